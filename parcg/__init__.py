@@ -1,0 +1,61 @@
+"""Conjugate gradients for large sparse linear systems, across MPI ranks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parcg.errors import InputError
+from parcg.reason import Reason
+
+if TYPE_CHECKING:
+    from parcg import gallery, preconditioners
+    from parcg.io import read_matrix, read_vector, write_vector
+    from parcg.matrix.matrix import Matrix
+    from parcg.matrix.operator import Operator
+    from parcg.parallel.layout import Layout
+    from parcg.solver.result import NotConverged, Result
+    from parcg.solver.solver import Solver, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Layout",
+    "Matrix",
+    "NotConverged",
+    "Operator",
+    "Reason",
+    "Result",
+    "Solver",
+    "gallery",
+    "preconditioners",
+    "read_matrix",
+    "read_vector",
+    "solve",
+    "write_vector",
+]
+
+# These are loaded on first use, so that `parcg --help` is quick and needs no MPI.
+_HOMES = {
+    "Layout": "parallel.layout",
+    "Matrix": "matrix.matrix",
+    "NotConverged": "solver.result",
+    "Operator": "matrix.operator",
+    "Result": "solver.result",
+    "Solver": "solver.solver",
+    "read_matrix": "io",
+    "read_vector": "io",
+    "solve": "solver.solver",
+    "write_vector": "io",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'parcg' has no attribute {name!r}")
+    module = import_module(f"parcg.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

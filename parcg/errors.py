@@ -1,0 +1,24 @@
+"""The error for bad input, and the checks of plain arguments that raise it."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """The input cannot be used. Raised on every rank, with the cause."""
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def real_number(value: Any, name: str, least: float = 0.0) -> float:
+    """`value` as a float, if it is finite and at least `least`."""
+    if not isinstance(value, Real) or not least <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number, at least {least:g}, not {value!r}")
+    return float(value)

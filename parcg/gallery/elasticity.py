@@ -1,0 +1,65 @@
+"""Linear elasticity on a box of trilinear cubes, clamped on one face."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector
+from parcg.errors import InputError, real_number, whole_number
+from parcg.gallery.grid import Grid, scattered
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.mpi import MPI
+
+# With the first axis running fastest, as the grid's points do.
+_CORNERS = np.array(list(product((0, 1), repeat=3)))[:, ::-1]
+_OFFSETS = np.array(list(product((-1, 0, 1), repeat=3)))[:, ::-1]
+
+
+def elasticity3d(
+    n: Any,
+    *,
+    poisson_ratio: float = 0.3,
+    contrast: float = 1.0,
+    seed: int = 0,
+    comm: MPI.Intracomm | None = None,
+) -> Matrix:
+    """The stiffness matrix of n×n×n free nodes, or (nx, ny, nz), with three displacements each.
+
+    The nodes are a unit apart, and a further layer below the lowest is clamped. Each cube's Young's
+    modulus is log-uniform from 1 to `contrast`.
+    """
+    grid = Grid(n, 3, comm, unknowns=3)
+    with grid.team.together():
+        contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
+        if real_number(poisson_ratio, "poisson_ratio") >= 0.5:
+            raise InputError(f"poisson_ratio must be below 0.5, not {poisson_ratio}")
+        if min(grid.sides[:2]) < 2:
+            raise InputError("elasticity3d needs at least 2 nodes along each of the first two axes")
+    grid.team.require_same(poisson_ratio=poisson_ratio, contrast=contrast, seed=seed)
+    cube = _cube_stiffness(poisson_ratio)
+    lowest, highest = np.array([[0], [0], [-1]]), np.array(grid.sides)[:, None] - 2
+
+    def stencil(at: Indices) -> Vector:
+        values = np.zeros((at.shape[1], 3, 27, 3))
+        for a, corner in enumerate(_CORNERS):  # the cubes in which this node is corner a
+            origin = at - corner[:, None]
+            exists = np.all((origin >= lowest) & (origin <= highest), axis=0)
+            modulus = exists * scattered(contrast, seed, *origin)
+            for b, slot in enumerate((_CORNERS - corner + 1) @ (1, 3, 9)):
+                values[:, :, slot, :] += modulus[:, None, None] * cube[a, :, b, :]
+        return values
+
+    return grid.assemble(_OFFSETS.T, stencil)
+
+
+def _cube_stiffness(nu: float) -> Vector:
+    """K[a, i, b, j] for a unit cube with a unit Young's modulus, by 2×2×2 Gauss points."""
+    lame, shear = nu / ((1 + nu) * (1 - 2 * nu)), 1 / (2 * (1 + nu))
+    points = 0.5 + (_CORNERS - 0.5) / np.sqrt(3)
+    hats = np.where(_CORNERS, points[:, None, :], 1 - points[:, None, :])  # point, corner, axis
+    gradients = (2 * _CORNERS - 1) * hats.prod(axis=2, keepdims=True) / hats
+    products = np.einsum("qai,qbj->aibj", gradients, gradients) / 8
+    laplacian = np.einsum("akbk,ij->aibj", products, np.eye(3))
+    stiffness = lame * products + shear * (products.transpose(0, 3, 2, 1) + laplacian)
+    return (stiffness + stiffness.transpose(2, 3, 0, 1)) / 2

@@ -1,0 +1,84 @@
+"""Regular grids, and the assembly of a rank's rows from a stencil."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector
+from parcg.errors import InputError, whole_number
+from parcg.matrix.assembly import number_type
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.layout import Layout
+from parcg.parallel.memory import require_memory
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+
+_ENTRIES_AT_ONCE = 2**18
+
+Stencil = Callable[[Indices], Vector]
+"""From the coordinates of m points, shape (dimensions, m), to their coefficients, shape
+(m, unknowns, neighbours, unknowns): row unknown, neighbour, and the neighbour's unknown."""
+
+
+class Grid:
+    """A box of points, numbered with the first axis running fastest, and split evenly in that order."""
+
+    def __init__(self, n: Any, dimensions: int, comm: MPI.Intracomm | None, unknowns: int = 1) -> None:
+        self.team, self.unknowns = Team.of(comm), unknowns
+        with self.team.together():
+            sides = tuple(n) if np.iterable(n) else (n,) * dimensions
+            if len(sides) != dimensions:
+                raise InputError(f"n must be one number of points, or {dimensions} of them, not {n!r}")
+            self.sides = tuple(whole_number(side, "n", 1) for side in sides)
+        self.team.require_same(n=self.sides)
+        points = int(np.prod(self.sides, dtype=object))
+        self.rows = Layout.even(unknowns * points, block_size=unknowns, comm=comm)
+
+    def coordinates(self, points: Indices) -> Indices:
+        return np.array(np.unravel_index(points, self.sides, order="F"))
+
+    def numbers(self, coordinates: Indices) -> Indices:
+        """The numbers of points, with −1 for those outside."""
+        numbers, inside, stride = 0, True, 1
+        for along, side in zip(coordinates, self.sides, strict=True):
+            numbers, inside = numbers + stride * along, inside & (along >= 0) & (along < side)
+            stride *= side
+        return np.where(inside, numbers, -1)
+
+    def assemble(self, offsets: Indices, stencil: Stencil) -> Matrix:
+        """The matrix that couples each point to those at `offsets`, shape (dimensions, neighbours)."""
+        rows, unknowns = self.rows, self.unknowns
+        per_row = offsets.shape[1] * unknowns
+        require_memory(rows._team, 20 * per_row * rows.size, f"a grid of {rows.size:,} unknowns")
+        with self.team.together():
+            room = per_row * rows._count
+            numbers = number_type(rows.size, room)
+            indptr, indices, data = np.zeros(rows._count + 1, numbers), np.empty(room, numbers), np.empty(room)
+            row, step = 0, max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
+            for first in range(rows.start // unknowns, rows.stop // unknowns, step):
+                at = self.coordinates(np.arange(first, min(first + step, rows.stop // unknowns)))
+                values, neighbours = stencil(at), self.numbers(at[:, :, None] + offsets[:, None, :])
+                columns = unknowns * neighbours[:, None, :, None] + np.arange(unknowns)
+                columns = np.broadcast_to(columns, values.shape).reshape(-1, per_row)
+                inside, start = columns >= 0, indptr[row]
+                indptr[row + 1 : row + 1 + len(inside)] = start + np.cumsum(inside.sum(axis=1))
+                row += len(inside)
+                indices[start : indptr[row]] = columns[inside]
+                data[start : indptr[row]] = values.reshape(-1, per_row)[inside]
+            arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
+            local = sp.csr_array(arrays, shape=(rows._count, rows.size))
+        return Matrix._of(local, rows, unknowns)
+
+
+def scattered(contrast: float, seed: int, *keys: Any) -> Vector:
+    """Values spread log-uniformly from 1 to `contrast`, each a function of its whole-number keys alone."""
+    bits = np.array([seed % 2**64], np.uint64)
+    for key in keys:  # SplitMix64's mixing function
+        bits = bits + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        bits ^= bits >> np.uint64(31)
+    # A table, since a vectorised power may round differently at the end of an array.
+    return np.geomspace(1.0, contrast, 2**12)[bits >> np.uint64(52)]

@@ -1,0 +1,46 @@
+"""How kernels are compiled.
+
+Indices and loop counters are unsigned, which spares Numba's check for a negative index on every
+access. An unsigned 64-bit number plus a signed one is a float in Numba, hence `ZERO` and `ONE`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from parcg.kernels.cache import attach_cache
+
+ZERO = np.uint64(0)
+ONE = np.uint64(1)
+
+Compiled = Callable[..., Any]
+
+
+def _compiler(*fastmath: str) -> Callable[[Compiled], Compiled]:
+    def compile_on_first_call(function: Compiled) -> Compiled:
+        dispatcher = numba.njit(
+            function, error_model="numpy", fastmath=set(fastmath) or False, no_cfunc_wrapper=True
+        )
+        attach_cache(dispatcher)
+        return dispatcher
+
+    return compile_on_first_call
+
+
+# Full fast-math would delete the tests for NaN.
+kernel = _compiler("contract")
+"""A loop that adds in the order written."""
+
+summing_kernel = _compiler("contract", "reassoc")
+"""A loop whose sums may be reordered, so that it can use SIMD."""
+
+inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, no_cfunc_wrapper=True)
+"""A helper that is compiled into the kernels that call it."""
+
+
+@inline
+def inner(u: complex, v: complex) -> float:
+    """The real part of conj(u)·v."""
+    return (u.conjugate() * v).real

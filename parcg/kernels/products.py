@@ -1,0 +1,58 @@
+"""Products with general sparse rows, and with a matrix of dense diagonal blocks."""
+
+from numba import uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import ONE, inner, kernel
+
+
+@kernel
+def multiply_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    """y = Ax."""
+    for i in range(uint64(len(y))):
+        total = 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            total += values[k] * x[indices[k]]
+        y[i] = total
+
+
+@kernel
+def add_rows(
+    rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector, p: Vector
+) -> float:
+    """y += Ax, where A has entries in the listed rows only. Returns p·Ax."""
+    pAx = 0.0
+    for m in range(uint64(len(rows))):
+        total = 0.0
+        for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
+            total += values[k] * x[indices[k]]
+        y[rows[m]] += total
+        pAx += inner(p[rows[m]], total)
+    return pAx
+
+
+@kernel
+def multiply_adjoint(
+    rows: Indices | None, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector
+) -> None:
+    """y = Aᴴx, where A has entries in the listed rows only, or in all."""
+    for j in range(uint64(len(y))):
+        y[j] = 0.0
+    for m in range(uint64(len(indptr) - 1)):
+        xi = x[m] if rows is None else x[rows[m]]
+        for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
+            y[indices[k]] += values[k].conjugate() * xi
+
+
+@kernel
+def multiply_blocks(blocks: Vector, x: Vector, y: Vector) -> None:
+    """y = Ax, for a block-diagonal A whose last block may reach past the end."""
+    n, size = uint64(len(x)), uint64(blocks.shape[1])
+    for block in range(uint64(len(blocks))):
+        first = block * size
+        count = min(size, n - first)
+        for i in range(count):
+            total = 0.0
+            for j in range(count):
+                total += blocks[block, i, j] * x[first + j]
+            y[first + i] = total

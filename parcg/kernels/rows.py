@@ -1,0 +1,74 @@
+"""Sweeps of a strictly lower triangle L in compressed rows, with ascending columns.
+
+`nodes` and `slices` hold the same sweeps for other formats.
+"""
+
+from numba import uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import ONE, ZERO, inner, kernel
+
+
+@kernel
+def sweep(
+    indptr: Indices,
+    indices: Indices,
+    lower: Vector,
+    upper: Vector | None,
+    diagonal: Vector,
+    p: Vector,
+    z: Vector,
+    advance: bool,
+    x: Vector,
+    alpha: float,
+    beta: float,
+) -> float:
+    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Uᴴ)p, with U = L unless it is given.
+
+    Returns p·z, provided that U = L.
+    """
+    pz = 0.0
+    for i in range(uint64(len(p))):
+        pi = p[i]
+        if advance:
+            x[i] += alpha * pi
+            pi = p[i] = z[i] + beta * pi
+        below = 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j, value = indices[k], lower[k]
+            below += value * p[j]  # j < i, so p[j] is already new and z[j] already used
+            z[j] += (value if upper is None else upper[k]).conjugate() * pi
+        zi = z[i] = below + diagonal[i] * pi
+        pz += inner(pi, below + zi)
+    return pz
+
+
+@kernel
+def forward(
+    indptr: Indices, indices: Indices, values: Vector, scale: Vector, r: Vector, alpha: float, z: Vector
+) -> tuple[float, float]:
+    """r −= αz, then z = (I + L)⁻¹(scale·r). Returns r·r and z·z."""
+    rr = zz = 0.0
+    for i in range(uint64(len(r))):
+        ri = r[i] = r[i] - alpha * z[i]
+        zi = scale[i] * ri
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            zi -= values[k] * z[indices[k]]
+        z[i] = zi
+        rr += inner(ri, ri)
+        zz += inner(zi, zi)
+    return rr, zz
+
+
+@kernel
+def backward(indptr: Indices, indices: Indices, values: Vector, scale: Vector, z: Vector) -> None:
+    """z = scale·(I + L)⁻ᴴz."""
+    i = uint64(len(z))
+    while i > ZERO:
+        i -= ONE
+        zi = z[i]
+        z[i] = scale[i] * zi
+        k, first = uint64(indptr[i + ONE]), uint64(indptr[i])
+        while k > first:  # the nearest column first: the next row waits for it
+            k -= ONE
+            z[indices[k]] -= values[k].conjugate() * zi

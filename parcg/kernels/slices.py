@@ -1,0 +1,157 @@
+"""Real triangular solves four rows at a time, where neighbouring rows have the same diagonals.
+
+A slice is four rows. A tile is its four entries on one diagonal, so it meets four consecutive
+entries of the vector. The diagonal next to the main one is the `chain`, kept apart, since each row
+waits for the one before. A slice is `awkward`, and done entry by entry, if a tile reaches into the
+slice itself or off the end. L and Lᵀ are both stored: scattering into overlapping tiles would stall.
+"""
+
+import numpy as np
+from numba import int64, uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.lanes import join, load, split, store
+
+FOUR = np.uint64(4)
+_NONE = 2**62
+
+
+@inline
+def _diagonal(indices: Indices, k: int, end: int, row: int) -> int:
+    return int64(indices[k]) - row if k < end else _NONE
+
+
+@kernel
+def cut(
+    indptr: Indices,
+    indices: Indices,
+    entries: Vector,
+    tile_indptr: Indices,
+    offsets: Indices,
+    values: Vector,
+    chain: Vector,
+    awkward: Vector,
+) -> bool:
+    """Cut either triangle into tiles. False if there are more than `offsets` has room for."""
+    n, count = len(indptr) - 1, ZERO
+    for s in range(len(awkward)):
+        i = 4 * s
+        k0, k1, k2 = uint64(indptr[i]), uint64(indptr[min(i + 1, n)]), uint64(indptr[min(i + 2, n)])
+        k3, end3 = uint64(indptr[min(i + 3, n)]), uint64(indptr[min(i + 4, n)])
+        end0, end1, end2 = k1, k2, k3
+        awkward[s] = i + 4 > n
+        while True:
+            d0, d1 = _diagonal(indices, k0, end0, i), _diagonal(indices, k1, end1, i + 1)
+            d2, d3 = _diagonal(indices, k2, end2, i + 2), _diagonal(indices, k3, end3, i + 3)
+            d = min(d0, d1, d2, d3)
+            if d == _NONE:
+                break
+            target, at = chain, uint64(i)
+            if abs(d) > 1:
+                if count == len(offsets):
+                    return False
+                target, at, offsets[count] = values, count * FOUR, abs(d)
+                count += ONE
+                if abs(d) < 4 or not 0 <= i + d <= n - 4:
+                    awkward[s] = True
+            target[at] = entries[k0] if d0 == d else 0.0
+            target[at + ONE] = entries[k1] if d1 == d else 0.0
+            target[at + ONE + ONE] = entries[k2] if d2 == d else 0.0
+            target[at + FOUR - ONE] = entries[k3] if d3 == d else 0.0
+            k0, k1 = k0 + uint64(d0 == d), k1 + uint64(d1 == d)
+            k2, k3 = k2 + uint64(d2 == d), k3 + uint64(d3 == d)
+        tile_indptr[s + 1] = count
+    return True
+
+
+@kernel
+def forward(
+    indptr: Indices,
+    offsets: Indices,
+    values: Vector,
+    chain: Vector,
+    awkward: Vector,
+    scale: Vector,
+    r: Vector,
+    alpha: float,
+    z: Vector,
+) -> tuple[float, float]:
+    """r −= αz, then z = (I + L)⁻¹(scale·r). Returns r·r and z·z."""
+    n, last = uint64(len(r)), 0.0
+    alphas = join(alpha, alpha, alpha, alpha)
+    rr = zz = join(0.0, 0.0, 0.0, 0.0)
+    for s in range(uint64(len(awkward))):
+        i, first, end = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
+        if awkward[s]:
+            for row in range(i, min(i + FOUR, n)):
+                r[row] -= alpha * z[row]
+                last = scale[row] * r[row] - chain[row] * last
+                for tile in range(first, end):
+                    if offsets[tile] <= row:
+                        last -= values[tile * FOUR + row - i] * z[row - offsets[tile]]
+                z[row] = last
+                ri, zi = join(r[row], 0.0, 0.0, 0.0), join(last, 0.0, 0.0, 0.0)
+                rr, zz = rr + ri * ri, zz + zi * zi
+            continue
+        ri = load(r, i) - alphas * load(z, i)
+        store(r, i, ri)
+        zi = load(scale, i) * ri
+        for tile in range(first, end):
+            zi -= load(values, tile * FOUR) * load(z, i - offsets[tile])
+        z0, z1, z2, z3 = split(zi)
+        c0, c1, c2, c3 = split(load(chain, i))
+        z0 -= c0 * last
+        z1 -= c1 * z0
+        z2 -= c2 * z1
+        last = z3 - c3 * z2
+        zi = join(z0, z1, z2, last)
+        store(z, i, zi)
+        rr, zz = rr + ri * ri, zz + zi * zi
+    (a, b, c, d), (e, f, g, h) = split(rr), split(zz)
+    return a + b + c + d, e + f + g + h
+
+
+@kernel
+def backward(
+    indptr: Indices,
+    offsets: Indices,
+    values: Vector,
+    chain: Vector,
+    awkward: Vector,
+    reach: int,
+    scale: Vector,
+    z: Vector,
+) -> None:
+    """z = scale·(I + U)⁻¹z, given the tiles of U and their largest offset."""
+    n, s, last = uint64(len(z)), uint64(len(awkward)), 0.0
+    scaled = n  # an entry is scaled only when no tile can reach it any more
+    while s > ZERO:
+        s -= ONE
+        i, first, tile = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
+        if awkward[s]:
+            row = min(i + FOUR, n)
+            while row > i:
+                row -= ONE
+                last = z[row] - chain[row] * last
+                for k in range(first, tile):
+                    if row + offsets[k] < n:
+                        last -= values[k * FOUR + row - i] * z[row + offsets[k]]
+                z[row] = last
+            continue
+        zi = load(z, i)
+        while tile > first:
+            tile -= ONE
+            zi -= load(values, tile * FOUR) * load(z, i + offsets[tile])
+        z0, z1, z2, z3 = split(zi)
+        c0, c1, c2, c3 = split(load(chain, i))
+        z3 -= c3 * last
+        z2 -= c2 * z3
+        z1 -= c1 * z2
+        last = z0 - c0 * z1
+        store(z, i, join(last, z1, z2, z3))
+        if scaled >= i + uint64(reach) + FOUR:
+            scaled -= FOUR
+            store(z, scaled, load(scale, scaled) * load(z, scaled))
+    for row in range(scaled):
+        z[row] *= scale[row]

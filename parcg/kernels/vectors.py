@@ -1,0 +1,84 @@
+"""Loops over vectors."""
+
+from numba import uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import inner, kernel, summing_kernel
+
+
+@summing_kernel
+def dot(u: Vector, v: Vector) -> complex:
+    total = 0.0
+    for i in range(uint64(len(u))):
+        total += u[i].conjugate() * v[i]
+    return total
+
+
+@summing_kernel
+def real_dot(u: Vector, v: Vector) -> float:
+    total = 0.0
+    for i in range(uint64(len(u))):
+        total += inner(u[i], v[i])
+    return total
+
+
+@kernel
+def largest_part(v: Vector) -> float:
+    """The largest magnitude of a real or an imaginary part."""
+    largest = 0.0
+    for value in v:
+        largest = max(largest, abs(value.real), abs(value.imag))
+    return largest
+
+
+@kernel
+def scaled_square_sum(v: Vector, unit: float) -> float:
+    total = 0.0
+    for value in v:
+        total += (value.real / unit) ** 2 + (value.imag / unit) ** 2
+    return total
+
+
+@kernel
+def axpy(alpha: complex, x: Vector, y: Vector) -> None:
+    """y += αx."""
+    for i in range(uint64(len(y))):
+        y[i] += alpha * x[i]
+
+
+@kernel
+def xpay(x: Vector, beta: complex, y: Vector) -> None:
+    """y = x + βy."""
+    for i in range(uint64(len(y))):
+        y[i] = x[i] + beta * y[i]
+
+
+@summing_kernel
+def correct_and_weigh(weights: Vector | None, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+    """r −= αz, then z = weights·r. Returns r·r and r·z."""
+    rr = rz = 0.0
+    for i in range(uint64(len(r))):
+        ri = r[i] = r[i] - alpha * z[i]
+        zi = z[i] = ri if weights is None else weights[i] * ri
+        rr += inner(ri, ri)
+        rz += inner(ri, zi)
+    return rr, rz
+
+
+@kernel
+def take(x: Vector, positions: Indices, out: Vector) -> None:
+    for k in range(uint64(len(positions))):
+        out[k] = x[positions[k]]
+
+
+@kernel
+def take_advanced(z: Vector, beta: float, p: Vector, positions: Indices, out: Vector) -> None:
+    """Some entries of z + βp, ahead of the sweep that forms them all."""
+    for k in range(uint64(len(positions))):
+        out[k] = z[positions[k]] + beta * p[positions[k]]
+
+
+@kernel
+def add_at(y: Vector, positions: Indices, values: Vector) -> None:
+    for k in range(uint64(len(positions))):
+        y[positions[k]] += values[k]

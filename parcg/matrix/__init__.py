@@ -1,0 +1,1 @@
+"""The row-partitioned matrix: assembly, local storage and products."""

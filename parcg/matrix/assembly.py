@@ -1,0 +1,72 @@
+"""Bring entries to the ranks that own their rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector, as_array, pointers
+from parcg.errors import InputError, whole_number
+from parcg.matrix.csr import from_entries
+from parcg.parallel.exchange import Route
+from parcg.parallel.layout import Layout
+
+Triplets = tuple[Indices, Indices, Vector]
+
+
+def checked_shape(shape: Any) -> tuple[int, int]:
+    if not np.iterable(shape) or len(shape) != 2:
+        raise InputError(f"shape must be (rows, columns), not {shape!r}")
+    return whole_number(shape[0], "the number of rows"), whole_number(shape[1], "the number of columns")
+
+
+def checked_triplets(i: Any, j: Any, values: Any, shape: tuple[int, int]) -> Triplets:
+    i, j, values = np.ravel(i), np.ravel(j), as_array(values, "values").ravel()
+    if not len(i) == len(j) == len(values):
+        raise InputError(f"i, j and values have different lengths: {len(i)}, {len(j)} and {len(values)}")
+    for name, numbers, size in (("i", i, shape[0]), ("j", j, shape[1])):
+        if len(numbers) and numbers.dtype.kind not in "iu":
+            raise InputError(f"{name} must hold whole numbers, not {numbers.dtype}")
+        if len(numbers) and not 0 <= int(numbers.min()) <= int(numbers.max()) < size:
+            k = int(np.argmax((numbers < 0) | (numbers >= size)))
+            raise InputError(f"{name}[{k}] is {numbers[k]}, outside 0 … {size - 1}")
+    return i, j, values
+
+
+def number_type(*shape: int) -> type:
+    """The smallest type that SciPy takes for the row and column numbers of such a matrix."""
+    return np.int32 if max(shape) < 2**31 else np.int64
+
+
+def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> Triplets:
+    """The triplets of this rank's rows, in the order given, with local row numbers."""
+    team, numbers = rows._team, number_type(rows.size, width)
+    i, j = i.astype(numbers, copy=False), j.astype(numbers, copy=False)
+    values = values.astype(rows._common_type(values), copy=False)
+    if team.size == 1:
+        return i, j, values
+    with team.together():
+        owners = rows._owners(i).astype(np.min_scalar_type(team.size))
+        order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=team.size)
+    route = Route(team, counts)
+    i, j, values = (route.forward(array[order]) for array in (i, j, values))
+    i -= numbers(rows.start)
+    return i, j, values
+
+
+def assemble(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> sp.csr_array:
+    """This rank's rows, from triplets given anywhere."""
+    triplets = to_owners(rows, width, i, j, values)
+    with rows._team.together():
+        local = from_entries(*triplets, (rows._count, width))
+    return local
+
+
+def scatter_rows(rows: Layout, width: int, whole: sp.csr_array) -> sp.csr_array:
+    """This rank's rows of a matrix that one rank holds. On the others, `whole` has no rows."""
+    lengths = rows._take(np.diff(whole.indptr).astype(np.int64), 0)
+    route = Route(rows._team, np.diff(whole.indptr[np.minimum(rows._offsets, whole.shape[0])]))
+    indices = route.forward(whole.indices.astype(number_type(width), copy=False))
+    values = route.forward(whole.data.astype(rows._common_type(whole.data), copy=False))
+    indptr = pointers(lengths).astype(number_type(width, len(values)))
+    return sp.csr_array((values, indices, indptr), shape=(rows._count, width))

@@ -1,0 +1,60 @@
+"""Compressed rows as the kernels take them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector, index_type
+
+
+class Csr(NamedTuple):
+    """Compressed rows with unsigned indices."""
+
+    indptr: Indices
+    indices: Indices
+    values: Vector
+
+    @classmethod
+    def empty(cls, rows: int, width: int, entries: int, dtype: np.dtype) -> "Csr":
+        """Room for a kernel to fill."""
+        indptr = np.zeros(rows + 1, index_type(entries))
+        return cls(indptr, np.empty(entries, index_type(width)), np.empty(entries, dtype))
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array) -> "Csr":
+        """The arrays of a SciPy matrix, shared where the types allow."""
+        indptr, indices = _retyped(matrix.indptr, matrix.nnz), _retyped(matrix.indices, matrix.shape[1])
+        return cls(indptr, indices, matrix.data)
+
+    def trimmed(self) -> "Csr":
+        """Without the room that was not filled."""
+        return Csr(self.indptr, self.indices[: self.indptr[-1]], self.values[: self.indptr[-1]])
+
+    def scipy(self, width: int) -> sp.csr_array:
+        """A SciPy matrix that may share these arrays."""
+        small = max(width, len(self.indices)) < 2**31 and self.indptr.itemsize == self.indices.itemsize == 4
+        indices, indptr = (a.view(np.int32) if small else a.astype(np.int64) for a in self[1::-1])
+        return sp.csr_array((self.values, indices, indptr), shape=(len(indptr) - 1, width))
+
+    def row_numbers(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr).astype(np.int64))
+
+    def select(self, keep: Vector) -> "Csr":
+        """The entries that `keep` marks."""
+        if keep.all():
+            return self
+        dropped_before = np.searchsorted(np.flatnonzero(~keep), self.indptr.astype(np.int64))
+        indptr = self.indptr - dropped_before.astype(self.indptr.dtype)
+        return Csr(indptr, self.indices[keep], self.values[keep])
+
+
+def _retyped(indices: Indices, count: int) -> Indices:
+    unsigned = np.dtype(index_type(count))
+    return indices.view(unsigned) if indices.itemsize == unsigned.itemsize else indices.astype(unsigned)
+
+
+def from_entries(i: Indices, j: Indices, values: Vector, shape: tuple[int, int]) -> sp.csr_array:
+    """Sorted rows in which duplicates are added up and zeros are kept."""
+    return sp.coo_array((values, (i, j)), shape=shape).tocsr()

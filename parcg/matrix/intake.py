@@ -1,0 +1,97 @@
+"""Check a rank's rows, and bring them to one form without changing the caller's arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector, as_array, working_type
+from parcg.errors import InputError
+from parcg.kernels import intake
+from parcg.kernels.vectors import real_dot
+from parcg.matrix.csr import Csr
+
+
+def as_rows(matrix: Any, name: str) -> sp.csr_array:
+    """Any sparse or dense matrix as compressed rows of a working type. May share its memory."""
+    if not sp.issparse(matrix):
+        matrix = as_array(matrix, name)
+    if matrix.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, not the shape {matrix.shape}")
+    dtype = working_type(matrix.dtype, name)
+    try:
+        if getattr(matrix, "format", None) == "coo":  # widen before duplicates are added up
+            matrix = sp.coo_array((matrix.data.astype(dtype), (matrix.row, matrix.col)), shape=matrix.shape)
+        rows = sp.csr_array(matrix)
+    except ValueError as error:
+        raise InputError(f"{name} is not a sound sparse matrix: {error}") from error
+    rows.data = rows.data.astype(dtype, copy=False)
+    return rows
+
+
+@dataclass
+class Rows:
+    """Sorted rows without duplicates, and how their entries lie about the columns first … stop − 1."""
+
+    arrays: tuple[Indices, Indices, Vector]
+    first: int
+    stop: int
+    below: int
+    on_diagonal: int
+    outside: int
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, first: int, stop: int) -> "Rows":
+        arrays = tuple(_read_only(a) for a in (matrix.indptr, matrix.indices, matrix.data))
+        state, *counts = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
+        if state == intake.MALFORMED:
+            raise InputError(
+                f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or unsound row pointers"
+            )
+        if state == intake.UNSORTED:
+            tidy = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
+            tidy.sum_duplicates()
+            return cls.of(tidy, first, stop)
+        return cls((arrays[0], arrays[1], arrays[2]), first, stop, *counts)
+
+    @property
+    def count(self) -> int:
+        return len(self.arrays[0]) - 1
+
+    @property
+    def entries(self) -> int:
+        return int(self.arrays[0][-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.arrays[2].dtype
+
+    def require_finite(self, first_row: int) -> None:
+        indptr, indices, values = self.arrays
+        # The sum is quick and needs no memory, but huge entries overflow it too.
+        if not np.isfinite(real_dot(values, values)) and not (finite := np.isfinite(values)).all():
+            k = int(np.argmin(finite))
+            i = first_row + int(np.searchsorted(indptr, k, side="right")) - 1
+            raise InputError(f"A[{i}, {indices[k]}] is {values[k]}; every entry must be finite")
+
+    def inside(self) -> Csr:
+        """The entries in this rank's columns, with local numbers."""
+        block = Csr.empty(self.count, self.stop - self.first, self.entries - self.outside, self.dtype)
+        intake.take_inside(*self.arrays, self.first, self.stop, *block)
+        return block
+
+    def outside_entries(self) -> tuple[Indices, Indices, Vector]:
+        """The other entries: local rows, global columns and values."""
+        i, j = np.empty((2, self.outside), np.int64)
+        values = np.empty(self.outside, self.dtype)
+        if self.outside:
+            intake.take_outside(*self.arrays, self.first, self.stop, i, j, values)
+        return i, j, values
+
+
+def _read_only(array: Vector) -> Vector:
+    # One compiled kernel then serves writable and read-only input alike.
+    view = np.require(array, array.dtype.newbyteorder("="), "CA").view()
+    view.flags.writeable = False
+    return view

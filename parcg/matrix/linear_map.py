@@ -1,0 +1,117 @@
+"""What matrices and matrix-free operators have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.kernels.vectors import axpy, real_dot, xpay
+from parcg.matrix.symmetry import Pair
+from parcg.parallel.layout import Layout
+
+
+class Action:
+    """Products on vectors that are already checked, into vectors that already exist.
+
+    With `exactly`, the product is with the matrix as given. Without, it may be with one that differs
+    by rounding and is quicker.
+    """
+
+    rows: Layout
+    columns: Layout
+    dtype: np.dtype
+    diagonal: Vector | None = None
+    asymmetry: Pair | None = None
+    """A pair of entries that shows the matrix not to be Hermitian, if one is known."""
+    has_adjoint = True
+
+    def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        """y = Ax."""
+        raise NotImplementedError
+
+    def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        """y = Aᴴx."""
+        raise NotImplementedError
+
+    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
+        """x += αp, p = z + βp, z = Ap. Returns this rank's part of p·Ap."""
+        axpy(alpha, p, x)
+        xpay(z, beta, p)
+        self.multiply(p, z)
+        return real_dot(p, z)
+
+    @property
+    def halo_seconds(self) -> float:
+        """The time spent on halo exchanges so far."""
+        return 0.0
+
+
+class LinearMap:
+    """A linear map between distributed vectors."""
+
+    _action: Action
+    __array_ufunc__ = None  # `x @ A` is then refused, instead of tried entry by entry
+
+    @property
+    def rows(self) -> Layout:
+        """The layout of the rows, and so of b and of A @ x."""
+        return self._action.rows
+
+    @property
+    def columns(self) -> Layout:
+        """The layout of the columns, and so of x."""
+        return self._action.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The global numbers of rows and columns."""
+        return self.rows.size, self.columns.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 or complex128."""
+        return self._action.dtype
+
+    @property
+    def H(self) -> "LinearMap":
+        """The adjoint (conjugate transpose), for products: `A.H @ x`. Nothing is copied."""
+        if not self._action.has_adjoint:
+            raise InputError("this Operator has no adjoint: give one as Operator(..., adjoint=...)")
+        return _Adjoint(self)
+
+    def diagonal(self) -> Vector:
+        """This rank's entries of the diagonal."""
+        if self._action.diagonal is None:
+            raise InputError("only a square Matrix, or an Operator given diagonal=, has a diagonal")
+        return self._action.diagonal + 0.0
+
+    def __matmul__(self, x: Any) -> Vector:
+        x = self.columns._vector(x, "x")
+        x = x.astype(np.result_type(x, self.dtype), copy=False)
+        y = np.empty(self.rows._count, x.dtype)
+        self._action.multiply(x, y, exactly=True)
+        self.rows._team.sums()  # raises an error that an Operator's own code has met
+        return y
+
+
+class _AdjointAction(Action):
+    def __init__(self, original: Action) -> None:
+        self.rows, self.columns, self.dtype = original.columns, original.rows, original.dtype
+        self.asymmetry, self._original = original.asymmetry, original
+        self.diagonal = None if original.diagonal is None else original.diagonal.conj()
+
+    def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        self._original.multiply_adjoint(x, y, exactly)
+
+    def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        self._original.multiply(x, y, exactly)
+
+
+class _Adjoint(LinearMap):
+    def __init__(self, original: LinearMap) -> None:
+        self._original = original
+
+    @property
+    def _action(self) -> Action:  # type: ignore[override]
+        return _AdjointAction(self._original._action)  # made anew, so that it follows `update`

@@ -1,0 +1,149 @@
+"""The distributed sparse matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.errors import InputError, whole_number
+from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, scatter_rows
+from parcg.matrix.csr import from_entries
+from parcg.matrix.intake import Rows, as_rows
+from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.share import Share
+from parcg.parallel.layout import Layout
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+
+
+class Matrix(LinearMap):
+    """A sparse matrix whose rows are split among the ranks. Make one with a `from_…` method.
+
+    It keeps its own copy of the entries. A square matrix's columns are split as its rows are, and any
+    other's evenly. `nnz` counts the stored entries of all ranks, and `block_size` the unknowns a node.
+    """
+
+    _action: Share
+    nnz: int
+    block_size: int
+
+    def __init__(self) -> None:
+        raise TypeError("make a Matrix with Matrix.from_local, from_global, from_triplets or from_petsc")
+
+    @classmethod
+    def from_local(cls, rows: Any, block_size: int = 1, *, comm: MPI.Intracomm | None = None) -> "Matrix":
+        """From each rank's consecutive rows: SciPy sparse or dense, with global column numbers."""
+        team = Team.of(comm)
+        with team.together():
+            local, block_size = as_rows(rows, "rows"), whole_number(block_size, "block_size", 1)
+            if local.shape[0] % block_size:
+                raise InputError(f"{local.shape[0]} rows are not a whole number of blocks of {block_size}")
+        team.require_same(block_size=block_size)
+        widths = set(team.each(local.shape[1]))
+        if len(widths) > 1:
+            raise InputError(
+                f"the ranks disagree on the number of columns, from {min(widths)} to {max(widths)}: each "
+                "rank's rows must be as wide as the whole matrix, with global column numbers"
+            )
+        return cls._of(local, Layout(local.shape[0], comm=comm), block_size)
+
+    @classmethod
+    def from_global(
+        cls, matrix: Any, root: int = 0, *, block_size: int = 1, comm: MPI.Intracomm | None = None
+    ) -> "Matrix":
+        """From the whole matrix, which only `root` need give. The rows are split evenly."""
+        team = Team.of(comm)
+        root = team.checked_root(root)
+        with team.together():
+            whole = as_rows(matrix if team.rank == root else np.empty((0, 0)), "matrix")
+            Rows.of(whole, 0, 0)  # refuses unsound row pointers before they are trusted
+        height, width = team.broadcast(whole.shape, root)
+        rows = Layout.even(height, block_size=block_size, comm=comm)
+        return cls._of(scatter_rows(rows, width, whole), rows, block_size)
+
+    @classmethod
+    def from_triplets(
+        cls,
+        i: Any,
+        j: Any,
+        values: Any,
+        shape: tuple[int, int],
+        *,
+        block_size: int = 1,
+        comm: MPI.Intracomm | None = None,
+    ) -> "Matrix":
+        """From entries A[i, j] += value, which any rank may give. The rows are split evenly."""
+        team = Team.of(comm)
+        with team.together():
+            shape = checked_shape(shape)
+            triplets = checked_triplets(i, j, values, shape)
+        team.require_same(shape=shape)
+        rows = Layout.even(shape[0], block_size=block_size, comm=comm)
+        return cls._of(assemble(rows, shape[1], *triplets), rows, block_size)
+
+    @classmethod
+    def from_petsc(cls, mat: Any, *, comm: MPI.Intracomm | None = None) -> "Matrix":
+        """From an assembled petsc4py `Mat`, with its split and block size, on its communicator."""
+        from parcg.petsc.convert import from_petsc
+
+        return from_petsc(mat, comm)
+
+    @classmethod
+    def _of(
+        cls, local: sp.csr_array, rows: Layout, block_size: int = 1, columns: Layout | None = None
+    ) -> "Matrix":
+        if local.shape[1] == rows.size:
+            columns = rows
+        matrix = object.__new__(cls)
+        matrix.block_size = int(block_size)
+        columns = columns or Layout.even(local.shape[1], comm=rows.comm)
+        matrix._action = Share(_in_common_type(local, rows), rows, columns)
+        matrix.nnz = rows._team.total(matrix._action.entries)
+        return matrix
+
+    def to_local(self) -> sp.csr_array:
+        """A copy of this rank's rows, with global column numbers."""
+        return self._action.local_matrix()
+
+    def to_petsc(self) -> Any:
+        """A copy as a petsc4py AIJ `Mat`, with the same split."""
+        from parcg.petsc.convert import to_petsc
+
+        return to_petsc(self)
+
+    def update(self, rows: Any) -> None:
+        """Take new values from this rank's rows. Entries may be left out, but none may be added.
+
+        A `Solver` uses the new values at once, and its old preconditioner until `refresh()`.
+        """
+        with self.rows._team.together():
+            local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
+        self._action = Share(_in_common_type(local, self.rows), self.rows, self.columns, self._action.halo)
+
+    def __repr__(self) -> str:
+        return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"
+
+
+def _in_common_type(local: sp.csr_array, rows: Layout) -> sp.csr_array:
+    local.data = local.data.astype(rows._common_type(local.data), copy=False)
+    return local
+
+
+def _in_pattern(new: sp.csr_array, old: sp.csr_array, first_row: int) -> sp.csr_array:
+    """The new values in the old pattern."""
+    if new.shape != old.shape:
+        raise InputError(f"the new rows have the shape {new.shape}, and the matrix's have {old.shape}")
+    if np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices):
+        return new
+    new = sp.csr_array(Rows.of(new, 0, 0).arrays[::-1], shape=new.shape).tocoo()
+    old.data = np.ones(old.nnz)
+    given = new.data != 0
+    i, j, values = new.row[given], new.col[given], new.data[given]
+    if len(i) and not (known := np.ravel(old[i, j])).all():
+        k = int(np.argmin(known))
+        raise InputError(
+            f"A[{first_row + int(i[k])}, {j[k]}] is not in the matrix's pattern: make a new Matrix instead"
+        )
+    kept = old.tocoo()
+    i, j = np.concatenate([i, kept.row]), np.concatenate([j, kept.col])
+    return from_entries(i, j, np.concatenate([values, np.zeros(old.nnz)]), old.shape)

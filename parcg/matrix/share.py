@@ -1,0 +1,105 @@
+"""A rank's share of a matrix, and the distributed products."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector, index_type, pointers
+from parcg.kernels import products
+from parcg.kernels.vectors import take_advanced
+from parcg.matrix.blocks import HalfBlock, WholeBlock, square_block
+from parcg.matrix.csr import Csr, from_entries
+from parcg.matrix.intake import Rows
+from parcg.matrix.linear_map import Action
+from parcg.matrix.symmetry import (
+    ROUNDING,
+    TOLERANCE,
+    Pair,
+    worst_across_ranks,
+    worst_diagonal,
+    worst_of,
+    worst_pair,
+)
+from parcg.parallel.halo import Halo
+from parcg.parallel.layout import Layout
+
+
+class Share(Action):
+    """The rows of one rank: a `block` in its own columns, and a `coupling` to the halo.
+
+    Only the rows listed in `boundary` have a coupling, and its columns number the halo's ghosts.
+    """
+
+    block: HalfBlock | WholeBlock
+    halo: Halo
+
+    def __init__(self, local: sp.csr_array, rows: Layout, columns: Layout, halo: Halo | None = None) -> None:
+        """`halo` is an earlier plan, which is kept if it still fits."""
+        team, square = rows._team, rows == columns
+        self.rows, self.columns, self.dtype = rows, columns, local.dtype
+        with team.together():
+            given = Rows.of(local, columns.start, columns.stop)
+            given.require_finite(rows.start)
+            self.block = square_block(given) if square else WholeBlock(given.inside(), columns._count)
+            i, j, values = given.outside_entries()
+            ghosts, ghost = np.unique(j, return_inverse=True)
+            boundary, lengths = np.unique(i, return_counts=True)
+            self.boundary = boundary.astype(index_type(rows._count))
+            indptr = pointers(lengths).astype(index_type(len(values)))
+            self.coupling = Csr(indptr, ghost.astype(index_type(len(ghosts))), values)
+        self.entries = given.entries
+        if team.any(halo is None or not np.array_equal(halo.ghosts, ghosts)):
+            halo = Halo(columns, ghosts)
+        assert halo is not None
+        self.halo = halo
+        self._fused = isinstance(self.block, HalfBlock) and self.block.defect <= ROUNDING
+        if square:
+            if isinstance(self.block, HalfBlock):
+                self.diagonal = self.block.diagonal
+                inside = worst_diagonal(self.diagonal, rows.start)
+            else:
+                block = self.block.rows.scipy(rows._count)
+                self.diagonal, inside = block.diagonal(), worst_pair(block, rows.start)
+            across = worst_across_ranks(rows, halo, self.diagonal, i, ghost, values)
+            worst: Pair = worst_of(*team.each(worst_of(inside, across)))
+            self.asymmetry = worst if worst.defect > TOLERANCE else None
+
+    def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        channel = self.halo.start(x)
+        self.block.multiply(x, y, exactly)
+        ghosts = self.halo.finish(channel)
+        products.add_rows(self.boundary, *self.coupling, ghosts, y, y)
+
+    def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        channel = self.halo.channel(y.dtype)
+        products.multiply_adjoint(self.boundary, *self.coupling, x, channel.ghosts)
+        self.halo.post(channel.give_back)
+        self.block.multiply_adjoint(x, y, exactly)
+        self.halo.finish_adding(channel, y)
+
+    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
+        if not self._fused:
+            return super().advance(x, alpha, p, z, beta)
+        halo = self.halo
+        channel = halo.channel(p.dtype)
+        take_advanced(z, beta, p, halo.shared, channel.shared)
+        halo.post(channel.fetch)
+        pz = self.block.advance(x, alpha, p, z, beta)  # type: ignore[union-attr]
+        return pz + products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z, p)
+
+    @property
+    def halo_seconds(self) -> float:
+        return self.halo.seconds
+
+    def block_matrix(self) -> sp.csr_array:
+        """A copy of the diagonal block."""
+        return from_entries(*self.block.entries(), (self.rows._count, self.columns._count))
+
+    def local_matrix(self) -> sp.csr_array:
+        """A copy of the rows, with global column numbers."""
+        i, j, values = self.block.entries()
+        i = np.concatenate([i, self.boundary[self.coupling.row_numbers()].astype(np.int64)])
+        j = np.concatenate([j + self.columns.start, self.halo.ghosts[self.coupling.indices]])
+        shape = self.rows._count, self.columns.size
+        if max(shape) < 2**31:
+            i, j = i.astype(np.int32), j.astype(np.int32)
+        return from_entries(i, j, np.concatenate([values, self.coupling.values]), shape)

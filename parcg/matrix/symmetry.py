@@ -1,0 +1,87 @@
+"""How far a matrix is from Hermitian.
+
+The defect of a pair is |aᵢⱼ − conj(aⱼᵢ)| over the largest of |aᵢⱼ|, |aⱼᵢ| and √|aᵢᵢaⱼⱼ|, so it does
+not change when the unknowns are rescaled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector
+from parcg.parallel.exchange import Route
+from parcg.parallel.halo import Halo
+from parcg.parallel.layout import Layout
+
+ROUNDING = 1e-14
+"""A defect that is no more than the rounding of an assembly."""
+
+TOLERANCE = 2e-5
+"""The largest defect of a matrix that counts as Hermitian: the last of six printed digits."""
+
+
+class Pair(NamedTuple):
+    """The entries A[i, j] and A[j, i]."""
+
+    defect: float = 0.0
+    i: int = 0
+    j: int = 0
+    value: complex = 0.0
+    mirror: complex = 0.0
+
+    def __str__(self) -> str:
+        if self.i == self.j:
+            return f"A[{self.i}, {self.i}] = {self.value} is not real"
+        return f"A[{self.i}, {self.j}] = {self.value} but A[{self.j}, {self.i}] = {self.mirror}"
+
+
+def worst_of(*pairs: Pair) -> Pair:
+    return max(pairs, key=lambda pair: (pair.defect, -pair.i, -pair.j))
+
+
+def _worst(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vector) -> Pair:
+    with np.errstate(all="ignore"):
+        size = np.maximum(np.maximum(abs(values), abs(mirrors)), scale)
+        defects = np.where(size > 0, abs(values - mirrors.conj()) / size, 0.0)
+    if not defects.any():
+        return Pair()
+    k = int(np.argmax(defects))
+    return Pair(float(defects[k]), int(i[k]), int(j[k]), values[k].item(), mirrors[k].item())
+
+
+def worst_pair(block: sp.csr_array, first: int = 0) -> Pair:
+    """The worst pair in a diagonal block whose first row has the number `first`."""
+    if not block.nnz:
+        return Pair()
+    entries, roots = block.tocoo(), np.sqrt(abs(block.diagonal()))
+    i, j = entries.row.astype(np.int64), entries.col.astype(np.int64)
+    return _worst(i + first, j + first, entries.data, np.ravel(block[j, i]), roots[i] * roots[j])
+
+
+def worst_diagonal(diagonal: Vector, first: int) -> Pair:
+    """The diagonal entry that is furthest from real."""
+    if diagonal.dtype.kind != "c":
+        return Pair()
+    i = first + np.arange(len(diagonal))
+    return _worst(i, i, diagonal, diagonal, abs(diagonal))
+
+
+def worst_across_ranks(
+    layout: Layout, halo: Halo, diagonal: Vector, i: Indices, ghost: Indices, values: Vector
+) -> Pair:
+    """The worst pair that includes one of these entries, in local row i and column halo.ghosts[ghost]."""
+    ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))
+    order = np.argsort(ghost, kind="stable")
+    j = halo.ghosts[ghost]
+    route = Route(layout._team, np.diff(np.searchsorted(j[order], layout._offsets)))
+    their_i, their_j, their_values = (route.forward(a[order]) for a in (i + layout.start, j, values))
+    mirrors = np.zeros_like(values)
+    if len(values):
+        width = len(halo.ghosts)
+        their_ghost = np.minimum(np.searchsorted(halo.ghosts, their_i), width - 1)
+        mine, theirs = i * width + ghost, (their_j - layout.start) * width + their_ghost
+        at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
+        found = (halo.ghosts[their_ghost] == their_i) & (mine[at] == theirs)
+        mirrors[at[found]] = their_values[found]
+    return _worst(i + layout.start, j, values, mirrors, np.sqrt(abs(diagonal[i])) * ghost_roots[ghost])

@@ -1,0 +1,1 @@
+"""The home of MPI: layouts, reductions, halo exchange, redistribution and agreed errors."""

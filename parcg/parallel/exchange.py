@@ -1,0 +1,55 @@
+"""Move bulk data between ranks: never pickled, and in pieces that MPI's 32-bit counts can hold."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector, pointers
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+
+PIECE_BYTES = 2**30
+_TAG = 1
+
+
+def pieces(array: Vector, counts: Indices) -> Iterator[tuple[int, Any]]:
+    """Cut an array, of which counts[k] entries in turn concern rank k, into (rank, buffer)."""
+    bounds = pointers(counts)
+    for rank in np.flatnonzero(counts).tolist():
+        raw = array[bounds[rank] : bounds[rank + 1]].view(np.uint8)
+        for start in range(0, len(raw), PIECE_BYTES):
+            yield rank, (raw[start : start + PIECE_BYTES], MPI.BYTE)
+
+
+class Route:
+    """A redistribution in which this rank sends sent[k] consecutive entries to rank k."""
+
+    def __init__(self, team: Team, sent: Any) -> None:
+        self.team = team
+        self.sent = np.ascontiguousarray(sent, np.int64)
+        self.received = np.empty_like(self.sent)
+        team.comm.Alltoall(self.sent, self.received)
+
+    def forward(self, array: Vector) -> Vector:
+        """What the ranks send here, in their order. All must give the same type."""
+        return self._move(array, self.sent, self.received)
+
+    def backward(self, array: Vector) -> Vector:
+        """Return one answer for each entry received to the place that it came from."""
+        return self._move(array, self.received, self.sent)
+
+    def _move(self, array: Vector, sent: Indices, received: Indices) -> Vector:
+        comm = self.team.comm
+        with self.team.together():
+            array = np.ascontiguousarray(array)
+            arrived = np.empty(int(received.sum()), array.dtype)
+        requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, received)]
+        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, sent)]
+        MPI.Request.Waitall(requests)
+        return arrived
+
+
+def overlaps(start: int, stop: int, offsets: Indices) -> Indices:
+    """How much of the range from `start` to `stop` lies between each pair of `offsets`."""
+    return np.diff(np.clip(offsets, start, stop))

@@ -1,0 +1,80 @@
+"""Turn one rank's exception into the same exception on all, or failing that, end the job."""
+
+import os
+import sys
+import threading
+import traceback
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from mpi4py.run import set_abort_status
+
+from parcg.parallel.mpi import MPI
+
+
+def common_error(comm: MPI.Intracomm, mine: BaseException | None) -> BaseException:
+    """The exception that every rank is to raise, given that at least one has failed."""
+    culprit = comm.allreduce(comm.size if mine is None else comm.rank, op=MPI.MIN)
+    description = None if mine is None else _describe(mine)
+    lineage, message = common = comm.bcast(description, root=culprit)
+    if comm.allreduce(description == common, op=MPI.LAND):
+        assert mine is not None
+        return mine
+    error = _rebuild(lineage, f"rank {culprit}: {message}")
+    error.__cause__ = mine
+    return error
+
+
+def _describe(error: BaseException) -> tuple[list[tuple[str, str]], str]:
+    lineage = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
+    return lineage, str(error) or type(error).__name__
+
+
+def _rebuild(lineage: list[tuple[str, str]], message: str) -> BaseException:
+    """The most specific of the named exception types that can be made from a message."""
+    for module, name in lineage:
+        with suppress(Exception):
+            error = getattr(sys.modules[module], name)(message)
+            if isinstance(error, BaseException) and error.args == (message,):
+                return error
+    return RuntimeError(message)
+
+
+def start_watchdog(error: BaseException) -> threading.Timer:
+    """End the job unless cancelled in time.
+
+    The other ranks may be waiting for this one inside the user's own communication, where no
+    agreement can reach them.
+    """
+    seconds = 60.0
+    with suppress(KeyError, ValueError):
+        seconds = float(os.environ["PARCG_ABORT_SECONDS"])
+
+    def abort() -> None:
+        traceback.print_exception(error)
+        print(
+            f"parcg: rank {MPI.COMM_WORLD.rank} failed, and the other ranks have not answered for "
+            f"{seconds:g} s (PARCG_ABORT_SECONDS); ending the job",
+            file=sys.stderr,
+            flush=True,
+        )
+        MPI.COMM_WORLD.Abort(1)
+
+    timer = threading.Timer(seconds, abort)
+    timer.daemon = True
+    timer.start()
+    return timer
+
+
+@cache
+def abort_on_uncaught_exceptions() -> None:
+    """Make a rank that dies of an exception end the job, instead of waiting in MPI_Finalize."""
+    show = sys.excepthook
+
+    def show_and_abort(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        show(kind, error, trace)
+        set_abort_status(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = show_and_abort

@@ -1,0 +1,82 @@
+"""The exchange of the vector entries that a rank needs and its neighbours own."""
+
+import weakref
+from time import perf_counter
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector, index_type
+from parcg.kernels.vectors import add_at, take
+from parcg.parallel.exchange import Route, pieces
+from parcg.parallel.layout import Layout
+from parcg.parallel.mpi import MPI
+
+_TAG = 2
+
+
+class Halo:
+    """The plan for fetching `ghosts`: ascending global numbers of entries that other ranks own."""
+
+    def __init__(self, layout: Layout, ghosts: Indices) -> None:
+        self.ghosts = ghosts
+        self.route = Route(layout._team, np.diff(np.searchsorted(ghosts, layout._offsets)))
+        # The local entries that others want, neighbour by neighbour.
+        self.shared = (self.route.forward(ghosts) - layout.start).astype(index_type(layout._count))
+        self.seconds = 0.0
+        self._channels: dict[np.dtype, Channel] = {}
+
+    def channel(self, dtype: np.dtype) -> "Channel":
+        """The buffers and requests for vectors of one type."""
+        if dtype not in self._channels:
+            self._channels[dtype] = Channel(self.route, dtype)
+        return self._channels[dtype]
+
+    def start(self, x: Vector) -> "Channel":
+        """Begin to fetch the ghost entries of x."""
+        channel = self.channel(x.dtype)
+        take(x, self.shared, channel.shared)
+        self.post(channel.fetch)
+        return channel
+
+    def finish(self, channel: "Channel") -> Vector:
+        """Wait for the ghost entries. They are valid until the next exchange."""
+        self.wait(channel.fetch)
+        return channel.ghosts
+
+    def finish_adding(self, channel: "Channel", y: Vector) -> None:
+        """Wait for the exchange that ran backwards, and add what it brought to y."""
+        self.wait(channel.give_back)
+        add_at(y, self.shared, channel.shared)
+
+    def post(self, requests: list[MPI.Prequest]) -> None:
+        started = perf_counter()
+        MPI.Prequest.Startall(requests)
+        self.seconds += perf_counter() - started
+
+    def wait(self, requests: list[MPI.Prequest]) -> None:
+        started = perf_counter()
+        MPI.Request.Waitall(requests)
+        self.seconds += perf_counter() - started
+
+
+class Channel:
+    """Two buffers, with persistent requests from `shared` to `ghosts` and the other way."""
+
+    def __init__(self, route: Route, dtype: np.dtype) -> None:
+        comm = route.team.comm
+        self.ghosts = np.zeros(int(route.sent.sum()), dtype)
+        self.shared = np.zeros(int(route.received.sum()), dtype)
+        ghosts, shared = list(pieces(self.ghosts, route.sent)), list(pieces(self.shared, route.received))
+        self.fetch, self.give_back = (
+            [comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
+            + [comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
+            for inbox, outbox in ((ghosts, shared), (shared, ghosts))
+        )
+        weakref.finalize(self, _free, self.fetch + self.give_back)
+
+
+def _free(requests: list[MPI.Prequest]) -> None:
+    # Freeing a request is local, so the ranks may collect their garbage at different times.
+    if not MPI.Is_finalized():
+        for request in requests:
+            request.Free()

@@ -1,0 +1,119 @@
+"""Who owns which rows."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, require_finite
+from parcg.errors import InputError, whole_number
+from parcg.kernels.vectors import dot, largest_part, real_dot, scaled_square_sum
+from parcg.parallel.exchange import Route, overlaps
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+
+
+class Layout:
+    """A split of the numbers 0 … size − 1 into one consecutive range for each rank.
+
+    `Layout(count)` gives this rank `count` of them, which may be none. It owns `start` … `stop` − 1.
+    """
+
+    def __init__(self, count: int, *, comm: MPI.Intracomm | None = None) -> None:
+        self._team = team = Team.of(comm)
+        with team.together():
+            count = whole_number(count, "a rank's number of rows")
+        counts = team.each(count)
+        if sum(counts) >= 2**63:
+            raise InputError(f"{sum(counts)} rows are more than 64-bit numbers can count")
+        self._offsets = pointers(np.array(counts))
+        self._count = count
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.size = int(self._offsets[-1])
+        self.start = int(self._offsets[team.rank])
+        self.stop = self.start + count
+
+    @classmethod
+    def even(cls, size: int, *, block_size: int = 1, comm: MPI.Intracomm | None = None) -> "Layout":
+        """Split as PETSc does: evenly, in whole blocks, the first ranks taking what is left over."""
+        team = Team.of(comm)
+        with team.together():
+            size, block_size = whole_number(size, "size"), whole_number(block_size, "block_size", 1)
+            if size % block_size:
+                raise InputError(f"{size} rows are not a whole number of blocks of {block_size}")
+        team.require_same(size=size, block_size=block_size)
+        each, left_over = divmod(size // block_size, team.size)
+        return cls(block_size * (each + (team.rank < left_over)), comm=comm)
+
+    def scatter(self, v: Any, root: int = 0) -> Vector:
+        """This rank's entries of the whole vector `v`, which only `root` need give."""
+        team = self._team
+        root = team.checked_root(root)
+        with team.together():
+            whole = as_vector(v, self.size, "the vector to scatter") if team.rank == root else np.empty(0)
+        return self._take(whole.astype(self._common_type(whole), copy=False), 0)
+
+    def gather(self, v: Any, root: int = 0) -> Vector | None:
+        """The whole vector on `root`, and None on the other ranks."""
+        team = self._team
+        root = team.checked_root(root)
+        mine = self._vector(v, "the vector to gather")
+        whole = Route(team, len(mine) * (np.arange(team.size) == root)).forward(mine)
+        return whole if team.rank == root else None
+
+    def dot(self, u: Any, v: Any) -> Any:
+        """The inner product of two distributed vectors, conjugating the first."""
+        mine: Any = 0.0
+        try:
+            mine = dot(as_vector(u, self._count, "u"), as_vector(v, self._count, "v"))
+        except InputError as error:
+            self._team.defer(error)
+        real, imaginary, is_complex = self._team.sums(mine.real, mine.imag, float(type(mine) is complex))
+        return complex(real, imaginary) if is_complex else real
+
+    def norm(self, v: Any) -> float:
+        """The 2-norm of a distributed vector, free of overflow and underflow."""
+        try:
+            v = as_vector(v, self._count, "v")
+        except InputError as error:
+            self._team.defer(error)
+            v = np.empty(0)
+        (squares,) = self._team.sums(real_dot(v, v))
+        if 1e-250 < squares < math.inf or math.isnan(squares):
+            return math.sqrt(squares)
+        largest = self._team.max(largest_part(v))
+        if largest in (0.0, math.inf):
+            return largest
+        return largest * math.sqrt(self._team.sums(scaled_square_sum(v, largest))[0])
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Layout)
+            and self._team is other._team
+            and np.array_equal(self._offsets, other._offsets)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._offsets.tobytes())
+
+    def __repr__(self) -> str:
+        return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self._team.rank}>"
+
+    def _owners(self, numbers: Indices) -> Indices:
+        return np.searchsorted(self._offsets, numbers, side="right") - 1
+
+    def _common_type(self, *arrays: Any) -> np.dtype:
+        """Complex if any of the arrays is, on any rank."""
+        return COMPLEX if self._team.any(any(a.dtype.kind == "c" for a in arrays)) else REAL
+
+    def _vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
+        """The user's entries, checked, in a type common to the ranks. May share their memory."""
+        with self._team.together():
+            vector = as_vector(values, self._count, name)
+            if finite:
+                require_finite(vector, name, self.start)
+        return vector.astype(self._common_type(vector), copy=False)
+
+    def _take(self, entries: Vector, first: int) -> Vector:
+        """This rank's entries, from runs in rank order of which this rank's begins at `first`."""
+        return Route(self._team, overlaps(first, first + len(entries), self._offsets)).forward(entries)

@@ -1,0 +1,12 @@
+"""Load MPI, or say how to get one."""
+
+try:
+    from mpi4py import MPI
+except (ImportError, RuntimeError) as error:
+    raise ImportError(
+        "parcg found no MPI library. On a cluster, load the site's MPI (for instance `module load "
+        "openmpi`). Elsewhere, run `pip install mpich`. "
+        f"mpi4py said: {str(error).partition(chr(10))[0]}"
+    ) from error
+
+__all__ = ["MPI"]

@@ -1,0 +1,70 @@
+"""Matrices to and from PETSc."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.errors import InputError
+from parcg.matrix.assembly import assemble
+from parcg.matrix.intake import as_rows
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.layout import Layout
+from parcg.parallel.mpi import MPI
+from parcg.petsc.library import PETSc
+
+
+def require_type(dtype: np.dtype) -> None:
+    if dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
+        raise InputError("the problem is complex, and this PETSc was built for real numbers")
+
+
+def to_petsc(A: Matrix) -> Any:
+    require_type(A.dtype)
+    with A.rows._team.together():
+        local = A.to_local()
+        if max(*A.shape, local.nnz) > np.iinfo(PETSc.IntType).max:
+            raise InputError("the matrix is too large for this PETSc's 32-bit indices")
+    csr = (
+        local.indptr.astype(PETSc.IntType),
+        local.indices.astype(PETSc.IntType),
+        local.data.astype(PETSc.ScalarType),
+    )
+    sizes = [(layout._count, layout.size) for layout in (A.rows, A.columns)]
+    blocks = (A.block_size, A.block_size if A.rows == A.columns else 1)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=blocks, csr=csr, comm=A.rows.comm)
+    mat.assemble()
+    return mat
+
+
+def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
+    if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
+        raise InputError("from_petsc needs an assembled petsc4py Mat")
+    own = mat.getComm().tompi4py()
+    if comm is None:
+        # PETSc's communicator is its own duplicate, which may go when the Mat does.
+        known = (c for c in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(c, own))
+        comm = next(known, own)
+    elif not _same_ranks(comm, own):
+        raise InputError("comm must have the same ranks as the Mat's communicator")
+    rows, columns = (Layout(count, comm=comm) for count in mat.getLocalSize())
+    by_half = "sbaij" in mat.getType()
+    with rows._team.together():
+        try:
+            if by_half:
+                mat.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
+            indptr, indices, values = mat.getValuesCSR()
+        except PETSc.Error as error:
+            raise InputError(f"a Mat of type {mat.getType()} does not give its entries") from error
+        local = as_rows(sp.csr_array((values, indices, indptr), shape=(rows._count, columns.size)), "the Mat")
+    if by_half:
+        upper = sp.triu(local, rows.start).tocoo()
+        i, j, off = upper.row + rows.start, upper.col, upper.row + rows.start != upper.col
+        mirrored = upper.data[off].conj() if mat.isHermitianKnown()[1] else upper.data[off]
+        entries = (np.concatenate(pair) for pair in ((i, j[off]), (j, i[off]), (upper.data, mirrored)))
+        local = assemble(rows, columns.size, *entries)
+    return Matrix._of(local, rows, mat.getBlockSize(), columns)
+
+
+def _same_ranks(one: MPI.Intracomm, other: MPI.Intracomm) -> bool:
+    return MPI.Comm.Compare(one, other) in (MPI.IDENT, MPI.CONGRUENT)

@@ -1,0 +1,97 @@
+"""Solve with PETSc's KSP, set up to do what parcg does."""
+
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.petsc.convert import require_type
+from parcg.petsc.library import PETSc
+from parcg.preconditioners import IC, BlockJacobi, Jacobi
+
+_PREFIX = "parcg_peer_"
+_METHODS = {"cg": {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}}
+
+
+@dataclass(frozen=True)
+class PeerResult:
+    x: Vector
+    converged: bool
+    """In PETSc's own judgement."""
+    reason: str
+    iterations: int
+    history: Vector
+    setup_seconds: float
+    solve_seconds: float
+
+
+def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
+    """PETSc's options for a method and for a preconditioner object, or None."""
+    options: dict[str, Any]
+    if preconditioner is None:
+        options = {"pc_type": "none"}
+    elif isinstance(preconditioner, Jacobi):
+        options = {"pc_type": "jacobi"}
+    elif isinstance(preconditioner, IC):
+        options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
+    elif preconditioner == BlockJacobi():
+        options = {"pc_type": "bjacobi", "sub_pc_type": "cholesky", "sub_pc_factor_mat_ordering_type": "nd"}
+    else:
+        raise InputError(f"PETSc has no match here for the preconditioner {preconditioner}")
+    if method not in _METHODS:
+        raise InputError(f"PETSc has no match here for the method {method}")
+    return _METHODS[method] | options
+
+
+def solve_with_petsc(
+    mat: Any,
+    b: Vector,
+    options: dict[str, Any],
+    x0: Vector | None = None,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    maxiter: int = 10**6,
+) -> PeerResult:
+    """One KSP solve. The times are this rank's."""
+    require_type(b.dtype)
+    x, rhs = mat.createVecs()
+    rhs.array[:], x.array[:] = b, 0.0 if x0 is None else x0
+    database = PETSc.Options(_PREFIX)
+    for name, value in options.items():
+        database[name] = value
+    ksp = PETSc.KSP().create(mat.getComm())
+    try:
+        started = perf_counter()
+        ksp.setOptionsPrefix(_PREFIX)
+        ksp.setOperators(mat)
+        ksp.setTolerances(rtol=rtol, atol=atol, divtol=1e300, max_it=min(maxiter, 2**31 - 1))
+        ksp.setInitialGuessNonzero(x0 is not None)
+        ksp.setConvergenceHistory(min(maxiter + 1, 10**5))
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+        ready = perf_counter()
+        ksp.solve(rhs, x)
+        finished = perf_counter()
+        code = ksp.getConvergedReason()
+        reasons = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == code)
+        return PeerResult(
+            x=x.array.copy(),
+            converged=code > 0,
+            reason=next(reasons, str(code)),
+            iterations=ksp.getIterationNumber(),
+            history=np.array(ksp.getConvergenceHistory()),
+            setup_seconds=ready - started,
+            solve_seconds=finished - ready,
+        )
+    except PETSc.Error as error:
+        raise InputError(f"PETSc could not solve this: {error}") from error
+    finally:
+        for name in options:
+            del database[name]
+        for made in (ksp, x, rhs):
+            made.destroy()

@@ -1,0 +1,7 @@
+"""Preconditioners, for when a name needs options: `solve(A, b, preconditioner=IC(levels=1))`."""
+
+from parcg.preconditioners.block_jacobi import BlockJacobi
+from parcg.preconditioners.ic import IC
+from parcg.preconditioners.jacobi import Jacobi
+
+__all__ = ["IC", "BlockJacobi", "Jacobi"]

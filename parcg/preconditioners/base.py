@@ -1,0 +1,109 @@
+"""The two sides of a preconditioner: the user's recipe, and the inverse that is built from it."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.kernels.vectors import axpy, real_dot
+from parcg.matrix.linear_map import Action
+from parcg.matrix.share import Share
+
+
+class Inverse:
+    """z = M⁻¹r, on vectors of type `dtype`, or of either type if that is None."""
+
+    dtype: np.dtype | None = None
+    shift = 0.0
+    """How much this rank's diagonal was raised, as a fraction of itself."""
+    from_matrix = True
+    """Whether M is sure to be definite if A is."""
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        """z = M⁻¹r."""
+        raise NotImplementedError
+
+    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+        """r −= αz, then z = M⁻¹r. Returns this rank's parts of r·r and r·z."""
+        axpy(-alpha, z, r)
+        self.apply(r, z)
+        return real_dot(r, r), real_dot(r, z)
+
+    def for_type(self, dtype: np.dtype) -> "Inverse":
+        """The same inverse, for vectors of `dtype`."""
+        return self if self.dtype is None or self.dtype == dtype else _ByParts(self)
+
+
+class FusedInverse(Inverse):
+    """An inverse whose kernels do `correct`, of which `apply` is a special case."""
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        z.fill(0.0)
+        self.correct(r, 0.0, z)
+
+
+class _ByParts(Inverse):
+    """A real inverse, applied to the real and the imaginary part in turn."""
+
+    def __init__(self, real: Inverse) -> None:
+        self._real, self.from_matrix = real, real.from_matrix
+        self._work = np.empty((2, 0))
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        if self._work.shape[1] != len(r):
+            self._work = np.empty((2, len(r)))
+        part, result = self._work
+        for source, target in ((r.real, z.real), (r.imag, z.imag)):
+            part[:] = source
+            self._real.apply(part, result)
+            target[:] = result
+
+
+class Preconditioner:
+    """A recipe: a frozen dataclass of options."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    _name: ClassVar[str]
+
+    def _build(self, A: Action) -> Inverse:
+        """Collective."""
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        changed = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        options = ", ".join(f"{name}={getattr(self, name)}" for name in changed)
+        return f"{self._name}({options})" if options else self._name
+
+    def _share(self, A: Action) -> Share:
+        if not isinstance(A, Share):
+            raise InputError(
+                f'the preconditioner "{self._name}" needs the entries of a Matrix; with an Operator, '
+                'use "jacobi" (given diagonal=), a function, or None'
+            )
+        return A
+
+    def _diagonal(self, A: Action) -> Vector:
+        """The diagonal, if no entry of it is zero. Collective."""
+        if A.diagonal is None:
+            raise InputError(f'the preconditioner "{self._name}" needs Operator(..., diagonal=...)')
+        with A.rows._team.together():
+            if not A.diagonal.all():
+                row = A.rows.start + int(np.argmin(A.diagonal != 0))
+                raise InputError(
+                    f"row {row} (counting from 0) has a zero or missing diagonal entry, by which the "
+                    f'preconditioner "{self._name}" would divide'
+                )
+        return A.diagonal
+
+
+def with_smallest_shift(attempt: Callable[[float], bool], first: float) -> float:
+    """The first of 0, `first`, 2·`first`, 4·`first`, … with which a factorisation succeeds."""
+    shift = 0.0
+    while not attempt(shift):
+        shift = max(2 * shift, first)
+        if shift > 1e30:
+            raise InputError("the matrix cannot be factorised: its diagonal is negligible beside the rest")
+    return shift

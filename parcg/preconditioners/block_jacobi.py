@@ -1,0 +1,97 @@
+"""Block Jacobi with exact blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.errors import whole_number
+from parcg.kernels.products import multiply_blocks
+from parcg.matrix.linear_map import Action
+from parcg.preconditioners.base import Inverse, Preconditioner, with_smallest_shift
+
+_LARGEST_DENSE = 32
+_FIRST_SHIFT = 1e-8
+_SMALLEST_PIVOT = 1e-12  # of a unit diagonal
+
+
+@dataclass(frozen=True)
+class BlockJacobi(Preconditioner):
+    """Solve exactly with diagonal blocks of `size` rows, or by default with each rank's whole block.
+
+    Blocks are counted from each rank's first row, and a rank's last block may be smaller. The diagonal
+    of a singular block is raised a little; `Result.shift` reports by how much.
+    """
+
+    size: int | None = None
+    _name = "block-jacobi"
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            object.__setattr__(self, "size", whole_number(self.size, "size", 1))
+
+    def _build(self, A: Action) -> Inverse:
+        share, diagonal = self._share(A), self._diagonal(A)
+        with A.rows._team.together():
+            size = min(self.size or len(diagonal), len(diagonal)) or 1
+            i, j, values = share.block.entries()
+            inside = i // size == j // size
+            i, j, scale = i[inside], j[inside], 1 / np.sqrt(abs(diagonal))
+            blocks = sp.coo_array((values[inside] * scale[i] * scale[j], (i, j)), shape=(len(scale),) * 2)
+            inverse = _DenseBlocks(blocks, scale, size) if size <= _LARGEST_DENSE else Direct(blocks, scale)
+        return inverse
+
+
+class _DenseBlocks(Inverse):
+    def __init__(self, scaled: sp.coo_array, scale: Vector, size: int) -> None:
+        count, padding = -(-len(scale) // size), np.arange(len(scale) % size or size, size)
+        blocks = np.zeros((count, size, size), scaled.dtype)
+        blocks[scaled.row // size, scaled.row % size, scaled.col % size] = scaled.data
+        blocks[-1:, padding, padding] = 1.0
+        diagonals = blocks * np.eye(size)
+
+        def invert(shift: float) -> bool:
+            try:
+                self._inverses = np.linalg.inv(blocks + shift * diagonals)
+            except np.linalg.LinAlgError:
+                return False
+            return bool(abs(self._inverses).max(initial=0) < 1 / _SMALLEST_PIVOT)
+
+        self.shift = with_smallest_shift(invert, _FIRST_SHIFT)
+        scale = np.concatenate([scale, np.ones(len(padding))]).reshape(count, size)
+        self._inverses = np.ascontiguousarray(self._inverses * scale[:, :, None] * scale[:, None, :])
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        multiply_blocks(self._inverses, r, z)
+
+
+class Direct(Inverse):
+    """The inverse of B by SuperLU, given diag(scale)·B·diag(scale), whose diagonal has modulus one."""
+
+    def __init__(self, scaled: sp.coo_array, scale: Vector) -> None:
+        from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+        self.dtype, self._scale = scaled.dtype, scale
+        matrix = sp.csc_array((scaled.data, (scaled.row.astype(np.intc), scaled.col.astype(np.intc))))
+        diagonal = sp.diags_array(matrix.diagonal(), format="csc")
+
+        def factorise(shift: float) -> bool:
+            try:
+                self._factors = splu(
+                    matrix + shift * diagonal,
+                    permc_spec="MMD_AT_PLUS_A",
+                    diag_pivot_thresh=1e-3,
+                    options={"SymmetricMode": True},
+                )
+            except RuntimeError as error:
+                if "singular" not in str(error):
+                    raise
+                return False
+            return bool(abs(self._factors.U.diagonal()).min() > _SMALLEST_PIVOT)
+
+        self.shift = with_smallest_shift(factorise, _FIRST_SHIFT)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        np.multiply(self._scale, r, out=z)
+        np.multiply(self._scale, self._factors.solve(z), out=z)

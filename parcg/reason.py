@@ -1,0 +1,52 @@
+"""Every way in which a solve can stop."""
+
+from enum import Enum
+
+
+class Reason(Enum):
+    """Why a solve stopped. `value` is a short name, and `advice` says what to try next."""
+
+    converged: bool
+    advice: str
+
+    def __new__(cls, name: str, converged: bool = False, advice: str = "") -> "Reason":
+        reason = object.__new__(cls)
+        reason._value_, reason.converged, reason.advice = name, converged, advice
+        return reason
+
+    CONVERGED = "converged", True, "The recomputed residual meets the tolerance."
+    MAX_ITERATIONS = (
+        "max-iterations",
+        False,
+        "The iteration limit was reached: raise maxiter, or use a stronger preconditioner.",
+    )
+    STAGNATED = (
+        "stagnated",
+        False,
+        "The recomputed residual has stopped falling, so rounding allows no better: loosen rtol, or "
+        "scale the rows and columns of A alike.",
+    )
+    INDEFINITE_MATRIX = (
+        "indefinite-matrix",
+        False,
+        "The matrix is indefinite, and this method needs a definite one: use MINRES.",
+    )
+    INDEFINITE_PRECONDITIONER = (
+        "indefinite-preconditioner",
+        False,
+        'The preconditioner is indefinite or singular: use a definite one, such as "jacobi" or "ic".',
+    )
+    INCONSISTENT = (
+        "inconsistent",
+        False,
+        "The matrix is singular to working precision and b is not in its range, so the system is "
+        "inconsistent: check the boundary conditions, or give nullspace= for the least-squares solution.",
+    )
+    NOT_FINITE = (
+        "not-finite",
+        False,
+        "A NaN or an infinity arose: check the operator and the preconditioner, and that x fits a float64.",
+    )
+
+    def __str__(self) -> str:
+        return str(self.value)

@@ -1,0 +1,1 @@
+"""The driver: checks input, picks the parts, and owns stopping, history and the final verification."""

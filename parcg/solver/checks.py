@@ -1,0 +1,31 @@
+"""Refuse a problem that the method cannot solve, and say what to do about it."""
+
+from parcg.errors import InputError
+from parcg.matrix.linear_map import Action
+from parcg.matrix.share import Share
+
+_LOCAL_NUMBERS = "Were the rows given with local column numbers? They need global ones."
+
+
+def require_suitable(A: Action, method: str) -> None:
+    """Collective."""
+    height, width = A.rows.size, A.columns.size
+    if height != width:
+        hint = f" {_LOCAL_NUMBERS}" if set(A.rows._team.each(A.rows._count)) == {width} else ""
+        raise InputError(f"{method} needs a square matrix, and this one is {height}×{width}.{hint}")
+    if A.rows != A.columns:
+        raise InputError(f"{method} needs the rows and the columns to be split among the ranks alike")
+    if A.asymmetry is not None:
+        kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
+        advice = (
+            "If boundary rows were replaced by identity rows, clear those columns too and move their "
+            "terms to b."
+        )
+        if isinstance(A, Share) and A.rows._team.any(_looks_locally_numbered(A)):
+            advice = f"{_LOCAL_NUMBERS} {advice}"
+        raise InputError(f"{method} needs a {kind} matrix: {A.asymmetry} (counting from 0). {advice}")
+
+
+def _looks_locally_numbered(A: Share) -> bool:
+    count = A.rows._count
+    return A.rows.start > 0 and A.entries > 0 and A.local_matrix().indices.max() < count

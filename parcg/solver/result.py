@@ -1,0 +1,59 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+
+from parcg.arrays import Vector
+from parcg.reason import Reason
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. All but `x` is the same on every rank."""
+
+    x: Vector
+    """This rank's entries of the solution."""
+    reason: Reason
+    iterations: int
+    residual_norm: float
+    """‖b − Ax‖₂, recomputed for the x returned."""
+    relative_residual: float
+    """`residual_norm` over ‖b‖₂."""
+    history: Vector
+    """The residual norm at the start, and as the recurrence gave it after each iteration."""
+    timings: dict[str, float]
+    """The slowest rank's seconds for `setup` and `solve`, and within the solve for `product`, `halo`,
+    `preconditioner` and `reductions`."""
+    method: str
+    preconditioner: str
+    """The one used, which is never "auto"."""
+    shift: float
+    """The most by which the preconditioner raised a diagonal, as a fraction of it."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether x met the tolerance."""
+        return self.reason.converged
+
+    def __str__(self) -> str:
+        count = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
+        outcome = f"converged in {count}" if self.converged else f"not converged after {count}"
+        shift = f", diagonal raised by {self.shift:g}" if self.shift else ""
+        lines = [
+            f"{outcome} ({self.method}, preconditioner {self.preconditioner}{shift})",
+            f"  residual  {self.residual_norm:.3e}, relative {self.relative_residual:.3e} (recomputed)",
+            f"  time      {self.timings['setup']:.3g} s set-up, {self.timings['solve']:.3g} s solve",
+        ]
+        if self.reason is not Reason.CONVERGED:
+            lines.append(f"  reason    {self.reason}. {self.reason.advice}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.reason}, {self.iterations} iterations, residual {self.residual_norm:.3e}>"
+
+
+class NotConverged(RuntimeError):
+    """A solve ended short of its tolerance. Raised on every rank; `result` holds the iterate."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
