@@ -8,7 +8,7 @@ from parcg.reason import Reason
 
 if TYPE_CHECKING:
     from parcg import gallery, preconditioners
-    from parcg.io import read_matrix, read_vector, write_vector
+    from parcg.io import read_matrix, read_vector, write_matrix, write_vector
     from parcg.matrix.matrix import Matrix
     from parcg.matrix.operator import Operator
     from parcg.parallel.layout import Layout
@@ -31,6 +31,7 @@ __all__ = [
     "read_matrix",
     "read_vector",
     "solve",
+    "write_matrix",
     "write_vector",
 ]
 
@@ -45,6 +46,7 @@ _HOMES = {
     "read_matrix": "io",
     "read_vector": "io",
     "solve": "solver.solver",
+    "write_matrix": "io",
     "write_vector": "io",
 }
 

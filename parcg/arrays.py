@@ -1,5 +1,7 @@
 """Arrays as the kernels want them: float64 or complex128, contiguous, with unsigned indices."""
 
+from collections.abc import Callable
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,29 @@ def working_type(dtype: Any, name: str) -> np.dtype:
 def index_type(count: int) -> type:
     """The unsigned type for local numbers up to `count`."""
     return np.uint32 if count < 2**32 else np.uint64
+
+
+_page_offsets = cycle(range(0, 64 * 576, 576))
+
+
+def aligned(count: int, dtype: Any) -> Vector:
+    """An empty array for a hot loop.
+
+    It starts on a cache line, so that no SIMD load straddles two, and at another place in its page
+    than the arrays made before it, so that their entries do not compete for the same cache sets.
+    """
+    size = count * np.dtype(dtype).itemsize
+    period = 4096 if size > 2**16 else 64
+    raw = np.empty(size + period, np.uint8)
+    start = (next(_page_offsets) - raw.__array_interface__["data"][0]) % period
+    return raw[start : start + size].view(dtype)
+
+
+def zeros(count: int, dtype: Any) -> Vector:
+    """A zero vector for a hot loop."""
+    vector = aligned(count, dtype)
+    vector.fill(0)
+    return vector
 
 
 def as_array(values: Any, name: str) -> Vector:
@@ -58,3 +83,19 @@ def require_finite(vector: Vector, name: str, start: int) -> None:
 def pointers(lengths: Indices) -> Indices:
     """Where each run starts, and the last one ends, when runs of these lengths are put end to end."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+class ByParts:
+    """Apply a real, square linear map `f(x, out)` to a complex vector, one part at a time."""
+
+    def __init__(self) -> None:
+        self._work = np.empty((2, 0))
+
+    def __call__(self, f: Callable[[Vector, Vector], Any], x: Vector, y: Vector) -> None:
+        if self._work.shape[1] != len(x):
+            self._work = np.empty((2, len(x)))
+        part, result = self._work
+        for source, target in ((x.real, y.real), (x.imag, y.imag)):
+            part[:] = source
+            f(part, result)
+            target[:] = result

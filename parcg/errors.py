@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The input cannot be used. Raised on every rank, with the cause."""
 
 
+class FileError(InputError, OSError):
+    """A file cannot be read or written."""
+
+
 def whole_number(value: Any, name: str, least: int = 0) -> int:
     """`value` as an int, if it is a whole number of at least `least`."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())

@@ -6,9 +6,10 @@ import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import real_number, whole_number
-from parcg.gallery.grid import Grid, scattered
+from parcg.gallery.grid import Grid
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
+from parcg.parallel.noise import log_uniform
 
 
 def poisson2d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
@@ -66,7 +67,7 @@ def _diffusion(grid: Grid, contrast: float, anisotropy: float, seed: int) -> Mat
         for axis, along in enumerate(np.eye(centre, dtype=int)):
             # A face is known by its axis and by the point above it.
             for slot, above in ((centre - 1 - axis, at), (centre + 1 + axis, at + along[:, None])):
-                kappa = scattered(contrast, seed, axis, *above) if contrast > 1 else 1.0
+                kappa = log_uniform(contrast, seed, axis, *above) if contrast > 1 else 1.0
                 values[:, slot] = -kappa * (anisotropy if axis == 0 else 1.0)
                 values[:, centre] -= values[:, slot]
         return values[:, None, :, None]

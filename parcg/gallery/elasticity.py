@@ -7,9 +7,10 @@ import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, real_number, whole_number
-from parcg.gallery.grid import Grid, scattered
+from parcg.gallery.grid import Grid
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
+from parcg.parallel.noise import log_uniform
 
 # With the first axis running fastest, as the grid's points do.
 _CORNERS = np.array(list(product((0, 1), repeat=3)))[:, ::-1]
@@ -45,7 +46,7 @@ def elasticity3d(
         for a, corner in enumerate(_CORNERS):  # the cubes in which this node is corner a
             origin = at - corner[:, None]
             exists = np.all((origin >= lowest) & (origin <= highest), axis=0)
-            modulus = exists * scattered(contrast, seed, *origin)
+            modulus = exists * log_uniform(contrast, seed, *origin)
             for b, slot in enumerate((_CORNERS - corner + 1) @ (1, 3, 9)):
                 values[:, :, slot, :] += modulus[:, None, None] * cube[a, :, b, :]
         return values

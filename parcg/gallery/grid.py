@@ -70,15 +70,3 @@ class Grid:
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
             local = sp.csr_array(arrays, shape=(rows._count, rows.size))
         return Matrix._of(local, rows, unknowns)
-
-
-def scattered(contrast: float, seed: int, *keys: Any) -> Vector:
-    """Values spread log-uniformly from 1 to `contrast`, each a function of its whole-number keys alone."""
-    bits = np.array([seed % 2**64], np.uint64)
-    for key in keys:  # SplitMix64's mixing function
-        bits = bits + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        bits ^= bits >> np.uint64(31)
-    # A table, since a vectorised power may round differently at the end of an array.
-    return np.geomspace(1.0, contrast, 2**12)[bits >> np.uint64(52)]

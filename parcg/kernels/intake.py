@@ -5,30 +5,32 @@ import math
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.jit import ONE, ZERO, kernel
 
 SOUND, UNSORTED, MALFORMED = 0, 1, 2
 
 
 @kernel
-def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int, int, int]:
-    """The state of the rows, and how many entries are below, on and outside the block's diagonal."""
-    state, below, on, outside = SOUND, 0, 0, 0
-    for i in range(uint64(len(indptr) - 1)):
-        if not 0 <= indptr[i] <= indptr[i + ONE] <= len(indices):
-            return MALFORMED, 0, 0, 0
-        previous, own = -1, first + int64(i)
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j = int64(indices[k])
-            if j <= previous or j >= width:
-                if not 0 <= j < width:
-                    return MALFORMED, 0, 0, 0
-                state = UNSORTED
-            previous = j
-            below += (first <= j) & (j < own)
-            on += j == own
-            outside += (j < first) | (j >= stop)
-    return state, below, on, outside
+def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int]:
+    """The state of the rows, and how many entries are outside the block."""
+    n, descents, outside, lowest, highest = uint64(len(indptr) - 1), 0, 0, 0, -1
+    if indptr[0] != 0 or indptr[n] > len(indices):
+        return MALFORMED, 0
+    for i in range(n):
+        if not indptr[i] <= indptr[i + ONE] <= indptr[n]:
+            return MALFORMED, 0
+        if 0 < indptr[i] < indptr[i + ONE]:  # a descent from one row to the next is in order
+            descents -= indices[uint64(indptr[i])] <= indices[uint64(indptr[i]) - ONE]
+    # Flat loops, which use SIMD.
+    for k in range(ONE, uint64(indptr[n])):
+        descents += indices[k] <= indices[k - ONE]
+    for k in range(uint64(indptr[n])):
+        j = int64(indices[k])
+        lowest, highest = min(lowest, j), max(highest, j)
+        outside += (j < first) | (j >= stop)
+    if lowest < 0 or highest >= width:
+        return MALFORMED, 0
+    return UNSORTED if descents else SOUND, outside
 
 
 @kernel
@@ -74,54 +76,68 @@ def take_inside(
         own_indptr[i + ONE] = count
 
 
-@inline
-def _defect(a: complex, b: complex, di: float, dj: float, worst: float) -> float:
-    """How far a and b differ, against their size or their diagonals'. May give 0 if below `worst`."""
-    difference = abs(a - b)
-    if difference <= worst * min(di, dj) or difference == 0.0:
-        return 0.0
-    return difference / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj))
-
-
 @kernel
 def fold(
     indptr: Indices,
     indices: Indices,
     values: Vector,
     first: int,
-    zero: float,
     cursors: Indices,
     half_indptr: Indices,
     half_indices: Indices,
     lower: Vector,
-    upper: Vector,
     diagonal: Vector,
-) -> float:
-    """Pair each entry below the block's diagonal with the conjugate of its mirror image.
+    places: Indices,
+    pairs: Vector,
+) -> int:
+    """Copy the block's diagonal and lower triangle, and list where the upper one is not its mirror image.
 
-    Returns the largest relative difference in a pair, or −1 if an entry below has no mirror image.
-    `zero` is added to each value. `cursors` is room for each row's next entry above the diagonal.
+    Row m of `places` gets a row and a column above the diagonal, and row m of `pairs` the entry there
+    and the conjugate of the one below. Returns how many there are. A missing entry is −0.0, and a
+    stored zero +0.0. `cursors` is room for each row's next entry above the diagonal.
     """
-    count, worst = ZERO, 0.0
-    for i in range(uint64(len(diagonal))):
-        own, k, end, start = first + int64(i), uint64(indptr[i]), uint64(indptr[i + ONE]), count
+    n, count, listed = uint64(len(diagonal)), ZERO, ZERO
+    for i in range(n):
+        own, k, end = first + int64(i), uint64(indptr[i]), uint64(indptr[i + ONE])
         while k < end and indices[k] < first:
             k += ONE
         while k < end and indices[k] < own:
-            j = uint64(indices[k] - first)
-            mirror = cursors[j]
-            if mirror >= indptr[j + ONE] or indices[mirror] != own:
-                return -1.0
-            cursors[j] = mirror + ONE
-            half_indices[count] = j
-            lower[count], upper[count] = values[k] + zero, values[mirror].conjugate() + zero
-            count, k = count + ONE, k + ONE
+            j = half_indices[count] = uint64(indices[k] - first)
+            value = lower[count] = values[k] + 0.0
+            m, stop = uint64(cursors[j]), uint64(indptr[j + ONE])
+            while m < stop and indices[m] < own:
+                places[listed, 0], places[listed, 1] = j, indices[m] - first
+                pairs[listed, 0], pairs[listed, 1] = values[m] + 0.0, -0.0
+                listed, m = listed + ONE, m + ONE
+            found = m < stop and indices[m] == own
+            above = values[m] + 0.0 if found else -0.0
+            # Written every time and kept if need be, since a branch here would often be mispredicted.
+            places[listed, 0], places[listed, 1] = j, i
+            pairs[listed, 0], pairs[listed, 1] = above, value.conjugate()
+            listed += uint64((above != value.conjugate()) | (not found))
+            cursors[j], count, k = m + uint64(found), count + ONE, k + ONE
         diagonal[i] = -0.0
         if k < end and indices[k] == own:
-            diagonal[i] = values[k] + zero
+            diagonal[i] = values[k] + 0.0
             k += ONE
         cursors[i], half_indptr[i + ONE] = k, count
-        for m in range(start, count):
-            dj = abs(diagonal[half_indices[m]])
-            worst = max(worst, _defect(lower[m], upper[m], abs(diagonal[i]), dj, worst))
-    return worst
+    for j in range(n):
+        m = uint64(cursors[j])
+        while m < uint64(indptr[j + ONE]) and indices[m] < first + int64(n):
+            places[listed, 0], places[listed, 1] = j, indices[m] - first
+            pairs[listed, 0], pairs[listed, 1] = values[m] + 0.0, -0.0
+            listed, m = listed + ONE, m + ONE
+    return listed
+
+
+@kernel
+def worst_defect(places: Indices, pairs: Vector, diagonal: Vector) -> tuple[float, int]:
+    """The largest difference in a pair, against its size or its two diagonal entries, and which pair."""
+    worst, which = 0.0, ZERO
+    for m in range(uint64(len(pairs))):
+        a, b, di, dj = pairs[m, 0], pairs[m, 1], abs(diagonal[places[m, 0]]), abs(diagonal[places[m, 1]])
+        if abs(a - b) > worst * min(di, dj):
+            defect = abs(a - b) / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj))
+            if defect > worst:
+                worst, which = defect, m
+    return worst, which

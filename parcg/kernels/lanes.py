@@ -6,10 +6,16 @@ These are LLVM's portable vectors, so they work on any processor. Lanes add, sub
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from parcg.kernels.jit import inline
+
+FOUR = np.uint64(4)
+_PREFETCH_BYTES = 4096
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
 
@@ -87,11 +93,60 @@ def _split(typing: Any, values: Any) -> Any:
     return types.UniTuple(types.float64, 4)(_lanes), emit
 
 
+@intrinsic
+def _store_three(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        three = builder.shuffle_vector(operands[2], operands[2], ir.VectorType(_LANE, 3)([0, 1, 2]))
+        address = _address(context, builder, array, *operands[:2])
+        builder.store(three, builder.bitcast(address, three.type.as_pointer()), align=8)
+
+    return (types.void(array, types.uint64, _lanes), emit) if array.dtype == types.float64 else None
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        here = builder.bitcast(_address(context, builder, array, *operands), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
+        ahead = builder.gep(here, [_LANE(_PREFETCH_BYTES)])
+        builder.call(function, [ahead, for_reading, into_every_cache, as_data])
+
+    return types.void(array, types.uint64), emit
+
+
 load: Any = _load
 """load(array, i): array[i : i + 4], widened if it is float32."""
 store: Any = _store
 """store(array, i, lanes): array[i : i + 4] = lanes."""
+store_three: Any = _store_three
+"""store_three(array, i, lanes): array[i : i + 3] = the first three lanes."""
 join: Any = _join
 """join(a, b, c, d): lanes from four numbers."""
 split: Any = _split
 """split(lanes): the four numbers."""
+prefetch: Any = _prefetch
+"""prefetch(array, i): ask for what lies a page beyond array[i]. Harmless past the end."""
+
+
+@inline
+def load_three(array: Any, i: Any) -> Any:
+    return join(array[i], array[i + np.uint64(1)], array[i + np.uint64(2)], 0.0)
+
+
+@inline
+def repeat(value: float) -> Any:
+    return join(value, value, value, value)
+
+
+@inline
+def total(lanes: Any) -> float:
+    a, b, c, d = split(lanes)
+    return (a + b) + (c + d)
+
+
+@inline
+def total_of_three(lanes: Any) -> float:
+    a, b, c, _ = split(lanes)
+    return a + b + c

@@ -8,8 +8,8 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, inner, kernel
-from parcg.kernels.lanes import join, load, split
+from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.lanes import join, load, load_three, prefetch, repeat, split, store_three, total_of_three
 
 TWO, THREE, SIX, NINE = (np.uint64(number) for number in (2, 3, 6, 9))
 
@@ -101,8 +101,7 @@ def to_rows(
 def sweep(
     indptr: Indices,
     indices: Indices,
-    lower: Vector,
-    upper: Vector | None,
+    values: Vector,
     diagonal: Vector,
     p: Vector,
     z: Vector,
@@ -114,28 +113,27 @@ def sweep(
     n, pz = uint64(len(p)), 0.0
     for node in range(n // THREE):
         i = node * THREE
+        pi = load_three(p, i)
         if advance:
-            for m in range(THREE):
-                x[i + m] += alpha * p[i + m]
-                p[i + m] = z[i + m] + beta * p[i + m]
-        p0, p1, p2 = p[i], p[i + ONE], p[i + TWO]
-        below0, below1, below2 = 0.0, lower[i] * p0, lower[i + ONE] * p0 + lower[i + TWO] * p1
+            store_three(x, i, load_three(x, i) + repeat(alpha) * pi)
+            pi = load_three(z, i) + repeat(beta) * pi
+            store_three(p, i, pi)
+        p0, p1, p2, _ = split(pi)
+        row0 = row1 = row2 = repeat(0.0)
         for block in range(uint64(indptr[node]), uint64(indptr[node + ONE])):
-            for m in range(THREE):
-                j, k = indices[block] + m, n + block * NINE + m
-                a0, a1, a2, pj = lower[k], lower[k + THREE], lower[k + SIX], p[j]
-                below0, below1, below2 = below0 + a0 * pj, below1 + a1 * pj, below2 + a2 * pj
-                if upper is not None:
-                    a0, a1, a2 = upper[k], upper[k + THREE], upper[k + SIX]
-                z[j] = z[j] + a0 * p0 + a1 * p1 + a2 * p2
-        z0 = below0 + diagonal[i] * p0
-        z1 = below1 + diagonal[i + ONE] * p1
+            j, k = uint64(indices[block]), n + block * NINE
+            prefetch(values, k)
+            a0, a1, a2 = load(values, k), load(values, k + THREE), load(values, k + SIX)
+            pj = load_three(p, j)
+            row0, row1, row2 = row0 + a0 * pj, row1 + a1 * pj, row2 + a2 * pj
+            store_three(z, j, load_three(z, j) + (a0 * repeat(p0) + a1 * repeat(p1) + a2 * repeat(p2)))
+        a10, a20, a21 = values[i], values[i + ONE], values[i + TWO]
+        below0, below1 = total_of_three(row0), total_of_three(row1) + a10 * p0
+        below2 = total_of_three(row2) + a20 * p0 + a21 * p1
+        z0, z1 = below0 + diagonal[i] * p0, below1 + diagonal[i + ONE] * p1
         z2 = below2 + diagonal[i + TWO] * p2
-        pz += inner(p0, below0 + z0) + inner(p1, below1 + z1) + inner(p2, below2 + z2)
-        a0, a1, a2 = lower[i], lower[i + ONE], lower[i + TWO]
-        if upper is not None:
-            a0, a1, a2 = upper[i], upper[i + ONE], upper[i + TWO]
-        z[i], z[i + ONE], z[i + TWO] = z0 + a0 * p1 + a1 * p2, z1 + a2 * p2, z2
+        pz += p0 * (below0 + z0) + p1 * (below1 + z1) + p2 * (below2 + z2)
+        store_three(z, i, join(z0 + a10 * p1 + a20 * p2, z1 + a21 * p2, z2, 0.0))
     return pz
 
 
@@ -146,22 +144,20 @@ def forward(
     n, rr, zz = uint64(len(r)), 0.0, 0.0
     for node in range(n // THREE):
         i = node * THREE
-        r0 = r[i] = r[i] - alpha * z[i]
-        r1 = r[i + ONE] = r[i + ONE] - alpha * z[i + ONE]
-        r2 = r[i + TWO] = r[i + TWO] - alpha * z[i + TWO]
-        row0 = row1 = row2 = join(0.0, 0.0, 0.0, 0.0)
+        ri = load_three(r, i) - repeat(alpha) * load_three(z, i)
+        store_three(r, i, ri)
+        row0 = row1 = row2 = repeat(0.0)
         for block in range(uint64(indptr[node]), uint64(indptr[node + ONE])):
-            j, k = uint64(indices[block]), n + block * NINE
-            zj = join(z[j], z[j + ONE], z[j + TWO], 0.0)
+            k, zj = n + block * NINE, load_three(z, uint64(indices[block]))
+            prefetch(values, k)
             row0 += load(values, k) * zj
             row1 += load(values, k + THREE) * zj
             row2 += load(values, k + SIX) * zj
-        a, b, c, _ = split(row0)
-        z0 = z[i] = scale[i] * r0 - (a + b + c)
-        a, b, c, _ = split(row1)
-        z1 = z[i + ONE] = scale[i + ONE] * r1 - (a + b + c) - values[i] * z0
-        a, b, c, _ = split(row2)
-        z2 = z[i + TWO] = scale[i + TWO] * r2 - (a + b + c) - values[i + ONE] * z0 - values[i + TWO] * z1
+        r0, r1, r2, _ = split(ri)
+        z0 = scale[i] * r0 - total_of_three(row0)
+        z1 = scale[i + ONE] * r1 - total_of_three(row1) - values[i] * z0
+        z2 = scale[i + TWO] * r2 - total_of_three(row2) - values[i + ONE] * z0 - values[i + TWO] * z1
+        z[i], z[i + ONE], z[i + TWO] = z0, z1, z2
         rr += r0 * r0 + r1 * r1 + r2 * r2
         zz += z0 * z0 + z1 * z1 + z2 * z2
     return rr, zz
@@ -178,14 +174,9 @@ def backward(indptr: Indices, indices: Indices, values: Vector, scale: Vector, z
         z1 = z[i + ONE] - values[i + TWO] * z2
         z0 = z[i] - values[i + ONE] * z2 - values[i] * z1
         z[i], z[i + ONE], z[i + TWO] = scale[i] * z0, scale[i + ONE] * z1, scale[i + TWO] * z2
-        all0, all1, all2 = join(z0, z0, z0, z0), join(z1, z1, z1, z1), join(z2, z2, z2, z2)
         block, first = uint64(indptr[node + ONE]), uint64(indptr[node])
         while block > first:
             block -= ONE
             j, k = uint64(indices[block]), n + block * NINE
-            a, b, c, _ = split(
-                load(values, k + SIX) * all2 + load(values, k + THREE) * all1 + load(values, k) * all0
-            )
-            z[j] -= a
-            z[j + ONE] -= b
-            z[j + TWO] -= c
+            zj = load_three(z, j) - load(values, k + SIX) * repeat(z2)
+            store_three(z, j, zj - load(values, k + THREE) * repeat(z1) - load(values, k) * repeat(z0))

@@ -45,6 +45,17 @@ def multiply_adjoint(
 
 
 @kernel
+def add_differences(places: Indices, pairs: Vector, adjoint: bool, x: Vector, y: Vector) -> None:
+    """y += Ex or Eᴴx, where E holds the difference of each pair at its place."""
+    for m in range(uint64(len(pairs))):
+        i, j, difference = places[m, 0], places[m, 1], pairs[m, 0] - pairs[m, 1]
+        if adjoint:
+            y[j] += difference.conjugate() * x[i]
+        else:
+            y[i] += difference * x[j]
+
+
+@kernel
 def multiply_blocks(blocks: Vector, x: Vector, y: Vector) -> None:
     """y = Ax, for a block-diagonal A whose last block may reach past the end."""
     n, size = uint64(len(x)), uint64(blocks.shape[1])

@@ -1,6 +1,6 @@
 """Sweeps of a strictly lower triangle L in compressed rows, with ascending columns.
 
-`nodes` and `slices` hold the same sweeps for other formats.
+`nodes`, `slices` and `tiles` hold the same sweeps for other formats.
 """
 
 from numba import uint64
@@ -13,8 +13,7 @@ from parcg.kernels.jit import ONE, ZERO, inner, kernel
 def sweep(
     indptr: Indices,
     indices: Indices,
-    lower: Vector,
-    upper: Vector | None,
+    values: Vector,
     diagonal: Vector,
     p: Vector,
     z: Vector,
@@ -23,10 +22,7 @@ def sweep(
     alpha: float,
     beta: float,
 ) -> float:
-    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Uᴴ)p, with U = L unless it is given.
-
-    Returns p·z, provided that U = L.
-    """
+    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p. Returns p·z."""
     pz = 0.0
     for i in range(uint64(len(p))):
         pi = p[i]
@@ -35,9 +31,9 @@ def sweep(
             pi = p[i] = z[i] + beta * pi
         below = 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j, value = indices[k], lower[k]
+            j, value = indices[k], values[k]
             below += value * p[j]  # j < i, so p[j] is already new and z[j] already used
-            z[j] += (value if upper is None else upper[k]).conjugate() * pi
+            z[j] += value.conjugate() * pi
         zi = z[i] = below + diagonal[i] * pi
         pz += inner(pi, below + zi)
     return pz

@@ -6,20 +6,23 @@ waits for the one before. A slice is `awkward`, and done entry by entry, if a ti
 slice itself or off the end. L and Lᵀ are both stored: scattering into overlapping tiles would stall.
 """
 
-import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import join, load, split, store
+from parcg.kernels.lanes import FOUR, join, load, prefetch, repeat, split, store, total
 
-FOUR = np.uint64(4)
 _NONE = 2**62
 
 
 @inline
 def _diagonal(indices: Indices, k: int, end: int, row: int) -> int:
     return int64(indices[k]) - row if k < end else _NONE
+
+
+@inline
+def _put(array: Vector, i: int, a: float, b: float, c: float, d: float) -> None:
+    array[i], array[i + ONE], array[i + ONE + ONE], array[i + FOUR - ONE] = a, b, c, d
 
 
 @kernel
@@ -33,7 +36,10 @@ def cut(
     chain: Vector,
     awkward: Vector,
 ) -> bool:
-    """Cut either triangle into tiles. False if there are more than `offsets` has room for."""
+    """Cut either triangle into tiles, padded with −0.0. False if `offsets` has no room for them all.
+
+    If `chain` is empty, the diagonal next to the main one makes tiles like any other.
+    """
     n, count = len(indptr) - 1, ZERO
     for s in range(len(awkward)):
         i = 4 * s
@@ -47,18 +53,20 @@ def cut(
             d = min(d0, d1, d2, d3)
             if d == _NONE:
                 break
-            target, at = chain, uint64(i)
-            if abs(d) > 1:
+            a = entries[k0] if d0 == d else -0.0
+            b = entries[k1] if d1 == d else -0.0
+            c = entries[k2] if d2 == d else -0.0
+            e = entries[k3] if d3 == d else -0.0
+            if abs(d) > 1 or not len(chain):
                 if count == len(offsets):
                     return False
-                target, at, offsets[count] = values, count * FOUR, abs(d)
+                offsets[count] = abs(d)
+                _put(values, count * FOUR, a, b, c, e)
                 count += ONE
                 if abs(d) < 4 or not 0 <= i + d <= n - 4:
                     awkward[s] = True
-            target[at] = entries[k0] if d0 == d else 0.0
-            target[at + ONE] = entries[k1] if d1 == d else 0.0
-            target[at + ONE + ONE] = entries[k2] if d2 == d else 0.0
-            target[at + FOUR - ONE] = entries[k3] if d3 == d else 0.0
+            else:
+                _put(chain, uint64(i), a, b, c, e)
             k0, k1 = k0 + uint64(d0 == d), k1 + uint64(d1 == d)
             k2, k3 = k2 + uint64(d2 == d), k3 + uint64(d3 == d)
         tile_indptr[s + 1] = count
@@ -79,8 +87,7 @@ def forward(
 ) -> tuple[float, float]:
     """r −= αz, then z = (I + L)⁻¹(scale·r). Returns r·r and z·z."""
     n, last = uint64(len(r)), 0.0
-    alphas = join(alpha, alpha, alpha, alpha)
-    rr = zz = join(0.0, 0.0, 0.0, 0.0)
+    rr = zz = repeat(0.0)
     for s in range(uint64(len(awkward))):
         i, first, end = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
         if awkward[s]:
@@ -94,10 +101,11 @@ def forward(
                 ri, zi = join(r[row], 0.0, 0.0, 0.0), join(last, 0.0, 0.0, 0.0)
                 rr, zz = rr + ri * ri, zz + zi * zi
             continue
-        ri = load(r, i) - alphas * load(z, i)
+        ri = load(r, i) - repeat(alpha) * load(z, i)
         store(r, i, ri)
         zi = load(scale, i) * ri
         for tile in range(first, end):
+            prefetch(values, tile * FOUR)
             zi -= load(values, tile * FOUR) * load(z, i - offsets[tile])
         z0, z1, z2, z3 = split(zi)
         c0, c1, c2, c3 = split(load(chain, i))
@@ -108,8 +116,7 @@ def forward(
         zi = join(z0, z1, z2, last)
         store(z, i, zi)
         rr, zz = rr + ri * ri, zz + zi * zi
-    (a, b, c, d), (e, f, g, h) = split(rr), split(zz)
-    return a + b + c + d, e + f + g + h
+    return total(rr), total(zz)
 
 
 @kernel

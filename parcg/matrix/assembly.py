@@ -47,8 +47,9 @@ def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) 
         return i, j, values
     with team.together():
         owners = rows._owners(i).astype(np.min_scalar_type(team.size))
-        order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=team.size)
-    route = Route(team, counts)
+        order: Any = slice(None) if (owners[:-1] <= owners[1:]).all() else np.argsort(owners, kind="stable")
+        bounds = np.searchsorted(owners[order], np.arange(team.size + 1, dtype=owners.dtype))
+    route = Route(team, np.diff(bounds))
     i, j, values = (route.forward(array[order]) for array in (i, j, values))
     i -= numbers(rows.start)
     return i, j, values
@@ -62,11 +63,11 @@ def assemble(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -
     return local
 
 
-def scatter_rows(rows: Layout, width: int, whole: sp.csr_array) -> sp.csr_array:
-    """This rank's rows of a matrix that one rank holds. On the others, `whole` has no rows."""
-    lengths = rows._take(np.diff(whole.indptr).astype(np.int64), 0)
-    route = Route(rows._team, np.diff(whole.indptr[np.minimum(rows._offsets, whole.shape[0])]))
-    indices = route.forward(whole.indices.astype(number_type(width), copy=False))
-    values = route.forward(whole.data.astype(rows._common_type(whole.data), copy=False))
+def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
+    """This rank's rows, from runs in rank order. This rank's run is `held`, and begins at row `first`."""
+    lengths = rows._take(np.diff(held.indptr).astype(np.int64), first)
+    route = Route(rows._team, np.diff(held.indptr[np.clip(rows._offsets - first, 0, held.shape[0])]))
+    indices = route.forward(held.indices.astype(number_type(width), copy=False))
+    values = route.forward(held.data.astype(rows._common_type(held.data), copy=False))
     indptr = pointers(lengths).astype(number_type(width, len(values)))
     return sp.csr_array((values, indices, indptr), shape=(rows._count, width))

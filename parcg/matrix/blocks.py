@@ -1,13 +1,12 @@
 """A rank's diagonal block: stored by half if it is Hermitian, or nearly so, and whole otherwise."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector, index_type
+from parcg.arrays import ByParts, Indices, Vector, aligned, index_type
 from parcg.kernels import intake, products
-from parcg.matrix.csr import Csr, from_entries
+from parcg.matrix.csr import Csr
 from parcg.matrix.intake import Rows
-from parcg.matrix.symmetry import ROUNDING, TOLERANCE, worst_pair
+from parcg.matrix.symmetry import ROUNDING, TOLERANCE, Pair, worst_diagonal, worst_listed, worst_of
 from parcg.matrix.triangles import for_products
 
 Entries = tuple[Indices, Indices, Vector]
@@ -16,8 +15,8 @@ Entries = tuple[Indices, Indices, Vector]
 class WholeBlock:
     """Compressed rows."""
 
-    def __init__(self, rows: Csr, width: int) -> None:
-        self.rows, self.width = rows, width
+    def __init__(self, rows: Csr) -> None:
+        self.rows = rows
 
     def multiply(self, x: Vector, y: Vector, exactly: bool) -> None:
         products.multiply_rows(*self.rows, x, y)
@@ -33,78 +32,61 @@ class WholeBlock:
 
 
 class HalfBlock:
-    """The diagonal and the lower triangle.
+    """The diagonal and the lower triangle, and a list of the places where the upper triangle differs.
 
-    If the upper triangle differs, however little, its values are kept as `upper`, so that the matrix
-    is still the one given. The iteration leaves them unread if they differ only by rounding.
-    Padding is −0.0, and a zero that the user stored is +0.0.
+    The list keeps the matrix exactly as it was given. The iteration leaves it unread if the
+    differences are only rounding. Padding is −0.0, and a zero that the user stored is +0.0.
     """
 
-    def __init__(self, lower: Csr, upper: Vector | None, diagonal: Vector, defect: float) -> None:
-        self.triangle = for_products(lower)
-        self.upper = None if upper is None else self.triangle.arrange(lower._replace(values=upper))
-        self.diagonal, self.defect = diagonal, defect
+    def __init__(self, lower: Csr, diagonal: Vector, places: Indices, pairs: Vector, defect: float) -> None:
+        self.triangle, self.diagonal = for_products(lower), diagonal
+        self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
         self._conjugate_diagonal = diagonal.conj() if diagonal.dtype.kind == "c" else diagonal
-        self._pattern = self.triangle.indptr, self.triangle.indices
-        self._sweep = self.triangle.kernels.sweep
+        self._by_parts = ByParts()
 
-    def multiply(self, x: Vector, y: Vector, exactly: bool) -> None:
-        upper = self.upper if exactly or self.defect > ROUNDING else None
-        self._sweep(*self._pattern, self.triangle.values, upper, self.diagonal, x, y, False, y, 0.0, 0.0)
+    def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
+        if x.dtype != self.diagonal.dtype:
+            return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
+        diagonal = self._conjugate_diagonal if adjoint else self.diagonal
+        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0)
+        if (exactly or not self._only_rounding) and len(self._pairs):
+            products.add_differences(self._places, self._pairs, adjoint, x, y)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
-        lower, upper = self.triangle.values, None
-        if self.upper is not None and (exactly or self.defect > ROUNDING):
-            lower, upper = self.upper, lower
-        self._sweep(*self._pattern, lower, upper, self._conjugate_diagonal, x, y, False, y, 0.0, 0.0)
+        self.multiply(x, y, exactly, adjoint=True)
+
+    def can_advance(self, p: Vector) -> bool:
+        return self._only_rounding and p.dtype == self.diagonal.dtype
 
     def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-        lower = self.triangle.values
-        return self._sweep(*self._pattern, lower, None, self.diagonal, p, z, True, x, alpha, beta)
+        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta)
 
     def lower_triangle(self) -> Csr:
-        return self.triangle.to_rows(self.triangle.values)
+        return self.triangle.to_rows()
 
     def entries(self) -> Entries:
-        lower = self.lower_triangle()
-        upper = lower.values if self.upper is None else self.triangle.to_rows(self.upper).values
-        i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(len(self.diagonal))
-        values = np.concatenate([lower.values, self.diagonal, upper.conj()])
+        lower, n = self.lower_triangle(), len(self.diagonal)
+        i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(n)
+        listed_i, listed_j = self._places.astype(np.int64).T
+        mirrored = ~np.isin(i * n + j, listed_j * n + listed_i) if len(listed_i) else slice(None)
+        values = np.concatenate([lower.values, self.diagonal, lower.values[mirrored].conj(), self._pairs[:, 0]])
+        i, j = np.concatenate([i, k, j[mirrored], listed_i]), np.concatenate([j, k, i[mirrored], listed_j])
         given = (values != 0) | ~np.signbit(values.real)
-        return np.concatenate([i, k, j])[given], np.concatenate([j, k, i])[given], values[given]
+        return i[given], j[given], values[given]
 
 
-def square_block(rows: Rows) -> HalfBlock | WholeBlock:
-    """The diagonal block of a square matrix, by half if that is possible."""
-    folded = None
-    if 2 * rows.below + rows.on_diagonal + rows.outside == rows.entries:
-        folded = _fold(rows, padded=False)
-    if folded is not None and folded[-1] <= TOLERANCE:
-        return HalfBlock(*folded)
-    whole = WholeBlock(rows.inside(), rows.count)
-    if folded is None:
-        block = whole.rows.scipy(rows.count)
-        if worst_pair(block).defect <= TOLERANCE:
-            folded = _fold(Rows.of(_with_symmetric_pattern(block), 0, rows.count), padded=True)
-            assert folded is not None
-            return HalfBlock(*folded)
-    return whole
-
-
-def _fold(rows: Rows, padded: bool) -> tuple[Csr, Vector | None, Vector, float] | None:
-    n = rows.count
-    lower = Csr.empty(n, n, rows.below, rows.dtype)
-    upper, diagonal = np.empty(rows.below, rows.dtype), np.empty(n, rows.dtype)
+def square_block(rows: Rows) -> tuple[HalfBlock | WholeBlock, Vector, Pair]:
+    """The diagonal block of a square matrix, its diagonal, and its least Hermitian pair."""
+    n, room = rows.count, rows.entries - rows.outside + 1
+    lower, diagonal = Csr.empty(n, n, room, rows.dtype), aligned(n, rows.dtype)
+    places, pairs = np.empty((room, 2), index_type(n)), np.empty((room, 2), rows.dtype)
     cursors = np.empty(n, index_type(rows.entries))
-    # Adding +0.0 turns the user's −0.0 into +0.0; adding −0.0 changes nothing.
-    defect = intake.fold(*rows.arrays, rows.first, -0.0 if padded else 0.0, cursors, *lower, upper, diagonal)
-    if defect < 0:
-        return None
-    return lower, upper if padded or defect > 0 else None, diagonal, defect
-
-
-def _with_symmetric_pattern(block: sp.csr_array) -> sp.csr_array:
-    given = block.tocoo()
-    values = np.concatenate([given.data + 0.0, np.full(given.nnz, -0.0)])
-    i, j = np.concatenate([given.row, given.col]), np.concatenate([given.col, given.row])
-    return from_entries(i, j, values, block.shape)
+    listed = intake.fold(*rows.arrays, rows.first, cursors, *lower, diagonal, places, pairs)
+    del cursors
+    for array in (places, pairs):
+        array.resize((listed, 2), refcheck=False)
+    worst = worst_of(worst_listed(places, pairs, diagonal, rows.first), worst_diagonal(diagonal, rows.first))
+    if worst.defect > TOLERANCE:
+        del lower, places, pairs
+        return WholeBlock(rows.inside()), diagonal, worst
+    return HalfBlock(lower.trimmed(), diagonal, places, pairs, worst.defect), diagonal, worst

@@ -37,14 +37,12 @@ class Rows:
     arrays: tuple[Indices, Indices, Vector]
     first: int
     stop: int
-    below: int
-    on_diagonal: int
     outside: int
 
     @classmethod
     def of(cls, matrix: sp.csr_array, first: int, stop: int) -> "Rows":
         arrays = tuple(_read_only(a) for a in (matrix.indptr, matrix.indices, matrix.data))
-        state, *counts = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
+        state, outside = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
         if state == intake.MALFORMED:
             raise InputError(
                 f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or unsound row pointers"
@@ -53,7 +51,7 @@ class Rows:
             tidy = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
             tidy.sum_duplicates()
             return cls.of(tidy, first, stop)
-        return cls((arrays[0], arrays[1], arrays[2]), first, stop, *counts)
+        return cls((arrays[0], arrays[1], arrays[2]), first, stop, outside)
 
     @property
     def count(self) -> int:

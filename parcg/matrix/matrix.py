@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.errors import InputError, whole_number
-from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, scatter_rows
+from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, move_rows
 from parcg.matrix.csr import from_entries
 from parcg.matrix.intake import Rows, as_rows
 from parcg.matrix.linear_map import LinearMap
@@ -59,7 +59,7 @@ class Matrix(LinearMap):
             Rows.of(whole, 0, 0)  # refuses unsound row pointers before they are trusted
         height, width = team.broadcast(whole.shape, root)
         rows = Layout.even(height, block_size=block_size, comm=comm)
-        return cls._of(scatter_rows(rows, width, whole), rows, block_size)
+        return cls._of(move_rows(rows, width, whole, 0), rows, block_size)
 
     @classmethod
     def from_triplets(

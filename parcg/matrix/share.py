@@ -10,15 +10,7 @@ from parcg.matrix.blocks import HalfBlock, WholeBlock, square_block
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import Action
-from parcg.matrix.symmetry import (
-    ROUNDING,
-    TOLERANCE,
-    Pair,
-    worst_across_ranks,
-    worst_diagonal,
-    worst_of,
-    worst_pair,
-)
+from parcg.matrix.symmetry import TOLERANCE, worst_across_ranks, worst_of
 from parcg.parallel.halo import Halo
 from parcg.parallel.layout import Layout
 
@@ -39,7 +31,10 @@ class Share(Action):
         with team.together():
             given = Rows.of(local, columns.start, columns.stop)
             given.require_finite(rows.start)
-            self.block = square_block(given) if square else WholeBlock(given.inside(), columns._count)
+            if square:
+                self.block, self.diagonal, inside = square_block(given)
+            else:
+                self.block = WholeBlock(given.inside())
             i, j, values = given.outside_entries()
             ghosts, ghost = np.unique(j, return_inverse=True)
             boundary, lengths = np.unique(i, return_counts=True)
@@ -51,16 +46,10 @@ class Share(Action):
             halo = Halo(columns, ghosts)
         assert halo is not None
         self.halo = halo
-        self._fused = isinstance(self.block, HalfBlock) and self.block.defect <= ROUNDING
         if square:
-            if isinstance(self.block, HalfBlock):
-                self.diagonal = self.block.diagonal
-                inside = worst_diagonal(self.diagonal, rows.start)
-            else:
-                block = self.block.rows.scipy(rows._count)
-                self.diagonal, inside = block.diagonal(), worst_pair(block, rows.start)
+            assert self.diagonal is not None
             across = worst_across_ranks(rows, halo, self.diagonal, i, ghost, values)
-            worst: Pair = worst_of(*team.each(worst_of(inside, across)))
+            worst = worst_of(*team.each(worst_of(inside, across)))
             self.asymmetry = worst if worst.defect > TOLERANCE else None
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
@@ -77,22 +66,19 @@ class Share(Action):
         self.halo.finish_adding(channel, y)
 
     def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-        if not self._fused:
+        block = self.block
+        if not (isinstance(block, HalfBlock) and block.can_advance(p)):
             return super().advance(x, alpha, p, z, beta)
         halo = self.halo
         channel = halo.channel(p.dtype)
         take_advanced(z, beta, p, halo.shared, channel.shared)
         halo.post(channel.fetch)
-        pz = self.block.advance(x, alpha, p, z, beta)  # type: ignore[union-attr]
+        pz = block.advance(x, alpha, p, z, beta)
         return pz + products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z, p)
 
     @property
     def halo_seconds(self) -> float:
         return self.halo.seconds
-
-    def block_matrix(self) -> sp.csr_array:
-        """A copy of the diagonal block."""
-        return from_entries(*self.block.entries(), (self.rows._count, self.columns._count))
 
     def local_matrix(self) -> sp.csr_array:
         """A copy of the rows, with global column numbers."""

@@ -7,9 +7,9 @@ not change when the unknowns are rescaled.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector
+from parcg.kernels.intake import worst_defect
 from parcg.parallel.exchange import Route
 from parcg.parallel.halo import Halo
 from parcg.parallel.layout import Layout
@@ -40,6 +40,15 @@ def worst_of(*pairs: Pair) -> Pair:
     return max(pairs, key=lambda pair: (pair.defect, -pair.i, -pair.j))
 
 
+def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, first: int) -> Pair:
+    """The worst of the pairs that `intake.fold` lists, in a block whose first row is `first`."""
+    if not len(pairs):
+        return Pair()
+    defect, m = worst_defect(places, pairs, diagonal)
+    (i, j), (above, below) = places[m].tolist(), pairs[m].tolist()
+    return Pair(defect, first + i, first + j, above + 0.0, below.conjugate() + 0.0)
+
+
 def _worst(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vector) -> Pair:
     with np.errstate(all="ignore"):
         size = np.maximum(np.maximum(abs(values), abs(mirrors)), scale)
@@ -48,15 +57,6 @@ def _worst(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vecto
         return Pair()
     k = int(np.argmax(defects))
     return Pair(float(defects[k]), int(i[k]), int(j[k]), values[k].item(), mirrors[k].item())
-
-
-def worst_pair(block: sp.csr_array, first: int = 0) -> Pair:
-    """The worst pair in a diagonal block whose first row has the number `first`."""
-    if not block.nnz:
-        return Pair()
-    entries, roots = block.tocoo(), np.sqrt(abs(block.diagonal()))
-    i, j = entries.row.astype(np.int64), entries.col.astype(np.int64)
-    return _worst(i + first, j + first, entries.data, np.ravel(block[j, i]), roots[i] * roots[j])
 
 
 def worst_diagonal(diagonal: Vector, first: int) -> Pair:

@@ -1,108 +1,125 @@
-"""Formats for a strictly lower triangle, and the choice among them from its pattern alone."""
+"""Formats for a strictly lower triangle, and the choice among them from its pattern alone.
 
-from typing import Any
+A format for products has `sweep` and `to_rows`. One for solves has `forward` and `backward`.
+`kernels.rows` says what the sweeps do.
+"""
+
+from functools import partial
 
 import numpy as np
 
-from parcg.arrays import Vector, index_type
-from parcg.kernels import nodes, rows, slices
+from parcg.arrays import Vector, aligned, index_type, zeros
+from parcg.kernels import nodes, rows, slices, tiles
 from parcg.matrix.csr import Csr
 
-# A denser format is taken if its padding adds no more than this to the number of entries.
-_NODE_PADDING, _SLICE_PADDING = 1.35, 1.7
+# A denser format is taken if its padding multiplies the number of entries by no more than this.
+_NODE_PADDING, _TILE_PADDING, _SLICE_PADDING = 1.35, 1.35, 1.7
 
 
 class RowTriangle:
     """Compressed rows, which suit every pattern and type."""
 
-    kernels: Any = rows
-
     def __init__(self, lower: Csr) -> None:
-        self.indptr, self.indices, self.values = lower
+        self.arrays = lower
+        self.sweep, self.forward, self.backward = (
+            partial(kernel, *lower) for kernel in (rows.sweep, rows.forward, rows.backward)
+        )
 
-    def arrange(self, like: Csr) -> Vector:
-        """The values of another triangle with the same pattern, in this format's order."""
-        return like.values
-
-    def to_rows(self, values: Vector) -> Csr:
-        """This pattern with `values` in it. Padding is −0.0."""
-        return Csr(self.indptr, self.indices, values)
-
-    def forward(self, scale: Vector, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        return self.kernels.forward(self.indptr, self.indices, self.values, scale, r, alpha, z)
-
-    def backward(self, scale: Vector, z: Vector) -> None:
-        self.kernels.backward(self.indptr, self.indices, self.values, scale, z)
+    def to_rows(self) -> Csr:
+        return self.arrays
 
 
-class NodeTriangle(RowTriangle):
+class NodeTriangle:
     """Dense 3×3 blocks."""
 
-    kernels = nodes
-
     def __init__(self, lower: Csr, blocks: Csr) -> None:
-        self.indptr, self.indices = blocks.indptr, blocks.indices
-        self.values = self.arrange(lower)
+        # One more, since the last row of the last block is loaded as four lanes.
+        values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
+        self.arrays = blocks._replace(values=values)
+        nodes.fill_blocks(*lower, *self.arrays)
+        self.sweep, self.forward, self.backward = (
+            partial(kernel, *self.arrays) for kernel in (nodes.sweep, nodes.forward, nodes.backward)
+        )
 
     @classmethod
     def attempt(cls, lower: Csr) -> "NodeTriangle | None":
         n = len(lower.indptr) - 1
         room = int(_NODE_PADDING * len(lower.indices) - n) // 9
-        if n % 3 or room <= 0 or lower.values.dtype.kind == "c":
+        if n % 3 or room <= 0:
             return None
         blocks = Csr.empty(n // 3, n, room, lower.values.dtype)
         found = nodes.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
-    def arrange(self, like: Csr) -> Vector:
-        # One more, since the last row of the last block is loaded as four lanes.
-        values = np.full(len(like.indptr) + 9 * len(self.indices), -0.0, like.values.dtype)
-        nodes.fill_blocks(*like, self.indptr, self.indices, values)
-        return values
+    def to_rows(self) -> Csr:
+        n = 3 * (len(self.arrays.indptr) - 1)
+        lower = Csr.empty(n, n, len(self.arrays.values) - 1, self.arrays.values.dtype)
+        nodes.to_rows(*self.arrays, *lower)
+        return lower
 
-    def to_rows(self, values: Vector) -> Csr:
-        n = 3 * (len(self.indptr) - 1)
-        lower = Csr.empty(n, n, len(values) - 1, values.dtype)
-        nodes.to_rows(self.indptr, self.indices, values, *lower)
+
+class TileTriangle:
+    """Runs of four entries along the diagonals, for products."""
+
+    def __init__(self, lower: Csr, cut: tuple[Vector, ...]) -> None:
+        self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
+        slice_indptr, codes, values = cut[:3]
+        indptr = np.zeros(-(-self._size // int(tiles.CHUNK)) + 1, slice_indptr.dtype)
+        tiles.schedule(self._size, slice_indptr, codes, values, indptr)
+        self.arrays = indptr, codes, values
+        self.sweep = partial(tiles.sweep, *self.arrays)
+
+    @classmethod
+    def attempt(cls, lower: Csr) -> "TileTriangle | None":
+        cut = _cut(lower, _TILE_PADDING, chain_apart=False)
+        return None if cut is None or cut[1].max(initial=0) >= tiles.OFFSET_LIMIT else cls(lower, cut)
+
+    def to_rows(self) -> Csr:
+        lower = Csr.empty(self._size, self._size, self._entries, self.arrays[2].dtype)
+        tiles.to_rows(*self.arrays, *lower)
         return lower
 
 
 class SliceTriangle:
-    """Tiles along the diagonals. For solves only."""
+    """Runs of four entries along the diagonals, for solves."""
 
-    def __init__(self, lower: tuple[Vector, ...], upper: tuple[Vector, ...]) -> None:
-        self.lower, self.upper = lower, upper
-        self.reach = int(upper[1].max(initial=0))
+    def __init__(self, below: tuple[Vector, ...], above: tuple[Vector, ...]) -> None:
+        self.arrays = *below, *above
+        self.forward = partial(slices.forward, *below)
+        self.backward = partial(slices.backward, *above, int(above[1].max(initial=0)))
 
     @classmethod
     def attempt(cls, lower: Csr) -> "SliceTriangle | None":
-        if lower.values.dtype.kind == "c" or (below := cls._cut(lower)) is None:
+        below = _cut(lower, _SLICE_PADDING, chain_apart=True)
+        if below is None or below[-1].mean() > 0.25:  # too many awkward slices
             return None
-        above = cls._cut(Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr()))
+        upper = Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr())
+        above = _cut(upper, _SLICE_PADDING, chain_apart=True)
         return None if above is None else cls(below, above)
 
-    @staticmethod
-    def _cut(triangle: Csr) -> tuple[Vector, ...] | None:
-        n, dtype = len(triangle.indptr) - 1, triangle.values.dtype
-        count, room = -(-n // 4), int(_SLICE_PADDING * len(triangle.indices)) // 4
-        indptr, offsets = np.zeros(count + 1, index_type(room)), np.empty(room, index_type(n))
-        values, chain, awkward = np.empty(4 * room, dtype), np.zeros(4 * count, dtype), np.empty(count, bool)
-        if not slices.cut(*triangle, indptr, offsets, values, chain, awkward) or awkward.sum() > count / 4:
-            return None
-        return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
-    def forward(self, scale: Vector, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        return slices.forward(*self.lower, scale, r, alpha, z)
-
-    def backward(self, scale: Vector, z: Vector) -> None:
-        slices.backward(*self.upper, self.reach, scale, z)
+def _cut(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...] | None:
+    n, dtype = len(triangle.indptr) - 1, triangle.values.dtype
+    count, room = -(-n // 4), int(padding * len(triangle.indices)) // 4
+    indptr, offsets = np.zeros(count + 1, index_type(room)), np.empty(room, index_type(n))
+    values, awkward = aligned(4 * room, dtype), np.empty(count, bool)
+    chain = zeros(4 * count * chain_apart, dtype)
+    if not slices.cut(*triangle, indptr, offsets, values, chain, awkward):
+        return None
+    return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
 
-def for_products(lower: Csr) -> RowTriangle:
+def _suits_simd(lower: Csr) -> bool:
+    return lower.values.dtype.kind == "f" and len(lower.values) > 0
+
+
+def for_products(lower: Csr) -> RowTriangle | NodeTriangle | TileTriangle:
     """The triangle in the format that multiplies fastest."""
-    return NodeTriangle.attempt(lower) or RowTriangle(lower)
+    dense = (NodeTriangle.attempt(lower) or TileTriangle.attempt(lower)) if _suits_simd(lower) else None
+    return dense or RowTriangle(lower)
 
 
-def for_solves(lower: Csr) -> RowTriangle | SliceTriangle:
+def for_solves(lower: Csr) -> RowTriangle | NodeTriangle | SliceTriangle:
     """The triangle in the format that solves fastest."""
-    return NodeTriangle.attempt(lower) or SliceTriangle.attempt(lower) or RowTriangle(lower)
+    dense = (NodeTriangle.attempt(lower) or SliceTriangle.attempt(lower)) if _suits_simd(lower) else None
+    return dense or RowTriangle(lower)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import Vector, zeros
 from parcg.kernels.vectors import axpy
 from parcg.matrix.linear_map import Action
 from parcg.preconditioners.base import Inverse
@@ -56,7 +56,7 @@ class System:
 
     def vector(self) -> Vector:
         """A new zero vector like x."""
-        return np.zeros(self.A.columns._count, self.dtype)
+        return zeros(self.A.columns._count, self.dtype)
 
     def norm(self, v: Vector) -> float:
         return self.A.rows.norm(v)

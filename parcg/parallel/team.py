@@ -1,7 +1,7 @@
 """The ranks of a communicator, working together: sums, small messages and agreed errors."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from time import perf_counter
@@ -79,6 +79,16 @@ class Team:
     def total(self, count: int) -> int:
         """The exact sum of a whole number."""
         return int(self.sum_array(np.array([count], np.int64))[0])
+
+    def before(self, count: int) -> int:
+        """The sum of a whole number over the ranks before this one."""
+        return int(self.comm.exscan(int(count)) or 0)
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        """The small result of work that only rank 0 does."""
+        with self.together():
+            result = work() if self.rank == 0 else None
+        return self.broadcast(result)
 
     def any(self, condition: Any) -> bool:
         """Whether `condition` holds on any rank."""

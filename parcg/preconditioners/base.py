@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import ByParts, Vector
 from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot
 from parcg.matrix.linear_map import Action
@@ -49,17 +49,10 @@ class _ByParts(Inverse):
     """A real inverse, applied to the real and the imaginary part in turn."""
 
     def __init__(self, real: Inverse) -> None:
-        self._real, self.from_matrix = real, real.from_matrix
-        self._work = np.empty((2, 0))
+        self._real, self.from_matrix, self._by_parts = real, real.from_matrix, ByParts()
 
     def apply(self, r: Vector, z: Vector) -> None:
-        if self._work.shape[1] != len(r):
-            self._work = np.empty((2, len(r)))
-        part, result = self._work
-        for source, target in ((r.real, z.real), (r.imag, z.imag)):
-            part[:] = source
-            self._real.apply(part, result)
-            target[:] = result
+        self._by_parts(self._real.apply, r, z)
 
 
 class Preconditioner:

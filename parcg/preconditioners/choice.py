@@ -29,16 +29,22 @@ def name_of(given: Any) -> str:
     )
 
 
-def build(given: Any, A: Action) -> tuple[str, Inverse]:
-    """The name of the preconditioner that is used, and its inverse. Collective."""
-    name = name_of(given)
-    if name == "auto":
-        return build(_automatic(A), A)
-    if name == "none":
-        return name, Weights()
-    if name == "function":
-        return name, FunctionInverse(given.__matmul__ if isinstance(given, LinearMap) else given, A)
-    return name, (RECIPES[given]() if isinstance(given, str) else given)._build(A)
+def resolve(given: Any, A: Action) -> Any:
+    """A recipe, a function or None, for whatever the user gave. Collective."""
+    if not isinstance(given, str):
+        return given
+    if given == "auto":
+        return _automatic(A)
+    return None if given == "none" else RECIPES[given]()
+
+
+def build(resolved: Any, A: Action) -> Inverse:
+    """Collective."""
+    if resolved is None:
+        return Weights()
+    if isinstance(resolved, Preconditioner):
+        return resolved._build(A)
+    return FunctionInverse(resolved.__matmul__ if isinstance(resolved, LinearMap) else resolved, A)
 
 
 def _automatic(A: Action) -> Preconditioner | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import REAL, Vector, aligned
 from parcg.errors import whole_number
 from parcg.kernels import cholesky
 from parcg.matrix.csr import Csr
@@ -55,8 +55,8 @@ class _Factor(FusedInverse):
         )
         single = np.empty(len(factor), np.complex64 if self.dtype.kind == "c" else np.float32)
         cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
-        self._scale = np.multiply(scale, inverse_pivots, out=scale)
-        row = factor = inverse_pivots = np.empty(0)  # lowers the peak of memory
+        self._scale = np.multiply(scale, inverse_pivots, out=aligned(n, REAL))
+        scale = row = factor = inverse_pivots = np.empty(0)  # lowers the peak of memory
         self._triangle = for_solves(lower._replace(values=single))
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import REAL, Vector, aligned
 from parcg.kernels.vectors import correct_and_weigh
 from parcg.matrix.linear_map import Action
 from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner
@@ -29,7 +29,7 @@ class Weights(FusedInverse):
     @classmethod
     def dividing_by(cls, diagonal: Vector) -> "Weights":
         # Magnitudes, so that M is definite even if A is not.
-        weights = abs(diagonal)
+        weights = np.abs(diagonal, out=aligned(len(diagonal), REAL))
         with np.errstate(over="ignore"):
             return cls(np.reciprocal(weights, out=weights))
 

@@ -29,3 +29,20 @@ def require_suitable(A: Action, method: str) -> None:
 def _looks_locally_numbered(A: Share) -> bool:
     count = A.rows._count
     return A.rows.start > 0 and A.entries > 0 and A.local_matrix().indices.max() < count
+
+
+def diagonal_signs(A: Action) -> dict[str, int]:
+    """How many diagonal entries are positive, negative and zero. Collective."""
+    assert A.diagonal is not None
+    real = A.diagonal.real
+    counts = A.rows._team.sums(*(float(test.sum()) for test in (real > 0, real < 0, real == 0)))
+    return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
+
+
+def suggested_method(A: Share) -> tuple[str | None, str]:
+    """The method that the matrix's look suggests, and why. Collective."""
+    if A.rows != A.columns or A.asymmetry is not None:
+        return None, "cg needs a symmetric matrix"
+    if max(diagonal_signs(A).values()) < A.rows.size or not A.rows._team.any(A.diagonal.any()):
+        return None, "cg needs a definite matrix, and the diagonal shows that this is not"
+    return "cg", "if the matrix is definite, as its diagonal allows"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import EPSILON, Vector
+from parcg.arrays import EPSILON, Vector, zeros
 from parcg.errors import InputError
 from parcg.kernels.vectors import xpay
 from parcg.methods import Method
@@ -51,7 +51,8 @@ class Run:
         if math.isinf(self.b_norm):
             raise InputError("the norm of b overflows: scale the system down")
         self.tolerance = max(rules.rtol * self.b_norm, rules.atol)
-        self.x, self.r, self.norm = Iterate(system.vector()), b.copy(), self.b_norm
+        self.x, self.r, self.norm = Iterate(system.vector()), zeros(len(b), b.dtype), self.b_norm
+        self.r[:] = b
         if x0 is not None and self.b_norm > 0:
             self.x.values[:] = x0
             self._recompute()

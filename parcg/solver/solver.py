@@ -54,8 +54,9 @@ class Solver:
         """Set the preconditioner up again, after `A.update`."""
         started, A = perf_counter(), self._A._action
         require_suitable(A, self._method)
+        self._recipe = choice.resolve(self._preconditioner, A)
         with one_blas_thread():
-            self._name, self._inverse = choice.build(self._preconditioner, A)
+            self._inverse = choice.build(self._recipe, A)
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
         self._setup_seconds = perf_counter() - started
 
@@ -93,7 +94,7 @@ class Solver:
             history=np.array(run.history),
             timings=dict(zip(timings, slowest, strict=True)),
             method=self._method,
-            preconditioner=self._name,
+            preconditioner=choice.name_of(self._recipe),
             shift=self._shift,
         )
         if self._check and not result.converged:

@@ -1,0 +1,118 @@
+"""Time parcg and PETSc in turn, from local CSR arrays to the solution. Run it under mpiexec."""
+
+import argparse
+from functools import partial
+from statistics import median
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import peer
+import problems
+import scipy.sparse as sp
+from mpi4py import MPI
+
+import parcg
+from parcg.petsc.peer import matching_options, solve_with_petsc
+from parcg.preconditioners.choice import RECIPES
+
+COMM = MPI.COMM_WORLD
+
+
+class Timed(NamedTuple):
+    setup: float
+    solve: float
+    iterations: int
+    x: np.ndarray
+
+    @property
+    def total(self) -> float:
+        return self.setup + self.solve
+
+
+def slowest(seconds: float) -> float:
+    return float(COMM.allreduce(seconds, op=MPI.MAX))
+
+
+def run_parcg(rows: sp.csr_array, b: np.ndarray, **keywords: Any) -> Timed:
+    COMM.Barrier()
+    started = perf_counter()
+    solver = parcg.Solver(parcg.Matrix.from_local(rows), **keywords)
+    ready = perf_counter()
+    result = solver.solve(b)
+    finished = perf_counter()
+    return Timed(slowest(ready - started), slowest(finished - ready), result.iterations, result.x)
+
+
+def run_petsc(build: peer.Builder, b: np.ndarray, options: dict[str, Any], **keywords: Any) -> Timed:
+    COMM.Barrier()
+    mat, assembly = build()
+    result = solve_with_petsc(mat, b, options, **keywords)
+    mat.destroy()
+    setup, solve = slowest(assembly + result.setup_seconds), slowest(result.solve_seconds)
+    return Timed(setup, solve, result.iterations, result.x)
+
+
+def best_format(builders: dict[str, peer.Builder], b: np.ndarray, options: dict, iterations: int) -> str:
+    """The format for which short runs, taken in turn, promise the shortest whole solve."""
+    promised: dict[str, list[float]] = {name: [] for name in builders}
+    for _ in range(3):
+        for name, build in builders.items():
+            run = run_petsc(build, b, options, maxiter=30)
+            promised[name].append(run.setup + run.solve / run.iterations * iterations)
+    return min(promised, key=lambda name: median(promised[name]))
+
+
+def compare(problem: str, method: str, preconditioner: str, repeats: int) -> None:
+    rows, b = problems.load(problem, COMM.rank, COMM.size)
+    block_size = problems.BLOCK_SIZES.get(problem, 1)
+    options = matching_options(method, RECIPES[preconditioner]())
+    ours = partial(run_parcg, rows, b, method=method, preconditioner=preconditioner)
+    iterations = ours().iterations  # this run also compiles the kernels
+    builders = {name: peer.builder(name, rows, block_size) for name in peer.formats(preconditioner, block_size)}
+    runners = {"parcg": ours}
+    for blocked in (False, True):
+        if group := {name: build for name, build in builders.items() if ("blocked" in name) == blocked}:
+            best = best_format(group, b, options, iterations)
+            runners[f"PETSc {best}"] = partial(run_petsc, builders[best], b, options)
+    runs: dict[str, list[Timed]] = {name: [] for name in runners}
+    for _ in range(repeats):
+        for name, runner in runners.items():
+            runs[name].append(runner())
+    report(f"{problem} | {preconditioner}", rows, b, runs)
+
+
+def report(case: str, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Timed]]) -> None:
+    ours = median(run.total for run in runs["parcg"])
+    for name, timed in runs.items():
+        r = b - rows @ np.concatenate(COMM.allgather(timed[-1].x))
+        residual = np.sqrt(COMM.allreduce(r @ r) / COMM.allreduce(b @ b))
+        setup, solve, total = (median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total"))
+        say(
+            f"| {case} | {name} | {timed[-1].iterations} | {residual:.1e} | {setup:.3f} | {solve:.3f} "
+            f"| {total:.3f} | {'' if name == 'parcg' else f'{total / ours:.2f}'} |"
+        )
+
+
+def say(line: str) -> None:
+    if COMM.rank == 0:
+        print(line, flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", default="diffusion,tetrahedra,elasticity")
+    parser.add_argument("--method", default="cg")
+    parser.add_argument("--preconditioners", default="jacobi,ic")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    say(f"\n{arguments.method} on {COMM.size} rank(s), PETSc {peer.version()}, medians of {arguments.repeats}\n")
+    say("| problem | preconditioner | solver | iterations | residual | set-up, s | solve, s | total, s | ratio |")
+    say("|---|---|---|--:|--:|--:|--:|--:|--:|")
+    for problem in arguments.problems.split(","):
+        for preconditioner in arguments.preconditioners.split(","):
+            compare(problem, arguments.method, preconditioner, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+import sys
+
+from parcg.cli import main
+
+sys.exit(main())

@@ -1,0 +1,58 @@
+"""The `parcg` command: arguments and display, one file a subcommand."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
+from importlib import import_module
+from io import StringIO
+
+from parcg.cli import launcher
+from parcg.cli.arguments import parser
+from parcg.errors import InputError
+
+CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED = range(4)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    launcher.default_to_one_thread()
+    try:
+        with ExitStack() as stack:
+            if launcher.rank():
+                stack.enter_context(redirect_stdout(StringIO()))
+                stack.enter_context(redirect_stderr(StringIO()))
+            arguments = parser().parse_args(argv)
+    except SystemExit:
+        if launcher.claimed_ranks()[1] > 1:
+            with suppress(ImportError):  # ranks then leave together, so that rank 0 is not cut short
+                import_module("parcg.parallel.mpi")
+        raise
+    try:
+        world = import_module("parcg.parallel.mpi").MPI.COMM_WORLD
+        launcher.require_match(world.size)
+    except (ImportError, InputError) as error:
+        return _refuse(error, launcher.rank())
+    try:
+        return import_module(f"parcg.cli.{arguments.command}").run(arguments)
+    except (InputError, ImportError) as error:
+        return _refuse(error, world.rank)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = CRASHED
+    except KeyboardInterrupt:
+        status = 130
+    except Exception:
+        traceback.print_exc()
+        status = CRASHED
+    if world.size > 1:  # the other ranks may know nothing of this
+        sys.stderr.flush()
+        world.Abort(status)
+    return status
+
+
+def _refuse(error: Exception, rank: int) -> int:
+    if rank == 0:
+        print(f"parcg: {error}", file=sys.stderr, flush=True)
+    return BAD_INPUT

@@ -1,0 +1,66 @@
+"""The command's arguments. Nothing here needs MPI or NumPy."""
+
+from argparse import ArgumentParser
+
+from parcg import __version__
+
+_SOURCE = (
+    "a matrix file, or a model problem such as poisson3d:100, elasticity3d:60x20x20 or "
+    "diffusion3d:64,contrast=1e6"
+)
+
+
+def parser() -> ArgumentParser:
+    main = ArgumentParser(
+        prog="parcg",
+        description="Solve sparse linear systems by conjugate gradients across MPI ranks.",
+        epilog="For example: mpiexec -n 4 parcg solve A.mtx --rhs b.mtx -o x.npy. "
+        "Exit status: 0 converged, 1 not converged, 2 bad input or usage.",
+    )
+    main.add_argument("--version", action="version", version=f"parcg {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        added.add_argument("--json", action="store_true", help="write one JSON object to standard output")
+        return added
+
+    solve = command("solve", "solve Ax = b")
+    _add_system(solve)
+    solve.add_argument("-o", "--output", metavar="FILE", help="write x as .npy, .mtx or .petsc")
+    solve.add_argument("--plot", metavar="FILE", help="draw the convergence curve as .png, .pdf or .svg")
+    solve.add_argument(
+        "--progress",
+        choices=("auto", "bar", "lines", "none"),
+        default="auto",
+        help="on standard error (default: a bar on a terminal, and elsewhere a line every few seconds)",
+    )
+    _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
+    _add_source(command("info", "show a matrix's size, symmetry, balance and halos"))
+    return main
+
+
+def _add_source(command: ArgumentParser) -> None:
+    command.add_argument("source", metavar="SOURCE", help=_SOURCE)
+    command.add_argument(
+        "--scalar",
+        choices=("float32", "float64", "complex64", "complex128"),
+        help="the type of a PETSc file's values, where that cannot be told",
+    )
+
+
+def _add_system(command: ArgumentParser) -> None:
+    _add_source(command)
+    add = command.add_argument
+    add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
+    add("--x0", metavar="FILE", help="the start (default: zero)")
+    add("--method", default="cg", help="default: cg")
+    add(
+        "--preconditioner",
+        default="auto",
+        metavar="NAME",
+        help="auto (the default), none, jacobi, block-jacobi or ic; options follow a colon: ic:levels=1",
+    )
+    add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
+    add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")
+    add("--maxiter", type=int, help="default: ten times the unknowns, and at least 10,000")

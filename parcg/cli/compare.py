@@ -1,0 +1,55 @@
+"""`parcg compare`."""
+
+from argparse import Namespace
+
+from parcg.cli import CONVERGED, NOT_CONVERGED, display
+from parcg.cli.problem import load_problem, solver_keywords
+from parcg.parallel.team import Team
+from parcg.solver.solver import Solver
+
+
+def run(arguments: Namespace) -> int:
+    team, keywords = Team.of(None), solver_keywords(arguments)
+    with team.together():
+        from parcg.petsc.peer import matching_options, solve_with_petsc
+    problem = load_problem(arguments)
+    A, b, x0 = problem.A, problem.b, problem.x0
+    warm_up = Solver(A, **keywords | {"maxiter": 2})  # so that neither time includes compilation
+    options, mat = matching_options(arguments.method, warm_up._recipe), A.to_petsc()
+    warm_up.solve(b, x0)
+    del warm_up
+    solver = Solver(A, **keywords)
+    ours, rules = solver.solve(b, x0), solver._rules
+    theirs = solve_with_petsc(mat, b, options, x0, rtol=rules.rtol, atol=rules.atol, maxiter=rules.maxiter)
+
+    b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)
+    sides = {
+        "parcg": display.result_record(ours),
+        "petsc": {
+            "converged": residual_norm <= max(rules.rtol * b_norm, rules.atol),
+            "reason": theirs.reason,
+            "iterations": theirs.iterations,
+            "relative_residual": residual_norm / (b_norm or 1.0),
+            "timings": {"setup": team.max(theirs.setup_seconds), "solve": team.max(theirs.solve_seconds)},
+            "options": options,
+        },
+    }
+    difference = A.columns.norm(ours.x - theirs.x) / (A.columns.norm(theirs.x) or 1.0)
+    rows = [
+        ("", "parcg", "PETSc"),
+        ("reason", *(side["reason"] for side in sides.values())),
+        ("iterations", *(str(side["iterations"]) for side in sides.values())),
+        ("true relative residual", *(f"{side['relative_residual']:.3e}" for side in sides.values())),
+        ("set-up, s", *(f"{side['timings']['setup']:.4f}" for side in sides.values())),
+        ("solve, s", *(f"{side['timings']['solve']:.4f}" for side in sides.values())),
+    ]
+    lines = [
+        display.matrix_line(arguments.source, A),
+        f"{ours.method}, preconditioner {ours.preconditioner}",
+        *display.table(rows),
+        f"  relative difference between the solutions: {difference:.3e}",
+        f"  PETSc ran with -mat_type aij {' '.join(f'-{name} {value}' for name, value in options.items())}",
+    ]
+    record = display.matrix_record(arguments.source, A) | sides["parcg"] | sides | {"difference": difference}
+    display.show(arguments, record, lines)
+    return CONVERGED if ours.converged else NOT_CONVERGED

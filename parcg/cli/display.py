@@ -1,0 +1,45 @@
+"""What the subcommands print. Only rank 0 does."""
+
+import json
+import math
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.mpi import MPI
+from parcg.solver.result import Result
+
+
+def show(arguments: Namespace, record: dict[str, Any], lines: Iterable[str]) -> None:
+    """Print the record as JSON, or the lines."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(_finite(record), indent=2) if arguments.json else "\n".join(lines), flush=True)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def matrix_record(source: str, A: Matrix) -> dict[str, Any]:
+    return {"source": source, "ranks": A.rows.comm.size, "rows": A.shape[0], "columns": A.shape[1], "nnz": A.nnz}
+
+
+def matrix_line(source: str, A: Matrix) -> str:
+    ranks = A.rows.comm.size
+    return f"{source}: {A.shape[0]:,} x {A.shape[1]:,}, {A.nnz:,} entries, {ranks} rank{'s' * (ranks > 1)}"
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    names = "converged iterations relative_residual residual_norm method preconditioner shift timings"
+    return {"reason": result.reason.value} | {name: getattr(result, name) for name in names.split()}
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return ["  " + "   ".join(row) for row in cells]

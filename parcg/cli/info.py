@@ -1,0 +1,50 @@
+"""`parcg info`."""
+
+from argparse import Namespace
+from typing import Any
+
+from parcg.cli import display
+from parcg.cli.problem import load_matrix
+from parcg.solver.checks import diagonal_signs, suggested_method
+
+
+def run(arguments: Namespace) -> int:
+    A = load_matrix(arguments)
+    share, square = A._action, A.rows == A.columns
+    mine = {
+        "rows": A.rows._count,
+        "entries": share.entries,
+        "halo": len(share.halo.ghosts),
+        "neighbours": int((share.halo.route.sent > 0).sum()),
+    }
+    everyone = A.rows._team.each(mine)
+    spread = {name: _spread([rank[name] for rank in everyone]) for name in mine}
+    imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
+    signs, (method, why) = diagonal_signs(share) if square else None, suggested_method(share)
+    symmetric = square and share.asymmetry is None
+    kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
+    symmetry = kind if symmetric else f"not {kind}: {share.asymmetry}" if square else "not square"
+    record = display.matrix_record(arguments.source, A) | {
+        "dtype": str(A.dtype),
+        "symmetric": symmetric,
+        "diagonal": signs,
+        "per_rank": spread,
+        "imbalance": imbalance,
+        "suggested_method": method,
+    }
+    rows = [(name, *(f"{value:,.0f}" for value in each.values())) for name, each in spread.items()]
+    lines = [
+        display.matrix_line(arguments.source, A),
+        f"  values    {A.dtype}, {symmetry}",
+        *([f"  diagonal  {', '.join(f'{n:,} {sign}' for sign, n in signs.items() if n)}"] if signs else []),
+        f"  balance   the fullest rank has {imbalance:.2f} times the mean number of entries",
+        f"  method    {method or 'none'} ({why})",
+        "",
+        *display.table([("for a rank", "least", "mean", "most"), *rows]),
+    ]
+    display.show(arguments, record, lines)
+    return 0
+
+
+def _spread(counts: list[int]) -> dict[str, Any]:
+    return {"min": min(counts), "mean": sum(counts) / len(counts), "max": max(counts)}

@@ -1,0 +1,57 @@
+"""What can be learnt about the launch without MPI."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from parcg.errors import InputError
+
+# The innermost launcher first: mpiexec within a Slurm job sets Slurm's variables for its own helpers.
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
+
+
+def _first_number(names: tuple[str, ...], default: int) -> tuple[str, int]:
+    found = ((name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdecimal())
+    return next(found, ("", default))
+
+
+def claimed_ranks() -> tuple[str, int]:
+    """The variable in which the launcher gives the number of ranks, and that number."""
+    return _first_number(_SIZES, 1)
+
+
+def rank() -> int:
+    return _first_number(_RANKS, 0)[1]
+
+
+def require_match(ranks: int) -> None:
+    """Refuse to run as many separate one-rank jobs."""
+    variable, claimed = claimed_ranks()
+    if claimed > 1 and ranks == 1:
+        raise InputError(
+            f"the launcher and the MPI library do not match: the launcher started {claimed} ranks "
+            f"({variable}), and MPI sees 1. Use the mpiexec that belongs to the MPI which mpi4py loads, or "
+            "give srun --mpi=pmi2 or --mpi=pmix. Run alone, `parcg doctor` names that MPI."
+        )
+
+
+def default_to_one_thread() -> None:
+    """Before NumPy is loaded, which would start a thread for each core on every rank."""
+    if "numpy" not in sys.modules and not any(name.endswith("_NUM_THREADS") for name in os.environ):
+        os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def errors_reach_a_terminal() -> bool:
+    """Whether standard error is a terminal, or is a pipe to an mpiexec whose own is."""
+    if sys.stderr.isatty():
+        return True
+    with suppress(OSError):
+        process, own = Path("/proc", str(os.getppid())), os.readlink("/proc/self/fd/2")
+        for _ in range(3):  # the launcher may have put a helper or two between itself and the rank
+            if (process / "comm").read_text().startswith(_LAUNCHERS):
+                return own.startswith("pipe:") and os.readlink(process / "fd/2").startswith("/dev/pts/")
+            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
+    return False

@@ -1,0 +1,37 @@
+"""The convergence curve."""
+
+from pathlib import PurePath
+
+from parcg.errors import FileError, InputError
+from parcg.solver.result import Result
+
+try:
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("--plot needs Matplotlib: run `pip install matplotlib`") from error
+
+
+def require_known_format(path: str) -> None:
+    if PurePath(path).suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg"):
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf, .svg, .eps or .jpg")
+
+
+def plot_convergence(path: str, title: str, result: Result, b_norm: float, tolerance: float) -> None:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes, scale = figure.subplots(), b_norm or 1.0
+    if (result.history > 0).any():
+        axes.set_yscale("log")
+    axes.plot(result.history / scale, label="residual, from the recurrence")
+    axes.plot(result.iterations, result.relative_residual, "o", color="C0", label="residual, recomputed")
+    if tolerance > 0:
+        axes.axhline(tolerance / scale, color="0.4", linestyle=":", label="tolerance")
+    axes.set(xlabel="iteration", ylabel="relative norm")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    heading = f"{title}\n{result.method}, preconditioner {result.preconditioner}: {result.reason}"
+    axes.set_title(heading, fontsize=10, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=9)
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise FileError(f"{path}: cannot be written: {error.strerror}") from error

@@ -1,0 +1,56 @@
+"""`parcg solve`."""
+
+from argparse import Namespace
+
+from parcg.cli import CONVERGED, NOT_CONVERGED, display
+from parcg.cli.problem import load_problem, solver_keywords
+from parcg.cli.progress import progress
+from parcg.io.output import require_writable
+from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
+from parcg.parallel.team import Team
+from parcg.solver.solver import solve
+
+
+def run(arguments: Namespace) -> int:
+    team, keywords = Team.of(None), solver_keywords(arguments)
+    _check_outputs(arguments, team)
+    problem = load_problem(arguments)
+    A, b_norm = problem.A, problem.A.rows.norm(problem.b)
+    tolerance = max(arguments.rtol * b_norm, arguments.atol)
+    with progress(arguments.progress if team.rank == 0 else "none", b_norm, tolerance) as callback:
+        result = solve(A, problem.b, problem.x0, callback=callback, **keywords)
+
+    record = display.matrix_record(arguments.source, A) | display.result_record(result)
+    record["timings"] = {"load": problem.load_seconds, **result.timings}
+    lines = [display.matrix_line(arguments.source, A), str(result)]
+    parts = ("product", "halo", "preconditioner", "reductions")
+    lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in parts)}")
+    if problem.solution is not None:
+        record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5
+        lines.append(f"  error     {record['error']:.3e}, relative to the solution of ones")
+    if arguments.output:
+        write_vector(arguments.output, result.x, A.columns)
+        lines.append(f"  wrote     {arguments.output}")
+    if arguments.plot:
+        with team.together():
+            if team.rank == 0:
+                from parcg.cli.plot import plot_convergence
+
+                plot_convergence(arguments.plot, arguments.source, result, b_norm, tolerance)
+        lines.append(f"  wrote     {arguments.plot}")
+    display.show(arguments, record, lines)
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def _check_outputs(arguments: Namespace, team: Team) -> None:
+    """Refuse now what would otherwise fail after the solve."""
+    if arguments.output:
+        writer_for(arguments.output, None, VECTOR_WRITERS)
+        require_writable(arguments.output, team)
+    if arguments.plot:
+        with team.together():
+            if team.rank == 0:
+                from parcg.cli.plot import require_known_format
+
+                require_known_format(arguments.plot)
+        require_writable(arguments.plot, team)

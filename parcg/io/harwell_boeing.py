@@ -1,0 +1,131 @@
+"""Harwell-Boeing and Rutherford-Boeing files: compressed columns in Fortran formats. Rank 0 reads all."""
+
+import re
+import warnings
+from codecs import BOM_UTF8
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.io.numbers import decimal
+from parcg.io.source import Source
+from parcg.io.triangle import completed
+from parcg.matrix.assembly import Triplets
+from parcg.parallel.layout import Layout
+from parcg.parallel.memory import require_local_memory
+
+_KIND = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\b", re.I | re.A)
+_FORMAT = re.compile(r"\((?:(-?\d{1,2})P,?)?(\d{0,4})\(?(?:I|E[SN]?|[DFG])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d)?\)+")
+_REAL = re.compile(r"([+-]?[\d.]+)(?:[EDQ]([+-]?\d{1,4})|([+-]\d{1,4}))?", re.I | re.A)
+_SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
+
+
+def recognises(head: bytes) -> bool:
+    lines = head.decode("latin-1").split("\n")
+    return len(lines) > 3 and _KIND.match(lines[2]) is not None
+
+
+def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
+    team = source.team
+    with team.together():
+        file = _File(source) if team.rank == 0 else None
+        i, j, values = file.entries() if file else (np.empty(0, int), np.empty(0, int), np.empty(0))
+    shape, count, symmetry = team.broadcast(file and (file.shape, file.count, file.symmetry))
+    rows = source.matrix_rows(*shape, count)
+    return completed(source, rows, shape[1], symmetry, i, j, values), rows
+
+
+def read_vector(source: Source, layout: Layout | None) -> Vector:
+    team = source.team
+    with team.together():
+        whole = _File(source).right_hand_side() if team.rank == 0 else np.empty(0)
+    return source.vector_layout(team.broadcast(whole.shape), layout).scatter(whole)
+
+
+class _File:
+    def __init__(self, source: Source) -> None:
+        require_local_memory(8 * source.size, source.path)
+        text = source.read(0, source.size).removeprefix(BOM_UTF8).decode("latin-1")
+        self._source, self._lines = source, text.split("\n")
+        kind = _KIND.match(self._lines[2].lower())
+        assert kind is not None
+        self._field, self.symmetry = kind[1], _SYMMETRIES.get(kind[2], "general")
+        self.shape, self.count = (int(kind[4]), int(kind[5])), int(kind[6])
+        if kind[3] == "e":
+            name = kind[0].split()[0].upper()
+            raise source.error(f"this holds finite elements (type {name}), not an assembled matrix")
+        if self._field == "q":
+            raise source.error("this holds only a pattern, whose values are in another file")
+        self._formats = re.findall(r"\((?:[^()]|\([^()]*\))*\)", self._lines[3].upper().replace(" ", ""))
+        cards = self._lines[1].split()
+        self._has_right_hand_side = len(cards) > 4 and cards[4].strip("0") != ""
+        self._line = 4 + self._has_right_hand_side
+
+    def entries(self) -> Triplets:
+        (height, width), error = self.shape, self._source.error
+        starts = self._numbers(0, width + 1, _whole) - 1
+        if starts[0] != 0 or starts[-1] != self.count or (np.diff(starts) < 0).any():
+            raise error(f"the column pointers do not rise from 1 to {self.count + 1}, as the header promises")
+        i = self._numbers(1, self.count, _whole).astype(np.int64) - 1
+        if len(i) and not 0 <= i.min() <= i.max() < height:
+            raise error(f"a row index is outside 1 … {height}")
+        j = np.repeat(np.arange(width), np.diff(starts))
+        values = np.ones(self.count) if self._field == "p" else self._values(2, self.count)
+        if self.symmetry != "general" and np.isin((i * width + j)[i > j], j * width + i).any():
+            message = f"this is marked {self.symmetry}, yet lists both triangles; it is read as listed"
+            warnings.warn(str(error(message)), stacklevel=2)
+            self.symmetry = "general"
+        return i, j, values
+
+    def right_hand_side(self) -> Vector:
+        self.entries()
+        if not self._has_right_hand_side or not self._lines[4].lstrip().upper().startswith("F"):
+            raise self._source.error("this holds no right-hand side in full storage")
+        return self._values(3, self.shape[0])
+
+    def _values(self, which: int, count: int) -> Vector:
+        if self._field == "c":
+            return self._numbers(which, 2 * count, _real).astype(np.float64).view(np.complex128)
+        return self._numbers(which, count, _real).astype(np.float64)
+
+    def _numbers(self, which: int, count: int, convert: Callable[..., Any]) -> Vector:
+        """The next `count` numbers, in the header's format number `which`."""
+        form = _FORMAT.fullmatch(self._formats[which]) if which < len(self._formats) else None
+        if form is None or not int(form[3]) or not int(form[2] or 1):
+            raise self._error(3, f"format number {which + 1} is missing, or is not like (16I5) or (4E20.12)")
+        scale, per_line, width, decimals = int(form[1] or 0), int(form[2] or 1), int(form[3]), int(form[4] or 0)
+        numbers: list[Any] = []
+        while len(numbers) < count:
+            if self._line >= len(self._lines):
+                raise self._source.error(f"the file ends {count - len(numbers)} numbers too early")
+            line, wanted = self._lines[self._line].rstrip(), min(per_line, count - len(numbers))
+            words = line.split()
+            # Fields may touch; and where they do not, some writers stray from the stated width.
+            if line and (len(words) != wanted or max(map(len, words)) > width):
+                words = [line[k * width : (k + 1) * width].strip() for k in range(wanted)]
+            elif len(line) % width and len(line) < wanted * width and self._line == len(self._lines) - 1:
+                raise self._error(self._line, "the last number is cut short")
+            for word in words:
+                numbers.append(convert(word, scale, decimals))
+                if numbers[-1] is None:
+                    raise self._error(self._line, f"{word!r} is not a number in the format {form[0]}")
+            self._line += 1
+        return np.array(numbers)
+
+    def _error(self, line: int, message: str) -> Exception:
+        return self._source.error(message, line=line + 1)
+
+
+def _whole(word: str, scale: int, decimals: int) -> int | None:
+    return int(word) if word.isascii() and word.isdigit() and len(word) < 19 else None
+
+
+def _real(word: str, scale: int, decimals: int) -> float | None:
+    """As Fortran reads it: a missing point is implied, and a scale factor counts if no exponent does."""
+    if not (match := _REAL.fullmatch(word.replace(" ", ""))):
+        return None
+    mantissa, power = match[1], int(match[2] or match[3] or -scale)
+    return decimal(f"{mantissa}e{power - decimals * ('.' not in mantissa)}")

@@ -1,0 +1,174 @@
+"""Matrix Market files. Each rank parses its own share of the lines."""
+
+import io
+from codecs import BOM_UTF8
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector, pointers
+from parcg.io.numbers import LONGEST_LINE, read_lines
+from parcg.io.output import write_in_order
+from parcg.io.source import Source
+from parcg.io.triangle import SYMMETRIES, completed
+from parcg.matrix.assembly import Triplets, to_owners
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.layout import Layout
+
+_DECIMALS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+
+
+@dataclass(frozen=True)
+class _Header:
+    dense: bool
+    decimals: int
+    symmetry: str
+    shape: tuple[int, ...]
+    """One number for a `vector` object."""
+    entries: int
+    body: int
+    """The offset of the first line after the header."""
+
+
+def recognises(head: bytes) -> bool:
+    return head.removeprefix(BOM_UTF8).lstrip().lstrip(b"% ").lower().startswith(b"matrixmarket")
+
+
+def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
+    header = source.team.on_first(lambda: _read_header(source))
+    height, width = (*header.shape, 1)[:2]
+    rows = source.matrix_rows(height, width, min(header.entries, source.size // 4))
+    i, j, values = _read_entries(source, header)
+    if header.dense:
+        i, j, values = (array[values != 0] for array in (i, j, values))
+    return completed(source, rows, width, header.symmetry, i, j, values), rows
+
+
+def read_vector(source: Source, layout: Layout | None) -> Vector:
+    header = source.team.on_first(lambda: _read_header(source))
+    layout = source.vector_layout(header.shape, layout)
+    i, j, values = _read_entries(source, header)
+    i, _, values = to_owners(layout, 1, i + j, np.zeros_like(i), values)  # a column or a row
+    vector = np.zeros(layout._count, values.dtype)
+    if header.dense:
+        vector[i] = values
+    else:
+        np.add.at(vector, i, values)
+    return vector
+
+
+def _lines(source: Source) -> Iterator[tuple[int, int, list[str]]]:
+    """The start, the end and the words of each line that is not blank."""
+    at = len(BOM_UTF8) if source.head.startswith(BOM_UTF8) else 0
+    while at < source.size:
+        block = source.read(at, LONGEST_LINE)
+        if at + len(block) < source.size and not (block := block[: block.rfind(b"\n") + 1]):
+            raise source.error(f"this line is longer than {LONGEST_LINE} bytes", at)
+        for line in io.BytesIO(block):
+            if words := line.decode("latin-1").lower().split():
+                yield at, at + len(line), words
+            at += len(line)
+
+
+def _read_header(source: Source) -> _Header:
+    lines = _lines(source)
+    start, _, words = next(lines)
+    words = " ".join(words).lstrip("% ").split()[1:]
+    if len(words) != 4:
+        example = "%%MatrixMarket matrix coordinate real general"
+        raise source.error(f"the first line must have five words, such as {example!r}", start)
+    choices = ("matrix", "vector"), ("coordinate", "array"), tuple(_DECIMALS), SYMMETRIES
+    for word, known in zip(words, choices, strict=True):
+        if word not in known:
+            raise source.error(f"{word[:40]!r} is none of {', '.join(known)}", start)
+    kind, storage, field, symmetry = words
+    dense = storage == "array"
+    if dense and field == "pattern":
+        raise source.error("an array cannot be a pattern", start)
+    start, body, words = next((line for line in lines if line[2][0][0] != "%"), (source.size, 0, []))
+    names = ["rows"] + ["columns"] * (kind == "matrix") + ["entries"] * (not dense)
+    if len(words) != len(names) or not all(w.isascii() and w.isdigit() and len(w) < 19 for w in words):
+        found = " ".join(words)[:60]
+        raise source.error(f"the numbers of {', '.join(names)} are expected here, not {found!r}", start)
+    sizes = tuple(map(int, words))
+    shape = sizes if dense else sizes[:-1]
+    height, width = (*shape, 1)[:2]
+    if symmetry != "general" and height != width:
+        raise source.error(f"a {symmetry} matrix must be square, and this one is {height}×{width}", start)
+    entries = sizes[-1]
+    if dense:
+        listed = {"general": 2 * width, "skew-symmetric": width - 1}.get(symmetry, width + 1)
+        entries = height * listed // 2
+    return _Header(dense, _DECIMALS[field], symmetry, shape, entries, body)
+
+
+def _read_entries(source: Source, header: _Header) -> Triplets:
+    team, promised = source.team, header.entries
+
+    def read(most: int) -> tuple[Indices, Vector]:
+        limits = () if header.dense else header.shape
+        return read_lines(source, header.body, limits, header.decimals, most, promised)
+
+    with team.together():
+        indices, decimals = read(promised)
+    before, found = team.before(len(decimals)), team.total(len(decimals))
+    with team.together():
+        if before <= promised < before + len(decimals):
+            read(promised - before)  # stops at the first line too many, and names it
+        if found < promised:
+            raise source.error(f"the header promises {promised} entries, and the file has {found}")
+    if header.decimals == 2:
+        values = decimals.view(np.complex128)[:, 0]
+    else:
+        values = decimals[:, 0] if header.decimals else np.ones(len(decimals))
+    if header.dense:
+        return *_array_places(header, before + np.arange(len(values))), values
+    return indices[0], indices[1] if len(indices) == 2 else np.zeros_like(indices[0]), values
+
+
+def _array_places(header: _Header, k: Indices) -> tuple[Indices, Indices]:
+    """An array lists its entries column by column, and if it has a symmetry, only the lower ones."""
+    height = header.shape[0]
+    if header.symmetry == "general":
+        return k % max(height, 1), k // max(height, 1)
+    skipped = int(header.symmetry == "skew-symmetric")
+    starts = pointers(height - skipped - np.arange(height))  # no longer than the root of the entries
+    j = np.searchsorted(starts, k, side="right") - 1
+    return j + skipped + k - starts[j], j
+
+
+def write_matrix(path: str, A: Matrix) -> None:
+    team = A.rows._team
+    with team.together():
+        local = A.to_local().tocoo()
+        rows = local.row.astype(np.int64) + A.rows.start
+        lines = _format(sp.coo_array((local.data, (rows, local.col)), shape=A.shape), local.nnz)
+    write_in_order(path, team, _banner("coordinate", A.dtype, *A.shape, A.nnz), [lines])
+
+
+def write_vector(path: str, x: Vector, layout: Layout) -> None:
+    with layout._team.together():
+        lines = _format(x[:, None], len(x))
+    write_in_order(path, layout._team, _banner("array", x.dtype, layout.size, 1), [lines])
+
+
+def _banner(storage: str, dtype: np.dtype, *sizes: int) -> bytes:
+    field = "complex" if dtype.kind == "c" else "real"
+    return f"%%MatrixMarket matrix {storage} {field} general\n{' '.join(map(str, sizes))}\n".encode()
+
+
+def _format(entries: Any, count: int) -> Any:
+    """SciPy's lines for the entries, each value in the fewest digits that give it back exactly."""
+    from scipy.io import mmwrite  # slow to import
+
+    if not count:
+        return b""
+    text = io.BytesIO()
+    mmwrite(text, entries, symmetry="general")
+    text.seek(0)
+    while text.readline().startswith(b"%"):
+        pass
+    return text.getbuffer()[text.tell() :]

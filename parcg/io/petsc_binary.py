@@ -1,0 +1,180 @@
+"""PETSc's binary files: big-endian objects, one after another. Each rank reads or writes its own rows.
+
+A matrix is its class number, rows, columns and entries, then the row lengths, the columns and the
+values. A vector is its class number, its length and the values.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector, as_array, pointers
+from parcg.errors import InputError
+from parcg.io.output import write_in_order
+from parcg.io.petsc_scalars import SCALARS, eight_byte_scalar
+from parcg.io.source import Source
+from parcg.matrix.assembly import move_rows, number_type
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.layout import Layout
+
+_MATRIX, _VECTOR = 1211216, 1211214
+_CLASSES = range(1211211, 1211226)
+_MOST_OBJECTS = 1000
+_DENSE = -1  # in place of the number of entries: the values follow, row by row
+_SAMPLE = 2**12
+_NOTE = "# parcg: the scalars are float64"  # a comment, in the .info file that PETSc keeps options in
+
+
+@dataclass(frozen=True)
+class _Object:
+    shape: tuple[int, ...]
+    dense: bool
+    count: int
+    """The number of values."""
+    integers: int
+    """The offset of the row lengths."""
+    values: int
+    """The offset of the values."""
+
+
+def _integer_type(head: bytes) -> np.dtype | None:
+    found = (size for size in (4, 8) if len(head) >= size and int.from_bytes(head[:size], "big") in (_MATRIX, _VECTOR))
+    return next((np.dtype(f">i{size}") for size in found), None)
+
+
+def recognises(head: bytes) -> bool:
+    return _integer_type(head) is not None
+
+
+def _walk(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]:
+    """The leading objects that, with scalars of this size, end where another starts or the file ends."""
+    objects: list[_Object] = []
+    at, size = 0, integer.itemsize
+    while at < source.size and len(objects) < _MOST_OBJECTS:
+        header = source.read(at, 4 * size)
+        kind, *numbers = np.frombuffer(header, integer, len(header) // size).tolist()
+        if kind == _VECTOR and numbers and numbers[0] >= 0:
+            found = _Object((numbers[0],), True, numbers[0], at + 2 * size, at + 2 * size)
+        elif kind == _MATRIX and len(numbers) == 3 and min(numbers[:2]) >= 0 and numbers[2] >= _DENSE:
+            (height, width, count), at = numbers, at + 4 * size
+            dense = count == _DENSE
+            values = at if dense else at + (height + count) * size
+            found = _Object((height, width), dense, height * width if dense else count, at, values)
+        else:
+            break
+        at = found.values + found.count * scalar_bytes
+        following = source.read(at, size)
+        if at != source.size and (len(following) < size or int.from_bytes(following, "big") not in _CLASSES):
+            break
+        objects.append(found)
+    return objects
+
+
+def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dtype, np.dtype]:
+    """The objects, and the types of the integers and of the scalars, which no header states."""
+    integer = _integer_type(source.head)
+    assert integer is not None
+    sizes = (np.dtype(scalar).itemsize,) if scalar else (8, 16, 4)
+    walks = {size: objects for size in sizes if (objects := _walk(source, integer, size))}
+    if not walks:
+        raise source.error(
+            f"this PETSc file is damaged or cut short: its headers do not account for its {source.size} "
+            f"bytes with {scalar or 'any'} scalars"
+        )
+    size, objects = max(walks.items(), key=lambda walk: len(walk[1]))
+    scalar = scalar or {4: "float32", 16: "complex128"}.get(size) or _eight_byte_scalar(source, objects)
+    if scalar is None:
+        raise source.error(
+            "the values could be float64 or complex64, and PETSc's header does not say: give "
+            'scalar="float64" or "complex64" (--scalar on the command line)'
+        )
+    return objects, integer, np.dtype(scalar).newbyteorder(">")
+
+
+def _eight_byte_scalar(source: Source, objects: list[_Object]) -> str | None:
+    spots = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
+    sample = b"".join(source.read(o.values + 8 * at, 8 * min(_SAMPLE, o.count - at)) for o, at in spots)
+    try:
+        with open(f"{source.path}.info", errors="replace") as info:
+            noted = _NOTE in info.read(2**16)
+    except OSError:
+        noted = False
+    return "float64" if noted else eight_byte_scalar(sample)
+
+
+def _find(source: Source, scalar: Any, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
+    if scalar is not None and scalar not in SCALARS:
+        raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {scalar!r}")
+    objects, integer, dtype = _contents(source, scalar)
+    for found in objects:
+        if len(found.shape) == dimensions:
+            return found, integer, dtype
+    raise source.error(f"this PETSc file holds no whole {'vector' if dimensions == 1 else 'matrix'}")
+
+
+def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array, Layout]:
+    team = source.team
+    matrix, integer, dtype = team.on_first(lambda: _find(source, scalar, 2))
+    height, width = matrix.shape
+    rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.share(height)
+    with team.together():
+        dense = matrix.dense
+        lengths = np.full(stop - start, width) if dense else source.array(matrix.integers, integer, start, stop)
+        if not 0 <= lengths.min(initial=0) <= lengths.max(initial=0) <= matrix.count:
+            raise source.error("this PETSc file is damaged: a row's length is impossible")
+        indptr = pointers(lengths)
+    first, total = team.before(indptr[-1]), team.total(indptr[-1])
+    with team.together():
+        if total != matrix.count:
+            raise source.error(f"the header promises {matrix.count} entries, and the rows have {total}")
+        span = first, first + int(indptr[-1])
+        values = as_array(source.array(matrix.values, dtype, *span), source.path)
+        if dense:
+            held = sp.csr_array(values.reshape(stop - start, width))
+        else:
+            columns = source.array(matrix.integers + height * integer.itemsize, integer, *span)
+            if len(columns) and not 0 <= columns.min() <= columns.max() < width:
+                raise source.error(f"this PETSc file is damaged: a column is outside 0 … {width - 1}")
+            indptr = indptr.astype(number_type(width, len(values)))
+            held = sp.csr_array((values, columns, indptr), shape=(stop - start, width))
+    return move_rows(rows, width, held, start), rows
+
+
+def read_vector(source: Source, layout: Layout | None, scalar: str | None = None) -> Vector:
+    vector, _, dtype = source.team.on_first(lambda: _find(source, scalar, 1))
+    layout, (start, stop) = source.vector_layout(vector.shape, layout), source.share(vector.count)
+    with source.team.together():
+        entries = as_array(source.array(vector.values, dtype, start, stop), source.path)
+    return layout._take(entries, start)
+
+
+def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
+    integer = ">i8" if wide or max(*A.shape, A.nnz) >= 2**31 else ">i4"
+    with A.rows._team.together():
+        local = A.to_local()
+        sections = [np.diff(local.indptr).astype(integer), local.indices.astype(integer), _big(local.data)]
+    _write(path, A.rows, np.array([_MATRIX, *A.shape, A.nnz], integer), sections)
+
+
+def write_vector(path: str, x: Vector, layout: Layout, wide: bool = False) -> None:
+    integer = ">i8" if wide or layout.size >= 2**31 else ">i4"
+    _write(path, layout, np.array([_VECTOR, layout.size], integer), [_big(x)])
+
+
+def _big(values: Vector) -> Vector:
+    return values.astype(values.dtype.newbyteorder(">"))
+
+
+def _write(path: str, layout: Layout, header: Vector, sections: list[Vector]) -> None:
+    write_in_order(path, layout._team, header.tobytes(), sections)
+    written = Source(path, layout.comm)
+
+    def note_if_ambiguous() -> None:
+        objects = _walk(written, header.dtype, 8) if sections[-1].dtype.kind == "f" else None
+        if objects and _eight_byte_scalar(written, objects) != "float64":
+            with open(f"{path}.info", "a") as info:
+                print(f"\n{_NOTE}", file=info)
+
+    layout._team.on_first(note_if_ambiguous)

@@ -1,0 +1,113 @@
+"""A file that the ranks read together."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import FileError, InputError
+from parcg.io.unpacking import is_wrapped, unwrap
+from parcg.parallel.layout import Layout
+from parcg.parallel.memory import require_memory
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+
+_HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
+_BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
+
+
+def checked_path(path: Any, team: Team) -> str:
+    with team.together():
+        if not isinstance(path, str | bytes | os.PathLike) or "\0" in (path := os.fsdecode(path)):
+            raise InputError(f"{path!r} is not the path of a file")
+    team.require_same(path=path)
+    return path
+
+
+class Source:
+    """Every rank reads its share of a plain file. Rank 0 alone unpacks any other into its memory.
+
+    `head` is the start of the content, and is known to all ranks.
+    """
+
+    def __init__(self, path: Any, comm: MPI.Intracomm | None) -> None:
+        self.comm, self.team = comm, Team.of(comm)
+        self.path = checked_path(path, self.team)
+        self._content: bytes | None = None
+        self.head, self.size, self.plain = self.team.on_first(self._look)
+
+    def _look(self) -> tuple[bytes, int, bool]:
+        with self._file_errors():
+            status = os.stat(self.path)
+            if not stat.S_ISREG(status.st_mode):
+                raise self.error("this is not an ordinary file")
+            with open(self.path, "rb") as file:
+                head = file.read(_HEAD_BYTES)
+                if not is_wrapped(head):
+                    return head, status.st_size, True
+                try:
+                    self._content = unwrap(file)
+                except InputError as error:
+                    raise self.error(str(error)) from error
+        return self._content[:_HEAD_BYTES], len(self._content), False
+
+    def share(self, count: int) -> tuple[int, int]:
+        """This rank's range of `count` things in the file."""
+        rank, readers = self.team.rank, self.team.size if self.plain else 1
+        return count * min(rank, readers) // readers, count * min(rank + 1, readers) // readers
+
+    def read(self, offset: int, count: int) -> bytes:
+        """Up to `count` bytes."""
+        count = max(0, min(count, self.size - offset))
+        if self._content is not None or not count:
+            return (self._content or b"")[offset : offset + count]
+        with self._file_errors(), open(self.path, "rb") as file:
+            file.seek(offset)
+            data = file.read(count)
+        if len(data) < count:
+            raise self.error("the file is shorter than it was a moment ago, or than rank 0 sees it")
+        return data
+
+    def array(self, offset: int, dtype: Any, start: int, stop: int) -> Vector:
+        """Entries start … stop − 1 of the array at `offset`, in this machine's byte order."""
+        dtype = np.dtype(dtype)
+        data = self.read(offset + start * dtype.itemsize, (stop - start) * dtype.itemsize)
+        if len(data) < (stop - start) * dtype.itemsize:
+            raise self.error("the file ends too early")
+        return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
+
+    def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
+        """An error that names the file, and a line: that given, or that of the byte at `offset`."""
+        if offset is not None:
+            starts = range(0, offset, _BLOCK_BYTES)
+            line = 1 + sum(self.read(at, min(_BLOCK_BYTES, offset - at)).count(b"\n") for at in starts)
+        return InputError(f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}")
+
+    def matrix_rows(self, height: int, width: int, entries: int) -> Layout:
+        """An even layout for the rows, if such a matrix can fit."""
+        needed = _BYTES_A_ROW * max(height, width) + _BYTES_AN_ENTRY * entries
+        require_memory(self.team, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
+        return Layout.even(height, comm=self.comm)
+
+    def vector_layout(self, shape: tuple[int, ...], layout: Layout | None) -> Layout:
+        """The layout for an array of this shape, if it is a vector of the right length."""
+        if not shape or sum(side != 1 for side in shape) > 1:
+            raise self.error(f"this holds an array of shape {shape}, where one vector is expected")
+        length = next((side for side in shape if side != 1), 1)
+        if layout is None:
+            require_memory(self.team, 16 * length, f"{self.path}: a vector of {length} entries")
+            return Layout.even(length, comm=self.comm)
+        if length != layout.size:
+            raise self.error(f"this vector has {length} entries, where {layout.size} are expected")
+        return layout
+
+    @contextmanager
+    def _file_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise FileError(f"{self.path}: cannot be read: {error.strerror or error}") from error

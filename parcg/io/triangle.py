@@ -1,0 +1,44 @@
+"""Complete a matrix of which a file lists one triangle."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector
+from parcg.io.source import Source
+from parcg.matrix.assembly import assemble, to_owners
+from parcg.matrix.csr import from_entries
+from parcg.parallel.layout import Layout
+
+SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
+
+
+def completed(
+    source: Source, rows: Layout, width: int, symmetry: str, i: Indices, j: Indices, values: Vector
+) -> sp.csr_array:
+    """This rank's rows, from entries that are held anywhere and their mirror images."""
+    if symmetry == "general":
+        return assemble(rows, width, i, j, values)
+    team, shape = source.team, (rows._count, width)
+    with team.together():
+        if rows.size != width:
+            raise source.error(f"a {symmetry} matrix must be square, and this one is {rows.size}×{width}")
+        off = i != j
+        if symmetry == "skew-symmetric" and values[~off].any():
+            raise source.error("a skew-symmetric matrix has a zero diagonal, and this one has not")
+        images = values[off].conj() if symmetry == "hermitian" else values[off]
+        images = -images if symmetry == "skew-symmetric" else images
+    below, above = team.sums(float((i > j).any()), float((i < j).any()))
+    listed, mirrored = to_owners(rows, width, i, j, values), to_owners(rows, width, j[off], i[off], images)
+    with team.together():
+        if below and above:
+            one, other = (from_entries(a, b, np.ones(len(a)), shape) for a, b, _ in (listed, mirrored))
+            if (both := one.multiply(other).tocoo()).nnz:
+                row, column = rows.start + int(both.row[0]) + 1, int(both.col[0]) + 1
+                raise source.error(
+                    f"this is marked {symmetry}, yet it lists both ({row}, {column}) and ({column}, {row}): "
+                    "list one triangle, or mark it general"
+                )
+        i, j, values = (np.concatenate(pair) for pair in zip(mirrored, listed, strict=True))
+        del listed, mirrored
+        local = from_entries(i, j, values, shape)
+    return local
