@@ -27,7 +27,10 @@ def builder(name: str, rows: sp.csr_array, block_size: int) -> Builder:
     block = block_size if name.startswith("blocked") else 1
     arrays = rows
     if name.endswith("sbaij"):
-        keep = rows.indices // block >= np.repeat(first + np.arange(rows.shape[0]), np.diff(rows.indptr)) // block
+        keep = (
+            rows.indices // block
+            >= np.repeat(first + np.arange(rows.shape[0]), np.diff(rows.indptr)) // block
+        )
         indptr = np.concatenate([[0], np.cumsum(keep)])[rows.indptr].astype(rows.indptr.dtype)
         arrays = sp.csr_array((rows.data[keep], rows.indices[keep], indptr), shape=rows.shape)
     if block > 1:

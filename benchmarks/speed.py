@@ -69,7 +69,9 @@ def compare(problem: str, method: str, preconditioner: str, repeats: int) -> Non
     options = matching_options(method, RECIPES[preconditioner]())
     ours = partial(run_parcg, rows, b, method=method, preconditioner=preconditioner)
     iterations = ours().iterations  # this run also compiles the kernels
-    builders = {name: peer.builder(name, rows, block_size) for name in peer.formats(preconditioner, block_size)}
+    builders = {
+        name: peer.builder(name, rows, block_size) for name in peer.formats(preconditioner, block_size)
+    }
     runners = {"parcg": ours}
     for blocked in (False, True):
         if group := {name: build for name, build in builders.items() if ("blocked" in name) == blocked}:
@@ -87,7 +89,9 @@ def report(case: str, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Ti
     for name, timed in runs.items():
         r = b - rows @ np.concatenate(COMM.allgather(timed[-1].x))
         residual = np.sqrt(COMM.allreduce(r @ r) / COMM.allreduce(b @ b))
-        setup, solve, total = (median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total"))
+        setup, solve, total = (
+            median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total")
+        )
         say(
             f"| {case} | {name} | {timed[-1].iterations} | {residual:.1e} | {setup:.3f} | {solve:.3f} "
             f"| {total:.3f} | {'' if name == 'parcg' else f'{total / ours:.2f}'} |"
@@ -106,8 +110,8 @@ def main() -> None:
     parser.add_argument("--preconditioners", default="jacobi,ic")
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
-    say(f"\n{arguments.method} on {COMM.size} rank(s), PETSc {peer.version()}, medians of {arguments.repeats}\n")
-    say("| problem | preconditioner | solver | iterations | residual | set-up, s | solve, s | total, s | ratio |")
+    say(f"\n{arguments.method}, {COMM.size} rank(s), PETSc {peer.version()}, {arguments.repeats} runs\n")
+    say("| problem | preconditioner | solver | iterations | residual | set-up | solve | total, s | ratio |")
     say("|---|---|---|--:|--:|--:|--:|--:|--:|")
     for problem in arguments.problems.split(","):
         for preconditioner in arguments.preconditioners.split(","):

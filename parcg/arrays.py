@@ -25,7 +25,7 @@ def working_type(dtype: Any, name: str) -> np.dtype:
     return COMPLEX if kind == "c" else REAL
 
 
-def index_type(count: int) -> type:
+def index_type(count: int) -> Any:
     """The unsigned type for local numbers up to `count`."""
     return np.uint32 if count < 2**32 else np.uint64
 
@@ -61,7 +61,7 @@ def as_array(values: Any, name: str) -> Vector:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
-    return np.require(array, working_type(array.dtype, name), "CAW")
+    return np.require(array, working_type(array.dtype, name), ["C", "A", "W"])
 
 
 def as_vector(values: Any, length: int, name: str) -> Vector:

@@ -1,6 +1,7 @@
 """`parcg compare`."""
 
 from argparse import Namespace
+from typing import Any
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
@@ -14,7 +15,8 @@ def run(arguments: Namespace) -> int:
         from parcg.petsc.peer import matching_options, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
-    warm_up = Solver(A, **keywords | {"maxiter": 2})  # so that neither time includes compilation
+    brief: dict[str, Any] = keywords | {"maxiter": 2}
+    warm_up = Solver(A, **brief)  # so that neither time includes compilation
     options, mat = matching_options(arguments.method, warm_up._recipe), A.to_petsc()
     warm_up.solve(b, x0)
     del warm_up

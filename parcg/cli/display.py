@@ -25,7 +25,13 @@ def _finite(value: Any) -> Any:
 
 
 def matrix_record(source: str, A: Matrix) -> dict[str, Any]:
-    return {"source": source, "ranks": A.rows.comm.size, "rows": A.shape[0], "columns": A.shape[1], "nnz": A.nnz}
+    return {
+        "source": source,
+        "ranks": A.rows.comm.size,
+        "rows": A.shape[0],
+        "columns": A.shape[1],
+        "nnz": A.nnz,
+    }
 
 
 def matrix_line(source: str, A: Matrix) -> str:

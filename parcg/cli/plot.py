@@ -26,7 +26,7 @@ def plot_convergence(path: str, title: str, result: Result, b_norm: float, toler
     if tolerance > 0:
         axes.axhline(tolerance / scale, color="0.4", linestyle=":", label="tolerance")
     axes.set(xlabel="iteration", ylabel="relative norm")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
     heading = f"{title}\n{result.method}, preconditioner {result.preconditioner}: {result.reason}"
     axes.set_title(heading, fontsize=10, parse_math=False)
     axes.grid(alpha=0.3)

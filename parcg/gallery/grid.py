@@ -55,7 +55,11 @@ class Grid:
         with self.team.together():
             room = per_row * rows._count
             numbers = number_type(rows.size, room)
-            indptr, indices, data = np.zeros(rows._count + 1, numbers), np.empty(room, numbers), np.empty(room)
+            indptr, indices, data = (
+                np.zeros(rows._count + 1, numbers),
+                np.empty(room, numbers),
+                np.empty(room),
+            )
             row, step = 0, max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
             for first in range(rows.start // unknowns, rows.stop // unknowns, step):
                 at = self.coordinates(np.arange(first, min(first + step, rows.stop // unknowns)))

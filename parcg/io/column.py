@@ -55,7 +55,9 @@ class _Column:
         self._lines = [(n, line) for n, line in lines if line.strip('",;\t ') and not _is_comment(line)]
 
     def values(self) -> Vector:
-        data = "\n".join(line for _, line in self._lines[-20:] if _STARTS_LIKE_A_NUMBER.match(line.strip('",;')))
+        data = "\n".join(
+            line for _, line in self._lines[-20:] if _STARTS_LIKE_A_NUMBER.match(line.strip('",;'))
+        )
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
         titles, rows = self._split(delimiter)
         if delimiter == "," and self._commas_are_decimal(titles, rows):
@@ -110,7 +112,9 @@ class _Column:
 
     def _convert(self, cells: list[tuple[int, str]]) -> Vector:
         commas = [(number, cell) for number, cell in cells if _WITH_COMMA.fullmatch(cell)]
-        if commas and (any("." in c for _, c in cells) or all(_LIKE_THOUSANDS.fullmatch(c) for _, c in commas)):
+        if commas and (
+            any("." in c for _, c in cells) or all(_LIKE_THOUSANDS.fullmatch(c) for _, c in commas)
+        ):
             raise self._error(
                 commas[0][0],
                 f"{commas[0][1]!r} is ambiguous: a decimal comma, or a comma between thousands. Save the "

@@ -18,7 +18,9 @@ from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
 
 _KIND = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\b", re.I | re.A)
-_FORMAT = re.compile(r"\((?:(-?\d{1,2})P,?)?(\d{0,4})\(?(?:I|E[SN]?|[DFG])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d)?\)+")
+_FORMAT = re.compile(
+    r"\((?:(-?\d{1,2})P,?)?(\d{0,4})\(?(?:I|E[SN]?|[DFG])(\d{1,3})(?:\.(\d{1,2}))?(?:E\d)?\)+"
+)
 _REAL = re.compile(r"([+-]?[\d.]+)(?:[EDQ]([+-]?\d{1,4})|([+-]\d{1,4}))?", re.I | re.A)
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
@@ -34,7 +36,7 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
         file = _File(source) if team.rank == 0 else None
         i, j, values = file.entries() if file else (np.empty(0, int), np.empty(0, int), np.empty(0))
     shape, count, symmetry = team.broadcast(file and (file.shape, file.count, file.symmetry))
-    rows = source.matrix_rows(*shape, count)
+    rows = source.matrix_rows(shape[0], shape[1], count)
     return completed(source, rows, shape[1], symmetry, i, j, values), rows
 
 
@@ -96,7 +98,12 @@ class _File:
         form = _FORMAT.fullmatch(self._formats[which]) if which < len(self._formats) else None
         if form is None or not int(form[3]) or not int(form[2] or 1):
             raise self._error(3, f"format number {which + 1} is missing, or is not like (16I5) or (4E20.12)")
-        scale, per_line, width, decimals = int(form[1] or 0), int(form[2] or 1), int(form[3]), int(form[4] or 0)
+        scale, per_line, width, decimals = (
+            int(form[1] or 0),
+            int(form[2] or 1),
+            int(form[3]),
+            int(form[4] or 0),
+        )
         numbers: list[Any] = []
         while len(numbers) < count:
             if self._line >= len(self._lines):

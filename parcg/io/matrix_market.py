@@ -120,6 +120,7 @@ def _read_entries(source: Source, header: _Header) -> Triplets:
             read(promised - before)  # stops at the first line too many, and names it
         if found < promised:
             raise source.error(f"the header promises {promised} entries, and the file has {found}")
+    values: Vector
     if header.decimals == 2:
         values = decimals.view(np.complex128)[:, 0]
     else:

@@ -43,7 +43,9 @@ def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int]:
         raise source.error(f"this holds {dtype} instead of numbers (and is never unpickled)")
     expected = file.tell() + dtype.itemsize * np.prod(shape, dtype=object)
     if min(shape, default=0) < 0 or expected != source.size:
-        raise source.error(f"the header's shape {shape} needs {expected} bytes, and the file has {source.size}")
+        raise source.error(
+            f"the header's shape {shape} needs {expected} bytes, and the file has {source.size}"
+        )
     return shape, dtype, file.tell()
 
 

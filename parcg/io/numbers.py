@@ -61,9 +61,9 @@ def read_lines(
             np.frombuffer(chunk, np.uint8), bounds, *text.powers_of_ten(), indices, values, count, starts
         )
         parsed = values[before:count].reshape(-1)
-        for k, start in zip(np.flatnonzero(np.isnan(parsed)).tolist(), starts, strict=False):
+        for k, start in zip(np.flatnonzero(np.isnan(parsed)).tolist(), map(int, starts), strict=False):
             if (value := decimal(word := _word(chunk, start))) is None:
-                raise source.error(not_a_number(word), at + int(start))
+                raise source.error(not_a_number(word), at + start)
             parsed[k] = value
         if status != text.DONE:
             raise source.error(_fault(status, chunk, place, limits, decimals, promised), at + place)
@@ -76,7 +76,9 @@ def _word(chunk: bytes, start: int) -> str:
     return match[0].decode(errors="replace") if match else ""
 
 
-def _fault(status: int, chunk: bytes, place: int, limits: tuple[int, ...], decimals: int, promised: int) -> str:
+def _fault(
+    status: int, chunk: bytes, place: int, limits: tuple[int, ...], decimals: int, promised: int
+) -> str:
     if status == text.NO_ROOM:
         return f"the header promises {promised} entries, and here is one more"
     line = chunk[chunk.rfind(b"\n", 0, place) + 1 : chunk.find(b"\n", place)].strip()

@@ -40,7 +40,11 @@ class _Object:
 
 
 def _integer_type(head: bytes) -> np.dtype | None:
-    found = (size for size in (4, 8) if len(head) >= size and int.from_bytes(head[:size], "big") in (_MATRIX, _VECTOR))
+    found = (
+        size
+        for size in (4, 8)
+        if len(head) >= size and int.from_bytes(head[:size], "big") in (_MATRIX, _VECTOR)
+    )
     return next((np.dtype(f">i{size}") for size in found), None)
 
 
@@ -121,7 +125,9 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
     rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.share(height)
     with team.together():
         dense = matrix.dense
-        lengths = np.full(stop - start, width) if dense else source.array(matrix.integers, integer, start, stop)
+        lengths = (
+            np.full(stop - start, width) if dense else source.array(matrix.integers, integer, start, stop)
+        )
         if not 0 <= lengths.min(initial=0) <= lengths.max(initial=0) <= matrix.count:
             raise source.error("this PETSc file is damaged: a row's length is impossible")
         indptr = pointers(lengths)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inner, kernel
@@ -77,7 +77,7 @@ def add_fill(
     for i in range(n):
         last = n
         for k in range(indptr[i], indptr[i + 1]):
-            following[last] = last = np.int64(indices[k])
+            following[last] = last = int64(indices[k])
             level[last] = 0
         following[last] = n
         j, original = following[n], uint64(indptr[i])

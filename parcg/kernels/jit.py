@@ -12,8 +12,8 @@ import numpy as np
 
 from parcg.kernels.cache import attach_cache
 
-ZERO = np.uint64(0)
-ONE = np.uint64(1)
+ZERO: Any = np.uint64(0)
+ONE: Any = np.uint64(1)
 
 Compiled = Callable[..., Any]
 

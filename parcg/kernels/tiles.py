@@ -61,7 +61,9 @@ def to_rows(
             cursors[row] = 0
         for tile in range(first, end):
             for lane in range(FOUR):
-                cursors[(uint64(codes[tile]) & _ROW_MASK) + lane] += uint64(bits[FOUR * tile + lane] != padding)
+                cursors[(uint64(codes[tile]) & _ROW_MASK) + lane] += uint64(
+                    bits[FOUR * tile + lane] != padding
+                )
         for row in range(min(CHUNK, n - chunk * CHUNK)):
             cursors[row], count = count, count + cursors[row]
             indptr[chunk * CHUNK + row + ONE] = count

@@ -15,7 +15,7 @@ Triplets = tuple[Indices, Indices, Vector]
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:
-    if not np.iterable(shape) or len(shape) != 2:
+    if not hasattr(shape, "__len__") or len(shape) != 2:
         raise InputError(f"shape must be (rows, columns), not {shape!r}")
     return whole_number(shape[0], "the number of rows"), whole_number(shape[1], "the number of columns")
 
@@ -33,7 +33,7 @@ def checked_triplets(i: Any, j: Any, values: Any, shape: tuple[int, int]) -> Tri
     return i, j, values
 
 
-def number_type(*shape: int) -> type:
+def number_type(*shape: int) -> Any:
     """The smallest type that SciPy takes for the row and column numbers of such a matrix."""
     return np.int32 if max(shape) < 2**31 else np.int64
 

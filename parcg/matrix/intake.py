@@ -90,6 +90,6 @@ class Rows:
 
 def _read_only(array: Vector) -> Vector:
     # One compiled kernel then serves writable and read-only input alike.
-    view = np.require(array, array.dtype.newbyteorder("="), "CA").view()
+    view = np.require(array, array.dtype.newbyteorder("="), ["C", "A"]).view()
     view.flags.writeable = False
     return view

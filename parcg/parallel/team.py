@@ -30,7 +30,8 @@ class Team:
         self.comm = comm.Dup()
         self.rank, self.size = comm.rank, comm.size
         self.reduction_seconds = 0.0
-        self._mine, self._totals = np.zeros(_SLOTS).data, np.zeros(_SLOTS).data
+        self._mine: Any = np.zeros(_SLOTS).data  # a memoryview is quicker to index than an array
+        self._totals: Any = np.zeros(_SLOTS).data
         self._buffers = (self._mine, MPI.DOUBLE), (self._totals, MPI.DOUBLE)
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
@@ -56,7 +57,7 @@ class Team:
             mine[slot] = value
             slot += 1
         self.comm.Allreduce(*self._buffers)
-        totals: Any = self._totals.tolist()
+        totals = self._totals.tolist()
         self.reduction_seconds += perf_counter() - started
         if totals[_FAILED]:
             self._raise_everywhere()

@@ -43,6 +43,7 @@ def suggested_method(A: Share) -> tuple[str | None, str]:
     """The method that the matrix's look suggests, and why. Collective."""
     if A.rows != A.columns or A.asymmetry is not None:
         return None, "cg needs a symmetric matrix"
-    if max(diagonal_signs(A).values()) < A.rows.size or not A.rows._team.any(A.diagonal.any()):
+    signs = diagonal_signs(A)
+    if A.rows.size not in (signs["positive"], signs["negative"]):
         return None, "cg needs a definite matrix, and the diagonal shows that this is not"
     return "cg", "if the matrix is definite, as its diagonal allows"

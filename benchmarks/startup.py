@@ -1,0 +1,25 @@
+"""The wall time of a small solve by the command on 2 ranks, with an empty kernel cache and a full one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from statistics import median
+from time import perf_counter
+
+print("\n| command | first run, s | later runs, s |\n|---|--:|--:|")
+for arguments in sys.argv[1:]:
+    with tempfile.TemporaryDirectory() as cache:
+        seconds = []
+        for _ in range(4):
+            started = perf_counter()
+            subprocess.run(
+                ["mpiexec", "-n", "2", "parcg", "solve", *arguments.split()],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                check=True,
+                timeout=300,
+            )
+            seconds.append(perf_counter() - started)
+    print(f"| `parcg solve {arguments}` | {seconds[0]:.1f} | {median(seconds[1:]):.1f} |", flush=True)

@@ -1,0 +1,43 @@
+import faulthandler
+import os
+import sys
+import time
+
+import pytest
+
+SECONDS_A_TEST = 300
+_STDERR = pytest.StashKey()
+
+
+def _world():
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.COMM_WORLD.size > 1 else None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    config.stash[_STDERR] = os.fdopen(os.dup(2), "w")
+    if config.getoption("--with-mpi"):
+        from mpi4py import MPI
+
+        if MPI.COMM_WORLD.rank:  # one report is enough; a failure is shown below
+            config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name != "launched":
+            item.add_marker(pytest.mark.mpi)
+
+
+def pytest_runtest_setup(item):
+    faulthandler.dump_traceback_later(SECONDS_A_TEST, exit=True, file=item.config.stash[_STDERR])
+
+
+def pytest_exception_interact(node, report):
+    """The other ranks may be waiting for this one, so a failure ends the run."""
+    if world := _world():
+        heading = f"FAILED on rank {world.rank} of {world.size}: {node.nodeid}"
+        print(f"\n{heading}\n{report.longreprtext}", file=node.config.stash[_STDERR], flush=True)
+        time.sleep(0.5)  # lets the launcher pass the traceback on
+        world.Abort(1)

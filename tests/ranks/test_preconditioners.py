@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from helpers import (
+    as_operator,
+    assert_close,
+    distribute,
+    even_split,
+    laplacian,
+    mine,
+    random_definite,
+    random_split,
+    random_values,
+    refused,
+    solved,
+    tridiagonal,
+    whole,
+)
+
+import parcg
+from parcg.matrix.triangles import NodeTriangle, RowTriangle, SliceTriangle
+from parcg.preconditioners import IC, BlockJacobi, Jacobi
+
+
+def applied(recipe, D, r):
+    inverse, part = recipe._build(D._action), mine(r, D.rows).copy()
+    z = np.empty_like(part)
+    inverse.for_type(r.dtype).apply(part, z)
+    return whole(z), inverse
+
+
+def textbook_ic(A, levels):
+    """LLᴴ, by dense elimination that drops the entries above a level of fill."""
+    L, level = A.copy(), np.where(A != 0, 0.0, np.inf)
+    for k in range(len(A)):
+        L[k + 1 :, k] *= level[k + 1 :, k] <= levels
+        L[k:, k] /= np.sqrt(L[k, k].real)
+        below = k + 1 + np.flatnonzero(level[k + 1 :, k] <= levels)
+        square = np.ix_(below, below)
+        L[square] -= np.outer(L[below, k], L[below, k].conj())
+        level[square] = np.minimum(level[square], level[below, k][:, None] + level[below, k] + 1)
+    return np.tril(L) @ np.tril(L).conj().T
+
+
+def by_ranks(A, bounds, approximate=lambda block: block):
+    A = A.toarray()
+    blocks = [A[a:b, a:b] for a, b in zip(bounds, bounds[1:], strict=False) if a < b]
+    return scipy.linalg.block_diag(*map(approximate, blocks))
+
+
+def dominant(A):
+    return sp.csr_array(A + sp.diags_array(0.1 + np.ravel(abs(A).sum(axis=1))))
+
+
+@pytest.mark.parametrize("levels", [0, 1, 2, 100])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_ic_is_the_textbook_factorisation_of_each_block(dtype, levels):
+    rng = np.random.default_rng(levels)
+    A, bounds = dominant(random_definite(rng, 70, dtype, 0.03)), random_split(rng, 70)
+    r = random_values(rng, 70, complex)
+    z, inverse = applied(IC(levels), distribute(A, bounds), r)
+    assert inverse.shift == 0
+    assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, levels)), r), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "triangle"),
+    [
+        (laplacian(11, 7, 9), SliceTriangle),
+        (tridiagonal(99), SliceTriangle),
+        (sp.kron(laplacian(8, 9), np.ones((3, 3))), NodeTriangle),
+        (laplacian(3, 67), RowTriangle),
+    ],
+)
+def test_ic_in_each_format(pattern, triangle):
+    rng = np.random.default_rng(5)
+    upper = sp.triu(pattern, 1).tocsr()
+    upper.data = rng.standard_normal(upper.nnz)
+    A, bounds = dominant(upper + upper.T), even_split(pattern.shape[0], 3)
+    r = rng.standard_normal(A.shape[0])
+    z, inverse = applied(IC(), distribute(A, bounds), r)
+    assert isinstance(inverse._triangle, triangle)
+    assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, 0)), r), 1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 40, None])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_block_jacobi_solves_its_blocks_exactly(dtype, size):
+    rng = np.random.default_rng(size or 0)
+    A, bounds, r = random_definite(rng, 100, dtype), random_split(rng, 100), random_values(rng, 100, complex)
+
+    def keep_blocks(B):
+        block = np.arange(len(B)) // (size or len(B))
+        return B * (block[:, None] == block)
+
+    z, _ = applied(BlockJacobi(size), distribute(A, bounds), r)
+    assert_close(z, np.linalg.solve(by_ranks(A, bounds, keep_blocks), r), 1e-10)
+
+
+def test_a_function_does_what_the_built_in_jacobi_does_even_in_place():
+    rng = np.random.default_rng(6)
+    D = distribute(random_definite(rng, 80))
+    b, diagonal = mine(rng.standard_normal(80), D.rows), D.diagonal()
+    built_in = parcg.solve(D, b, preconditioner=Jacobi())
+    function = parcg.solve(D, b, preconditioner=lambda r: np.divide(r, diagonal, out=r))
+    assert_close(function.history[:15], built_in.history[:15], 1e-10)
+    assert function.preconditioner == "function"
+
+
+def test_auto_suits_the_operator_and_is_named():
+    D = distribute(tridiagonal(9))
+    b = mine(np.ones(9), D.rows)
+    cases = {"ic": D, "jacobi": as_operator(D, diagonal=D.diagonal()), "none": as_operator(D)}
+    assert [parcg.solve(A, b).preconditioner for A in cases.values()] == list(cases)
+
+
+def test_what_cannot_be_built_is_refused():
+    operator = as_operator(distribute(tridiagonal(9)))
+    with refused("needs the entries of a Matrix"):
+        parcg.Solver(operator, preconditioner="ic")
+    with refused("needs Operator"):
+        parcg.Solver(operator, preconditioner="jacobi")
+    with refused("'icc' is unknown"):
+        solved(tridiagonal(9), np.ones(9), preconditioner="icc")
+    with refused("levels must be a whole number"):
+        IC(levels=-1)
