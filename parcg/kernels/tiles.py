@@ -112,21 +112,25 @@ def sweep(
             z[i] = diagonal[i] * p[i]
             rest += p[i] * z[i]
             i += ONE
-        for tile in range(uint64(indptr[chunk]), uint64(indptr[chunk + ONE])):
+        first, end, edges = uint64(indptr[chunk]), uint64(indptr[chunk + ONE]), False
+        for tile in range(first, end):
             prefetch(values, FOUR * tile)
-            i, offset = _place(first_row, codes[tile])
             if codes[tile] & _EDGE:
-                row = max(i, offset)
-                while row < min(i + FOUR, n):
-                    value = values[FOUR * tile + row - i]
-                    z[row] += value * p[row - offset]
-                    z[row - offset] += value * p[row]
-                    rest += 2.0 * p[row] * (value * p[row - offset])
-                    row += ONE
-            else:
-                j, a, pi = i - offset, load(values, FOUR * tile), load(p, i)
-                zi = a * load(p, j)
-                store(z, i, load(z, i) + zi)
-                store(z, j, load(z, j) + a * pi)
-                below += pi * zi
+                edges = True
+                continue
+            i, offset = _place(first_row, codes[tile])
+            j, a, pi = i - offset, load(values, FOUR * tile), load(p, i)
+            zi = a * load(p, j)
+            store(z, i, load(z, i) + zi)
+            store(z, j, load(z, j) + a * pi)
+            below += pi * zi
+        for tile in range(first, end if edges else first):
+            i, offset = _place(first_row, codes[tile])
+            row = max(i, offset)
+            while codes[tile] & _EDGE and row < min(i + FOUR, n):
+                value = values[FOUR * tile + row - i]
+                z[row] += value * p[row - offset]
+                z[row - offset] += value * p[row]
+                rest += 2.0 * p[row] * (value * p[row - offset])
+                row += ONE
     return total(on + below + below) + rest

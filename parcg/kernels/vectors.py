@@ -54,12 +54,12 @@ def xpay(x: Vector, beta: complex, y: Vector) -> None:
 
 
 @summing_kernel
-def correct_and_weigh(weights: Vector | None, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-    """r −= αz, then z = weights·r. Returns r·r and r·z."""
+def correct_and_divide(divisors: Vector | None, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+    """r −= αz, then z = r/divisors. Returns r·r and r·z."""
     rr = rz = 0.0
     for i in range(uint64(len(r))):
         ri = r[i] = r[i] - alpha * z[i]
-        zi = z[i] = ri if weights is None else weights[i] * ri
+        zi = z[i] = ri if divisors is None else ri * (1.0 / divisors[i])
         rr += inner(ri, ri)
         rz += inner(ri, zi)
     return rr, rz

@@ -9,7 +9,7 @@ from parcg.preconditioners.base import Inverse, Preconditioner
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.function import FunctionInverse
 from parcg.preconditioners.ic import IC
-from parcg.preconditioners.jacobi import Jacobi, Weights
+from parcg.preconditioners.jacobi import Jacobi, Diagonal
 
 RECIPES: dict[str, type[Preconditioner]] = {recipe._name: recipe for recipe in (Jacobi, BlockJacobi, IC)}
 NAMES = ("auto", "none", *RECIPES)
@@ -41,7 +41,7 @@ def resolve(given: Any, A: Action) -> Any:
 def build(resolved: Any, A: Action) -> Inverse:
     """Collective."""
     if resolved is None:
-        return Weights()
+        return Diagonal()
     if isinstance(resolved, Preconditioner):
         return resolved._build(A)
     return FunctionInverse(resolved.__matmul__ if isinstance(resolved, LinearMap) else resolved, A)

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from parcg.arrays import REAL, Vector, aligned
-from parcg.kernels.vectors import correct_and_weigh
+from parcg.arrays import REAL, Vector
+from parcg.kernels.vectors import correct_and_divide
 from parcg.matrix.linear_map import Action
 from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner
 
@@ -17,21 +15,17 @@ class Jacobi(Preconditioner):
     _name = "jacobi"
 
     def _build(self, A: Action) -> Inverse:
-        return Weights.dividing_by(self._diagonal(A))
+        diagonal = self._diagonal(A)
+        # Magnitudes, so that M is definite even if A is not. Sharing A's array saves room in the cache.
+        positive = diagonal.dtype == REAL and diagonal.min(initial=1) > 0
+        return Diagonal(diagonal if positive else abs(diagonal))
 
 
-class Weights(FusedInverse):
-    """A diagonal M⁻¹, or the identity."""
+class Diagonal(FusedInverse):
+    """The inverse of a real diagonal M, or of the identity."""
 
-    def __init__(self, weights: Vector | None = None) -> None:
-        self.weights = weights
-
-    @classmethod
-    def dividing_by(cls, diagonal: Vector) -> "Weights":
-        # Magnitudes, so that M is definite even if A is not.
-        weights = np.abs(diagonal, out=aligned(len(diagonal), REAL))
-        with np.errstate(over="ignore"):
-            return cls(np.reciprocal(weights, out=weights))
+    def __init__(self, divisors: Vector | None = None) -> None:
+        self.divisors = divisors
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        return correct_and_weigh(self.weights, r, alpha, z)
+        return correct_and_divide(self.divisors, r, alpha, z)
