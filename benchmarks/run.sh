@@ -26,5 +26,10 @@ startup() {
   python startup.py poisson2d:30 elasticity3d:6
 }
 
+reading() {
+  printf '\n| entries | reader | ranks | seconds | ratio to SciPy | peak, MB |\n|--:|---|--:|--:|--:|--:|\n'
+  for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
+}
+
 python problems.py diffusion tetrahedra elasticity
-for benchmark in ${@:-speed memory startup}; do "$benchmark"; done
+for benchmark in ${@:-speed memory startup reading}; do "$benchmark"; done

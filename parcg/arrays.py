@@ -53,6 +53,12 @@ def zeros(count: int, dtype: Any) -> Vector:
     return vector
 
 
+def aligned_copy(vector: Vector) -> Vector:
+    copy = aligned(len(vector), vector.dtype)
+    copy[:] = vector
+    return copy
+
+
 def as_array(values: Any, name: str) -> Vector:
     """`values` as an array of a working type, copied only if need be."""
     if values is None:

@@ -15,6 +15,17 @@ class Reason(Enum):
         return reason
 
     CONVERGED = "converged", True, "The recomputed residual meets the tolerance."
+    CONVERGED_PROJECTED = (
+        "converged-projected",
+        True,
+        "The recomputed residual meets the tolerance for b projected onto the range of A, so x is the "
+        "least-squares solution.",
+    )
+    INTERRUPTED = (
+        "interrupted",
+        False,
+        "A signal asked the solve to stop, and the checkpoint is saved: run the same command to resume.",
+    )
     MAX_ITERATIONS = (
         "max-iterations",
         False,

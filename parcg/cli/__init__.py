@@ -47,8 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         traceback.print_exc()
         status = CRASHED
     if world.size > 1:  # the other ranks may know nothing of this
-        sys.stderr.flush()
-        world.Abort(status)
+        import_module("parcg.parallel.failures").abort(status)
     return status
 
 

@@ -35,8 +35,18 @@ def parser() -> ArgumentParser:
         default="auto",
         help="on standard error (default: a bar on a terminal, and elsewhere a line every few seconds)",
     )
+    solve.add_argument(
+        "--checkpoint",
+        metavar="FILE",
+        help="save here from time to time, and on SIGTERM or SIGUSR1; resume from it if it exists",
+    )
+    solve.add_argument(
+        "--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600"
+    )
+    solve.add_argument("--nullspace", nargs="+", metavar="FILE", help="`constant`, or a file for each vector")
     _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
     _add_source(command("info", "show a matrix's size, symmetry, balance and halos"))
+    command("doctor", "check MPI, the launcher, threads and the cache, and compile the kernels")
     return main
 
 

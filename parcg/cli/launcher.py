@@ -12,6 +12,9 @@ _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 
+GIVEN_VARIABLES = frozenset(os.environ)
+"""The names that were set before the command set any."""
+
 
 def _first_number(names: tuple[str, ...], default: int) -> tuple[str, int]:
     found = ((name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdecimal())

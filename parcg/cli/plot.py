@@ -2,7 +2,8 @@
 
 from pathlib import PurePath
 
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError
+from parcg.parallel.files import file_errors
 from parcg.solver.result import Result
 
 try:
@@ -31,7 +32,5 @@ def plot_convergence(path: str, title: str, result: Result, b_norm: float, toler
     axes.set_title(heading, fontsize=10, parse_math=False)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=9)
-    try:
+    with file_errors(path):
         figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise FileError(f"{path}: cannot be written: {error.strerror}") from error

@@ -5,9 +5,11 @@ from argparse import Namespace
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.progress import progress
-from parcg.io.output import require_writable
+from parcg.io.reading import read_vector
 from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
+from parcg.parallel.files import require_writable
 from parcg.parallel.team import Team
+from parcg.reason import Reason
 from parcg.solver.solver import solve
 
 
@@ -16,6 +18,11 @@ def run(arguments: Namespace) -> int:
     _check_outputs(arguments, team)
     problem = load_problem(arguments)
     A, b_norm = problem.A, problem.A.rows.norm(problem.b)
+    keywords |= {"checkpoint": arguments.checkpoint, "checkpoint_interval": arguments.checkpoint_interval}
+    if arguments.nullspace == ["constant"]:
+        keywords["nullspace"] = "constant"
+    elif arguments.nullspace:
+        keywords["nullspace"] = [read_vector(path, A.columns) for path in arguments.nullspace]
     tolerance = max(arguments.rtol * b_norm, arguments.atol)
     with progress(arguments.progress if team.rank == 0 else "none", b_norm, tolerance) as callback:
         result = solve(A, problem.b, problem.x0, callback=callback, **keywords)
@@ -25,10 +32,10 @@ def run(arguments: Namespace) -> int:
     lines = [display.matrix_line(arguments.source, A), str(result)]
     parts = ("product", "halo", "preconditioner", "reductions")
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in parts)}")
-    if problem.solution is not None:
+    if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5
         lines.append(f"  error     {record['error']:.3e}, relative to the solution of ones")
-    if arguments.output:
+    if arguments.output and result.reason is not Reason.INTERRUPTED:
         write_vector(arguments.output, result.x, A.columns)
         lines.append(f"  wrote     {arguments.output}")
     if arguments.plot:
@@ -47,6 +54,8 @@ def _check_outputs(arguments: Namespace, team: Team) -> None:
     if arguments.output:
         writer_for(arguments.output, None, VECTOR_WRITERS)
         require_writable(arguments.output, team)
+    if arguments.checkpoint:
+        require_writable(arguments.checkpoint, team)
     if arguments.plot:
         with team.together():
             if team.rank == 0:

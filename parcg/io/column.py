@@ -14,6 +14,7 @@ from parcg.parallel.memory import require_local_memory
 
 _MOST_TITLES = 10
 _STARTS_LIKE_A_NUMBER = re.compile(r"[(+-]*(?:[.,]?\d|(?:nan|inf|infinity)$)|#(?:N/A|\w+/?0?[!?])", re.I)
+_LIKE_A_SPOILT_VALUE = re.compile(r"(?:\d+ )?(?:n/?a|null|none|[?-]|[^\s\d:=]+ ?[+-]?\d*\.\d+)", re.I)
 _WITH_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNLIKE_TWO_NUMBERS = re.compile(r"-0,|.*,(?:0\d|\d{7}|\d+[eEdD])")
@@ -86,11 +87,15 @@ class _Column:
             is_title = not rows and (
                 not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2])) or (not titles and line == ",0")
             )  # ",0" is the header that pandas gives a nameless column
+            if is_title and titles and _LIKE_A_SPOILT_VALUE.fullmatch(" ".join(filled)):
+                raise self._error(number, not_a_number(line))
+            if not is_title and titles and len(filled) < len(cells) == sum(map(bool, titles[-1].cells)):
+                raise self._error(number, "a cell is empty")
             if is_title and len(titles) == _MOST_TITLES:
                 break
             (titles if is_title else rows).append(_Line(number, cells if is_title else words))
         if not rows:
-            raise self._source.error("this holds no column of numbers")
+            raise self._source.error("this holds no column of numbers, alone or beside its row numbers")
         return titles, rows
 
     def _commas_are_decimal(self, titles: list[_Line], rows: list[_Line]) -> bool:

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
 from parcg.io.numbers import LONGEST_LINE, read_lines
-from parcg.io.output import write_in_order
 from parcg.io.source import Source
 from parcg.io.triangle import SYMMETRIES, completed
 from parcg.matrix.assembly import Triplets, to_owners
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
 _DECIMALS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}

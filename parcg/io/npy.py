@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from parcg.arrays import Vector, as_array
-from parcg.io.output import write_in_order
 from parcg.io.source import Source
+from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
 

@@ -15,7 +15,7 @@ LONGEST_LINE = 2**20
 
 # Fortran writes D for E, and leaves the letter out before three digits.
 _DECIMAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|(?<=\d)([+-]\d{3}))?", re.I | re.A)
-_WORD = re.compile(rb"[^\x09-\x20]{0,5000}")
+_WORD = re.compile(rb"\S{0,5000}")
 
 
 def decimal(word: str) -> float | None:
@@ -26,7 +26,7 @@ def decimal(word: str) -> float | None:
 
 
 def not_a_number(word: str) -> str:
-    hint = "; write a decimal point, not a comma" if re.fullmatch(r"[+-]?\d*,\d+\S*", word) else ""
+    hint = "; write a decimal point, not a comma" if re.fullmatch(r"[+-]?\d*,\d+[^\s.]*", word) else ""
     return f"{word[:40]!r} is not a finite number{hint}"
 
 

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector, as_array, pointers
 from parcg.errors import InputError
-from parcg.io.output import write_in_order
 from parcg.io.petsc_scalars import SCALARS, eight_byte_scalar
 from parcg.io.source import Source
 from parcg.matrix.assembly import move_rows, number_type
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
 _MATRIX, _VECTOR = 1211216, 1211214

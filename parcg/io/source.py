@@ -2,15 +2,14 @@
 
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError
 from parcg.io.unpacking import is_wrapped, unwrap
+from parcg.parallel.files import checked_path, file_errors
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
 from parcg.parallel.mpi import MPI
@@ -18,14 +17,6 @@ from parcg.parallel.team import Team
 
 _HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
-
-
-def checked_path(path: Any, team: Team) -> str:
-    with team.together():
-        if not isinstance(path, str | bytes | os.PathLike) or "\0" in (path := os.fsdecode(path)):
-            raise InputError(f"{path!r} is not the path of a file")
-    team.require_same(path=path)
-    return path
 
 
 class Source:
@@ -41,7 +32,7 @@ class Source:
         self.head, self.size, self.plain = self.team.on_first(self._look)
 
     def _look(self) -> tuple[bytes, int, bool]:
-        with self._file_errors():
+        with file_errors(self.path, "read"):
             status = os.stat(self.path)
             if not stat.S_ISREG(status.st_mode):
                 raise self.error("this is not an ordinary file")
@@ -65,7 +56,7 @@ class Source:
         count = max(0, min(count, self.size - offset))
         if self._content is not None or not count:
             return (self._content or b"")[offset : offset + count]
-        with self._file_errors(), open(self.path, "rb") as file:
+        with file_errors(self.path, "read"), open(self.path, "rb") as file:
             file.seek(offset)
             data = file.read(count)
         if len(data) < count:
@@ -104,10 +95,3 @@ class Source:
         if length != layout.size:
             raise self.error(f"this vector has {length} entries, where {layout.size} are expected")
         return layout
-
-    @contextmanager
-    def _file_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise FileError(f"{self.path}: cannot be read: {error.strerror or error}") from error

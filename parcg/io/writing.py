@@ -6,8 +6,8 @@ from typing import Any
 
 from parcg.errors import InputError
 from parcg.io import matrix_market, npy, petsc_binary
-from parcg.io.source import checked_path
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.files import checked_path
 from parcg.parallel.layout import Layout
 
 _SUFFIXES = {".mtx": "mtx", ".mm": "mtx", ".npy": "npy", ".petsc": "petsc", ".bin": "petsc", ".dat": "petsc"}

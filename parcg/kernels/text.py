@@ -76,6 +76,11 @@ def _rounded(digits: int, mantissa: int, exponent: int) -> float:
 
 
 @inline
+def _is_blank(byte: int) -> bool:
+    return byte == _SPACE or 9 <= byte <= 13
+
+
+@inline
 def _digit(byte: int) -> int:
     return uint64(int64(byte) - _DIGIT_0)
 
@@ -102,7 +107,7 @@ def parse_lines(
     while at < end:
         field = ZERO
         while True:
-            while text[at] <= _SPACE and text[at] != _NEWLINE and text[at] >= 9:
+            while _is_blank(text[at]) and text[at] != _NEWLINE:
                 at += ONE
             if text[at] == _PERCENT:
                 while text[at] != _NEWLINE:
@@ -121,7 +126,7 @@ def parse_lines(
                     power += 1
                 at += ONE
             if field < index_count:
-                if negative or power or text[at] > _SPACE or not ZERO < digits <= uint64(limits[field]):
+                if negative or power or not _is_blank(text[at]) or not ZERO < digits <= uint64(limits[field]):
                     return BAD_INDEX, entry, start
                 indices[field, entry] = digits - ONE
                 field += ONE
@@ -142,7 +147,7 @@ def parse_lines(
                     written, at = min(10 * written + int64(_digit(text[at])), 10**9), at + ONE
                 sound &= at > first
                 power += -written if downward else written
-            while text[at] > _SPACE or text[at] < 9:
+            while not _is_blank(text[at]):
                 sound, at = False, at + ONE
             value = 0.0 if sound and not digits else np.nan
             if sound and digits and _LOWEST_POWER <= power <= _HIGHEST_POWER:

@@ -83,8 +83,7 @@ class Rows:
         """The other entries: local rows, global columns and values."""
         i, j = np.empty((2, self.outside), np.int64)
         values = np.empty(self.outside, self.dtype)
-        if self.outside:
-            intake.take_outside(*self.arrays, self.first, self.stop, i, j, values)
+        intake.take_outside(*self.arrays, self.first, self.stop, i, j, values)
         return i, j, values
 
 

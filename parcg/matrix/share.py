@@ -76,6 +76,15 @@ class Share(Action):
         pz = block.advance(x, alpha, p, z, beta)
         return pz + products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z, p)
 
+    def multiply_precisely(self, x: Vector) -> Vector:
+        """Ax in the platform's long double. It is slow, and takes a copy of the rows."""
+        ghosts, wide = self.halo.finish(self.halo.start(x)), np.result_type(x, np.longdouble)
+        with self.rows._team.together():
+            block = from_entries(*self.block.entries(), (self.rows._count, len(x)))
+            y = block.astype(wide) @ x.astype(wide)
+            y[self.boundary] += self.coupling.scipy(len(ghosts)).astype(wide) @ ghosts.astype(wide)
+        return y
+
     @property
     def halo_seconds(self) -> float:
         return self.halo.seconds

@@ -42,9 +42,9 @@ def worst_of(*pairs: Pair) -> Pair:
 
 def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, first: int) -> Pair:
     """The worst of the pairs that `intake.fold` lists, in a block whose first row is `first`."""
-    if not len(pairs):
-        return Pair()
     defect, m = worst_defect(places, pairs, diagonal)
+    if not defect:
+        return Pair()
     (i, j), (above, below) = places[m].tolist(), pairs[m].tolist()
     return Pair(defect, first + i, first + j, above + 0.0, below.conjugate() + 0.0)
 

@@ -15,6 +15,9 @@ class Step(NamedTuple):
     """What a method reports after an iteration."""
 
     residual_norm: float
+    beta: float = 0.0
+    direction: Vector | None = None
+    """From a method that can go on from x and r, given this as `p` and given `beta`."""
 
 
 class Iterate:

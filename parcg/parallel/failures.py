@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 import traceback
 from contextlib import suppress
 from functools import cache
@@ -41,6 +42,18 @@ def _rebuild(lineage: list[tuple[str, str]], message: str) -> BaseException:
     return RuntimeError(message)
 
 
+def _let_output_through() -> None:
+    """A launcher that is told to abort drops what it has not yet passed on."""
+    sys.stderr.flush()
+    time.sleep(0.5)
+
+
+def abort(status: int) -> None:
+    """End the job on all ranks."""
+    _let_output_through()
+    MPI.COMM_WORLD.Abort(status)
+
+
 def start_watchdog(error: BaseException) -> threading.Timer:
     """End the job unless cancelled in time.
 
@@ -51,17 +64,16 @@ def start_watchdog(error: BaseException) -> threading.Timer:
     with suppress(KeyError, ValueError):
         seconds = float(os.environ["PARCG_ABORT_SECONDS"])
 
-    def abort() -> None:
+    def give_up() -> None:
         traceback.print_exception(error)
         print(
             f"parcg: rank {MPI.COMM_WORLD.rank} failed, and the other ranks have not answered for "
             f"{seconds:g} s (PARCG_ABORT_SECONDS); ending the job",
             file=sys.stderr,
-            flush=True,
         )
-        MPI.COMM_WORLD.Abort(1)
+        abort(1)
 
-    timer = threading.Timer(seconds, abort)
+    timer = threading.Timer(seconds, give_up)
     timer.daemon = True
     timer.start()
     return timer
@@ -74,6 +86,7 @@ def abort_on_uncaught_exceptions() -> None:
 
     def show_and_abort(kind: type[BaseException], error: BaseException, trace: Any) -> None:
         show(kind, error, trace)
+        _let_output_through()
         set_abort_status(1)
 
     if MPI.COMM_WORLD.size > 1:

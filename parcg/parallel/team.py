@@ -142,14 +142,14 @@ class Team:
         if self.size > 1 and self._watchdog is None:
             self._watchdog = start_watchdog(error)
 
-    def signal(self, raised: bool = True) -> None:
-        """Raise or lower this rank's flag, which travels with every sum from now on."""
-        self._mine[_SIGNAL] = float(raised)
+    def signal(self, value: float) -> None:
+        """Set this rank's share of a number that travels with every sum from now on."""
+        self._mine[_SIGNAL] = value
 
     @property
-    def signalled(self) -> bool:
-        """Whether any rank's flag was up at the last sum. The same on all ranks."""
-        return self._totals[_SIGNAL] > 0
+    def signalled(self) -> float:
+        """The total of the ranks' signals at the last sum."""
+        return self._totals[_SIGNAL]
 
     def _note(self, error: BaseException) -> None:
         if self._deferred is None:

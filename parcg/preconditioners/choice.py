@@ -9,7 +9,7 @@ from parcg.preconditioners.base import Inverse, Preconditioner
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.function import FunctionInverse
 from parcg.preconditioners.ic import IC
-from parcg.preconditioners.jacobi import Jacobi, Diagonal
+from parcg.preconditioners.jacobi import Diagonal, Jacobi
 
 RECIPES: dict[str, type[Preconditioner]] = {recipe._name: recipe for recipe in (Jacobi, BlockJacobi, IC)}
 NAMES = ("auto", "none", *RECIPES)

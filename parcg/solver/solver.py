@@ -1,18 +1,24 @@
 """`Solver` and `solve`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from parcg.arrays import Vector
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.linear_map import LinearMap
 from parcg.methods import METHODS
 from parcg.methods.system import System
+from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
+from parcg.reason import Reason
+from parcg.solver.checkpoint import Checkpoint
 from parcg.solver.checks import require_suitable
 from parcg.solver.driver import Rules, Run, State
+from parcg.solver.nullspace import NullSpace
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.threads import one_blas_thread
 
@@ -31,6 +37,9 @@ class Solver:
         maxiter: int | None = None,
         callback: Callable[[State], Any] | None = None,
         check: bool = True,
+        nullspace: Any = None,
+        checkpoint: Any = None,
+        checkpoint_interval: float = 600.0,
     ) -> None:
         if not isinstance(A, LinearMap):
             raise InputError(f"A must be a parcg.Matrix or a parcg.Operator, not {type(A).__name__}")
@@ -41,11 +50,15 @@ class Solver:
             if callback is not None and not callable(callback):
                 raise InputError(f"callback must be a function, not {callback!r}")
             name = choice.name_of(preconditioner)
+            self._interval = real_number(checkpoint_interval, "checkpoint_interval")
             rtol, atol = real_number(rtol, "rtol"), real_number(atol, "atol")
             maxiter = max(10_000, 10 * A.shape[1]) if maxiter is None else whole_number(maxiter, "maxiter")
         self._team.require_same(
             method=method, preconditioner=name, rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check)
         )
+        self._team.require_same(nullspace=nullspace is not None, checkpoint=checkpoint is not None)
+        self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
+        self._given_nullspace, self._checkpoint_is_spent = nullspace, False
         self._method, self._preconditioner, self._check = method, preconditioner, check
         self._rules = Rules(rtol, atol, maxiter, callback)
         self.refresh()
@@ -57,6 +70,7 @@ class Solver:
         self._recipe = choice.resolve(self._preconditioner, A)
         with one_blas_thread():
             self._inverse = choice.build(self._recipe, A)
+        self._nullspace = None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._A)
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
         self._setup_seconds = perf_counter() - started
 
@@ -70,11 +84,9 @@ class Solver:
         b = A.rows._vector(b, "b", finite=True)
         if team.any(x0 is not None):
             x0 = A.columns._vector(np.zeros(A.columns._count) if x0 is None else x0, "x0", finite=True)
-        dtype = np.result_type(A.dtype, b, b if x0 is None else x0)
-        system = System(A, self._inverse, dtype)
         with one_blas_thread():
-            run = Run(system, METHODS[self._method], self._rules, b.astype(dtype, copy=False), x0)
-            reason = run.finish()
+            run, reason = self._run(b, x0)
+        system = run.system
         halo = A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
@@ -101,6 +113,23 @@ class Solver:
             raise NotConverged(result)
         return result
 
+    def _run(self, b: Vector, x0: Vector | None) -> tuple[Run, Reason]:
+        A, checkpoint, saved = self._A._action, None, None
+        if self._path is not None:
+            steps = f"{self._method}, {choice.name_of(self._recipe)}"
+            checkpoint = Checkpoint(self._path, self._interval, self._A, b, steps)
+            saved = None if self._checkpoint_is_spent else checkpoint.load()
+        parts = A, b, x0, self._nullspace, saved.vectors["x"] if saved else None
+        dtype = np.result_type(*(part.dtype for part in parts if part is not None))
+        system, b = System(A, self._inverse, dtype), b.astype(dtype, copy=False)
+        with checkpoint.listening() if checkpoint else nullcontext():
+            run = Run(system, METHODS[self._method], self._rules, b, self._nullspace, checkpoint)
+            run.start(None if x0 is None else x0.astype(dtype, copy=False), saved)
+            del saved, parts
+            reason = run.finish()
+        self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
+        return run, reason
+
 
 def solve(
     A: LinearMap,
@@ -114,6 +143,9 @@ def solve(
     maxiter: int | None = None,
     callback: Callable[[State], Any] | None = None,
     check: bool = True,
+    nullspace: Any = None,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 600.0,
 ) -> Result:
     """Solve Ax = b. Every rank calls this, with its own entries of `b` and of the start `x0`.
 
@@ -123,6 +155,12 @@ def solve(
     `preconditioner` is a name, an object from `parcg.preconditioners`, a function r → z, or None.
     `maxiter` defaults to ten times the number of unknowns, and at least 10,000. `callback(state)` runs
     after each iteration, with `state.iteration`, `state.residual_norm` and `state.x`.
+
+    `nullspace` is "constant", a vector, a list of vectors, or an array with one a column. b is then
+    projected onto the range of A, and x is the least-squares solution of least norm.
+
+    `checkpoint` is a file that is saved every `checkpoint_interval` seconds, at the end, and on SIGTERM
+    or SIGUSR1, which also stop the solve. If the file exists, the solve resumes from it.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("A", "b", "x0")}
     return Solver(A, **keywords).solve(b, x0)

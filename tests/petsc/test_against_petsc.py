@@ -93,3 +93,21 @@ def test_the_compare_command(capsys):
         assert 0 < record["petsc"]["relative_residual"] <= 1e-8 and 0 < record["difference"] < 1e-6
     assert main(["compare", "poisson2d:9"]) == 0
     assert ("true relative residual" in capsys.readouterr().out) == (RANK == 0)
+
+
+def test_petsc_and_parcg_read_each_others_files(mpi_tmp_path):
+    rng = np.random.default_rng(2)
+    A, b = random_sparse(rng, 25, 25), rng.standard_normal(25)
+    D, paths = distribute(A), [str(mpi_tmp_path / name) for name in ("A.petsc", "b.petsc", "both")]
+    parcg.write_matrix(paths[0], D)
+    parcg.write_vector(paths[1], mine(b, D.rows), D.rows)
+    mat = PETSc.Mat().load(PETSc.Viewer().createBinary(paths[0], "r"))
+    vec = PETSc.Vec().load(PETSc.Viewer().createBinary(paths[1], "r"))
+    assert_close(whole_matrix(parcg.Matrix.from_petsc(mat)), A, 0)
+    assert np.array_equal(whole(vec.array), b)
+    viewer = PETSc.Viewer().createBinary(paths[2], "w")
+    mat.view(viewer)
+    vec.view(viewer)
+    viewer.destroy()
+    assert_close(whole_matrix(parcg.read_matrix(paths[2])), A, 0)
+    assert np.array_equal(whole(parcg.read_vector(paths[2])), b)

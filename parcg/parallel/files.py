@@ -1,4 +1,4 @@
-"""Write one file from all ranks, so that it appears whole or not at all."""
+"""Files that the ranks share. One that they write appears whole or not at all."""
 
 import os
 import secrets
@@ -10,22 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from parcg.errors import FileError
+from parcg.errors import FileError, InputError
 from parcg.parallel.team import Team
 
 
 @contextmanager
-def _file_errors(path: str) -> Iterator[None]:
+def file_errors(path: str, verb: str = "written") -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise FileError(f"{path}: cannot be written: {error.strerror or error}") from error
+        raise FileError(f"{path}: cannot be {verb}: {error.strerror or error}") from error
+
+
+def checked_path(path: Any, team: Team) -> str:
+    with team.together():
+        if not isinstance(path, str | bytes | os.PathLike) or "\0" in (path := os.fsdecode(path)):
+            raise InputError(f"{path!r} is not the path of a file")
+    team.require_same(path=path)
+    return path
 
 
 def _create_beside(path: str) -> Path:
     """A new, empty file that can later be renamed to `path`."""
     target = Path(os.path.realpath(path))
-    with _file_errors(path):
+    with file_errors(path):
         if path.endswith(os.sep) or (target.exists() and not target.is_file()):
             raise OSError("it is not an ordinary file")
         if target.exists() and not os.access(target, os.W_OK):
@@ -64,14 +72,14 @@ def write_in_order(path: str, team: Team, header: bytes, sections: Sequence[Any]
         end += team.total(len(buffer))
     draft = team.on_first(lambda: _create_beside(path))
     try:
-        with team.together(), _file_errors(path), open(draft, "r+b") as file:
+        with team.together(), file_errors(path), open(draft, "r+b") as file:
             file.write(header if team.rank == 0 else b"")
             for offset, buffer in zip(offsets, buffers, strict=True):
                 file.seek(offset)
                 file.write(buffer.data)
             file.flush()
             os.fsync(file.fileno())
-        with team.together(), _file_errors(path):
+        with team.together(), file_errors(path):
             if team.rank == 0:
                 draft.replace(os.path.realpath(path))
     finally:

@@ -1,0 +1,90 @@
+"""`parcg doctor`."""
+
+import os
+import shutil
+import subprocess
+import sys
+from argparse import Namespace
+from importlib import metadata
+from time import perf_counter
+from typing import Any
+
+from parcg import __version__
+from parcg.cli import BAD_INPUT, display, launcher
+from parcg.gallery.rehearsal import rehearse
+from parcg.kernels.cache import cache_folder
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+from parcg.solver.threads import VARIABLES
+
+_PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "mpich", "petsc4py", "matplotlib")
+
+
+def run(arguments: Namespace) -> int:
+    team, started = Team.of(None), perf_counter()
+    team.on_first(rehearse)
+    seconds = perf_counter() - started
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    places = team.each((MPI.Get_processor_name(), tuple(cores)))
+    mpiexec, verdict = team.on_first(_try_launcher)
+    record: dict[str, Any] = {
+        "parcg": __version__,
+        "python": sys.version.split()[0],
+        "packages": {name: version for name in _PACKAGES if (version := _version(name))},
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "launcher": mpiexec,
+        "launcher_check": verdict,
+        "ranks": team.size,
+        "nodes": len({node for node, _ in places}),
+        "bound": len(set(places)) == team.size > 1,
+        "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
+        "cache": str(folder) if (folder := cache_folder()) else None,
+        "compile_seconds": seconds,
+    }
+    binding = "each on cores of its own" if record["bound"] else "not bound to cores of their own"
+    threads = ", ".join(f"{name}={value}" for name, value in record["threads"].items())
+    lines = [
+        f"parcg {__version__} on Python {record['python']}",
+        f"  packages  {', '.join(f'{name} {version}' for name, version in record['packages'].items())}",
+        f"  MPI       {record['mpi']}",
+        f"  launcher  {mpiexec or 'no mpiexec on PATH'}: {verdict}",
+        f"  ranks     {team.size} on {record['nodes']} node(s){f', {binding}' * (team.size > 1)}",
+        f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread a rank'}",
+        f"  cache     {record['cache'] or 'none can be written: set NUMBA_CACHE_DIR, or each job compiles'}",
+        f"  kernels   ready after {seconds:.1f} s",
+    ]
+    display.show(arguments, record, lines)
+    return BAD_INPUT if verdict.startswith("does not") else 0
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _try_launcher() -> tuple[str | None, str]:
+    mpiexec = shutil.which("mpiexec")
+    if launcher.claimed_ranks()[0]:
+        return mpiexec, "this run was launched, and MPI sees all its ranks"
+    if mpiexec is None or any(name in os.environ for name in ("SLURM_JOB_ID", "PBS_JOBID")):
+        return mpiexec, "not tried; launch `parcg doctor` on 2 ranks to try yours"
+    command = [mpiexec, "-n", "2", sys.executable, "-c", "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"]
+    try:
+        # Python's copy of the environment lacks what MPI_Init added, which would mislead mpiexec.
+        done = subprocess.run(
+            command,
+            env=dict(os.environ),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return mpiexec, f"does not start 2 ranks: {error}"
+    if done.returncode:
+        return mpiexec, f"does not start 2 ranks: {' '.join(done.stderr.replace('--', '').split())[:300]}"
+    if "".join(done.stdout.split()) != "22":
+        return mpiexec, "does not match this MPI library: its ranks do not see each other"
+    return mpiexec, "starts 2 ranks that see each other"

@@ -1,0 +1,38 @@
+"""Small solves that between them call every kernel, so that a later job finds them compiled."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.gallery.diffusion import poisson3d
+from parcg.gallery.elasticity import elasticity3d
+from parcg.io import read_matrix, write_matrix
+from parcg.matrix.matrix import Matrix
+from parcg.methods import METHODS
+from parcg.parallel.mpi import MPI
+from parcg.preconditioners import IC, BlockJacobi
+from parcg.preconditioners.choice import RECIPES
+from parcg.solver.solver import solve
+
+
+def rehearse() -> None:
+    """Local: it runs on this rank alone, with real numbers."""
+    alone = MPI.COMM_SELF
+    stencil, nodes = poisson3d(8, comm=alone), elasticity3d(4, comm=alone)
+    order = np.random.default_rng(0).permutation(stencil.shape[0])
+    scattered = sp.csr_array(stencil.to_local()[order][:, order])
+    scattered.data[1::2] *= 1 + 1e-15  # as an assembly leaves it
+    matrices = [stencil, nodes, Matrix.from_local(scattered, comm=alone)]
+    scattered.indices, scattered.indptr = (a.astype(np.int64) for a in (scattered.indices, scattered.indptr))
+    matrices.append(Matrix.from_local(scattered, comm=alone))
+    for A in matrices:
+        b = A.H @ np.ones(A.shape[0])
+        for preconditioner in (None, *RECIPES, IC(levels=1), BlockJacobi(3)):
+            solve(A, b, preconditioner=preconditioner, check=False)
+    for method in METHODS:
+        solve(A, b, method=method, maxiter=5, check=False)
+    with tempfile.TemporaryDirectory() as folder:
+        write_matrix(Path(folder, "A.mtx"), stencil)
+        read_matrix(Path(folder, "A.mtx"), comm=alone)
