@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from parcg.io import read_matrix, read_vector, write_matrix, write_vector
     from parcg.matrix.matrix import Matrix
     from parcg.matrix.operator import Operator
+    from parcg.optimize.minimize import minimize
+    from parcg.parallel.halo import Halo
     from parcg.parallel.layout import Layout
     from parcg.solver.result import NotConverged, Result
     from parcg.solver.solver import Solver, solve
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Halo",
     "InputError",
     "Layout",
     "Matrix",
@@ -27,6 +30,7 @@ __all__ = [
     "Result",
     "Solver",
     "gallery",
+    "minimize",
     "preconditioners",
     "read_matrix",
     "read_vector",
@@ -37,12 +41,14 @@ __all__ = [
 
 # These are loaded on first use, so that `parcg --help` is quick and needs no MPI.
 _HOMES = {
+    "Halo": "parallel.halo",
     "Layout": "parallel.layout",
     "Matrix": "matrix.matrix",
     "NotConverged": "solver.result",
     "Operator": "matrix.operator",
     "Result": "solver.result",
     "Solver": "solver.solver",
+    "minimize": "optimize.minimize",
     "read_matrix": "io",
     "read_vector": "io",
     "solve": "solver.solver",

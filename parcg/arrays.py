@@ -1,5 +1,6 @@
 """Arrays as the kernels want them: float64 or complex128, contiguous, with unsigned indices."""
 
+import math
 from collections.abc import Callable
 from itertools import cycle
 from typing import Any
@@ -84,6 +85,24 @@ def require_finite(vector: Vector, name: str, start: int) -> None:
     if not finite.all():
         first = int(np.argmin(finite))
         raise InputError(f"{name}[{start + first}] is {vector[first]}; every entry must be finite")
+
+
+def checked_numbers(numbers: Any, size: int, name: str) -> Indices:
+    """Global numbers, each from 0 to size − 1."""
+    numbers = np.asarray(numbers)
+    if not numbers.size:
+        return numbers.astype(np.int64)
+    if numbers.dtype.kind not in "iu":
+        raise InputError(f"{name} must hold whole numbers, not {numbers.dtype}")
+    if not 0 <= int(numbers.min()) <= int(numbers.max()) < size:
+        k = int(np.argmax((numbers < 0) | (numbers >= size)))
+        raise InputError(f"{name}[{k}] is {numbers.flat[k]}, outside 0 … {size - 1}")
+    return numbers
+
+
+def power_of_two(size: float) -> float:
+    """The largest that is at most `size`, and has a finite inverse."""
+    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1022))
 
 
 def pointers(lengths: Indices) -> Indices:

@@ -14,12 +14,26 @@ class Reason(Enum):
         reason._value_, reason.converged, reason.advice = name, converged, advice
         return reason
 
-    CONVERGED = "converged", True, "The recomputed residual meets the tolerance."
+    CONVERGED = (
+        "converged",
+        True,
+        "The recomputed residual, or a minimisation's gradient, meets the tolerance.",
+    )
     CONVERGED_PROJECTED = (
         "converged-projected",
         True,
         "The recomputed residual meets the tolerance for b projected onto the range of A, so x is the "
         "least-squares solution.",
+    )
+    LEAST_SQUARES = (
+        "least-squares",
+        True,
+        "The recomputed Aᴴ(b − Ax) meets the tolerance against Aᴴb, so x is a least-squares solution.",
+    )
+    ERROR_ESTIMATE = (
+        "error-estimate",
+        True,
+        "The estimate of the relative A-norm error meets error_rtol. It is an estimate, not a bound.",
     )
     INTERRUPTED = (
         "interrupted",
@@ -40,7 +54,7 @@ class Reason(Enum):
     INDEFINITE_MATRIX = (
         "indefinite-matrix",
         False,
-        "The matrix is indefinite, and this method needs a definite one: use MINRES.",
+        'The matrix is indefinite, and this method needs a definite one: use method="minres".',
     )
     INDEFINITE_PRECONDITIONER = (
         "indefinite-preconditioner",
@@ -52,6 +66,23 @@ class Reason(Enum):
         False,
         "The matrix is singular to working precision and b is not in its range, so the system is "
         "inconsistent: check the boundary conditions, or give nullspace= for the least-squares solution.",
+    )
+    BREAKDOWN = (
+        "breakdown",
+        False,
+        "The recurrence met a zero divisor, and restarts did not help: try another x0 or "
+        'preconditioner, or "cgls".',
+    )
+    DIVERGED = (
+        "diverged",
+        False,
+        "The residual grew without end: use a Krylov method, another preconditioner, or less damping.",
+    )
+    LINE_SEARCH = (
+        "line-search",
+        False,
+        "No acceptable step was found, even downhill: check that the gradient is right and that f is "
+        "smooth and bounded below, or loosen rtol.",
     )
     NOT_FINITE = (
         "not-finite",

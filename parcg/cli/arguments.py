@@ -43,6 +43,7 @@ def parser() -> ArgumentParser:
     solve.add_argument(
         "--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600"
     )
+    solve.add_argument("--error-rtol", type=float, help="stop on the estimate of the relative A-norm error")
     solve.add_argument("--nullspace", nargs="+", metavar="FILE", help="`constant`, or a file for each vector")
     _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
     _add_source(command("info", "show a matrix's size, symmetry, balance and halos"))
@@ -64,12 +65,18 @@ def _add_system(command: ArgumentParser) -> None:
     add = command.add_argument
     add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
     add("--x0", metavar="FILE", help="the start (default: zero)")
-    add("--method", default="cg", help="default: cg")
+    add(
+        "--method",
+        default="cg",
+        help="cg (the default), flexible-cg, steepest-descent, conjugate-directions, richardson, minres, "
+        "symmlq, hyperbolic-cg, bicg or cgls; options follow a colon: cg:smoothed,recompute=50",
+    )
     add(
         "--preconditioner",
         default="auto",
         metavar="NAME",
-        help="auto (the default), none, jacobi, block-jacobi or ic; options follow a colon: ic:levels=1",
+        help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev "
+        "or amg; options follow a colon: ic:levels=1",
     )
     add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")

@@ -17,18 +17,18 @@ def run(arguments: Namespace) -> int:
     A, b, x0 = problem.A, problem.b, problem.x0
     brief: dict[str, Any] = keywords | {"maxiter": 2}
     warm_up = Solver(A, **brief)  # so that neither time includes compilation
-    options, mat = matching_options(arguments.method, warm_up._recipe), A.to_petsc()
+    options, mat = matching_options(keywords["method"], warm_up._recipe), A.to_petsc()
     warm_up.solve(b, x0)
     del warm_up
     solver = Solver(A, **keywords)
-    ours, rules = solver.solve(b, x0), solver._rules
-    theirs = solve_with_petsc(mat, b, options, x0, rtol=rules.rtol, atol=rules.atol, maxiter=rules.maxiter)
+    ours, rtol, atol = solver.solve(b, x0), arguments.rtol, arguments.atol
+    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=solver._maxiter)
 
     b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)
     sides = {
         "parcg": display.result_record(ours),
         "petsc": {
-            "converged": residual_norm <= max(rules.rtol * b_norm, rules.atol),
+            "converged": residual_norm <= max(rtol * b_norm, atol),
             "reason": theirs.reason,
             "iterations": theirs.iterations,
             "relative_residual": residual_norm / (b_norm or 1.0),

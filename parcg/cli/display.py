@@ -41,6 +41,7 @@ def matrix_line(source: str, A: Matrix) -> str:
 
 def result_record(result: Result) -> dict[str, Any]:
     names = "converged iterations relative_residual residual_norm method preconditioner shift timings"
+    names += " condition error_estimate"
     return {"reason": result.reason.value} | {name: getattr(result, name) for name in names.split()}
 
 

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
         f"  values    {A.dtype}, {symmetry}",
         *([f"  diagonal  {', '.join(f'{n:,} {sign}' for sign, n in signs.items() if n)}"] if signs else []),
         f"  balance   the fullest rank has {imbalance:.2f} times the mean number of entries",
-        f"  method    {method or 'none'} ({why})",
+        f"  method    {method} ({why})",
         "",
         *display.table([("for a rank", "least", "mean", "most"), *rows]),
     ]

@@ -64,8 +64,13 @@ def load_problem(arguments: Namespace) -> Problem:
 
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:
-    keywords = {name: getattr(arguments, name) for name in ("method", "rtol", "atol", "maxiter")}
-    return keywords | {"preconditioner": preconditioner(arguments.preconditioner), "check": False}
+    method, _, options = arguments.method.lower().partition(":")
+    return {name: getattr(arguments, name) for name in ("rtol", "atol", "maxiter")} | {
+        "method": method,
+        "method_options": _pairs(options),
+        "preconditioner": preconditioner(arguments.preconditioner),
+        "check": False,
+    }
 
 
 def preconditioner(text: str) -> Any:
@@ -78,18 +83,22 @@ def preconditioner(text: str) -> Any:
 def _options(text: str, name: str, function: Callable[..., Any]) -> dict[str, Any]:
     """Keywords for `function`, from text such as contrast=1e6,seed=3."""
     known = [option for option in inspect.signature(function).parameters if option not in ("n", "comm")]
-    options = {}
-    for pair in filter(None, text.split(",")):
-        option, equals, value = pair.partition("=")
-        if not equals or (option := option.strip().replace("-", "_")) not in known:
-            offered = ", ".join(f"{each}=" for each in known) or "none"
-            raise InputError(f"{pair!r} is not an option of {name}; it has {offered}")
-        options[option] = _value(value)
+    options = _pairs(text)
+    for option in sorted(options.keys() - known):
+        raise InputError(f"{option!r} is not an option of {name}; it has {', '.join(known) or 'none'}")
     return options
+
+
+def _pairs(text: str) -> dict[str, Any]:
+    """A name without a value stands for True."""
+    pairs = (pair.partition("=") for pair in text.split(",") if pair)
+    return {
+        name.strip().replace("-", "_"): _value(value) if equals else True for name, equals, value in pairs
+    }
 
 
 def _value(text: str) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
-    return text
+    return {"true": True, "false": False}.get(text.lower(), text)

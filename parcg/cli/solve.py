@@ -18,7 +18,9 @@ def run(arguments: Namespace) -> int:
     _check_outputs(arguments, team)
     problem = load_problem(arguments)
     A, b_norm = problem.A, problem.A.rows.norm(problem.b)
-    keywords |= {"checkpoint": arguments.checkpoint, "checkpoint_interval": arguments.checkpoint_interval}
+    keywords |= {
+        name: getattr(arguments, name) for name in ("checkpoint", "checkpoint_interval", "error_rtol")
+    }
     if arguments.nullspace == ["constant"]:
         keywords["nullspace"] = "constant"
     elif arguments.nullspace:
@@ -43,7 +45,9 @@ def run(arguments: Namespace) -> int:
             if team.rank == 0:
                 from parcg.cli.plot import plot_convergence
 
-                plot_convergence(arguments.plot, arguments.source, result, b_norm, tolerance)
+                plot_convergence(
+                    arguments.plot, arguments.source, result, b_norm, 0 if arguments.error_rtol else tolerance
+                )
         lines.append(f"  wrote     {arguments.plot}")
     display.show(arguments, record, lines)
     return CONVERGED if result.converged else NOT_CONVERGED

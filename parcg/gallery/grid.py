@@ -47,7 +47,7 @@ class Grid:
             stride *= side
         return np.where(inside, numbers, -1)
 
-    def assemble(self, offsets: Indices, stencil: Stencil) -> Matrix:
+    def assemble(self, offsets: Indices, stencil: Stencil, keep_zeros: bool = True) -> Matrix:
         """The matrix that couples each point to those at `offsets`, shape (dimensions, neighbours)."""
         rows, unknowns = self.rows, self.unknowns
         per_row = offsets.shape[1] * unknowns
@@ -66,7 +66,10 @@ class Grid:
                 values, neighbours = stencil(at), self.numbers(at[:, :, None] + offsets[:, None, :])
                 columns = unknowns * neighbours[:, None, :, None] + np.arange(unknowns)
                 columns = np.broadcast_to(columns, values.shape).reshape(-1, per_row)
-                inside, start = columns >= 0, indptr[row]
+                inside, start = (
+                    (columns >= 0) & (keep_zeros | (values != 0).reshape(-1, per_row)),
+                    indptr[row],
+                )
                 indptr[row + 1 : row + 1 + len(inside)] = start + np.cumsum(inside.sum(axis=1))
                 row += len(inside)
                 indices[start : indptr[row]] = columns[inside]

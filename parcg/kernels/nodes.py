@@ -10,6 +10,7 @@ from numba import uint64
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.lanes import join, load, load_three, prefetch, repeat, split, store_three, total_of_three
+from parcg.kernels.vectors import STRETCH, range_dot
 
 TWO, THREE, SIX, NINE = (np.uint64(number) for number in (2, 3, 6, 9))
 
@@ -102,6 +103,7 @@ def sweep(
     indptr: Indices,
     indices: Indices,
     values: Vector,
+    reach: int,
     diagonal: Vector,
     p: Vector,
     z: Vector,
@@ -110,9 +112,11 @@ def sweep(
     alpha: float,
     beta: float,
 ) -> float:
-    n, pz = uint64(len(p)), 0.0
+    n, pz, summed = uint64(len(p)), 0.0, ZERO
     for node in range(n // THREE):
         i = node * THREE
+        if advance and i >= summed + STRETCH + uint64(reach):
+            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
         pi = load_three(p, i)
         if advance:
             store_three(x, i, load_three(x, i) + repeat(alpha) * pi)
@@ -132,9 +136,8 @@ def sweep(
         below2 = total_of_three(row2) + a20 * p0 + a21 * p1
         z0, z1 = below0 + diagonal[i] * p0, below1 + diagonal[i + ONE] * p1
         z2 = below2 + diagonal[i + TWO] * p2
-        pz += p0 * (below0 + z0) + p1 * (below1 + z1) + p2 * (below2 + z2)
         store_three(z, i, join(z0 + a10 * p1 + a20 * p2, z1 + a21 * p2, z2, 0.0))
-    return pz
+    return pz + range_dot(p, z, summed, n) if advance else 0.0
 
 
 @kernel

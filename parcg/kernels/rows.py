@@ -7,6 +7,17 @@ from numba import uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.vectors import STRETCH, range_dot
+
+
+@kernel
+def reach_of(indptr: Indices, indices: Indices) -> int:
+    """How far from the diagonal the furthest entry lies."""
+    furthest = ZERO
+    for i in range(uint64(len(indptr) - 1)):
+        if indptr[i] < indptr[i + ONE]:
+            furthest = max(furthest, i - indices[indptr[i]])
+    return furthest
 
 
 @kernel
@@ -14,6 +25,7 @@ def sweep(
     indptr: Indices,
     indices: Indices,
     values: Vector,
+    reach: int,
     diagonal: Vector,
     p: Vector,
     z: Vector,
@@ -22,9 +34,15 @@ def sweep(
     alpha: float,
     beta: float,
 ) -> float:
-    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p. Returns p·z."""
-    pz = 0.0
-    for i in range(uint64(len(p))):
+    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p. Returns p·z if `advance`.
+
+    No entry lies further than `reach` from the diagonal, so that far behind, z is final and still in
+    the cache. p·z is summed there: from the half at hand it would lose digits, and cost iterations.
+    """
+    n, pz, summed = uint64(len(p)), 0.0, ZERO
+    for i in range(n):
+        if advance and i >= summed + STRETCH + uint64(reach):
+            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
         pi = p[i]
         if advance:
             x[i] += alpha * pi
@@ -34,9 +52,8 @@ def sweep(
             j, value = indices[k], values[k]
             below += value * p[j]  # j < i, so p[j] is already new and z[j] already used
             z[j] += value.conjugate() * pi
-        zi = z[i] = below + diagonal[i] * pi
-        pz += inner(pi, below + zi)
-    return pz
+        z[i] = below + diagonal[i] * pi
+    return pz + range_dot(p, z, summed, n) if advance else 0.0
 
 
 @kernel

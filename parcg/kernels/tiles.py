@@ -10,7 +10,8 @@ from numba import uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import FOUR, load, prefetch, repeat, store, total
+from parcg.kernels.lanes import FOUR, load, prefetch, repeat, store
+from parcg.kernels.vectors import STRETCH, range_dot
 
 CHUNK = np.uint64(64)
 OFFSET_LIMIT = 2**26
@@ -81,6 +82,7 @@ def sweep(
     indptr: Indices,
     codes: Indices,
     values: Vector,
+    reach: int,
     diagonal: Vector,
     p: Vector,
     z: Vector,
@@ -91,9 +93,11 @@ def sweep(
 ) -> float:
     """As `rows.sweep`."""
     n, alphas, betas = uint64(len(p)), repeat(alpha), repeat(beta)
-    on, below, rest = repeat(0.0), repeat(0.0), 0.0  # the parts of p·z
+    pz, summed = 0.0, ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         i = first_row = chunk * CHUNK
+        if advance and i >= summed + STRETCH + uint64(reach):
+            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
         end_row = min(first_row + CHUNK, n)
         while i + FOUR <= end_row:
             pi = load(p, i)
@@ -101,16 +105,13 @@ def sweep(
                 store(x, i, load(x, i) + alphas * pi)
                 pi = load(z, i) + betas * pi
                 store(p, i, pi)
-            zi = load(diagonal, i) * pi
-            store(z, i, zi)
-            on += pi * zi
+            store(z, i, load(diagonal, i) * pi)
             i += FOUR
         while i < end_row:
             if advance:
                 x[i] += alpha * p[i]
                 p[i] = z[i] + beta * p[i]
             z[i] = diagonal[i] * p[i]
-            rest += p[i] * z[i]
             i += ONE
         first, end, edges = uint64(indptr[chunk]), uint64(indptr[chunk + ONE]), False
         for tile in range(first, end):
@@ -120,10 +121,8 @@ def sweep(
                 continue
             i, offset = _place(first_row, codes[tile])
             j, a, pi = i - offset, load(values, FOUR * tile), load(p, i)
-            zi = a * load(p, j)
-            store(z, i, load(z, i) + zi)
+            store(z, i, load(z, i) + a * load(p, j))
             store(z, j, load(z, j) + a * pi)
-            below += pi * zi
         for tile in range(first, end if edges else first):
             i, offset = _place(first_row, codes[tile])
             row = max(i, offset)
@@ -131,6 +130,5 @@ def sweep(
                 value = values[FOUR * tile + row - i]
                 z[row] += value * p[row - offset]
                 z[row - offset] += value * p[row]
-                rest += 2.0 * p[row] * (value * p[row - offset])
                 row += ONE
-    return total(on + below + below) + rest
+    return pz + range_dot(p, z, summed, n) if advance else 0.0

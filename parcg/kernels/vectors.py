@@ -1,9 +1,13 @@
 """Loops over vectors."""
 
+import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import inner, kernel, summing_kernel
+
+STRETCH = np.uint64(256)
+"""How many entries a sweep gives `range_dot` at a time."""
 
 
 @summing_kernel
@@ -18,6 +22,14 @@ def dot(u: Vector, v: Vector) -> complex:
 def real_dot(u: Vector, v: Vector) -> float:
     total = 0.0
     for i in range(uint64(len(u))):
+        total += inner(u[i], v[i])
+    return total
+
+
+@summing_kernel
+def range_dot(u: Vector, v: Vector, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(uint64(start), uint64(stop)):
         total += inner(u[i], v[i])
     return total
 
@@ -82,3 +94,30 @@ def take_advanced(z: Vector, beta: float, p: Vector, positions: Indices, out: Ve
 def add_at(y: Vector, positions: Indices, values: Vector) -> None:
     for k in range(uint64(len(positions))):
         y[positions[k]] += values[k]
+
+
+@summing_kernel
+def combine(a: complex, x: Vector, b: complex, y: Vector) -> float:
+    """y = ax + by. Returns y·y."""
+    yy = 0.0
+    for i in range(uint64(len(y))):
+        yi = y[i] = a * x[i] + b * y[i]
+        yy += inner(yi, yi)
+    return yy
+
+
+@kernel
+def combine_three(a: float, x: Vector, b: float, y: Vector, c: float, z: Vector) -> None:
+    """z = ax + by + cz."""
+    for i in range(uint64(len(z))):
+        z[i] = a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel
+def chebyshev_step(
+    old: float, change: Vector, new: float, weights: Vector, r: Vector, Az: Vector, z: Vector
+) -> None:
+    """change = old·change + new·weights·(r − Az), then z += change."""
+    for i in range(uint64(len(z))):
+        change[i] = old * change[i] + new * weights[i] * (r[i] - Az[i])
+        z[i] += change[i]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector, as_array, pointers
+from parcg.arrays import Indices, Vector, as_array, checked_numbers, pointers
 from parcg.errors import InputError, whole_number
 from parcg.matrix.csr import from_entries
 from parcg.parallel.exchange import Route
@@ -24,13 +24,7 @@ def checked_triplets(i: Any, j: Any, values: Any, shape: tuple[int, int]) -> Tri
     i, j, values = np.ravel(i), np.ravel(j), as_array(values, "values").ravel()
     if not len(i) == len(j) == len(values):
         raise InputError(f"i, j and values have different lengths: {len(i)}, {len(j)} and {len(values)}")
-    for name, numbers, size in (("i", i, shape[0]), ("j", j, shape[1])):
-        if len(numbers) and numbers.dtype.kind not in "iu":
-            raise InputError(f"{name} must hold whole numbers, not {numbers.dtype}")
-        if len(numbers) and not 0 <= int(numbers.min()) <= int(numbers.max()) < size:
-            k = int(np.argmax((numbers < 0) | (numbers >= size)))
-            raise InputError(f"{name}[{k}] is {numbers[k]}, outside 0 … {size - 1}")
-    return i, j, values
+    return checked_numbers(i, shape[0], "i"), checked_numbers(j, shape[1], "j"), values
 
 
 def number_type(*shape: int) -> Any:

@@ -6,12 +6,12 @@ import scipy.sparse as sp
 from parcg.arrays import Vector, index_type, pointers
 from parcg.kernels import products
 from parcg.kernels.vectors import take_advanced
-from parcg.matrix.blocks import HalfBlock, WholeBlock, square_block
+from parcg.matrix.blocks import Entries, HalfBlock, WholeBlock, square_block
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import Action
 from parcg.matrix.symmetry import TOLERANCE, worst_across_ranks, worst_of
-from parcg.parallel.halo import Halo
+from parcg.parallel.halo import HaloPlan
 from parcg.parallel.layout import Layout
 
 
@@ -22,9 +22,11 @@ class Share(Action):
     """
 
     block: HalfBlock | WholeBlock
-    halo: Halo
+    halo: HaloPlan
 
-    def __init__(self, local: sp.csr_array, rows: Layout, columns: Layout, halo: Halo | None = None) -> None:
+    def __init__(
+        self, local: sp.csr_array, rows: Layout, columns: Layout, halo: HaloPlan | None = None
+    ) -> None:
         """`halo` is an earlier plan, which is kept if it still fits."""
         team, square = rows._team, rows == columns
         self.rows, self.columns, self.dtype = rows, columns, local.dtype
@@ -43,7 +45,7 @@ class Share(Action):
             self.coupling = Csr(indptr, ghost.astype(index_type(len(ghosts))), values)
         self.entries = given.entries
         if team.any(halo is None or not np.array_equal(halo.ghosts, ghosts)):
-            halo = Halo(columns, ghosts)
+            halo = HaloPlan(columns, ghosts)
         assert halo is not None
         self.halo = halo
         if square:
@@ -78,23 +80,29 @@ class Share(Action):
 
     def multiply_precisely(self, x: Vector) -> Vector:
         """Ax in the platform's long double. It is slow, and takes a copy of the rows."""
-        ghosts, wide = self.halo.finish(self.halo.start(x)), np.result_type(x, np.longdouble)
+        x = self.halo.extended(x).astype(np.result_type(x, np.longdouble))
         with self.rows._team.together():
-            block = from_entries(*self.block.entries(), (self.rows._count, len(x)))
-            y = block.astype(wide) @ x.astype(wide)
-            y[self.boundary] += self.coupling.scipy(len(ghosts)).astype(wide) @ ghosts.astype(wide)
+            y = from_entries(*self.extended_entries(), (self.rows._count, len(x))).astype(x.dtype) @ x
         return y
 
     @property
     def halo_seconds(self) -> float:
         return self.halo.seconds
 
-    def local_matrix(self) -> sp.csr_array:
-        """A copy of the rows, with global column numbers."""
+    def extended_entries(self) -> Entries:
+        """A copy of the entries, whose columns number this rank's own and then the ghosts."""
         i, j, values = self.block.entries()
         i = np.concatenate([i, self.boundary[self.coupling.row_numbers()].astype(np.int64)])
-        j = np.concatenate([j + self.columns.start, self.halo.ghosts[self.coupling.indices]])
+        j = np.concatenate([j, self.columns._count + self.coupling.indices.astype(np.int64)])
+        return i, j, np.concatenate([values, self.coupling.values])
+
+    def local_matrix(self) -> sp.csr_array:
+        """A copy of the rows, with global column numbers."""
+        i, j, values = self.extended_entries()
+        own = len(j) - len(self.coupling.indices)
+        j[:own] += self.columns.start
+        j[own:] = self.halo.ghosts[self.coupling.indices]
         shape = self.rows._count, self.columns.size
         if max(shape) < 2**31:
             i, j = i.astype(np.int32), j.astype(np.int32)
-        return from_entries(i, j, np.concatenate([values, self.coupling.values]), shape)
+        return from_entries(i, j, values, shape)

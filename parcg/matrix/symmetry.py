@@ -11,7 +11,7 @@ import numpy as np
 from parcg.arrays import Indices, Vector
 from parcg.kernels.intake import worst_defect
 from parcg.parallel.exchange import Route
-from parcg.parallel.halo import Halo
+from parcg.parallel.halo import HaloPlan
 from parcg.parallel.layout import Layout
 
 ROUNDING = 1e-14
@@ -68,7 +68,7 @@ def worst_diagonal(diagonal: Vector, first: int) -> Pair:
 
 
 def worst_across_ranks(
-    layout: Layout, halo: Halo, diagonal: Vector, i: Indices, ghost: Indices, values: Vector
+    layout: Layout, halo: HaloPlan, diagonal: Vector, i: Indices, ghost: Indices, values: Vector
 ) -> Pair:
     """The worst pair that includes one of these entries, in local row i and column halo.ghosts[ghost]."""
     ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))

@@ -21,9 +21,8 @@ class RowTriangle:
 
     def __init__(self, lower: Csr) -> None:
         self.arrays = lower
-        self.sweep, self.forward, self.backward = (
-            partial(kernel, *lower) for kernel in (rows.sweep, rows.forward, rows.backward)
-        )
+        self.sweep = partial(rows.sweep, *lower, _reach(lower))
+        self.forward, self.backward = partial(rows.forward, *lower), partial(rows.backward, *lower)
 
     def to_rows(self) -> Csr:
         return self.arrays
@@ -37,8 +36,11 @@ class NodeTriangle:
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
         self.arrays = blocks._replace(values=values)
         nodes.fill_blocks(*lower, *self.arrays)
-        self.sweep, self.forward, self.backward = (
-            partial(kernel, *self.arrays) for kernel in (nodes.sweep, nodes.forward, nodes.backward)
+        self.sweep = partial(
+            nodes.sweep, *self.arrays, _reach(lower) + 4
+        )  # a block's padding reaches further
+        self.forward, self.backward = (
+            partial(kernel, *self.arrays) for kernel in (nodes.forward, nodes.backward)
         )
 
     @classmethod
@@ -67,7 +69,7 @@ class TileTriangle:
         indptr = np.zeros(-(-self._size // int(tiles.CHUNK)) + 1, slice_indptr.dtype)
         tiles.schedule(self._size, slice_indptr, codes, values, indptr)
         self.arrays = indptr, codes, values
-        self.sweep = partial(tiles.sweep, *self.arrays)
+        self.sweep = partial(tiles.sweep, *self.arrays, _reach(lower))
 
     @classmethod
     def attempt(cls, lower: Csr) -> "TileTriangle | None":
@@ -107,6 +109,10 @@ def _cut(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...]
     if not slices.cut(*triangle, indptr, offsets, values, chain, awkward):
         return None
     return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
+
+
+def _reach(lower: Csr) -> int:
+    return rows.reach_of(lower.indptr, lower.indices)
 
 
 def _suits_simd(lower: Csr) -> bool:

@@ -1,17 +1,45 @@
-"""The recurrences, one a file. Each is a generator: the driver decides when to stop."""
+"""The recurrences, one a file. Each is a generator: the driver decides when to stop.
+
+A method's keyword-only parameters are its options.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from parcg.methods.cg import cg
+from parcg.methods.bicg import bicg
+from parcg.methods.cgls import cgls
+from parcg.methods.conjugate_directions import conjugate_directions
+from parcg.methods.flexible_cg import flexible_cg
+from parcg.methods.hyperbolic_cg import hyperbolic_cg
+from parcg.methods.minres import minres
+from parcg.methods.richardson import richardson
+from parcg.methods.smoothing import cg_with_options
+from parcg.methods.steepest_descent import steepest_descent
+from parcg.methods.symmlq import symmlq
 from parcg.methods.system import Step
+from parcg.preconditioners.base import Problem
 
 
 @dataclass(frozen=True)
 class Method:
-    """A recurrence, and what it asks of the problem."""
+    """A recurrence, and the problem that it solves."""
 
     steps: Callable[..., Iterator[Step]]
+    problem: Problem
+    balanced: bool = True
+    """Whether it forms powers of A, so that an A or M of extreme scale must be brought near one."""
+    estimates_error: bool = False
 
 
-METHODS = {"cg": Method(cg)}
+METHODS = {
+    "cg": Method(cg_with_options, Problem.DEFINITE, balanced=False, estimates_error=True),
+    "flexible-cg": Method(flexible_cg, Problem.DEFINITE, balanced=False),
+    "steepest-descent": Method(steepest_descent, Problem.DEFINITE, balanced=False),
+    "conjugate-directions": Method(conjugate_directions, Problem.DEFINITE),
+    "richardson": Method(richardson, Problem.STATIONARY, balanced=False),
+    "minres": Method(minres, Problem.INDEFINITE),
+    "symmlq": Method(symmlq, Problem.INDEFINITE),
+    "hyperbolic-cg": Method(hyperbolic_cg, Problem.INDEFINITE),
+    "bicg": Method(bicg, Problem.UNSYMMETRIC),
+    "cgls": Method(cgls, Problem.LEAST_SQUARES),
+}

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients."""
 
 from collections.abc import Iterator
+from itertools import count
 from math import sqrt
 
 from parcg.arrays import Vector
@@ -8,20 +9,26 @@ from parcg.methods.guards import Definiteness
 from parcg.methods.system import Iterate, Step, System
 
 
-def cg(system: System, x: Iterate, r: Vector, p: Vector | None = None, beta: float = 0.0) -> Iterator[Step]:
-    """Hestenes and Stiefel 1952, formulas (3:1), preconditioned as in Shewchuk 1994, section 12.
+def cg(
+    system: System, x: Iterate, r: Vector, p: Vector | None = None, beta: float = 0.0, recompute: int = 0
+) -> Iterator[Step]:
+    """Hestenes and Stiefel 1952, formulas (3:1), preconditioned as in Shewchuk 1994, B3.
 
     One vector holds z = M⁻¹r and Ap by turns. `p` and `beta` resume a solve from a checkpoint.
     """
     p, z = system.vector() if p is None else p, system.vector()
     definite = Definiteness(system)
     _, rz = system.correct(r, 0.0, z)  # z = M⁻¹r
-    while True:
+    for k in count(1):
         definite.of_preconditioner(rz)
         pAp = system.advance(x, p, z, beta)  # p = z + βp, z = Ap
         definite.of_matrix(pAp, p, rz, beta)
         alpha = rz / pAp
         x.step_later(alpha, p)  # x += αp
-        rr, next_rz = system.correct(r, alpha, z)  # r −= αAp, z = M⁻¹r
-        beta, rz = next_rz / rz, next_rz
-        yield Step(sqrt(rr), beta, p)
+        if afresh := recompute and k % recompute == 0:
+            system.residual(x.values, r)
+            r /= x.unit
+        rr, next_rz = system.correct(r, 0.0 if afresh else alpha, z)  # r −= αAp, z = M⁻¹r
+        beta = next_rz / rz
+        yield Step(sqrt(rr), (alpha, beta, rz), p)
+        rz = next_rz

@@ -23,17 +23,20 @@ class Breakdown(Exception):
 class Definiteness:
     """Watches that A and M each keep one sign. Either sign will do."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self, system: System, blame_matrix: bool = True) -> None:
+        """`blame_matrix`: an M that is made from A can be indefinite only if A is, which is then at fault."""
+        self._system, self._blame_A = system, blame_matrix and system.inverse.from_matrix
         self._sign_of_A = self._sign_of_M = 0.0
         self._least, self._greatest, self._length = math.inf, 0.0, 0.0
 
-    def of_preconditioner(self, rz: float) -> None:
-        """Check r·M⁻¹r."""
+    def of_preconditioner(self, rz: float) -> float:
+        """Check r·M⁻¹r, and return its sign."""
         self._sign_of_M = self._sign_of_M or math.copysign(1.0, rz)
         if not 0 < self._sign_of_M * rz < math.inf:
-            blame_A = self._system.inverse.from_matrix
-            raise Breakdown(Reason.INDEFINITE_MATRIX if blame_A else Reason.INDEFINITE_PRECONDITIONER, rz)
+            raise Breakdown(
+                Reason.INDEFINITE_MATRIX if self._blame_A else Reason.INDEFINITE_PRECONDITIONER, rz
+            )
+        return self._sign_of_M
 
     def of_matrix(self, pAp: float, p: Vector, rz: float, beta: float = 0.0) -> None:
         """Check p·Ap for p = z + βp, and that no direction so far has been a null vector of A."""
@@ -54,13 +57,19 @@ class Definiteness:
             self._greatest = quotient
 
 
-def is_null(system: System, v: Vector) -> bool:
-    """Whether Av is negligible, with A scaled to a unit diagonal if it can be. For diagnosis: it is slow."""
+def is_null(system: System, v: Vector, strictly: bool = False) -> bool:
+    """Whether Av is negligible, and `strictly`, v·Av no more than rounding. For diagnosis: it is slow.
+
+    A is scaled to a unit diagonal if it can be.
+    """
     A, image = system.A, system.vector()
-    unscaled = A.diagonal is None or A.rows._team.any(not A.diagonal.all())
+    unscaled = A.diagonal is None or system.team.any(not A.diagonal.all())
     roots = 1.0 if unscaled or A.diagonal is None else np.sqrt(abs(A.diagonal))
     gains = []
-    for probe in (v, (random_vector(A.columns) / roots).astype(v.dtype)):
-        system.multiply(probe, image)
-        gains.append(system.norm(image / roots) / (system.norm(probe * roots) or 1.0))
-    return gains[0] <= 10 * math.sqrt(SINGULAR) * gains[1]
+    with np.errstate(all="ignore"):
+        for probe in ((random_vector(A.columns) / roots).astype(v.dtype), v):
+            probe = probe / system.norm(probe * roots)
+            system.multiply(probe, image)
+            gains.append(system.norm(image / roots))
+    (curvature,) = system.complex_dots((probe, image))
+    return gains[1] <= 1e-6 * gains[0] and (not strictly or abs(curvature) <= SINGULAR * gains[0])

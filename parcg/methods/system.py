@@ -1,35 +1,45 @@
 """What a method works with: the operations of the papers, on distributed vectors."""
 
+import math
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Vector, zeros
-from parcg.kernels.vectors import axpy
+from parcg.arrays import Vector, power_of_two, zeros
+from parcg.kernels.vectors import axpy, dot, real_dot, xpay
 from parcg.matrix.linear_map import Action
+from parcg.parallel.noise import random_vector
 from parcg.preconditioners.base import Inverse
+
+_EXTREME = 1e20
 
 
 class Step(NamedTuple):
     """What a method reports after an iteration."""
 
     residual_norm: float
-    beta: float = 0.0
+    coefficients: tuple[float, float, float] | None = None
+    """From CG: this step's α, the β that follows it, and r·z before it."""
     direction: Vector | None = None
-    """From a method that can go on from x and r, given this as `p` and given `beta`."""
+    """From a method that can go on from x and r, given this as `p` and given that β."""
+    normal_norm: float = math.inf
+    """From a least-squares method: ‖Aᴴr‖."""
 
 
 class Iterate:
     """The approximate solution x.
 
-    Methods work on the residual divided by `unit`, which keeps its squares in range, so their steps
-    are multiplied by it. A step may be put off, to be taken in the same sweep as the next product.
+    Methods work on a rescaled system, which keeps their squares in range, so their steps are
+    multiplied by `unit`. A step may be put off, to be taken in the same sweep as the next product.
     """
 
-    def __init__(self, values: Vector) -> None:
-        self.unit = 1.0
-        self._values, self._length, self._direction = values, 0.0, values
+    def __init__(self, values: Vector, unit: float = 1.0) -> None:
+        self.unit, self._values, self._length, self._direction = unit, values, 0.0, values
+
+    def step(self, alpha: complex, p: Vector) -> None:
+        """x += αp."""
+        axpy(alpha * self.unit, p, self.values)
 
     def step_later(self, alpha: float, p: Vector) -> None:
         """x += αp, by the time that `System.advance` changes p or anybody reads x."""
@@ -50,36 +60,84 @@ class Iterate:
 
 
 class System:
-    """A and M⁻¹. Scalars that come back are global, and each call makes at most one Allreduce."""
+    """A, M⁻¹ and b. Scalars that come back are global, and each call makes at most one Allreduce.
 
-    def __init__(self, A: Action, inverse: Inverse, dtype: np.dtype) -> None:
-        self.A, self.inverse, self.dtype = A, inverse.for_type(dtype), dtype
+    `memory` is kept by the solver from one right-hand side to the next.
+    """
+
+    def __init__(self, A: Action, inverse: Inverse, b: Vector, memory: dict[Any, Any]) -> None:
+        self.A, self.inverse, self.b, self.memory = A, inverse.for_type(b.dtype), b, memory
+        self.team, self.dtype, self.sums = A.rows._team, b.dtype, A.rows._team.sums
         self.product_seconds = self.preconditioner_seconds = 0.0
-        self._sums = A.rows._team.sums
+        self.size_of_A = self._size_of_inverse = 1.0
+
+    def balance(self) -> None:
+        """From now on divide A and M⁻¹ each by its size, if that is extreme."""
+        probe, sizes = random_vector(self.A.columns).astype(self.dtype), []
+        for apply, image in ((self.multiply, self.row_vector()), (self.precondition, self.vector())):
+            apply(probe, image)
+            size = self.norm(image) / (self.norm(probe) or 1.0)
+            sizes.append(power_of_two(size) if 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf else 1.0)
+        self.size_of_A, self._size_of_inverse = sizes
 
     def vector(self) -> Vector:
         """A new zero vector like x."""
         return zeros(self.A.columns._count, self.dtype)
 
-    def norm(self, v: Vector) -> float:
-        return self.A.rows.norm(v)
+    def row_vector(self) -> Vector:
+        """A new zero vector like b."""
+        return zeros(self.A.rows._count, self.dtype)
 
-    def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
-        """y = Ax."""
+    def norm(self, v: Vector) -> float:
+        return (self.A.rows if len(v) == self.A.rows._count else self.A.columns).norm(v)
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """The real parts of up to six inner products."""
+        return self.sums(*(real_dot(u, v) for u, v in pairs))
+
+    def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
+        """Up to three inner products, each conjugating its first vector. Real in a real problem."""
+        if self.dtype.kind != "c":
+            return self.dots(*pairs)
+        parts = self.sums(*np.array([dot(u, v) for u, v in pairs]).view(np.float64))
+        return np.array(parts).view(np.complex128).tolist()
+
+    def multiply(self, x: Vector, y: Vector, adjoint: bool = False) -> None:
+        """y = Ax, or Aᴴx."""
         started = perf_counter()
-        self.A.multiply(x, y, exactly)
+        (self.A.multiply_adjoint if adjoint else self.A.multiply)(x, y)
+        if self.size_of_A != 1.0:
+            y /= self.size_of_A
+        self.product_seconds += perf_counter() - started
+
+    def precondition(self, r: Vector, z: Vector, adjoint: bool = False) -> None:
+        """z = M⁻¹r, or M⁻ᴴr."""
+        started = perf_counter()
+        (self.inverse.apply_adjoint if adjoint else self.inverse.apply)(r, z)
+        if self._size_of_inverse != 1.0:
+            z /= self._size_of_inverse
+        self.preconditioner_seconds += perf_counter() - started
+
+    def residual(self, x: Vector, r: Vector) -> None:
+        """r = b − Ax, with A exactly as it was given, and nothing rescaled."""
+        started = perf_counter()
+        self.A.multiply(x, r, exactly=True)
+        xpay(self.b, -1.0, r)
         self.product_seconds += perf_counter() - started
 
     def advance(self, x: Iterate, p: Vector, z: Vector, beta: float) -> float:
-        """p = z + βp, then z = Ap. Returns p·Ap."""
+        """p = z + βp, then z = Ap. Returns p·Ap. Not for a method that is balanced."""
         started = perf_counter()
         pAp = self.A.advance(*x.hand_over(), p, z, beta)
         self.product_seconds += perf_counter() - started
-        return self._sums(pAp)[0]
+        return self.sums(pAp)[0]
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> list[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
         started = perf_counter()
         rr, rz = self.inverse.correct(r, alpha, z)
+        if self._size_of_inverse != 1.0:
+            z /= self._size_of_inverse
+            rz = real_dot(r, z)
         self.preconditioner_seconds += perf_counter() - started
-        return self._sums(rr, rz)
+        return self.sums(rr, rz)

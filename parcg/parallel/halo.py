@@ -2,10 +2,12 @@
 
 import weakref
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, index_type
+from parcg.arrays import Indices, Vector, as_array, checked_numbers, index_type
+from parcg.errors import InputError
 from parcg.kernels.vectors import add_at, take
 from parcg.parallel.exchange import Route, pieces
 from parcg.parallel.layout import Layout
@@ -14,7 +16,7 @@ from parcg.parallel.mpi import MPI
 _TAG = 2
 
 
-class Halo:
+class HaloPlan:
     """The plan for fetching `ghosts`: ascending global numbers of entries that other ranks own."""
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
@@ -48,6 +50,18 @@ class Halo:
         self.wait(channel.give_back)
         add_at(y, self.shared, channel.shared)
 
+    def extended(self, x: Vector) -> Vector:
+        """This rank's entries of x, followed by the ghosts."""
+        return np.concatenate([x, self.finish(self.start(x))])
+
+    def add_to_owners(self, extended: Vector) -> Vector:
+        """The adjoint of `extended`: this rank's entries, plus what the others hold of them as ghosts."""
+        channel = self.channel(extended.dtype)
+        y, channel.ghosts[:] = np.split(extended, [len(extended) - len(self.ghosts)])
+        self.post(channel.give_back)
+        self.finish_adding(channel, y)
+        return y
+
     def post(self, requests: list[MPI.Prequest]) -> None:
         started = perf_counter()
         MPI.Prequest.Startall(requests)
@@ -80,3 +94,37 @@ def _free(requests: list[MPI.Prequest]) -> None:
     if not MPI.Is_finalized():
         for request in requests:
             request.Free()
+
+
+class Halo:
+    """A plan, made once, for reading entries of distributed vectors by their global numbers.
+
+    `numbers` lists the entries that this rank wants, in any order. It may repeat some, and include
+    the rank's own.
+    """
+
+    def __init__(self, layout: Layout, numbers: Any) -> None:
+        with layout._team.together():
+            numbers = checked_numbers(numbers, layout.size, "numbers").astype(np.int64)
+            own = (numbers >= layout.start) & (numbers < layout.stop)
+            ghosts = np.unique(numbers[~own])
+            # Places in this rank's entries followed by the ghosts.
+            self._places = np.where(
+                own, numbers - layout.start, layout._count + np.searchsorted(ghosts, numbers)
+            )
+        self._layout, self._plan = layout, HaloPlan(layout, ghosts)
+
+    def fetch(self, x: Any) -> Vector:
+        """x[numbers], given this rank's entries of x."""
+        return self._plan.extended(self._layout._vector(x, "x"))[self._places]
+
+    def accumulate(self, values: Any) -> Vector:
+        """This rank's entries of the vector y in which every rank has done y[numbers] += values."""
+        layout, plan = self._layout, self._plan
+        with layout._team.together():
+            values = as_array(values, "values")
+            if values.shape != self._places.shape:
+                raise InputError(f"values has the shape {values.shape}, and numbers {self._places.shape}")
+        sums = np.zeros(layout._count + len(plan.ghosts), layout._common_type(values))
+        np.add.at(sums, self._places, values)
+        return plan.add_to_owners(sums)

@@ -10,10 +10,19 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import IC, BlockJacobi, Jacobi
+from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
 
 _PREFIX = "parcg_peer_"
-_METHODS = {"cg": {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}}
+_TRUE_NORM = {"ksp_norm_type": "unpreconditioned"}
+_METHODS: dict[str, dict[str, Any]] = {
+    "cg": {"ksp_type": "cg", **_TRUE_NORM},
+    "flexible-cg": {"ksp_type": "fcg", "ksp_fcg_mmax": 1, **_TRUE_NORM},
+    "richardson": {"ksp_type": "richardson", **_TRUE_NORM},
+    "bicg": {"ksp_type": "bicg", **_TRUE_NORM},
+    # These two test the preconditioned norm, and offer no other.
+    "minres": {"ksp_type": "minres", "pc_jacobi_abs": True},
+    "symmlq": {"ksp_type": "symmlq", "pc_jacobi_abs": True},
+}
 
 
 @dataclass(frozen=True)
@@ -37,10 +46,14 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         options = {"pc_type": "jacobi"}
     elif isinstance(preconditioner, IC):
         options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
+    elif isinstance(preconditioner, ILU):
+        options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
     elif preconditioner == BlockJacobi():
         options = {"pc_type": "bjacobi", "sub_pc_type": "cholesky", "sub_pc_factor_mat_ordering_type": "nd"}
     else:
-        raise InputError(f"PETSc has no match here for the preconditioner {preconditioner}")
+        raise InputError(
+            f"PETSc has no match here for the preconditioner {preconditioner}: name another, such as jacobi"
+        )
     if method not in _METHODS:
         raise InputError(f"PETSc has no match here for the method {method}")
     return _METHODS[method] | options

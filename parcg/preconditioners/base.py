@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from enum import Enum, auto
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,26 @@ from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
+
+SMALLEST_PIVOT = 1e-12
+"""Of a block scaled to a unit diagonal. A singular one leaves a pivot of rounding size."""
+
+
+class Problem(Enum):
+    """What a method solves, and so what it needs of A and of M."""
+
+    DEFINITE = auto()
+    INDEFINITE = auto()
+    """A is Hermitian, and M must be definite all the same."""
+    STATIONARY = auto()
+    """M must be near A itself, sign and scale included."""
+    UNSYMMETRIC = auto()
+    LEAST_SQUARES = auto()
+    """M stands for AᴴA."""
+
+    @property
+    def is_hermitian(self) -> bool:
+        return self in (Problem.DEFINITE, Problem.INDEFINITE)
 
 
 class Inverse:
@@ -25,6 +46,10 @@ class Inverse:
     def apply(self, r: Vector, z: Vector) -> None:
         """z = M⁻¹r."""
         raise NotImplementedError
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        """z = M⁻ᴴr. An inverse that is not Hermitian has its own."""
+        self.apply(r, z)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         """r −= αz, then z = M⁻¹r. Returns this rank's parts of r·r and r·z."""
@@ -54,14 +79,18 @@ class _ByParts(Inverse):
     def apply(self, r: Vector, z: Vector) -> None:
         self._by_parts(self._real.apply, r, z)
 
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self._by_parts(self._real.apply_adjoint, r, z)
+
 
 class Preconditioner:
     """A recipe: a frozen dataclass of options."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _name: ClassVar[str]
+    _needs_hermitian: ClassVar[bool] = False
 
-    def _build(self, A: Action) -> Inverse:
+    def _build(self, A: Action, problem: Problem) -> Inverse:
         """Collective."""
         raise NotImplementedError
 

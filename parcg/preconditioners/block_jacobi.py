@@ -1,6 +1,7 @@
 """Block Jacobi with exact blocks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,11 +10,10 @@ from parcg.arrays import Vector
 from parcg.errors import whole_number
 from parcg.kernels.products import multiply_blocks
 from parcg.matrix.linear_map import Action
-from parcg.preconditioners.base import Inverse, Preconditioner, with_smallest_shift
+from parcg.preconditioners.base import SMALLEST_PIVOT, Inverse, Preconditioner, Problem, with_smallest_shift
 
 _LARGEST_DENSE = 32
 _FIRST_SHIFT = 1e-8
-_SMALLEST_PIVOT = 1e-12  # of a unit diagonal
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class BlockJacobi(Preconditioner):
         if self.size is not None:
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
-    def _build(self, A: Action) -> Inverse:
+    def _build(self, A: Action, problem: Problem) -> Inverse:
         share, diagonal = self._share(A), self._diagonal(A)
         with A.rows._team.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
@@ -56,7 +56,7 @@ class _DenseBlocks(Inverse):
                 self._inverses = np.linalg.inv(blocks + shift * diagonals)
             except np.linalg.LinAlgError:
                 return False
-            return bool(abs(self._inverses).max(initial=0) < 1 / _SMALLEST_PIVOT)
+            return bool(abs(self._inverses).max(initial=0) < 1 / SMALLEST_PIVOT)
 
         self.shift = with_smallest_shift(invert, _FIRST_SHIFT)
         scale = np.concatenate([scale, np.ones(len(padding))]).reshape(count, size)
@@ -64,6 +64,13 @@ class _DenseBlocks(Inverse):
 
     def apply(self, r: Vector, z: Vector) -> None:
         multiply_blocks(self._inverses, r, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        multiply_blocks(self._adjoints, r, z)
+
+    @cached_property
+    def _adjoints(self) -> Vector:
+        return np.ascontiguousarray(self._inverses.conj().transpose(0, 2, 1))
 
 
 class Direct(Inverse):
@@ -88,10 +95,13 @@ class Direct(Inverse):
                 if "singular" not in str(error):
                     raise
                 return False
-            return bool(abs(self._factors.U.diagonal()).min() > _SMALLEST_PIVOT)
+            return bool(abs(self._factors.U.diagonal()).min() > SMALLEST_PIVOT)
 
         self.shift = with_smallest_shift(factorise, _FIRST_SHIFT)
 
-    def apply(self, r: Vector, z: Vector) -> None:
+    def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
         np.multiply(self._scale, r, out=z)
-        np.multiply(self._scale, self._factors.solve(z), out=z)
+        np.multiply(self._scale, self._factors.solve(z, transposition), out=z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self.apply(r, z, "H")

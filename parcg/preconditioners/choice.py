@@ -5,13 +5,17 @@ from typing import Any
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action, LinearMap
 from parcg.matrix.share import Share
-from parcg.preconditioners.base import Inverse, Preconditioner
+from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 from parcg.preconditioners.block_jacobi import BlockJacobi
+from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.function import FunctionInverse
 from parcg.preconditioners.ic import IC
-from parcg.preconditioners.jacobi import Diagonal, Jacobi
+from parcg.preconditioners.ilu import ILU
+from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
 
-RECIPES: dict[str, type[Preconditioner]] = {recipe._name: recipe for recipe in (Jacobi, BlockJacobi, IC)}
+RECIPES: dict[str, type[Preconditioner]] = {
+    recipe._name: recipe for recipe in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev)
+}
 NAMES = ("auto", "none", *RECIPES)
 
 
@@ -29,25 +33,41 @@ def name_of(given: Any) -> str:
     )
 
 
-def resolve(given: Any, A: Action) -> Any:
+def resolve(given: Any, A: Action, problem: Problem) -> Any:
     """A recipe, a function or None, for whatever the user gave. Collective."""
     if not isinstance(given, str):
         return given
     if given == "auto":
-        return _automatic(A)
+        return _automatic(A, problem)
     return None if given == "none" else RECIPES[given]()
 
 
-def build(resolved: Any, A: Action) -> Inverse:
+def build(resolved: Any, A: Action, problem: Problem) -> Inverse:
     """Collective."""
     if resolved is None:
         return Diagonal()
-    if isinstance(resolved, Preconditioner):
-        return resolved._build(A)
-    return FunctionInverse(resolved.__matmul__ if isinstance(resolved, LinearMap) else resolved, A)
+    if not isinstance(resolved, Preconditioner):
+        return FunctionInverse(resolved, A)
+    if problem is Problem.LEAST_SQUARES and not isinstance(resolved, Jacobi):
+        raise InputError(
+            f'cgls needs a preconditioner for AᴴA, and "{resolved}" is one for A: '
+            'use "jacobi", None or a function'
+        )
+    if resolved._needs_hermitian and A.asymmetry is not None:
+        raise InputError(
+            f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
+        )
+    return resolved._build(A, problem)
 
 
-def _automatic(A: Action) -> Preconditioner | None:
+def _automatic(A: Action, problem: Problem) -> Preconditioner | None:
+    has_entries = isinstance(A, Share)
+    if problem is Problem.LEAST_SQUARES:  # scaling a wide matrix would lose the solution of least norm
+        return Jacobi() if has_entries and A.rows.size >= A.columns.size else None
+    if problem is Problem.INDEFINITE and has_entries:
+        return Equilibration()
     if A.diagonal is None or A.rows._team.any(not A.diagonal.all()):
         return None
-    return IC() if isinstance(A, Share) else Jacobi()
+    if not has_entries or problem is Problem.STATIONARY:
+        return Jacobi()
+    return IC() if problem is Problem.DEFINITE else ILU()

@@ -10,10 +10,16 @@ from parcg.kernels import cholesky
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import Action
 from parcg.matrix.triangles import for_solves
-from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner, with_smallest_shift
+from parcg.preconditioners.base import (
+    SMALLEST_PIVOT,
+    FusedInverse,
+    Inverse,
+    Preconditioner,
+    Problem,
+    with_smallest_shift,
+)
 
 _FIRST_SHIFT = 1e-3
-_SMALLEST_PIVOT = 1e-12  # of a unit diagonal; a singular block leaves a pivot of rounding size
 
 
 @dataclass(frozen=True)
@@ -26,11 +32,12 @@ class IC(Preconditioner):
 
     levels: int = 0
     _name = "ic"
+    _needs_hermitian = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number(self.levels, "levels"))
 
-    def _build(self, A: Action) -> Inverse:
+    def _build(self, A: Action, problem: Problem) -> Inverse:
         block, diagonal = self._share(A).block, self._diagonal(A)
         with A.rows._team.together():
             lower = block.lower_triangle()
@@ -49,7 +56,7 @@ class _Factor(FusedInverse):
         row, factor, inverse_pivots = np.zeros(n, self.dtype), np.empty_like(lower.values), np.empty(n)
         self.shift = with_smallest_shift(
             lambda shift: cholesky.factorise(
-                *lower, signs, scale, shift, _SMALLEST_PIVOT, row, factor, inverse_pivots
+                *lower, signs, scale, shift, SMALLEST_PIVOT, row, factor, inverse_pivots
             ),
             _FIRST_SHIFT,
         )

@@ -1,31 +1,75 @@
-"""The Jacobi preconditioner, M = diag(A)."""
+"""Diagonal preconditioners."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from parcg.arrays import REAL, Vector
 from parcg.kernels.vectors import correct_and_divide
 from parcg.matrix.linear_map import Action
-from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner
+from parcg.matrix.share import Share
+from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner, Problem
 
 
 @dataclass(frozen=True)
 class Jacobi(Preconditioner):
-    """Divide by the diagonal. It is the same preconditioner at every rank count."""
+    """Divide by the diagonal. It is the same preconditioner at every rank count.
+
+    A method that needs a definite M gets the magnitudes, and cgls the diagonal of AᴴA.
+    """
 
     _name = "jacobi"
 
-    def _build(self, A: Action) -> Inverse:
+    def _build(self, A: Action, problem: Problem) -> Inverse:
+        if problem is Problem.LEAST_SQUARES:
+            return Diagonal(_column_squares(self._share(A)))
         diagonal = self._diagonal(A)
-        # Magnitudes, so that M is definite even if A is not. Sharing A's array saves room in the cache.
+        # Sharing A's array saves room in the cache.
         positive = diagonal.dtype == REAL and diagonal.min(initial=1) > 0
-        return Diagonal(diagonal if positive else abs(diagonal))
+        return Diagonal(diagonal if positive or not problem.is_hermitian else abs(diagonal))
+
+
+@dataclass(frozen=True)
+class Equilibration(Preconditioner):
+    """The positive diagonal M for which each row of M^-½·A·M^-½ has a largest entry near one.
+
+    It needs no diagonal entry, so it suits a saddle point. For a definite matrix it is Jacobi.
+    """
+
+    _name = "equilibration"
+    _needs_hermitian = True
+
+    def _build(self, A: Action, problem: Problem) -> Inverse:
+        share = self._share(A)
+        i, j, values = share.extended_entries()
+        roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)  # type: ignore[arg-type]
+        for sweep in range(10):  # Ruiz's iteration, started from the diagonal
+            everywhere, largest = share.halo.extended(roots), np.zeros(len(roots))
+            np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
+            roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
+            if sweep == 0:  # a row whose neighbours have no diagonal either
+                np.maximum.at(largest, i, np.sqrt(sizes))
+                roots = np.where(roots > 0, roots, largest)
+        return Diagonal(np.where(roots > 0, roots**2, 1.0))
 
 
 class Diagonal(FusedInverse):
-    """The inverse of a real diagonal M, or of the identity."""
+    """The inverse of a diagonal M, or of the identity."""
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         return correct_and_divide(self.divisors, r, alpha, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        np.divide(r, 1.0 if self.divisors is None else self.divisors.conj(), out=z)
+
+
+def _column_squares(A: Share) -> Vector:
+    """The diagonal of AᴴA over the square of A's largest entry, with ones for empty columns."""
+    _, j, values = A.extended_entries()
+    unit, count = A.rows._team.max(float(abs(values).max(initial=0))) or 1.0, A.columns._count
+    sums = np.bincount(j, (abs(values) / unit) ** 2, count + len(A.halo.ghosts)).astype(REAL)
+    squares = A.halo.add_to_owners(sums)
+    return np.where(squares > 1e-300, squares, 1.0)

@@ -23,9 +23,9 @@ _SAVE, _STOP = 1.0, 2.0**32
 
 @dataclass(frozen=True)
 class Saved:
-    history: list[float]
+    tables: dict[str, Vector]
     vectors: dict[str, Vector]
-    recurrence: dict[str, float] | None
+    recurrence: dict[str, Any] | None
     """The scalars with which the recurrence goes on, or None if it must restart from x."""
 
 
@@ -54,9 +54,9 @@ class Checkpoint:
         self._team.on_first(lambda: remove_drafts(self.path))
         if facts is None:
             return None
-        history, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
+        tables, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
         same_steps = all(facts[name] == self._facts[name] for name in ("solver", "split"))
-        return Saved(history.tolist(), vectors, facts["recurrence"] if same_steps else None)
+        return Saved(tables, vectors, facts["recurrence"] if same_steps else None)
 
     def _require_same_system(self, facts: dict[str, Any]) -> None:
         mine = self._facts
@@ -98,14 +98,11 @@ class Checkpoint:
         self._team.signal(_STOP if self._signalled else _SAVE * due)
         return heard > 0, heard >= _STOP
 
-    def save(
-        self, history: Vector, vectors: dict[str, Vector], recurrence: dict[str, float] | None, must: bool
-    ) -> None:
+    def save(self, state: Saved, must: bool) -> None:
         """Unless it `must` succeed, a save that fails does not end a solve that may yet finish."""
+        facts = self._facts | {"recurrence": state.recurrence}
         try:
-            checkpoint_file.save(
-                self.path, self._layout, self._facts | {"recurrence": recurrence}, history, vectors
-            )
+            checkpoint_file.save(self.path, self._layout, facts, state.tables, state.vectors)
         except FileError as error:
             if must:
                 raise

@@ -21,15 +21,20 @@ _WORDS_AT_ONCE = 2**16
 
 
 def save(
-    path: str, layout: Layout, facts: dict[str, Any], history: Vector, vectors: dict[str, Vector]
+    path: str, layout: Layout, facts: dict[str, Any], tables: dict[str, Vector], vectors: dict[str, Vector]
 ) -> None:
-    """Write the facts and the history, which all ranks share, and each rank's part of the vectors."""
+    """Write the facts and the tables, which all ranks share, and each rank's part of the vectors."""
     team, dtype = layout._team, vectors["x"].dtype.newbyteorder("<")
-    sections = [history.astype("<f8")[: len(history) * (team.rank == 0)]]
+    sections = [np.concatenate(list(tables.values())).astype("<f8") if team.rank == 0 else np.empty(0)]
     sections += [vector.astype(dtype, copy=False) for vector in vectors.values()]
     mine = [_checksum(section, layout.start * (k > 0)) for k, section in enumerate(sections)]
-    contents = {"size": layout.size, "dtype": dtype.str, "history": len(history), "vectors": list(vectors)}
-    contents["checksums"] = team.sum_array(np.array(mine, np.uint64)).tolist()
+    contents = {
+        "size": layout.size,
+        "dtype": dtype.str,
+        "tables": {name: len(table) for name, table in tables.items()},
+        "vectors": list(vectors),
+        "checksums": team.sum_array(np.array(mine, np.uint64)).tolist(),
+    }
     header = json.dumps(facts | contents).encode()
     preamble = _PREAMBLE.pack(_MAGIC, VERSION, len(header), zlib.crc32(header))
     write_in_order(path, team, preamble + header, sections)
@@ -52,28 +57,29 @@ def read_facts(path: str) -> dict[str, Any] | None:
         facts = json.loads(header) | {"body": file.tell()}
         vector_bytes = len(facts["vectors"]) * facts["size"] * np.dtype(facts["dtype"]).itemsize
         if (size := file.seek(0, os.SEEK_END)) != (
-            expected := facts["body"] + 8 * facts["history"] + vector_bytes
+            expected := facts["body"] + 8 * sum(facts["tables"].values()) + vector_bytes
         ):
             raise refusal(path, f"is damaged: it has {size} bytes, where {expected} were written")
     return facts
 
 
-def read_arrays(path: str, layout: Layout, facts: dict[str, Any]) -> tuple[Vector, dict[str, Vector]]:
-    """The history, and this rank's entries of each vector."""
+def read_arrays(path: str, layout: Layout, facts: dict[str, Any]) -> tuple[dict[str, Vector], ...]:
+    """The tables, and this rank's entries of each vector."""
     team, dtype, vectors = layout._team, np.dtype(facts["dtype"]), {}
     with team.together(), file_errors(path, "read"), open(path, "rb") as file:
         file.seek(facts["body"])
-        history, first = np.fromfile(file, "<f8", facts["history"]), file.tell()
+        tables = {name: np.fromfile(file, "<f8", count) for name, count in facts["tables"].items()}
+        first = file.tell()
         for k, name in enumerate(facts["vectors"]):
             file.seek(first + (k * layout.size + layout.start) * dtype.itemsize)
             vectors[name] = np.fromfile(file, dtype, layout._count)
         mine = [
-            _checksum(history, 0) * (team.rank == 0),
+            _checksum(np.concatenate(list(tables.values())), 0) * (team.rank == 0),
             *(_checksum(v, layout.start) for v in vectors.values()),
         ]
     if team.sum_array(np.array(mine, np.uint64)).tolist() != facts["checksums"]:
         raise refusal(path, "is damaged: its numbers fail their checksum")
-    return history, vectors
+    return tables, vectors
 
 
 def refusal(path: str, why: str) -> InputError:

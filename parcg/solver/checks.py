@@ -3,23 +3,30 @@
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
+from parcg.methods import METHODS
+from parcg.preconditioners.base import Problem
 
+_CGLS = 'For least squares, use method="cgls".'
 _LOCAL_NUMBERS = "Were the rows given with local column numbers? They need global ones."
 
 
 def require_suitable(A: Action, method: str) -> None:
     """Collective."""
-    height, width = A.rows.size, A.columns.size
+    height, width, problem = A.rows.size, A.columns.size, METHODS[method].problem
+    if problem in (Problem.UNSYMMETRIC, Problem.LEAST_SQUARES) and not A.has_adjoint:
+        raise InputError(f"{method} needs the adjoint: give one as Operator(..., adjoint=...)")
+    if problem is Problem.LEAST_SQUARES:
+        return
     if height != width:
         hint = f" {_LOCAL_NUMBERS}" if set(A.rows._team.each(A.rows._count)) == {width} else ""
-        raise InputError(f"{method} needs a square matrix, and this one is {height}×{width}.{hint}")
+        raise InputError(f"{method} needs a square matrix, and this one is {height}×{width}.{hint} {_CGLS}")
     if A.rows != A.columns:
         raise InputError(f"{method} needs the rows and the columns to be split among the ranks alike")
-    if A.asymmetry is not None:
+    if A.asymmetry is not None and problem.is_hermitian:
         kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
         advice = (
             "If boundary rows were replaced by identity rows, clear those columns too and move their "
-            "terms to b."
+            'terms to b. Otherwise use method="bicg".'
         )
         if isinstance(A, Share) and A.rows._team.any(_looks_locally_numbered(A)):
             advice = f"{_LOCAL_NUMBERS} {advice}"
@@ -39,11 +46,13 @@ def diagonal_signs(A: Action) -> dict[str, int]:
     return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
 
 
-def suggested_method(A: Share) -> tuple[str | None, str]:
+def suggested_method(A: Share) -> tuple[str, str]:
     """The method that the matrix's look suggests, and why. Collective."""
-    if A.rows != A.columns or A.asymmetry is not None:
-        return None, "cg needs a symmetric matrix"
+    if A.rows != A.columns:
+        return "cgls", "the matrix is not square"
+    if A.asymmetry is not None:
+        return "bicg", "the matrix is not symmetric"
     signs = diagonal_signs(A)
     if A.rows.size not in (signs["positive"], signs["negative"]):
-        return None, "cg needs a definite matrix, and the diagonal shows that this is not"
-    return "cg", "if the matrix is definite, as its diagonal allows"
+        return "minres", "the diagonal shows that the matrix is not definite"
+    return "cg", "if the matrix is definite, as its diagonal allows; otherwise minres"

@@ -1,34 +1,25 @@
 """Run a method until the recomputed residual passes, or until it is plain that it will not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from parcg.arrays import EPSILON, Vector, aligned_copy
-from parcg.errors import InputError
-from parcg.methods import Method
-from parcg.methods.guards import Breakdown
+from parcg.arrays import EPSILON, Vector, aligned_copy, power_of_two
+from parcg.methods.guards import Breakdown, is_null
 from parcg.methods.system import Iterate, Step, System
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint, Saved
+from parcg.solver.coefficients import Coefficients
+from parcg.solver.criteria import ResidualTest, energy
 from parcg.solver.nullspace import NullSpace
-from parcg.solver.residual import recompute, rounding
 
 _PATIENCE = 3  # restarts in a row that may fail to help
+_DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
 _PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
-
-
-@dataclass(frozen=True)
-class Rules:
-    """When to stop, and whom to tell on the way."""
-
-    rtol: float
-    atol: float
-    maxiter: int
-    callback: Callable[["State"], Any] | None
+_WANDERINGS = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 
 
 class State:
@@ -47,55 +38,52 @@ class State:
 class _Cycle:
     """One run of the recurrence, from a true residual to the next."""
 
-    start_norm: float
-    best_norm: float
-    """The least true residual norm so far."""
+    unit: float
+    """What the residual is divided by: a power of two, so that the division rounds nothing."""
+    best: float
+    """The least true gauge so far."""
     aim: float
-    """The norm at which the residual is next recomputed."""
+    """The gauge at which the residual is next recomputed."""
     failures: int = 0
     """How many cycles in a row have not helped."""
 
 
+@dataclass
 class Run:
-    """One solve. After `finish`, `x` is the answer and `norm` its recomputed residual norm."""
+    """One solve: `start`, then `finish`. Then `x` is the answer, and `test.norm` its residual norm."""
 
-    def __init__(
-        self,
-        system: System,
-        method: Method,
-        rules: Rules,
-        b: Vector,
-        nullspace: NullSpace | None,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self.system, self.method, self.rules = system, method, rules
-        self.nullspace, self.checkpoint, self.team = nullspace, checkpoint, system.A.rows._team
-        self.b, self.b_norm = b, system.A.rows.norm(b)
-        if math.isinf(self.b_norm):
-            raise InputError("the norm of b overflows: scale the system down")
-        if nullspace is not None:
-            self.b = b.copy()
-            nullspace.project(self.b)
-            if system.A.rows.norm(self.b) <= 4 * EPSILON * self.b_norm:  # only rounding is left
-                self.b.fill(0.0)
-            self.b_norm = system.A.rows.norm(self.b)
-        self.tolerance = max(rules.rtol * self.b_norm, rules.atol)
-        self.x, self.r, self.norm = Iterate(system.vector()), aligned_copy(self.b), self.b_norm
-        self._resumed: dict[str, Any] = {}
+    system: System
+    steps: Callable[..., Iterator[Step]]
+    test: ResidualTest
+    maxiter: int
+    callback: Callable[[State], Any] | None
+    nullspace: NullSpace | None
+    checkpoint: Checkpoint | None
 
     def start(self, x0: Vector | None, saved: Saved | None) -> None:
         """From a checkpoint, from x0, or from zero."""
-        start = x0 if saved is None else saved.vectors["x"]
-        if start is not None and self.b_norm > 0:
-            self.x.values[:] = start
-            self._recompute()
-        self.history = [self.norm] if saved is None else saved.history
-        self._cycle = _Cycle(self.norm, self.norm, max(self.tolerance, EPSILON * self.norm))
-        self._best = start  # the best iterate that has been verified; None stands for zero
+        self.x, self.r = Iterate(self.system.vector()), self.system.row_vector()
+        # The best iterate that has been verified. None stands for zero.
+        self._best = None if not self.test.b_norm else x0 if saved is None else saved.vectors["x"]
+        self._return_to_best()
+        self.history = [self.test.norm] if saved is None else saved.tables["history"].tolist()
+        self._cycle = _Cycle(
+            power_of_two(self.test.norm), self._gauge, max(self.test.tolerance, EPSILON * self._gauge)
+        )
+        self._resumed: dict[str, Any] = {}
+        self._suspected = self._arrived = False
+        self.coefficients: Coefficients | None = None
+        """Those of the longest run of CG."""
         if saved is not None and saved.recurrence is not None:
-            scalars = dict(saved.recurrence)
-            self._resumed = {"p": aligned_copy(saved.vectors["p"]), "beta": scalars.pop("beta")}
-            self._cycle, self._best = _Cycle(**scalars), saved.vectors.get("best")  # type: ignore[arg-type]
+            steps = [tuple(row) for row in saved.tables["coefficients"].reshape(-1, 3).tolist()]
+            self.test.coefficients = Coefficients(
+                self.iterations - len(steps), saved.recurrence["energy"], steps
+            )
+            self._resumed = {"p": aligned_copy(saved.vectors["p"]), "beta": steps[-1][1]}
+            self._arrived = saved.recurrence["arrived"]
+            self._cycle, self._best = _Cycle(**saved.recurrence["cycle"]), saved.vectors.get("best")
+            if saved.recurrence["tolerance"] != self.test.tolerance:
+                self._cycle.aim = self.test.tolerance or EPSILON * self._cycle.best
             self.r[:] = saved.vectors["r"]
 
     @property
@@ -106,99 +94,142 @@ class Run:
         reason = self._iterate()
         if self.checkpoint and reason not in _PAUSES:
             self._save(None)
+        if reason is Reason.CONVERGED and self.nullspace is not None:
+            return Reason.CONVERGED_PROJECTED
         return reason
 
     def _iterate(self) -> Reason:
         """Restart from the true residual for as long as that helps."""
-        suspected = False
-        while not self.norm <= self.tolerance:
-            if not math.isfinite(self.norm):
+        while not self._gauge <= self.test.tolerance:
+            if not math.isfinite(self.test.norm):
                 return self._give_up(Reason.NOT_FINITE)
-            if self._cycle.failures >= _PATIENCE:
-                return self._give_up(Reason.STAGNATED)
             stop = self._descend()
-            self._recompute()
-            if self.norm <= self.tolerance:
+            self._verify()
+            if self._gauge <= self.test.tolerance:
                 break
-            helped = self.norm < 0.7 * self._cycle.best_norm
-            if stop is Reason.INCONSISTENT and not suspected:
-                suspected = True  # a second cycle tells a singular matrix from an ill-conditioned one
-            elif suspected and not helped and stop not in _PAUSES:
-                return self._give_up(Reason.INCONSISTENT)
-            elif stop is not None and stop is not Reason.INCONSISTENT:
-                return self._give_up(stop)
-            self._restart(helped)
-        return Reason.CONVERGED if self.nullspace is None else Reason.CONVERGED_PROJECTED
+            failures = 0 if self._gauge < 0.7 * self._cycle.best else self._cycle.failures + 1
+            if (verdict := self._judge(stop, failures)) is not None:
+                return self._give_up(verdict)
+            self._restart(failures)
+        return self.test.reason
 
-    def _restart(self, helped: bool) -> None:
+    def _judge(self, stop: Reason | None, failures: int) -> Reason | None:
+        """Why to give up after a cycle that fell short, or None to try another."""
+        if stop in _PAUSES or not math.isfinite(self.test.norm):
+            return stop if stop in _PAUSES else Reason.NOT_FINITE
+        if self._suspected and failures:
+            return Reason.INCONSISTENT
+        if stop is Reason.INCONSISTENT or (failures and self._has_run_into_the_null_space(self.test.norm)):
+            self._suspected = True  # a second cycle tells a singular matrix from an ill-conditioned one
+            return None
+        if stop in (None, Reason.BREAKDOWN) and failures < _PATIENCE:
+            return None
+        return stop or Reason.STAGNATED
+
+    def _has_run_into_the_null_space(self, norm: float) -> bool:
+        A, far_off = self.system.A, norm > 1e-3 * self.history[0]
+        return far_off and A.rows == A.columns and is_null(self.system, self.x.values, strictly=True)
+
+    def _restart(self, failures: int) -> None:
         """Plan a cycle that aims below the tolerance, but not far below what rounding allows."""
-        last, norm = self._cycle, self.norm
-        if norm < last.best_norm:
+        test, gauge, best = self.test, self._gauge, self._cycle.best
+        if gauge < best:
             self._best = self.x.values.copy()
-        floor = max(self.tolerance, EPSILON * norm, rounding(self.system, self.x.values, self.b, self.r))
-        failures = 0 if helped else last.failures + 1
-        self._cycle = _Cycle(norm, min(last.best_norm, norm), min(floor, norm) / 2, failures)
+        floor = max(test.tolerance, EPSILON * gauge, test.floor(self.x.values, self.r))
+        self._cycle = _Cycle(power_of_two(test.norm), min(best, gauge), min(floor, gauge) / 2, failures)
 
     def _descend(self) -> Reason | None:
         """Run the method from x and r until it reaches the cycle's aim, or must stop."""
-        history, maxiter, callback = self.history, self.rules.maxiter, self.rules.callback
-        if self.iterations >= maxiter:
+        if self.iterations >= self.maxiter:
             return Reason.MAX_ITERATIONS
-        aim, checkpoint, save, stop = self._cycle.aim, self.checkpoint, False, False
-        # A power of two, so that the scaling itself rounds nothing.
-        self.x.unit = unit = math.ldexp(1.0, max(math.frexp(self._cycle.start_norm)[1] - 1, -1022))
+        system, test, unit = self.system, self.test, self._cycle.unit
+        self.x.unit = unit / system.size_of_A
         resumed, self._resumed = self._resumed, {}
+        if resumed and self._arrived:
+            return None
         if not resumed:
-            self.r *= 1 / unit
+            at_zero = self._best is None and not self.iterations
+            square = system.A.rows == system.A.columns
+            gained = energy(system, self.x.values, self.r, unit) if square and not at_zero else 0.0
+            test.coefficients = Coefficients(self.iterations, gained, [])
+            self.r /= unit
             if self.nullspace is not None:
                 self.nullspace.project(self.r)
         try:
-            for step in self.method.steps(self.system, self.x, self.r, **resumed):
-                norm = step.residual_norm * unit
-                history.append(norm)
-                if checkpoint is not None:
-                    save, stop = checkpoint.poll()
-                if callback is not None:
-                    self._call(callback, norm)
-                if not norm < math.inf:
-                    return Reason.NOT_FINITE
-                if norm <= aim and not stop:
-                    return None
-                if save or (checkpoint is not None and len(history) > maxiter):
-                    self._save(step if norm > aim else None, must=stop)
-                if stop or len(history) > maxiter:
-                    return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
+            return self._follow(self.steps(system, self.x, self.r, **resumed))
         except Breakdown as breakdown:
             return breakdown.reason
+        finally:
+            runs = (run for run in (test.coefficients, self.coefficients) if run is not None and run.steps)
+            self.coefficients = max(runs, key=lambda run: len(run.steps), default=None)
+
+    def _follow(self, steps: Iterator[Step]) -> Reason | None:
+        history, test, checkpoint, unit = self.history, self.test, self.checkpoint, self._cycle.unit
+        assert test.coefficients is not None
+        save, stop, alarm = False, False, math.inf
+        for step in steps:
+            history.append(step.residual_norm * unit)
+            if checkpoint is not None:
+                save, stop = checkpoint.poll()
+            if self.callback is not None:
+                self._call(self.callback)
+            if not step.residual_norm < _DIVERGED:
+                return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
+            if step.coefficients is not None:
+                test.coefficients.steps.append(step.coefficients)
+            elif step.residual_norm > alarm:  # CG watches for this by itself
+                if self._has_run_into_the_null_space(history[-1]):
+                    return Reason.INCONSISTENT
+                alarm = 10 * step.residual_norm
+            elif alarm > 1e5 * step.residual_norm:
+                alarm = 1e4 * step.residual_norm
+            arrived, spent = test.follow(step, unit) <= self._cycle.aim, len(history) > self.maxiter
+            if arrived and not (stop or spent):
+                return None
+            if save or (checkpoint is not None and spent):
+                self._save(step, must=stop, arrived=arrived)
+            if stop or spent:
+                return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
         return None
 
-    def _call(self, callback: Callable[[State], Any], norm: float) -> None:
+    def _call(self, callback: Callable[[State], Any]) -> None:
         try:
-            callback(State(self.iterations, norm, self.x))
+            callback(State(self.iterations, self.history[-1], self.x))
         except Exception as error:
-            self.team.defer(error)
+            self.system.team.defer(error)
 
-    def _recompute(self) -> None:
+    def _verify(self) -> None:
         if self.nullspace is not None:
             self.nullspace.project(self.x.values)
-        self.norm = recompute(self.system, self.x.values, self.b, self.r, self.tolerance)
+        self._gauge = self.test.verify(self.x.values, self.r)
 
-    def _save(self, step: Step | None, must: bool = False) -> None:
+    def _return_to_best(self) -> None:
+        if self._best is None:
+            self.x.values.fill(0.0)
+            self._gauge = self.test.verify(None, self.r)
+        else:
+            self.x.values[:] = self._best
+            self._verify()
+
+    def _save(self, step: Step | None, must: bool = False, arrived: bool = False) -> None:
         assert self.checkpoint is not None
-        vectors, recurrence = {"x": self.x.values}, None
-        if step is not None and step.direction is not None:
-            vectors |= {"r": self.r, "p": step.direction}
-            vectors |= {} if self._best is None else {"best": self._best}
-            recurrence = asdict(self._cycle) | {"beta": step.beta}
-        self.checkpoint.save(np.array(self.history), vectors, recurrence, must)
+        tables, vectors, recurrence = {"history": np.array(self.history)}, {"x": self.x.values}, None
+        if step is not None and step.direction is not None and self.test.coefficients is not None:
+            tables["coefficients"] = np.ravel(self.test.coefficients.steps)
+            vectors |= {"r": self.r, "p": step.direction} | (
+                {} if self._best is None else {"best": self._best}
+            )
+            recurrence = {
+                "cycle": asdict(self._cycle),
+                "arrived": arrived,
+                "energy": self.test.coefficients.energy,
+                "tolerance": self.test.tolerance,
+            }
+        self.checkpoint.save(Saved(tables, vectors, recurrence), must)
 
     def _give_up(self, reason: Reason) -> Reason:
         """Settle on the iterate to return: the last one if it is of any use, and else the best."""
-        lost = self.team.any(not np.isfinite(self.x.values).all())
-        wandered = (
-            reason in (Reason.STAGNATED, Reason.INCONSISTENT) and not self.norm <= self._cycle.best_norm
-        )
-        if lost or wandered:
-            self.x.values[:] = 0.0 if self._best is None else self._best
-            self._recompute()
+        lost = self.system.team.any(not np.isfinite(self.x.values).all())
+        if lost or (reason in _WANDERINGS and not self._gauge <= self._cycle.best):
+            self._return_to_best()
         return reason

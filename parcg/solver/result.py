@@ -1,9 +1,13 @@
 """What a solve returns."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from parcg.arrays import Vector
 from parcg.reason import Reason
+from parcg.solver.coefficients import Coefficients
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -28,6 +32,25 @@ class Result:
     """The one used, which is never "auto"."""
     shift: float
     """The most by which the preconditioner raised a diagonal, as a fraction of it."""
+    _coefficients: Coefficients | None
+
+    @property
+    def eigenvalues(self) -> Vector | None:
+        """From CG: estimates of eigenvalues of M⁻¹A, ascending, one an iteration. The outer ones are best."""
+        return None if self._coefficients is None else self._coefficients.eigenvalues
+
+    @cached_property
+    def condition(self) -> float | None:
+        """From CG: an estimate, from below, of the condition number of M⁻¹A."""
+        if self._coefficients is None:
+            return None
+        least, greatest = sorted(self._coefficients.extremes)
+        return greatest / least if least else math.inf
+
+    @cached_property
+    def error_estimate(self) -> float | None:
+        """From CG: an estimate, not a bound, of ‖x* − x‖ over ‖x*‖ in the norm of A."""
+        return None if self._coefficients is None else self._coefficients.final_error()
 
     @property
     def converged(self) -> bool:
@@ -43,6 +66,9 @@ class Result:
             f"  residual  {self.residual_norm:.3e}, relative {self.relative_residual:.3e} (recomputed)",
             f"  time      {self.timings['setup']:.3g} s set-up, {self.timings['solve']:.3g} s solve",
         ]
+        if self.condition is not None:
+            error = f"relative A-norm error {self.error_estimate:.1e}"
+            lines.append(f"  estimates condition {self.condition:.3g}, {error}")
         if self.reason is not Reason.CONVERGED:
             lines.append(f"  reason    {self.reason}. {self.reason.advice}")
         return "\n".join(lines)
@@ -52,8 +78,8 @@ class Result:
 
 
 class NotConverged(RuntimeError):
-    """A solve ended short of its tolerance. Raised on every rank; `result` holds the iterate."""
+    """A solve or a minimisation ended short of its tolerance. Raised on every rank; `result` holds the iterate."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result)
         self.result = result

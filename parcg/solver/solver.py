@@ -1,24 +1,29 @@
 """`Solver` and `solve`."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import EPSILON, Vector
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.linear_map import LinearMap
 from parcg.methods import METHODS
 from parcg.methods.system import System
 from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
+from parcg.preconditioners.base import Problem
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint
 from parcg.solver.checks import require_suitable
-from parcg.solver.driver import Rules, Run, State
+from parcg.solver.criteria import ErrorTest, LeastSquaresTest, ResidualTest
+from parcg.solver.driver import Run, State
 from parcg.solver.nullspace import NullSpace
+from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.threads import one_blas_thread
 
@@ -37,6 +42,8 @@ class Solver:
         maxiter: int | None = None,
         callback: Callable[[State], Any] | None = None,
         check: bool = True,
+        method_options: Mapping[str, Any] | None = None,
+        error_rtol: float | None = None,
         nullspace: Any = None,
         checkpoint: Any = None,
         checkpoint_interval: float = 600.0,
@@ -51,27 +58,43 @@ class Solver:
                 raise InputError(f"callback must be a function, not {callback!r}")
             name = choice.name_of(preconditioner)
             self._interval = real_number(checkpoint_interval, "checkpoint_interval")
-            rtol, atol = real_number(rtol, "rtol"), real_number(atol, "atol")
-            maxiter = max(10_000, 10 * A.shape[1]) if maxiter is None else whole_number(maxiter, "maxiter")
+            self._rtol, self._atol = real_number(rtol, "rtol"), real_number(atol, "atol")
+            self._error_rtol = None if error_rtol is None else real_number(error_rtol, "error_rtol")
+            self._maxiter = (
+                max(10_000, 10 * A.shape[1]) if maxiter is None else whole_number(maxiter, "maxiter")
+            )
         self._team.require_same(
-            method=method, preconditioner=name, rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check)
+            method=method,
+            preconditioner=name,
+            rtol=self._rtol,
+            atol=self._atol,
+            error_rtol=self._error_rtol,
+            maxiter=self._maxiter,
+            check=bool(check),
+            nullspace=nullspace is not None,
+            checkpoint=checkpoint is not None,
         )
-        self._team.require_same(nullspace=nullspace is not None, checkpoint=checkpoint is not None)
+        self._name, self._method = method, METHODS[method]
+        self._options = checked_options(method, method_options, A.columns)
+        if error_rtol is not None and (not self._method.estimates_error or self._options.get("smoothed")):
+            raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')
+        if nullspace is not None and self._method.problem is Problem.LEAST_SQUARES:
+            raise InputError("cgls finds a least-squares solution by itself, and takes no nullspace")
         self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
+        self._preconditioner, self._callback, self._check = preconditioner, callback, check
         self._given_nullspace, self._checkpoint_is_spent = nullspace, False
-        self._method, self._preconditioner, self._check = method, preconditioner, check
-        self._rules = Rules(rtol, atol, maxiter, callback)
         self.refresh()
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`."""
-        started, A = perf_counter(), self._A._action
-        require_suitable(A, self._method)
-        self._recipe = choice.resolve(self._preconditioner, A)
+        started, A, problem = perf_counter(), self._A._action, self._method.problem
+        require_suitable(A, self._name)
+        self._recipe = choice.resolve(self._preconditioner, A, problem)
         with one_blas_thread():
-            self._inverse = choice.build(self._recipe, A)
+            self._inverse = choice.build(self._recipe, A, problem)
         self._nullspace = None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._A)
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
+        self._memory: dict[Any, Any] = {"of": A}
         self._setup_seconds = perf_counter() - started
 
     def solve(self, b: Any, x0: Any = None) -> Result:
@@ -80,7 +103,7 @@ class Solver:
         if A.dtype != self._built_type:
             self.refresh()
         started, halo_before, reductions_before = perf_counter(), A.halo_seconds, team.reduction_seconds
-        require_suitable(A, self._method)
+        require_suitable(A, self._name)
         b = A.rows._vector(b, "b", finite=True)
         if team.any(x0 is not None):
             x0 = A.columns._vector(np.zeros(A.columns._count) if x0 is None else x0, "x0", finite=True)
@@ -101,13 +124,14 @@ class Solver:
             x=run.x.values,
             reason=reason,
             iterations=run.iterations,
-            residual_norm=run.norm,
-            relative_residual=run.norm / run.b_norm if run.b_norm else 0.0,
+            residual_norm=run.test.norm,
+            relative_residual=run.test.norm / run.test.b_norm if run.test.b_norm else 0.0,
             history=np.array(run.history),
             timings=dict(zip(timings, slowest, strict=True)),
-            method=self._method,
+            method=self._name,
             preconditioner=choice.name_of(self._recipe),
             shift=self._shift,
+            _coefficients=run.coefficients,
         )
         if self._check and not result.converged:
             raise NotConverged(result)
@@ -116,19 +140,43 @@ class Solver:
     def _run(self, b: Vector, x0: Vector | None) -> tuple[Run, Reason]:
         A, checkpoint, saved = self._A._action, None, None
         if self._path is not None:
-            steps = f"{self._method}, {choice.name_of(self._recipe)}"
+            options = {name: value for name, value in self._options.items() if name != "directions"}
+            steps = f"{self._name} {options}, {choice.name_of(self._recipe)}, {self._error_rtol is None}"
             checkpoint = Checkpoint(self._path, self._interval, self._A, b, steps)
             saved = None if self._checkpoint_is_spent else checkpoint.load()
-        parts = A, b, x0, self._nullspace, saved.vectors["x"] if saved else None
-        dtype = np.result_type(*(part.dtype for part in parts if part is not None))
-        system, b = System(A, self._inverse, dtype), b.astype(dtype, copy=False)
+        parts = A, b, x0, self._nullspace, *self._options.get("directions", ()), saved and saved.vectors["x"]
+        dtype = np.result_type(*(part.dtype for part in parts if part is not None))  # type: ignore[union-attr]
+        if self._memory["of"] is not A:  # the matrix has been updated
+            self._memory = {"of": A}
+        system = System(A, self._inverse, self._right_hand_side(b.astype(dtype, copy=False)), self._memory)
+        if self._method.balanced:
+            system.balance()
+        method = partial(self._method.steps, **self._options)
+        run = Run(
+            system, method, self._test(system), self._maxiter, self._callback, self._nullspace, checkpoint
+        )
         with checkpoint.listening() if checkpoint else nullcontext():
-            run = Run(system, METHODS[self._method], self._rules, b, self._nullspace, checkpoint)
             run.start(None if x0 is None else x0.astype(dtype, copy=False), saved)
             del saved, parts
             reason = run.finish()
         self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
         return run, reason
+
+    def _right_hand_side(self, b: Vector) -> Vector:
+        norm = self._A.rows.norm(b)
+        if math.isinf(norm):
+            raise InputError("the norm of b overflows: scale the system down")
+        if self._nullspace is not None:
+            self._nullspace.project(b := b.copy())
+            if self._A.rows.norm(b) <= 4 * EPSILON * norm:  # only rounding is left
+                b.fill(0.0)
+        return b
+
+    def _test(self, system: System) -> ResidualTest:
+        if self._error_rtol is not None:
+            return ErrorTest(system, self._error_rtol)
+        least_squares = self._method.problem is Problem.LEAST_SQUARES
+        return (LeastSquaresTest if least_squares else ResidualTest)(system, self._rtol, self._atol)
 
 
 def solve(
@@ -143,6 +191,8 @@ def solve(
     maxiter: int | None = None,
     callback: Callable[[State], Any] | None = None,
     check: bool = True,
+    method_options: Mapping[str, Any] | None = None,
+    error_rtol: float | None = None,
     nullspace: Any = None,
     checkpoint: Any = None,
     checkpoint_interval: float = 600.0,
@@ -155,6 +205,9 @@ def solve(
     `preconditioner` is a name, an object from `parcg.preconditioners`, a function r → z, or None.
     `maxiter` defaults to ten times the number of unknowns, and at least 10,000. `callback(state)` runs
     after each iteration, with `state.iteration`, `state.residual_norm` and `state.x`.
+
+    `method_options` holds a method's own: {"smoothed": True} for "cg", for instance. With `error_rtol`,
+    CG stops on its estimate of the relative A-norm error, and `rtol` and `atol` are not used.
 
     `nullspace` is "constant", a vector, a list of vectors, or an array with one a column. b is then
     projected onto the range of A, and x is the least-squares solution of least norm.

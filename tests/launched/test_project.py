@@ -77,3 +77,11 @@ def test_a_failure_on_one_rank_shows_its_traceback_and_ends_the_run(tmp_path):
     )
     done = python("-m", "pytest", "--with-mpi", ranks=2, cwd=tmp_path)
     assert done.returncode != 0 and "FAILED on rank 1 of 2" in done.stderr and "planted" in done.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples_run_and_check_their_answers(example, ranks, tmp_path):
+    assert "assert " in example.read_text()
+    done = python(example, ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr

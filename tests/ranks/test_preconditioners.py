@@ -21,10 +21,11 @@ from helpers import (
 import parcg
 from parcg.matrix.triangles import NodeTriangle, RowTriangle, SliceTriangle
 from parcg.preconditioners import IC, BlockJacobi, Jacobi
+from parcg.preconditioners.base import Problem
 
 
 def applied(recipe, D, r):
-    inverse, part = recipe._build(D._action), mine(r, D.rows).copy()
+    inverse, part = recipe._build(D._action, Problem.DEFINITE), mine(r, D.rows).copy()
     z = np.empty_like(part)
     inverse.for_type(r.dtype).apply(part, z)
     return whole(z), inverse

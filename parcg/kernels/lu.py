@@ -1,0 +1,69 @@
+"""Incomplete LU factorisation on sorted compressed rows, and its solves.
+
+The factors share the matrix's pattern: L below the diagonal, with ones implied, and U on and above,
+with its diagonal inverted. `middles` holds the place of each row's diagonal entry.
+"""
+
+from numba import uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import ONE, ZERO, kernel
+
+
+@kernel
+def factorise(
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    middles: Indices,
+    smallest_pivot: float,
+    places: Indices,
+) -> bool:
+    """In place. `places` is work space, all zero. False if a pivot fails."""
+    for i in range(uint64(len(middles))):
+        first, end = uint64(indptr[i]), uint64(indptr[i + ONE])
+        for k in range(first, end):
+            places[indices[k]] = k + ONE
+        for k in range(first, uint64(middles[i])):
+            j = uint64(indices[k])
+            values[k] *= values[middles[j]]
+            for m in range(middles[j] + ONE, uint64(indptr[j + ONE])):
+                if places[indices[m]]:
+                    values[places[indices[m]] - ONE] -= values[k] * values[m]
+        for k in range(first, end):
+            places[indices[k]] = 0
+        if not smallest_pivot < abs(values[middles[i]]) < 1 / smallest_pivot:
+            return False
+        values[middles[i]] = 1.0 / values[middles[i]]
+    return True
+
+
+@kernel
+def solve(indptr: Indices, indices: Indices, values: Vector, middles: Indices, z: Vector) -> None:
+    """z = (LU)⁻¹z."""
+    n = uint64(len(z))
+    for i in range(n):
+        zi = z[i]
+        for k in range(uint64(indptr[i]), uint64(middles[i])):
+            zi -= values[k] * z[indices[k]]
+        z[i] = zi
+    while n > ZERO:
+        n -= ONE
+        zi = z[n]
+        for k in range(middles[n] + ONE, uint64(indptr[n + ONE])):
+            zi -= values[k] * z[indices[k]]
+        z[n] = zi * values[middles[n]]
+
+
+@kernel
+def solve_adjoint(indptr: Indices, indices: Indices, values: Vector, middles: Indices, z: Vector) -> None:
+    """z = (LU)⁻ᴴz."""
+    n = uint64(len(z))
+    for i in range(n):
+        zi = z[i] = z[i] * values[middles[i]].conjugate()
+        for k in range(middles[i] + ONE, uint64(indptr[i + ONE])):
+            z[indices[k]] -= values[k].conjugate() * zi
+    while n > ZERO:
+        n -= ONE
+        for k in range(uint64(indptr[n]), uint64(middles[n])):
+            z[indices[k]] -= values[k].conjugate() * z[n]

@@ -1,0 +1,38 @@
+"""CG's options, of which one gives iterates whose residual never rises."""
+
+from collections.abc import Iterator
+from math import sqrt
+from typing import Any
+
+from parcg.arrays import Vector, aligned_copy
+from parcg.kernels.vectors import axpy, combine, xpay
+from parcg.methods.cg import cg
+from parcg.methods.system import Iterate, Step, System
+
+
+def cg_with_options(
+    system: System, x: Iterate, r: Vector, *, smoothed: bool = False, recompute: int = 0, **resumed: Any
+) -> Iterator[Step]:
+    """`recompute` replaces the recurred residual by the true one every so many iterations."""
+    return (
+        smoothed_cg(system, x, r, recompute) if smoothed else cg(system, x, r, recompute=recompute, **resumed)
+    )
+
+
+def smoothed_cg(system: System, x_bar: Iterate, r_bar: Vector, recompute: int) -> Iterator[Step]:
+    """Hestenes and Stiefel 1952, section 7: the point of least residual between x̄ and CG's next x.
+
+    Their weights rest on orthogonal residuals. Measuring the weight gives the same points, and keeps
+    the residual from rising despite rounding or a preconditioner.
+    """
+    x, r, gap = Iterate(aligned_copy(x_bar.values), x_bar.unit), aligned_copy(r_bar), system.vector()
+    for _ in cg(system, x, r, recompute=recompute):
+        gap[:] = r_bar
+        xpay(r, -1.0, gap)
+        along, length = system.dots((r_bar, gap), (gap, gap))
+        weight = -along / length if length else 0.0
+        (rr,) = system.sums(combine(weight, gap, 1.0, r_bar))
+        gap[:] = x_bar.values
+        xpay(x.values, -1.0, gap)
+        axpy(weight, gap, x_bar.values)
+        yield Step(sqrt(rr))

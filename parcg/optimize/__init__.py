@@ -1,0 +1,1 @@
+"""Nonlinear minimisation on distributed vectors."""

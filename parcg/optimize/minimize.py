@@ -1,0 +1,171 @@
+"""`minimize`."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parcg.arrays import Vector, as_array
+from parcg.errors import InputError, real_number, whole_number
+from parcg.optimize.directions import Directions, dfp, lbfgs, nonlinear_cg
+from parcg.optimize.line_search import LINE_SEARCHES, Line
+from parcg.optimize.objective import Objective, Point
+from parcg.parallel.layout import Layout
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+from parcg.reason import Reason
+from parcg.solver.result import NotConverged
+from parcg.solver.threads import one_blas_thread
+
+
+class _Method(NamedTuple):
+    directions: Callable[..., Directions]
+    flatness: float
+    """What share of the slope may be left after a line search."""
+    scaled: bool
+    """Whether, after its first, a direction has about the right length."""
+
+
+_METHODS = {
+    "cg": _Method(nonlinear_cg, 0.2, False),
+    "polak-ribiere": _Method(nonlinear_cg, 0.2, False),
+    "fletcher-reeves": _Method(partial(nonlinear_cg, fletcher_reeves=True), 0.2, False),
+    "lbfgs": _Method(lbfgs, 0.9, True),
+    "dfp": _Method(dfp, 0.1, True),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Minimum:
+    """The outcome of `minimize`, or its state in a callback. All but `x` is the same on every rank."""
+
+    x: Vector
+    """This rank's entries. After a failure, those of the lowest point seen."""
+    fun: float
+    gradient_norm: float
+    reason: Reason | None
+    iterations: int
+    evaluations: int
+    history: Vector
+    """f at the start and after each iteration."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient at x met the tolerance."""
+        return self.reason is Reason.CONVERGED
+
+    def __repr__(self) -> str:
+        advice = f". {self.reason.advice}" if self.reason and not self.converged else ""
+        return (
+            f"{self.reason or 'running'} after {self.iterations} iterations and {self.evaluations} "
+            f"evaluations: f = {self.fun:.12g}, gradient norm {self.gradient_norm:.3e}{advice}"
+        )
+
+
+def minimize(
+    fun: Callable[[Vector], tuple[float, Any]],
+    x0: Any,
+    *,
+    method: str = "cg",
+    line_search: str = "wolfe",
+    preconditioner: Callable[[Vector], Any] | None = None,
+    hessp: Callable[[Vector, Vector], Any] | None = None,
+    memory: int | None = 10,
+    restart: int | None = None,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    callback: Callable[[Minimum], Any] | None = None,
+    check: bool = True,
+    comm: MPI.Intracomm | None = None,
+) -> Minimum:
+    """Minimise a smooth real function. `fun(x)` returns this rank's share of f and its entries of ∇f.
+
+    Converged means ‖∇f(x)‖₂ ≤ max(rtol·‖∇f(x0)‖₂, atol). Anything else raises `NotConverged`, or with
+    `check=False` is returned.
+
+    `method` is "cg" (the same as "polak-ribiere"), "fletcher-reeves", "lbfgs" or "dfp". The last two
+    keep `memory` pairs of vectors, or all if it is None. `line_search` is "wolfe", "secant", or "newton",
+    which needs `hessp(x, d)`, the Hessian's product with d. `preconditioner(g)` applies a definite
+    approximation to the inverse Hessian. `restart` starts afresh every so many iterations.
+    """
+    team = Team.of(comm)
+    with team.together():
+        x = np.ravel(as_array(x0, "x0"))
+        for name, value, known in (("method", method, _METHODS), ("line_search", line_search, LINE_SEARCHES)):
+            if not isinstance(value, str) or value not in known:
+                raise InputError(f"the {name} {value!r} is unknown: choose from {', '.join(known)}")
+        if x.dtype.kind == "c":
+            raise InputError("x0 must be real")
+        if not all(map(callable, [fun, *(f for f in (preconditioner, hessp, callback) if f is not None)])):
+            raise InputError("fun, preconditioner, hessp and callback must be functions")
+        if line_search == "newton" and hessp is None:
+            raise InputError('line_search="newton" needs hessp(x, d)')
+        rtol, atol = real_number(rtol, "rtol"), real_number(atol, "atol")
+        memory = None if memory is None else whole_number(memory, "memory", 1)
+        restart = None if restart is None else whole_number(restart, "restart", 1)
+        maxiter = None if maxiter is None else whole_number(maxiter, "maxiter")
+    team.require_same(method=method, line_search=line_search, memory=memory, restart=restart)
+    team.require_same(rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check))
+    layout = Layout(len(x), comm=comm)
+    maxiter = max(10_000, 10 * layout.size) if maxiter is None else maxiter
+    objective = Objective(fun, hessp, preconditioner, layout)
+
+    def outcome(point: Point, reason: Reason | None) -> Minimum:
+        counts = len(history) - 1, objective.evaluations
+        return Minimum(point.x.copy(), point.f, point.g_norm, reason, *counts, np.array(history))
+
+    with one_blas_thread():
+        point = objective.at(layout._vector(x, "x0", finite=True))
+        history, tolerance = [point.f], max(rtol * point.g_norm, atol)
+        points = _descend(objective, point, _METHODS[method], LINE_SEARCHES[line_search], memory, restart)
+        reason = Reason.CONVERGED if math.isfinite(point.f) else Reason.NOT_FINITE
+        while reason is Reason.CONVERGED and point.g_norm > tolerance:
+            if len(history) > maxiter:
+                reason = Reason.MAX_ITERATIONS
+            elif (following := next(points, None)) is None:
+                reason = Reason.NOT_FINITE if objective.met_nan else Reason.LINE_SEARCH
+            else:
+                point = following
+                history.append(point.f)
+                with team.together():
+                    if callback is not None:
+                        callback(outcome(point, None))
+    result = outcome(point if reason.converged else objective.lowest or point, reason)
+    if check and not result.converged:
+        raise NotConverged(result)
+    return result
+
+
+def _descend(
+    f: Objective, point: Point, method: _Method, search: Any, memory: int | None, restart: int | None
+) -> Iterator[Point]:
+    """Each new point, until a search fails straight after a restart or nothing improves any more."""
+    directions, steps, fall, least_norm, idle = None, 0, 0.0, point.g_norm, 0
+    while idle < 200:
+        d = None
+        if directions is not None and steps != restart:
+            with suppress(StopIteration):
+                d = directions.send(point)
+        if d is None:
+            directions, steps = method.directions(f, point, memory), 0
+            d = next(directions)
+        (slope,), trial, f.met_nan = f.dots((point.g, d)), None, False
+        if slope < 0:
+            # Expect the same fall as last time, to first order; or at the start, a step of unit length.
+            alpha = 1.0 if method.scaled and steps else fall / slope if fall else 1 / f.norm(d)
+            trial = search(Line(f, point, d, slope), alpha, method.flatness)
+        if trial is None:
+            if not steps:
+                return
+            directions = None
+            continue
+        improved = trial.point.f < point.f - 1e-14 * abs(point.f) or trial.point.g_norm < least_norm
+        fall = trial.alpha * (slope + trial.slope)
+        point, steps, idle = trial.point, steps + 1, 0 if improved else idle + 1
+        least_norm = min(least_norm, point.g_norm)
+        yield point

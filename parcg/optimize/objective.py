@@ -1,0 +1,78 @@
+"""The user's functions, called so that all ranks see the same values and the same errors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parcg.arrays import REAL, Vector, as_vector
+from parcg.errors import InputError
+from parcg.kernels.vectors import real_dot
+from parcg.matrix.user_code import UserFunction
+from parcg.parallel.layout import Layout
+
+
+class Point(NamedTuple):
+    """f is infinite where it or its gradient is not finite."""
+
+    x: Vector
+    f: float
+    g: Vector
+    g_norm: float
+
+
+class Objective:
+    """Counts the evaluations, and keeps the lowest point."""
+
+    def __init__(self, fun: Callable[..., Any], hessp: Any, preconditioner: Any, layout: Layout) -> None:
+        self._fun, self._hessp, self._preconditioner = fun, hessp, preconditioner
+        self._layout, self._team = layout, layout._team
+        self.evaluations, self.met_nan = 0, False
+        self.lowest: Point | None = None
+
+    def at(self, x: Vector) -> Point:
+        share, g = 0.0, np.zeros_like(x)
+        try:
+            answer = self._fun(x.copy())
+            if not isinstance(answer, tuple | list) or len(answer) != 2:
+                raise InputError("fun must return this rank's share of f, and its entries of the gradient")
+            value, gradient = (
+                as_vector(np.ravel(answer[0]), 1, "f"),
+                as_vector(answer[1], len(x), "the gradient"),
+            )
+            if "c" in (value.dtype.kind, gradient.dtype.kind):
+                raise InputError("f and its gradient must be real")
+            share, g[:] = float(value[0]), gradient
+        except Exception as error:
+            self._team.defer(error)
+        (f,), g_norm = self._team.sums(share), self._layout.norm(g)
+        finite = math.isfinite(f) and math.isfinite(g_norm)
+        point = Point(x, f if finite else math.inf, g, g_norm)
+        self.evaluations, self.met_nan = self.evaluations + 1, self.met_nan or not finite
+        if self.lowest is None or point.f < self.lowest.f:
+            self.lowest = point
+        return point
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        return self._team.sums(*(real_dot(u, v) for u, v in pairs))
+
+    def norm(self, v: Vector) -> float:
+        return self._layout.norm(v)
+
+    def precondition(self, g: Vector) -> Vector:
+        """M⁻¹g, as a new vector."""
+        return (
+            g.copy()
+            if self._preconditioner is None
+            else self._call(self._preconditioner, "the preconditioner", g)
+        )
+
+    def curvature(self, x: Vector, d: Vector) -> float:
+        """d·f''(x)d."""
+        return self.dots((d, self._call(lambda v: self._hessp(x.copy(), v), "hessp", d)))[0]
+
+    def _call(self, function: Callable[[Vector], Any], name: str, v: Vector) -> Vector:
+        result = np.empty_like(v)
+        UserFunction(function, name, REAL, self._team)(v, result)
+        return result

@@ -1,0 +1,67 @@
+"""A polynomial preconditioner, which needs products but no reduction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcg.arrays import Vector, zeros
+from parcg.errors import whole_number
+from parcg.kernels.vectors import chebyshev_step
+from parcg.matrix.linear_map import Action
+from parcg.preconditioners.base import Inverse, Preconditioner, Problem
+from parcg.preconditioners.spectrum import extreme_eigenvalues
+
+
+@dataclass(frozen=True)
+class Chebyshev(Preconditioner):
+    """The Chebyshev polynomial in D⁻¹A of `degree`, at that many products for each application.
+
+    D is A's diagonal, or the identity for an Operator without one. A few Lanczos steps find the
+    eigenvalue bounds. With an even degree, M is definite even if they are wrong.
+    """
+
+    degree: int = 4
+    _name = "chebyshev"
+    _needs_hermitian = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", whole_number(self.degree, "degree"))
+
+    def _build(self, A: Action, problem: Problem) -> Inverse:
+        weights = np.ones(A.rows._count) if A.diagonal is None else 1 / abs(self._diagonal(A))
+        least, greatest = extreme_eigenvalues(A, weights, 15)
+        if -least > greatest:
+            weights, least, greatest = -weights, -greatest, -least
+        greatest = 1.1 * greatest or 1.0  # a Ritz value falls short
+        # A polynomial of low degree gains nothing by reaching further down.
+        least = max(least, greatest / (4 * (self.degree + 1) ** 2))
+        return _Polynomial(A, weights / greatest, least / greatest, self.degree)
+
+
+class _Polynomial(Inverse):
+    """Chebyshev's iteration from zero, for weights·A with its spectrum from `least` to 1."""
+
+    from_matrix = False
+
+    def __init__(self, A: Action, weights: Vector, least: float, degree: int) -> None:
+        self._A, self._weights, self.dtype = A, weights, A.dtype
+        self._change, self._product = zeros(len(weights), A.dtype), zeros(len(weights), A.dtype)
+        self._first, self._later = chebyshev_coefficients(least, degree)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        np.multiply(self._weights, r, out=self._change)
+        self._change *= self._first
+        z[:] = self._change
+        for old, new in self._later:
+            self._A.multiply(z, self._product)
+            chebyshev_step(old, self._change, new, self._weights, r, self._product, z)
+
+
+def chebyshev_coefficients(least: float, degree: int) -> tuple[float, list[tuple[float, float]]]:
+    """The weight of the first residual, and for each later step those of the last change and the residual."""
+    centre, radius = (1 + least) / 2, (1 - least) / 2
+    rho, later = radius / centre, []
+    for _ in range(degree):
+        last, rho = rho, 1 / (2 * centre / radius - rho)
+        later.append((rho * last, 2 * rho / radius))
+    return 1 / centre, later

@@ -1,0 +1,51 @@
+"""Block Jacobi with an incomplete LU factorisation of each rank's diagonal block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.kernels import lu
+from parcg.matrix.csr import Csr, from_entries
+from parcg.matrix.linear_map import Action
+from parcg.preconditioners.base import SMALLEST_PIVOT, Inverse, Preconditioner, Problem, with_smallest_shift
+
+
+@dataclass(frozen=True)
+class ILU(Preconditioner):
+    """ILU(0) of each rank's diagonal block, for unsymmetric matrices. It scales and shifts as `IC` does."""
+
+    _name = "ilu"
+
+    def _build(self, A: Action, problem: Problem) -> Inverse:
+        share, diagonal = self._share(A), self._diagonal(A)
+        with A.rows._team.together():
+            i, j, values = share.block.entries()
+            scale, kept = 1 / np.sqrt(abs(diagonal)), values != 0
+            scaled = from_entries(i[kept], j[kept], (values * scale[i] * scale[j])[kept], (len(scale),) * 2)
+            factors = _Factors(Csr.of(scaled), scale)
+        return factors
+
+
+class _Factors(Inverse):
+    from_matrix = False
+
+    def __init__(self, block: Csr, scale: Vector) -> None:
+        middles = np.flatnonzero(block.indices == block.row_numbers()).astype(block.indptr.dtype)
+        values, places = np.empty_like(block.values), np.zeros_like(middles)
+        self._arrays, self._scale = (block.indptr, block.indices, values, middles), scale
+
+        def factorise(shift: float) -> bool:
+            values[:] = block.values
+            values[middles] *= 1 + shift
+            return lu.factorise(*self._arrays, SMALLEST_PIVOT, places)
+
+        self.shift = with_smallest_shift(factorise, 1e-3)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        lu.solve(*self._arrays, np.multiply(self._scale, r, out=z))
+        z *= self._scale
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        lu.solve_adjoint(*self._arrays, np.multiply(self._scale, r, out=z))
+        z *= self._scale
