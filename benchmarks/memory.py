@@ -16,8 +16,6 @@ import scipy.sparse as sp
 import speed
 
 from parcg import gallery
-from parcg.petsc.peer import matching_options
-from parcg.preconditioners.choice import RECIPES
 
 
 def megabytes(field: str) -> float:
@@ -38,25 +36,32 @@ def main() -> None:
     parser.add_argument("--problem", default="diffusion")
     arguments = parser.parse_args()
 
-    def solve(rows: sp.csr_array, b: np.ndarray) -> float:
+    def solve(rows: sp.csr_array, b: np.ndarray, points: np.ndarray | None) -> float:
         """Returns the megabytes of arrays that were rearranged for PETSc, which it is not charged."""
         if arguments.solver == "parcg":
-            speed.run_parcg(rows, b, preconditioner=arguments.preconditioner)
+            speed.run_parcg(rows, b, points, preconditioner=arguments.preconditioner)
             return 0.0
         before = megabytes("VmRSS")
-        build = peer.builder(arguments.solver, rows, 1)
+        build = peer.builder(arguments.solver, rows, 1 if points is None else 3, points)
         forget_peak()
         rearranged = megabytes("VmRSS") - before
-        speed.run_petsc(build, b, matching_options("cg", RECIPES[arguments.preconditioner]()))
+        speed.run_petsc(build, b, peer.options(arguments.solver, "cg", arguments.preconditioner))
         return rearranged
 
-    small = gallery.diffusion3d(16).to_local()
-    solve(small, np.ones(small.shape[0]))
+    if arguments.solver == "boomeramg" and not peer.has_hypre():
+        return
+    problem, comm = arguments.problem, speed.COMM
+    rows, b = problems.load(problem, comm.rank, comm.size)
+    points = problems.coordinates(problem, first := comm.exscan(len(b)) or 0, first + len(b))
+    del rows, b
+    small = (gallery.diffusion3d(16) if points is None else gallery.elasticity3d(10)).to_local()
+    nodes = None if points is None else np.random.default_rng(0).random((small.shape[0] // 3, 3))
+    solve(small, np.ones(small.shape[0]), nodes)
     forget_peak()
     idle = megabytes("VmRSS")
-    uncharged = solve(*problems.load(arguments.problem, speed.COMM.rank, speed.COMM.size))
+    uncharged = solve(*problems.load(problem, comm.rank, comm.size), points)
     peak = speed.slowest(megabytes("VmHWM") - idle - uncharged)
-    speed.say(f"| {arguments.preconditioner} | {speed.COMM.size} | {arguments.solver} | {peak:.0f} |")
+    speed.say(f"| {problem} | {arguments.preconditioner} | {comm.size} | {arguments.solver} | {peak:.0f} |")
 
 
 if __name__ == "__main__":

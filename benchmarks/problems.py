@@ -19,6 +19,13 @@ def diffusion() -> sp.csr_array:
     return gallery.diffusion3d(128).to_local()
 
 
+def diffusion2d() -> sp.csr_array:
+    """A 5-point stencil on 1500² points, with a random coefficient on each face."""
+    from parcg import gallery
+
+    return gallery.diffusion2d(1500).to_local()
+
+
 def tetrahedra() -> sp.csr_array:
     """Poisson's equation on linear tetrahedra, in reverse Cuthill-McKee order."""
     import skfem
@@ -52,6 +59,7 @@ def _perturbed_cube(points: int) -> Any:
 
 PROBLEMS: dict[str, Callable[[], sp.csr_array]] = {
     "diffusion": diffusion,
+    "diffusion2d": diffusion2d,
     "tetrahedra": tetrahedra,
     "elasticity": elasticity,
 }
@@ -69,6 +77,14 @@ def build(name: str) -> None:
         np.save(folder / "indices.npy", A.indices.astype(np.int32))
         np.save(folder / "data.npy", A.data)
         np.save(folder / "b.npy", np.random.default_rng(1).standard_normal(A.shape[0]))
+
+
+def coordinates(name: str, start: int, stop: int) -> np.ndarray | None:
+    """Of the nodes that have these rows, if the problem is one of elasticity."""
+    if name != "elasticity":
+        return None
+    points = _perturbed_cube(41).p.T
+    return points[points[:, 0] != 0][start // 3 : stop // 3]
 
 
 def load(name: str, rank: int, ranks: int) -> tuple[sp.csr_array, np.ndarray]:

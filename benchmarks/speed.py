@@ -13,8 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import parcg
-from parcg.petsc.peer import matching_options, solve_with_petsc
-from parcg.preconditioners.choice import RECIPES
+from parcg.petsc.peer import solve_with_petsc
 
 COMM = MPI.COMM_WORLD
 
@@ -34,10 +33,14 @@ def slowest(seconds: float) -> float:
     return float(COMM.allreduce(seconds, op=MPI.MAX))
 
 
-def run_parcg(rows: sp.csr_array, b: np.ndarray, **keywords: Any) -> Timed:
+def run_parcg(rows: sp.csr_array, b: np.ndarray, points: np.ndarray | None = None, **keywords: Any) -> Timed:
+    """`points` are the nodes of a problem of elasticity."""
     COMM.Barrier()
     started = perf_counter()
-    solver = parcg.Solver(parcg.Matrix.from_local(rows), **keywords)
+    A = parcg.Matrix.from_local(rows, 1 if points is None else points.shape[1])
+    if points is not None and keywords["preconditioner"] == "amg":
+        A.near_nullspace = parcg.preconditioners.rigid_body_modes(points)
+    solver = parcg.Solver(A, **keywords)
     ready = perf_counter()
     result = solver.solve(b)
     finished = perf_counter()
@@ -66,17 +69,20 @@ def best_format(builders: dict[str, peer.Builder], b: np.ndarray, options: dict,
 def compare(problem: str, method: str, preconditioner: str, repeats: int) -> None:
     rows, b = problems.load(problem, COMM.rank, COMM.size)
     block_size = problems.BLOCK_SIZES.get(problem, 1)
-    options = matching_options(method, RECIPES[preconditioner]())
-    ours = partial(run_parcg, rows, b, method=method, preconditioner=preconditioner)
+    points = problems.coordinates(problem, first := COMM.exscan(len(b)) or 0, first + len(b))
+    ours = partial(run_parcg, rows, b, points, method=method, preconditioner=preconditioner)
     iterations = ours().iterations  # this run also compiles the kernels
-    builders = {
-        name: peer.builder(name, rows, block_size) for name in peer.formats(preconditioner, block_size)
-    }
+    names = peer.formats(preconditioner, block_size)
+    builders = {name: peer.builder(name, rows, block_size, points) for name in names}
+    if preconditioner != "amg":  # only the best plain format, and the best blocked one
+        groups = ({n: builders[n] for n in names if ("blocked" in n) == blocked} for blocked in (False, True))
+        options = peer.options("aij", method, preconditioner)
+        names = [best_format(group, b, options, iterations) for group in groups if group]
     runners = {"parcg": ours}
-    for blocked in (False, True):
-        if group := {name: build for name, build in builders.items() if ("blocked" in name) == blocked}:
-            best = best_format(group, b, options, iterations)
-            runners[f"PETSc {best}"] = partial(run_petsc, builders[best], b, options)
+    for name in names:
+        runners[f"PETSc {name}"] = partial(
+            run_petsc, builders[name], b, peer.options(name, method, preconditioner)
+        )
     runs: dict[str, list[Timed]] = {name: [] for name in runners}
     for _ in range(repeats):
         for name, runner in runners.items():

@@ -53,6 +53,7 @@ def parser() -> ArgumentParser:
 
 def _add_source(command: ArgumentParser) -> None:
     command.add_argument("source", metavar="SOURCE", help=_SOURCE)
+    command.add_argument("--block-size", type=int, default=1, help="the unknowns a node in a file's matrix")
     command.add_argument(
         "--scalar",
         choices=("float32", "float64", "complex64", "complex128"),
@@ -64,6 +65,7 @@ def _add_system(command: ArgumentParser) -> None:
     _add_source(command)
     add = command.add_argument
     add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
+    add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
     add("--x0", metavar="FILE", help="the start (default: zero)")
     add(
         "--method",

@@ -35,7 +35,7 @@ def load_matrix(arguments: Namespace) -> Matrix:
     source: str = arguments.source
     name, _, options = source.partition(":")
     if Team.of(None).on_first(lambda: os.path.lexists(source)):
-        return read_matrix(source, scalar=arguments.scalar)
+        return read_matrix(source, block_size=arguments.block_size, scalar=arguments.scalar)
     if name not in gallery.__all__:
         raise InputError(f"{source}: no such file, and no model problem ({', '.join(gallery.__all__)})")
     size, _, options = options.partition(",")
@@ -49,6 +49,8 @@ def load_matrix(arguments: Namespace) -> Matrix:
 def load_problem(arguments: Namespace) -> Problem:
     started = perf_counter()
     A, solution, x0 = load_matrix(arguments), None, None
+    if arguments.near_nullspace:
+        A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
     if arguments.rhs is None:
         solution = np.ones(A.columns._count)
         b = A @ solution
@@ -82,7 +84,11 @@ def preconditioner(text: str) -> Any:
 
 def _options(text: str, name: str, function: Callable[..., Any]) -> dict[str, Any]:
     """Keywords for `function`, from text such as contrast=1e6,seed=3."""
-    known = [option for option in inspect.signature(function).parameters if option not in ("n", "comm")]
+    known = [
+        option
+        for option in inspect.signature(function).parameters
+        if option not in ("n", "comm", "near_nullspace")
+    ]
     options = _pairs(text)
     for option in sorted(options.keys() - known):
         raise InputError(f"{option!r} is not an option of {name}; it has {', '.join(known) or 'none'}")

@@ -37,6 +37,9 @@ def run(arguments: Namespace) -> int:
     if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5
         lines.append(f"  error     {record['error']:.3e}, relative to the solution of ones")
+    if result.hierarchy:
+        record["hierarchy"] = result.hierarchy
+        lines += [f"  {line}" for line in result.hierarchy.splitlines()]
     if arguments.output and result.reason is not Reason.INTERRUPTED:
         write_vector(arguments.output, result.x, A.columns)
         lines.append(f"  wrote     {arguments.output}")

@@ -11,6 +11,7 @@ from parcg.gallery.grid import Grid
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import log_uniform
+from parcg.preconditioners import rigid_body_modes
 
 # With the first axis running fastest, as the grid's points do.
 _CORNERS = np.array(list(product((0, 1), repeat=3)))[:, ::-1]
@@ -28,7 +29,7 @@ def elasticity3d(
     """The stiffness matrix of n×n×n free nodes, or (nx, ny, nz), with three displacements each.
 
     The nodes are a unit apart, and a further layer below the lowest is clamped. Each cube's Young's
-    modulus is log-uniform from 1 to `contrast`.
+    modulus is log-uniform from 1 to `contrast`. The rigid-body modes come with it, as `near_nullspace`.
     """
     grid = Grid(n, 3, comm, unknowns=3)
     with grid.team.together():
@@ -51,7 +52,9 @@ def elasticity3d(
                 values[:, :, slot, :] += modulus[:, None, None] * cube[a, :, b, :]
         return values
 
-    return grid.assemble(_OFFSETS.T, stencil)
+    A = grid.assemble(_OFFSETS.T, stencil)
+    A.near_nullspace = rigid_body_modes(grid.coordinates(np.arange(A.rows.start // 3, A.rows.stop // 3)).T)
+    return A
 
 
 def _cube_stiffness(nu: float) -> Vector:

@@ -20,7 +20,7 @@ from parcg.solver.solver import solve
 def rehearse() -> None:
     """Local: it runs on this rank alone, with real numbers."""
     alone = MPI.COMM_SELF
-    stencil, nodes = poisson3d(8, comm=alone), elasticity3d(4, comm=alone)
+    stencil, nodes = poisson3d(8, comm=alone), elasticity3d((4, 4, 200), comm=alone)
     order = np.random.default_rng(0).permutation(stencil.shape[0])
     scattered = sp.csr_array(stencil.to_local()[order][:, order])
     scattered.data[1::2] *= 1 + 1e-15  # as an assembly leaves it

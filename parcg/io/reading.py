@@ -15,16 +15,18 @@ from parcg.parallel.mpi import MPI
 _FORMATS = (matrix_market, petsc_binary, npy, npz, harwell_boeing, column)
 
 
-def read_matrix(path: Any, *, scalar: str | None = None, comm: MPI.Intracomm | None = None) -> Matrix:
+def read_matrix(
+    path: Any, *, block_size: int = 1, scalar: str | None = None, comm: MPI.Intracomm | None = None
+) -> Matrix:
     """Read Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary or SciPy's .npz.
 
     The file may be compressed, or be a SuiteSparse archive. `scalar` names the type of a PETSc
     file's values, where that cannot be told.
     """
-    with _opened(path, scalar, comm) as (source, reader, options):
+    with _opened(path, scalar, comm, block_size) as (source, reader, options):
         local, rows = reader.read_matrix(source, **options)
         try:
-            return Matrix._of(local, rows)
+            return Matrix._of(local, rows, block_size)
         except InputError as error:
             raise source.error(str(error)) from error
 
@@ -44,9 +46,11 @@ def read_vector(
 
 
 @contextmanager
-def _opened(path: Any, scalar: str | None, comm: MPI.Intracomm | None) -> Iterator[tuple[Source, Any, dict]]:
+def _opened(
+    path: Any, scalar: str | None, comm: MPI.Intracomm | None, block_size: int = 1
+) -> Iterator[tuple[Source, Any, dict]]:
     try:
-        source = Source(path, comm)
+        source = Source(path, comm, block_size)
         reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
         if reader is None:
             raise source.error("this binary file is in no format that parcg reads")

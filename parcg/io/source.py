@@ -25,8 +25,8 @@ class Source:
     `head` is the start of the content, and is known to all ranks.
     """
 
-    def __init__(self, path: Any, comm: MPI.Intracomm | None) -> None:
-        self.comm, self.team = comm, Team.of(comm)
+    def __init__(self, path: Any, comm: MPI.Intracomm | None, block_size: int = 1) -> None:
+        self.comm, self.team, self._block_size = comm, Team.of(comm), block_size
         self.path = checked_path(path, self.team)
         self._content: bytes | None = None
         self.head, self.size, self.plain = self.team.on_first(self._look)
@@ -82,7 +82,7 @@ class Source:
         """An even layout for the rows, if such a matrix can fit."""
         needed = _BYTES_A_ROW * max(height, width) + _BYTES_AN_ENTRY * entries
         require_memory(self.team, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
-        return Layout.even(height, comm=self.comm)
+        return Layout.even(height, block_size=self._block_size, comm=self.comm)
 
     def vector_layout(self, shape: tuple[int, ...], layout: Layout | None) -> Layout:
         """The layout for an array of this shape, if it is a vector of the right length."""

@@ -6,7 +6,7 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inner, kernel
 
 
 @kernel
@@ -57,7 +57,7 @@ def scale_rows(indptr: Indices, values: Vector, scale: Vector, out: Vector) -> N
             out[k] = scale[i] * values[k]
 
 
-@kernel
+@allocating_kernel
 def add_fill(
     indptr: Indices,
     indices: Indices,

@@ -18,10 +18,14 @@ ONE: Any = np.uint64(1)
 Compiled = Callable[..., Any]
 
 
-def _compiler(*fastmath: str) -> Callable[[Compiled], Compiled]:
+def _compiler(*fastmath: str, allocates: bool = False) -> Callable[[Compiled], Compiled]:
     def compile_on_first_call(function: Compiled) -> Compiled:
         dispatcher = numba.njit(
-            function, error_model="numpy", fastmath=set(fastmath) or False, no_cfunc_wrapper=True
+            function,
+            error_model="numpy",
+            fastmath=set(fastmath) or False,
+            no_cfunc_wrapper=True,
+            _nrt=allocates,
         )
         attach_cache(dispatcher)
         return dispatcher
@@ -36,7 +40,12 @@ kernel = _compiler("contract")
 summing_kernel = _compiler("contract", "reassoc")
 """A loop whose sums may be reordered, so that it can use SIMD."""
 
-inline = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, no_cfunc_wrapper=True)
+allocating_kernel = _compiler("contract", allocates=True)
+"""A loop that makes arrays. The others do without reference counts, which slow calls and inner loops."""
+
+inline = numba.njit(
+    error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False, no_cfunc_wrapper=True
+)
 """A helper that is compiled into the kernels that call it."""
 
 

@@ -50,16 +50,18 @@ for _operation, _instruction in {
     _define(_operation, _instruction)
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def vector_address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, count: int = 4
+) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    vector = ir.VectorType(context.get_data_type(array_type.dtype), 4)
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), count)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
 @intrinsic
 def _load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        values = builder.load(_address(context, builder, array, *operands), align=4)
+        values = builder.load(vector_address(context, builder, array, *operands), align=4)
         return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
 
     return (_lanes(array, types.uint64), emit) if isinstance(array.dtype, types.Float) else None
@@ -68,7 +70,7 @@ def _load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def _store(typing: Any, array: Any, index: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        builder.store(operands[2], _address(context, builder, array, *operands[:2]), align=8)
+        builder.store(operands[2], vector_address(context, builder, array, *operands[:2]), align=8)
 
     return (types.void(array, types.uint64, _lanes), emit) if array.dtype == types.float64 else None
 
@@ -97,7 +99,7 @@ def _split(typing: Any, values: Any) -> Any:
 def _store_three(typing: Any, array: Any, index: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         three = builder.shuffle_vector(operands[2], operands[2], ir.VectorType(_LANE, 3)([0, 1, 2]))
-        address = _address(context, builder, array, *operands[:2])
+        address = vector_address(context, builder, array, *operands[:2])
         builder.store(three, builder.bitcast(address, three.type.as_pointer()), align=8)
 
     return (types.void(array, types.uint64, _lanes), emit) if array.dtype == types.float64 else None
@@ -106,7 +108,7 @@ def _store_three(typing: Any, array: Any, index: Any, values: Any) -> Any:
 @intrinsic
 def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        here = builder.bitcast(_address(context, builder, array, *operands), cgutils.voidptr_t)
+        here = builder.bitcast(vector_address(context, builder, array, *operands), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)

@@ -10,7 +10,7 @@ from numba import uint64
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.lanes import join, load, load_three, prefetch, repeat, split, store_three, total_of_three
-from parcg.kernels.vectors import STRETCH, range_dot
+from parcg.kernels.vectors import STRETCH, stretch_dot
 
 TWO, THREE, SIX, NINE = (np.uint64(number) for number in (2, 3, 6, 9))
 
@@ -111,12 +111,13 @@ def sweep(
     x: Vector,
     alpha: float,
     beta: float,
-) -> float:
-    n, pz, summed = uint64(len(p)), 0.0, ZERO
+    parts: Vector,
+) -> int:
+    n, summed = uint64(len(p)), ZERO
     for node in range(n // THREE):
         i = node * THREE
-        if advance and i >= summed + STRETCH + uint64(reach):
-            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
+        if advance and i >= (summed + ONE) * STRETCH + uint64(reach):
+            parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
         pi = load_three(p, i)
         if advance:
             store_three(x, i, load_three(x, i) + repeat(alpha) * pi)
@@ -137,7 +138,7 @@ def sweep(
         z0, z1 = below0 + diagonal[i] * p0, below1 + diagonal[i + ONE] * p1
         z2 = below2 + diagonal[i + TWO] * p2
         store_three(z, i, join(z0 + a10 * p1 + a20 * p2, z1 + a21 * p2, z2, 0.0))
-    return pz + range_dot(p, z, summed, n) if advance else 0.0
+    return summed
 
 
 @kernel

@@ -3,7 +3,8 @@
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, inner, kernel
+from parcg.kernels.jit import ONE, kernel, summing_kernel
+from parcg.kernels.vectors import STRETCH, stretch_dot
 
 
 @kernel
@@ -17,18 +18,28 @@ def multiply_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, 
 
 
 @kernel
-def add_rows(
-    rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector, p: Vector
-) -> float:
-    """y += Ax, where A has entries in the listed rows only. Returns p·Ax."""
-    pAx = 0.0
+def add_rows(rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    """y += Ax, where A has entries in the listed rows only."""
     for m in range(uint64(len(rows))):
         total = 0.0
         for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
             total += values[k] * x[indices[k]]
         y[rows[m]] += total
-        pAx += inner(p[rows[m]], total)
-    return pAx
+
+
+@summing_kernel
+def finish_dot(p: Vector, z: Vector, changed: Indices, parts: Vector, summed: int) -> float:
+    """p·z from the `parts` that a sweep has summed. Those with a row `changed` since are summed again."""
+    total, last = 0.0, uint64(len(parts))
+    for row in changed:
+        if row // STRETCH != last and row // STRETCH < uint64(summed):
+            last = row // STRETCH
+            parts[last] = stretch_dot(p, z, last)
+    for stretch in range(uint64(summed), uint64(len(parts))):
+        parts[stretch] = stretch_dot(p, z, stretch)
+    for stretch in range(uint64(len(parts))):
+        total += parts[stretch]
+    return total
 
 
 @kernel

@@ -7,7 +7,7 @@ from numba import uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, inner, kernel
-from parcg.kernels.vectors import STRETCH, range_dot
+from parcg.kernels.vectors import STRETCH, stretch_dot
 
 
 @kernel
@@ -33,16 +33,18 @@ def sweep(
     x: Vector,
     alpha: float,
     beta: float,
-) -> float:
-    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p. Returns p·z if `advance`.
+    parts: Vector,
+) -> int:
+    """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p.
 
     No entry lies further than `reach` from the diagonal, so that far behind, z is final and still in
-    the cache. p·z is summed there: from the half at hand it would lose digits, and cost iterations.
+    the cache. If `advance`, p·z is summed there into `parts`, a stretch each, and their number returned.
+    Summed from the half at hand, it would lose digits and cost iterations.
     """
-    n, pz, summed = uint64(len(p)), 0.0, ZERO
+    n, summed = uint64(len(p)), ZERO
     for i in range(n):
-        if advance and i >= summed + STRETCH + uint64(reach):
-            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
+        if advance and i >= (summed + ONE) * STRETCH + uint64(reach):
+            parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
         pi = p[i]
         if advance:
             x[i] += alpha * pi
@@ -53,7 +55,7 @@ def sweep(
             below += value * p[j]  # j < i, so p[j] is already new and z[j] already used
             z[j] += value.conjugate() * pi
         z[i] = below + diagonal[i] * pi
-    return pz + range_dot(p, z, summed, n) if advance else 0.0
+    return summed
 
 
 @kernel

@@ -9,9 +9,9 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inline, kernel
 from parcg.kernels.lanes import FOUR, load, prefetch, repeat, store
-from parcg.kernels.vectors import STRETCH, range_dot
+from parcg.kernels.vectors import STRETCH, stretch_dot
 
 CHUNK = np.uint64(64)
 OFFSET_LIMIT = 2**26
@@ -23,7 +23,7 @@ def _place(first_row: int, code: int) -> tuple[int, int]:
     return first_row + (uint64(code) & _ROW_MASK), uint64(code) >> _ROW_BITS
 
 
-@kernel
+@allocating_kernel
 def schedule(n: int, slice_indptr: Indices, codes: Indices, values: Vector, indptr: Indices) -> None:
     """Reorder the tiles of `slices.cut` in place, and turn their offsets into codes."""
     slices, per_chunk = uint64(len(slice_indptr) - 1), CHUNK // FOUR
@@ -49,7 +49,7 @@ def schedule(n: int, slice_indptr: Indices, codes: Indices, values: Vector, indp
             turn += ONE
 
 
-@kernel
+@allocating_kernel
 def to_rows(
     chunk_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, indices: Indices, entries: Vector
 ) -> None:
@@ -90,14 +90,15 @@ def sweep(
     x: Vector,
     alpha: float,
     beta: float,
-) -> float:
+    parts: Vector,
+) -> int:
     """As `rows.sweep`."""
     n, alphas, betas = uint64(len(p)), repeat(alpha), repeat(beta)
-    pz, summed = 0.0, ZERO
+    summed = ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         i = first_row = chunk * CHUNK
-        if advance and i >= summed + STRETCH + uint64(reach):
-            pz, summed = pz + range_dot(p, z, summed, summed + STRETCH), summed + STRETCH
+        if advance and i >= (summed + ONE) * STRETCH + uint64(reach):
+            parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
         end_row = min(first_row + CHUNK, n)
         while i + FOUR <= end_row:
             pi = load(p, i)
@@ -131,4 +132,4 @@ def sweep(
                 z[row] += value * p[row - offset]
                 z[row - offset] += value * p[row]
                 row += ONE
-    return pz + range_dot(p, z, summed, n) if advance else 0.0
+    return summed

@@ -4,10 +4,10 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import inner, kernel, summing_kernel
+from parcg.kernels.jit import ONE, inner, kernel, summing_kernel
 
 STRETCH = np.uint64(256)
-"""How many entries a sweep gives `range_dot` at a time."""
+"""How many entries of an inner product a sweep sums at a time."""
 
 
 @summing_kernel
@@ -27,9 +27,9 @@ def real_dot(u: Vector, v: Vector) -> float:
 
 
 @summing_kernel
-def range_dot(u: Vector, v: Vector, start: int, stop: int) -> float:
+def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
     total = 0.0
-    for i in range(uint64(start), uint64(stop)):
+    for i in range(stretch * STRETCH, min((stretch + ONE) * STRETCH, uint64(len(u)))):
         total += inner(u[i], v[i])
     return total
 

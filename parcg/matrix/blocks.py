@@ -4,6 +4,7 @@ import numpy as np
 
 from parcg.arrays import ByParts, Indices, Vector, aligned, index_type
 from parcg.kernels import intake, products
+from parcg.kernels.vectors import STRETCH
 from parcg.matrix.csr import Csr
 from parcg.matrix.intake import Rows
 from parcg.matrix.symmetry import ROUNDING, TOLERANCE, Pair, worst_diagonal, worst_listed, worst_of
@@ -42,13 +43,13 @@ class HalfBlock:
         self.triangle, self.diagonal = for_products(lower), diagonal
         self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
         self._conjugate_diagonal = diagonal.conj() if diagonal.dtype.kind == "c" else diagonal
-        self._by_parts = ByParts()
+        self._by_parts, self.parts = ByParts(), np.empty(-(-len(diagonal) // int(STRETCH)))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
         diagonal = self._conjugate_diagonal if adjoint else self.diagonal
-        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0)
+        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0, self.parts)
         if (exactly or not self._only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
 
@@ -58,8 +59,9 @@ class HalfBlock:
     def can_advance(self, p: Vector) -> bool:
         return self._only_rounding and p.dtype == self.diagonal.dtype
 
-    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta)
+    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> int:
+        """Returns how many of the `parts` of p·z are summed."""
+        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta, self.parts)
 
     def lower_triangle(self) -> Csr:
         return self.triangle.to_rows()

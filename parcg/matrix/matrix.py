@@ -20,12 +20,11 @@ class Matrix(LinearMap):
     """A sparse matrix whose rows are split among the ranks. Make one with a `from_…` method.
 
     It keeps its own copy of the entries. A square matrix's columns are split as its rows are, and any
-    other's evenly. `nnz` counts the stored entries of all ranks, and `block_size` the unknowns a node.
+    other's evenly. `nnz` counts the stored entries of all ranks.
     """
 
     _action: Share
     nnz: int
-    block_size: int
 
     def __init__(self) -> None:
         raise TypeError("make a Matrix with Matrix.from_local, from_global, from_triplets or from_petsc")
@@ -95,11 +94,25 @@ class Matrix(LinearMap):
         if local.shape[1] == rows.size:
             columns = rows
         matrix = object.__new__(cls)
-        matrix.block_size = int(block_size)
         columns = columns or Layout.even(local.shape[1], comm=rows.comm)
         matrix._action = Share(_in_common_type(local, rows), rows, columns)
+        matrix._action.block_size = int(block_size)
         matrix.nnz = rows._team.total(matrix._action.entries)
         return matrix
+
+    @property
+    def block_size(self) -> int:
+        """How many consecutive unknowns belong to one node."""
+        return self._action.block_size
+
+    @property
+    def near_nullspace(self) -> Any:
+        """This rank's entries of the modes that AMG is to keep, or None. It may be set."""
+        return self._action.near_nullspace
+
+    @near_nullspace.setter
+    def near_nullspace(self, modes: Any) -> None:
+        self._action.near_nullspace = modes
 
     def to_local(self) -> sp.csr_array:
         """A copy of this rank's rows, with global column numbers."""
@@ -118,7 +131,9 @@ class Matrix(LinearMap):
         """
         with self.rows._team.together():
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
-        self._action = Share(_in_common_type(local, self.rows), self.rows, self.columns, self._action.halo)
+        new = Share(_in_common_type(local, self.rows), self.rows, self.columns, self._action.halo)
+        new.block_size, new.near_nullspace = self.block_size, self.near_nullspace
+        self._action = new
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"

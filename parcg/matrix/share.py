@@ -1,5 +1,7 @@
 """A rank's share of a matrix, and the distributed products."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,6 +25,8 @@ class Share(Action):
 
     block: HalfBlock | WholeBlock
     halo: HaloPlan
+    block_size = 1
+    near_nullspace: Any = None
 
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, halo: HaloPlan | None = None
@@ -58,7 +62,7 @@ class Share(Action):
         channel = self.halo.start(x)
         self.block.multiply(x, y, exactly)
         ghosts = self.halo.finish(channel)
-        products.add_rows(self.boundary, *self.coupling, ghosts, y, y)
+        products.add_rows(self.boundary, *self.coupling, ghosts, y)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         channel = self.halo.channel(y.dtype)
@@ -75,8 +79,9 @@ class Share(Action):
         channel = halo.channel(p.dtype)
         take_advanced(z, beta, p, halo.shared, channel.shared)
         halo.post(channel.fetch)
-        pz = block.advance(x, alpha, p, z, beta)
-        return pz + products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z, p)
+        summed = block.advance(x, alpha, p, z, beta)
+        products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z)
+        return products.finish_dot(p, z, self.boundary, block.parts, summed)
 
     def multiply_precisely(self, x: Vector) -> Vector:
         """Ax in the platform's long double. It is slow, and takes a copy of the rows."""

@@ -1,6 +1,7 @@
 """Move bulk data between ranks: never pickled, and in pieces that MPI's 32-bit counts can hold."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def pieces(array: Vector, counts: Indices) -> Iterator[tuple[int, Any]]:
     """Cut an array, of which counts[k] entries in turn concern rank k, into (rank, buffer)."""
     bounds = pointers(counts)
     for rank in np.flatnonzero(counts).tolist():
-        raw = array[bounds[rank] : bounds[rank + 1]].view(np.uint8)
+        raw = array[bounds[rank] : bounds[rank + 1]].reshape(-1).view(np.uint8)
         for start in range(0, len(raw), PIECE_BYTES):
             yield rank, (raw[start : start + PIECE_BYTES], MPI.BYTE)
 
@@ -31,19 +32,19 @@ class Route:
         self.received = np.empty_like(self.sent)
         team.comm.Alltoall(self.sent, self.received)
 
+    def reversed(self) -> "Route":
+        """The way back, for one answer to each entry received."""
+        back = copy(self)
+        back.sent, back.received = self.received, self.sent
+        return back
+
     def forward(self, array: Vector) -> Vector:
-        """What the ranks send here, in their order. All must give the same type."""
-        return self._move(array, self.sent, self.received)
-
-    def backward(self, array: Vector) -> Vector:
-        """Return one answer for each entry received to the place that it came from."""
-        return self._move(array, self.received, self.sent)
-
-    def _move(self, array: Vector, sent: Indices, received: Indices) -> Vector:
+        """What the ranks send here, in their order. All must give the same type, and may give whole rows."""
+        sent, received = self.sent, self.received
         comm = self.team.comm
         with self.team.together():
             array = np.ascontiguousarray(array)
-            arrived = np.empty(int(received.sum()), array.dtype)
+            arrived = np.empty((int(received.sum()), *array.shape[1:]), array.dtype)
         requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, received)]
         requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, sent)]
         MPI.Request.Waitall(requests)

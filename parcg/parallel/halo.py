@@ -50,14 +50,19 @@ class HaloPlan:
         self.wait(channel.give_back)
         add_at(y, self.shared, channel.shared)
 
-    def extended(self, x: Vector) -> Vector:
-        """This rank's entries of x, followed by the ghosts."""
-        return np.concatenate([x, self.finish(self.start(x))])
+    def fetch_rows(self, array: Vector) -> Vector:
+        """The ghosts' rows of an array of any type. For set-up: it keeps no buffers."""
+        return self.route.reversed().forward(array[self.shared])
+
+    def extended(self, array: Vector) -> Vector:
+        """This rank's rows of an array, followed by the ghosts'."""
+        return np.concatenate([array, self.fetch_rows(array)])
 
     def add_to_owners(self, extended: Vector) -> Vector:
         """The adjoint of `extended`: this rank's entries, plus what the others hold of them as ghosts."""
         channel = self.channel(extended.dtype)
-        y, channel.ghosts[:] = np.split(extended, [len(extended) - len(self.ghosts)])
+        owned = len(extended) - len(self.ghosts)
+        y, channel.ghosts[:] = extended[:owned], extended[owned:]
         self.post(channel.give_back)
         self.finish_adding(channel, y)
         return y
@@ -116,7 +121,8 @@ class Halo:
 
     def fetch(self, x: Any) -> Vector:
         """x[numbers], given this rank's entries of x."""
-        return self._plan.extended(self._layout._vector(x, "x"))[self._places]
+        x = self._layout._vector(x, "x")
+        return np.concatenate([x, self._plan.finish(self._plan.start(x))])[self._places]
 
     def accumulate(self, values: Any) -> Vector:
         """This rank's entries of the vector y in which every rank has done y[numbers] += values."""

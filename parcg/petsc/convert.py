@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble
 from parcg.matrix.intake import as_rows
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 from parcg.petsc.library import PETSc
@@ -34,6 +36,12 @@ def to_petsc(A: Matrix) -> Any:
     blocks = (A.block_size, A.block_size if A.rows == A.columns else 1)
     mat = PETSc.Mat().createAIJ(sizes, bsize=blocks, csr=csr, comm=A.rows.comm)
     mat.assemble()
+    if A.near_nullspace is not None:
+        modes = orthonormal(given_vectors(A.near_nullspace, A.rows, "near_nullspace"), A.rows)
+        vectors = [mat.createVecLeft() for _ in modes]
+        for vector, mode in zip(vectors, modes, strict=True):
+            vector.array[:] = mode
+        mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.rows.comm))
     return mat
 
 
@@ -63,7 +71,18 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
         mirrored = upper.data[off].conj() if mat.isHermitianKnown()[1] else upper.data[off]
         entries = (np.concatenate(pair) for pair in ((i, j[off]), (j, i[off]), (upper.data, mirrored)))
         local = assemble(rows, columns.size, *entries)
-    return Matrix._of(local, rows, mat.getBlockSize(), columns)
+    A = Matrix._of(local, rows, mat.getBlockSize(), columns)
+    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
+    return A
+
+
+def vectors_of(space: Any, count: int) -> list[Vector] | None:
+    """This rank's entries of the vectors of a PETSc null space, if there is one."""
+    if not space:
+        return None
+    return [np.ones(count)] * space.hasConstant() + [
+        v.getArray(readonly=True).copy() for v in space.getVecs()
+    ] or None
 
 
 def _same_ranks(one: MPI.Intracomm, other: MPI.Intracomm) -> bool:

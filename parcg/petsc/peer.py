@@ -10,7 +10,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
+from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Jacobi
 
 _PREFIX = "parcg_peer_"
 _TRUE_NORM = {"ksp_norm_type": "unpreconditioned"}
@@ -46,6 +46,8 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         options = {"pc_type": "jacobi"}
     elif isinstance(preconditioner, IC):
         options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
+    elif isinstance(preconditioner, AMG):
+        options = {"pc_type": "gamg"}
     elif isinstance(preconditioner, ILU):
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
     elif preconditioner == BlockJacobi():

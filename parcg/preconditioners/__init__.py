@@ -1,9 +1,10 @@
 """Preconditioners, for when a name needs options: `solve(A, b, preconditioner=IC(levels=1))`."""
 
+from parcg.preconditioners.amg import AMG, rigid_body_modes
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Jacobi
 
-__all__ = ["IC", "ILU", "BlockJacobi", "Chebyshev", "Jacobi"]
+__all__ = ["AMG", "IC", "ILU", "BlockJacobi", "Chebyshev", "Jacobi", "rigid_body_modes"]

@@ -43,6 +43,11 @@ class Inverse:
     from_matrix = True
     """Whether M is sure to be definite if A is."""
 
+    @property
+    def table(self) -> str | None:
+        """A multigrid hierarchy, for printing."""
+        return None
+
     def apply(self, r: Vector, z: Vector) -> None:
         """z = M⁻¹r."""
         raise NotImplementedError
@@ -94,8 +99,12 @@ class Preconditioner:
         """Collective."""
         raise NotImplementedError
 
+    def _rebuild(self, previous: Inverse | None, A: Action, problem: Problem) -> Inverse:
+        """Build for new values in the pattern for which `previous` was built."""
+        return self._build(A, problem)
+
     def __str__(self) -> str:
-        changed = [f.name for f in fields(self) if getattr(self, f.name) != f.default]
+        changed = [f.name for f in fields(self) if f.compare and getattr(self, f.name) != f.default]
         options = ", ".join(f"{name}={getattr(self, name)}" for name in changed)
         return f"{self._name}({options})" if options else self._name
 

@@ -29,7 +29,13 @@ class Chebyshev(Preconditioner):
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
         weights = np.ones(A.rows._count) if A.diagonal is None else 1 / abs(self._diagonal(A))
-        least, greatest = extreme_eigenvalues(A, weights, 15)
+        roots = np.sqrt(weights)
+
+        def scaled(x: Vector, y: Vector) -> None:
+            A.multiply(roots * x, y)
+            y *= roots
+
+        least, greatest = extreme_eigenvalues(scaled, A.rows, A.dtype, 15)
         if -least > greatest:
             weights, least, greatest = -weights, -greatest, -least
         greatest = 1.1 * greatest or 1.0  # a Ritz value falls short

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action, LinearMap
 from parcg.matrix.share import Share
+from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
@@ -14,9 +17,11 @@ from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
 
 RECIPES: dict[str, type[Preconditioner]] = {
-    recipe._name: recipe for recipe in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev)
+    recipe._name: recipe for recipe in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG)
 }
 NAMES = ("auto", "none", *RECIPES)
+AMG_ROWS = 100_000
+"""Below so many rows, "auto" never takes AMG."""
 
 
 def name_of(given: Any) -> str:
@@ -42,8 +47,8 @@ def resolve(given: Any, A: Action, problem: Problem) -> Any:
     return None if given == "none" else RECIPES[given]()
 
 
-def build(resolved: Any, A: Action, problem: Problem) -> Inverse:
-    """Collective."""
+def build(resolved: Any, A: Action, problem: Problem, previous: Inverse | None = None) -> Inverse:
+    """`previous` is what was built for earlier values of A. Collective."""
     if resolved is None:
         return Diagonal()
     if not isinstance(resolved, Preconditioner):
@@ -57,7 +62,7 @@ def build(resolved: Any, A: Action, problem: Problem) -> Inverse:
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
         )
-    return resolved._build(A, problem)
+    return resolved._rebuild(previous, A, problem)
 
 
 def _automatic(A: Action, problem: Problem) -> Preconditioner | None:
@@ -70,4 +75,18 @@ def _automatic(A: Action, problem: Problem) -> Preconditioner | None:
         return None
     if not has_entries or problem is Problem.STATIONARY:
         return Jacobi()
-    return IC() if problem is Problem.DEFINITE else ILU()
+    if problem is not Problem.DEFINITE:
+        return ILU()
+    return AMG() if isinstance(A, Share) and A.rows.size >= AMG_ROWS and _suits_multigrid(A) else IC()
+
+
+def _suits_multigrid(A: Share) -> bool:
+    """Whether its smooth modes are known: they are given, or it is like a discrete Laplacian."""
+    assert A.diagonal is not None
+    team, row_sums = A.rows._team, np.empty(A.rows._count, A.dtype)
+    if team.any(A.near_nullspace is not None):
+        return True
+    A.multiply(np.ones_like(row_sums), row_sums)
+    links = 2 * abs(A.block.lower_triangle().values).sum() + abs(A.coupling.values).sum()
+    diagonal, links, total = team.sums(abs(A.diagonal).sum(), links, row_sums.real.sum())
+    return abs(total) <= 0.05 * diagonal and links <= 1.5 * diagonal

@@ -1,22 +1,23 @@
-"""The ends of the spectrum of a Hermitian matrix scaled by a diagonal, from a few Lanczos steps."""
+"""The ends of the spectrum of a Hermitian matrix, from a few Lanczos steps."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.matrix.linear_map import Action
+from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 
 
-def extreme_eigenvalues(A: Action, weights: Vector, steps: int) -> tuple[float, float]:
-    """The least and the greatest Ritz value of diag(weights)·A, for positive weights. Collective."""
-    layout, roots = A.rows, np.sqrt(weights)
-    v, image = random_vector(layout).astype(A.dtype), np.empty(layout._count, A.dtype)
+def extreme_eigenvalues(
+    multiply: Callable[[Vector, Vector], None], layout: Layout, dtype: np.dtype, steps: int
+) -> tuple[float, float]:
+    """The least and the greatest Ritz value. `multiply(x, y)` sets y = Ax. Collective."""
+    v, image = random_vector(layout).astype(dtype), np.empty(layout._count, dtype)
     v, last, alphas, betas = v / (layout.norm(v) or 1.0), np.zeros_like(v), [], [0.0]
     for _ in range(min(steps, layout.size)):
-        A.multiply(roots * v, image)
-        image *= roots
+        multiply(v, image)
         alphas.append(layout.dot(v, image).real)
         last = image - alphas[-1] * v - betas[-1] * last
         betas.append(layout.norm(last))

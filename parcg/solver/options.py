@@ -6,8 +6,8 @@ from typing import Any
 
 from parcg.errors import InputError, real_number, whole_number
 from parcg.methods import METHODS
+from parcg.parallel.bases import given_vectors
 from parcg.parallel.layout import Layout
-from parcg.solver.nullspace import given_vectors
 
 
 def checked_options(method: str, given: Any, layout: Layout) -> dict[str, Any]:

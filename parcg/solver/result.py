@@ -32,6 +32,8 @@ class Result:
     """The one used, which is never "auto"."""
     shift: float
     """The most by which the preconditioner raised a diagonal, as a fraction of it."""
+    hierarchy: str | None
+    """With AMG, a table of the levels."""
     _coefficients: Coefficients | None
 
     @property
@@ -78,7 +80,7 @@ class Result:
 
 
 class NotConverged(RuntimeError):
-    """A solve or a minimisation ended short of its tolerance. Raised on every rank; `result` holds the iterate."""
+    """The tolerance was not met. Raised on every rank; `result` holds the iterate."""
 
     def __init__(self, result: Any) -> None:
         super().__init__(result)

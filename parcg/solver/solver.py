@@ -89,13 +89,19 @@ class Solver:
         """Set the preconditioner up again, after `A.update`."""
         started, A, problem = perf_counter(), self._A._action, self._method.problem
         require_suitable(A, self._name)
+        previous = getattr(self, "_inverse", None)
         self._recipe = choice.resolve(self._preconditioner, A, problem)
         with one_blas_thread():
-            self._inverse = choice.build(self._recipe, A, problem)
+            self._inverse = choice.build(self._recipe, A, problem, previous)
         self._nullspace = None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._A)
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
         self._memory: dict[Any, Any] = {"of": A}
         self._setup_seconds = perf_counter() - started
+
+    @property
+    def hierarchy(self) -> str | None:
+        """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
+        return self._inverse.table
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve Ax = b from x0, by default from zero."""
@@ -131,6 +137,7 @@ class Solver:
             method=self._name,
             preconditioner=choice.name_of(self._recipe),
             shift=self._shift,
+            hierarchy=self.hierarchy,
             _coefficients=run.coefficients,
         )
         if self._check and not result.converged:

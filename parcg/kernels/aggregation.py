@@ -1,0 +1,166 @@
+"""Strength of connection, aggregation and prolongator smoothing, for a matrix with a unit diagonal.
+
+The matrix is in the form of `block_rows`. Arrays over nodes list this rank's own and then the ghosts.
+"""
+
+import math
+
+import numpy as np
+from numba import int64, uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.block_rows import Side, collect, note_column
+from parcg.kernels.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.small_blocks import add_rows_of
+
+FREE, LEFT_OUT = -1, -2
+_DOMINANT = 0.2  # a node whose links sum to less than this share of its diagonal needs only the smoother
+
+
+@kernel
+def weigh_links(
+    matrix: tuple[Indices, Indices, Vector], area: Side, sizes: Vector, weights: Vector, heaviest: Vector
+) -> None:
+    """weights[k] is block k's norm, times the size of the modes at its column over that at its row.
+
+    For a scalar problem `sizes` is the mode itself, and a link counts only if it pulls that way. So
+    the weights are those of the unscaled matrix, over its diagonal. `heaviest` is zero for a dominant node.
+    """
+    (indptr, indices, values), size = matrix, uint64(len(area))
+    for i in range(uint64(len(indptr) - 1)):
+        most, total, inverse = 0.0, 0.0, 1.0 / sizes[i] if sizes[i] != 0 else 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            ratio = sizes[indices[k]] * inverse if indices[k] != i else 0.0
+            if size == 1:
+                weight = max(-(values[k] * ratio).real, 0.0)
+            else:
+                weight = 0.0
+                for c in range(size):
+                    weight += inner(values[k * size + c], values[k * size + c])
+                weight = math.sqrt(weight) * abs(ratio)
+            weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
+        heaviest[i] = most if total > _DOMINANT else 0.0
+
+
+@kernel
+def mark_strong(
+    indptr: Indices,
+    indices: Indices,
+    weights: Vector,
+    heaviest: Vector,
+    masses: Vector,
+    theta: float,
+    marks: Vector,
+) -> None:
+    """2 for a link that is strong at both ends, 1 for one that is so at its row's end only, and else 0."""
+    for i in range(uint64(len(indptr) - 1)):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j = indices[k]
+            here = (weights[k] > 0) & (weights[k] >= theta * heaviest[i])
+            there = (weights[k] * masses[i] >= theta * heaviest[j] * masses[j]) & (heaviest[j] > 0)
+            marks[k] = np.uint8(here) + np.uint8(here & there)
+
+
+@kernel
+def plant(
+    indptr: Indices,
+    indices: Indices,
+    marks: Vector,
+    priorities: Indices,
+    roots: Indices,
+    first: int,
+    least: int,
+) -> None:
+    """Make each free node whose strong neighbours are all free the root of an aggregate of them.
+
+    roots[i] becomes the global number of i's root. With `priorities`, ghosts are claimed too, by a node
+    that outranks them all, and so is claimed by none of them. If `least` is not zero, so many free
+    neighbours are enough.
+    """
+    n = uint64(len(indptr) - 1)
+    for i in range(n):
+        if roots[i] != FREE:
+            continue
+        free, taken, blocked = 0, 0, False
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j = uint64(indices[k])
+            if marks[k] == 2:
+                free, taken = free + (roots[j] == FREE), taken + (roots[j] != FREE)
+                if j >= n and roots[j] == FREE:
+                    blocked |= len(priorities) == 0 or priorities[j] >= priorities[i]
+        if not blocked and (free >= least if least else free and not taken):
+            roots[i] = first + int64(i)
+            for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+                if marks[k] == 2 and roots[indices[k]] == FREE:
+                    roots[indices[k]] = roots[i]
+
+
+@kernel
+def attach(
+    indptr: Indices,
+    indices: Indices,
+    marks: Vector,
+    weights: Vector,
+    least_mark: int,
+    before: Indices,
+    roots: Indices,
+) -> None:
+    """Join each free node to the aggregate to which it had its heaviest link `before`."""
+    for i in range(uint64(len(indptr) - 1)):
+        if before[i] == FREE:
+            most = 0.0
+            for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+                if marks[k] >= least_mark and weights[k] > most and before[indices[k]] >= 0:
+                    most, roots[i] = weights[k], before[indices[k]]
+
+
+@kernel
+def smooth_prolongator(
+    matrix: tuple[Indices, Indices, Vector],
+    marks: Vector,
+    aggregates: Indices,
+    modes: Vector,
+    sides: tuple[Side, Side],
+    omega: float,
+    work: tuple[Indices, Vector],
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+) -> None:
+    """P = (I − ωA)T, where T holds each node's `modes` in the column of its aggregate.
+
+    With one mode, weak links are moved to the diagonal, which keeps P sparse and the mode intact, and
+    ω is divided by each row's absolute sum.
+    """
+    (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
+    (seen, sums), count, lumping = work, ZERO, m * n == 1
+    for i in range(uint64(len(a_indptr) - 1)):
+        if aggregates[i] >= 0:
+            first, own, absolute = count, uint64(aggregates[i]), 0.0
+            count = note_column(own, i + ONE, seen, indices, count)
+            for k in range(uint64(a_indptr[i]), uint64(a_indptr[i + ONE])):
+                j = uint64(a_indices[k])
+                if aggregates[j] >= 0:
+                    weak = lumping and marks[k] == 0
+                    column = own if weak else uint64(aggregates[j])
+                    count = note_column(column, i + ONE, seen, indices, count)
+                    absolute += abs(a_values[k] * modes[j]) * (not weak) if lumping else 0.0
+                    for a in range(m):
+                        add_rows_of(
+                            sums,
+                            (column * m + a) * n,
+                            1.0,
+                            a_values,
+                            (k * m + a) * m,
+                            modes,
+                            j * m * n,
+                            sides,
+                            False,
+                        )
+            step = (
+                omega * abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300) if lumping else omega
+            )
+            collect(sums, m * n, -step, indices, values, first, count)
+            for c in range(m * n):
+                values[first * m * n + c] += modes[i * m * n + c]
+        indptr[i + ONE] = count

@@ -1,0 +1,105 @@
+"""Group strongly connected nodes into aggregates, which may span ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels import aggregation
+from parcg.kernels.aggregation import FREE, LEFT_OUT
+from parcg.parallel.halo import HaloPlan
+from parcg.parallel.layout import Layout
+from parcg.parallel.noise import mixed
+from parcg.preconditioners.amg.sparse import Blocks, side
+
+_ROUNDS = 3  # in which aggregates are made across ranks
+_FEWEST_ROWS_A_RANK = 1000
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """All that depends on the strength of the links, and so all that `refresh` keeps."""
+
+    marks: Vector
+    """How strong each of the matrix's entries is."""
+    columns: Indices
+    """For each node and ghost, its aggregate's local number, or a negative one if it has none."""
+    coarse: Layout
+    halo: HaloPlan
+    """For the aggregates that are used here and owned elsewhere."""
+
+
+def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: int) -> Aggregates:
+    """`modes` includes the ghosts'. A coarse level of up to `coarsest` rows goes to one rank."""
+    nodes, (m, k) = A.columns, modes.shape[1:]
+    masses = np.einsum("ijk,ijk->i", modes, modes.conj()).real
+    weights, heaviest = np.empty(len(A.indices), np.float32), np.empty(A.height)
+    aggregation.weigh_links(
+        A.arrays, side(m * m), modes.reshape(-1) if m * k == 1 else np.sqrt(masses), weights, heaviest
+    )
+    marks = np.empty(len(weights), np.uint8)
+    aggregation.mark_strong(A.indptr, A.indices, weights, halo.extended(heaviest), masses, theta, marks)
+    roots = _find_roots(A, halo, marks, weights, np.where(heaviest > 0, FREE, LEFT_OUT))
+
+    # Number the aggregates in the order of their roots.
+    is_root = roots == np.arange(nodes.start, nodes.stop)
+    counts = np.array(nodes._team.each(int(is_root.sum())))
+    number_of_root = np.cumsum(is_root) + (counts[: nodes._team.rank].sum() - 1)
+    far = np.flatnonzero((roots >= nodes.stop) | ((roots >= 0) & (roots < nodes.start)))
+    far_roots, place = np.unique(roots[far], return_inverse=True)
+    numbers = number_of_root.take(roots - nodes.start, mode="clip")
+    numbers[far], numbers[roots < 0] = HaloPlan(nodes, far_roots).fetch_rows(number_of_root)[place], -1
+
+    coarse = Layout(_on_fewer_ranks(counts, k, coarsest)[nodes._team.rank], comm=nodes.comm)
+    numbers = halo.extended(numbers)
+    far = np.flatnonzero((numbers >= coarse.stop) | ((numbers >= 0) & (numbers < coarse.start)))
+    ghosts, place = np.unique(numbers[far], return_inverse=True)
+    numbers -= coarse.start
+    numbers[far] = coarse._count + place
+    return Aggregates(marks, np.maximum(numbers, -1).astype(np.int32), coarse, HaloPlan(coarse, ghosts))
+
+
+def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots: Indices) -> Indices:
+    """For each node, the global number of its aggregate's root."""
+    n, first, links = A.height, A.columns.start, (A.indptr, A.indices, marks)
+    roots, priorities = halo.extended(roots), np.zeros(A.width, np.uint64)
+
+    def share() -> None:
+        roots[n:] = halo.fetch_rows(roots[:n])
+
+    def plant_across(seed: int, least: int) -> None:
+        share()
+        priorities[halo.shared], priorities[n:] = (
+            mixed(seed, first + halo.shared.astype(np.int64)),
+            mixed(seed, A.ghosts),
+        )
+        aggregation.plant(*links, priorities, roots, first, least)
+        claims = halo.route.forward(roots[n:])
+        granted = (claims >= 0) & (roots[halo.shared] == FREE)
+        roots[halo.shared[granted]] = claims[granted]
+
+    def attach(least_mark: int) -> None:
+        share()
+        aggregation.attach(*links, weights, least_mark, roots.copy(), roots)
+
+    aggregation.plant(*links, priorities[:0], roots, first, 0)
+    for seed in range(_ROUNDS):
+        plant_across(seed, 0)
+    attach(2)
+    plant_across(_ROUNDS, 1)
+    for _ in range(2):  # nodes that follow a neighbour which does not notice them
+        attach(1)
+    alone = np.flatnonzero(roots[:n] == FREE)
+    roots[alone] = first + alone
+    return roots[:n]
+
+
+def _on_fewer_ranks(counts: Indices, rows_a_node: int, coarsest: int) -> Indices:
+    """Merge neighbouring ranks' aggregates until each active rank has enough to be worth its messages."""
+    active, rows = np.flatnonzero(counts), int(counts.sum()) * rows_a_node
+    wanted = 1 if rows <= coarsest else max(1, rows // _FEWEST_ROWS_A_RANK)
+    if wanted >= len(active):
+        return counts
+    leaders, merged = np.arange(wanted) * len(active) // wanted, np.zeros_like(counts)
+    merged[active[leaders]] = np.add.reduceat(counts[active], leaders)
+    return merged

@@ -1,0 +1,227 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from helpers import (
+    SIZE,
+    assert_close,
+    collectives_per_iteration,
+    distribute,
+    laplacian,
+    mine,
+    neumann,
+    random_split,
+    refused,
+    relative_residual,
+    solved,
+    whole,
+    whole_matrix,
+)
+from mpi4py import MPI
+from public_matrices import each_file
+
+import parcg
+from parcg import gallery
+from parcg.parallel.noise import random_vector
+from parcg.preconditioners import AMG, choice, rigid_body_modes
+from parcg.preconditioners.amg import aggregates, hierarchy, sparse
+
+
+@pytest.fixture
+def deep(monkeypatch):
+    """Many levels, on many ranks, from a small matrix."""
+    monkeypatch.setattr(hierarchy, "COARSEST_ROWS", 12)
+    monkeypatch.setattr(aggregates, "_FEWEST_ROWS_A_RANK", 10)
+
+
+def iterations(A, preconditioner="amg", **keywords):
+    return parcg.solve(A, random_vector(A.rows), preconditioner=preconditioner, **keywords).iterations
+
+
+def with_phases(A, rng):
+    phases = np.exp(2j * np.pi * rng.random(A.shape[0]))
+    return sp.csr_array(sp.diags_array(phases) @ A @ sp.diags_array(phases.conj())), phases
+
+
+@pytest.mark.parametrize("problem", ["diffusion", "complex", "elasticity", "neumann"])
+def test_the_cycle_is_hermitian_positive_definite_and_contracts(problem, deep):
+    rng = np.random.default_rng(0)
+    if problem == "elasticity":
+        D = gallery.elasticity3d((3, 3, 9), contrast=10)
+    else:
+        A = neumann(13, 12) if problem == "neumann" else whole_matrix(gallery.diffusion2d(13, contrast=1e3))
+        A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
+        D = distribute(A, random_split(rng, A.shape[0]))
+        D.near_nullspace = mine(phases, D.rows)
+    inverse, columns = parcg.Solver(D, preconditioner="amg")._inverse, []
+    assert len(inverse.hierarchy.sizes) >= 3
+    for unit in np.eye(D.shape[0], dtype=D.dtype):
+        inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
+        columns.append(whole(z))
+    B = np.transpose(columns)
+    assert_close(B, B.conj().T, 1e-12)
+    root = np.linalg.cholesky(B)
+    spectrum = np.linalg.eigvalsh(root.conj().T @ whole_matrix(D) @ root)[problem == "neumann" :]
+    assert spectrum[0] > 0.05 and spectrum[-1] < 1 + 1e-4
+
+
+def as_scipy(blocks, height):
+    """The whole matrix, from this rank's rows."""
+    m, n = blocks.values.shape[1:]
+    arrays = blocks.values, blocks.global_columns(slice(None)), blocks.indptr.astype(int)
+    mine_ = sp.bsr_array(arrays, shape=(m * height, n * blocks.columns.size), blocksize=(m, n))
+    return np.vstack(MPI.COMM_WORLD.allgather(mine_.toarray()))
+
+
+@pytest.mark.parametrize("problem", ["diffusion", "elasticity"])
+def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch):
+    checked = []
+
+    def checking(A, halo, P, coarse_halo):
+        coarse, R = sparse.galerkin(A, halo, P, coarse_halo)
+        dense_P = as_scipy(P, P.height)
+        assert_close(as_scipy(coarse, coarse.height), dense_P.T @ as_scipy(A, A.height) @ dense_P)
+        checked.append(MPI.COMM_WORLD.allreduce(len(P.ghosts)))
+        return coarse, R
+
+    monkeypatch.setattr(hierarchy, "galerkin", checking)
+    build = gallery.diffusion3d if problem == "diffusion" else gallery.elasticity3d
+    parcg.Solver(build((4, 4, 13)), preconditioner="amg")
+    assert len(checked) >= 2 and (checked[0] > 0) == (SIZE > 1)
+
+
+def test_aggregates_span_ranks_when_the_strong_links_do():
+    """Each rank has one line of the grid, and the strong links run across the lines."""
+    line, across = laplacian(400), laplacian(SIZE) if SIZE > 1 else sp.eye_array(1)
+    D = distribute(sp.kronsum(line, 1e3 * (across - sp.eye_array(SIZE) * (SIZE == 1))))
+    result = parcg.solve(D, random_vector(D.rows), preconditioner="amg")
+    assert result.iterations < 25 and int(result.hierarchy.splitlines()[2].split()[1].replace(",", "")) <= 800
+
+
+@pytest.mark.parametrize(
+    ("build", "sizes"), [(gallery.diffusion2d, (64, 400)), (gallery.diffusion3d, (16, 48))]
+)
+def test_iterations_do_not_grow_with_the_mesh_or_the_ranks(build, sizes):
+    small, large = (iterations(build(n)) for n in sizes)
+    assert large <= min(25, small + 6)
+    assert large <= 1.3 * iterations(build(sizes[1], comm=MPI.COMM_SELF))
+
+
+def checkerboard(n, jump):
+    kappa = np.where((np.indices((n, n)) // 9).sum(axis=0) % 2, jump, 1.0).ravel()
+    edges = sp.triu(laplacian(n, n), 1).tocoo()
+    edges.data = -2 / (1 / kappa[edges.row] + 1 / kappa[edges.col])
+    walls = kappa * (laplacian(n, n) @ np.ones(n * n))
+    return distribute(edges + edges.T + sp.diags_array(walls - (edges + edges.T) @ np.ones(n * n)))
+
+
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [
+        (lambda: gallery.diffusion2d(150, anisotropy=1e3), 50),
+        (lambda: gallery.diffusion2d(150, anisotropy=1e-3), 50),
+        (lambda: gallery.diffusion3d(24, anisotropy=1e3), 50),
+        (lambda: gallery.diffusion3d(24, contrast=1e6), 50),
+        (lambda: checkerboard(100, 1e6), 50),
+        (lambda: gallery.elasticity3d((8, 8, 40)), 40),
+    ],
+)
+def test_hard_problems(build, most):
+    assert iterations(build()) <= most
+
+
+def test_a_jump_of_1e8_is_judged_on_the_true_residual():
+    D = checkerboard(60, 1e8)
+    result = parcg.solve(D, b := random_vector(D.rows), preconditioner="amg", rtol=1e-6)
+    assert relative_residual(whole_matrix(D), whole(result.x), whole(b)) <= 1e-6
+
+
+def test_rigid_body_modes_are_null_vectors_and_pay():
+    A = gallery.elasticity3d((5, 5, 30))
+    modes = A.near_nullspace
+    away_from_the_clamp = np.arange(A.rows.start, A.rows.stop) >= 75
+    assert abs(np.transpose([A @ mode for mode in modes.T])[away_from_the_clamp]).max(initial=0) < 1e-12
+    with_modes, A.near_nullspace = iterations(A), None
+    assert 2 * with_modes < iterations(A)
+    assert iterations(parcg.Matrix.from_local(A.to_local()), AMG(modes, block_size=3)) == with_modes
+    assert rigid_body_modes([[2, 3]]).tolist() == [[1, 0, -3], [0, 1, 2]]
+
+
+@pytest.mark.parametrize("diagonal", [1.0, 1e30])
+def test_identity_and_penalty_rows(diagonal):
+    A, fixed = neumann(60, 60), (np.arange(3600) % 60 == 0) | (np.arange(3600) % 97 == 0)
+    free = sp.diags_array(1.0 * ~fixed)
+    A = (free @ A @ free if diagonal == 1 else A) + sp.diags_array(diagonal * fixed)
+    assert iterations(distribute(A)) <= 20
+
+
+def test_pure_neumann_in_several_pieces():
+    rng = np.random.default_rng(1)
+    pieces = [neumann(50, 50, rng=rng), neumann(2), neumann(7, 5)]
+    b = np.concatenate([piece @ rng.standard_normal(piece.shape[0]) for piece in pieces])
+    assert solved(sp.block_diag(pieces), b, preconditioner="amg")[0].iterations <= 20
+    b = rng.standard_normal(2500) + 1
+    assert solved(pieces[0], b, preconditioner="amg", nullspace="constant", rtol=1e-11)[0].iterations <= 25
+    assert solved(pieces[0], b, preconditioner="amg", check=False)[0].reason is parcg.Reason.INCONSISTENT
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_complex_hermitian_negative_and_empty_ranks(seed):
+    rng = np.random.default_rng(seed)
+    A, phases = with_phases(laplacian(50, 50), rng)
+    D = distribute(-A, random_split(rng, 2500))
+    assert iterations(D, AMG(mine(phases, D.rows))) <= 20
+
+
+def test_refresh_keeps_the_aggregates_and_the_patterns(monkeypatch):
+    A = gallery.diffusion2d(80)
+    solver = parcg.Solver(A, preconditioner="amg")
+    table, b = solver.hierarchy, random_vector(A.rows)
+    A.update(1e3 * gallery.diffusion2d(80, seed=1).to_local())
+    stale = solver.solve(b).iterations
+    monkeypatch.setattr(hierarchy, "aggregate", None)
+    solver.refresh()
+    assert solver.hierarchy == table and solver.solve(b).iterations <= min(20, stale / 2)
+
+
+def test_the_table_and_the_move_to_fewer_ranks():
+    solver = parcg.Solver(gallery.poisson2d(200), preconditioner="amg")
+    _, *levels, complexity = solver.hierarchy.replace(",", "").splitlines()
+    _, rows, entries, ranks = np.array([line.split() for line in levels], int).T
+    assert (rows[0], entries[0], ranks[0], ranks[1]) == (40_000, 199_200, SIZE, SIZE)
+    assert rows[-1] <= 300 and ranks[-1] == 1 and (np.diff(ranks) <= 0).all()
+    assert (
+        complexity == f"operator complexity {entries.sum() / entries[0]:.2f}"
+        and entries.sum() < 1.8 * entries[0]
+    )
+    assert collectives_per_iteration(laplacian(150, 150), preconditioner="amg", rtol=1e-14) == 2
+
+
+def test_auto_takes_amg_where_the_smooth_modes_are_known(monkeypatch):
+    def chosen(A):
+        return choice.name_of(parcg.Solver(A)._recipe)
+
+    elasticity = gallery.elasticity3d(8)
+    assert chosen(gallery.poisson2d(40)) == "ic"
+    monkeypatch.setattr(choice, "AMG_ROWS", 1000)
+    assert chosen(gallery.poisson2d(40)) == chosen(elasticity) == "amg"
+    assert chosen(parcg.Matrix.from_local(elasticity.to_local())) == "ic"
+    assert chosen(distribute(laplacian(40, 40) + sp.eye_array(1600))) == "ic"
+
+
+def test_bad_options():
+    A = gallery.poisson2d(SIZE * 2)
+    with refused("not a whole number of blocks of 5"):
+        parcg.Solver(A, preconditioner=AMG(block_size=5))
+    with refused("near_nullspace has shape"):
+        parcg.Solver(A, preconditioner=AMG(np.ones(3)))
+    with refused("no vector but zero"):
+        parcg.Solver(A, preconditioner=AMG(0 * A.diagonal()))
+
+
+@pytest.mark.skipif(SIZE == 3, reason="1, 2 and 4 ranks are enough")
+@each_file("spd/*.mtx", "complex/*.mtx")
+def test_public_matrices(path):
+    A = scipy.io.mmread(path).tocsr()
+    result, x = solved(A, b := A @ np.ones(A.shape[0]), preconditioner="amg", check=False)
+    assert relative_residual(A, x, b) <= 1e-8 if result.converged else path.stem == "nos7"
