@@ -15,15 +15,39 @@ speed() {
   on 1 speed.py --repeats 3
 }
 
+minres() {
+  on 2 speed.py --method minres --preconditioners jacobi --problems diffusion --repeats 3
+}
+
+memory_heading() {
+  printf '\n| problem | preconditioner | ranks | solver | peak, MB |\n|---|---|--:|---|--:|\n'
+}
+
 memory() {
-  printf '\n| preconditioner | ranks | solver | peak, MB |\n|---|--:|---|--:|\n'
-  for preconditioner in jacobi ic; do for ranks in 1 2; do for solver in parcg aij sbaij; do
+  memory_heading
+  for preconditioner in jacobi ic; do for ranks in 1 2; do for solver in parcg sbaij; do
     on $ranks memory.py $solver $preconditioner
   done; done; done
 }
 
+amg() {
+  on 2 speed.py --preconditioners amg --problems diffusion,tetrahedra,elasticity,diffusion2d --repeats 3
+  memory_heading
+  for problem in diffusion tetrahedra elasticity diffusion2d; do for solver in parcg gamg boomeramg; do
+    on 2 memory.py $solver amg --problem $problem
+  done; done
+}
+
+multigrid() {
+  on 2 multigrid.py
+}
+
+matrices() {
+  on 1 matrices.py
+}
+
 startup() {
-  python startup.py poisson2d:30 elasticity3d:6
+  python startup.py poisson2d:30 "poisson2d:30 --preconditioner amg" "elasticity3d:12 --preconditioner amg"
 }
 
 reading() {
@@ -31,5 +55,5 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-python problems.py diffusion tetrahedra elasticity
-for benchmark in ${@:-speed memory startup reading}; do "$benchmark"; done
+python problems.py diffusion diffusion2d tetrahedra elasticity
+for benchmark in ${@:-speed minres memory amg multigrid matrices startup reading}; do "$benchmark"; done

@@ -13,6 +13,7 @@ from parcg.parallel.noise import mixed
 from parcg.preconditioners.amg.sparse import Blocks, side
 
 _ROUNDS = 3  # in which aggregates are made across ranks
+_ENOUGH_FOR_AN_AGGREGATE = 11  # so many nodes left between aggregates would swell them too far
 _FEWEST_ROWS_A_RANK = 1000
 
 
@@ -85,8 +86,10 @@ def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots
     aggregation.plant(*links, priorities[:0], roots, first, 0)
     for seed in range(_ROUNDS):
         plant_across(seed, 0)
+    for seed in range(_ROUNDS, _ROUNDS + 2):
+        plant_across(seed, _ENOUGH_FOR_AN_AGGREGATE)
     attach(2)
-    plant_across(_ROUNDS, 1)
+    plant_across(_ROUNDS + 2, 1)
     for _ in range(2):  # nodes that follow a neighbour which does not notice them
         attach(1)
     alone = np.flatnonzero(roots[:n] == FREE)
