@@ -21,7 +21,7 @@ LIMIT := $(shell command -v timeout >/dev/null && echo timeout -k 10 3000)
 on_ranks = for n in $(RANKS); do echo "== $(1) on $$n rank(s)"; \
 	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(1) </dev/null || exit 1; done
 
-.PHONY: demo test test-petsc lint bench clean
+.PHONY: demo test test-petsc test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -32,6 +32,9 @@ test: $(VENV)/ready-dev
 
 test-petsc: $(PETSC_VENV)/ready
 	@$(USE_PETSC) $(call on_ranks,tests/petsc)
+
+test-slurm: $(VENV)/ready-dev
+	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null
 
 lint: $(VENV)/ready-dev
 	$(USE) ruff check . && ruff format --check . && mypy

@@ -16,9 +16,7 @@ if "PARCG_MATRICES" not in os.environ:
     sys.exit()
 
 say(f"\nPETSc {peer.version()}; an asterisk marks a true residual above 1e-8\n")
-say(
-    "| matrix | IC | PETSc ICC | AMG | PETSc GAMG | error after `error_rtol=1e-5` |\n|---|--:|--:|--:|--:|--:|"
-)
+say("| matrix | IC | PETSc ICC | AMG | PETSc GAMG | error at `error_rtol=1e-5` |\n|---|--:|--:|--:|--:|--:|")
 for path in sorted(Path(os.environ["PARCG_MATRICES"]).glob("spd/*.mtx")):
     A = parcg.read_matrix(path)
     ones, cells = np.ones(A.rows.stop - A.rows.start), []

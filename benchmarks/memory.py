@@ -54,7 +54,9 @@ def main() -> None:
     rows, b = problems.load(problem, comm.rank, comm.size)
     points = problems.coordinates(problem, first := comm.exscan(len(b)) or 0, first + len(b))
     del rows, b
-    small = (gallery.diffusion3d(16) if points is None else gallery.elasticity3d(10)).to_local()
+    small = (
+        gallery.diffusion3d((16, 16, 8 * comm.size + 8)) if points is None else gallery.elasticity3d(10)
+    ).to_local()
     nodes = None if points is None else np.random.default_rng(0).random((small.shape[0] // 3, 3))
     solve(small, np.ones(small.shape[0]), nodes)
     forget_peak()

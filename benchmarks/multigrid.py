@@ -1,4 +1,4 @@
-"""AMG's iterations, time and memory as a problem grows or gets harder, with IC beside it. Run under mpiexec."""
+"""AMG as a problem grows or gets harder, with IC beside it. Run it under mpiexec."""
 
 from time import perf_counter
 

@@ -46,6 +46,15 @@ matrices() {
   on 1 matrices.py
 }
 
+variants() {
+  on 2 variants.py
+}
+
+many_ranks() {
+  memory_heading
+  for ranks in 2 8 32; do timeout 3600 mpiexec -n $ranks python memory.py parcg ic </dev/null; done
+}
+
 startup() {
   python startup.py poisson2d:30 "poisson2d:30 --preconditioner amg" "elasticity3d:12 --preconditioner amg"
 }
@@ -56,4 +65,4 @@ reading() {
 }
 
 python problems.py diffusion diffusion2d tetrahedra elasticity
-for benchmark in ${@:-speed minres memory amg multigrid matrices startup reading}; do "$benchmark"; done
+for benchmark in ${@:-speed minres memory amg multigrid matrices variants many_ranks startup reading}; do "$benchmark"; done

@@ -29,13 +29,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             with suppress(ImportError):  # ranks then leave together, so that rank 0 is not cut short
                 import_module("parcg.parallel.mpi")
         raise
+    if arguments.command == "scale" and arguments.action not in ("run", "predict"):
+        try:  # these launch MPI jobs, and must not be one
+            return import_module("parcg.cli.scale").run(arguments)
+        except (InputError, ImportError) as error:
+            return _refuse(error, launcher.rank())
+        except KeyboardInterrupt:
+            return 130
+    module = f"scale_{arguments.action}" if arguments.command == "scale" else arguments.command
     try:
         world = import_module("parcg.parallel.mpi").MPI.COMM_WORLD
         launcher.require_match(world.size)
     except (ImportError, InputError) as error:
         return _refuse(error, launcher.rank())
     try:
-        return import_module(f"parcg.cli.{arguments.command}").run(arguments)
+        return import_module(f"parcg.cli.{module}").run(arguments)
     except (InputError, ImportError) as error:
         return _refuse(error, world.rank)
     except BrokenPipeError:

@@ -1,6 +1,6 @@
 """The command's arguments. Nothing here needs MPI or NumPy."""
 
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 
 from parcg import __version__
 
@@ -47,12 +47,14 @@ def parser() -> ArgumentParser:
     solve.add_argument("--nullspace", nargs="+", metavar="FILE", help="`constant`, or a file for each vector")
     _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
     _add_source(command("info", "show a matrix's size, symmetry, balance and halos"))
+    _add_scale(commands.add_parser("scale", help="scaling studies", description="Scaling studies."))
     command("doctor", "check MPI, the launcher, threads and the cache, and compile the kernels")
     return main
 
 
 def _add_source(command: ArgumentParser) -> None:
     command.add_argument("source", metavar="SOURCE", help=_SOURCE)
+    command.add_argument("--partition", choices=("rcm", "metis", "boxes"), help="renumber for smaller halos")
     command.add_argument("--block-size", type=int, default=1, help="the unknowns a node in a file's matrix")
     command.add_argument(
         "--scalar",
@@ -70,7 +72,8 @@ def _add_system(command: ArgumentParser) -> None:
     add(
         "--method",
         default="cg",
-        help="cg (the default), flexible-cg, steepest-descent, conjugate-directions, richardson, minres, "
+        help="cg (the default), single-reduction-cg, pipelined-cg, flexible-cg, "
+        "steepest-descent, conjugate-directions, richardson, minres, "
         "symmlq, hyperbolic-cg, bicg or cgls; options follow a colon: cg:smoothed,recompute=50",
     )
     add(
@@ -80,6 +83,64 @@ def _add_system(command: ArgumentParser) -> None:
         help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev "
         "or amg; options follow a colon: ic:levels=1",
     )
+    add("--reproducible", action="store_true", help="the same bits at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")
     add("--maxiter", type=int, help="default: ten times the unknowns, and at least 10,000")
+
+
+def _add_scale(scale: ArgumentParser) -> None:
+    actions = scale.add_subparsers(dest="action", required=True, metavar="ACTION")
+    for kind, text in (
+        ("strong", "one problem on more and more ranks"),
+        ("weak", "a model problem that grows with the ranks"),
+    ):
+        study = actions.add_parser(kind, help=text, description=f"Solve {text}. Run it again to resume.")
+        _add_source(study)
+        add = study.add_argument
+        add("--ranks", type=_counts, required=True, metavar="1,2,4")
+        add("-o", "--output", required=True, metavar="DIR", help="the folder for the records")
+        add("--repeats", type=_count, default=3, help="default: 3")
+        add("--method", nargs="+", default=["cg"], metavar="NAME", help="one or more")
+        add("--preconditioner", nargs="+", default=["auto"], metavar="NAME", help="one or more")
+        add("--petsc", action="store_true", help="run PETSc beside each")
+        add("--rtol", type=float, default=1e-8)
+        add("--maxiter", type=int)
+        add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each run (default: 3600)")
+        add(
+            "--launcher", choices=("local", "slurm"), default="local", help="slurm submits a job a rank count"
+        )
+        add(
+            "--mpiexec",
+            metavar="COMMAND",
+            help="what starts the ranks, before -n (default: mpiexec, bound to cores)",
+        )
+        add("--sbatch", default="", metavar="OPTIONS", help='for instance --sbatch="--time=30 --exclusive"')
+    report = actions.add_parser("report", help="print a study's table, and write its CSV and figures")
+    report.add_argument("folder", metavar="DIR")
+    predict = actions.add_parser(
+        "predict",
+        help="estimate the time for an iteration on many ranks",
+        description="Launch this on 2 ranks, on two nodes, to measure the network; or give its figures.",
+    )
+    _add_source(predict)
+    add = predict.add_argument
+    add("--ranks", type=_counts, metavar="1,2,4", help="default: up to 100,000")
+    add("--preconditioner", choices=("none", "jacobi", "ic"), default="jacobi")
+    add("--latency", type=float, metavar="SECONDS", help="of a short message")
+    add("--bandwidth", type=float, metavar="BYTES/S", help="between two ranks")
+    add("--json", action="store_true", help="write one JSON object to standard output")
+    # What a study launches for each run, and what a job that it submits runs.
+    for name in ("run", "job"):
+        inner = actions.add_parser(name, description=SUPPRESS)
+        inner.add_argument("specification")
+
+
+def _count(text: str) -> int:
+    if not text.strip().isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return sorted({_count(part) for part in text.split(",")})

@@ -5,12 +5,16 @@ from typing import Any
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
+from parcg.cli.table import table
+from parcg.errors import InputError
 from parcg.parallel.team import Team
 from parcg.solver.solver import Solver
 
 
 def run(arguments: Namespace) -> int:
     team, keywords = Team.of(None), solver_keywords(arguments)
+    if arguments.partition:
+        raise InputError("compare runs both solvers on the matrix as it is split, so it takes no --partition")
     with team.together():
         from parcg.petsc.peer import matching_options, solve_with_petsc
     problem = load_problem(arguments)
@@ -48,7 +52,7 @@ def run(arguments: Namespace) -> int:
     lines = [
         display.matrix_line(arguments.source, A),
         f"{ours.method}, preconditioner {ours.preconditioner}",
-        *display.table(rows),
+        *table(rows),
         f"  relative difference between the solutions: {difference:.3e}",
         f"  PETSc ran with -mat_type aij {' '.join(f'-{name} {value}' for name, value in options.items())}",
     ]

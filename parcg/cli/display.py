@@ -3,7 +3,7 @@
 import json
 import math
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from parcg.matrix.matrix import Matrix
@@ -43,10 +43,3 @@ def result_record(result: Result) -> dict[str, Any]:
     names = "converged iterations relative_residual residual_norm method preconditioner shift timings"
     names += " condition error_estimate"
     return {"reason": result.reason.value} | {name: getattr(result, name) for name in names.split()}
-
-
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first column to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return ["  " + "   ".join(row) for row in cells]

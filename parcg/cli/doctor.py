@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 from argparse import Namespace
-from importlib import metadata
 from time import perf_counter
 from typing import Any
 
@@ -13,11 +12,10 @@ from parcg import __version__
 from parcg.cli import BAD_INPUT, display, launcher
 from parcg.gallery.rehearsal import rehearse
 from parcg.kernels.cache import cache_folder
-from parcg.parallel.mpi import MPI
+from parcg.parallel.mpi import MPI, library
 from parcg.parallel.team import Team
 from parcg.solver.threads import VARIABLES
-
-_PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "mpich", "petsc4py", "matplotlib")
+from parcg.study.records import package_versions
 
 
 def run(arguments: Namespace) -> int:
@@ -30,8 +28,8 @@ def run(arguments: Namespace) -> int:
     record: dict[str, Any] = {
         "parcg": __version__,
         "python": sys.version.split()[0],
-        "packages": {name: version for name in _PACKAGES if (version := _version(name))},
-        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+        "packages": package_versions(),
+        "mpi": library(),
         "launcher": mpiexec,
         "launcher_check": verdict,
         "ranks": team.size,
@@ -55,13 +53,6 @@ def run(arguments: Namespace) -> int:
     ]
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0
-
-
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
 
 
 def _try_launcher() -> tuple[str | None, str]:

@@ -5,18 +5,15 @@ from typing import Any
 
 from parcg.cli import display
 from parcg.cli.problem import load_matrix
+from parcg.cli.table import table
+from parcg.matrix.partition import Partition
 from parcg.solver.checks import diagonal_signs, suggested_method
 
 
 def run(arguments: Namespace) -> int:
     A = load_matrix(arguments)
     share, square = A._action, A.rows == A.columns
-    mine = {
-        "rows": A.rows._count,
-        "entries": share.entries,
-        "halo": len(share.halo.ghosts),
-        "neighbours": int((share.halo.route.sent > 0).sum()),
-    }
+    mine = (Partition(share, arguments.partition).renumbered(share) if arguments.partition else share).load()
     everyone = A.rows._team.each(mine)
     spread = {name: _spread([rank[name] for rank in everyone]) for name in mine}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
@@ -40,7 +37,7 @@ def run(arguments: Namespace) -> int:
         f"  balance   the fullest rank has {imbalance:.2f} times the mean number of entries",
         f"  method    {method} ({why})",
         "",
-        *display.table([("for a rank", "least", "mean", "most"), *rows]),
+        *table([("for a rank", "least", "mean", "most"), *rows]),
     ]
     display.show(arguments, record, lines)
     return 0

@@ -16,9 +16,11 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.io import read_matrix, read_vector
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.ordered import reproducible
 from parcg.parallel.noise import random_vector
 from parcg.parallel.team import Team
 from parcg.preconditioners.choice import RECIPES, name_of
+from parcg.study.plan import split_source
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,21 @@ class Problem:
 
 def load_matrix(arguments: Namespace) -> Matrix:
     source: str = arguments.source
-    name, _, options = source.partition(":")
     if Team.of(None).on_first(lambda: os.path.lexists(source)):
         return read_matrix(source, block_size=arguments.block_size, scalar=arguments.scalar)
+    return model_problem(source)
+
+
+def model_problem(source: str, largest_side: int | None = None) -> Matrix:
+    name, sides, options = split_source(source)
     if name not in gallery.__all__:
         raise InputError(f"{source}: no such file, and no model problem ({', '.join(gallery.__all__)})")
-    size, _, options = options.partition(",")
-    if not size:
-        raise InputError(f"a model problem needs a size, such as {name}:100")
-    sides = tuple(map(_value, size.removeprefix("n=").split("x")))
+    if not sides:
+        raise InputError(
+            f"a model problem needs a size, such as {name}:100 or {name}:{'x'.join(['50'] * int(name[-2]))}"
+        )
     build = getattr(gallery, name)
-    return build(sides if len(sides) > 1 else sides[0], **_options(options, name, build))
+    return build(tuple(min(side, largest_side or side) for side in sides), **_options(options, name, build))
 
 
 def load_problem(arguments: Namespace) -> Problem:
@@ -53,7 +59,10 @@ def load_problem(arguments: Namespace) -> Problem:
         A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
     if arguments.rhs is None:
         solution = np.ones(A.columns._count)
-        b = A @ solution
+        b = np.empty(A.rows._count, A.dtype)
+        (reproducible(A._action) if arguments.reproducible else A._action).multiply(
+            solution.astype(A.dtype), b, exactly=True
+        )
     elif arguments.rhs == "random":
         b = random_vector(A.rows)
     elif arguments.rhs == "ones":
@@ -67,7 +76,9 @@ def load_problem(arguments: Namespace) -> Problem:
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:
     method, _, options = arguments.method.lower().partition(":")
-    return {name: getattr(arguments, name) for name in ("rtol", "atol", "maxiter")} | {
+    return {
+        name: getattr(arguments, name) for name in ("rtol", "atol", "maxiter", "partition", "reproducible")
+    } | {
         "method": method,
         "method_options": _pairs(options),
         "preconditioner": preconditioner(arguments.preconditioner),

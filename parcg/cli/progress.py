@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from time import perf_counter
 
 from parcg.cli.launcher import errors_reach_a_terminal
-from parcg.solver.driver import State
+from parcg.solver.state import State
 
 Callback = Callable[[State], None]
 
@@ -25,6 +25,12 @@ def progress(style: str, b_norm: float, tolerance: float) -> Iterator[Callback |
         yield _lines(b_norm) if style == "lines" else None
 
 
+def _ignoring_x(callback: Callback) -> Callback:
+    """Spares a partitioned solve from renumbering x at every iteration."""
+    vars(callback)["ignores_x"] = True
+    return callback
+
+
 def _lines(b_norm: float) -> Callback:
     started, due = perf_counter(), 0.0
 
@@ -35,7 +41,7 @@ def _lines(b_norm: float) -> Callback:
             line = f"iteration {state.iteration}: relative residual {state.residual_norm / b_norm:.3e}"
             print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)
 
-    return report
+    return _ignoring_x(report)
 
 
 @contextmanager
@@ -58,4 +64,4 @@ def _bar(b_norm: float, tolerance: float) -> Iterator[Callback]:
                 text = f"iteration {state.iteration}, residual {relative:.1e}"
                 bar.update(task, completed=-math.log(lowest) / digits, description=text, refresh=True)
 
-        yield report
+        yield _ignoring_x(report)

@@ -76,4 +76,6 @@ class Grid:
                 data[start : indptr[row]] = values.reshape(-1, per_row)[inside]
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
             local = sp.csr_array(arrays, shape=(rows._count, rows.size))
-        return Matrix._of(local, rows, unknowns)
+        A = Matrix._of(local, rows, unknowns)
+        A._action.grid = self.sides
+        return A

@@ -8,6 +8,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.io import column, harwell_boeing, matrix_market, npy, npz, petsc_binary
 from parcg.io.source import Source
+from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -20,11 +21,13 @@ def read_matrix(
 ) -> Matrix:
     """Read Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary or SciPy's .npz.
 
-    The file may be compressed, or be a SuiteSparse archive. `scalar` names the type of a PETSc
-    file's values, where that cannot be told.
+    The file may be compressed, or be a SuiteSparse archive. The ranks get ranges of rows with equal
+    entries, in whole nodes of `block_size` rows. `scalar` names the type of a PETSc file's values, where
+    that cannot be told.
     """
     with _opened(path, scalar, comm, block_size) as (source, reader, options):
         local, rows = reader.read_matrix(source, **options)
+        local, rows = balance_entries(local, rows, block_size)
         try:
             return Matrix._of(local, rows, block_size)
         except InputError as error:

@@ -37,6 +37,9 @@ def _compiler(*fastmath: str, allocates: bool = False) -> Callable[[Compiled], C
 kernel = _compiler("contract")
 """A loop that adds in the order written."""
 
+strict_kernel = _compiler()
+"""A loop that rounds every operation as written, in its SIMD body and its tail alike."""
+
 summing_kernel = _compiler("contract", "reassoc")
 """A loop whose sums may be reordered, so that it can use SIMD."""
 

@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, inner, kernel, summing_kernel
+from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_kernel
 
 STRETCH = np.uint64(256)
 """How many entries of an inner product a sweep sums at a time."""
@@ -36,29 +36,21 @@ def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
 
 @kernel
 def largest_part(v: Vector) -> float:
-    """The largest magnitude of a real or an imaginary part."""
+    """The largest magnitude of a real or an imaginary part, passing over NaN."""
     largest = 0.0
     for value in v:
         largest = max(largest, abs(value.real), abs(value.imag))
     return largest
 
 
-@kernel
-def scaled_square_sum(v: Vector, unit: float) -> float:
-    total = 0.0
-    for value in v:
-        total += (value.real / unit) ** 2 + (value.imag / unit) ** 2
-    return total
-
-
-@kernel
+@strict_kernel
 def axpy(alpha: complex, x: Vector, y: Vector) -> None:
     """y += αx."""
     for i in range(uint64(len(y))):
         y[i] += alpha * x[i]
 
 
-@kernel
+@strict_kernel
 def xpay(x: Vector, beta: complex, y: Vector) -> None:
     """y = x + βy."""
     for i in range(uint64(len(y))):
@@ -75,6 +67,12 @@ def correct_and_divide(divisors: Vector | None, r: Vector, alpha: float, z: Vect
         rr += inner(ri, ri)
         rz += inner(ri, zi)
     return rr, rz
+
+
+@strict_kernel
+def divide(r: Vector, divisors: Vector | None, z: Vector) -> None:
+    for i in range(uint64(len(z))):
+        z[i] = r[i] if divisors is None else r[i] * (1.0 / divisors[i])
 
 
 @kernel
@@ -96,8 +94,15 @@ def add_at(y: Vector, positions: Indices, values: Vector) -> None:
         y[positions[k]] += values[k]
 
 
+@strict_kernel
+def combine(a: float, x: Vector, b: float, y: Vector) -> None:
+    """y = ax + by."""
+    for i in range(uint64(len(y))):
+        y[i] = a * x[i] + b * y[i]
+
+
 @summing_kernel
-def combine(a: complex, x: Vector, b: complex, y: Vector) -> float:
+def combine_and_measure(a: float, x: Vector, b: float, y: Vector) -> float:
     """y = ax + by. Returns y·y."""
     yy = 0.0
     for i in range(uint64(len(y))):
@@ -106,14 +111,14 @@ def combine(a: complex, x: Vector, b: complex, y: Vector) -> float:
     return yy
 
 
-@kernel
+@strict_kernel
 def combine_three(a: float, x: Vector, b: float, y: Vector, c: float, z: Vector) -> None:
     """z = ax + by + cz."""
     for i in range(uint64(len(z))):
         z[i] = a * x[i] + b * y[i] + c * z[i]
 
 
-@kernel
+@strict_kernel
 def chebyshev_step(
     old: float, change: Vector, new: float, weights: Vector, r: Vector, Az: Vector, z: Vector
 ) -> None:

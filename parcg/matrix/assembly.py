@@ -65,3 +65,16 @@ def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.cs
     values = route.forward(held.data.astype(rows._common_type(held.data), copy=False))
     indptr = pointers(lengths).astype(number_type(width, len(values)))
     return sp.csr_array((values, indices, indptr), shape=(rows._count, width))
+
+
+def balance_entries(local: sp.csr_array, rows: Layout, block_size: int) -> tuple[sp.csr_array, Layout]:
+    """Move whole nodes between the ranks, in order, until all have nearly the same number of entries."""
+    team = rows._team
+    before, total = team.before(local.nnz), team.total(local.nnz)
+    if team.size == 1 or not total:
+        return local, rows
+    ends = before + local.indptr[::block_size].astype(np.int64)
+    owners = ((ends[:-1] + ends[1:]) * (team.size / (2 * total))).astype(np.int64).clip(max=team.size - 1)
+    nodes = team.sum_array(np.bincount(owners, minlength=team.size))
+    balanced = Layout(block_size * int(nodes[team.rank]), comm=rows.comm)
+    return (local if balanced == rows else move_rows(balanced, local.shape[1], local, rows.start)), balanced

@@ -25,6 +25,8 @@ class Action:
     asymmetry: Pair | None = None
     """A pair of entries that shows the matrix not to be Hermitian, if one is known."""
     has_adjoint = True
+    given_numbers: Vector | None = None
+    """The user's numbers for this rank's rows, if they have been renumbered."""
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         """y = Ax."""

@@ -132,7 +132,7 @@ class Matrix(LinearMap):
         with self.rows._team.together():
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
         new = Share(_in_common_type(local, self.rows), self.rows, self.columns, self._action.halo)
-        new.block_size, new.near_nullspace = self.block_size, self.near_nullspace
+        new.block_size, new.near_nullspace, new.grid = self.block_size, self.near_nullspace, self._action.grid
         self._action = new
 
     def __repr__(self) -> str:

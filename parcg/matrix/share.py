@@ -27,6 +27,8 @@ class Share(Action):
     halo: HaloPlan
     block_size = 1
     near_nullspace: Any = None
+    grid: tuple[int, ...] | None = None
+    """The sides of the regular grid that its nodes fill, if they do."""
 
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, halo: HaloPlan | None = None
@@ -93,6 +95,16 @@ class Share(Action):
     @property
     def halo_seconds(self) -> float:
         return self.halo.seconds
+
+    def load(self) -> dict[str, int]:
+        """What this rank has to do in a product."""
+        neighbours = int(np.count_nonzero(self.halo.route.sent))
+        return {
+            "rows": self.rows._count,
+            "entries": self.entries,
+            "halo": len(self.halo.ghosts),
+            "neighbours": neighbours,
+        }
 
     def extended_entries(self) -> Entries:
         """A copy of the entries, whose columns number this rank's own and then the ghosts."""

@@ -12,7 +12,9 @@ from parcg.methods.conjugate_directions import conjugate_directions
 from parcg.methods.flexible_cg import flexible_cg
 from parcg.methods.hyperbolic_cg import hyperbolic_cg
 from parcg.methods.minres import minres
+from parcg.methods.pipelined_cg import pipelined_cg
 from parcg.methods.richardson import richardson
+from parcg.methods.single_reduction_cg import single_reduction_cg
 from parcg.methods.smoothing import cg_with_options
 from parcg.methods.steepest_descent import steepest_descent
 from parcg.methods.symmlq import symmlq
@@ -29,17 +31,22 @@ class Method:
     balanced: bool = True
     """Whether it forms powers of A, so that an A or M of extreme scale must be brought near one."""
     estimates_error: bool = False
+    can_be_reproducible: bool = True
 
 
 METHODS = {
     "cg": Method(cg_with_options, Problem.DEFINITE, balanced=False, estimates_error=True),
+    "single-reduction-cg": Method(
+        single_reduction_cg, Problem.DEFINITE, estimates_error=True, balanced=False
+    ),
+    "pipelined-cg": Method(pipelined_cg, Problem.DEFINITE, estimates_error=True),
     "flexible-cg": Method(flexible_cg, Problem.DEFINITE, balanced=False),
     "steepest-descent": Method(steepest_descent, Problem.DEFINITE, balanced=False),
-    "conjugate-directions": Method(conjugate_directions, Problem.DEFINITE),
+    "conjugate-directions": Method(conjugate_directions, Problem.DEFINITE, can_be_reproducible=False),
     "richardson": Method(richardson, Problem.STATIONARY, balanced=False),
     "minres": Method(minres, Problem.INDEFINITE),
     "symmlq": Method(symmlq, Problem.INDEFINITE),
     "hyperbolic-cg": Method(hyperbolic_cg, Problem.INDEFINITE),
-    "bicg": Method(bicg, Problem.UNSYMMETRIC),
-    "cgls": Method(cgls, Problem.LEAST_SQUARES),
+    "bicg": Method(bicg, Problem.UNSYMMETRIC, can_be_reproducible=False),
+    "cgls": Method(cgls, Problem.LEAST_SQUARES, can_be_reproducible=False),
 }

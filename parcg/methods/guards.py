@@ -38,6 +38,13 @@ class Definiteness:
             )
         return self._sign_of_M
 
+    def has_drifted(self, pAp: float, p: Vector) -> bool:
+        """Whether a p·Ap from a recurrence has the wrong sign where the true one has not."""
+        if not self._sign_of_A or not self._sign_of_A * pAp <= 0:
+            return False
+        self._system.multiply(p, Ap := self._system.vector())
+        return self._sign_of_A * self._system.dots((p, Ap))[0] > 0 or not self._system.norm(p)
+
     def of_matrix(self, pAp: float, p: Vector, rz: float, beta: float = 0.0) -> None:
         """Check p·Ap for p = z + βp, and that no direction so far has been a null vector of A."""
         if self._least < SINGULAR * self._greatest:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import sqrt
 
 from parcg.arrays import Vector
-from parcg.kernels.vectors import combine, combine_three
+from parcg.kernels.vectors import combine_three
 from parcg.methods.lanczos import lanczos
 from parcg.methods.system import Iterate, Step, System
 
@@ -20,6 +20,6 @@ def minres(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
         combine_three(1 / (k.beta * k.gamma), k.z, -k.delta / k.gamma, w, -k.epsilon / k.gamma, older_w)
         w, older_w = older_w, w
         x.step(k.c * phi, w)
-        (rr,) = system.sums(combine(-k.c * phi / k.gamma, k.next_u, k.s * k.s, r))
+        rr = system.combine(-k.c * phi / k.gamma, k.next_u, k.s * k.s, r)
         phi *= k.s
         yield Step(sqrt(rr))

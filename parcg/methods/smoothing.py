@@ -5,7 +5,7 @@ from math import sqrt
 from typing import Any
 
 from parcg.arrays import Vector, aligned_copy
-from parcg.kernels.vectors import axpy, combine, xpay
+from parcg.kernels.vectors import axpy, xpay
 from parcg.methods.cg import cg
 from parcg.methods.system import Iterate, Step, System
 
@@ -31,7 +31,7 @@ def smoothed_cg(system: System, x_bar: Iterate, r_bar: Vector, recompute: int) -
         xpay(r, -1.0, gap)
         along, length = system.dots((r_bar, gap), (gap, gap))
         weight = -along / length if length else 0.0
-        (rr,) = system.sums(combine(weight, gap, 1.0, r_bar))
+        rr = system.combine(weight, gap, 1.0, r_bar)
         gap[:] = x_bar.values
         xpay(x.values, -1.0, gap)
         axpy(weight, gap, x_bar.values)

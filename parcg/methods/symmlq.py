@@ -23,7 +23,7 @@ def symmlq(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
             eta = -k.epsilon * older_zeta - k.delta * zeta
             r[:] = k.u
             along_next = -k.next_epsilon * zeta / k.next_beta if k.next_beta else 0.0
-            (rr,) = system.sums(combine(along_next, k.next_u, eta / k.beta, r))
+            rr = system.combine(along_next, k.next_u, eta / k.beta, r)
             yield Step(sqrt(rr))
         older_zeta, zeta = zeta, eta / k.gamma
         x.step(zeta * k.c, w_bar)  # the direction is c·w̄ + s·v, and s·v = z/γ

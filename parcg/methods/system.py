@@ -1,13 +1,12 @@
 """What a method works with: the operations of the papers, on distributed vectors."""
 
 import math
+from contextlib import AbstractContextManager
 from time import perf_counter
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from parcg.arrays import Vector, power_of_two, zeros
-from parcg.kernels.vectors import axpy, dot, real_dot, xpay
+from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import Action
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.base import Inverse
@@ -80,6 +79,10 @@ class System:
             sizes.append(power_of_two(size) if 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf else 1.0)
         self.size_of_A, self._size_of_inverse = sizes
 
+    def unbalanced(self, alpha: float, beta: float, rz: float) -> tuple[float, float, float]:
+        """CG's coefficients as they would be for A and M as given."""
+        return alpha / self.size_of_A / self._size_of_inverse, beta, rz * self._size_of_inverse
+
     def vector(self) -> Vector:
         """A new zero vector like x."""
         return zeros(self.A.columns._count, self.dtype)
@@ -93,14 +96,19 @@ class System:
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """The real parts of up to six inner products."""
-        return self.sums(*(real_dot(u, v) for u, v in pairs))
+        return self.A.rows._dots(*pairs)
+
+    def dots_meanwhile(self, *pairs: tuple[Vector, Vector]) -> AbstractContextManager[list[float]]:
+        """`dots`, summed over the ranks while the block runs."""
+        return self.team.sums_meanwhile(*[real_dot(u, v) for u, v in pairs])
+
+    def combine(self, a: float, x: Vector, b: float, y: Vector) -> float:
+        """y = ax + by. Returns y·y."""
+        return self.sums(combine_and_measure(a, x, b, y))[0]
 
     def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
         """Up to three inner products, each conjugating its first vector. Real in a real problem."""
-        if self.dtype.kind != "c":
-            return self.dots(*pairs)
-        parts = self.sums(*np.array([dot(u, v) for u, v in pairs]).view(np.float64))
-        return np.array(parts).view(np.complex128).tolist()
+        return self.A.rows._complex_dots(*pairs) if self.dtype.kind == "c" else self.dots(*pairs)
 
     def multiply(self, x: Vector, y: Vector, adjoint: bool = False) -> None:
         """y = Ax, or Aᴴx."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, require_finite
 from parcg.errors import InputError, whole_number
-from parcg.kernels.vectors import dot, largest_part, real_dot, scaled_square_sum
+from parcg.kernels.vectors import dot, largest_part, real_dot
 from parcg.parallel.exchange import Route, overlaps
 from parcg.parallel.mpi import MPI
 from parcg.parallel.team import Team
@@ -63,28 +63,41 @@ class Layout:
 
     def dot(self, u: Any, v: Any) -> Any:
         """The inner product of two distributed vectors, conjugating the first."""
-        mine: Any = 0.0
-        try:
-            mine = dot(as_vector(u, self._count, "u"), as_vector(v, self._count, "v"))
-        except InputError as error:
-            self._team.defer(error)
-        real, imaginary, is_complex = self._team.sums(mine.real, mine.imag, float(type(mine) is complex))
-        return complex(real, imaginary) if is_complex else real
+        u, v = self._quietly(u, "u"), self._quietly(v, "v")
+        if len(u) != len(v):
+            u = v = np.empty(0)
+        # Complex on all ranks alike, whatever this one was given.
+        value = self._complex_dots((u, v))[0]
+        return value if self._team.any("c" in (u.dtype.kind, v.dtype.kind)) else value.real
 
     def norm(self, v: Any) -> float:
         """The 2-norm of a distributed vector, free of overflow and underflow."""
-        try:
-            v = as_vector(v, self._count, "v")
-        except InputError as error:
-            self._team.defer(error)
-            v = np.empty(0)
-        (squares,) = self._team.sums(real_dot(v, v))
+        v = self._quietly(v, "v")
+        (squares,) = self._dots((v, v))
         if 1e-250 < squares < math.inf or math.isnan(squares):
             return math.sqrt(squares)
         largest = self._team.max(largest_part(v))
         if largest in (0.0, math.inf):
             return largest
-        return largest * math.sqrt(self._team.sums(scaled_square_sum(v, largest))[0])
+        v = (v.view(REAL) / largest).view(v.dtype)
+        return largest * math.sqrt(self._dots((v, v))[0])
+
+    def _quietly(self, values: Any, name: str) -> Vector:
+        """The user's entries. If they are unfit, the next sum raises the error."""
+        try:
+            return as_vector(values, self._count, name)
+        except InputError as error:
+            self._team.defer(error)
+            return np.empty(0)
+
+    def _dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """The real parts of up to six inner products."""
+        return self._team.sums(*[real_dot(u, v) for u, v in pairs])
+
+    def _complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
+        """Up to three inner products."""
+        parts = self._team.sums(*np.array([dot(u, v) for u, v in pairs], COMPLEX).view(REAL))
+        return np.array(parts).view(COMPLEX).tolist()
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -9,4 +9,9 @@ except (ImportError, RuntimeError) as error:
         f"mpi4py said: {str(error).partition(chr(10))[0]}"
     ) from error
 
-__all__ = ["MPI"]
+__all__ = ["MPI", "library"]
+
+
+def library() -> str:
+    """The name and version of the MPI library."""
+    return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())

@@ -63,6 +63,34 @@ class Team:
             self._raise_everywhere()
         return totals[_FIRST_VALUE:slot]
 
+    @contextmanager
+    def sums_meanwhile(self, *values: float) -> Iterator[list[float]]:
+        """`sums`, by an Iallreduce that runs beside the block. The list is filled when the block ends."""
+        mine, totals = np.array([*self._mine[:_FIRST_VALUE], *values]), np.empty(_FIRST_VALUE + len(values))
+        sums: list[float] = []
+        started = perf_counter()
+        request = self.comm.Iallreduce(mine, totals)
+        self.reduction_seconds += perf_counter() - started
+        try:
+            yield sums
+        finally:
+            started = perf_counter()
+            request.Wait()
+            self.reduction_seconds += perf_counter() - started
+        sums += totals[_FIRST_VALUE:].tolist()
+        self._hear(totals)
+
+    def sum_integers(self, values: Vector) -> Vector:
+        """The sum of an int64 array, in one Allreduce that also carries deferred errors."""
+        totals = self.sum_array(np.append(np.array(self._mine[:_FIRST_VALUE], np.int64), values))
+        self._hear(totals)
+        return totals[_FIRST_VALUE:].reshape(values.shape)
+
+    def _hear(self, totals: Vector) -> None:
+        self._totals[_SIGNAL] = float(totals[_SIGNAL])
+        if totals[_FAILED]:
+            self._raise_everywhere()
+
     def sum_array(self, values: Vector) -> Vector:
         """The sum over the ranks of an array of any length and type."""
         started = perf_counter()

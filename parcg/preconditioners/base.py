@@ -94,6 +94,7 @@ class Preconditioner:
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _name: ClassVar[str]
     _needs_hermitian: ClassVar[bool] = False
+    _is_reproducible: ClassVar[bool] = False
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
         """Collective."""
@@ -122,7 +123,8 @@ class Preconditioner:
             raise InputError(f'the preconditioner "{self._name}" needs Operator(..., diagonal=...)')
         with A.rows._team.together():
             if not A.diagonal.all():
-                row = A.rows.start + int(np.argmin(A.diagonal != 0))
+                k = int(np.argmin(A.diagonal != 0))
+                row = A.rows.start + k if A.given_numbers is None else A.given_numbers[k]
                 raise InputError(
                     f"row {row} (counting from 0) has a zero or missing diagonal entry, by which the "
                     f'preconditioner "{self._name}" would divide'

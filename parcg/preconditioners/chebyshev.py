@@ -22,6 +22,7 @@ class Chebyshev(Preconditioner):
 
     degree: int = 4
     _name = "chebyshev"
+    _is_reproducible = True
     _needs_hermitian = True
 
     def __post_init__(self) -> None:

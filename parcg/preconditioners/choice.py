@@ -7,6 +7,7 @@ import numpy as np
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action, LinearMap
 from parcg.matrix.share import Share
+from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 from parcg.preconditioners.block_jacobi import BlockJacobi
@@ -58,6 +59,11 @@ def build(resolved: Any, A: Action, problem: Problem, previous: Inverse | None =
             f'cgls needs a preconditioner for AᴴA, and "{resolved}" is one for A: '
             'use "jacobi", None or a function'
         )
+    if isinstance(A.rows, ExactLayout) and not resolved._is_reproducible:
+        raise InputError(
+            f'the preconditioner "{resolved}" depends on how the rows are split, so it cannot be '
+            'reproducible: use "jacobi", "chebyshev" or None'
+        )
     if resolved._needs_hermitian and A.asymmetry is not None:
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
@@ -73,7 +79,7 @@ def _automatic(A: Action, problem: Problem) -> Preconditioner | None:
         return Equilibration()
     if A.diagonal is None or A.rows._team.any(not A.diagonal.all()):
         return None
-    if not has_entries or problem is Problem.STATIONARY:
+    if not has_entries or problem is Problem.STATIONARY or isinstance(A.rows, ExactLayout):
         return Jacobi()
     if problem is not Problem.DEFINITE:
         return ILU()

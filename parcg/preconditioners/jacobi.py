@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcg.arrays import REAL, Vector
-from parcg.kernels.vectors import correct_and_divide
+from parcg.kernels.vectors import correct_and_divide, divide
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
-from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner, Problem
+from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Jacobi(Preconditioner):
     """
 
     _name = "jacobi"
+    _is_reproducible = True
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
         if problem is Problem.LEAST_SQUARES:
@@ -37,6 +38,7 @@ class Equilibration(Preconditioner):
     """
 
     _name = "equilibration"
+    _is_reproducible = True
     _needs_hermitian = True
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
@@ -53,7 +55,7 @@ class Equilibration(Preconditioner):
         return Diagonal(np.where(roots > 0, roots**2, 1.0))
 
 
-class Diagonal(FusedInverse):
+class Diagonal(Inverse):
     """The inverse of a diagonal M, or of the identity."""
 
     def __init__(self, divisors: Vector | None = None) -> None:
@@ -61,6 +63,9 @@ class Diagonal(FusedInverse):
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         return correct_and_divide(self.divisors, r, alpha, z)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        divide(r, self.divisors, z)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         np.divide(r, 1.0 if self.divisors is None else self.divisors.conj(), out=z)

@@ -16,6 +16,7 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.parallel.files import remove_drafts, require_writable
 from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
+from parcg.solver.working import Working
 
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
@@ -32,7 +33,11 @@ class Saved:
 class Checkpoint:
     """One solve's checkpoint. A wish to save travels with the sums that the method makes anyway."""
 
-    def __init__(self, path: str, interval: float, A: LinearMap, b: Vector, solver: str) -> None:
+    def __init__(
+        self, path: str, interval: float, A: LinearMap, working: Working, b: Vector, solver: str
+    ) -> None:
+        """A, b and the file are in the user's numbering."""
+        self._working = working
         self.path, self._interval, self._layout, self._team = path, interval, A.columns, A.rows._team
         require_writable(path, self._team)
         # Probes, since the bits of a computed b or product differ from one rank count to another.
@@ -56,6 +61,7 @@ class Checkpoint:
             return None
         tables, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
         same_steps = all(facts[name] == self._facts[name] for name in ("solver", "split"))
+        vectors = {name: self._working.inward(vector) for name, vector in vectors.items()}
         return Saved(tables, vectors, facts["recurrence"] if same_steps else None)
 
     def _require_same_system(self, facts: dict[str, Any]) -> None:
@@ -101,8 +107,9 @@ class Checkpoint:
     def save(self, state: Saved, must: bool) -> None:
         """Unless it `must` succeed, a save that fails does not end a solve that may yet finish."""
         facts = self._facts | {"recurrence": state.recurrence}
+        vectors = {name: self._working.outward(vector) for name, vector in state.vectors.items()}
         try:
-            checkpoint_file.save(self.path, self._layout, facts, state.tables, state.vectors)
+            checkpoint_file.save(self.path, self._layout, facts, state.tables, vectors)
         except FileError as error:
             if must:
                 raise

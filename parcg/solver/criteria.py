@@ -115,7 +115,7 @@ class ErrorTest(ResidualTest):
         system.precondition(r / unit, z)
         system.multiply(z, Az)
         rz, zAz = system.dots((r / unit, z), (z, Az))
-        drop = abs(rz * (rz / zAz)) if zAz else math.inf
+        drop = abs(rz * (rz / zAz)) / system.size_of_A if zAz else math.inf
         at_least = math.sqrt(drop / (abs(energy(system, x, r, unit)) + drop or 1.0))
         known = self.coefficients is not None and self.coefficients.steps
         return max(at_least, min(self.coefficients.final_error(), 1.0) if known else 1.0)  # type: ignore[union-attr]

@@ -15,23 +15,12 @@ from parcg.solver.checkpoint import Checkpoint, Saved
 from parcg.solver.coefficients import Coefficients
 from parcg.solver.criteria import ResidualTest, energy
 from parcg.solver.nullspace import NullSpace
+from parcg.solver.state import State
 
 _PATIENCE = 3  # restarts in a row that may fail to help
 _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
 _PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
 _WANDERINGS = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
-
-
-class State:
-    """What a callback is shown: `iteration`, `residual_norm` (as the recurrence gives it) and `x`."""
-
-    def __init__(self, iteration: int, residual_norm: float, x: Iterate) -> None:
-        self.iteration, self.residual_norm, self._x = iteration, residual_norm, x
-
-    @property
-    def x(self) -> Vector:
-        """A copy of this rank's entries of the iterate, made when it is asked for."""
-        return self._x.values.copy()
 
 
 @dataclass
@@ -194,7 +183,7 @@ class Run:
 
     def _call(self, callback: Callable[[State], Any]) -> None:
         try:
-            callback(State(self.iterations, self.history[-1], self.x))
+            callback(State(self.iterations, self.history[-1], lambda: self.x.values))
         except Exception as error:
             self.system.team.defer(error)
 

@@ -34,6 +34,7 @@ class Result:
     """The most by which the preconditioner raised a diagonal, as a fraction of it."""
     hierarchy: str | None
     """With AMG, a table of the levels."""
+    _own_timings: dict[str, float]
     _coefficients: Coefficients | None
 
     @property

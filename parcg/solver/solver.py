@@ -12,7 +12,9 @@ import numpy as np
 from parcg.arrays import EPSILON, Vector
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.partition import PARTITIONS
 from parcg.methods import METHODS
+from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import System
 from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
@@ -21,11 +23,13 @@ from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint
 from parcg.solver.checks import require_suitable
 from parcg.solver.criteria import ErrorTest, LeastSquaresTest, ResidualTest
-from parcg.solver.driver import Run, State
+from parcg.solver.driver import Run
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
+from parcg.solver.state import State
 from parcg.solver.threads import one_blas_thread
+from parcg.solver.working import Working
 
 
 class Solver:
@@ -44,6 +48,8 @@ class Solver:
         check: bool = True,
         method_options: Mapping[str, Any] | None = None,
         error_rtol: float | None = None,
+        partition: str | None = None,
+        reproducible: bool = False,
         nullspace: Any = None,
         checkpoint: Any = None,
         checkpoint_interval: float = 600.0,
@@ -56,6 +62,10 @@ class Solver:
                 raise InputError(f"the method {method!r} is unknown: choose from {', '.join(METHODS)}")
             if callback is not None and not callable(callback):
                 raise InputError(f"callback must be a function, not {callback!r}")
+            if partition not in (None, *PARTITIONS):
+                raise InputError(
+                    f"partition must be None or one of {', '.join(PARTITIONS)}, not {partition!r}"
+                )
             name = choice.name_of(preconditioner)
             self._interval = real_number(checkpoint_interval, "checkpoint_interval")
             self._rtol, self._atol = real_number(rtol, "rtol"), real_number(atol, "atol")
@@ -71,6 +81,8 @@ class Solver:
             error_rtol=self._error_rtol,
             maxiter=self._maxiter,
             check=bool(check),
+            partition=partition,
+            reproducible=bool(reproducible),
             nullspace=nullspace is not None,
             checkpoint=checkpoint is not None,
         )
@@ -80,20 +92,40 @@ class Solver:
             raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')
         if nullspace is not None and self._method.problem is Problem.LEAST_SQUARES:
             raise InputError("cgls finds a least-squares solution by itself, and takes no nullspace")
+        if reproducible and not self._method.can_be_reproducible:
+            raise InputError(f"{method} cannot be reproducible: some of its sums depend on the split")
+        if reproducible and partition in ("metis", "boxes"):
+            raise InputError(
+                f'partition="{partition}" depends on the rank count, so it cannot be reproducible'
+            )
         self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
-        self._preconditioner, self._callback, self._check = preconditioner, callback, check
-        self._given_nullspace, self._checkpoint_is_spent = nullspace, False
+        started = perf_counter()
+        self._working = working = Working(A, partition, bool(reproducible))
+        self._system_type, self._variant = ReproducibleSystem if reproducible else System, ""
+        if partition or reproducible:
+            self._variant = f", {partition}, {bool(reproducible)}"
+        if "directions" in self._options:
+            self._options["directions"] = [working.inward(v) for v in self._options["directions"]]
+        self._preconditioner, self._callback = (
+            working.preconditioner(preconditioner),
+            working.callback(callback),
+        )
+        self._given_nullspace = working.vectors(nullspace, "nullspace")
+        self._check, self._checkpoint_is_spent = check, False
         self.refresh()
+        self._setup_seconds = perf_counter() - started
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`."""
-        started, A, problem = perf_counter(), self._A._action, self._method.problem
-        require_suitable(A, self._name)
-        previous = getattr(self, "_inverse", None)
+        started, problem = perf_counter(), self._method.problem
+        require_suitable(self._A._action, self._name)
+        A, previous = self._working.follow(), getattr(self, "_inverse", None)
         self._recipe = choice.resolve(self._preconditioner, A, problem)
         with one_blas_thread():
             self._inverse = choice.build(self._recipe, A, problem, previous)
-        self._nullspace = None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._A)
+        self._nullspace = (
+            None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
+        )
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
         self._memory: dict[Any, Any] = {"of": A}
         self._setup_seconds = perf_counter() - started
@@ -108,15 +140,16 @@ class Solver:
         A, team = self._A._action, self._team
         if A.dtype != self._built_type:
             self.refresh()
-        started, halo_before, reductions_before = perf_counter(), A.halo_seconds, team.reduction_seconds
+        started, reductions_before = perf_counter(), team.reduction_seconds
         require_suitable(A, self._name)
+        halo_before = self._working.follow().halo_seconds
         b = A.rows._vector(b, "b", finite=True)
         if team.any(x0 is not None):
             x0 = A.columns._vector(np.zeros(A.columns._count) if x0 is None else x0, "x0", finite=True)
         with one_blas_thread():
             run, reason = self._run(b, x0)
         system = run.system
-        halo = A.halo_seconds - halo_before
+        halo = system.A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
             "solve": perf_counter() - started,
@@ -127,7 +160,7 @@ class Solver:
         }
         slowest = team.max_array(np.array(list(timings.values()))).tolist()
         result = Result(
-            x=run.x.values,
+            x=self._working.outward(run.x.values),
             reason=reason,
             iterations=run.iterations,
             residual_norm=run.test.norm,
@@ -138,6 +171,7 @@ class Solver:
             preconditioner=choice.name_of(self._recipe),
             shift=self._shift,
             hierarchy=self.hierarchy,
+            _own_timings=timings,
             _coefficients=run.coefficients,
         )
         if self._check and not result.converged:
@@ -145,17 +179,20 @@ class Solver:
         return result
 
     def _run(self, b: Vector, x0: Vector | None) -> tuple[Run, Reason]:
-        A, checkpoint, saved = self._A._action, None, None
+        working, A, checkpoint, saved = self._working, self._working._action, None, None
         if self._path is not None:
             options = {name: value for name, value in self._options.items() if name != "directions"}
             steps = f"{self._name} {options}, {choice.name_of(self._recipe)}, {self._error_rtol is None}"
-            checkpoint = Checkpoint(self._path, self._interval, self._A, b, steps)
+            checkpoint = Checkpoint(self._path, self._interval, self._A, working, b, steps + self._variant)
             saved = None if self._checkpoint_is_spent else checkpoint.load()
+        b, x0 = working.inward(b), None if x0 is None else working.inward(x0)
         parts = A, b, x0, self._nullspace, *self._options.get("directions", ()), saved and saved.vectors["x"]
         dtype = np.result_type(*(part.dtype for part in parts if part is not None))  # type: ignore[union-attr]
         if self._memory["of"] is not A:  # the matrix has been updated
             self._memory = {"of": A}
-        system = System(A, self._inverse, self._right_hand_side(b.astype(dtype, copy=False)), self._memory)
+        system = self._system_type(
+            A, self._inverse, self._right_hand_side(b.astype(dtype, copy=False)), self._memory
+        )
         if self._method.balanced:
             system.balance()
         method = partial(self._method.steps, **self._options)
@@ -170,12 +207,12 @@ class Solver:
         return run, reason
 
     def _right_hand_side(self, b: Vector) -> Vector:
-        norm = self._A.rows.norm(b)
+        norm = self._working.rows.norm(b)
         if math.isinf(norm):
             raise InputError("the norm of b overflows: scale the system down")
         if self._nullspace is not None:
             self._nullspace.project(b := b.copy())
-            if self._A.rows.norm(b) <= 4 * EPSILON * norm:  # only rounding is left
+            if self._working.rows.norm(b) <= 4 * EPSILON * norm:  # only rounding is left
                 b.fill(0.0)
         return b
 
@@ -200,6 +237,8 @@ def solve(
     check: bool = True,
     method_options: Mapping[str, Any] | None = None,
     error_rtol: float | None = None,
+    partition: str | None = None,
+    reproducible: bool = False,
     nullspace: Any = None,
     checkpoint: Any = None,
     checkpoint_interval: float = 600.0,
@@ -215,6 +254,10 @@ def solve(
 
     `method_options` holds a method's own: {"smoothed": True} for "cg", for instance. With `error_rtol`,
     CG stops on its estimate of the relative A-norm error, and `rtol` and `atol` are not used.
+
+    `partition` is "rcm", "metis", or for a gallery matrix "boxes": the solve then runs on a renumbered
+    copy with smaller halos, and vectors keep your numbering. With `reproducible`, x and the history have
+    the same bits at every rank count and row split.
 
     `nullspace` is "constant", a vector, a list of vectors, or an array with one a column. b is then
     projected onto the range of A, and x is the least-squares solution of least norm.

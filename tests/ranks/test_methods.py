@@ -273,3 +273,9 @@ def test_parcg_reaches_the_tolerance_wherever_scipy_truly_does(path):
             )
             print(path.stem, reached, method, preconditioner, repr(result))
             assert peer_reaches(A, b, x) if result.converged else not reached
+
+
+@pytest.mark.parametrize("method", ["single-reduction-cg", "pipelined-cg"])
+@pytest.mark.parametrize("preconditioner", [None, "ic", "chebyshev"])
+def test_one_reduction_an_iteration(preconditioner, method):
+    assert collectives_per_iteration(laplacian(50, 50), method=method, preconditioner=preconditioner) == 1

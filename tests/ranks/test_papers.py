@@ -25,7 +25,16 @@ from parcg import Reason
 # Hestenes and Stiefel 1952, section 19, example 1.
 EXAMPLE = np.array([[1, 2, -1, 1], [2, 5, 0, 2], [-1, 0, 6, 0], [1, 2, 0, 3.0]])
 like_cg = pytest.mark.parametrize(
-    "method", ["cg", "flexible-cg", "conjugate-directions", "hyperbolic-cg", "bicg"]
+    "method",
+    [
+        "cg",
+        "single-reduction-cg",
+        "pipelined-cg",
+        "flexible-cg",
+        "conjugate-directions",
+        "hyperbolic-cg",
+        "bicg",
+    ],
 )
 
 
@@ -207,6 +216,20 @@ def test_error_rtol_on_public_matrices():
     assert len(misses) <= 3, misses
 
 
+def error_history(path, **keywords):
+    """The A-norm error over its start, for the solution ones/√n."""
+    D = parcg.read_matrix(path)
+    solution = np.full(D.rows.stop - D.rows.start, D.shape[0] ** -0.5)
+    b = mine(scipy.io.mmread(path).tocsr() @ whole(solution), D.rows)
+    errors = [D.rows.dot(solution, b)]
+
+    def measure(state):
+        errors.append(D.rows.dot(error := state.x - solution, D @ error))
+
+    parcg.solve(D, b, rtol=0, check=False, callback=measure, **keywords)
+    return np.sqrt(abs(np.array(errors)) / errors[0])
+
+
 # From the data of T. Chen and E. Carson, "Predict-and-recompute conjugate gradient variants": the first
 # iteration of CG whose A-norm error has fallen by 1e-5, without a preconditioner and with Jacobi.
 CHEN_CARSON = {
@@ -219,16 +242,32 @@ CHEN_CARSON = {
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @each_file(*(f"spd/{name}.mtx" for name in CHEN_CARSON))
 def test_iteration_counts_of_chen_and_carson(path):
-    D = parcg.read_matrix(path)
-    solution = np.full(D.rows.stop - D.rows.start, D.shape[0] ** -0.5)
-    b = mine(scipy.io.mmread(path).tocsr() @ whole(solution), D.rows)
     for preconditioner, expected in zip((None, "jacobi"), CHEN_CARSON[path.stem], strict=True):
-        errors = [D.rows.dot(solution, b)]
-
-        def measure(state, errors=errors):
-            errors.append(D.rows.dot(state.x - solution, D @ (state.x - solution)))
-
         if expected:
-            keywords = {"rtol": 0, "maxiter": int(1.2 * expected), "check": False, "callback": measure}
-            parcg.solve(D, b, preconditioner=preconditioner, **keywords)
-            assert np.argmax(np.array(errors) <= 1e-10 * errors[0]) == pytest.approx(expected, rel=0.03)
+            errors = error_history(path, preconditioner=preconditioner, maxiter=int(1.2 * expected))
+            assert np.argmax(errors <= 1e-5) == pytest.approx(expected, rel=0.03)
+
+
+# From the same data, with Jacobi: the iteration at which the A-norm error has fallen by 1e-5, and the
+# logarithm of the least error within a limit, for the single-reduction and predict-and-recompute forms.
+VARIANTS = {
+    "1138_bus": (1300, 734, 734, -12.75, -12.65), "bcsstk03": (250, 118, 121, -14.11, -13.50),
+    "bcsstk14": (800, 198, 198, -14.73, -14.36), "bcsstk16": (320, 132, 132, -14.51, -14.20),
+    "bcsstk17": (3800, 2205, 2216, -13.71, -13.32), "bcsstk27": (380, 173, 174, -14.41, -14.03),
+    "nos1": (900, 314, 326, -12.79, -12.28), "nos3": (350, 186, 186, -13.42, -13.53),
+    "nos4": (120, 67, 67, -14.39, -14.14), "nos6": (130, 71, 71, -12.00, -12.14),
+    "nos7": (200, 67, 67, -9.21, -9.41), "s1rmq4m1": (1000, 595, 597, -13.86, -13.65),
+    "s3rmt3m3": (40000, 10248, 10404, -11.77, -11.95),
+}  # fmt: skip
+
+
+@pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
+@each_file(*(f"spd/{name}.mtx" for name in VARIANTS))
+def test_the_variants_keep_the_speed_and_accuracy_of_chen_and_carson(path):
+    limit, *figures = VARIANTS[path.stem]
+    for method, count, digits in zip(
+        ("single-reduction-cg", "pipelined-cg"), figures[:2], figures[2:], strict=True
+    ):
+        errors = error_history(path, method=method, preconditioner="jacobi", maxiter=limit)
+        assert np.argmax(errors <= 1e-5) == pytest.approx(count, rel=0.1)
+        assert np.log10(errors.min()) <= digits + 1

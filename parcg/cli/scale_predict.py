@@ -1,0 +1,93 @@
+"""`parcg scale predict`."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+from parcg.cli import display
+from parcg.cli.problem import load_matrix, model_problem
+from parcg.cli.table import table
+from parcg.errors import InputError, real_number
+from parcg.parallel.team import Team
+from parcg.study import loads
+from parcg.study.model import FORMS, Computing, Network, measure_network, predict
+from parcg.study.plan import split_source
+
+_RANKS = [1, 2, 4, 8, 16, 64, 256, 1024, 4096, 16_384, 65_536, 100_000]
+
+
+def run(arguments: Namespace) -> int:
+    team = Team.of(None)
+    network, origin = _network(arguments, team)
+    name, sides, _ = split_source(arguments.source)
+    if arguments.partition == "boxes":
+        if not sides:
+            raise InputError("--partition boxes needs a model problem")
+        A = model_problem(
+            arguments.source, largest_side=1000 if len(sides) == 2 else 40 if "elast" in name else 100
+        )
+        nodes, load_of = math.prod(sides), loads.of_boxes(A, sides, corners="elast" in name)
+    else:
+        A = load_matrix(arguments)
+        if A.rows != A.columns:
+            raise InputError("the prediction is for CG, which needs a square matrix")
+        nodes, load_of = A.shape[0] // A.block_size, loads.of_matrix(A, arguments.partition)
+    with team.together():  # all ranks at once, so that they compete for memory as they will in a job
+        computing = Computing(A, arguments.preconditioner)
+
+    def predictions() -> list[dict[str, Any]]:
+        rows = []
+        for ranks in arguments.ranks or [ranks for ranks in _RANKS if ranks <= max(nodes, 1)]:
+            load = load_of(ranks)
+            times = {form: predict(form, ranks, load, A.dtype.itemsize, computing, network) for form in FORMS}
+            rows.append({"ranks": ranks, "halo": load.halo, "neighbours": load.neighbours, "seconds": times})
+        return rows
+
+    rows = team.on_first(predictions)
+    # Scaling has stopped where more ranks give less than half of the speed-up that they could.
+    steps = zip(rows, rows[1:], strict=False)
+    stop = next(
+        (
+            a["ranks"]
+            for a, b in steps
+            if a["seconds"]["cg"] / b["seconds"]["cg"] < (1 + b["ranks"] / a["ranks"]) / 2
+        ),
+        None,
+    )
+    pays = next((row["ranks"] for row in rows if min(FORMS, key=row["seconds"].get) == "pipelined-cg"), None)
+    record = {"source": arguments.source, "prediction": True, **network._asdict(), "rows": rows}
+    record |= {"cg_scales_up_to": stop, "pipelining_pays_from": pays}
+    cells = [
+        (
+            f"{row['ranks']:,}",
+            f"{row['halo']:,}",
+            str(row["neighbours"]),
+            *(f"{1e3 * t:.3g}" for t in row["seconds"].values()),
+        )
+        for row in rows
+    ]
+    lines = [
+        f"Prediction, not measurement: ms an iteration for {arguments.source}, "
+        f"preconditioner {arguments.preconditioner}",
+        f"  latency {1e6 * network.latency:.3g} us and bandwidth "
+        f"{network.bandwidth / 1e9:.3g} GB/s ({origin})",
+        *table([("ranks", "halo", "neighbours", *FORMS), *cells]),
+        f"Predicted: cg scales well {f'up to {stop:,} rank(s)' if stop else 'over all these rank counts'}; "
+        f"pipelined-cg is the fastest {f'from {pays:,} ranks' if pays else 'at none of them'}.",
+    ]
+    display.show(arguments, record, lines)
+    return 0
+
+
+def _network(arguments: Namespace, team: Team) -> tuple[Network, str]:
+    given = {
+        name: getattr(arguments, name) for name in Network._fields if getattr(arguments, name) is not None
+    }
+    given = {name: real_number(value, name, 1e-12) for name, value in given.items()}
+    if len(given) == 2:
+        return Network(**given), "given"
+    if team.size == 1:
+        raise InputError("give --latency and --bandwidth, or launch this on 2 ranks to measure them")
+    return measure_network(team)._replace(
+        **given
+    ), f"{''.join(given)} given" if given else "measured between two ranks"

@@ -1,0 +1,81 @@
+"""Loops whose results do not depend on how the rows are split.
+
+A sum is taken on a fixed grid of binary places, as in Demmel and Nguyen's binned summation: each term is
+cut into whole-number slices of BIN_BITS bits, and whole numbers add up exactly in any order.
+"""
+
+import math
+
+import numpy as np
+from numba import int64, uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_kernel
+
+BIN_BITS, BINS, KEPT = 30, 71, 3
+LOWEST_PLACE = -1080
+"""Bin k counts units of 2^(LOWEST_PLACE + k·BIN_BITS)."""
+BATCH = 1024
+_MAGNITUDE, _RADIX = 2**63 - 1, 2.0**BIN_BITS
+
+
+@summing_kernel
+def _slices(terms: Vector, count: int, scale: float) -> tuple[float, float, float]:
+    """Every operation here is exact, so the compiler may reorder them."""
+    high = middle = low = 0.0
+    for k in range(count):
+        rest = terms[k] * scale
+        high += np.rint(rest)
+        rest = (rest - np.rint(rest)) * _RADIX
+        middle += np.rint(rest)
+        low += np.rint((rest - np.rint(rest)) * _RADIX)
+    return high, middle, low
+
+
+@strict_kernel
+def bin_products(u: Vector, v: Vector, terms: Vector, bits: Indices, sums: Indices, tops: Indices) -> None:
+    """Add the real products uᵢvᵢ to the bins `sums`, and count in `tops` each batch's highest bin.
+
+    `terms` is room for a batch, and `bits` the same memory as int64. A NaN or an infinity counts in tops[0].
+    """
+    start, n = ZERO, uint64(len(u))
+    while start < n:
+        count, largest = min(uint64(BATCH), n - start), 0
+        for k in range(count):
+            terms[k] = u[start + k] * v[start + k]
+        for k in range(count):
+            largest = max(largest, bits[k] & _MAGNITUDE)
+        start += count
+        if largest >> 52 == 2047:
+            tops[0] += 1
+        elif largest:
+            # The terms are below half a unit of the next bin up, so they would add nothing to it.
+            top = max(((largest >> 52) - 1022 - LOWEST_PLACE) // BIN_BITS, KEPT - 1)
+            high, middle, low = _slices(terms, count, math.ldexp(1.0, -(LOWEST_PLACE + top * BIN_BITS)))
+            sums[top] += int64(high)
+            sums[top - 1] += int64(middle)
+            sums[top - 2] += int64(low)
+            tops[top] += 1
+
+
+@strict_kernel
+def multiply_inner_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    """y = Ax, each row summed from left to right."""
+    for i in range(uint64(len(y))):
+        total = 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            total += values[k] * x[indices[k]]
+        y[i] = total
+
+
+@strict_kernel
+def multiply_boundary_rows(
+    rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, ghosts: Vector, y: Vector
+) -> None:
+    """The same for the listed rows, whose columns go on past x into the ghosts."""
+    n = uint64(len(x))
+    for m in range(uint64(len(rows))):
+        total = 0.0
+        for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
+            total += values[k] * (x[indices[k]] if indices[k] < n else ghosts[indices[k] - n])
+        y[rows[m]] = total

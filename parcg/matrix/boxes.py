@@ -1,0 +1,60 @@
+"""A regular grid cut into a box for each rank. Points and boxes are numbered with the first axis fastest."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parcg.arrays import Indices, pointers
+
+
+class Boxes:
+    def __init__(self, sides: tuple[int, ...], count: int) -> None:
+        def cost(cuts: tuple[int, ...]) -> tuple[float, ...]:
+            """Few empty boxes, then little surface, then long runs along the first axis."""
+            filled = math.prod(map(min, cuts, sides))
+            return -filled, sum((c - 1) / side for c, side in zip(cuts, sides, strict=True)), *cuts
+
+        self.sides, self.cuts = sides, min(_factorisations(count, len(sides)), key=cost)
+        self.bounds = [np.arange(c + 1) * side // c for c, side in zip(self.cuts, sides, strict=True)]
+
+    def extents(self) -> Indices:
+        """The sides of every box, of shape (dimensions, boxes)."""
+        lengths = np.meshgrid(*map(np.diff, self.bounds), indexing="ij")
+        return np.array([each.ravel(order="F") for each in lengths])
+
+    def points_of(self, box: int) -> Indices:
+        place = np.unravel_index(box, self.cuts, order="F")
+        axes = (np.arange(bounds[k], bounds[k + 1]) for bounds, k in zip(self.bounds, place, strict=True))
+        return np.ravel_multi_index(np.meshgrid(*axes, indexing="ij"), self.sides, order="F").ravel(order="F")
+
+    def new_numbers(self, points: Indices) -> Indices:
+        """Their numbers when the grid is counted box by box."""
+        box, within, points_before = np.zeros_like(points), np.zeros_like(points), np.ones_like(points)
+        boxes_before = 1
+        for along, bounds in zip(np.unravel_index(points, self.sides, order="F"), self.bounds, strict=True):
+            k = np.searchsorted(bounds, along, side="right") - 1
+            box, within = box + boxes_before * k, within + points_before * (along - bounds[k])
+            boxes_before, points_before = boxes_before * (len(bounds) - 1), points_before * np.diff(bounds)[k]
+        return pointers(self.extents().prod(axis=0))[box] + within
+
+    def halos(self, corners: bool) -> tuple[Indices, Indices]:
+        """Each box's halo points and neighbours, for a star stencil or for one with `corners`."""
+        inner = ((bounds[:-1] > 0).astype(int) + (bounds[1:] < bounds[-1]) for bounds in self.bounds)
+        faces = np.array([each.ravel(order="F") for each in np.meshgrid(*inner, indexing="ij")])
+        extents = self.extents()
+        volumes = extents.prod(axis=0)
+        if corners:
+            halos, neighbours = (extents + faces).prod(axis=0) - volumes, (1 + faces).prod(axis=0) - 1
+        else:
+            halos, neighbours = (faces * volumes // np.maximum(extents, 1)).sum(axis=0), faces.sum(axis=0)
+        return halos * (volumes > 0), neighbours * (volumes > 0)
+
+
+def _factorisations(count: int, factors: int) -> Iterator[tuple[int, ...]]:
+    if factors == 1:
+        yield (count,)
+        return
+    small = [d for d in range(1, math.isqrt(count) + 1) if count % d == 0]
+    for first in {*small, *(count // d for d in small)}:
+        yield from ((first, *rest) for rest in _factorisations(count // first, factors - 1))

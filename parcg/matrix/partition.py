@@ -1,0 +1,102 @@
+"""Renumber a square matrix so that the ranks' halos are small."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, pointers
+from parcg.errors import InputError
+from parcg.matrix.assembly import assemble, move_rows
+from parcg.matrix.boxes import Boxes
+from parcg.matrix.csr import from_entries
+from parcg.matrix.share import Share
+from parcg.parallel.halo import Halo
+from parcg.parallel.layout import Layout
+
+PARTITIONS = ("rcm", "metis", "boxes")
+
+
+def balanced_counts(lengths: Indices, parts: int) -> Indices:
+    """Cut rows of these lengths into ranges of nearly equal entries."""
+    before = pointers(lengths)
+    cuts = np.searchsorted((before[:-1] + before[1:]) / 2, np.arange(1, parts) * (before[-1] / parts))
+    return np.diff([0, *cuts, len(lengths)])
+
+
+def order_graph(graph: sp.csr_array, kind: str, parts: int) -> tuple[Indices, Indices]:
+    """The old number of each node in its new order, and how many go to each part. Local."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
+
+    lengths = np.diff(graph.indptr)
+    graph = sp.csr_array(sp.triu(graph + graph.T, 1))
+    graph = sp.csr_array(graph + graph.T)
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    order = (
+        reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64) if len(lengths) else np.arange(0)
+    )
+    if kind == "rcm":
+        return order, balanced_counts(lengths[order], parts)
+    try:
+        import pymetis
+    except ImportError as error:
+        raise ImportError('partition="metis" needs pymetis: run `pip install pymetis`') from error
+    if parts == 1 or len(order) <= parts or not graph.nnz:
+        return order, balanced_counts(lengths[order], parts)
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    owners = np.asarray(pymetis.part_graph(parts, adjacency, vweights=np.maximum(lengths, 1))[1])
+    # Within a part, Cuthill-McKee's order keeps neighbours close in memory.
+    return order[np.argsort(owners[order], kind="stable")], np.bincount(owners, minlength=parts)
+
+
+def whole_graph(A: Share) -> sp.csr_array:
+    """The graph of the nodes on rank 0, and an empty one elsewhere."""
+    team, m = A.rows._team, A.block_size
+    nodes = A.rows.size // m
+    with team.together():
+        if nodes >= 2**31:
+            raise InputError("a graph to be reordered must have fewer than 2³¹ nodes")
+        local = A.local_matrix().tocoo()
+        held = from_entries(local.row // m, local.col // m, np.ones(local.nnz), (A.rows._count // m, nodes))
+    return move_rows(Layout(nodes * (team.rank == 0), comm=A.rows.comm), nodes, held, A.rows.start // m)
+
+
+class Partition:
+    """A renumbering of whole nodes, with the ways there and back for vectors."""
+
+    def __init__(self, A: Any, kind: str) -> None:
+        if not isinstance(A, Share) or A.rows != A.columns:
+            raise InputError("partition needs a square Matrix")
+        m, comm = A.block_size, A.rows.comm
+        nodes = Layout(A.rows._count // m, comm=comm)
+        old, new = _by_boxes(A, nodes) if kind == "boxes" else _by_graph(A, nodes, kind)
+        self._old_numbers, self._new_numbers = (
+            (m * each[:, None] + np.arange(m)).ravel() for each in (old, new)
+        )
+        self.layout = Layout(len(self._old_numbers), comm=comm)
+        self.inward = Halo(A.rows, self._old_numbers).fetch
+        self.outward = Halo(self.layout, self._new_numbers).fetch
+
+    def renumbered(self, A: Share) -> Share:
+        i, j, values = A.extended_entries()
+        new = A.halo.extended(self._new_numbers)
+        local = assemble(self.layout, self.layout.size, new[i], new[j], values)
+        share = Share(local, self.layout, self.layout)
+        share.block_size, share.given_numbers = A.block_size, self._old_numbers
+        return share
+
+
+def _by_graph(A: Share, nodes: Layout, kind: str) -> tuple[Indices, Indices]:
+    """The old numbers of this rank's new nodes, and the new numbers of its old ones."""
+    team, graph = nodes._team, whole_graph(A)
+    with team.together():
+        order, counts = order_graph(graph, kind, team.size) if team.rank == 0 else (np.arange(0), None)
+    parts = Layout(int(team.broadcast(counts)[team.rank]), comm=nodes.comm)
+    return parts._take(order, 0), nodes._take(np.argsort(order), 0)
+
+
+def _by_boxes(A: Share, nodes: Layout) -> tuple[Indices, Indices]:
+    if A.grid is None:
+        raise InputError('partition="boxes" needs a matrix from parcg.gallery: use "metis" or "rcm"')
+    boxes = Boxes(A.grid, nodes._team.size)
+    return boxes.points_of(nodes._team.rank), boxes.new_numbers(np.arange(nodes.start, nodes.stop))

@@ -1,0 +1,75 @@
+"""The matrix that a solver works on: the user's, or a renumbered or reproducible form of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from parcg.arrays import Vector
+from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.ordered import reproducible
+from parcg.matrix.partition import Partition
+from parcg.parallel.bases import given_vectors
+from parcg.preconditioners import AMG
+from parcg.preconditioners.base import Preconditioner
+from parcg.solver.state import State
+
+
+class Working(LinearMap):
+    """Vectors pass `inward` from the user's numbering, and `outward` back to it."""
+
+    def __init__(self, A: LinearMap, partition: str | None, is_reproducible: bool) -> None:
+        self._given, self._is_reproducible = A, is_reproducible
+        self._partition = None if partition is None else Partition(A._action, partition)
+        self._source: Action | None = None
+
+    def follow(self) -> Action:
+        """The working form of the user's matrix as it is now. Collective."""
+        source: Any = self._given._action
+        if source is not self._source:
+            action = source if self._partition is None else self._partition.renumbered(source)
+            self._source, self._action = source, reproducible(action) if self._is_reproducible else action
+        if self._action is not source and hasattr(source, "near_nullspace"):
+            self._action.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")  # type: ignore[attr-defined]
+        return self._action
+
+    def inward(self, v: Vector) -> Vector:
+        return v if self._partition is None else self._partition.inward(v)
+
+    def outward(self, v: Vector) -> Vector:
+        return v if self._partition is None else self._partition.outward(v)
+
+    def vectors(self, given: Any, name: str) -> Any:
+        """A null space or the like, in the working numbering."""
+        if self._partition is None or self._given.rows._team.any(given is None):
+            return given
+        return [self.inward(v) for v in given_vectors(given, self._given.columns, name)]
+
+    def preconditioner(self, given: Any) -> Any:
+        if self._partition is None or given is None or isinstance(given, str):
+            return given
+        if isinstance(given, AMG):
+            return replace(given, near_nullspace=self.vectors(given.near_nullspace, "near_nullspace"))
+        if isinstance(given, Preconditioner):
+            return given
+        apply, layout = given.__matmul__ if isinstance(given, LinearMap) else given, self._given.rows
+
+        def renumbered(r: Vector) -> Vector:
+            r = self.outward(r)
+            with layout._team.together():
+                z = apply(r)
+            return self.inward(z)
+
+        return renumbered
+
+    def callback(self, given: Callable[[State], Any] | None) -> Callable[[State], Any] | None:
+        """All ranks renumber x before the call, since any one of them might read it."""
+        reads_x = given is not None and not getattr(given, "ignores_x", False)
+        if self._partition is None or not self._given.rows._team.any(reads_x):
+            return given
+
+        def renumbered(state: State) -> None:
+            x = self.outward(state.x)
+            if given is not None:
+                given(State(state.iteration, state.residual_norm, lambda: x))
+
+        return renumbered

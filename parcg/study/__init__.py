@@ -1,0 +1,1 @@
+"""Scaling studies: their plans, records, launching, reports and predictions."""

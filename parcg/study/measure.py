@@ -1,0 +1,90 @@
+"""What one run of a study measures. A short solve comes first, so that no time includes compilation."""
+
+import os
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.matrix.matrix import Matrix
+from parcg.matrix.share import Share
+from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
+from parcg.solver.solver import Solver
+from parcg.study.summary import PARTS
+
+
+def placement(team: Team) -> dict[str, Any]:
+    """The nodes, and whether any has more ranks than they have cores between them."""
+    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    nodes = defaultdict(list)
+    for node, cores in team.each((MPI.Get_processor_name(), mine)):
+        nodes[node].append(cores)
+    crowded = any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values())
+    return {"nodes": {node: len(ranks) for node, ranks in nodes.items()}, "oversubscribed": crowded}
+
+
+def _warm(A: Matrix, b: Vector, keywords: dict[str, Any]) -> Solver:
+    solver = Solver(A, **{**keywords, "maxiter": 2})
+    solver.solve(b)
+    A.rows._team.sums()
+    return solver
+
+
+def _loads(share: Any) -> dict[str, Any]:
+    assert isinstance(share, Share)
+    loads = share.rows._team.each(share.load())
+    entries = [load["entries"] for load in loads]
+    most = {f"most_{name}": max(load[name] for load in loads) for name in ("halo", "neighbours")}
+    return {
+        "rows": share.rows.size,
+        "entries": sum(entries),
+        "entry_imbalance": max(entries) / (np.mean(entries) or 1),
+        **most,
+    }
+
+
+def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
+    _warm(A, b, keywords)
+    solver = Solver(A, **keywords)
+    result = solver.solve(b)
+    timings = A.rows._team.each(result._own_timings)
+    busy, solving = (
+        [own["product"] + own["preconditioner"] for own in timings],
+        sum(own["solve"] for own in timings),
+    )
+    return _loads(solver._working._action) | {
+        "converged": result.converged,
+        "reason": result.reason.value,
+        "preconditioner": result.preconditioner,
+        "iterations": result.iterations,
+        "relative_residual": result.relative_residual,
+        "setup": result.timings["setup"],
+        "solve": result.timings["solve"],
+        "shares": {part: sum(own[part] for own in timings) / solving for part in PARTS},
+        "time_imbalance": max(busy) / (np.mean(busy) or 1),
+    }
+
+
+def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
+    """On the same split as parcg, in the AIJ format. Converged is judged by the true residual."""
+    team = A.rows._team
+    with team.together():
+        from parcg.petsc.peer import matching_options, solve_with_petsc
+    solver = _warm(A, b, keywords)
+    options, working = matching_options(keywords["method"], solver._recipe), object.__new__(Matrix)
+    working._action, b = solver._working._action, solver._working.inward(b)  # type: ignore[assignment]
+    result = solve_with_petsc(
+        working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=keywords["maxiter"] or 10**6
+    )
+    residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)
+    return _loads(working._action) | {
+        "converged": residual <= keywords["rtol"],
+        "reason": result.reason,
+        "options": options,
+        "iterations": result.iterations,
+        "relative_residual": residual,
+        "setup": team.max(result.setup_seconds),
+        "solve": team.max(result.solve_seconds),
+    }

@@ -1,0 +1,122 @@
+"""Predict the time for an iteration on many ranks.
+
+The slowest rank computes as fast as a sample of its size does here. Its halo takes one latency, a quarter
+more for each further neighbour, and its bytes over the bandwidth, less what the product hides. An
+Allreduce takes ⌈log₂ ranks⌉ latencies.
+"""
+
+import math
+from statistics import median
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.mpi import MPI
+from parcg.parallel.noise import random_vector
+from parcg.parallel.team import Team
+from parcg.solver.solver import solve
+
+FORMS = ("cg", "single-reduction-cg", "pipelined-cg")
+_FURTHER_NEIGHBOUR = 0.25
+
+
+class Load(NamedTuple):
+    """The most that any rank has."""
+
+    entries: float
+    halo: int
+    neighbours: int
+
+
+class Network(NamedTuple):
+    latency: float
+    bandwidth: float
+
+
+def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
+    """When the nodes of `graph`, of m unknowns each, are dealt out in runs of these counts."""
+    owners, edges = np.repeat(np.arange(len(counts)), counts), graph.tocoo()
+    far = owners[edges.row] != owners[edges.col]
+    rank, node = np.divmod(np.unique(owners[edges.row[far]] * len(owners) + edges.col[far]), len(owners))
+    neighbours = np.unique(rank * len(counts) + owners[node]) // len(counts)
+    most = (np.bincount(each, minlength=1).max() for each in (rank, neighbours))
+    return Load(
+        float(np.bincount(owners[edges.row], edges.data, 1).max()), m * int(next(most)), int(next(most))
+    )
+
+
+def measure_network(team: Team) -> Network:
+    """By exchanges between the first rank and the last, which are the likeliest to be on two nodes."""
+
+    def seconds(size: int) -> float:
+        out, back, times = np.zeros(size, np.uint8), np.empty(size, np.uint8), []
+        for _ in range(12):
+            started = perf_counter()
+            for _ in range(4):
+                team.comm.Sendrecv(
+                    out, team.size - 1 - team.rank, recvbuf=back, source=team.size - 1 - team.rank
+                )
+            times.append((perf_counter() - started) / 4)
+        return median(times)
+
+    network = None
+    if team.rank in (0, team.size - 1):
+        latency, long = seconds(8), seconds(2**20)
+        network = Network(latency, 2**20 / max(long - latency, 1e-9))
+    return team.broadcast(network)
+
+
+class Computing:
+    """An iteration's time without communication, measured on leading parts of a rank's diagonal block."""
+
+    def __init__(self, A: Matrix, preconditioner: str) -> None:
+        block, m = A.to_local()[:, A.columns.start : A.columns.stop], A.block_size
+        sizes = sorted({min(size * m, block.shape[0]) for size in (64, 1000, 8000, 64_000, 10**6)})
+        parts = [Matrix.from_local(block[:size, :size], comm=MPI.COMM_SELF) for size in sizes if size]
+        self._entries = [part.nnz for part in parts]
+        self._times = {
+            form: np.array([_time(part, form, preconditioner) for part in parts]) for form in FORMS
+        }
+
+    def seconds(self, form: str, entries: float) -> tuple[float, float, float]:
+        """The whole iteration, its products, and its preconditioning."""
+        beyond = max(1.0, entries / self._entries[-1])
+        a, b, c = (
+            float(np.interp(entries, self._entries, column)) * beyond for column in self._times[form].T
+        )
+        return a, b, c
+
+
+def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, float]:
+    stamps: list[float] = []
+    keywords: dict[str, Any] = {
+        "method": form,
+        "preconditioner": preconditioner,
+        "rtol": 0,
+        "maxiter": 25,
+        "check": False,
+    }
+    for _ in range(2):  # the first may compile
+        stamps.clear()
+        result = solve(A, random_vector(A.rows), callback=lambda _: stamps.append(perf_counter()), **keywords)
+    whole = float(np.median(np.diff(stamps))) if len(stamps) > 1 else result.timings["solve"]
+    share = whole / result.timings["solve"]
+    return whole, share * result.timings["product"], share * result.timings["preconditioner"]
+
+
+def predict(
+    form: str, ranks: int, load: Load, itemsize: int, computing: Computing, network: Network
+) -> float:
+    """Seconds for one iteration."""
+    whole, products, preconditioning = computing.seconds(form, load.entries)
+    reduction = math.ceil(math.log2(ranks)) * network.latency
+    halo = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
+    halo += load.halo * itemsize / network.bandwidth
+    if form != "pipelined-cg":
+        return whole + max(halo - products, 0) + reduction * (2 if form == "cg" else 1)
+    waiting = max(2 * halo - products, 0)
+    return whole + waiting + max(reduction - products - preconditioning - waiting, 0)

@@ -1,0 +1,96 @@
+"""Scaling studies, launch scripts, and results at many rank counts."""
+
+import csv
+import json
+import os
+import shutil
+
+import pytest
+from launching import ROOT, finish, parcg, parcg_json, start
+from public_matrices import FOLDER
+
+from parcg.study.summary import write_csv
+
+
+def test_a_study_records_resumes_and_reports(tmp_path):
+    crowd = len(os.sched_getaffinity(0)) + 1
+    study = "scale", "weak", "diffusion2d:30", "--repeats", "1", "-o", tmp_path, "--preconditioner"
+    first = parcg(*study, "jacobi", "magic", "--ranks", "1")
+    assert first.returncode == 1 and "failed, exit status 2" in first.stdout
+    second = parcg(*study, "jacobi", "--ranks", f"1,{crowd}")
+    assert second.returncode == 0 and "1 of 2 runs are done already" in second.stdout
+    records = [json.loads(path.read_text()) for path in tmp_path.glob("*.json")]
+    assert sorted(record["status"] for record in records) == ["converged", "converged", "failed"]
+    assert all(
+        record["version"] == 1 and record["machine"]["cores"] and record["threads"] for record in records
+    )
+    assert (
+        "holds another study"
+        in parcg("scale", "strong", "poisson2d:9", "--ranks", "1", "-o", tmp_path).stderr
+    )
+
+    report = parcg("scale", "report", tmp_path)
+    assert report.returncode == 0 and "oversubscribed" in report.stdout and "1 failed" in report.stdout
+    alone, crowded, failed = csv.DictReader((tmp_path / "summary.csv").read_text().splitlines())
+    assert (alone["efficiency"], crowded["efficiency"], crowded["speedup"], failed["runs"]) == (
+        "1.0",
+        "",
+        "",
+        "0",
+    )
+    assert int(crowded["rows"]) == pytest.approx(900 * crowd, rel=0.05)
+    assert {path.stem for path in tmp_path.glob("*.pdf")} == {"time", "iterations", "split", "imbalance"}
+
+
+def test_a_run_that_outlasts_its_time_is_recorded_as_failed(tmp_path):
+    done = parcg(
+        "scale", "strong", "poisson2d:9", "--ranks", "2", "--repeats", "1", "--timeout", "0.2", "-o", tmp_path
+    )
+    assert (
+        done.returncode == 1 and "timed out" in json.loads(next(tmp_path.glob("*.json")).read_text())["error"]
+    )
+
+
+def test_stored_records_of_version_1_are_read(tmp_path):
+    shutil.copytree(ROOT / "tests/samples/study-version-1", tmp_path / "study")
+    assert parcg("scale", "report", tmp_path / "study").returncode == 0
+    one, two = csv.DictReader((tmp_path / "study/summary.csv").read_text().splitlines())
+    assert float(two["efficiency"]) == pytest.approx(
+        float(one["total_seconds"]) / float(two["total_seconds"]) / 2
+    )
+
+
+def test_text_stays_text_in_the_csv(tmp_path):
+    write_csv(tmp_path / "table.csv", [{"method": "=1+1", "ranks": -1}])
+    assert (tmp_path / "table.csv").read_text().splitlines()[1] == "'=1+1,-1"
+
+
+def test_a_prediction():
+    source = "poisson3d:1000", "--partition", "boxes"
+    record = parcg_json(
+        "scale", "predict", *source, "--latency", "1e-3", "--bandwidth", "1e10", "--ranks", "1000,100000"
+    )
+    few, many = record["rows"]
+    assert record["prediction"] and (few["halo"], few["neighbours"]) == (6 * 100**2, 6)
+    # 17 latencies an Allreduce then dwarf all else.
+    assert many["seconds"]["cg"] - many["seconds"]["single-reduction-cg"] == pytest.approx(0.017, rel=0.1)
+    assert many["seconds"]["pipelined-cg"] < many["seconds"]["single-reduction-cg"]
+    assert "Prediction, not measurement" in parcg("scale", "predict", "poisson2d:20", ranks=2).stdout
+
+
+def test_the_launch_scripts(tmp_path):
+    for script in ROOT.glob("launch/*"):
+        assert finish(start(["bash", "-n", script])).returncode == 0
+    done = finish(start([ROOT / "launch/workstation.sh", "2", "poisson2d:20"], cwd=tmp_path))
+    assert "converged in" in done.stdout and (tmp_path / "parcg.checkpoint").exists()
+
+
+@pytest.mark.parametrize("source", ["diffusion3d:14", FOLDER / "spd/bcsstk14.mtx" if FOLDER else None])
+def test_identical_bytes_at_1_2_3_4_and_7_ranks(source, tmp_path):
+    if source is None:
+        pytest.skip("PARCG_MATRICES is not set")
+    outcomes = set()
+    for ranks in (1, 2, 3, 4, 7):
+        record = parcg_json("solve", source, "--reproducible", "-o", tmp_path / "x.npy", ranks=ranks)
+        outcomes.add((record["iterations"], record["residual_norm"], (tmp_path / "x.npy").read_bytes()))
+    assert len(outcomes) == 1

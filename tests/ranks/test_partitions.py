@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from helpers import (
+    COMM,
+    LAST,
+    SIZE,
+    assert_close,
+    distribute,
+    laplacian,
+    mine,
+    neumann,
+    refused,
+    relative_residual,
+    saved,
+    solved,
+    whole,
+    whole_matrix,
+)
+
+import parcg
+from parcg import gallery
+from parcg.matrix.partition import Partition
+from parcg.parallel.noise import random_vector
+from parcg.study import loads
+
+
+def shuffled(A, seed=0):
+    order = np.random.default_rng(seed).permutation(A.shape[0])
+    return sp.csr_array(A[order][:, order])
+
+
+def renumbered(A, kind):
+    return Partition(A._action, kind).renumbered(A._action)
+
+
+def most(share, what):
+    return max(COMM.allgather(share.load()[what]))
+
+
+def test_a_file_is_split_into_ranges_of_equal_entries(mpi_tmp_path):
+    A = sp.block_diag([np.ones((40, 40)), sp.eye_array(1000)], format="csr")
+    D = parcg.read_matrix(saved(mpi_tmp_path / "A.mtx", lambda path: scipy.io.mmwrite(path, A)), block_size=2)
+    assert abs(D.to_local().nnz - 2600 / SIZE) <= 80 and D.rows.start % 2 == 0
+    assert_close(whole_matrix(D), A, 0)
+
+
+@pytest.mark.parametrize("kind", ["rcm", "metis"])
+def test_a_randomly_numbered_mesh_gets_a_tenth_of_the_halo(kind):
+    D = distribute(shuffled(laplacian(70, 70)))
+    share = renumbered(D, kind)
+    assert (
+        10 * most(share, "halo") <= most(D._action, "halo") and most(share, "entries") < 1.05 * D.nnz / SIZE
+    )
+
+
+@pytest.mark.parametrize("kind", ["rcm", "metis"])
+def test_vectors_keep_the_users_numbering(kind, mpi_tmp_path):
+    rng = np.random.default_rng(1)
+    A = shuffled(whole_matrix(gallery.diffusion2d(9)))
+    D, (b, x0), seen = distribute(A), rng.standard_normal((2, 81)), {None: [], kind: []}
+    for partition in seen:
+
+        def record(state, partition=partition):
+            seen[partition].append(state.x)
+
+        keywords = {"preconditioner": lambda r: r / D.diagonal(), "callback": record if LAST else None}
+        result = parcg.solve(D, mine(b, D.rows), mine(x0, D.rows), partition=partition, **keywords)
+        assert relative_residual(A, whole(result.x), b) <= 1e-8
+    assert_close(seen[kind][:5], seen[None][:5])
+    singular = shuffled(sp.block_diag([neumann(40), sp.eye_array(41)], format="csr"))
+    null = mine(singular @ np.ones(81) == 0, D.rows)
+    assert_close(
+        solved(singular, b, partition=kind, nullspace=null)[1], np.linalg.pinv(singular.toarray()) @ b, 1e-6
+    )
+    first, _ = solved(A, b, partition=kind, checkpoint=mpi_tmp_path / "file", maxiter=6, check=False)
+    assert solved(A, b, checkpoint=mpi_tmp_path / "file")[0].history[7] < first.history[6]
+
+
+def test_update_and_errors_speak_the_users_numbering():
+    A = shuffled(laplacian(6, 6))
+    D = distribute(A)
+    solver = parcg.Solver(D, partition="rcm", preconditioner="jacobi")
+    D.update(3 * D.to_local())
+    assert relative_residual(3 * A, whole(solver.solve(mine(np.ones(36), D.rows)).x), np.ones(36)) <= 1e-8
+    A[17, 17] = 0
+    with refused("row 17 "):
+        solved(A, np.ones(36), partition="rcm", preconditioner="jacobi")
+    with refused("needs a matrix from parcg.gallery"):
+        parcg.Solver(D, partition="boxes")
+    assert solved([[2]], [1], partition="metis")[1].tolist() == [0.5]
+
+
+@pytest.mark.parametrize("build", [gallery.diffusion2d, gallery.diffusion3d, gallery.elasticity3d])
+def test_boxes_give_the_same_answer_and_the_halos_that_are_predicted(build):
+    A = build(11)
+    b = random_vector(A.rows)
+    result = parcg.solve(A, b, partition="boxes", preconditioner="amg")
+    assert result.iterations < 20 and relative_residual(whole_matrix(A), whole(result.x), whole(b)) <= 1e-8
+    predicted = loads.of_boxes(A, A._action.grid, corners=A.block_size == 3)(SIZE)
+    boxes, slabs = renumbered(A, "boxes"), loads.of_matrix(A, None)
+    assert (predicted.halo, predicted.neighbours) == (most(boxes, "halo"), most(boxes, "neighbours"))
+    assert A.rows._team.on_first(lambda: slabs(SIZE)) == tuple(
+        most(A._action, n) for n in ("entries", "halo", "neighbours")
+    )
+    assert SIZE < 4 or most(boxes, "halo") < 0.7 * most(A._action, "halo")
