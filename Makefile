@@ -21,14 +21,17 @@ LIMIT := $(shell command -v timeout >/dev/null && echo timeout -k 10 3000)
 on_ranks = for n in $(RANKS); do echo "== $(1) on $$n rank(s)"; \
 	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(1) </dev/null || exit 1; done
 
-.PHONY: demo test test-petsc test-slurm lint bench clean
+.PHONY: demo test test-slow test-petsc test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
 
 test: $(VENV)/ready-dev
 	@$(USE) $(call on_ranks,tests/ranks)
-	$(USE) python -m pytest -q tests/launched </dev/null
+	$(USE) python -m pytest -q tests/launched -m "not slow" </dev/null
+
+test-slow: $(VENV)/ready-dev
+	$(USE) python -m pytest -q tests/launched -m slow </dev/null
 
 test-petsc: $(PETSC_VENV)/ready
 	@$(USE_PETSC) $(call on_ranks,tests/petsc)

@@ -62,7 +62,7 @@ def run(arguments: Namespace) -> int:
             f"{row['ranks']:,}",
             f"{row['halo']:,}",
             str(row["neighbours"]),
-            *(f"{1e3 * t:.3g}" for t in row["seconds"].values()),
+            *(f"{1e3 * t:,.3f}" for t in row["seconds"].values()),
         )
         for row in rows
     ]

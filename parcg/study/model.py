@@ -65,7 +65,7 @@ def measure_network(team: Team) -> Network:
 
     network = None
     if team.rank in (0, team.size - 1):
-        latency, long = seconds(8), seconds(2**20)
+        latency, long = seconds(64), seconds(2**20)  # as long as a sum: MPI may treat less otherwise
         network = Network(latency, 2**20 / max(long - latency, 1e-9))
     return team.broadcast(network)
 

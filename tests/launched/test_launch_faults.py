@@ -35,6 +35,7 @@ def test_without_an_mpi_library():
     assert "pip install mpich" in python("-c", "import parcg; parcg.solve", env=missing).stderr
 
 
+@pytest.mark.slow
 def test_8_ranks_with_an_empty_cache_twice(tmp_path):
     arguments = "solve", "poisson2d:3", "--preconditioner", "jacobi"
     for _ in range(2):
@@ -65,6 +66,7 @@ def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
             file.write_bytes(b"rubbish")
 
 
+@pytest.mark.slow
 def test_doctor_compiles_all_that_a_job_needs(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path)}
     record = parcg_json("doctor", env=env)
@@ -168,6 +170,7 @@ def test_a_signal_saves_and_the_same_command_resumes_on_other_ranks(number, stra
     assert abs(np.load(tmp_path / "x.npy") - straight[1]).max() < 1e-5 * abs(straight[1]).max()
 
 
+@pytest.mark.slow
 def test_kill_9_of_one_rank_at_20_random_moments(straight, tmp_path):
     rng, during_a_save = np.random.default_rng(0), 0
     for attempt in range(20):

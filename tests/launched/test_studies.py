@@ -86,6 +86,7 @@ def test_the_launch_scripts(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["diffusion3d:14", FOLDER / "spd/bcsstk14.mtx" if FOLDER else None])
+@pytest.mark.slow
 def test_identical_bytes_at_1_2_3_4_and_7_ranks(source, tmp_path):
     if source is None:
         pytest.skip("PARCG_MATRICES is not set")

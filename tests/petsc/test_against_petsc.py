@@ -111,3 +111,23 @@ def test_petsc_and_parcg_read_each_others_files(mpi_tmp_path):
     viewer.destroy()
     assert_close(whole_matrix(parcg.read_matrix(paths[2])), A, 0)
     assert np.array_equal(whole(parcg.read_vector(paths[2])), b)
+
+
+@pytest.mark.parametrize(
+    ("method", "build", "preconditioner"),
+    [("minres", gallery.helmholtz2d, Jacobi()), ("bicg", gallery.convection2d, parcg.preconditioners.ILU())],
+)
+def test_other_methods_reach_petscs_iterate(method, build, preconditioner):
+    A = build(20)
+    b = mine(np.random.default_rng(3).standard_normal(400), A.rows)
+    ours = parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=8, check=False)
+    theirs = solve_with_petsc(A.to_petsc(), b, matching_options(method, preconditioner), maxiter=8)
+    assert_close(whole(ours.x), whole(theirs.x), 1e-8)
+
+
+def test_the_near_null_space_goes_to_petsc_and_back():
+    A = gallery.elasticity3d(8)
+    back = parcg.Matrix.from_petsc(A.to_petsc())
+    assert back.block_size == 3 and len(back.near_nullspace) == 6
+    ours, again = (parcg.Solver(each, preconditioner="amg").hierarchy for each in (A, back))
+    assert ours == again
