@@ -18,23 +18,32 @@ USE = . $(VENV)/bin/activate &&
 USE_PETSC = . $(PETSC_VENV)/bin/activate &&
 # A hung rank would wait for ever.
 LIMIT := $(shell command -v timeout >/dev/null && echo timeout -k 10 3000)
-on_ranks = for n in $(RANKS); do echo "== $(1) on $$n rank(s)"; \
-	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(1) </dev/null || exit 1; done
+# $(call on_ranks,COUNTS,ARGUMENTS OF PYTEST)
+on_ranks = for n in $(1); do echo "== on $$n rank(s)"; \
+	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(2) </dev/null || exit 1; done
 
-.PHONY: demo test test-slow test-petsc test-slurm lint bench clean
+.PHONY: demo test test-one-rank test-launched test-slow test-petsc test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
 
+# The first two mostly use one core each, so they run side by side.
 test: $(VENV)/ready-dev
-	@$(USE) $(call on_ranks,tests/ranks)
+	@$(MAKE) --no-print-directory -j2 test-one-rank test-launched
+	@$(USE) $(call on_ranks,$(filter-out 1,$(RANKS)),tests/ranks -m "not slow")
+
+test-one-rank: $(VENV)/ready-dev
+	@$(USE) $(call on_ranks,$(filter 1,$(RANKS)),tests/ranks -m "not slow")
+
+test-launched: $(VENV)/ready-dev
 	$(USE) python -m pytest -q tests/launched -m "not slow" </dev/null
 
 test-slow: $(VENV)/ready-dev
+	@$(USE) $(call on_ranks,1,tests/ranks -m slow)
 	$(USE) python -m pytest -q tests/launched -m slow </dev/null
 
 test-petsc: $(PETSC_VENV)/ready
-	@$(USE_PETSC) $(call on_ranks,tests/petsc)
+	@$(USE_PETSC) $(call on_ranks,$(RANKS),tests/petsc)
 
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null

@@ -8,7 +8,7 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.vectors import axpy
-from parcg.methods.guards import Breakdown, is_null
+from parcg.methods.guards import SINGULAR, Breakdown, is_null
 from parcg.methods.system import Iterate, Step, System
 from parcg.reason import Reason
 
@@ -44,6 +44,7 @@ def conjugate_directions(
         x.step(1.0, weights @ kept.p[: kept.count])
         r -= weights @ kept.Ap[: kept.count]
         yield Step(system.norm(r))
+    greatest = 0.0  # of the Rayleigh quotients
     while True:
         if given := kept.given_used < len(directions):
             p[:] = directions[kept.given_used] / (system.norm(directions[kept.given_used]) or 1.0)
@@ -59,6 +60,10 @@ def conjugate_directions(
             if given:
                 continue
             return
+        quotient = abs(pAp) / pp.real
+        greatest = max(greatest, quotient)
+        if quotient < 100 * SINGULAR * greatest and is_null(system, p, strictly=True):
+            raise Breakdown(Reason.INCONSISTENT)
         if not 0 < (kept.sign or np.sign(pAp.real)) * pAp.real < inf:
             raise Breakdown(Reason.INCONSISTENT if is_null(system, p) else Reason.INDEFINITE_MATRIX, pAp)
         if pr == 0 and not given:

@@ -132,9 +132,10 @@ def minimize(
             else:
                 point = following
                 history.append(point.f)
-                with team.together():
-                    if callback is not None:
+                if callback is not None:
+                    with team.users_code():
                         callback(outcome(point, None))
+                team.sums()  # raises the callback's error on all ranks
     result = outcome(point if reason.converged else objective.lowest or point, reason)
     if check and not result.converged:
         raise NotConverged(result)

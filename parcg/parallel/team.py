@@ -170,6 +170,14 @@ class Team:
         if self.size > 1 and self._watchdog is None:
             self._watchdog = start_watchdog(error)
 
+    @contextmanager
+    def users_code(self) -> Iterator[None]:
+        """Defer what the block raises. Unlike in `together`, it may communicate."""
+        try:
+            yield
+        except Exception as error:
+            self.defer(error)
+
     def signal(self, value: float) -> None:
         """Set this rank's share of a number that travels with every sum from now on."""
         self._mine[_SIGNAL] = value

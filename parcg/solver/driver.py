@@ -165,6 +165,8 @@ class Run:
             if not step.residual_norm < _DIVERGED:
                 return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
             if step.coefficients is not None:
+                if not 0 < abs(step.coefficients[0]) < math.inf:
+                    return Reason.NOT_FINITE
                 test.coefficients.steps.append(step.coefficients)
             elif step.residual_norm > alarm:  # CG watches for this by itself
                 if self._has_run_into_the_null_space(history[-1]):

@@ -54,8 +54,8 @@ class Working(LinearMap):
         apply, layout = given.__matmul__ if isinstance(given, LinearMap) else given, self._given.rows
 
         def renumbered(r: Vector) -> Vector:
-            r = self.outward(r)
-            with layout._team.together():
+            z = r = self.outward(r)
+            with layout._team.users_code():
                 z = apply(r)
             return self.inward(z)
 

@@ -271,7 +271,6 @@ def test_parcg_reaches_the_tolerance_wherever_scipy_truly_does(path):
             result, x = solved(
                 A, b, method=method, preconditioner=preconditioner, check=False, maxiter=20_000
             )
-            print(path.stem, reached, method, preconditioner, repr(result))
             assert peer_reaches(A, b, x) if result.converged else not reached
 
 

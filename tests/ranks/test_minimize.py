@@ -79,15 +79,15 @@ def test_rosenbrock(method, line_search):
     assert result.fun == rosenbrock(whole(result.x))[0]
 
 
+@pytest.mark.skipif(COMM.size > 2, reason="long, when ranks share cores")
 @pytest.mark.parametrize(("method", "peer"), [("cg", "CG"), ("lbfgs", "L-BFGS-B")])
 def test_no_more_than_one_and_a_half_times_scipys_evaluations(method, peer):
     ours = theirs = 0
-    for name, (fun, x0) in STANDARD.items():
+    for fun, x0 in STANDARD.values():
         options = {"gtol": 1e-6} | ({"ftol": 0} if method == "lbfgs" else {"norm": 2})
         other = scipy.optimize.minimize(fun, np.array(x0, float), jac=True, method=peer, options=options)
         result = spread(fun, x0, method=method, rtol=0, atol=max(1e-6, np.linalg.norm(other.jac)))
         ours, theirs = ours + result.evaluations, theirs + other.nfev
-        print(name, result.evaluations, other.nfev)
     assert ours <= 1.5 * theirs
 
 

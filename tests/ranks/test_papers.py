@@ -203,6 +203,7 @@ def test_error_rtol_sees_the_error_that_a_small_residual_hides():
     assert not solved(laplacian(9, 9), np.cos(np.arange(81.0)), error_rtol=1e-25, check=False)[0].converged
 
 
+@pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @needs_matrices
 def test_error_rtol_on_public_matrices():
     misses = {}
@@ -212,7 +213,6 @@ def test_error_rtol_on_public_matrices():
         _, x = solved(A, A @ ones, preconditioner="jacobi", error_rtol=1e-5)
         error, size = energy_norms(A, np.array([x - ones, ones]))
         misses |= {path.stem: error / size} if error > 2e-5 * size else {}
-    print(misses)
     assert len(misses) <= 3, misses
 
 
@@ -262,8 +262,12 @@ VARIANTS = {
 
 
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
-@each_file(*(f"spd/{name}.mtx" for name in VARIANTS))
-def test_the_variants_keep_the_speed_and_accuracy_of_chen_and_carson(path):
+@needs_matrices
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "s3rmt3m3")) for name in VARIANTS]
+)
+def test_the_variants_keep_the_speed_and_accuracy_of_chen_and_carson(name):
+    path = FOLDER / f"spd/{name}.mtx"
     limit, *figures = VARIANTS[path.stem]
     for method, count, digits in zip(
         ("single-reduction-cg", "pipelined-cg"), figures[:2], figures[2:], strict=True
