@@ -45,7 +45,7 @@ def conjugate_directions(
         r -= weights @ kept.Ap[: kept.count]
         yield Step(system.norm(r))
     greatest = 0.0  # of the Rayleigh quotients
-    while True:
+    while kept.count < system.A.rows.size:  # beyond that, only a restart can do better
         if given := kept.given_used < len(directions):
             p[:] = directions[kept.given_used] / (system.norm(directions[kept.given_used]) or 1.0)
             kept.given_used += 1
