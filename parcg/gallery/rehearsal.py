@@ -33,7 +33,7 @@ def rehearse() -> None:
             solve(A, b, preconditioner=preconditioner, check=False)
     for method in METHODS:
         solve(A, b, method=method, maxiter=5, check=False)
-    solve(A, b, reproducible=True, check=False)
+    str(solve(A, b, reproducible=True, check=False))  # printing makes the estimates
     with tempfile.TemporaryDirectory() as folder:
         write_matrix(Path(folder, "A.mtx"), stencil)
         read_matrix(Path(folder, "A.mtx"), comm=alone)
