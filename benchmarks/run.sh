@@ -56,7 +56,7 @@ many_ranks() {
 }
 
 startup() {
-  python startup.py poisson2d:30 "poisson2d:30 --preconditioner amg" "elasticity3d:12 --preconditioner amg"
+  python startup.py poisson2d:30 "diffusion3d:100" "elasticity3d:12 --preconditioner amg"
 }
 
 reading() {

@@ -20,9 +20,9 @@ for problem in ("diffusion", "tetrahedra", "elasticity"):
     rows, b = problems.load(problem, COMM.rank, COMM.size)
     A = parcg.Matrix.from_local(rows)
     solvers = [
-        parcg.Solver(A, preconditioner="jacobi", maxiter=60, check=False, **each)
+        parcg.Solver(A, preconditioner="jacobi", maxiter=150, check=False, **each)
         for each in VARIANTS.values()
     ]
-    rounds = [[solver.solve(b).timings["solve"] / 60 for solver in solvers] for _ in range(4)]
+    rounds = [[solver.solve(b).timings["solve"] / 150 for solver in solvers] for _ in range(4)]
     usual, *others = (median(times[1:]) for times in zip(*rounds, strict=True))
     say(f"| {problem} | {1e3 * usual:.2f} | {' | '.join(f'{time / usual:.2f}×' for time in others)} |")

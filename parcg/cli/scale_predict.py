@@ -81,13 +81,18 @@ def run(arguments: Namespace) -> int:
 
 def _network(arguments: Namespace, team: Team) -> tuple[Network, str]:
     given = {
-        name: getattr(arguments, name) for name in Network._fields if getattr(arguments, name) is not None
+        name: getattr(arguments, name)
+        for name in ("latency", "bandwidth")
+        if getattr(arguments, name) is not None
     }
     given = {name: real_number(value, name, 1e-12) for name, value in given.items()}
-    if len(given) == 2:
+    named = " and ".join(given)
+    if "latency" in given:
+        given["reduction_latency"] = given["latency"]
+    if len(given) == 3:
         return Network(**given), "given"
     if team.size == 1:
         raise InputError("give --latency and --bandwidth, or launch this on 2 ranks to measure them")
     return measure_network(team)._replace(
         **given
-    ), f"{''.join(given)} given" if given else "measured between two ranks"
+    ), f"{named} given" if given else "measured between two ranks"

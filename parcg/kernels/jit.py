@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from parcg.kernels.cache import attach_cache
 
@@ -56,3 +57,23 @@ inline = numba.njit(
 def inner(u: complex, v: complex) -> float:
     """The real part of conj(u)·v."""
     return (u.conjugate() * v).real
+
+
+@intrinsic
+def _times(typing: Any, a: Any, b: Any) -> Any:
+    common = typing.unify_types(a, b)
+
+    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        if not isinstance(common, numba.types.Complex):
+            return builder.fmul(*operands)
+        u, v = (context.make_complex(builder, common, value=operand) for operand in operands)
+        product = context.make_complex(builder, common)
+        product.real = builder.fsub(builder.fmul(u.real, v.real), builder.fmul(u.imag, v.imag))
+        product.imag = builder.fadd(builder.fmul(u.real, v.imag), builder.fmul(u.imag, v.real))
+        return product._getvalue()
+
+    return common(common, common), emit
+
+
+times: Any = _times
+"""A product for strict kernels. Numba's complex one is shared, and may have been compiled with FMA."""

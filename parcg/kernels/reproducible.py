@@ -10,7 +10,7 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_kernel
+from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_kernel, times
 
 BIN_BITS, BINS, KEPT = 30, 71, 3
 LOWEST_PLACE = -1080
@@ -64,8 +64,22 @@ def multiply_inner_rows(indptr: Indices, indices: Indices, values: Vector, x: Ve
     for i in range(uint64(len(y))):
         total = 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            total += values[k] * x[indices[k]]
+            total += times(values[k], x[indices[k]])
         y[i] = total
+
+
+@strict_kernel
+def multiply_half(
+    indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, x: Vector, y: Vector
+) -> None:
+    """y = (L + D + Lᴴ)x. The terms above the diagonal arrive in the order of their columns too."""
+    for i in range(uint64(len(y))):
+        total, xi = 0.0, x[i]
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j, value = indices[k], values[k]
+            total += times(value, x[j])
+            y[j] += times(value.conjugate(), xi)
+        y[i] = total + times(diagonal[i], xi)
 
 
 @strict_kernel
@@ -77,5 +91,5 @@ def multiply_boundary_rows(
     for m in range(uint64(len(rows))):
         total = 0.0
         for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
-            total += values[k] * (x[indices[k]] if indices[k] < n else ghosts[indices[k] - n])
+            total += times(values[k], x[indices[k]] if indices[k] < n else ghosts[indices[k] - n])
         y[rows[m]] = total

@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_kernel
+from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_kernel, times
 
 STRETCH = np.uint64(256)
 """How many entries of an inner product a sweep sums at a time."""
@@ -47,14 +47,14 @@ def largest_part(v: Vector) -> float:
 def axpy(alpha: complex, x: Vector, y: Vector) -> None:
     """y += αx."""
     for i in range(uint64(len(y))):
-        y[i] += alpha * x[i]
+        y[i] += times(alpha, x[i])
 
 
 @strict_kernel
 def xpay(x: Vector, beta: complex, y: Vector) -> None:
     """y = x + βy."""
     for i in range(uint64(len(y))):
-        y[i] = x[i] + beta * y[i]
+        y[i] = x[i] + times(beta, y[i])
 
 
 @summing_kernel
@@ -72,7 +72,7 @@ def correct_and_divide(divisors: Vector | None, r: Vector, alpha: float, z: Vect
 @strict_kernel
 def divide(r: Vector, divisors: Vector | None, z: Vector) -> None:
     for i in range(uint64(len(z))):
-        z[i] = r[i] if divisors is None else r[i] * (1.0 / divisors[i])
+        z[i] = r[i] if divisors is None else times(r[i], 1.0 / divisors[i])
 
 
 @kernel

@@ -3,37 +3,69 @@
 from copy import copy
 
 import numpy as np
+import scipy.sparse as sp
 
-from parcg.arrays import Vector, index_type
-from parcg.kernels.reproducible import multiply_boundary_rows, multiply_inner_rows
+from parcg.arrays import Indices, Vector, index_type
+from parcg.kernels.reproducible import multiply_boundary_rows, multiply_half, multiply_inner_rows
+from parcg.matrix.assembly import assemble
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
+from parcg.matrix.symmetry import ROUNDING
 from parcg.parallel.exact import ExactLayout
+from parcg.parallel.halo import HaloPlan
 
 
 class OrderedShare(Share):
-    """A second copy of the rows, whole and exactly as given, each in the order of its global columns."""
+    """Further copies of the rows, each summed in the order of its global columns.
+
+    One is whole, and exactly as given. If the matrix is Hermitian to rounding, the iteration reads
+    another: the lower triangle, mirrored across the ranks as well as within them.
+    """
 
     def __init__(self, share: Share) -> None:
         vars(self).update(vars(share))
-        first, count = self.columns.start, self.columns._count
         with self.rows._team.together():
             local = self.local_matrix()
-            j = local.indices.astype(np.int64) - first
-            far = (j < 0) | (j >= count)
-            j[far] = count + np.searchsorted(self.halo.ghosts, j[far] + first)
-            whole = Csr.of(local)._replace(indices=j.astype(index_type(count + len(self.halo.ghosts))))
-            on_boundary = np.zeros(self.rows._count, bool)
-            on_boundary[self.boundary] = True
-            outer = np.repeat(on_boundary, np.diff(local.indptr))
-            self._inner, rest = whole.select(~outer), whole.select(outer)
-            self._outer = rest._replace(indptr=np.append(rest.indptr[self.boundary], rest.indptr[-1:]))
+            self._inner, _, self._outer = self._split(local, self.halo.ghosts)
+        self._half: Csr | None = None
+        if self.defect <= ROUNDING:
+            lower = sp.tril(local, self.rows.start).tocoo()
+            i, j = lower.row.astype(np.int64) + self.rows.start, lower.col
+            parts = (i, j[i != j]), (j, i[i != j]), (lower.data, lower.data[i != j].conj())
+            mirrored = assemble(self.rows, self.rows.size, *map(np.concatenate, parts))
+            far = (mirrored.indices < self.rows.start) | (mirrored.indices >= self.rows.stop)
+            self._plan = HaloPlan(self.rows, np.unique(mirrored.indices[far]).astype(np.int64))
+            _, self._boundary, self._mirrored_outer = self._split(mirrored, self._plan.ghosts)
+            self._half = Csr.of(sp.csr_array(sp.tril(mirrored[:, self.rows.start : self.rows.stop], -1)))
+
+    def _split(self, local: sp.csr_array, ghosts: Indices) -> tuple[Csr, Indices, Csr]:
+        """The rows that need no ghost, the numbers of those that do, and those rows."""
+        first, count = self.columns.start, self.columns._count
+        j = local.indices.astype(np.int64) - first
+        far = (j < 0) | (j >= count)
+        j[far] = count + np.searchsorted(ghosts, j[far] + first)
+        whole = Csr.of(local)._replace(indices=j.astype(index_type(count + len(ghosts))))
+        rows = whole.row_numbers()
+        boundary = np.unique(rows[far])
+        outer = np.isin(rows, boundary)
+        rest = whole.select(outer)
+        rest = rest._replace(indptr=np.append(rest.indptr[boundary], rest.indptr[-1:]))
+        return whole.select(~outer), boundary.astype(self.boundary.dtype), rest
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
-        channel = self.halo.start(x)
-        multiply_inner_rows(*self._inner, x, y)
-        multiply_boundary_rows(self.boundary, *self._outer, x, self.halo.finish(channel), y)
+        if exactly or self._half is None:
+            channel = self.halo.start(x)
+            multiply_inner_rows(*self._inner, x, y)
+            multiply_boundary_rows(self.boundary, *self._outer, x, self.halo.finish(channel), y)
+        else:
+            channel = self._plan.start(x)
+            multiply_half(*self._half, self.diagonal, x, y)
+            multiply_boundary_rows(self._boundary, *self._mirrored_outer, x, self._plan.finish(channel), y)
+
+    @property
+    def halo_seconds(self) -> float:
+        return self.halo.seconds + (0.0 if self._half is None else self._plan.seconds)
 
     def multiply_precisely(self, x: Vector) -> Vector:
         x = self.halo.extended(x).astype(np.result_type(x, np.longdouble))

@@ -1,5 +1,6 @@
 """A rank's share of a matrix, and the distributed products."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Share(Action):
 
     block: HalfBlock | WholeBlock
     halo: HaloPlan
+    defect = math.inf
+    """How far the whole matrix is from Hermitian."""
     block_size = 1
     near_nullspace: Any = None
     grid: tuple[int, ...] | None = None
@@ -58,6 +61,7 @@ class Share(Action):
             assert self.diagonal is not None
             across = worst_across_ranks(rows, halo, self.diagonal, i, ghost, values)
             worst = worst_of(*team.each(worst_of(inside, across)))
+            self.defect = worst.defect
             self.asymmetry = worst if worst.defect > TOLERANCE else None
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:

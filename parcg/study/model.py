@@ -2,12 +2,14 @@
 
 The slowest rank computes as fast as a sample of its size does here. Its halo takes one latency, a quarter
 more for each further neighbour, and its bytes over the bandwidth, less what the product hides. An
-Allreduce takes ⌈log₂ ranks⌉ latencies.
+Allreduce takes ⌈log₂ ranks⌉ rounds.
 """
 
 import math
+from collections.abc import Callable
 from statistics import median
 from time import perf_counter
+from timeit import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +37,8 @@ class Load(NamedTuple):
 class Network(NamedTuple):
     latency: float
     bandwidth: float
+    reduction_latency: float
+    """Of each round of an Allreduce. MPI may take more than one message for it."""
 
 
 def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
@@ -52,21 +56,17 @@ def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
 def measure_network(team: Team) -> Network:
     """By exchanges between the first rank and the last, which are the likeliest to be on two nodes."""
 
-    def seconds(size: int) -> float:
-        out, back, times = np.zeros(size, np.uint8), np.empty(size, np.uint8), []
-        for _ in range(12):
-            started = perf_counter()
-            for _ in range(4):
-                team.comm.Sendrecv(
-                    out, team.size - 1 - team.rank, recvbuf=back, source=team.size - 1 - team.rank
-                )
-            times.append((perf_counter() - started) / 4)
-        return median(times)
+    def seconds(operation: Callable[[], Any]) -> float:
+        return median(repeat(operation, number=4, repeat=12)) / 4
 
-    network = None
+    def exchange(size: int) -> float:
+        out, back, other = np.zeros(size, np.uint8), np.empty(size, np.uint8), team.size - 1 - team.rank
+        return seconds(lambda: team.comm.Sendrecv(out, other, recvbuf=back, source=other))
+
+    a_round, network = seconds(team.sums) / math.ceil(math.log2(team.size)), None
     if team.rank in (0, team.size - 1):
-        latency, long = seconds(64), seconds(2**20)  # as long as a sum: MPI may treat less otherwise
-        network = Network(latency, 2**20 / max(long - latency, 1e-9))
+        latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
+        network = Network(latency, 2**20 / max(long - latency, 1e-9), a_round)
     return team.broadcast(network)
 
 
@@ -113,7 +113,7 @@ def predict(
 ) -> float:
     """Seconds for one iteration."""
     whole, products, preconditioning = computing.seconds(form, load.entries)
-    reduction = math.ceil(math.log2(ranks)) * network.latency
+    reduction = math.ceil(math.log2(ranks)) * network.reduction_latency
     halo = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
     halo += load.halo * itemsize / network.bandwidth
     if form != "pipelined-cg":

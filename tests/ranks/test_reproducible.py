@@ -10,6 +10,7 @@ from helpers import (
     mine,
     neumann,
     random_definite,
+    random_sparse,
     random_split,
     random_values,
     refused,
@@ -68,6 +69,8 @@ def test_the_same_bits_through_restarts_a_null_space_and_the_other_options():
         {"method_options": {"smoothed": True}},
     ):
         same_as_alone(A, b, rng, **keywords)
+    for error in (1e-16, 1e-7):  # with entries that have no mirror image
+        assert same_as_alone(A + error * random_sparse(rng, 196, 196, density=0.01), b, rng).converged
     assert same_as_alone(1e200 * A, 1e200 * b, rng).converged
     assert same_as_alone(neumann(14, 14, rng=rng), b, rng, nullspace="constant").converged
     assert same_as_alone(A, 0 * b, rng).iterations == 0
