@@ -11,6 +11,8 @@ from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_kernel, times
+from parcg.kernels.lanes import prefetch
+from parcg.kernels.nodes import NINE, SIX, THREE, TWO
 
 BIN_BITS, BINS, KEPT = 30, 71, 3
 LOWEST_PLACE = -1080
@@ -80,6 +82,28 @@ def multiply_half(
             total += times(value, x[j])
             y[j] += times(value.conjugate(), xi)
         y[i] = total + times(diagonal[i], xi)
+
+
+@strict_kernel
+def multiply_nodes(
+    indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, x: Vector, y: Vector
+) -> None:
+    """`multiply_half` in the format of `nodes`, with the same bits: its padding adds only zeros."""
+    n = uint64(len(y))
+    for node in range(n // THREE):
+        i = node * THREE
+        x0, x1, x2, y0, y1, y2 = x[i], x[i + ONE], x[i + TWO], 0.0, 0.0, 0.0
+        for block in range(uint64(indptr[node]), uint64(indptr[node + ONE])):
+            prefetch(values, n + block * NINE)
+            for m in range(THREE):
+                j, k = indices[block] + m, n + block * NINE + m
+                a0, a1, a2, xj = values[k], values[k + THREE], values[k + SIX], x[j]
+                y0, y1, y2 = y0 + a0 * xj, y1 + a1 * xj, y2 + a2 * xj
+                y[j] = y[j] + a0 * x0 + a1 * x1 + a2 * x2
+        a10, a20, a21 = values[i], values[i + ONE], values[i + TWO]
+        y[i] = y0 + diagonal[i] * x0 + a10 * x1 + a20 * x2
+        y[i + ONE] = y1 + a10 * x0 + diagonal[i + ONE] * x1 + a21 * x2
+        y[i + TWO] = y2 + a20 * x0 + a21 * x1 + diagonal[i + TWO] * x2
 
 
 @strict_kernel

@@ -6,12 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, index_type
-from parcg.kernels.reproducible import multiply_boundary_rows, multiply_half, multiply_inner_rows
+from parcg.kernels.reproducible import (
+    multiply_boundary_rows,
+    multiply_half,
+    multiply_inner_rows,
+    multiply_nodes,
+)
 from parcg.matrix.assembly import assemble
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
 from parcg.matrix.symmetry import ROUNDING
+from parcg.matrix.triangles import NodeTriangle
 from parcg.parallel.exact import ExactLayout
 from parcg.parallel.halo import HaloPlan
 
@@ -38,6 +44,7 @@ class OrderedShare(Share):
             self._plan = HaloPlan(self.rows, np.unique(mirrored.indices[far]).astype(np.int64))
             _, self._boundary, self._mirrored_outer = self._split(mirrored, self._plan.ghosts)
             self._half = Csr.of(sp.csr_array(sp.tril(mirrored[:, self.rows.start : self.rows.stop], -1)))
+            self._nodes = NodeTriangle.attempt(self._half) if self.dtype.kind == "f" else None
 
     def _split(self, local: sp.csr_array, ghosts: Indices) -> tuple[Csr, Indices, Csr]:
         """The rows that need no ghost, the numbers of those that do, and those rows."""
@@ -60,7 +67,10 @@ class OrderedShare(Share):
             multiply_boundary_rows(self.boundary, *self._outer, x, self.halo.finish(channel), y)
         else:
             channel = self._plan.start(x)
-            multiply_half(*self._half, self.diagonal, x, y)
+            if self._nodes is not None and x.dtype == self.dtype:
+                multiply_nodes(*self._nodes.arrays, self.diagonal, x, y)
+            else:
+                multiply_half(*self._half, self.diagonal, x, y)
             multiply_boundary_rows(self._boundary, *self._mirrored_outer, x, self._plan.finish(channel), y)
 
     @property

@@ -76,6 +76,12 @@ def test_the_same_bits_through_restarts_a_null_space_and_the_other_options():
     assert same_as_alone(A, 0 * b, rng).iterations == 0
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_same_bits_whether_or_not_a_rank_has_whole_nodes(seed):
+    rng, A = np.random.default_rng(seed), whole_matrix(parcg.gallery.elasticity3d(5, contrast=3))
+    assert same_as_alone(A, rng.standard_normal(375), rng).converged
+
+
 def test_it_takes_no_more_reductions():
     assert collectives_per_iteration(laplacian(30, 30), reproducible=True) == 2
 
