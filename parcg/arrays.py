@@ -54,8 +54,8 @@ def zeros(count: int, dtype: Any) -> Vector:
     return vector
 
 
-def aligned_copy(vector: Vector) -> Vector:
-    copy = aligned(len(vector), vector.dtype)
+def aligned_copy(vector: Vector, dtype: Any = None) -> Vector:
+    copy = aligned(len(vector), dtype or vector.dtype)
     copy[:] = vector
     return copy
 
@@ -68,6 +68,8 @@ def as_array(values: Any, name: str) -> Vector:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from error
+    if array.dtype == REAL and array.flags.carray:  # the usual case, for which `require` is slow
+        return array
     return np.require(array, working_type(array.dtype, name), ["C", "A", "W"])
 
 

@@ -44,6 +44,14 @@ def random_sparse(rng, height, width, dtype=float, density=0.2):
     return sp.csr_array(random_values(rng, (height, width), dtype) * (rng.random((height, width)) < density))
 
 
+def irregular(n):
+    """A pattern above the diagonal, like that of a mesh in Cuthill-McKee order, but with one long column."""
+    rng = np.random.default_rng(0)
+    j = np.concatenate([rng.integers(0, n, 5 * n), np.full(2500, n - 1)])
+    i = j - np.concatenate([rng.integers(1, 700, 5 * n), np.arange(1, 2501)])
+    return sp.coo_array((np.ones((i >= 0).sum()), (i[i >= 0], j[i >= 0])), shape=(n, n)).tocsr()
+
+
 def random_definite(rng, n, dtype=float, density=0.1):
     B = random_sparse(rng, n, n, dtype, density)
     A = B @ B.conj().T + sp.eye_array(n)

@@ -88,8 +88,8 @@ def _network(arguments: Namespace, team: Team) -> tuple[Network, str]:
     given = {name: real_number(value, name, 1e-12) for name, value in given.items()}
     named = " and ".join(given)
     if "latency" in given:
-        given["reduction_latency"] = given["latency"]
-    if len(given) == 3:
+        given["reduction_latency"] = given["pair_latency"] = given["latency"]
+    if len(given) == len(Network._fields):
         return Network(**given), "given"
     if team.size == 1:
         raise InputError("give --latency and --bandwidth, or launch this on 2 ranks to measure them")

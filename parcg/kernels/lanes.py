@@ -14,7 +14,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from parcg.kernels.jit import inline
 
-FOUR = np.uint64(4)
+FOUR: Any = np.uint64(4)
 _PREFETCH_BYTES = 4096
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
@@ -105,17 +105,20 @@ def _store_three(typing: Any, array: Any, index: Any, values: Any) -> Any:
     return (types.void(array, types.uint64, _lanes), emit) if array.dtype == types.float64 else None
 
 
-@intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        here = builder.bitcast(vector_address(context, builder, array, *operands), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
-        ahead = builder.gep(here, [_LANE(_PREFETCH_BYTES)])
-        builder.call(function, [ahead, for_reading, into_every_cache, as_data])
+def _prefetcher(distance: int) -> Any:
+    @intrinsic
+    def prefetch(typing: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+            here = builder.bitcast(vector_address(context, builder, array, *operands), cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
+            ahead = builder.gep(here, [_LANE(distance)])
+            builder.call(function, [ahead, for_reading, into_every_cache, as_data])
 
-    return types.void(array, types.uint64), emit
+        return types.void(array, types.uint64), emit
+
+    return prefetch
 
 
 load: Any = _load
@@ -128,8 +131,9 @@ join: Any = _join
 """join(a, b, c, d): lanes from four numbers."""
 split: Any = _split
 """split(lanes): the four numbers."""
-prefetch: Any = _prefetch
+prefetch = _prefetcher(_PREFETCH_BYTES)
 """prefetch(array, i): ask for what lies a page beyond array[i]. Harmless past the end."""
+prefetch_backwards = _prefetcher(-_PREFETCH_BYTES)
 
 
 @inline
@@ -152,3 +156,10 @@ def total(lanes: Any) -> float:
 def total_of_three(lanes: Any) -> float:
     a, b, c, _ = split(lanes)
     return a + b + c
+
+
+@inline
+def totals_of_three(u: Any, v: Any, w: Any) -> Any:
+    """Three of `total_of_three` at once, in the first three lanes."""
+    (u0, u1, u2, _), (v0, v1, v2, _), (w0, w1, w2, _) = split(u), split(v), split(w)
+    return join(u0, v0, w0, w0) + join(u1, v1, w1, w1) + join(u2, v2, w2, w2)

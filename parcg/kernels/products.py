@@ -28,8 +28,19 @@ def add_rows(rows: Indices, indptr: Indices, indices: Indices, values: Vector, x
 
 
 @summing_kernel
-def finish_dot(p: Vector, z: Vector, changed: Indices, parts: Vector, summed: int) -> float:
-    """p·z from the `parts` that a sweep has summed. Those with a row `changed` since are summed again."""
+def finish_sweep(
+    changed: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    parts: Vector,
+    ghosts: Vector,
+    p: Vector,
+    z: Vector,
+    summed: int,
+) -> float:
+    """Add the ghosts' terms to z. Returns p·z, from those of a sweep's `parts` that have not changed."""
+    add_rows(changed, indptr, indices, values, ghosts, z)
     total, last = 0.0, uint64(len(parts))
     for row in changed:
         if row // STRETCH != last and row // STRETCH < uint64(summed):

@@ -1,13 +1,13 @@
 """Sweeps of a strictly lower triangle L in compressed rows, with ascending columns.
 
-`nodes`, `slices` and `tiles` hold the same sweeps for other formats.
+`bundles`, `nodes`, `slices` and `tiles` hold the same sweeps for other formats.
 """
 
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
+from parcg.kernels.chunks import sum_behind
 from parcg.kernels.jit import ONE, ZERO, inner, kernel
-from parcg.kernels.vectors import STRETCH, stretch_dot
 
 
 @kernel
@@ -43,10 +43,9 @@ def sweep(
     """
     n, summed = uint64(len(p)), ZERO
     for i in range(n):
-        if advance and i >= (summed + ONE) * STRETCH + uint64(reach):
-            parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
         pi = p[i]
         if advance:
+            summed = sum_behind(i, reach, p, z, parts, summed)
             x[i] += alpha * pi
             pi = p[i] = z[i] + beta * pi
         below = 0.0

@@ -9,8 +9,9 @@ slice itself or off the end. L and Lᵀ are both stored: scattering into overlap
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
+from parcg.kernels.chunks import is_hopeless
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import FOUR, join, load, prefetch, repeat, split, store, total
+from parcg.kernels.lanes import FOUR, join, load, prefetch, prefetch_backwards, repeat, split, store, total
 
 _NONE = 2**62
 
@@ -36,7 +37,7 @@ def cut(
     chain: Vector,
     awkward: Vector,
 ) -> bool:
-    """Cut either triangle into tiles, padded with −0.0. False if `offsets` has no room for them all.
+    """Cut either triangle into tiles, padded with −0.0. False if they outgrow the room in `offsets`.
 
     If `chain` is empty, the diagonal next to the main one makes tiles like any other.
     """
@@ -70,6 +71,8 @@ def cut(
             k0, k1 = k0 + uint64(d0 == d), k1 + uint64(d1 == d)
             k2, k3 = k2 + uint64(d2 == d), k3 + uint64(d3 == d)
         tile_indptr[s + 1] = count
+        if is_hopeless(count, len(offsets), end3, len(indices)):
+            return False
     return True
 
 
@@ -149,6 +152,7 @@ def backward(
         zi = load(z, i)
         while tile > first:
             tile -= ONE
+            prefetch_backwards(values, tile * FOUR)
             zi -= load(values, tile * FOUR) * load(z, i + offsets[tile])
         z0, z1, z2, z3 = split(zi)
         c0, c1, c2, c3 = split(load(chain, i))

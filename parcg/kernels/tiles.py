@@ -3,18 +3,20 @@
 Rows go in chunks. Within a chunk, each slice's first tile comes first, then each one's second, and so
 on: a store into z is then long done before a load overlaps it, which would otherwise stall. A tile's
 code holds its first row within the chunk, its offset, and whether it hangs over an edge of the matrix.
+A turn in which every slice has a tile, and none hangs over, is `full`, and needs only the offsets.
 """
 
 import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
+from parcg.kernels.chunks import begin, sum_behind
 from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inline, kernel
 from parcg.kernels.lanes import FOUR, load, prefetch, repeat, store
-from parcg.kernels.vectors import STRETCH, stretch_dot
 
 CHUNK = np.uint64(64)
 OFFSET_LIMIT = 2**26
+_SLICES, _TWO = np.uint64(16), np.uint64(2)
 _ROW_BITS, _ROW_MASK, _EDGE = np.uint64(6), np.uint64(60), np.uint64(1)
 
 
@@ -24,12 +26,13 @@ def _place(first_row: int, code: int) -> tuple[int, int]:
 
 
 @allocating_kernel
-def schedule(n: int, slice_indptr: Indices, codes: Indices, values: Vector, indptr: Indices) -> None:
+def schedule(
+    n: int, slice_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, full: Indices
+) -> None:
     """Reorder the tiles of `slices.cut` in place, and turn their offsets into codes."""
-    slices, per_chunk = uint64(len(slice_indptr) - 1), CHUNK // FOUR
-    room = ZERO
+    slices, room = uint64(len(slice_indptr) - 1), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
-        indptr[chunk + ONE] = slice_indptr[min((chunk + ONE) * per_chunk, slices)]
+        indptr[chunk + ONE] = slice_indptr[min((chunk + ONE) * _SLICES, slices)]
         room = max(room, uint64(indptr[chunk + ONE] - indptr[chunk]))
     offsets, old_values = np.empty(room, codes.dtype), np.empty(FOUR * room)
     for chunk in range(uint64(len(indptr) - 1)):
@@ -37,16 +40,18 @@ def schedule(n: int, slice_indptr: Indices, codes: Indices, values: Vector, indp
         for tile in range(end - first):
             offsets[tile] = codes[first + tile]
             store(old_values, FOUR * tile, load(values, FOUR * (first + tile)))
-        tile, turn = first, ZERO
+        tile, turn, inside = first, ZERO, ZERO
         while tile < end:
-            for s in range(chunk * per_chunk, min((chunk + ONE) * per_chunk, slices)):
+            for s in range(chunk * _SLICES, min((chunk + ONE) * _SLICES, slices)):
                 if slice_indptr[s] + turn < slice_indptr[s + ONE]:
                     old, i = slice_indptr[s] + turn - first, FOUR * s
                     edge = _EDGE if offsets[old] > i or i + FOUR > uint64(n) else ZERO
                     codes[tile] = uint64(offsets[old]) << _ROW_BITS | i & _ROW_MASK | edge
                     store(values, FOUR * tile, load(old_values, FOUR * old))
-                    tile += ONE
+                    tile, inside = tile + ONE, inside + ONE - edge
             turn += ONE
+            if inside == turn * _SLICES:
+                full[chunk] = turn
 
 
 @allocating_kernel
@@ -82,6 +87,8 @@ def sweep(
     indptr: Indices,
     codes: Indices,
     values: Vector,
+    full: Indices,
+    own: Vector,
     reach: int,
     diagonal: Vector,
     p: Vector,
@@ -92,29 +99,26 @@ def sweep(
     beta: float,
     parts: Vector,
 ) -> int:
-    """As `rows.sweep`."""
-    n, alphas, betas = uint64(len(p)), repeat(alpha), repeat(beta)
-    summed = ZERO
+    """As `rows.sweep`. `own` is a chunk of zeros: the rows gather their sums there, clear of the scatter."""
+    n, summed = uint64(len(p)), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
-        i = first_row = chunk * CHUNK
-        if advance and i >= (summed + ONE) * STRETCH + uint64(reach):
-            parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
-        end_row = min(first_row + CHUNK, n)
-        while i + FOUR <= end_row:
-            pi = load(p, i)
-            if advance:
-                store(x, i, load(x, i) + alphas * pi)
-                pi = load(z, i) + betas * pi
-                store(p, i, pi)
-            store(z, i, load(diagonal, i) * pi)
-            i += FOUR
-        while i < end_row:
-            if advance:
-                x[i] += alpha * p[i]
-                p[i] = z[i] + beta * p[i]
-            z[i] = diagonal[i] * p[i]
-            i += ONE
+        first_row = chunk * CHUNK
+        if advance:
+            summed = sum_behind(first_row, reach, p, z, parts, summed)
+        begin(first_row, min(first_row + CHUNK, n), diagonal, p, z, advance, x, alpha, beta)
         first, end, edges = uint64(indptr[chunk]), uint64(indptr[chunk + ONE]), False
+        for _ in range(full[chunk]):
+            for s in range(_SLICES):
+                tile, i = first + s, first_row + FOUR * s
+                if s % _TWO == 0:  # two tiles fill a cache line
+                    prefetch(values, FOUR * tile)
+                j, a = i - (uint64(codes[tile]) >> _ROW_BITS), load(values, FOUR * tile)
+                store(own, FOUR * s, load(own, FOUR * s) + a * load(p, j))
+                store(z, j, load(z, j) + a * load(p, i))
+            first += _SLICES
+        for s in range(_SLICES if full[chunk] else ZERO):
+            store(z, first_row + FOUR * s, load(z, first_row + FOUR * s) + load(own, FOUR * s))
+            store(own, FOUR * s, repeat(0.0))
         for tile in range(first, end):
             prefetch(values, FOUR * tile)
             if codes[tile] & _EDGE:

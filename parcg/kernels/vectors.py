@@ -34,6 +34,25 @@ def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
     return total
 
 
+@summing_kernel
+def squares_between(first: int, end: int, v: Vector) -> float:
+    total = 0.0
+    for i in range(first, end):
+        total += v[i] * v[i]
+    return total
+
+
+@summing_kernel
+def scaled_correction(first: int, end: int, scale: Vector, r: Vector, alpha: float, z: Vector) -> float:
+    """In rows first … end − 1: r −= αz, then z = scale·r. Returns their part of r·r."""
+    rr = 0.0
+    for i in range(first, end):
+        ri = r[i] = r[i] - alpha * z[i]
+        z[i] = scale[i] * ri
+        rr += ri * ri
+    return rr
+
+
 @kernel
 def largest_part(v: Vector) -> float:
     """The largest magnitude of a real or an imaginary part, passing over NaN."""

@@ -86,8 +86,8 @@ class Share(Action):
         take_advanced(z, beta, p, halo.shared, channel.shared)
         halo.post(channel.fetch)
         summed = block.advance(x, alpha, p, z, beta)
-        products.add_rows(self.boundary, *self.coupling, halo.finish(channel), z)
-        return products.finish_dot(p, z, self.boundary, block.parts, summed)
+        halo.wait(channel.fetch)
+        return products.finish_sweep(self.boundary, *self.coupling, block.parts, channel.ghosts, p, z, summed)
 
     def multiply_precisely(self, x: Vector) -> Vector:
         """Ax in the platform's long double. It is slow, and takes a copy of the rows."""

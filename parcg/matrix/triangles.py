@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 
 from parcg.arrays import Vector, aligned, index_type, zeros
-from parcg.kernels import nodes, rows, slices, tiles
+from parcg.kernels import bundles, nodes, rows, slices, tiles
 from parcg.matrix.csr import Csr
 
 # A denser format is taken if its padding multiplies the number of entries by no more than this.
-_NODE_PADDING, _TILE_PADDING, _SLICE_PADDING = 1.35, 1.35, 1.7
+_NODE_PADDING, _TILE_PADDING, _SLICE_PADDING, _BUNDLE_PADDING = 1.35, 1.35, 1.7, 1.5
+# Beside a row of so many entries, a mispredicted branch is not worth avoiding.
+_LONG_ROW = 32
 
 
 class RowTriangle:
@@ -28,26 +30,62 @@ class RowTriangle:
         return self.arrays
 
 
+class BundleTriangle:
+    """Rows of uneven lengths, sorted and bundled by fours."""
+
+    def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
+        self.arrays, self._row_indptr = arrays, lower.indptr
+        self.sweep = partial(bundles.sweep, *arrays, _reach(lower))
+        self.forward, self.backward = partial(bundles.forward, *arrays), partial(bundles.backward, *arrays)
+
+    @classmethod
+    def attempt(cls, lower: Csr, for_solves: bool) -> "BundleTriangle | None":
+        """Only bundles that are made `for_solves` can solve."""
+        n, lengths = len(lower.indptr) - 1, np.diff(lower.indptr)
+        surprises = np.count_nonzero(lengths[6:] != lengths[:-6])  # a period of 2 or 3 is foreseen
+        if _LONG_ROW * surprises <= len(lower.indices):
+            return None
+        keys = np.empty(n, np.uint64)
+        bundles.sort_keys(lower.indptr, lower.indices, for_solves, keys)
+        keys.sort()
+        room, most = int(_BUNDLE_PADDING * len(lower.indices)), n // 2
+        chunks = np.zeros(-(-n // int(bundles.CHUNK)) + 1, index_type(n))
+        rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
+        if not bundles.gather_rows(*lower, keys, chunks, rows, *bundled):
+            return None
+        count = int(chunks[-1])
+        used = 4 * int(bundled.indptr[count])
+        trimmed = (
+            rows[: 4 * count],
+            bundled.indptr[: count + 1],
+            bundled.indices[:used],
+            bundled.values[:used],
+        )
+        return cls(lower, (chunks, *trimmed))
+
+    def to_rows(self) -> Csr:
+        count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]
+        lower = Csr(self._row_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
+        bundles.to_rows(*self.arrays, *lower)
+        return lower
+
+
 class NodeTriangle:
-    """Dense 3×3 blocks."""
+    """Dense 3×3 blocks. `kernels.node_cholesky` has the solves."""
 
     def __init__(self, lower: Csr, blocks: Csr) -> None:
         # One more, since the last row of the last block is loaded as four lanes.
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
         self.arrays = blocks._replace(values=values)
         nodes.fill_blocks(*lower, *self.arrays)
-        self.sweep = partial(
-            nodes.sweep, *self.arrays, _reach(lower) + 4
-        )  # a block's padding reaches further
-        self.forward, self.backward = (
-            partial(kernel, *self.arrays) for kernel in (nodes.forward, nodes.backward)
-        )
+        reach = _reach(lower) + 4  # a block's padding reaches further than its entries
+        self.sweep = partial(nodes.sweep, *self.arrays, reach)
 
     @classmethod
     def attempt(cls, lower: Csr) -> "NodeTriangle | None":
         n = len(lower.indptr) - 1
         room = int(_NODE_PADDING * len(lower.indices) - n) // 9
-        if n % 3 or room <= 0:
+        if n % 3 or room <= 0 or not _suits_simd(lower):
             return None
         blocks = Csr.empty(n // 3, n, room, lower.values.dtype)
         found = nodes.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
@@ -67,9 +105,12 @@ class TileTriangle:
         self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
         slice_indptr, codes, values = cut[:3]
         indptr = np.zeros(-(-self._size // int(tiles.CHUNK)) + 1, slice_indptr.dtype)
-        tiles.schedule(self._size, slice_indptr, codes, values, indptr)
+        full = np.zeros_like(indptr)
+        tiles.schedule(self._size, slice_indptr, codes, values, indptr, full)
         self.arrays = indptr, codes, values
-        self.sweep = partial(tiles.sweep, *self.arrays, _reach(lower))
+        self.sweep = partial(
+            tiles.sweep, *self.arrays, full, zeros(int(tiles.CHUNK), values.dtype), _reach(lower)
+        )
 
     @classmethod
     def attempt(cls, lower: Csr) -> "TileTriangle | None":
@@ -119,13 +160,16 @@ def _suits_simd(lower: Csr) -> bool:
     return lower.values.dtype.kind == "f" and len(lower.values) > 0
 
 
-def for_products(lower: Csr) -> RowTriangle | NodeTriangle | TileTriangle:
+def for_products(lower: Csr) -> RowTriangle | BundleTriangle | NodeTriangle | TileTriangle:
     """The triangle in the format that multiplies fastest."""
-    dense = (NodeTriangle.attempt(lower) or TileTriangle.attempt(lower)) if _suits_simd(lower) else None
-    return dense or RowTriangle(lower)
+    if not _suits_simd(lower):
+        return RowTriangle(lower)
+    dense = NodeTriangle.attempt(lower) or TileTriangle.attempt(lower)
+    return dense or BundleTriangle.attempt(lower, False) or RowTriangle(lower)
 
 
-def for_solves(lower: Csr) -> RowTriangle | NodeTriangle | SliceTriangle:
-    """The triangle in the format that solves fastest."""
-    dense = (NodeTriangle.attempt(lower) or SliceTriangle.attempt(lower)) if _suits_simd(lower) else None
-    return dense or RowTriangle(lower)
+def for_solves(lower: Csr) -> RowTriangle | BundleTriangle | SliceTriangle:
+    """The triangle in the format that solves fastest, if it is not one of nodes."""
+    if not _suits_simd(lower):
+        return RowTriangle(lower)
+    return SliceTriangle.attempt(lower) or BundleTriangle.attempt(lower, True) or RowTriangle(lower)

@@ -1,9 +1,11 @@
 """What a method works with: the operations of the papers, on distributed vectors."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from parcg.arrays import Vector, power_of_two, zeros
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
@@ -14,7 +16,8 @@ from parcg.preconditioners.base import Inverse
 _EXTREME = 1e20
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """What a method reports after an iteration."""
 
     residual_norm: float
@@ -61,12 +64,14 @@ class Iterate:
 class System:
     """A, M⁻¹ and b. Scalars that come back are global, and each call makes at most one Allreduce.
 
-    `memory` is kept by the solver from one right-hand side to the next.
+    `memory` is kept by the solver from one right-hand side to the next. `sealed` says that neither an
+    error nor a signal can arise between two sums.
     """
 
-    def __init__(self, A: Action, inverse: Inverse, b: Vector, memory: dict[Any, Any]) -> None:
+    def __init__(self, A: Action, inverse: Inverse, b: Vector, memory: dict[Any, Any], sealed: bool) -> None:
         self.A, self.inverse, self.b, self.memory = A, inverse.for_type(b.dtype), b, memory
-        self.team, self.dtype, self.sums = A.rows._team, b.dtype, A.rows._team.sums
+        self.team, self.dtype = A.rows._team, b.dtype
+        self._sums: Callable[..., list[float]] = self.team.bare_sums if sealed else self.team.sums
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_inverse = 1.0
 
@@ -104,7 +109,7 @@ class System:
 
     def combine(self, a: float, x: Vector, b: float, y: Vector) -> float:
         """y = ax + by. Returns y·y."""
-        return self.sums(combine_and_measure(a, x, b, y))[0]
+        return self._sums(combine_and_measure(a, x, b, y))[0]
 
     def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
         """Up to three inner products, each conjugating its first vector. Real in a real problem."""
@@ -138,7 +143,7 @@ class System:
         started = perf_counter()
         pAp = self.A.advance(*x.hand_over(), p, z, beta)
         self.product_seconds += perf_counter() - started
-        return self.sums(pAp)[0]
+        return self._sums(pAp)[0]
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> list[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
@@ -148,4 +153,4 @@ class System:
             z /= self._size_of_inverse
             rz = real_dot(r, z)
         self.preconditioner_seconds += perf_counter() - started
-        return self.sums(rr, rz)
+        return self._sums(rr, rz)

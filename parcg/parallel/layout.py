@@ -100,7 +100,7 @@ class Layout:
         return np.array(parts).view(COMPLEX).tolist()
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return self is other or (
             isinstance(other, Layout)
             and self._team is other._team
             and np.array_equal(self._offsets, other._offsets)
@@ -121,7 +121,8 @@ class Layout:
 
     def _vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
         """The user's entries, checked, in a type common to the ranks. May share their memory."""
-        with self._team.together():
+        vector = np.empty(0)
+        with self._team.before_a_sum():
             vector = as_vector(values, self._count, name)
             if finite:
                 require_finite(vector, name, self.start)

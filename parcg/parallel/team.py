@@ -33,6 +33,12 @@ class Team:
         self._mine: Any = np.zeros(_SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(_SLOTS).data
         self._buffers = (self._mine, MPI.DOUBLE), (self._totals, MPI.DOUBLE)
+        self._pair: Any = np.zeros(2).data
+        self._pair_totals: Any = np.zeros(2).data
+        self._pair_buffers = (
+            (self._pair, 1, MPI.C_DOUBLE_COMPLEX),
+            (self._pair_totals, 1, MPI.C_DOUBLE_COMPLEX),
+        )
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
 
@@ -62,6 +68,17 @@ class Team:
         if totals[_FAILED]:
             self._raise_everywhere()
         return totals[_FIRST_VALUE:slot]
+
+    def bare_sums(self, first: float, second: float = 0.0) -> list[float]:
+        """Two sums that carry no error or signal, for where no code of the user's has run since a `sums`.
+
+        They travel as one complex number: on a few ranks, MPICH takes twice the latency for a longer list.
+        """
+        started, pair = perf_counter(), self._pair
+        pair[0], pair[1] = first, second
+        self.comm.Allreduce(*self._pair_buffers)
+        self.reduction_seconds += perf_counter() - started
+        return self._pair_totals.tolist()
 
     @contextmanager
     def sums_meanwhile(self, *values: float) -> Iterator[list[float]]:
@@ -156,11 +173,17 @@ class Team:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Do work that needs no other rank. If it fails on any, all raise the same error."""
+        with self.before_a_sum():
+            yield
+        self.sums()
+
+    @contextmanager
+    def before_a_sum(self) -> Iterator[None]:
+        """`together`, where the caller makes the sum that ends it."""
         try:
             yield
         except Exception as error:
             self._note(error)
-        self.sums()
 
     def defer(self, error: BaseException) -> None:
         """Hold an error from the user's code until the next sum, when all ranks raise it."""

@@ -1,15 +1,18 @@
 """Block Jacobi with an incomplete Cholesky factorisation of each rank's diagonal block."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from parcg.arrays import REAL, Vector, aligned
+from parcg.arrays import REAL, Vector, aligned, aligned_copy
 from parcg.errors import whole_number
-from parcg.kernels import cholesky
+from parcg.kernels import cholesky, node_cholesky
+from parcg.matrix.blocks import HalfBlock, WholeBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import Action
-from parcg.matrix.triangles import for_solves
+from parcg.matrix.triangles import NodeTriangle, SliceTriangle, for_solves
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
     FusedInverse,
@@ -40,36 +43,73 @@ class IC(Preconditioner):
     def _build(self, A: Action, problem: Problem) -> Inverse:
         block, diagonal = self._share(A).block, self._diagonal(A)
         with A.rows._team.together():
-            lower = block.lower_triangle()
-            lower = lower.select(lower.values != 0)
-            factor = _Factor(_with_fill(lower, self.levels) if self.levels else lower, diagonal)
+            factor = _factorise(block, diagonal, self.levels)
         return factor
 
 
 class _Factor(FusedInverse):
     """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. L is free of the matrix's scale, so single precision holds it."""
 
-    def __init__(self, lower: Csr, diagonal: Vector) -> None:
-        n, self.dtype = len(diagonal), lower.values.dtype
+    _forward: Callable[..., tuple[float, float]]
+    _backward: Callable[..., None]
+
+    def _eliminate(
+        self, factorise: Callable[..., bool], values: Vector, diagonal: Vector, work: Vector
+    ) -> tuple[Vector, Vector]:
+        """Run a factorisation kernel. Returns its factor of the scaled block, and its inverse pivots."""
+        self.dtype, self._scale = values.dtype, aligned(len(diagonal), REAL)
+        scale = np.reciprocal(np.sqrt(np.abs(diagonal, out=self._scale), out=self._scale), out=self._scale)
         # A negative definite block is factorised as its negative.
-        signs, scale = np.where(diagonal.real < 0, np.int8(-1), np.int8(1)), 1 / np.sqrt(abs(diagonal))
-        row, factor, inverse_pivots = np.zeros(n, self.dtype), np.empty_like(lower.values), np.empty(n)
+        signs = 1 - 2 * (diagonal.real < 0).view(np.int8)
+        factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
         self.shift = with_smallest_shift(
-            lambda shift: cholesky.factorise(
-                *lower, signs, scale, shift, SMALLEST_PIVOT, row, factor, inverse_pivots
-            ),
+            lambda shift: factorise(signs, scale, shift, SMALLEST_PIVOT, work, factor, inverse_pivots),
             _FIRST_SHIFT,
         )
-        single = np.empty(len(factor), np.complex64 if self.dtype.kind == "c" else np.float32)
-        cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
-        self._scale = np.multiply(scale, inverse_pivots, out=aligned(n, REAL))
-        scale = row = factor = inverse_pivots = np.empty(0)  # lowers the peak of memory
-        self._triangle = for_solves(lower._replace(values=single))
+        self._scale *= inverse_pivots
+        return factor, inverse_pivots
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        sums = self._triangle.forward(self._scale, r, alpha, z)  # r·M⁻¹r is the square of this half
-        self._triangle.backward(self._scale, z)
+        sums = self._forward(self._scale, r, alpha, z)  # r·M⁻¹r is the square of this half
+        self._backward(self._scale, z)
         return sums
+
+
+class _RowFactor(_Factor):
+    def __init__(self, lower: Csr, diagonal: Vector) -> None:
+        factor, inverse_pivots = self._eliminate(
+            partial(cholesky.factorise, *lower), lower.values, diagonal, np.zeros_like(diagonal)
+        )
+        single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
+        cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
+        del factor, inverse_pivots  # lowers the peak of memory
+        self.triangle = for_solves(lower._replace(values=single))
+        self._forward, self._backward = self.triangle.forward, self.triangle.backward
+        # In a stencil's short rows, S is a fair part of the traffic. It need be no more exact than L.
+        if isinstance(self.triangle, SliceTriangle) and 1e-30 < self._scale.min() <= self._scale.max() < 1e30:
+            self._scale = aligned_copy(self._scale, np.float32)
+
+
+class _NodeFactor(_Factor):
+    def __init__(self, nodes: Csr, diagonal: Vector, with_fill: bool) -> None:
+        places = np.empty(len(diagonal), nodes.indptr.dtype)
+        factor, inverse_pivots = self._eliminate(
+            partial(node_cholesky.factorise, *nodes, with_fill), nodes.values, diagonal, places
+        )
+        single = nodes._replace(values=np.zeros(len(factor), np.float32))
+        node_cholesky.pack(nodes.indptr, factor, inverse_pivots, single.values)
+        self._forward = partial(node_cholesky.forward, *single)
+        self._backward = partial(node_cholesky.backward, *single)
+
+
+def _factorise(block: HalfBlock | WholeBlock, diagonal: Vector, levels: int) -> _Factor:
+    if not levels and isinstance(block, HalfBlock) and isinstance(block.triangle, NodeTriangle):
+        return _NodeFactor(block.triangle.arrays, diagonal, False)
+    lower = block.lower_triangle()
+    lower = lower.select(lower.values != 0)
+    if levels and (nodes := NodeTriangle.attempt(lower := _with_fill(lower, levels))):
+        return _NodeFactor(nodes.arrays, diagonal, True)
+    return _RowFactor(lower, diagonal)
 
 
 def _with_fill(lower: Csr, levels: int) -> Csr:

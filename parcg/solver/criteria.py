@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector, power_of_two
+from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, xpay
 from parcg.matrix.share import Share
 from parcg.methods.system import Step, System
@@ -12,6 +13,12 @@ from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
 
 _ODD_FACTOR = 0.7310585786300049  # any factor that makes a product round differently
+
+
+def checked_norm(b_norm: float) -> float:
+    if math.isinf(b_norm):
+        raise InputError("the norm of b overflows: scale the system down")
+    return b_norm
 
 
 class ResidualTest:
@@ -23,7 +30,7 @@ class ResidualTest:
 
     def __init__(self, system: System, rtol: float, atol: float) -> None:
         self.system = system
-        self.norm = self.b_norm = system.norm(system.b)
+        self.norm = self.b_norm = checked_norm(system.norm(system.b))
         self.tolerance = max(rtol * self.b_norm, atol)
 
     def follow(self, step: Step, unit: float) -> float:

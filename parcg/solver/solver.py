@@ -1,6 +1,5 @@
 """`Solver` and `solve`."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -13,6 +12,7 @@ from parcg.arrays import EPSILON, Vector
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.partition import PARTITIONS
+from parcg.matrix.share import Share
 from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import System
@@ -22,7 +22,7 @@ from parcg.preconditioners.base import Problem
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint
 from parcg.solver.checks import require_suitable
-from parcg.solver.criteria import ErrorTest, LeastSquaresTest, ResidualTest
+from parcg.solver.criteria import ErrorTest, LeastSquaresTest, ResidualTest, checked_norm
 from parcg.solver.driver import Run
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
@@ -111,6 +111,8 @@ class Solver:
             working.callback(callback),
         )
         self._given_nullspace = working.vectors(nullspace, "nullspace")
+        runs_users_code = callback is not None or name == "function" or not isinstance(A._action, Share)
+        self._sealed = not self._team.any(runs_users_code or checkpoint is not None)
         self._check, self._checkpoint_is_spent = check, False
         self.refresh()
         self._setup_seconds = perf_counter() - started
@@ -190,9 +192,8 @@ class Solver:
         dtype = np.result_type(*(part.dtype for part in parts if part is not None))  # type: ignore[union-attr]
         if self._memory["of"] is not A:  # the matrix has been updated
             self._memory = {"of": A}
-        system = self._system_type(
-            A, self._inverse, self._right_hand_side(b.astype(dtype, copy=False)), self._memory
-        )
+        b = self._right_hand_side(b.astype(dtype, copy=False))
+        system = self._system_type(A, self._inverse, b, self._memory, self._sealed)
         if self._method.balanced:
             system.balance()
         method = partial(self._method.steps, **self._options)
@@ -207,10 +208,8 @@ class Solver:
         return run, reason
 
     def _right_hand_side(self, b: Vector) -> Vector:
-        norm = self._working.rows.norm(b)
-        if math.isinf(norm):
-            raise InputError("the norm of b overflows: scale the system down")
         if self._nullspace is not None:
+            norm = checked_norm(self._working.rows.norm(b))
             self._nullspace.project(b := b.copy())
             if self._working.rows.norm(b) <= 4 * EPSILON * norm:  # only rounding is left
                 b.fill(0.0)

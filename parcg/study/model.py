@@ -39,6 +39,8 @@ class Network(NamedTuple):
     bandwidth: float
     reduction_latency: float
     """Of each round of an Allreduce. MPI may take more than one message for it."""
+    pair_latency: float
+    """The same for the two numbers that plain CG sums."""
 
 
 def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
@@ -63,10 +65,11 @@ def measure_network(team: Team) -> Network:
         out, back, other = np.zeros(size, np.uint8), np.empty(size, np.uint8), team.size - 1 - team.rank
         return seconds(lambda: team.comm.Sendrecv(out, other, recvbuf=back, source=other))
 
-    a_round, network = seconds(team.sums) / math.ceil(math.log2(team.size)), None
+    rounds, network = math.ceil(math.log2(team.size)), None
+    a_round = seconds(team.sums) / rounds, seconds(lambda: team.bare_sums(0.0)) / rounds
     if team.rank in (0, team.size - 1):
         latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
-        network = Network(latency, 2**20 / max(long - latency, 1e-9), a_round)
+        network = Network(latency, 2**20 / max(long - latency, 1e-9), *a_round)
     return team.broadcast(network)
 
 
@@ -113,7 +116,9 @@ def predict(
 ) -> float:
     """Seconds for one iteration."""
     whole, products, preconditioning = computing.seconds(form, load.entries)
-    reduction = math.ceil(math.log2(ranks)) * network.reduction_latency
+    reduction = math.ceil(math.log2(ranks)) * (
+        network.pair_latency if form == "cg" else network.reduction_latency
+    )
     halo = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
     halo += load.halo * itemsize / network.bandwidth
     if form != "pipelined-cg":

@@ -9,6 +9,7 @@ from helpers import (
     assert_close,
     distribute,
     even_split,
+    irregular,
     laplacian,
     mine,
     random_definite,
@@ -24,7 +25,7 @@ from helpers import (
 
 from parcg import Matrix, Operator
 from parcg.matrix.blocks import HalfBlock
-from parcg.matrix.triangles import NodeTriangle, RowTriangle, TileTriangle
+from parcg.matrix.triangles import BundleTriangle, NodeTriangle, RowTriangle, TileTriangle
 
 
 def check(D, A, rng):
@@ -63,13 +64,22 @@ def with_random_values(rng, pattern):
     return sp.csr_array(upper + upper.T + sp.diags_array(rng.uniform(20, 30, pattern.shape[0])))
 
 
+def random_tree(n):
+    """Each column has one entry above the diagonal, at a random distance."""
+    j = np.arange(9, n)
+    return sp.coo_array(
+        (np.ones(n - 9), (j - np.random.default_rng(0).integers(1, 10, n - 9), j)), shape=(n, n)
+    )
+
+
 @pytest.mark.parametrize(
     ("pattern", "triangle"),
     [
         (laplacian(17, 13, 9), TileTriangle),
         (tridiagonal(601), TileTriangle),
         (sp.kron(laplacian(8, 9), np.ones((3, 3))), NodeTriangle),
-        (random_definite(np.random.default_rng(0), 200, density=0.01), RowTriangle),
+        (random_sparse(np.random.default_rng(0), 480, 480, density=0.04), BundleTriangle),
+        (random_tree(2000), RowTriangle),
     ],
 )
 def test_a_symmetric_block_is_stored_by_half_in_the_format_that_suits_it(pattern, triangle):
@@ -77,6 +87,14 @@ def test_a_symmetric_block_is_stored_by_half_in_the_format_that_suits_it(pattern
     A = with_random_values(rng, sp.csr_array(pattern))
     D = distribute(A, even_split(A.shape[0], 3)[:-1] + [A.shape[0]])
     assert isinstance(D._action.block.triangle, triangle)
+    check(D, A, rng)
+
+
+def test_irregular_rows_over_several_chunks_and_one_full_row():
+    rng = np.random.default_rng(4)
+    A = with_random_values(rng, irregular(9000 * SIZE))
+    D = distribute(A)
+    assert isinstance(D._action.block.triangle, BundleTriangle)
     check(D, A, rng)
 
 

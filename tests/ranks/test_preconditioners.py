@@ -7,9 +7,11 @@ from helpers import (
     assert_close,
     distribute,
     even_split,
+    irregular,
     laplacian,
     mine,
     random_definite,
+    random_sparse,
     random_split,
     random_values,
     refused,
@@ -19,9 +21,11 @@ from helpers import (
 )
 
 import parcg
-from parcg.matrix.triangles import NodeTriangle, RowTriangle, SliceTriangle
+from parcg.matrix.csr import Csr
+from parcg.matrix.triangles import BundleTriangle, RowTriangle, SliceTriangle
 from parcg.preconditioners import IC, BlockJacobi, Jacobi
 from parcg.preconditioners.base import Problem
+from parcg.preconditioners.ic import _NodeFactor
 
 
 def applied(recipe, D, r):
@@ -70,7 +74,7 @@ def test_ic_is_the_textbook_factorisation_of_each_block(dtype, levels):
     [
         (laplacian(11, 7, 9), SliceTriangle),
         (tridiagonal(99), SliceTriangle),
-        (sp.kron(laplacian(8, 9), np.ones((3, 3))), NodeTriangle),
+        (random_sparse(np.random.default_rng(0), 480, 480, density=0.04), BundleTriangle),
         (laplacian(3, 67), RowTriangle),
     ],
 )
@@ -81,8 +85,53 @@ def test_ic_in_each_format(pattern, triangle):
     A, bounds = dominant(upper + upper.T), even_split(pattern.shape[0], 3)
     r = rng.standard_normal(A.shape[0])
     z, inverse = applied(IC(), distribute(A, bounds), r)
-    assert isinstance(inverse._triangle, triangle)
+    assert isinstance(inverse.triangle, triangle)
     assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, 0)), r), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "pattern", [irregular(30_000), laplacian(30, 31, 32), sp.kron(laplacian(70, 70), np.ones((3, 3)))]
+)
+def test_fused_steps_on_large_blocks_are_those_of_plain_products(pattern):
+    """A Matrix takes the sweeps that sum p·Ap behind them, and SciPy's product in an Operator does not."""
+    rng = np.random.default_rng(7)
+    upper = sp.triu(pattern, 1).tocsr()
+    upper.data = rng.standard_normal(upper.nnz)
+    A, b = dominant(upper + upper.T), rng.standard_normal(pattern.shape[0])
+    D = distribute(A)
+    plain = parcg.Operator(lambda x: mine(A @ whole(x), D.rows), D.rows, diagonal=D.diagonal())
+    fused, expected = (parcg.solve(each, mine(b, D.rows), preconditioner="jacobi") for each in (D, plain))
+    assert_close(fused.history[:10], expected.history[:10], 1e-12)
+    assert parcg.solve(D, mine(b, D.rows), preconditioner="ic").iterations < fused.iterations
+
+
+def test_bundled_solves_over_several_chunks():
+    rng = np.random.default_rng(8)
+    L, r = sp.csr_array(irregular(7000).T), rng.standard_normal(7000)
+    L.data = rng.uniform(-0.1, 0.1, L.nnz).astype(np.float32)
+    triangle, scale, z = BundleTriangle.attempt(Csr.of(L), True), rng.uniform(1, 2, 7000), np.zeros(7000)
+    C = sp.csr_array(L + sp.eye_array(7000))
+    sums = triangle.forward(scale, r, 0.0, z)
+    half = z.copy()
+    triangle.backward(scale, z)
+    assert_close(C @ half, scale * r)
+    assert_close(C.T @ (z / scale), half)
+    assert sums == pytest.approx((r @ r, half @ half))
+
+
+@pytest.mark.parametrize("levels", [0, 1])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("density", [1.0, 0.85])
+def test_ic_by_nodes_is_the_same_factorisation(density, sign, levels):
+    rng = np.random.default_rng(6)
+    mesh = laplacian(8, 9) + sp.eye_array(72, k=7)  # triangles, so that blocks update one another
+    upper = sp.triu(sp.kron(mesh, np.ones((3, 3))), 1).tocsr()
+    upper.data = rng.standard_normal(upper.nnz) * (rng.random(upper.nnz) < density)
+    A, bounds = dominant(upper + upper.T), even_split(216, 3)
+    r = rng.standard_normal(216)
+    z, inverse = applied(IC(levels), distribute(sign * A, bounds), r)
+    assert isinstance(inverse, _NodeFactor)
+    assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, levels)), r), 1e-6)
 
 
 @pytest.mark.parametrize("size", [1, 3, 7, 40, None])

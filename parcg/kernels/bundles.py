@@ -1,0 +1,200 @@
+"""A real, strictly lower triangle in bundles of four rows, for rows whose lengths cannot be foreseen.
+
+A loop over such rows mispredicts a branch in each. So the rows of a chunk are sorted by length, and
+four go side by side. `chunks` points at each chunk's bundles, and `indptr` at each bundle's fours of
+entries. Padding is a zero in the row's own column. The sweeps are those of `rows`.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import uint64
+
+from parcg.arrays import Indices, Vector
+from parcg.kernels.chunks import begin, sum_behind
+from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.lanes import FOUR, join, load, prefetch, repeat, split
+from parcg.kernels.vectors import scaled_correction, squares_between
+
+CHUNK = np.uint64(2048)
+_BITS, _MASK = np.uint64(11), np.uint64(2047)
+_TWO, _THREE = np.uint64(2), np.uint64(3)
+
+
+@kernel
+def sort_keys(indptr: Indices, indices: Indices, for_solves: bool, keys: Indices) -> None:
+    """Each row's chunk, level, length and place in the chunk, in 11 bits each but the first.
+
+    In a solve, a row waits for no row of its own level or a later one. Otherwise the levels are zero.
+    """
+    for i in range(uint64(len(keys))):
+        first, k, level = uint64(indptr[i]), uint64(indptr[i + ONE]), ZERO
+        length = min(k - first, _MASK)
+        while for_solves and k > first and indices[k - ONE] >= i & ~_MASK:
+            k -= ONE
+            level = max(level, (keys[indices[k]] >> _TWO * _BITS & _MASK) + ONE)
+        keys[i] = ((i >> _BITS << _BITS | level) << _BITS | length) << _BITS | i & _MASK
+
+
+@kernel
+def gather_rows(
+    row_indptr: Indices,
+    row_indices: Indices,
+    entries: Vector,
+    keys: Indices,
+    chunks: Indices,
+    rows: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+) -> bool:
+    """Bundle the rows in the order of their sorted keys. False if there is no room."""
+    n, first, bundle = uint64(len(keys)), ZERO, ZERO
+    while first < n:
+        chunk, end, longest = keys[first] >> _THREE * _BITS, first, ZERO
+        while end < min(first + FOUR, n) and (keys[end] ^ keys[first]) >> _TWO * _BITS == 0:
+            i = chunk * CHUNK + (keys[end] & _MASK)
+            longest, end = max(longest, uint64(row_indptr[i + ONE] - row_indptr[i])), end + ONE
+        if longest:
+            start = uint64(indptr[bundle])
+            if FOUR * (start + longest) > len(indices) or FOUR * bundle >= len(rows):
+                return False
+            for lane in range(FOUR):  # a spare lane names the last row again, and is all padding
+                i = rows[FOUR * bundle + lane] = chunk * CHUNK + (keys[min(first + lane, end - ONE)] & _MASK)
+                k, stop = uint64(row_indptr[i]), uint64(row_indptr[i + ONE] if first + lane < end else ZERO)
+                for place in range(FOUR * start + lane, FOUR * (start + longest), FOUR):
+                    indices[place], values[place] = (row_indices[k], entries[k]) if k < stop else (i, 0.0)
+                    k += ONE
+            bundle += ONE
+            indptr[bundle] = start + longest
+        chunks[chunk + ONE], first = bundle, end
+    return True
+
+
+@kernel
+def to_rows(
+    chunks: Indices,
+    rows: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    row_indptr: Indices,
+    row_indices: Indices,
+    entries: Vector,
+) -> None:
+    """Write the bundles out as compressed rows, given their `row_indptr`."""
+    for bundle in range(uint64(chunks[-1])):
+        for lane in range(FOUR):
+            i = uint64(rows[FOUR * bundle + lane])
+            first, place = uint64(row_indptr[i]), FOUR * uint64(indptr[bundle]) + lane
+            for k in range(first, uint64(row_indptr[i + ONE]) if indices[place] != i else first):
+                row_indices[k], entries[k] = indices[place], values[place]
+                place += FOUR
+
+
+@inline
+def _four(numbers: Indices, k: int) -> Any:
+    k = FOUR * k
+    return (
+        uint64(numbers[k]),
+        uint64(numbers[k + ONE]),
+        uint64(numbers[k + _TWO]),
+        uint64(numbers[k + _THREE]),
+    )
+
+
+@inline
+def _take(v: Vector, at: Any) -> Any:
+    return join(v[at[0]], v[at[1]], v[at[2]], v[at[3]])
+
+
+@inline
+def _add(v: Vector, at: Any, terms: Any) -> None:
+    a, b, c, d = split(terms)
+    v[at[0]] += a
+    v[at[1]] += b
+    v[at[2]] += c
+    v[at[3]] += d
+
+
+@kernel
+def sweep(
+    chunks: Indices,
+    rows: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    reach: int,
+    diagonal: Vector,
+    p: Vector,
+    z: Vector,
+    advance: bool,
+    x: Vector,
+    alpha: float,
+    beta: float,
+    parts: Vector,
+) -> int:
+    n, summed = uint64(len(p)), ZERO
+    for chunk in range(uint64(len(chunks) - 1)):
+        first_row = chunk * CHUNK
+        if advance:
+            summed = sum_behind(first_row, reach, p, z, parts, summed)
+        begin(first_row, min(first_row + CHUNK, n), diagonal, p, z, advance, x, alpha, beta)
+        for bundle in range(uint64(chunks[chunk]), uint64(chunks[chunk + ONE])):
+            i, below = _four(rows, bundle), repeat(0.0)
+            pi = _take(p, i)
+            for k in range(uint64(indptr[bundle]), uint64(indptr[bundle + ONE])):
+                prefetch(values, FOUR * k)
+                j, a = _four(indices, k), load(values, FOUR * k)
+                below += a * _take(p, j)
+                _add(z, j, a * pi)
+            _add(z, i, below)
+    return summed
+
+
+@kernel
+def forward(
+    chunks: Indices,
+    rows: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    scale: Vector,
+    r: Vector,
+    alpha: float,
+    z: Vector,
+) -> tuple[float, float]:
+    n, rr, zz = uint64(len(r)), 0.0, 0.0
+    for chunk in range(uint64(len(chunks) - 1)):
+        first_row, end_row = chunk * CHUNK, min((chunk + ONE) * CHUNK, n)
+        rr += scaled_correction(first_row, end_row, scale, r, alpha, z)
+        for bundle in range(uint64(chunks[chunk]), uint64(chunks[chunk + ONE])):
+            change = repeat(0.0)
+            for k in range(uint64(indptr[bundle]), uint64(indptr[bundle + ONE])):
+                change -= load(values, FOUR * k) * _take(z, _four(indices, k))
+            _add(z, _four(rows, bundle), change)
+        zz += squares_between(first_row, end_row, z)
+    return rr, zz
+
+
+@kernel
+def backward(
+    chunks: Indices,
+    rows: Indices,
+    indptr: Indices,
+    indices: Indices,
+    values: Vector,
+    scale: Vector,
+    z: Vector,
+) -> None:
+    n, chunk = uint64(len(z)), uint64(len(chunks) - 1)
+    while chunk > ZERO:
+        chunk -= ONE
+        first, bundle = uint64(chunks[chunk]), uint64(chunks[chunk + ONE])
+        while bundle > first:
+            bundle -= ONE
+            minus_zi = repeat(0.0) - _take(z, _four(rows, bundle))
+            for k in range(uint64(indptr[bundle]), uint64(indptr[bundle + ONE])):
+                _add(z, _four(indices, k), load(values, FOUR * k) * minus_zi)
+        for i in range(chunk * CHUNK, min((chunk + ONE) * CHUNK, n)):
+            z[i] *= scale[i]
