@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.spatial import Delaunay
 
 FOLDER = Path(__file__).parent.parent / "build" / "problems"
 
@@ -28,11 +29,25 @@ def diffusion2d() -> sp.csr_array:
 
 def tetrahedra() -> sp.csr_array:
     """Poisson's equation on linear tetrahedra, in reverse Cuthill-McKee order."""
+    return _poisson(_perturbed_cube(81))
+
+
+def delaunay() -> sp.csr_array:
+    """The same on a mesh with no regular connectivity: the Delaunay tetrahedra of scattered points."""
+    import skfem
+
+    points = np.indices((64, 64, 64)).reshape(3, -1) / 63
+    inside = np.all((points > 0) & (points < 1), axis=0)
+    points = points + np.random.default_rng(0).uniform(-0.4, 0.4, points.shape) / 63
+    return _poisson(skfem.MeshTet(points, np.ascontiguousarray(Delaunay(points.T).simplices.T)), inside)
+
+
+def _poisson(mesh: Any, inside: np.ndarray | None = None) -> sp.csr_array:
     import skfem
     from skfem.models.poisson import laplace
 
-    basis = skfem.Basis(_perturbed_cube(81), skfem.ElementTetP1(), intorder=1)
-    A = skfem.condense(laplace.assemble(basis), D=basis.get_dofs(), expand=False)
+    inside = mesh.interior_nodes() if inside is None else inside
+    A = laplace.assemble(skfem.Basis(mesh, skfem.ElementTetP1(), intorder=1))[inside][:, inside]
     order = reverse_cuthill_mckee(A, symmetric_mode=True)
     return A[order][:, order]
 
@@ -62,6 +77,7 @@ PROBLEMS: dict[str, Callable[[], sp.csr_array]] = {
     "diffusion2d": diffusion2d,
     "tetrahedra": tetrahedra,
     "elasticity": elasticity,
+    "delaunay": delaunay,
 }
 BLOCK_SIZES = {"elasticity": 3}
 

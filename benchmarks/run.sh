@@ -11,8 +11,24 @@ on() {
 }
 
 speed() {
-  on 2 speed.py
+  on 2 speed.py --repeats 7
   on 1 speed.py --repeats 3
+}
+
+irregular() {
+  on 2 speed.py --problems delaunay --repeats 3
+}
+
+small() {
+  on 2 small.py
+}
+
+bandwidth() {
+  on 2 bandwidth.py
+}
+
+serial() {
+  on 1 serial_peers.py
 }
 
 minres() {
@@ -64,5 +80,6 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-python problems.py diffusion diffusion2d tetrahedra elasticity
-for benchmark in ${@:-speed minres memory amg multigrid matrices variants many_ranks startup reading}; do "$benchmark"; done
+python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
+all="speed irregular small bandwidth serial minres memory amg multigrid matrices variants many_ranks startup reading"
+for benchmark in ${@:-$all}; do "$benchmark"; done

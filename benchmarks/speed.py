@@ -1,8 +1,9 @@
 """Time parcg and PETSc in turn, from local CSR arrays to the solution. Run it under mpiexec."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
-from statistics import median
+from statistics import geometric_mean, median
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -66,7 +67,12 @@ def best_format(builders: dict[str, peer.Builder], b: np.ndarray, options: dict,
     return min(promised, key=lambda name: median(promised[name]))
 
 
-def compare(problem: str, method: str, preconditioner: str, repeats: int) -> None:
+def in_turn(runners: dict[str, Callable[[], Timed]], repeats: int) -> dict[str, list[Timed]]:
+    rounds = [[runner() for runner in runners.values()] for _ in range(repeats)]
+    return dict(zip(runners, map(list, zip(*rounds, strict=True)), strict=True))
+
+
+def compare(problem: str, method: str, preconditioner: str, repeats: int) -> dict[str, float]:
     rows, b = problems.load(problem, COMM.rank, COMM.size)
     block_size = problems.BLOCK_SIZES.get(problem, 1)
     points = problems.coordinates(problem, first := COMM.exscan(len(b)) or 0, first + len(b))
@@ -78,30 +84,34 @@ def compare(problem: str, method: str, preconditioner: str, repeats: int) -> Non
         groups = ({n: builders[n] for n in names if ("blocked" in n) == blocked} for blocked in (False, True))
         options = peer.options("aij", method, preconditioner)
         names = [best_format(group, b, options, iterations) for group in groups if group]
-    runners = {"parcg": ours}
+    runners: dict[str, Callable[[], Timed]] = {"parcg": ours}
     for name in names:
-        runners[f"PETSc {name}"] = partial(
-            run_petsc, builders[name], b, peer.options(name, method, preconditioner)
-        )
-    runs: dict[str, list[Timed]] = {name: [] for name in runners}
-    for _ in range(repeats):
-        for name, runner in runners.items():
-            runs[name].append(runner())
-    report(f"{problem} | {preconditioner}", rows, b, runs)
+        options = peer.options(name, method, preconditioner)
+        runners[f"PETSc {name}"] = partial(run_petsc, builders[name], b, options)
+    return report(f"{problem} | {preconditioner}", rows, b, in_turn(runners, repeats))
 
 
-def report(case: str, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Timed]]) -> None:
-    ours = median(run.total for run in runs["parcg"])
+def report(case: str, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Timed]]) -> dict[str, float]:
+    """Print a line for each solver. Returns each peer's time over parcg's."""
+    ours, ratios = median(run.total for run in runs["parcg"]), {}
     for name, timed in runs.items():
         r = b - rows @ np.concatenate(COMM.allgather(timed[-1].x))
         residual = np.sqrt(COMM.allreduce(r @ r) / COMM.allreduce(b @ b))
         setup, solve, total = (
             median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total")
         )
+        if name != "parcg":
+            ratios[name] = total / ours
         say(
             f"| {case} | {name} | {timed[-1].iterations} | {residual:.1e} | {setup:.3f} | {solve:.3f} "
             f"| {total:.3f} | {'' if name == 'parcg' else f'{total / ours:.2f}'} |"
         )
+    return ratios
+
+
+def say_heading() -> None:
+    say("| problem | preconditioner | solver | iterations | residual | set-up | solve | total, s | ratio |")
+    say("|---|---|---|--:|--:|--:|--:|--:|--:|")
 
 
 def say(line: str) -> None:
@@ -117,11 +127,16 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     say(f"\n{arguments.method}, {COMM.size} rank(s), PETSc {peer.version()}, {arguments.repeats} runs\n")
-    say("| problem | preconditioner | solver | iterations | residual | set-up | solve | total, s | ratio |")
-    say("|---|---|---|--:|--:|--:|--:|--:|--:|")
-    for problem in arguments.problems.split(","):
-        for preconditioner in arguments.preconditioners.split(","):
-            compare(problem, arguments.method, preconditioner, arguments.repeats)
+    say_heading()
+    cases = [
+        compare(problem, arguments.method, preconditioner, arguments.repeats)
+        for problem in arguments.problems.split(",")
+        for preconditioner in arguments.preconditioners.split(",")
+    ]
+    plain = [min(ratio for name, ratio in case.items() if "blocked" not in name) for case in cases]
+    best = [min(case.values()) for case in cases]
+    blocked = f", and {geometric_mean(best):.2f} with the blocked formats" if best != plain else ""
+    say(f"\nThe geometric mean of the ratios to the best peer is {geometric_mean(plain):.2f}{blocked}.")
 
 
 if __name__ == "__main__":
