@@ -47,10 +47,14 @@ summing_kernel = _compiler("contract", "reassoc")
 allocating_kernel = _compiler("contract", allocates=True)
 """A loop that makes arrays. The others do without reference counts, which slow calls and inner loops."""
 
-inline = numba.njit(
-    error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False, no_cfunc_wrapper=True
-)
-"""A helper that is compiled into the kernels that call it."""
+# Without the wrapper for calls from Python, a function compiles in half the time.
+_HELPER = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+
+inline = numba.njit(fastmath={"contract"}, forceinline=True, **_HELPER)
+"""A helper that is compiled into the kernels that call it. Python must not call it."""
+
+summing_helper = numba.njit(fastmath={"contract", "reassoc"}, **_HELPER)
+"""A `summing_kernel` that only kernels may call."""
 
 
 @inline

@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_kernel, times
+from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_helper, summing_kernel, times
 
 STRETCH = np.uint64(256)
 """How many entries of an inner product a sweep sums at a time."""
@@ -26,7 +26,7 @@ def real_dot(u: Vector, v: Vector) -> float:
     return total
 
 
-@summing_kernel
+@summing_helper
 def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
     total = 0.0
     for i in range(stretch * STRETCH, min((stretch + ONE) * STRETCH, uint64(len(u)))):
@@ -34,7 +34,7 @@ def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
     return total
 
 
-@summing_kernel
+@summing_helper
 def squares_between(first: int, end: int, v: Vector) -> float:
     total = 0.0
     for i in range(first, end):
@@ -42,7 +42,7 @@ def squares_between(first: int, end: int, v: Vector) -> float:
     return total
 
 
-@summing_kernel
+@summing_helper
 def scaled_correction(first: int, end: int, scale: Vector, r: Vector, alpha: float, z: Vector) -> float:
     """In rows first … end − 1: r −= αz, then z = scale·r. Returns their part of r·r."""
     rr = 0.0

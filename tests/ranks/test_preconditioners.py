@@ -74,7 +74,7 @@ def test_ic_is_the_textbook_factorisation_of_each_block(dtype, levels):
     [
         (laplacian(11, 7, 9), SliceTriangle),
         (tridiagonal(99), SliceTriangle),
-        (random_sparse(np.random.default_rng(0), 480, 480, density=0.04), BundleTriangle),
+        (random_sparse(np.random.default_rng(0), 960, 960, density=0.02), BundleTriangle),
         (laplacian(3, 67), RowTriangle),
     ],
 )
