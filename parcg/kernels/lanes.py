@@ -134,6 +134,8 @@ split: Any = _split
 prefetch = _prefetcher(_PREFETCH_BYTES)
 """prefetch(array, i): ask for what lies a page beyond array[i]. Harmless past the end."""
 prefetch_backwards = _prefetcher(-_PREFETCH_BYTES)
+prefetch_chunk = _prefetcher(768)
+"""For a vector that is worked on in bursts: its next chunk then arrives between two of them."""
 
 
 @inline

@@ -12,7 +12,7 @@ from numba import uint64
 from parcg.arrays import Indices, Vector
 from parcg.kernels.chunks import begin, is_hopeless, sum_behind
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import join, load, load_three, prefetch, repeat, store_three, totals_of_three
+from parcg.kernels.lanes import join, load, load_three, prefetch, prefetch_chunk, repeat, store_three, totals_of_three
 
 TWO: Any = np.uint64(2)
 THREE, SIX, NINE = TWO + ONE, np.uint64(6), np.uint64(9)
@@ -129,6 +129,10 @@ def sweep(
         for node in range(first_row // THREE, end_row // THREE):
             i = node * THREE
             p0, p1, p2 = p[i], p[i + ONE], p[i + TWO]
+            prefetch_chunk(x, i)
+            prefetch_chunk(p, i)
+            prefetch_chunk(z, i)
+            prefetch_chunk(diagonal, i)
             row0 = row1 = row2 = repeat(0.0)
             for block in range(uint64(indptr[node]), uint64(indptr[node + ONE])):
                 j, k = uint64(indices[block]), n + block * NINE

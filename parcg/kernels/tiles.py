@@ -12,7 +12,7 @@ from numba import uint64
 from parcg.arrays import Indices, Vector
 from parcg.kernels.chunks import begin, sum_behind
 from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inline, kernel
-from parcg.kernels.lanes import FOUR, load, prefetch, repeat, store
+from parcg.kernels.lanes import FOUR, load, prefetch, prefetch_chunk, repeat, store
 
 CHUNK = np.uint64(64)
 OFFSET_LIMIT = 2**26
@@ -107,11 +107,14 @@ def sweep(
             summed = sum_behind(first_row, reach, p, z, parts, summed)
         begin(first_row, min(first_row + CHUNK, n), diagonal, p, z, advance, x, alpha, beta)
         first, end, edges = uint64(indptr[chunk]), uint64(indptr[chunk + ONE]), False
-        for _ in range(full[chunk]):
+        for turn in range(full[chunk]):
             for s in range(_SLICES):
                 tile, i = first + s, first_row + FOUR * s
                 if s % _TWO == 0:  # two tiles fill a cache line
                     prefetch(values, FOUR * tile)
+                    if turn < _TWO:
+                        prefetch_chunk(z if turn else x, i)
+                        prefetch_chunk(diagonal if turn else p, i)
                 j, a = i - (uint64(codes[tile]) >> _ROW_BITS), load(values, FOUR * tile)
                 store(own, FOUR * s, load(own, FOUR * s) + a * load(p, j))
                 store(z, j, load(z, j) + a * load(p, i))
