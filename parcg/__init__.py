@@ -7,7 +7,7 @@ from parcg.errors import InputError
 from parcg.reason import Reason
 
 if TYPE_CHECKING:
-    from parcg import gallery, preconditioners
+    from parcg import gallery, petsc, preconditioners
     from parcg.io import read_matrix, read_vector, write_matrix, write_vector
     from parcg.matrix.matrix import Matrix
     from parcg.matrix.operator import Operator
@@ -31,6 +31,7 @@ __all__ = [
     "Solver",
     "gallery",
     "minimize",
+    "petsc",
     "preconditioners",
     "read_matrix",
     "read_vector",

@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> int:
     del warm_up
     solver = Solver(A, **keywords)
     ours, rtol, atol = solver.solve(b, x0), arguments.rtol, arguments.atol
-    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=solver._maxiter)
+    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=solver._settings.maxiter)
 
     b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)
     sides = {

@@ -1,10 +1,7 @@
 """From arguments to a system and a solver's keywords."""
 
-import inspect
 import os
 from argparse import Namespace
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -19,7 +16,7 @@ from parcg.matrix.matrix import Matrix
 from parcg.matrix.ordered import reproducible
 from parcg.parallel.noise import random_vector
 from parcg.parallel.team import Team
-from parcg.preconditioners.choice import RECIPES, name_of
+from parcg.solver import spelling
 from parcg.study.plan import split_source
 
 
@@ -49,7 +46,10 @@ def model_problem(source: str, largest_side: int | None = None) -> Matrix:
             f"a model problem needs a size, such as {name}:100 or {name}:{'x'.join(['50'] * int(name[-2]))}"
         )
     build = getattr(gallery, name)
-    return build(tuple(min(side, largest_side or side) for side in sides), **_options(options, name, build))
+    return build(
+        tuple(min(side, largest_side or side) for side in sides),
+        **spelling.keywords_for(build, name, options),
+    )
 
 
 def load_problem(arguments: Namespace) -> Problem:
@@ -75,47 +75,8 @@ def load_problem(arguments: Namespace) -> Problem:
 
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:
-    method, _, options = arguments.method.lower().partition(":")
-    return {
+    plain = {
         name: getattr(arguments, name) for name in ("rtol", "atol", "maxiter", "partition", "reproducible")
-    } | {
-        "method": method,
-        "method_options": _pairs(options),
-        "preconditioner": preconditioner(arguments.preconditioner),
-        "check": False,
     }
-
-
-def preconditioner(text: str) -> Any:
-    name, _, options = text.lower().partition(":")
-    if name in RECIPES:
-        return RECIPES[name](**_options(options, name, RECIPES[name]))
-    return name_of(text.lower())
-
-
-def _options(text: str, name: str, function: Callable[..., Any]) -> dict[str, Any]:
-    """Keywords for `function`, from text such as contrast=1e6,seed=3."""
-    known = [
-        option
-        for option in inspect.signature(function).parameters
-        if option not in ("n", "comm", "near_nullspace")
-    ]
-    options = _pairs(text)
-    for option in sorted(options.keys() - known):
-        raise InputError(f"{option!r} is not an option of {name}; it has {', '.join(known) or 'none'}")
-    return options
-
-
-def _pairs(text: str) -> dict[str, Any]:
-    """A name without a value stands for True."""
-    pairs = (pair.partition("=") for pair in text.split(",") if pair)
-    return {
-        name.strip().replace("-", "_"): _value(value) if equals else True for name, equals, value in pairs
-    }
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
+    chosen = {"preconditioner": spelling.preconditioner(arguments.preconditioner), "check": False}
+    return plain | spelling.method_keywords(arguments.method) | chosen

@@ -13,7 +13,7 @@ from parcg.parallel.noise import log_uniform
 
 
 def poisson2d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
-    """The Laplacian (4, −1) on n×n points. Here and below, `n` may give each side: (nx, ny)."""
+    """The Laplacian (4, −1) on n×n points, or on (nx, ny)."""
     return _diffusion(Grid(n, 2, comm), 1.0, 1.0, 0)
 
 

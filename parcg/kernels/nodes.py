@@ -12,7 +12,16 @@ from numba import uint64
 from parcg.arrays import Indices, Vector
 from parcg.kernels.chunks import begin, is_hopeless, sum_behind
 from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import join, load, load_three, prefetch, prefetch_chunk, repeat, store_three, totals_of_three
+from parcg.kernels.lanes import (
+    join,
+    load,
+    load_three,
+    prefetch,
+    prefetch_chunk,
+    repeat,
+    store_three,
+    totals_of_three,
+)
 
 TWO: Any = np.uint64(2)
 THREE, SIX, NINE = TWO + ONE, np.uint64(6), np.uint64(9)

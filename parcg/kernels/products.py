@@ -3,17 +3,17 @@
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, kernel, summing_kernel
+from parcg.kernels.jit import ONE, kernel, strict_kernel, summing_kernel, times
 from parcg.kernels.vectors import STRETCH, stretch_dot
 
 
-@kernel
+@strict_kernel
 def multiply_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
-    """y = Ax."""
+    """y = Ax, each row summed from left to right, as a reproducible product needs."""
     for i in range(uint64(len(y))):
         total = 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            total += values[k] * x[indices[k]]
+            total += times(values[k], x[indices[k]])
         y[i] = total
 
 

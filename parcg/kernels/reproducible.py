@@ -10,7 +10,7 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_kernel, times
+from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_helper, times
 from parcg.kernels.lanes import prefetch
 from parcg.kernels.nodes import NINE, SIX, THREE, TWO
 
@@ -21,7 +21,7 @@ BATCH = 1024
 _MAGNITUDE, _RADIX = 2**63 - 1, 2.0**BIN_BITS
 
 
-@summing_kernel
+@summing_helper
 def _slices(terms: Vector, count: int, scale: float) -> tuple[float, float, float]:
     """Every operation here is exact, so the compiler may reorder them."""
     high = middle = low = 0.0
@@ -58,16 +58,6 @@ def bin_products(u: Vector, v: Vector, terms: Vector, bits: Indices, sums: Indic
             sums[top - 1] += int64(middle)
             sums[top - 2] += int64(low)
             tops[top] += 1
-
-
-@strict_kernel
-def multiply_inner_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
-    """y = Ax, each row summed from left to right."""
-    for i in range(uint64(len(y))):
-        total = 0.0
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            total += times(values[k], x[indices[k]])
-        y[i] = total
 
 
 @strict_kernel
@@ -110,7 +100,7 @@ def multiply_nodes(
 def multiply_boundary_rows(
     rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, ghosts: Vector, y: Vector
 ) -> None:
-    """The same for the listed rows, whose columns go on past x into the ghosts."""
+    """y = Ax in the listed rows, whose columns go on past x into the ghosts."""
     n = uint64(len(x))
     for m in range(uint64(len(rows))):
         total = 0.0

@@ -57,6 +57,15 @@ def assemble(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -
     return local
 
 
+def assemble_mirrored(rows: Layout, triangle: sp.sparray, conjugate: bool) -> sp.csr_array:
+    """This rank's rows of a symmetric or Hermitian matrix, from its rows of one triangle."""
+    entries = triangle.tocoo()
+    i, j, values = entries.row.astype(np.int64) + rows.start, entries.col, entries.data
+    off = i != j
+    pairs = (i, j[off]), (j, i[off]), (values, values[off].conj() if conjugate else values[off])
+    return assemble(rows, rows.size, *map(np.concatenate, pairs))
+
+
 def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
     """This rank's rows, from runs in rank order. This rank's run is `held`, and begins at row `first`."""
     lengths = rows._take(np.diff(held.indptr).astype(np.int64), first)

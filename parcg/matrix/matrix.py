@@ -93,11 +93,15 @@ class Matrix(LinearMap):
     ) -> "Matrix":
         if local.shape[1] == rows.size:
             columns = rows
-        matrix = object.__new__(cls)
         columns = columns or Layout.even(local.shape[1], comm=rows.comm)
-        matrix._action = Share(_in_common_type(local, rows), rows, columns)
-        matrix._action.block_size = int(block_size)
-        matrix.nnz = rows._team.total(matrix._action.entries)
+        share = Share(_in_common_type(local, rows), rows, columns)
+        share.block_size = int(block_size)
+        return cls._around(share)
+
+    @classmethod
+    def _around(cls, share: Any) -> "Matrix":
+        matrix = object.__new__(cls)
+        matrix._action, matrix.nnz = share, share.rows._team.total(share.entries)
         return matrix
 
     @property

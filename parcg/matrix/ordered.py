@@ -6,13 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, index_type
-from parcg.kernels.reproducible import (
-    multiply_boundary_rows,
-    multiply_half,
-    multiply_inner_rows,
-    multiply_nodes,
-)
-from parcg.matrix.assembly import assemble
+from parcg.kernels.products import multiply_rows
+from parcg.kernels.reproducible import multiply_boundary_rows, multiply_half, multiply_nodes
+from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
@@ -36,10 +32,7 @@ class OrderedShare(Share):
             self._inner, _, self._outer = self._split(local, self.halo.ghosts)
         self._half: Csr | None = None
         if self.defect <= ROUNDING:
-            lower = sp.tril(local, self.rows.start).tocoo()
-            i, j = lower.row.astype(np.int64) + self.rows.start, lower.col
-            parts = (i, j[i != j]), (j, i[i != j]), (lower.data, lower.data[i != j].conj())
-            mirrored = assemble(self.rows, self.rows.size, *map(np.concatenate, parts))
+            mirrored = assemble_mirrored(self.rows, sp.tril(local, self.rows.start), conjugate=True)
             far = (mirrored.indices < self.rows.start) | (mirrored.indices >= self.rows.stop)
             self._plan = HaloPlan(self.rows, np.unique(mirrored.indices[far]).astype(np.int64))
             _, self._boundary, self._mirrored_outer = self._split(mirrored, self._plan.ghosts)
@@ -63,7 +56,7 @@ class OrderedShare(Share):
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         if exactly or self._half is None:
             channel = self.halo.start(x)
-            multiply_inner_rows(*self._inner, x, y)
+            multiply_rows(*self._inner, x, y)
             multiply_boundary_rows(self.boundary, *self._outer, x, self.halo.finish(channel), y)
         else:
             channel = self._plan.start(x)

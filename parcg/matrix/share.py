@@ -1,7 +1,6 @@
 """A rank's share of a matrix, and the distributed products."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,7 +28,6 @@ class Share(Action):
     defect = math.inf
     """How far the whole matrix is from Hermitian."""
     block_size = 1
-    near_nullspace: Any = None
     grid: tuple[int, ...] | None = None
     """The sides of the regular grid that its nodes fill, if they do."""
 

@@ -33,7 +33,7 @@ class Objective:
 
     def at(self, x: Vector) -> Point:
         share, g = 0.0, np.zeros_like(x)
-        try:
+        with self._team.users_code():
             answer = self._fun(x.copy())
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise InputError("fun must return this rank's share of f, and its entries of the gradient")
@@ -44,8 +44,6 @@ class Objective:
             if "c" in (value.dtype.kind, gradient.dtype.kind):
                 raise InputError("f and its gradient must be real")
             share, g[:] = float(value[0]), gradient
-        except Exception as error:
-            self._team.defer(error)
         (f,), g_norm = self._team.sums(share), self._layout.norm(g)
         finite = math.isfinite(f) and math.isfinite(g_norm)
         point = Point(x, f if finite else math.inf, g, g_norm)

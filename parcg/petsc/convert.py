@@ -7,9 +7,11 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.matrix.assembly import assemble
+from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.intake import as_rows
+from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.operator import Operator
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -48,14 +50,7 @@ def to_petsc(A: Matrix) -> Any:
 def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
     if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
         raise InputError("from_petsc needs an assembled petsc4py Mat")
-    own = mat.getComm().tompi4py()
-    if comm is None:
-        # PETSc's communicator is its own duplicate, which may go when the Mat does.
-        known = (c for c in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(c, own))
-        comm = next(known, own)
-    elif not _same_ranks(comm, own):
-        raise InputError("comm must have the same ranks as the Mat's communicator")
-    rows, columns = (Layout(count, comm=comm) for count in mat.getLocalSize())
+    rows, columns = _layouts(mat, comm)
     by_half = "sbaij" in mat.getType()
     with rows._team.together():
         try:
@@ -66,14 +61,63 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
             raise InputError(f"a Mat of type {mat.getType()} does not give its entries") from error
         local = as_rows(sp.csr_array((values, indices, indptr), shape=(rows._count, columns.size)), "the Mat")
     if by_half:
-        upper = sp.triu(local, rows.start).tocoo()
-        i, j, off = upper.row + rows.start, upper.col, upper.row + rows.start != upper.col
-        mirrored = upper.data[off].conj() if mat.isHermitianKnown()[1] else upper.data[off]
-        entries = (np.concatenate(pair) for pair in ((i, j[off]), (j, i[off]), (upper.data, mirrored)))
-        local = assemble(rows, columns.size, *entries)
-    A = Matrix._of(local, rows, mat.getBlockSize(), columns)
+        local = assemble_mirrored(rows, sp.triu(local, rows.start), conjugate=mat.isHermitianKnown()[1])
+    A = Matrix._of(local, rows, mat.getBlockSizes()[0], columns)
     A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
     return A
+
+
+def as_linear_map(mat: Any, transposed: bool) -> LinearMap:
+    """A copy of a Mat or of its transpose, or if it keeps no entries, its products."""
+    kind = mat.getType()
+    if kind != "nest" and not any(part in kind for part in ("aij", "dense", "sell")):
+        return _as_operator(mat, transposed)
+    plain = mat.convert("aij", PETSc.Mat()) if kind == "nest" else mat
+    A = from_petsc(plain.transpose(PETSc.Mat()) if transposed else plain, _layouts(mat, None)[0].comm)
+    A.near_nullspace = vectors_of(mat.getNearNullSpace(), A.columns._count)
+    return A
+
+
+def _as_operator(mat: Any, transposed: bool) -> Operator:
+    (rows, columns), (x, y), multiply, other = (
+        _layouts(mat, None),
+        mat.createVecs(),
+        mat.mult,
+        mat.multTranspose,
+    )
+    if transposed:
+        rows, columns, x, y, multiply, other = columns, rows, y, x, other, multiply
+
+    def apply(v: Vector) -> Vector:
+        x.array[:] = v
+        multiply(x, y)
+        return y.array.copy()
+
+    def adjoint(v: Vector) -> Vector:
+        y.array[:] = v.conj()
+        other(y, x)
+        return x.array.conj().copy()
+
+    try:
+        mat.getDiagonal(y)
+        diagonal = y.array.copy() if rows == columns else None
+    except PETSc.Error:
+        diagonal = None
+    operator = Operator(apply, rows, columns, adjoint=adjoint, diagonal=diagonal, dtype=PETSc.ScalarType)
+    operator._action.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
+    return operator
+
+
+def _layouts(mat: Any, comm: MPI.Intracomm | None) -> tuple[Layout, Layout]:
+    own = mat.getComm().tompi4py()
+    if comm is None:
+        # PETSc's communicator is its own duplicate, which may go when the Mat does.
+        known = (c for c in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(c, own))
+        comm = next(known, own)
+    elif not _same_ranks(comm, own):
+        raise InputError("comm must have the same ranks as the Mat's communicator")
+    height, width = mat.getLocalSize()
+    return Layout(height, comm=comm), Layout(width, comm=comm)
 
 
 def vectors_of(space: Any, count: int) -> list[Vector] | None:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from parcg.errors import InputError
-from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
-from parcg.preconditioners.function import FunctionInverse
+from parcg.preconditioners.function import FunctionInverse, Functions
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
@@ -31,7 +31,7 @@ def name_of(given: Any) -> str:
         return "none"
     if isinstance(given, Preconditioner) or (isinstance(given, str) and given in NAMES):
         return str(given)
-    if isinstance(given, LinearMap) or (callable(given) and not isinstance(given, type)):
+    if Functions.of(given):
         return "function"
     raise InputError(
         f"the preconditioner {given!r} is unknown: give None, a function r -> z, an object such as "
@@ -40,9 +40,9 @@ def name_of(given: Any) -> str:
 
 
 def resolve(given: Any, A: Action, problem: Problem) -> Any:
-    """A recipe, a function or None, for whatever the user gave. Collective."""
+    """A recipe, `Functions` or None, for whatever the user gave. Collective."""
     if not isinstance(given, str):
-        return given
+        return Functions.of(given) or given
     if given == "auto":
         return _automatic(A, problem)
     return None if given == "none" else RECIPES[given]()

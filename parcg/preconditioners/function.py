@@ -1,25 +1,59 @@
-"""A user's function r → z, or a Matrix or Operator that stands for M⁻¹, as a preconditioner."""
+"""A preconditioner of the user's own: a function r → z, or something that stands for M⁻¹."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 from parcg.arrays import Vector
+from parcg.errors import InputError
 from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.serial import adjoint_of, is_linear_operator
 from parcg.matrix.user_code import UserFunction
 from parcg.preconditioners.base import Inverse
 
 
-class FunctionInverse(Inverse):
-    """Unless it comes with an adjoint, it is taken to be its own."""
+class Functions(NamedTuple):
+    """M⁻¹ and M⁻ᴴ. What comes without an adjoint is taken to be its own."""
 
+    forward: Callable[[Vector], Any]
+    backward: Callable[[Vector], Any]
+
+    @classmethod
+    def of(cls, given: Any) -> "Functions | None":
+        """None, if `given` is nothing of the kind."""
+        if isinstance(given, type):
+            return None
+        if isinstance(given, Functions):
+            return given
+        if isinstance(given, LinearMap):
+            return cls(given.__matmul__, (given.H if given._action.has_adjoint else given).__matmul__)
+        if hasattr(given, "aspreconditioner"):  # a hierarchy of PyAMG's
+            given = given.aspreconditioner()
+        elif (
+            len(getattr(given, "shape", ())) == 2 and hasattr(given, "dot") and not is_linear_operator(given)
+        ):
+            from scipy.sparse.linalg import aslinearoperator  # slow to import
+
+            given = aslinearoperator(given)
+        if is_linear_operator(given):
+            return cls(forward := partial(_product, given), adjoint_of(given, forward))
+        return cls(given, given) if callable(given) else None
+
+
+def _product(operator: Any, r: Vector) -> Any:
+    if operator.shape != (len(r), len(r)):
+        raise InputError(
+            f"the preconditioner has the shape {operator.shape}, and this rank has {len(r)} rows"
+        )
+    return operator.matvec(r)
+
+
+class FunctionInverse(Inverse):
     from_matrix = False
 
-    def __init__(self, given: Any, A: Action) -> None:
-        forward = backward = given
-        if isinstance(given, LinearMap):
-            forward, backward = given.__matmul__, (given.H if given._action.has_adjoint else given).__matmul__
+    def __init__(self, functions: Functions, A: Action) -> None:
         self._forward, self._backward = (
-            UserFunction(function, "the preconditioner", A.dtype, A.rows._team)
-            for function in (forward, backward)
+            UserFunction(function, "the preconditioner", A.dtype, A.rows._team) for function in functions
         )
 
     def apply(self, r: Vector, z: Vector) -> None:

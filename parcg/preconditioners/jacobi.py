@@ -44,7 +44,8 @@ class Equilibration(Preconditioner):
     def _build(self, A: Action, problem: Problem) -> Inverse:
         share = self._share(A)
         i, j, values = share.extended_entries()
-        roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)  # type: ignore[arg-type]
+        assert A.diagonal is not None
+        roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
         for sweep in range(10):  # Ruiz's iteration, started from the diagonal
             everywhere, largest = share.halo.extended(roots), np.zeros(len(roots))
             np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])

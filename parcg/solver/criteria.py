@@ -47,10 +47,10 @@ class ResidualTest:
         self.norm = system.norm(r)
         # Near the limit of float64, a residual can pass by the luck of its own rounding. Then it must
         # pass in extended precision too.
-        if self.norm <= self.tolerance and isinstance(system.A, Share):  # noqa: SIM102
-            if self.norm + self._rounding(x, r) > self.tolerance:
-                r[:] = system.b - system.A.multiply_precisely(x)
-                self.norm = max(self.norm, system.norm(r))
+        passes = self.norm <= self.tolerance
+        if passes and isinstance(system.A, Share) and self.norm + self._rounding(x, r) > self.tolerance:
+            r[:] = system.b - system.A.multiply_precisely(x)
+            self.norm = max(self.norm, system.norm(r))
         return self.norm
 
     def floor(self, x: Vector, r: Vector) -> float:
@@ -124,8 +124,8 @@ class ErrorTest(ResidualTest):
         rz, zAz = system.dots((r / unit, z), (z, Az))
         drop = abs(rz * (rz / zAz)) / system.size_of_A if zAz else math.inf
         at_least = math.sqrt(drop / (abs(energy(system, x, r, unit)) + drop or 1.0))
-        known = self.coefficients is not None and self.coefficients.steps
-        return max(at_least, min(self.coefficients.final_error(), 1.0) if known else 1.0)  # type: ignore[union-attr]
+        run = self.coefficients
+        return max(at_least, min(run.final_error(), 1.0) if run is not None and run.steps else 1.0)
 
     def floor(self, x: Vector, r: Vector) -> float:
         return 0.0

@@ -184,10 +184,8 @@ class Run:
         return None
 
     def _call(self, callback: Callable[[State], Any]) -> None:
-        try:
+        with self.system.team.users_code():
             callback(State(self.iterations, self.history[-1], lambda: self.x.values))
-        except Exception as error:
-            self.system.team.defer(error)
 
     def _verify(self) -> None:
         if self.nullspace is not None:

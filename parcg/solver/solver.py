@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector
-from parcg.errors import InputError, real_number, whole_number
-from parcg.matrix.linear_map import LinearMap
-from parcg.matrix.partition import PARTITIONS
+from parcg.matrix.matrix import Matrix
+from parcg.matrix.serial import as_linear_map, has_entries
 from parcg.matrix.share import Share
 from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import System
 from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
-from parcg.preconditioners.base import Problem
+from parcg.preconditioners.base import Inverse, Problem
+from parcg.preconditioners.function import Functions
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint
 from parcg.solver.checks import require_suitable
@@ -27,6 +27,7 @@ from parcg.solver.driver import Run
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
+from parcg.solver.settings import Settings
 from parcg.solver.state import State
 from parcg.solver.threads import one_blas_thread
 from parcg.solver.working import Working
@@ -37,7 +38,7 @@ class Solver:
 
     def __init__(
         self,
-        A: LinearMap,
+        A: Any,
         *,
         method: str = "cg",
         preconditioner: Any = "auto",
@@ -54,56 +55,18 @@ class Solver:
         checkpoint: Any = None,
         checkpoint_interval: float = 600.0,
     ) -> None:
-        if not isinstance(A, LinearMap):
-            raise InputError(f"A must be a parcg.Matrix or a parcg.Operator, not {type(A).__name__}")
-        self._A, self._team = A, A.rows._team
-        with self._team.together():
-            if not isinstance(method, str) or method not in METHODS:
-                raise InputError(f"the method {method!r} is unknown: choose from {', '.join(METHODS)}")
-            if callback is not None and not callable(callback):
-                raise InputError(f"callback must be a function, not {callback!r}")
-            if partition not in (None, *PARTITIONS):
-                raise InputError(
-                    f"partition must be None or one of {', '.join(PARTITIONS)}, not {partition!r}"
-                )
-            name = choice.name_of(preconditioner)
-            self._interval = real_number(checkpoint_interval, "checkpoint_interval")
-            self._rtol, self._atol = real_number(rtol, "rtol"), real_number(atol, "atol")
-            self._error_rtol = None if error_rtol is None else real_number(error_rtol, "error_rtol")
-            self._maxiter = (
-                max(10_000, 10 * A.shape[1]) if maxiter is None else whole_number(maxiter, "maxiter")
-            )
-        self._team.require_same(
-            method=method,
-            preconditioner=name,
-            rtol=self._rtol,
-            atol=self._atol,
-            error_rtol=self._error_rtol,
-            maxiter=self._maxiter,
-            check=bool(check),
-            partition=partition,
-            reproducible=bool(reproducible),
-            nullspace=nullspace is not None,
-            checkpoint=checkpoint is not None,
+        keywords, started = dict(locals()), perf_counter()
+        self._A = as_linear_map(A)
+        self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
+        self._settings = settings = Settings.agreed(self._team, self._A.shape[1], keywords)
+        self._method, self._options = (
+            METHODS[method],
+            checked_options(method, method_options, self._A.columns),
         )
-        self._name, self._method = method, METHODS[method]
-        self._options = checked_options(method, method_options, A.columns)
-        if error_rtol is not None and (not self._method.estimates_error or self._options.get("smoothed")):
-            raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')
-        if nullspace is not None and self._method.problem is Problem.LEAST_SQUARES:
-            raise InputError("cgls finds a least-squares solution by itself, and takes no nullspace")
-        if reproducible and not self._method.can_be_reproducible:
-            raise InputError(f"{method} cannot be reproducible: some of its sums depend on the split")
-        if reproducible and partition in ("metis", "boxes"):
-            raise InputError(
-                f'partition="{partition}" depends on the rank count, so it cannot be reproducible'
-            )
+        settings.require_compatible(self._options)
         self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
-        started = perf_counter()
-        self._working = working = Working(A, partition, bool(reproducible))
-        self._system_type, self._variant = ReproducibleSystem if reproducible else System, ""
-        if partition or reproducible:
-            self._variant = f", {partition}, {bool(reproducible)}"
+        self._interval, self._checkpoint_is_spent = float(checkpoint_interval), False
+        self._working = working = Working(self._A, partition, settings.reproducible)
         if "directions" in self._options:
             self._options["directions"] = [working.inward(v) for v in self._options["directions"]]
         self._preconditioner, self._callback = (
@@ -111,20 +74,22 @@ class Solver:
             working.callback(callback),
         )
         self._given_nullspace = working.vectors(nullspace, "nullspace")
-        runs_users_code = callback is not None or name == "function" or not isinstance(A._action, Share)
-        self._sealed = not self._team.any(runs_users_code or checkpoint is not None)
-        self._check, self._checkpoint_is_spent = check, False
-        self.refresh()
-        self._setup_seconds = perf_counter() - started
+        self._inverse: Inverse = Inverse()
+        self._set_up(started)
 
     def refresh(self) -> None:
-        """Set the preconditioner up again, after `A.update`."""
-        started, problem = perf_counter(), self._method.problem
-        require_suitable(self._A._action, self._name)
-        A, previous = self._working.follow(), getattr(self, "_inverse", None)
+        """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again."""
+        started = perf_counter()
+        if isinstance(self._A, Matrix) and self._copied_from is not None:
+            self._A.update(self._copied_from)
+        self._set_up(started)
+
+    def _set_up(self, started: float) -> None:
+        require_suitable(self._A._action, self._settings.method)
+        A, problem = self._working.follow(with_modes=True), self._method.problem
         self._recipe = choice.resolve(self._preconditioner, A, problem)
         with one_blas_thread():
-            self._inverse = choice.build(self._recipe, A, problem, previous)
+            self._inverse = choice.build(self._recipe, A, problem, self._inverse)
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
         )
@@ -139,17 +104,22 @@ class Solver:
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve Ax = b from x0, by default from zero."""
+        return self._solve(b, x0, self._callback)
+
+    def _solve(self, b: Any, x0: Any, callback: Callable[[State], Any] | None) -> Result:
         A, team = self._A._action, self._team
         if A.dtype != self._built_type:
-            self.refresh()
+            self._set_up(perf_counter())
         started, reductions_before = perf_counter(), team.reduction_seconds
-        require_suitable(A, self._name)
+        require_suitable(A, self._settings.method)
         halo_before = self._working.follow().halo_seconds
         b = A.rows._vector(b, "b", finite=True)
-        if team.any(x0 is not None):
+        starts, callbacks = team.sums(x0 is not None, callback is not None)
+        if starts:
             x0 = A.columns._vector(np.zeros(A.columns._count) if x0 is None else x0, "x0", finite=True)
+        runs_users_code = callbacks or isinstance(self._recipe, Functions) or not isinstance(A, Share)
         with one_blas_thread():
-            run, reason = self._run(b, x0)
+            run, reason = self._run(b, x0, callback, sealed=not runs_users_code and self._path is None)
         system = run.system
         halo = system.A.halo_seconds - halo_before
         timings = {
@@ -169,36 +139,39 @@ class Solver:
             relative_residual=run.test.norm / run.test.b_norm if run.test.b_norm else 0.0,
             history=np.array(run.history),
             timings=dict(zip(timings, slowest, strict=True)),
-            method=self._name,
+            method=self._settings.method,
             preconditioner=choice.name_of(self._recipe),
             shift=self._shift,
             hierarchy=self.hierarchy,
             _own_timings=timings,
             _coefficients=run.coefficients,
         )
-        if self._check and not result.converged:
+        if self._settings.check and not result.converged:
             raise NotConverged(result)
         return result
 
-    def _run(self, b: Vector, x0: Vector | None) -> tuple[Run, Reason]:
+    def _run(
+        self, b: Vector, x0: Vector | None, callback: Callable[[State], Any] | None, sealed: bool
+    ) -> tuple[Run, Reason]:
         working, A, checkpoint, saved = self._working, self._working._action, None, None
         if self._path is not None:
-            options = {name: value for name, value in self._options.items() if name != "directions"}
-            steps = f"{self._name} {options}, {choice.name_of(self._recipe)}, {self._error_rtol is None}"
-            checkpoint = Checkpoint(self._path, self._interval, self._A, working, b, steps + self._variant)
+            checkpoint = Checkpoint(self._path, self._interval, self._A, working, b, self._signature())
             saved = None if self._checkpoint_is_spent else checkpoint.load()
         b, x0 = working.inward(b), None if x0 is None else working.inward(x0)
-        parts = A, b, x0, self._nullspace, *self._options.get("directions", ()), saved and saved.vectors["x"]
-        dtype = np.result_type(*(part.dtype for part in parts if part is not None))  # type: ignore[union-attr]
+        parts: list[Any] = [A, b, x0, self._nullspace, saved and saved.vectors["x"]]
+        parts += self._options.get("directions", [])
+        dtype = np.result_type(*(part.dtype for part in parts if part is not None))
         if self._memory["of"] is not A:  # the matrix has been updated
             self._memory = {"of": A}
         b = self._right_hand_side(b.astype(dtype, copy=False))
-        system = self._system_type(A, self._inverse, b, self._memory, self._sealed)
+        system = (ReproducibleSystem if self._settings.reproducible else System)(
+            A, self._inverse, b, self._memory, sealed
+        )
         if self._method.balanced:
             system.balance()
         method = partial(self._method.steps, **self._options)
         run = Run(
-            system, method, self._test(system), self._maxiter, self._callback, self._nullspace, checkpoint
+            system, method, self._test(system), self._settings.maxiter, callback, self._nullspace, checkpoint
         )
         with checkpoint.listening() if checkpoint else nullcontext():
             run.start(None if x0 is None else x0.astype(dtype, copy=False), saved)
@@ -206,6 +179,14 @@ class Solver:
             reason = run.finish()
         self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
         return run, reason
+
+    def _signature(self) -> str:
+        """What a checkpoint must match for the recurrence to go on. Saved files hold this text."""
+        settings, options = self._settings, {k: v for k, v in self._options.items() if k != "directions"}
+        steps = f"{settings.method} {options}, {choice.name_of(self._recipe)}, {settings.error_rtol is None}"
+        if settings.partition or settings.reproducible:
+            steps += f", {settings.partition}, {settings.reproducible}"
+        return steps
 
     def _right_hand_side(self, b: Vector) -> Vector:
         if self._nullspace is not None:
@@ -216,14 +197,15 @@ class Solver:
         return b
 
     def _test(self, system: System) -> ResidualTest:
-        if self._error_rtol is not None:
-            return ErrorTest(system, self._error_rtol)
+        settings = self._settings
+        if settings.error_rtol is not None:
+            return ErrorTest(system, settings.error_rtol)
         least_squares = self._method.problem is Problem.LEAST_SQUARES
-        return (LeastSquaresTest if least_squares else ResidualTest)(system, self._rtol, self._atol)
+        return (LeastSquaresTest if least_squares else ResidualTest)(system, settings.rtol, settings.atol)
 
 
 def solve(
-    A: LinearMap,
+    A: Any,
     b: Any,
     x0: Any = None,
     *,
@@ -244,10 +226,15 @@ def solve(
 ) -> Result:
     """Solve Ax = b. Every rank calls this, with its own entries of `b` and of the start `x0`.
 
+    `A` is a `Matrix` or an `Operator`. A SciPy matrix, a dense array or a `LinearOperator` makes a serial
+    problem, which each rank that calls this solves by itself.
+
     Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned. Anything else
     raises `NotConverged`, or with `check=False` is returned.
 
-    `preconditioner` is a name, an object from `parcg.preconditioners`, a function r → z, or None.
+    `preconditioner` is a name, an object from `parcg.preconditioners`, None, or your own M⁻¹: a function
+    r → z, an `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.
+
     `maxiter` defaults to ten times the number of unknowns, and at least 10,000. `callback(state)` runs
     after each iteration, with `state.iteration`, `state.residual_norm` and `state.x`.
 

@@ -10,7 +10,7 @@ from parcg.matrix.ordered import reproducible
 from parcg.matrix.partition import Partition
 from parcg.parallel.bases import given_vectors
 from parcg.preconditioners import AMG
-from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.function import Functions
 from parcg.solver.state import State
 
 
@@ -22,14 +22,14 @@ class Working(LinearMap):
         self._partition = None if partition is None else Partition(A._action, partition)
         self._source: Action | None = None
 
-    def follow(self) -> Action:
-        """The working form of the user's matrix as it is now. Collective."""
+    def follow(self, with_modes: bool = False) -> Action:
+        """The working form of the user's matrix as it is now, if asked with its modes. Collective."""
         source: Any = self._given._action
         if source is not self._source:
             action = source if self._partition is None else self._partition.renumbered(source)
             self._source, self._action = source, reproducible(action) if self._is_reproducible else action
-        if self._action is not source and hasattr(source, "near_nullspace"):
-            self._action.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")  # type: ignore[attr-defined]
+        if with_modes and self._action is not source:
+            self._action.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
         return self._action
 
     def inward(self, v: Vector) -> Vector:
@@ -49,13 +49,13 @@ class Working(LinearMap):
             return given
         if isinstance(given, AMG):
             return replace(given, near_nullspace=self.vectors(given.near_nullspace, "near_nullspace"))
-        if isinstance(given, Preconditioner):
-            return given
-        apply, layout = given.__matmul__ if isinstance(given, LinearMap) else given, self._given.rows
+        functions = Functions.of(given)
+        return given if functions is None else Functions(*map(self._renumbered, functions))
 
+    def _renumbered(self, apply: Callable[[Vector], Any]) -> Callable[[Vector], Vector]:
         def renumbered(r: Vector) -> Vector:
             z = r = self.outward(r)
-            with layout._team.users_code():
+            with self._given.rows._team.users_code():
                 z = apply(r)
             return self.inward(z)
 

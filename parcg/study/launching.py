@@ -87,8 +87,8 @@ def submit(
 ) -> Iterator[tuple[int, str]]:
     """One Slurm job for each rank count. Yields the count and the job's number."""
     for ranks in sorted({run.ranks for run in runs}):
-        job = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout}
-        job["runs"] = [asdict(run) for run in runs if run.ranks == ranks]  # type: ignore[assignment]
+        own = [asdict(run) for run in runs if run.ranks == ranks]
+        job = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout, "runs": own}
         script = folder / f"job-{ranks}.sh"
         script.write_text(f"#!/bin/sh\nexec {shlex.join([*_PARCG, 'job', json.dumps(job)])}\n")
         command = [

@@ -73,8 +73,8 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     with team.together():
         from parcg.petsc.peer import matching_options, solve_with_petsc
     solver = _warm(A, b, keywords)
-    options, working = matching_options(keywords["method"], solver._recipe), object.__new__(Matrix)
-    working._action, b = solver._working._action, solver._working.inward(b)  # type: ignore[assignment]
+    options = matching_options(keywords["method"], solver._recipe)
+    working, b = Matrix._around(solver._working.follow(with_modes=True)), solver._working.inward(b)
     result = solve_with_petsc(
         working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=keywords["maxiter"] or 10**6
     )

@@ -44,9 +44,8 @@ class Run:
     @property
     def name(self) -> str:
         """Fit for a file, whatever the user's text is."""
-        readable = re.sub(r"[^a-z0-9]+", "-", f"{self.solver} {self.method} {self.preconditioner}".lower())[
-            :60
-        ]
+        words = f"{self.solver} {self.method} {self.preconditioner}".lower()
+        readable = re.sub(r"[^a-z0-9]+", "-", words)[:60]
         digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:8]
         return f"{readable}-n{self.ranks}-r{self.repeat}-{digest}"
 

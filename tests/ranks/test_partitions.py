@@ -105,3 +105,14 @@ def test_boxes_give_the_same_answer_and_the_halos_that_are_predicted(build):
         most(A._action, n) for n in ("entries", "halo", "neighbours")
     )
     assert SIZE < 4 or most(boxes, "halo") < 0.7 * most(A._action, "halo")
+
+
+def test_a_preconditioner_keeps_its_adjoint():
+    A = parcg.gallery.convection2d(8)
+    M = distribute(np.linalg.inv(sp.tril(whole_matrix(A)).toarray()), COMM.allgather(A.rows.start) + [64])
+    b = mine(np.random.default_rng(0).standard_normal(64), A.rows)
+    plain, renumbered = (
+        parcg.solve(A, b, method="bicg", preconditioner=M, partition=kind, maxiter=5, check=False)
+        for kind in (None, "rcm")
+    )
+    assert_close(whole(renumbered.x), whole(plain.x), 1e-9)
