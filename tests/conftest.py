@@ -26,7 +26,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name not in ("launched", "slurm"):
+        if item.path.parent.name not in ("launched", "slurm", "dolfinx", "package"):
             item.add_marker(pytest.mark.mpi)
 
 

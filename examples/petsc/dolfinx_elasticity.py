@@ -1,0 +1,61 @@
+"""Elasticity in DOLFINx 0.5. The program does not know of parcg: options make it solve with that.
+
+    mpiexec -n 2 python dolfinx_elasticity.py -ksp_type python -ksp_python_type parcg.petsc.KSP \
+        -parcg_preconditioner amg -ksp_monitor -ksp_view
+
+Without them it uses PETSc's CG with GAMG. Quadratic elements hold the exact solution.
+"""
+
+import sys
+
+import petsc4py
+
+petsc4py.init(sys.argv)
+
+import numpy as np  # noqa: E402
+import ufl  # noqa: E402
+from dolfinx import fem, la, mesh  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+
+cube = mesh.create_unit_cube(MPI.COMM_WORLD, 8, 8, 8)
+V = fem.VectorFunctionSpace(cube, ("Lagrange", 2))
+u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(cube)
+
+
+def stress(w: ufl.Coefficient) -> ufl.Coefficient:
+    return 2 * ufl.sym(ufl.grad(w)) + 1.5 * ufl.div(w) * ufl.Identity(3)
+
+
+exact = ufl.as_vector([x[0] * x[1], -(x[0] ** 2), x[0] * x[2]])  # zero on the clamped face
+load = (
+    -ufl.inner(ufl.div(stress(exact)), v) * ufl.dx
+    + ufl.inner(stress(exact) * ufl.FacetNormal(cube), v) * ufl.ds
+)
+clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
+A = fem.petsc.assemble_matrix(fem.form(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx), bcs=[clamp])
+A.assemble()
+b = fem.petsc.assemble_vector(fem.form(load))
+b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+fem.petsc.set_bc(b, [clamp])
+
+points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+modes = [A.createVecLeft() for _ in range(6)]
+for k, axis in enumerate(np.eye(3)):
+    modes[k].array[:], modes[3 + k].array[:] = np.tile(axis, len(points)), np.cross(axis, points).ravel()
+la.orthonormalize(modes)
+A.setNearNullSpace(PETSc.NullSpace().create(vectors=modes))
+
+ksp = PETSc.KSP().create(cube.comm)
+ksp.setOperators(A)
+ksp.setType("cg")
+ksp.getPC().setType("gamg")
+ksp.setTolerances(rtol=1e-9)
+ksp.setFromOptions()
+solution = fem.Function(V)
+ksp.solve(b, solution.vector)
+solution.x.scatter_forward()
+
+error = np.sqrt(cube.comm.allreduce(fem.assemble_scalar(fem.form((solution - exact) ** 2 * ufl.dx))))
+PETSc.Sys.Print(f"KSP type {ksp.getType()}: {ksp.getIterationNumber()} iterations, L2 error {error:.1e}")
+assert ksp.getConvergedReason() > 0 and error < 1e-7
