@@ -22,7 +22,7 @@ LIMIT := $(shell command -v timeout >/dev/null && echo timeout -k 10 3000)
 on_ranks = for n in $(1); do echo "== on $$n rank(s)"; \
 	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(2) </dev/null || exit 1; done
 
-.PHONY: demo test test-one-rank test-launched test-slow test-petsc test-slurm lint bench clean
+.PHONY: demo test test-one-rank test-launched test-slow test-petsc test-dolfinx test-package test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -44,6 +44,12 @@ test-slow: $(VENV)/ready-dev
 
 test-petsc: $(PETSC_VENV)/ready
 	@$(USE_PETSC) $(call on_ranks,$(RANKS),tests/petsc)
+
+test-dolfinx: $(PETSC_VENV)/ready
+	$(USE_PETSC) python -m pytest -q tests/dolfinx </dev/null
+
+test-package: $(VENV)/ready-dev
+	$(USE) python -m pytest -q tests/package </dev/null
 
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null

@@ -59,6 +59,8 @@ if comm.rank == 0:
     right.loglog(sizes, errors, "o-", label="measured")
     right.loglog(sizes, 2 * errors[0] * (np.array(sizes) / sizes[0]) ** 2, "k--", label="h²")
     right.set(xlabel="h, the longest edge", ylabel="L2 error", title="Convergence")
+    right.set_xticks(sizes, [f"{size:.3f}" for size in sizes])
+    right.set_xticks([], minor=True)
     right.legend()
     figure.savefig("poisson_fem.png", dpi=90)
 assert all(abs(orders - 2) < 0.1)

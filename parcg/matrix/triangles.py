@@ -53,15 +53,9 @@ class BundleTriangle:
         rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
         if not bundles.gather_rows(*lower, keys, chunks, rows, *bundled):
             return None
-        count = int(chunks[-1])
-        used = 4 * int(bundled.indptr[count])
-        trimmed = (
-            rows[: 4 * count],
-            bundled.indptr[: count + 1],
-            bundled.indices[:used],
-            bundled.values[:used],
-        )
-        return cls(lower, (chunks, *trimmed))
+        rows, indptr = rows[: 4 * int(chunks[-1])], bundled.indptr[: int(chunks[-1]) + 1]
+        used = 4 * int(indptr[-1])
+        return cls(lower, (chunks, rows, indptr, bundled.indices[:used], bundled.values[:used]))
 
     def to_rows(self) -> Csr:
         count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]

@@ -59,20 +59,16 @@ class Solver:
         self._A = as_linear_map(A)
         self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
         self._settings = settings = Settings.agreed(self._team, self._A.shape[1], keywords)
-        self._method, self._options = (
-            METHODS[method],
-            checked_options(method, method_options, self._A.columns),
-        )
+        self._method = METHODS[method]
+        self._options = checked_options(method, method_options, self._A.columns)
         settings.require_compatible(self._options)
         self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
         self._interval, self._checkpoint_is_spent = float(checkpoint_interval), False
         self._working = working = Working(self._A, partition, settings.reproducible)
         if "directions" in self._options:
             self._options["directions"] = [working.inward(v) for v in self._options["directions"]]
-        self._preconditioner, self._callback = (
-            working.preconditioner(preconditioner),
-            working.callback(callback),
-        )
+        self._preconditioner = working.preconditioner(preconditioner)
+        self._callback = working.callback(callback)
         self._given_nullspace = working.vectors(nullspace, "nullspace")
         self._inverse: Inverse = Inverse()
         self._set_up(started)
@@ -164,9 +160,8 @@ class Solver:
         if self._memory["of"] is not A:  # the matrix has been updated
             self._memory = {"of": A}
         b = self._right_hand_side(b.astype(dtype, copy=False))
-        system = (ReproducibleSystem if self._settings.reproducible else System)(
-            A, self._inverse, b, self._memory, sealed
-        )
+        kind = ReproducibleSystem if self._settings.reproducible else System
+        system = kind(A, self._inverse, b, self._memory, sealed)
         if self._method.balanced:
             system.balance()
         method = partial(self._method.steps, **self._options)

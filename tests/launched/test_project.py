@@ -85,3 +85,14 @@ def test_the_examples_run_and_check_their_answers(example, ranks, tmp_path):
     assert "assert " in example.read_text()
     done = python(example, ranks=ranks, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                anchors = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+                assert anchor in anchors, f"{page.name}: {path}#{anchor}"
