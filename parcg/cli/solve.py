@@ -1,5 +1,6 @@
 """`parcg solve`."""
 
+import sys
 from argparse import Namespace
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
@@ -7,6 +8,7 @@ from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.progress import progress
 from parcg.io.reading import read_vector
 from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
+from parcg.kernels import cache
 from parcg.parallel.files import require_writable
 from parcg.parallel.team import Team
 from parcg.reason import Reason
@@ -16,6 +18,8 @@ from parcg.solver.solver import solve
 def run(arguments: Namespace) -> int:
     team, keywords = Team.of(None), solver_keywords(arguments)
     _check_outputs(arguments, team)
+    if team.rank == 0 and arguments.progress != "none" and cache.is_empty():
+        print("compiling kernels first, which takes up to half a minute", file=sys.stderr, flush=True)
     problem = load_problem(arguments)
     A, b_norm = problem.A, problem.A.rows.norm(problem.b)
     keywords |= {
@@ -34,6 +38,8 @@ def run(arguments: Namespace) -> int:
     lines = [display.matrix_line(arguments.source, A), str(result)]
     parts = ("product", "halo", "preconditioner", "reductions")
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in parts)}")
+    if team.any(cache.compiled_here):
+        lines.append("  note      these times include compiling kernels, which later runs will find ready")
     if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5
         lines.append(f"  error     {record['error']:.3e}, relative to the solution of ones")

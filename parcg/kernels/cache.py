@@ -18,6 +18,9 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+compiled_here: list[str] = []
+"""The kernels that this process could not find in the cache."""
+
 
 @cache
 def cache_folder() -> Path | None:
@@ -31,6 +34,11 @@ def cache_folder() -> Path | None:
             with _locked(folder, fcntl.LOCK_SH), tempfile.TemporaryFile(dir=folder):
                 return folder
     return None
+
+
+def is_empty() -> bool:
+    folder = cache_folder()
+    return folder is None or not any(folder.glob("*/*.nbi"))
 
 
 def _roots() -> Iterator[Path]:
@@ -72,6 +80,7 @@ class _LockedCache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        compiled_here.append(self._name)
         with suppress(OSError), _locked(self._folder, fcntl.LOCK_EX):
             try:
                 super().save_overload(signature, compiled)

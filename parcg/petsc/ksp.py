@@ -61,6 +61,8 @@ class KSP:
         if np.dtype(PETSc.RealType) != np.float64:
             raise InputError("parcg works in double precision, and this PETSc was built for another")
         ksp.getPC().setType("none")
+        ksp.setPCSide(PETSc.PC.Side.LEFT)
+        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # so that monitors name the norm rightly
         if ksp.getAttr("parcg") is None:
             self.setFromOptions(ksp)
 

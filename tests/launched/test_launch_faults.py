@@ -43,6 +43,15 @@ def test_8_ranks_with_an_empty_cache_twice(tmp_path):
     assert list(tmp_path.rglob("*.nbc"))
 
 
+@pytest.mark.slow
+def test_only_the_first_run_says_that_it_compiles(tmp_path):
+    for first in (True, False):
+        done = parcg(
+            "solve", "poisson2d:3", "--preconditioner", "none", env={"NUMBA_CACHE_DIR": str(tmp_path)}
+        )
+        assert ("compiling kernels first" in done.stderr) == ("include compiling" in done.stdout) == first
+
+
 def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
     """A file stands in the way of each folder, which stops root too."""
     shutil.copytree(ROOT / "parcg", tmp_path / "parcg", ignore=shutil.ignore_patterns("__pycache__"))
