@@ -39,7 +39,7 @@ test-launched: $(VENV)/ready-dev
 	$(USE) python -m pytest -q tests/launched -m "not slow" </dev/null
 
 test-slow: $(VENV)/ready-dev
-	@$(USE) $(call on_ranks,1,tests/ranks -m slow)
+	@$(USE) $(call on_ranks,$(RANKS),tests/ranks -m slow)
 	$(USE) python -m pytest -q tests/launched -m slow </dev/null
 
 test-petsc: $(PETSC_VENV)/ready

@@ -26,8 +26,9 @@ def test_slurm_ntasks_alone_is_no_fault():
     assert parcg_json("solve", "poisson2d:4", env={"SLURM_NTASKS": "4"})["ranks"] == 1
 
 
-def test_without_an_mpi_library():
-    missing = {"MPI4PY_LIBMPI": "/absent/libmpi.so"}
+def test_without_an_mpi_library(tmp_path):
+    (tmp_path / "libmpi.so.40").touch()  # for an mpi4py that is linked to Open MPI, and does not look for one
+    missing = {"MPI4PY_LIBMPI": "/absent/libmpi.so", "LD_LIBRARY_PATH": str(tmp_path)}
     assert "solve" in parcg("--help", env=missing).stdout
     for command in (["solve", "poisson2d:4"], ["doctor"]):
         done = parcg(*command, env=missing)

@@ -44,6 +44,7 @@ def with_phases(A, rng):
 
 
 @pytest.mark.parametrize("problem", ["diffusion", "complex", "elasticity", "neumann"])
+@pytest.mark.slow
 def test_the_cycle_is_hermitian_positive_definite_and_contracts(problem, deep):
     rng = np.random.default_rng(0)
     if problem == "elasticity":
@@ -221,6 +222,7 @@ def test_bad_options():
 
 @pytest.mark.skipif(SIZE == 3, reason="1, 2 and 4 ranks are enough")
 @each_file("spd/*.mtx", "complex/*.mtx")
+@pytest.mark.slow
 def test_public_matrices(path):
     A = scipy.io.mmread(path).tocsr()
     result, x = solved(A, b := A @ np.ones(A.shape[0]), preconditioner="amg", check=False)

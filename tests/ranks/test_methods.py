@@ -249,6 +249,7 @@ def peer_reaches(A, b, x):
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
 @each_file("indefinite/*.mtx", "unsymmetric/*.mtx", "rectangular/*[0-9][0-9].mtx")
+@pytest.mark.slow
 def test_parcg_reaches_the_tolerance_wherever_scipy_truly_does(path):
     A = scipy.io.mmread(path).tocsr()
     if path.parent.name == "rectangular":

@@ -13,6 +13,7 @@ from helpers import (
     mine,
     random_definite,
     random_values,
+    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -177,6 +178,7 @@ def test_the_double_step_lands_on_the_iterate_after_next():
         assert_close(x[k], K @ np.linalg.solve(K.T @ A @ K, K.T @ b), 1e-9)
 
 
+@slow_when_crowded
 def test_eigenvalues_and_the_error_estimate():
     A, solution = laplacian(20, 20) + sp.diags_array(np.linspace(0, 3, 400)), np.cos(np.arange(400.0) ** 2)
     true = scipy.linalg.eigvalsh(A.toarray(), np.diag(A.diagonal()))
@@ -205,6 +207,7 @@ def test_error_rtol_sees_the_error_that_a_small_residual_hides():
 
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @needs_matrices
+@pytest.mark.slow
 def test_error_rtol_on_public_matrices():
     misses = {}
     for path in sorted(FOLDER.glob("spd/*.mtx")):
@@ -241,6 +244,7 @@ CHEN_CARSON = {
 
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @each_file(*(f"spd/{name}.mtx" for name in CHEN_CARSON))
+@pytest.mark.slow
 def test_iteration_counts_of_chen_and_carson(path):
     for preconditioner, expected in zip((None, "jacobi"), CHEN_CARSON[path.stem], strict=True):
         if expected:
@@ -263,9 +267,8 @@ VARIANTS = {
 
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")
 @needs_matrices
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "s3rmt3m3")) for name in VARIANTS]
-)
+@pytest.mark.parametrize("name", [name for name in VARIANTS if name != "s3rmt3m3" or SIZE == 1])
+@pytest.mark.slow
 def test_the_variants_keep_the_speed_and_accuracy_of_chen_and_carson(name):
     path = FOLDER / f"spd/{name}.mtx"
     limit, *figures = VARIANTS[path.stem]

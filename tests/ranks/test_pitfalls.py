@@ -16,6 +16,7 @@ from helpers import (
     neumann,
     refused,
     relative_residual,
+    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -219,6 +220,7 @@ SINGULAR = {
 
 @each_preconditioner
 @pytest.mark.parametrize("name", SINGULAR)
+@slow_when_crowded
 def test_pure_neumann(name, preconditioner):
     A = SINGULAR[name]
     b = noise(A.shape[0]) + 0.3

@@ -138,6 +138,7 @@ def test_untidy_input_gives_the_same_result_and_is_left_alone():
     assert not x0.any() and np.array_equal(b, frozen)
 
 
+@pytest.mark.slow
 def test_5000_matrices_and_solvers_leak_nothing():
     """MPICH has 2,048 communicators. Rank 0 frees its garbage later than the others."""
     rows, kept, comm = tridiagonal(2 * SIZE)[2 * RANK : 2 * RANK + 2], [], COMM.Dup()
