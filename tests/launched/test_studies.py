@@ -12,6 +12,7 @@ from public_matrices import FOLDER
 from parcg.study.summary import write_csv
 
 
+@pytest.mark.slow
 def test_a_study_records_resumes_and_reports(tmp_path):
     crowd = len(os.sched_getaffinity(0)) + 1
     study = "scale", "weak", "diffusion2d:30", "--repeats", "1", "-o", tmp_path, "--preconditioner"
@@ -65,6 +66,7 @@ def test_text_stays_text_in_the_csv(tmp_path):
     assert (tmp_path / "table.csv").read_text().splitlines()[1] == "'=1+1,-1"
 
 
+@pytest.mark.slow
 def test_a_prediction():
     source = "poisson3d:1000", "--partition", "boxes"
     record = parcg_json(
