@@ -80,6 +80,7 @@ def test_a_prediction():
     assert "Prediction, not measurement" in parcg("scale", "predict", "poisson2d:20", ranks=2).stdout
 
 
+@pytest.mark.slow
 def test_the_launch_scripts(tmp_path):
     for script in ROOT.glob("launch/*"):
         assert finish(start(["bash", "-n", script])).returncode == 0

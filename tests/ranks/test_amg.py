@@ -13,6 +13,7 @@ from helpers import (
     random_split,
     refused,
     relative_residual,
+    slow_when_crowded,
     solved,
     whole,
     whole_matrix,
@@ -102,6 +103,7 @@ def test_aggregates_span_ranks_when_the_strong_links_do():
 @pytest.mark.parametrize(
     ("build", "sizes"), [(gallery.diffusion2d, (64, 400)), (gallery.diffusion3d, (16, 48))]
 )
+@slow_when_crowded
 def test_iterations_do_not_grow_with_the_mesh_or_the_ranks(build, sizes):
     small, large = (iterations(build(n)) for n in sizes)
     assert large <= min(25, small + 6)
@@ -127,6 +129,7 @@ def checkerboard(n, jump):
         (lambda: gallery.elasticity3d((8, 8, 40)), 40),
     ],
 )
+@slow_when_crowded
 def test_hard_problems(build, most):
     assert iterations(build()) <= most
 

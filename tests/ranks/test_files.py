@@ -21,6 +21,7 @@ from helpers import (
     random_values,
     refused,
     saved,
+    slow_when_crowded,
     tridiagonal,
     whole,
     whole_matrix,
@@ -75,6 +76,7 @@ def test_public_petsc_files(path):
 
 @pytest.mark.filterwarnings("ignore:.*lists both triangles")
 @each_file("formats/harwell_boeing/*")
+@slow_when_crowded
 def test_public_harwell_boeing_files(path):
     if path.suffix == ".pse":
         with refused(r"finite elements \(type PSE\), not an assembled matrix"):

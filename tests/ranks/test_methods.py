@@ -22,6 +22,7 @@ from helpers import (
     random_values,
     refused,
     relative_residual,
+    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -51,6 +52,7 @@ def usable(method):
 
 @each_method
 @pytest.mark.parametrize("types", [(float, float), (complex, complex), (float, complex)], ids=str)
+@slow_when_crowded
 def test_agrees_with_a_dense_solve(types, method):
     rng = np.random.default_rng(0)
     A, (b, x0) = dominant(rng, 40, types[0]), random_values(rng, (2, 40), types[1])
@@ -70,6 +72,7 @@ def test_agrees_with_a_dense_solve(types, method):
 
 
 @each_method
+@slow_when_crowded
 def test_the_edges(method):
     rng = np.random.default_rng(1)
     A, b = dominant(rng, 20, float), rng.standard_normal(20)
@@ -114,6 +117,7 @@ def test_faults_on_one_rank(method, mpi_tmp_path):
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"richardson", "cgls"}))
 @pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+@slow_when_crowded
 def test_a_singular_matrix(preconditioner, method):
     rng = np.random.default_rng(3)
     A, b = neumann(6, 5, rng=rng), rng.standard_normal(30) + 0.5
@@ -135,6 +139,7 @@ def test_minres_is_judged_on_the_residual_alone():
 
 @pytest.mark.parametrize("method", INDEFINITE)
 @pytest.mark.parametrize("build", [gallery.helmholtz2d, gallery.stokes2d])
+@slow_when_crowded
 def test_indefinite_problems_with_the_automatic_preconditioner(build, method):
     D = build(10)
     A, b = whole_matrix(D).toarray(), np.cos(np.arange(D.shape[0]) ** 2)

@@ -1,7 +1,18 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import COMM, LAST, RANK, assert_close, distribute, laplacian, mine, refused, whole
+from helpers import (
+    COMM,
+    LAST,
+    RANK,
+    assert_close,
+    distribute,
+    laplacian,
+    mine,
+    refused,
+    slow_when_crowded,
+    whole,
+)
 
 import parcg
 from parcg import Layout, Reason
@@ -67,6 +78,7 @@ def spread(fun, x0, **keywords):
 
 @pytest.mark.parametrize("line_search", ["wolfe", "secant", "newton"])
 @pytest.mark.parametrize("method", METHODS)
+@slow_when_crowded
 def test_rosenbrock(method, line_search):
     def hessp(x, d):
         return mine(scipy.optimize.rosen_hess_prod(whole(x), whole(d)), Layout.even(3))
