@@ -16,7 +16,7 @@ launch=(mpiexec -bind-to core -n "$(wc -l <"$PBS_NODEFILE")")
 
 "${launch[@]}" parcg doctor </dev/null || exit  # one rank compiles the kernels, and the launch is checked
 # mpiexec passes SIGUSR1 on to the ranks, which save and stop.
-timeout --foreground --signal=USR1 $((seconds - SECONDS)) \
+timeout --foreground --preserve-status --signal=USR1 $((seconds - SECONDS)) \
   "${launch[@]}" parcg solve --json --checkpoint parcg.checkpoint "${solve[@]}" >parcg.json </dev/null
 status=$?
 cat parcg.json

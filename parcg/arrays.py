@@ -75,6 +75,10 @@ def as_array(values: Any, name: str) -> Vector:
 
 def as_vector(values: Any, length: int, name: str) -> Vector:
     """`values` as a flat array of `length` entries; a single column is accepted too."""
+    if hasattr(values, "toarray"):  # sparse, and so perhaps far too large to be made dense
+        if math.prod(values.shape) != length:
+            raise InputError(f"{name} has shape {values.shape}, where {length} entries are expected")
+        values = values.toarray().ravel() if length in values.shape else values.toarray()
     array = as_array(values, name)
     if array.shape not in ((length,), (length, 1)):
         raise InputError(f"{name} has shape {array.shape}, where {length} entries are expected")

@@ -48,8 +48,8 @@ class Reason(Enum):
     STAGNATED = (
         "stagnated",
         False,
-        "The recomputed residual has stopped falling, so rounding allows no better: loosen rtol, or "
-        "scale the rows and columns of A alike.",
+        "Rounding alone keeps the recomputed residual above the tolerance, and x is the best iterate: "
+        "loosen rtol, or scale the rows and columns of A alike.",
     )
     INDEFINITE_MATRIX = (
         "indefinite-matrix",

@@ -3,11 +3,13 @@
 import os
 import sys
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
 from io import StringIO
 
+from parcg import signals
 from parcg.cli import launcher
 from parcg.cli.arguments import parser
 from parcg.errors import InputError
@@ -29,6 +31,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             with suppress(ImportError):  # ranks then leave together, so that rank 0 is not cut short
                 import_module("parcg.parallel.mpi")
         raise
+    # The command's own end is as good an answer to a late signal as a checkpoint is.
+    with signals.listening(is_wanted := bool(getattr(arguments, "checkpoint", None)), hand_back=False):
+        status = _run(arguments)
+    signals.pending.clear()
+    if is_wanted and argv is None:
+        signals.ignore()
+    return status
+
+
+def _run(arguments: Namespace) -> int:
     if arguments.command == "scale" and arguments.action not in ("run", "predict"):
         try:  # these launch MPI jobs, and must not be one
             return import_module("parcg.cli.scale").run(arguments)

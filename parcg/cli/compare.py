@@ -8,6 +8,7 @@ from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.table import table
 from parcg.errors import InputError
 from parcg.parallel.team import Team
+from parcg.solver.keywords import iteration_limit
 from parcg.solver.solver import Solver
 
 
@@ -26,7 +27,8 @@ def run(arguments: Namespace) -> int:
     del warm_up
     solver = Solver(A, **keywords)
     ours, rtol, atol = solver.solve(b, x0), arguments.rtol, arguments.atol
-    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=solver._settings.maxiter)
+    limit = iteration_limit(solver._keywords, A.shape[1])
+    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)
 
     b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)
     sides = {

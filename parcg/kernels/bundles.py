@@ -153,6 +153,17 @@ def sweep(
 
 
 @kernel
+def add_magnitudes(
+    rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector
+) -> None:
+    for bundle in range(uint64(len(indptr) - 1)):
+        for k in range(FOUR * uint64(indptr[bundle]), FOUR * uint64(indptr[bundle + ONE])):
+            i, j = rows[FOUR * bundle + k % FOUR], indices[k]
+            y[i] += abs(values[k]) * x[j]
+            y[j] += abs(values[k]) * x[i]
+
+
+@kernel
 def forward(
     chunks: Indices,
     rows: Indices,

@@ -7,6 +7,7 @@ from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inner, kernel
+from parcg.kernels.search import find, pays
 
 
 @kernel
@@ -34,6 +35,12 @@ def factorise(
             # Two sums, so that an addition need not wait for the one before.
             even, odd = values[k] * si * scale[j], 0.0
             m, stop = uint64(indptr[j]), uint64(indptr[j + ONE])
+            if pays(k - first, stop - m):
+                for mine in range(first, k):
+                    theirs = find(indices, uint64(indptr[j]), stop, indices[mine])
+                    if theirs < stop:
+                        even -= factor[mine] * factor[theirs].conjugate()
+                m = stop
             while m + ONE < stop:
                 even -= row[indices[m]] * factor[m].conjugate()
                 odd -= row[indices[m + ONE]] * factor[m + ONE].conjugate()

@@ -131,13 +131,17 @@ def fold(
 
 
 @kernel
-def worst_defect(places: Indices, pairs: Vector, diagonal: Vector) -> tuple[float, int]:
-    """The largest difference in a pair, against its size or its two diagonal entries, and which pair."""
+def worst_defect(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector) -> tuple[float, int]:
+    """The largest difference in a pair, and which pair.
+
+    It is taken against the pair's size, its two diagonal entries, or the lesser of its rows' `floors`.
+    """
     worst, which = 0.0, ZERO
     for m in range(uint64(len(pairs))):
         a, b, di, dj = pairs[m, 0], pairs[m, 1], abs(diagonal[places[m, 0]]), abs(diagonal[places[m, 1]])
         if abs(a - b) > worst * min(di, dj):
-            defect = abs(a - b) / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj))
+            floor = min(floors[places[m, 0]], floors[places[m, 1]]) if len(floors) else 0.0
+            defect = abs(a - b) / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj), floor)
             if defect > worst:
                 worst, which = defect, m
     return worst, which

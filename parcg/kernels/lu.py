@@ -8,6 +8,7 @@ from numba import uint64
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.jit import ONE, ZERO, kernel
+from parcg.kernels.search import find, pays
 
 
 @kernel
@@ -27,7 +28,14 @@ def factorise(
         for k in range(first, uint64(middles[i])):
             j = uint64(indices[k])
             values[k] *= values[middles[j]]
-            for m in range(middles[j] + ONE, uint64(indptr[j + ONE])):
+            start, stop = middles[j] + ONE, uint64(indptr[j + ONE])
+            if pays(end - k, stop - start):
+                for mine in range(k + ONE, end):
+                    theirs = find(indices, start, stop, indices[mine])
+                    if theirs < stop:
+                        values[mine] -= values[k] * values[theirs]
+                continue
+            for m in range(start, stop):
                 if places[indices[m]]:
                     values[places[indices[m]] - ONE] -= values[k] * values[m]
         for k in range(first, end):

@@ -25,6 +25,7 @@ from parcg.kernels.lanes import (
     totals_of_three,
 )
 from parcg.kernels.nodes import NINE, SIX, THREE, TWO
+from parcg.kernels.search import find, pays
 
 
 @inline
@@ -78,8 +79,11 @@ def factorise(
             c0 = _column(values, k) * rows * repeat(scale[j])
             c1 = _column(values, k + ONE) * rows * repeat(scale[j + ONE])
             c2 = _column(values, k + TWO) * rows * repeat(scale[j + TWO])
-            for theirs in range(uint64(indptr[j // THREE]), uint64(indptr[j // THREE + ONE])):
-                if places[indices[theirs]] > first:
+            start, stop = uint64(indptr[j // THREE]), uint64(indptr[j // THREE + ONE])
+            searching = pays(block - first, stop - start)
+            for m in range(first if searching else start, block if searching else stop):
+                theirs = find(indices, start, stop, indices[m]) if searching else m
+                if theirs < stop and places[indices[theirs]] > first:
                     a, b = n + (places[indices[theirs]] - ONE) * NINE, n + theirs * NINE
                     u, v = load_three(factor, a), load_three(factor, a + THREE)
                     w = load_three(factor, a + SIX)

@@ -154,3 +154,19 @@ def sweep(
             own = join(a10 * p1 + a20 * p2, a10 * p0 + a21 * p2, a20 * p0 + a21 * p1, 0.0)
             store_three(z, i, load_three(z, i) + own + totals_of_three(row0, row1, row2))
     return summed
+
+
+@kernel
+def add_magnitudes(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    n = uint64(len(x))
+    for i in range(n):
+        within, total = i % THREE, 0.0
+        for block in range(uint64(indptr[i // THREE]), uint64(indptr[i // THREE + ONE])):
+            for m in range(THREE):
+                size = abs(values[n + block * NINE + within * THREE + m])
+                total += size * x[indices[block] + m]
+                y[indices[block] + m] += size * x[i]
+        for m in range(within):
+            total += abs(values[i - ONE + m]) * x[i - within + m]
+            y[i - within + m] += abs(values[i - ONE + m]) * x[i]
+        y[i] += total

@@ -58,6 +58,18 @@ def sweep(
 
 
 @kernel
+def add_magnitudes(
+    indptr: Indices, indices: Indices, values: Vector, mirrored: bool, x: Vector, y: Vector
+) -> None:
+    """y += |L|x, and if `mirrored`, y += |L|ᵀx."""
+    for i in range(uint64(len(y))):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            y[i] += abs(values[k]) * x[indices[k]]
+            if mirrored:
+                y[indices[k]] += abs(values[k]) * x[i]
+
+
+@kernel
 def forward(
     indptr: Indices, indices: Indices, values: Vector, scale: Vector, r: Vector, alpha: float, z: Vector
 ) -> tuple[float, float]:

@@ -140,3 +140,14 @@ def sweep(
                 z[row - offset] += value * p[row]
                 row += ONE
     return summed
+
+
+@kernel
+def add_magnitudes(indptr: Indices, codes: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    for chunk in range(uint64(len(indptr) - 1)):
+        for tile in range(uint64(indptr[chunk]), uint64(indptr[chunk + ONE])):
+            i, offset = _place(chunk * CHUNK, codes[tile])
+            for row in range(max(i, offset), min(i + FOUR, uint64(len(x)))):
+                size = abs(values[FOUR * tile + row - i])
+                y[row] += size * x[row - offset]
+                y[row - offset] += size * x[row]

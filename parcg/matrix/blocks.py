@@ -1,13 +1,25 @@
 """A rank's diagonal block: stored by half if it is Hermitian, or nearly so, and whole otherwise."""
 
+import threading
+from copy import copy
+
 import numpy as np
 
 from parcg.arrays import ByParts, Indices, Vector, aligned, index_type
 from parcg.kernels import intake, products
+from parcg.kernels.rows import add_magnitudes
 from parcg.kernels.vectors import STRETCH
-from parcg.matrix.csr import Csr
+from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
-from parcg.matrix.symmetry import ROUNDING, TOLERANCE, Pair, worst_diagonal, worst_listed, worst_of
+from parcg.matrix.symmetry import (
+    ROUNDING,
+    TOLERANCE,
+    Pair,
+    noise_floor,
+    worst_diagonal,
+    worst_listed,
+    worst_of,
+)
 from parcg.matrix.triangles import for_products
 
 Entries = tuple[Indices, Indices, Vector]
@@ -25,11 +37,28 @@ class WholeBlock:
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
         products.multiply_adjoint(None, *self.rows, x, y)
 
+    def multiply_magnitudes(self, x: Vector) -> Vector:
+        add_magnitudes(*self.rows, False, x, y := np.zeros(len(self.rows.indptr) - 1))
+        return y
+
+    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "WholeBlock":
+        """A copy in which the zeros at `changed` are replaced."""
+        parts = zip(self.entries(), (changed, changed, diagonal[changed]), strict=True)
+        i, j, values = map(np.concatenate, parts)
+        return WholeBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))
+
     def lower_triangle(self) -> Csr:
         return self.rows.select(self.rows.indices < self.rows.row_numbers())
 
     def entries(self) -> Entries:
         return self.rows.row_numbers(), self.rows.indices.astype(np.int64), self.rows.values
+
+
+class _Parts(threading.local):
+    """Room for a sweep's partial sums. Threads that share a matrix each have their own."""
+
+    def __init__(self, rows: int) -> None:
+        self.values = np.empty(-(-rows // int(STRETCH)))
 
 
 class HalfBlock:
@@ -43,25 +72,36 @@ class HalfBlock:
         self.triangle, self.diagonal = for_products(lower), diagonal
         self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
         self._conjugate_diagonal = diagonal.conj() if diagonal.dtype.kind == "c" else diagonal
-        self._by_parts, self.parts = ByParts(), np.empty(-(-len(diagonal) // int(STRETCH)))
+        self._by_parts, self.parts = ByParts(), _Parts(len(diagonal))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
         diagonal = self._conjugate_diagonal if adjoint else self.diagonal
-        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0, self.parts)
+        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0, self.parts.values)
         if (exactly or not self._only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
         self.multiply(x, y, exactly, adjoint=True)
 
+    def multiply_magnitudes(self, x: Vector) -> Vector:
+        self.triangle.add_magnitudes(x, y := abs(self.diagonal) * x)
+        if not self._only_rounding:
+            products.add_differences(self._places, abs(self._pairs), False, x, y)
+        return y
+
+    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "HalfBlock":
+        block = copy(self)
+        block.diagonal, block._conjugate_diagonal = diagonal, diagonal.conj()
+        return block
+
     def can_advance(self, p: Vector) -> bool:
         return self._only_rounding and p.dtype == self.diagonal.dtype
 
     def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> int:
         """Returns how many of the `parts` of p·z are summed."""
-        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta, self.parts)
+        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta, self.parts.values)
 
     def lower_triangle(self) -> Csr:
         return self.triangle.to_rows()
@@ -89,7 +129,10 @@ def square_block(rows: Rows) -> tuple[HalfBlock | WholeBlock, Vector, Pair]:
     del cursors
     for array in (places, pairs):
         array.resize((listed, 2), refcheck=False)
-    worst = worst_of(worst_listed(places, pairs, diagonal, rows.first), worst_diagonal(diagonal, rows.first))
+    worst = worst_listed(places, pairs, diagonal, None, rows.first)
+    if worst.defect > TOLERANCE:
+        worst = worst_listed(places, pairs, diagonal, noise_floor(rows), rows.first)
+    worst = worst_of(worst, worst_diagonal(diagonal, rows.first))
     if worst.defect > TOLERANCE:
         del lower, places, pairs
         return WholeBlock(rows.inside()), diagonal, worst

@@ -44,6 +44,10 @@ class Action:
         self.multiply(p, z)
         return real_dot(p, z)
 
+    def has_negative_diagonal(self) -> bool:
+        """Whether the diagonal is known, and no entry of it positive. Collective."""
+        return self.diagonal is not None and not self.rows._team.any((self.diagonal.real > 0).any())
+
     @property
     def halo_seconds(self) -> float:
         """The time spent on halo exchanges so far."""

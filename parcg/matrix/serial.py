@@ -1,7 +1,7 @@
 """SciPy's and NumPy's matrices, as problems of this rank alone."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,16 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
 from parcg.parallel.mpi import MPI
+
+
+class SciPyLike(Protocol):
+    """A SciPy matrix, an array or a `LinearOperator`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+MatrixLike = LinearMap | SciPyLike | Sequence[Sequence[complex]]
 
 
 def has_entries(given: Any) -> bool:

@@ -1,6 +1,8 @@
 """A rank's share of a matrix, and the distributed products."""
 
 import math
+from copy import copy
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +14,7 @@ from parcg.matrix.blocks import Entries, HalfBlock, WholeBlock, square_block
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import Action
-from parcg.matrix.symmetry import TOLERANCE, worst_across_ranks, worst_of
+from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_across_ranks, worst_of
 from parcg.parallel.halo import HaloPlan
 from parcg.parallel.layout import Layout
 
@@ -57,7 +59,9 @@ class Share(Action):
         self.halo = halo
         if square:
             assert self.diagonal is not None
-            across = worst_across_ranks(rows, halo, self.diagonal, i, ghost, values)
+            across = worst_across_ranks(
+                rows, halo, self.diagonal, i, ghost, values, partial(noise_floor, given)
+            )
             worst = worst_of(*team.each(worst_of(inside, across)))
             self.defect = worst.defect
             self.asymmetry = worst if worst.defect > TOLERANCE else None
@@ -85,7 +89,31 @@ class Share(Action):
         halo.post(channel.fetch)
         summed = block.advance(x, alpha, p, z, beta)
         halo.wait(channel.fetch)
-        return products.finish_sweep(self.boundary, *self.coupling, block.parts, channel.ghosts, p, z, summed)
+        return products.finish_sweep(
+            self.boundary, *self.coupling, block.parts.values, channel.ghosts, p, z, summed
+        )
+
+    def multiply_magnitudes(self, x: Vector) -> Vector:
+        """|A|x, for a real x."""
+        channel = self.halo.start(x)
+        y = self.block.multiply_magnitudes(x)
+        indptr, indices, values = self.coupling
+        products.add_rows(self.boundary, indptr, indices, abs(values), self.halo.finish(channel), y)
+        return y
+
+    def with_empty_rows_filled(self) -> "Share":
+        """With a diagonal entry in each row that has no entry at all, as an unused mesh node leaves it."""
+        team, diagonal = self.rows._team, self.diagonal
+        if diagonal is None or not team.any(not diagonal.all()):
+            return self
+        empty = self.multiply_magnitudes(np.ones(len(diagonal))) == 0
+        if not team.any(empty.any()):
+            return self
+        size = team.max(float(abs(diagonal).max(initial=0))) or 1.0
+        filled = copy(self)
+        filled.diagonal = np.where(empty, -size if self.has_negative_diagonal() else size, diagonal)
+        filled.block = self.block.with_diagonal(filled.diagonal, np.flatnonzero(empty))
+        return filled
 
     def multiply_precisely(self, x: Vector) -> Vector:
         """Ax in the platform's long double. It is slow, and takes a copy of the rows."""

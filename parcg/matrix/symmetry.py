@@ -1,15 +1,18 @@
 """How far a matrix is from Hermitian.
 
 The defect of a pair is |aᵢⱼ − conj(aⱼᵢ)| over the largest of |aᵢⱼ|, |aⱼᵢ| and √|aᵢᵢaⱼⱼ|, so it does
-not change when the unknowns are rescaled.
+not change when the unknowns are rescaled. Where a zero diagonal gives no scale, a pair that is only the
+rounding noise of both its rows is excused.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.intake import worst_defect
+from parcg.matrix.intake import Rows
 from parcg.parallel.exchange import Route
 from parcg.parallel.halo import HaloPlan
 from parcg.parallel.layout import Layout
@@ -19,6 +22,8 @@ ROUNDING = 1e-14
 
 TOLERANCE = 2e-5
 """The largest defect of a matrix that counts as Hermitian: the last of six printed digits."""
+
+_NOISE = 1e-13  # of a row's largest entry: what an assembly leaves where terms should cancel
 
 
 class Pair(NamedTuple):
@@ -40,9 +45,17 @@ def worst_of(*pairs: Pair) -> Pair:
     return max(pairs, key=lambda pair: (pair.defect, -pair.i, -pair.j))
 
 
-def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, first: int) -> Pair:
+def noise_floor(rows: Rows) -> Vector:
+    """For each row, the scale against which its rounding noise is a defect of `TOLERANCE`."""
+    (indptr, _, values), largest = rows.arrays, np.zeros(rows.count)
+    filled = indptr[:-1] < indptr[1:]
+    largest[filled] = np.maximum.reduceat(abs(values[: rows.entries]), indptr[:-1][filled])
+    return largest * (_NOISE / TOLERANCE)
+
+
+def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector | None, first: int) -> Pair:
     """The worst of the pairs that `intake.fold` lists, in a block whose first row is `first`."""
-    defect, m = worst_defect(places, pairs, diagonal)
+    defect, m = worst_defect(places, pairs, diagonal, np.empty(0) if floors is None else floors)
     if not defect:
         return Pair()
     (i, j), (above, below) = places[m].tolist(), pairs[m].tolist()
@@ -68,7 +81,13 @@ def worst_diagonal(diagonal: Vector, first: int) -> Pair:
 
 
 def worst_across_ranks(
-    layout: Layout, halo: HaloPlan, diagonal: Vector, i: Indices, ghost: Indices, values: Vector
+    layout: Layout,
+    halo: HaloPlan,
+    diagonal: Vector,
+    i: Indices,
+    ghost: Indices,
+    values: Vector,
+    floors: Callable[[], Vector],
 ) -> Pair:
     """The worst pair that includes one of these entries, in local row i and column halo.ghosts[ghost]."""
     ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))
@@ -84,4 +103,10 @@ def worst_across_ranks(
         at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
         found = (halo.ghosts[their_ghost] == their_i) & (mine[at] == theirs)
         mirrors[at[found]] = their_values[found]
-    return _worst(i + layout.start, j, values, mirrors, np.sqrt(abs(diagonal[i])) * ghost_roots[ghost])
+    scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost]
+    worst = _worst(i + layout.start, j, values, mirrors, scale)
+    if not layout._team.any(worst.defect > TOLERANCE):
+        return worst
+    own = floors()
+    scale = np.maximum(scale, np.minimum(own[i], halo.fetch_rows(own)[ghost]))
+    return _worst(i + layout.start, j, values, mirrors, scale)

@@ -24,6 +24,7 @@ class RowTriangle:
     def __init__(self, lower: Csr) -> None:
         self.arrays = lower
         self.sweep = partial(rows.sweep, *lower, _reach(lower))
+        self.add_magnitudes = partial(rows.add_magnitudes, *lower, True)
         self.forward, self.backward = partial(rows.forward, *lower), partial(rows.backward, *lower)
 
     def to_rows(self) -> Csr:
@@ -36,6 +37,7 @@ class BundleTriangle:
     def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
         self.arrays, self._row_indptr = arrays, lower.indptr
         self.sweep = partial(bundles.sweep, *arrays, _reach(lower))
+        self.add_magnitudes = partial(bundles.add_magnitudes, *arrays[1:])
         self.forward, self.backward = partial(bundles.forward, *arrays), partial(bundles.backward, *arrays)
 
     @classmethod
@@ -74,6 +76,7 @@ class NodeTriangle:
         nodes.fill_blocks(*lower, *self.arrays)
         reach = _reach(lower) + 4  # a block's padding reaches further than its entries
         self.sweep = partial(nodes.sweep, *self.arrays, reach)
+        self.add_magnitudes = partial(nodes.add_magnitudes, *self.arrays)
 
     @classmethod
     def attempt(cls, lower: Csr) -> "NodeTriangle | None":
@@ -102,6 +105,7 @@ class TileTriangle:
         full = np.zeros_like(indptr)
         tiles.schedule(self._size, slice_indptr, codes, values, indptr, full)
         self.arrays = indptr, codes, values
+        self.add_magnitudes = partial(tiles.add_magnitudes, *self.arrays)
         self.sweep = partial(
             tiles.sweep, *self.arrays, full, zeros(int(tiles.CHUNK), values.dtype), _reach(lower)
         )

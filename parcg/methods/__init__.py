@@ -1,6 +1,6 @@
 """The recurrences, one a file. Each is a generator: the driver decides when to stop.
 
-A method's keyword-only parameters are its options.
+A method's keyword-only parameters are its options. One whose default is () takes vectors.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,11 +31,18 @@ class Method:
     balanced: bool = True
     """Whether it forms powers of A, so that an A or M of extreme scale must be brought near one."""
     estimates_error: bool = False
+    options_without_estimates: tuple[str, ...] = ()
     can_be_reproducible: bool = True
 
 
 METHODS = {
-    "cg": Method(cg_with_options, Problem.DEFINITE, balanced=False, estimates_error=True),
+    "cg": Method(
+        cg_with_options,
+        Problem.DEFINITE,
+        balanced=False,
+        estimates_error=True,
+        options_without_estimates=("smoothed",),
+    ),
     "single-reduction-cg": Method(
         single_reduction_cg, Problem.DEFINITE, estimates_error=True, balanced=False
     ),

@@ -67,16 +67,17 @@ class Definiteness:
 def is_null(system: System, v: Vector, strictly: bool = False) -> bool:
     """Whether Av is negligible, and `strictly`, v·Av no more than rounding. For diagnosis: it is slow.
 
-    A is scaled to a unit diagonal if it can be.
+    A is scaled to a unit diagonal if it can be: on both sides, or if it is unsymmetric, by rows.
     """
     A, image = system.A, system.vector()
     unscaled = A.diagonal is None or system.team.any(not A.diagonal.all())
-    roots = 1.0 if unscaled or A.diagonal is None else np.sqrt(abs(A.diagonal))
+    sizes = 1.0 if unscaled or A.diagonal is None else abs(A.diagonal)
+    left, right = (np.sqrt(sizes),) * 2 if A.asymmetry is None else (sizes, 1.0)
     gains = []
     with np.errstate(all="ignore"):
-        for probe in ((random_vector(A.columns) / roots).astype(v.dtype), v):
-            probe = probe / system.norm(probe * roots)
+        for probe in ((random_vector(A.columns) / right).astype(v.dtype), v):
+            probe = probe / system.norm(probe * right)
             system.multiply(probe, image)
-            gains.append(system.norm(image / roots))
-    (curvature,) = system.complex_dots((probe, image))
+            gains.append(system.norm(image / left))
+        (curvature,) = system.complex_dots((probe * right, image / left))
     return gains[1] <= 1e-6 * gains[0] and (not strictly or abs(curvature) <= SINGULAR * gains[0])

@@ -74,9 +74,17 @@ class System:
         self._sums: Callable[..., list[float]] = self.team.bare_sums if sealed else self.team.sums
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_inverse = 1.0
+        self._is_balanced = False
+
+    def use(self, inverse: Inverse) -> None:
+        """Change the preconditioner, between two runs of a method."""
+        self.inverse = inverse.for_type(self.dtype)
+        if self._is_balanced:
+            self.balance()
 
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme."""
+        self.size_of_A, self._size_of_inverse, self._is_balanced = 1.0, 1.0, True
         probe, sizes = random_vector(self.A.columns).astype(self.dtype), []
         for apply, image in ((self.multiply, self.row_vector()), (self.precondition, self.vector())):
             apply(probe, image)

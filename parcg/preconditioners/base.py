@@ -88,6 +88,21 @@ class _ByParts(Inverse):
         self._by_parts(self._real.apply_adjoint, r, z)
 
 
+class Negated(Inverse):
+    """−M⁻¹."""
+
+    def __init__(self, positive: Inverse) -> None:
+        self.positive, self.dtype, self.shift = positive, positive.dtype, positive.shift
+
+    @property
+    def table(self) -> str | None:
+        return self.positive.table
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        self.positive.apply(r, z)
+        np.negative(z, out=z)
+
+
 class Preconditioner:
     """A recipe: a frozen dataclass of options."""
 
@@ -95,6 +110,8 @@ class Preconditioner:
     _name: ClassVar[str]
     _needs_hermitian: ClassVar[bool] = False
     _is_reproducible: ClassVar[bool] = False
+    _is_positive: ClassVar[bool] = False
+    """Whether M is positive definite even where A is negative."""
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
         """Collective."""
@@ -130,6 +147,13 @@ class Preconditioner:
                     f'preconditioner "{self._name}" would divide'
                 )
         return A.diagonal
+
+
+def unit_diagonal_scales(A: Action, diagonal: Vector) -> tuple[Vector, Vector]:
+    """For the rows and for the columns. An unsymmetric matrix may have had its rows alone scaled."""
+    if A.asymmetry is None:
+        return (1 / np.sqrt(abs(diagonal)),) * 2
+    return 1 / abs(diagonal), np.ones(len(diagonal))
 
 
 def with_smallest_shift(attempt: Callable[[float], bool], first: float) -> float:

@@ -10,7 +10,14 @@ from parcg.arrays import Vector
 from parcg.errors import whole_number
 from parcg.kernels.products import multiply_blocks
 from parcg.matrix.linear_map import Action
-from parcg.preconditioners.base import SMALLEST_PIVOT, Inverse, Preconditioner, Problem, with_smallest_shift
+from parcg.preconditioners.base import (
+    SMALLEST_PIVOT,
+    Inverse,
+    Preconditioner,
+    Problem,
+    unit_diagonal_scales,
+    with_smallest_shift,
+)
 
 _LARGEST_DENSE = 32
 _FIRST_SHIFT = 1e-8
@@ -37,15 +44,16 @@ class BlockJacobi(Preconditioner):
             size = min(self.size or len(diagonal), len(diagonal)) or 1
             i, j, values = share.block.entries()
             inside = i // size == j // size
-            i, j, scale = i[inside], j[inside], 1 / np.sqrt(abs(diagonal))
-            blocks = sp.coo_array((values[inside] * scale[i] * scale[j], (i, j)), shape=(len(scale),) * 2)
-            inverse = _DenseBlocks(blocks, scale, size) if size <= _LARGEST_DENSE else Direct(blocks, scale)
+            i, j, (left, right) = i[inside], j[inside], unit_diagonal_scales(A, diagonal)
+            blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
+            is_dense = size <= _LARGEST_DENSE
+            inverse = _DenseBlocks(blocks, left, right, size) if is_dense else Direct(blocks, left, right)
         return inverse
 
 
 class _DenseBlocks(Inverse):
-    def __init__(self, scaled: sp.coo_array, scale: Vector, size: int) -> None:
-        count, padding = -(-len(scale) // size), np.arange(len(scale) % size or size, size)
+    def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector, size: int) -> None:
+        count, padding = -(-len(left) // size), np.arange(len(left) % size or size, size)
         blocks = np.zeros((count, size, size), scaled.dtype)
         blocks[scaled.row // size, scaled.row % size, scaled.col % size] = scaled.data
         blocks[-1:, padding, padding] = 1.0
@@ -59,8 +67,8 @@ class _DenseBlocks(Inverse):
             return bool(abs(self._inverses).max(initial=0) < 1 / SMALLEST_PIVOT)
 
         self.shift = with_smallest_shift(invert, _FIRST_SHIFT)
-        scale = np.concatenate([scale, np.ones(len(padding))]).reshape(count, size)
-        self._inverses = np.ascontiguousarray(self._inverses * scale[:, :, None] * scale[:, None, :])
+        left, right = (np.append(each, np.ones(len(padding))).reshape(count, size) for each in (left, right))
+        self._inverses = np.ascontiguousarray(self._inverses * right[:, :, None] * left[:, None, :])
 
     def apply(self, r: Vector, z: Vector) -> None:
         multiply_blocks(self._inverses, r, z)
@@ -74,12 +82,12 @@ class _DenseBlocks(Inverse):
 
 
 class Direct(Inverse):
-    """The inverse of B by SuperLU, given diag(scale)·B·diag(scale), whose diagonal has modulus one."""
+    """The inverse of B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
 
-    def __init__(self, scaled: sp.coo_array, scale: Vector) -> None:
+    def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector) -> None:
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
-        self.dtype, self._scale = scaled.dtype, scale
+        self.dtype, self._scales = scaled.dtype, (left, right)
         matrix = sp.csc_array((scaled.data, (scaled.row.astype(np.intc), scaled.col.astype(np.intc))))
         diagonal = sp.diags_array(matrix.diagonal(), format="csc")
 
@@ -100,8 +108,9 @@ class Direct(Inverse):
         self.shift = with_smallest_shift(factorise, _FIRST_SHIFT)
 
     def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
-        np.multiply(self._scale, r, out=z)
-        np.multiply(self._scale, self._factors.solve(z, transposition), out=z)
+        before, after = self._scales if transposition == "N" else self._scales[::-1]
+        np.multiply(before, r, out=z)
+        np.multiply(after, self._factors.solve(z, transposition), out=z)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         self.apply(r, z, "H")

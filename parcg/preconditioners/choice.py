@@ -1,21 +1,27 @@
 """From what the user gave as `preconditioner=` to an inverse."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action
+from parcg.matrix.serial import MatrixLike
 from parcg.matrix.share import Share
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.base import Inverse, Preconditioner, Problem
+from parcg.preconditioners.base import Inverse, Negated, Preconditioner, Problem
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.function import FunctionInverse, Functions
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
+
+PreconditionerLike = str | Preconditioner | Callable[[Vector], ArrayLike] | MatrixLike | None
 
 RECIPES: dict[str, type[Preconditioner]] = {
     recipe._name: recipe for recipe in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG)
@@ -37,6 +43,30 @@ def name_of(given: Any) -> str:
         f"the preconditioner {given!r} is unknown: give None, a function r -> z, an object such as "
         f"parcg.preconditioners.IC(), or one of {', '.join(NAMES)}"
     )
+
+
+def set_up(given: Any, A: Action, problem: Problem, previous: Inverse | None = None) -> tuple[Any, Inverse]:
+    """What the user's choice comes to, and its inverse. `previous` is for earlier values of A. Collective."""
+    if isinstance(A, Share) and problem is not Problem.LEAST_SQUARES:
+        A = A.with_empty_rows_filled()
+    resolved = resolve(given, A, problem)
+    inverse = build(resolved, A, problem, previous.positive if isinstance(previous, Negated) else previous)
+    is_positive = resolved is None or (isinstance(resolved, Preconditioner) and resolved._is_positive)
+    if is_positive and problem is Problem.STATIONARY and A.has_negative_diagonal():
+        return resolved, Negated(inverse)
+    return resolved, inverse
+
+
+def diagonal_scaling(A: Action, sizes: Vector, problem: Problem) -> Inverse:
+    """Jacobi if the diagonal allows it, and else division by the rows' `sizes`. Collective."""
+    if A.diagonal is not None and not A.rows._team.any(not A.diagonal.all()):
+        return set_up(
+            Equilibration() if problem is Problem.INDEFINITE and isinstance(A, Share) else Jacobi(),
+            A,
+            problem,
+        )[1]
+    known = np.isfinite(sizes)
+    return Diagonal(np.where(known, abs(sizes), A.rows._team.max(float(abs(sizes[known]).max(initial=0)))))
 
 
 def resolve(given: Any, A: Action, problem: Problem) -> Any:

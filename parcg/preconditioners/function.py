@@ -4,7 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from parcg.arrays import Vector
+import numpy as np
+
+from parcg.arrays import Vector, power_of_two
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action, LinearMap
 from parcg.matrix.serial import adjoint_of, is_linear_operator
@@ -29,15 +31,23 @@ class Functions(NamedTuple):
             return cls(given.__matmul__, (given.H if given._action.has_adjoint else given).__matmul__)
         if hasattr(given, "aspreconditioner"):  # a hierarchy of PyAMG's
             given = given.aspreconditioner()
-        elif (
-            len(getattr(given, "shape", ())) == 2 and hasattr(given, "dot") and not is_linear_operator(given)
-        ):
+        if is_linear_operator(given):
+            forward = partial(_product, given)
+            return cls(*(partial(_in_precision_of, given, f) for f in (forward, adjoint_of(given, forward))))
+        if len(getattr(given, "shape", ())) == 2 and hasattr(given, "dot"):
             from scipy.sparse.linalg import aslinearoperator  # slow to import
 
-            given = aslinearoperator(given)
-        if is_linear_operator(given):
-            return cls(forward := partial(_product, given), adjoint_of(given, forward))
+            return cls(partial(_product, operator := aslinearoperator(given)), operator.rmatvec)
         return cls(given, given) if callable(given) else None
+
+
+def _in_precision_of(operator: Any, apply: Callable[[Vector], Any], r: Vector) -> Any:
+    """An operator in single precision may refuse any other."""
+    if getattr(operator, "dtype", None) not in (np.float32, np.complex64):
+        return apply(r)
+    single = np.complex64 if "c" in (r.dtype.kind, np.dtype(operator.dtype).kind) else np.float32
+    unit = power_of_two(abs(r).max(initial=0.0))  # keeps r within its range
+    return unit * np.asarray(apply((r / unit).astype(single)), np.result_type(single, np.float64))
 
 
 def _product(operator: Any, r: Vector) -> Any:

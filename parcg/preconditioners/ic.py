@@ -35,6 +35,7 @@ class IC(Preconditioner):
 
     levels: int = 0
     _name = "ic"
+    _is_positive = True
     _needs_hermitian = True
 
     def __post_init__(self) -> None:

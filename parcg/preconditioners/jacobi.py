@@ -1,13 +1,13 @@
 """Diagonal preconditioners."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parcg.arrays import REAL, Vector
 from parcg.kernels.vectors import correct_and_divide, divide
 from parcg.matrix.linear_map import Action
-from parcg.matrix.share import Share
 from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 
 
@@ -23,7 +23,7 @@ class Jacobi(Preconditioner):
 
     def _build(self, A: Action, problem: Problem) -> Inverse:
         if problem is Problem.LEAST_SQUARES:
-            return Diagonal(_column_squares(self._share(A)))
+            return Diagonal(column_squares(self._share(A)))
         diagonal = self._diagonal(A)
         # Sharing A's array saves room in the cache.
         positive = diagonal.dtype == REAL and diagonal.min(initial=1) > 0
@@ -38,6 +38,7 @@ class Equilibration(Preconditioner):
     """
 
     _name = "equilibration"
+    _is_positive = True
     _is_reproducible = True
     _needs_hermitian = True
 
@@ -72,9 +73,13 @@ class Diagonal(Inverse):
         np.divide(r, 1.0 if self.divisors is None else self.divisors.conj(), out=z)
 
 
-def _column_squares(A: Share) -> Vector:
-    """The diagonal of AᴴA over the square of A's largest entry, with ones for empty columns."""
-    _, j, values = A.extended_entries()
+def column_squares(A: Any, weights: Vector | None = None) -> Vector:
+    """The diagonal of AᴴA over the square of A's largest entry, with ones for empty columns.
+
+    The rows of A are first multiplied by their `weights`.
+    """
+    i, j, values = A.extended_entries()
+    values = values if weights is None else values * weights[i]
     unit, count = A.rows._team.max(float(abs(values).max(initial=0))) or 1.0, A.columns._count
     sums = np.bincount(j, (abs(values) / unit) ** 2, count + len(A.halo.ghosts)).astype(REAL)
     squares = A.halo.add_to_owners(sums)

@@ -1,33 +1,56 @@
 """When to save a solve, and whether a saved one is this one."""
 
 import hashlib
-import signal
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
 
-from parcg.arrays import Vector
+import numpy as np
+
+from parcg import signals
+from parcg.arrays import Vector, aligned_copy
 from parcg.errors import FileError
 from parcg.matrix.linear_map import LinearMap
 from parcg.parallel.files import remove_drafts, require_writable
 from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
+from parcg.solver.coefficients import Coefficients
+from parcg.solver.restarts import RestartCycle
 from parcg.solver.working import Working
 
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
+# A cycle's fields by their names in the file. Files from 0.1.0 have only the first group.
+_CYCLE = {"unit": "unit", "best": "best", "aim": "target", "failures": "failures"}
+_SCALED = "scaled_target", "is_strict", "best_passes_scaled"
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """What lets CG go on as if it had not stopped."""
+
+    r: Vector
+    p: Vector
+    best: Vector | None
+    coefficients: Coefficients
+    cycle: RestartCycle
+    arrived: bool
+    tolerance: float
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """The method's keywords."""
+        return {"p": aligned_copy(self.p), "beta": self.coefficients.steps[-1][1]}
 
 
 @dataclass(frozen=True)
 class Saved:
-    tables: dict[str, Vector]
-    vectors: dict[str, Vector]
-    recurrence: dict[str, Any] | None
-    """The scalars with which the recurrence goes on, or None if it must restart from x."""
+    """Where a solve starts from. None stands for x = 0."""
+
+    x: Vector | None
+    history: list[float] = field(default_factory=list)
+    recurrence: Recurrence | None = None
 
 
 class Checkpoint:
@@ -49,7 +72,7 @@ class Checkpoint:
             "solver": solver,
             "split": hashlib.sha256(A.columns._offsets.astype("<i8").tobytes()).hexdigest(),
         }
-        self._due, self._signalled = monotonic() + interval, False
+        self._due = monotonic() + interval
 
     def load(self) -> Saved | None:
         """What was saved, if there is a file. Refuses one that is damaged or from another system."""
@@ -62,7 +85,18 @@ class Checkpoint:
         tables, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
         same_steps = all(facts[name] == self._facts[name] for name in ("solver", "split"))
         vectors = {name: self._working.inward(vector) for name, vector in vectors.items()}
-        return Saved(tables, vectors, facts["recurrence"] if same_steps else None)
+        history, scalars = tables["history"].tolist(), facts["recurrence"]
+        if scalars is None or not same_steps:
+            return Saved(vectors["x"], history)
+        steps = [tuple(row) for row in tables["coefficients"].reshape(-1, 3).tolist()]
+        cycle = {name: scalars["cycle"][key] for key, name in _CYCLE.items()}
+        cycle |= zip(_SCALED, scalars.get("scaled", (cycle["target"], False, False)), strict=True)
+        recurrence = Recurrence(
+            vectors["r"], vectors["p"], vectors.get("best"),
+            Coefficients(len(history) - 1 - len(steps), scalars["energy"], steps),
+            RestartCycle(**cycle), scalars["arrived"], scalars["tolerance"],
+        )  # fmt: skip
+        return Saved(vectors["x"], history, recurrence)
 
     def _require_same_system(self, facts: dict[str, Any]) -> None:
         mine = self._facts
@@ -80,41 +114,41 @@ class Checkpoint:
             ):
                 raise checkpoint_file.refusal(self.path, f"is from another system: the {what} differs")
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Take SIGTERM and SIGUSR1 as requests to save and stop."""
-
-        def request_stop(number: int, frame: Any) -> None:
-            self._signalled = True
-
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGTERM, signal.SIGUSR1) if in_main_thread else ()
-        previous = {number: signal.signal(number, request_stop) for number in numbers}
-        try:
-            yield
-        finally:
-            self._team.signal(0.0)
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
     def poll(self) -> tuple[bool, bool]:
         """Whether to save now, and whether to stop after. Once an iteration; the same on all ranks."""
         heard = self._team.signalled
         due = self._team.rank == 0 and not heard and monotonic() >= self._due
-        self._team.signal(_STOP if self._signalled else _SAVE * due)
+        self._team.signal(_STOP if signals.pending else _SAVE * due)
         return heard > 0, heard >= _STOP
+
+    def is_stop_requested(self) -> bool:
+        """Whether any rank has had a signal that `poll` came too early for. Collective."""
+        return self._team.any(signals.pending)
 
     def save(self, state: Saved, must: bool) -> None:
         """Unless it `must` succeed, a save that fails does not end a solve that may yet finish."""
-        facts = self._facts | {"recurrence": state.recurrence}
-        vectors = {name: self._working.outward(vector) for name, vector in state.vectors.items()}
+        tables, vectors, scalars = {"history": np.array(state.history)}, {"x": state.x}, None
+        if (going := state.recurrence) is not None:
+            tables["coefficients"] = np.ravel(going.coefficients.steps)
+            vectors |= {"r": going.r, "p": going.p, "best": going.best}
+            scalars = {
+                "cycle": {key: getattr(going.cycle, name) for key, name in _CYCLE.items()},
+                "scaled": [getattr(going.cycle, name) for name in _SCALED],
+                "arrived": going.arrived,
+                "energy": going.coefficients.energy,
+                "tolerance": going.tolerance,
+            }
+        outward = {name: self._working.outward(v) for name, v in vectors.items() if v is not None}
         try:
-            checkpoint_file.save(self.path, self._layout, facts, state.tables, vectors)
+            checkpoint_file.save(
+                self.path, self._layout, self._facts | {"recurrence": scalars}, tables, outward
+            )
         except FileError as error:
             if must:
                 raise
-            if self._team.rank == 0:
-                warnings.warn(f"no checkpoint was saved: {error}", stacklevel=2)
+            with self._team.together():  # a warning may have been made an error
+                if self._team.rank == 0:
+                    warnings.warn(f"no checkpoint was saved: {error}", stacklevel=2)
         self._due = monotonic() + self._interval
 
 

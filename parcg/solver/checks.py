@@ -1,5 +1,7 @@
 """Refuse a problem that the method cannot solve, and say what to do about it."""
 
+import numpy as np
+
 from parcg.errors import InputError
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
@@ -28,9 +30,21 @@ def require_suitable(A: Action, method: str) -> None:
             "If boundary rows were replaced by identity rows, clear those columns too and move their "
             'terms to b. Otherwise use method="bicg".'
         )
+        if isinstance(A, Share) and (side := _only_triangle(A)):
+            advice = (
+                f"It has entries only {side} the diagonal. If that is one triangle of a {kind} matrix, "
+                'add the other: A + A.conj().T minus the diagonal. Otherwise use method="bicg".'
+            )
         if isinstance(A, Share) and A.rows._team.any(_looks_locally_numbered(A)):
             advice = f"{_LOCAL_NUMBERS} {advice}"
         raise InputError(f"{method} needs a {kind} matrix: {A.asymmetry} (counting from 0). {advice}")
+
+
+def _only_triangle(A: Share) -> str | None:
+    entries = A.local_matrix().tocoo()
+    offsets = (entries.col - entries.row.astype(np.int64) - A.rows.start)[entries.data != 0]
+    below, above = A.rows._team.sums(float((offsets < 0).any()), float((offsets > 0).any()))
+    return None if bool(below) == bool(above) else "below" if below else "above"
 
 
 def _looks_locally_numbered(A: Share) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.estimate import accept_estimates
+from parcg.methods.system import System
 
 
 class Coefficients:
@@ -69,3 +70,25 @@ class Coefficients:
         """The magnitudes of the first and the last eigenvalue."""
         ends = (self._eigenvalues(select="i", select_range=(k, k)) for k in (0, len(self.steps) - 1))
         return [abs(float(end[0])) for end in ends]
+
+
+class Estimates:
+    """The coefficients of the run of CG that is under way, and of the longest so far."""
+
+    def __init__(self) -> None:
+        self.current = self._longest = Coefficients(0, 0.0, [])
+
+    def begin(self, run: Coefficients) -> None:
+        self._longest, self.current = self.longest or run, run
+
+    @property
+    def longest(self) -> Coefficients | None:
+        """None, if the method gives no coefficients."""
+        run = max(self.current, self._longest, key=lambda run: len(run.steps))
+        return run if run.steps else None
+
+
+def energy(system: System, x: Vector, r: Vector, unit: float) -> float:
+    """x·(b + r) = ‖x*‖² − ‖x* − x‖² in the norm of A, over the square of `unit`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return system.dots((x, (system.b + r) / unit))[0] / unit

@@ -1,6 +1,7 @@
-"""What counts as converged. Each test reduces an iterate to a gauge, which must meet a tolerance."""
+"""What counts as converged. Each test measures an iterate twice: as given, and with A's rows scaled."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,23 @@ from parcg.kernels.vectors import axpy, xpay
 from parcg.matrix.share import Share
 from parcg.methods.system import Step, System
 from parcg.reason import Reason
-from parcg.solver.coefficients import Coefficients
+from parcg.solver.coefficients import Estimates, energy
+from parcg.solver.scaling import SLACK, Scaling
 
 _ODD_FACTOR = 0.7310585786300049  # any factor that makes a product round differently
+_ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
+
+
+class Measure(NamedTuple):
+    """How far an iterate is from the solution. Both parts are on the scale of the test's tolerance."""
+
+    plain: float
+    scaled: float
+
+    @property
+    def worst(self) -> float:
+        """What must meet the tolerance."""
+        return self.scaled / SLACK if self.scaled / SLACK > self.plain else self.plain
 
 
 def checked_norm(b_norm: float) -> float:
@@ -22,101 +37,96 @@ def checked_norm(b_norm: float) -> float:
 
 
 class ResidualTest:
-    """‖b − Ax‖ ≤ max(rtol·‖b‖, atol). After `verify`, `norm` is the residual's."""
+    """‖r‖ ≤ max(rtol·‖b‖, atol), and ‖D⁻¹r‖/‖D⁻¹b‖ is within `SLACK` of that over ‖b‖.
 
-    reason = Reason.CONVERGED
-    coefficients: Coefficients | None = None
-    """Those of the run of CG that is under way."""
+    After `verify`, `norm` and `scaled_residual` are those of the true residual.
+    """
 
-    def __init__(self, system: System, rtol: float, atol: float) -> None:
+    reason, keyword, scaled_residual = Reason.CONVERGED, "rtol", 0.0
+
+    def __init__(self, system: System, rows: Scaling | None, rtol: float, atol: float) -> None:
         self.system = system
-        self.norm = self.b_norm = checked_norm(system.norm(system.b))
+        self.norm = self.b_norm = self.at_zero = checked_norm(system.norm(system.b))
         self.tolerance = max(rtol * self.b_norm, atol)
+        self._scaled_b = 0.0 if rows is None else rows.norm(system.b)
+        self.rows = rows if 0 < self._scaled_b < math.inf else None
 
-    def follow(self, step: Step, unit: float) -> float:
-        """The gauge as the recurrence has it, which works on the residual over `unit`."""
+    def recurred(self, step: Step, unit: float) -> float:
+        """The plain measure as the recurrence has it, which works on the residual over `unit`."""
         return step.residual_norm * unit
 
-    def verify(self, x: Vector | None, r: Vector) -> float:
-        """Set r = b − Ax, and return the true gauge. None stands for zero."""
+    def scaled(self, r: Vector, unit: float = 1.0) -> float:
+        """The scaled measure of the residual unit·r."""
+        return self._relative(r) * unit * self.at_zero
+
+    def _relative(self, r: Vector) -> float:
+        return 0.0 if self.rows is None else self.rows.norm(r) / self._scaled_b
+
+    def attainable(self, measure: Measure) -> str | None:
+        """The tolerance that a solve which got so far can be sure to meet, as a keyword."""
+        relative = _ROOM * measure.worst / (self.at_zero or 1.0)
+        return f"{self.keyword}=1e{math.ceil(math.log10(relative))}" if 0 < relative <= 0.1 else None
+
+    def verify(self, x: Vector | None, r: Vector) -> Measure:
+        """Set r = b − Ax, and measure it. None stands for zero."""
         system = self.system
         if x is None:
-            r[:], self.norm = system.b, self.b_norm
-            return self.norm
+            r[:], self.norm, self.scaled_residual = system.b, self.b_norm, float(self.rows is not None)
+            return Measure(self.norm, self.scaled_residual * self.at_zero)
         system.residual(x, r)
         self.norm = system.norm(r)
         # Near the limit of float64, a residual can pass by the luck of its own rounding. Then it must
         # pass in extended precision too.
-        passes = self.norm <= self.tolerance
-        if passes and isinstance(system.A, Share) and self.norm + self._rounding(x, r) > self.tolerance:
+        is_close = self.norm <= self.tolerance and isinstance(system.A, Share)
+        if is_close and self.norm + system.norm(self._rounding(x, r)) > self.tolerance:
+            assert isinstance(system.A, Share)
             r[:] = system.b - system.A.multiply_precisely(x)
             self.norm = max(self.norm, system.norm(r))
-        return self.norm
+        self.scaled_residual = self._relative(r)
+        return Measure(self.norm, self.scaled_residual * self.at_zero)
 
-    def floor(self, x: Vector, r: Vector) -> float:
-        """The gauge below which rounding rules, if that is known."""
-        return self._rounding(x, r)
+    def floor(self, x: Vector, r: Vector) -> Measure:
+        """Where rounding takes over, if that is known."""
+        rounding = self._rounding(x, r)
+        return Measure(self.system.norm(rounding), self.scaled(rounding))
 
-    def _rounding(self, x: Vector, r: Vector) -> float:
-        """How much a second evaluation of the residual differs from r."""
+    def _rounding(self, x: Vector, r: Vector) -> Vector:
+        """How a second evaluation of the residual differs from r."""
         other = np.empty_like(r)
         self.system.A.multiply(_ODD_FACTOR * x, other, exactly=True)
         xpay(self.system.b, -1 / _ODD_FACTOR, other)
         axpy(-1.0, r, other)
-        return self.system.norm(other)
-
-
-class LeastSquaresTest(ResidualTest):
-    """The same test on b − Ax, or on Aᴴ(b − Ax) against Aᴴb."""
-
-    def __init__(self, system: System, rtol: float, atol: float) -> None:
-        super().__init__(system, rtol, atol)
-        self._unit = power_of_two(self.b_norm)
-        of_b = self._normal(system.b)
-        tolerance = max(rtol * of_b, atol / self._unit / system.size_of_A)
-        # The weight puts the second test on the scale of the first.
-        self._weight = self.tolerance / tolerance if tolerance else self.b_norm / (of_b or 1e-300)
-
-    def _normal(self, r: Vector) -> float:
-        s = self.system.vector()
-        self.system.A.multiply_adjoint(r / self._unit, s, exactly=True)
-        return self.system.norm(s) / self.system.size_of_A
-
-    def follow(self, step: Step, unit: float) -> float:
-        return min(step.residual_norm * unit, step.normal_norm * (unit / self._unit) * self._weight)
-
-    def verify(self, x: Vector | None, r: Vector) -> float:
-        norm = super().verify(x, r)
-        self.reason = Reason.CONVERGED if norm <= self.tolerance else Reason.LEAST_SQUARES
-        return min(norm, self._normal(r) * self._weight)
-
-    def floor(self, x: Vector, r: Vector) -> float:
-        return 0.0
+        return other
 
 
 class ErrorTest(ResidualTest):
-    """The estimate of ‖x* − x‖ over ‖x*‖, in the norm of A, is at most error_rtol."""
+    """The estimate of ‖x* − x‖ over ‖x*‖, in the norm of A, is at most error_rtol.
 
-    reason = Reason.ERROR_ESTIMATE
+    Heavy rows fill that norm as they fill ‖b‖. Where they do, the scaled residual must pass too.
+    """
 
-    def __init__(self, system: System, error_rtol: float) -> None:
-        super().__init__(system, 0.0, 0.0)
-        self.tolerance = error_rtol
+    reason, keyword = Reason.ERROR_ESTIMATE, "error_rtol"
 
-    def follow(self, step: Step, unit: float) -> float:
-        assert self.coefficients is not None
+    def __init__(self, system: System, rows: Scaling | None, error_rtol: float, estimates: Estimates) -> None:
+        super().__init__(system, rows, 0.0, 0.0)
+        self.tolerance, self.at_zero, self._estimates = error_rtol, 1.0, estimates
+
+    def recurred(self, step: Step, unit: float) -> float:
         spent = step.residual_norm <= EPSILON  # so no later step will bring an estimate
-        return 0.0 if spent else self.coefficients.latest_error()
+        return 0.0 if spent else self._estimates.current.latest_error()
 
-    def verify(self, x: Vector | None, r: Vector) -> float:
+    def scaled(self, r: Vector, unit: float = 1.0) -> float:
+        scaled = super().scaled(r, unit)
+        return scaled if scaled * self.b_norm > SLACK * self.system.norm(r) * unit else 0.0
+
+    def verify(self, x: Vector | None, r: Vector) -> Measure:
         system = self.system
         if x is None:
-            r[:], self.norm = system.b, self.b_norm
-            return float(self.norm > 0)
+            return Measure(float(super().verify(x, r).plain > 0), self.scaled_residual)
         system.residual(x, r)
-        self.norm = system.norm(r)
+        self.norm, self.scaled_residual = system.norm(r), self._relative(r)
         if not 0 < self.norm < math.inf:
-            return self.norm
+            return Measure(self.norm, 0.0)
         # The estimate rests on the recurred residual. One step along the true one bounds the error below.
         unit, z, Az = power_of_two(self.norm), system.vector(), system.vector()
         system.precondition(r / unit, z)
@@ -124,14 +134,8 @@ class ErrorTest(ResidualTest):
         rz, zAz = system.dots((r / unit, z), (z, Az))
         drop = abs(rz * (rz / zAz)) / system.size_of_A if zAz else math.inf
         at_least = math.sqrt(drop / (abs(energy(system, x, r, unit)) + drop or 1.0))
-        run = self.coefficients
-        return max(at_least, min(run.final_error(), 1.0) if run is not None and run.steps else 1.0)
+        run = self._estimates.current
+        return Measure(max(at_least, min(run.final_error(), 1.0) if run.steps else 1.0), self.scaled(r))
 
-    def floor(self, x: Vector, r: Vector) -> float:
-        return 0.0
-
-
-def energy(system: System, x: Vector, r: Vector, unit: float) -> float:
-    """x·(b + r) = ‖x*‖² − ‖x* − x‖² in the norm of A, over the square of `unit`."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return system.dots((x, (system.b + r) / unit))[0] / unit
+    def floor(self, x: Vector, r: Vector) -> Measure:
+        return Measure(0.0, 0.0)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import EPSILON, Vector
 from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
 from parcg.parallel.bases import given_vectors, orthonormal, project_out
 from parcg.parallel.noise import random_vector
+from parcg.solver.criteria import checked_norm
 
 _NULL = 1e-6  # ‖Av‖ for a null vector, beside that for a random one
 
@@ -30,6 +31,12 @@ class NullSpace:
                         f"product has the norm {image:.3g}, and a random vector's {typical:.3g}"
                     )
         self._basis = orthonormal([vector.astype(self.dtype) for vector in vectors], layout)
+
+    def in_range(self, b: Vector) -> Vector:
+        """The part of b in the range of A, which is zero if only rounding is left."""
+        norm = checked_norm(self._layout.norm(b))
+        self.project(b := b.copy())
+        return b if self._layout.norm(b) > 4 * EPSILON * norm else np.zeros_like(b)
 
     def project(self, v: Vector) -> None:
         """Take the null space out of v."""

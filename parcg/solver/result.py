@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 from parcg.arrays import Vector
 from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
+
+_AS_GOOD_AS_DIRECT = 1e-14  # the backward error that a factorisation leaves, give or take
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -22,6 +25,11 @@ class Result:
     """‖b − Ax‖₂, recomputed for the x returned."""
     relative_residual: float
     """`residual_norm` over ‖b‖₂."""
+    scaled_residual: float | None
+    """‖D⁻¹r‖₂ over ‖D⁻¹b‖₂, for the sizes D of the rows. None for an `Operator` without a diagonal."""
+    backward_error: float | None
+    """The largest |rᵢ| / (|A||x| + |b|)ᵢ: how much the entries of A and b would have to change, each
+    relative to itself, for x to be exact. None for an `Operator`."""
     history: Vector
     """The residual norm at the start, and as the recurrence gave it after each iteration."""
     timings: dict[str, float]
@@ -34,6 +42,8 @@ class Result:
     """The most by which the preconditioner raised a diagonal, as a fraction of it."""
     hierarchy: str | None
     """With AMG, a table of the levels."""
+    _attainable: str | None
+    """A tolerance that x meets with room to spare, as a keyword."""
     _own_timings: dict[str, float]
     _coefficients: Coefficients | None
 
@@ -74,7 +84,16 @@ class Result:
             lines.append(f"  estimates condition {self.condition:.3g}, {error}")
         if self.reason is not Reason.CONVERGED:
             lines.append(f"  reason    {self.reason}. {self.reason.advice}")
+        if self.reason is Reason.STAGNATED:
+            lines += [f"  rounding  {sentence}" for sentence in self._on_rounding()]
         return "\n".join(lines)
+
+    def _on_rounding(self) -> Iterator[str]:
+        if self.backward_error is not None:
+            verdict = ", so x is as good as a direct solve's" * (self.backward_error <= _AS_GOOD_AS_DIRECT)
+            yield f"The backward error is {self.backward_error:.1e}{verdict}."
+        if self._attainable is not None:
+            yield f"{self._attainable} can be met."
 
     def __repr__(self) -> str:
         return f"<Result: {self.reason}, {self.iterations} iterations, residual {self.residual_norm:.3e}>"

@@ -1,16 +1,19 @@
 """`Solver` and `solve`."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+import math
+import threading
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parcg.arrays import EPSILON, Vector
+from parcg import signals
+from parcg.arrays import Vector
+from parcg.matrix.linear_map import Action
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.serial import as_linear_map, has_entries
+from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
 from parcg.matrix.share import Share
 from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
@@ -19,105 +22,155 @@ from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
 from parcg.preconditioners.base import Inverse, Problem
 from parcg.preconditioners.function import Functions
+from parcg.preconditioners.jacobi import Diagonal, column_squares
 from parcg.reason import Reason
-from parcg.solver.checkpoint import Checkpoint
+from parcg.solver.checkpoint import Checkpoint, Saved
 from parcg.solver.checks import require_suitable
-from parcg.solver.criteria import ErrorTest, LeastSquaresTest, ResidualTest, checked_norm
-from parcg.solver.driver import Run
+from parcg.solver.coefficients import Estimates
+from parcg.solver.criteria import ErrorTest, ResidualTest
+from parcg.solver.driver import Driver
+from parcg.solver.keywords import (
+    Keywords,
+    checked_keywords,
+    iteration_limit,
+    require_compatible,
+    takes_keywords,
+)
+from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
-from parcg.solver.settings import Settings
-from parcg.solver.state import State
+from parcg.solver.scaling import Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
 from parcg.solver.working import Working
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class Solver:
     """A method and a preconditioner, set up once for many right-hand sides. `solve` has the keywords."""
 
-    def __init__(
-        self,
-        A: Any,
-        *,
-        method: str = "cg",
-        preconditioner: Any = "auto",
-        rtol: float = 1e-8,
-        atol: float = 0.0,
-        maxiter: int | None = None,
-        callback: Callable[[State], Any] | None = None,
-        check: bool = True,
-        method_options: Mapping[str, Any] | None = None,
-        error_rtol: float | None = None,
-        partition: str | None = None,
-        reproducible: bool = False,
-        nullspace: Any = None,
-        checkpoint: Any = None,
-        checkpoint_interval: float = 600.0,
-    ) -> None:
-        keywords, started = dict(locals()), perf_counter()
-        self._A = as_linear_map(A)
-        self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
-        self._settings = settings = Settings.agreed(self._team, self._A.shape[1], keywords)
-        self._method = METHODS[method]
-        self._options = checked_options(method, method_options, self._A.columns)
-        settings.require_compatible(self._options)
-        self._path = None if checkpoint is None else checked_path(checkpoint, self._team)
-        self._interval, self._checkpoint_is_spent = float(checkpoint_interval), False
-        self._working = working = Working(self._A, partition, settings.reproducible)
-        if "directions" in self._options:
-            self._options["directions"] = [working.inward(v) for v in self._options["directions"]]
-        self._preconditioner = working.preconditioner(preconditioner)
-        self._callback = working.callback(callback)
-        self._given_nullspace = working.vectors(nullspace, "nullspace")
-        self._inverse: Inverse = Inverse()
-        self._set_up(started)
+    @takes_keywords
+    def __init__(self, A: MatrixLike, **keywords: "Unpack[Keywords]") -> None:
+        started = perf_counter()
+        # A signal during the set-up is kept for the first solve.
+        with signals.listening(keywords.get("checkpoint") is not None, hand_back=False):
+            self._A = as_linear_map(A)
+            self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
+            self._keywords = keywords = checked_keywords(self._team, keywords)
+            self._method, path = METHODS[keywords["method"]], keywords["checkpoint"]
+            self._options, vectors = checked_options(
+                keywords["method"], keywords["method_options"], self._A.columns
+            )
+            require_compatible(keywords, self._options)
+            self._path = None if path is None else checked_path(path, self._team)
+            self._checkpoint_is_spent, self._lock = False, threading.RLock()
+            self._working = working = Working(self._A, keywords["partition"], keywords["reproducible"])
+            self._vector_options = {name: list(map(working.inward, each)) for name, each in vectors.items()}
+            self._preconditioner = working.preconditioner(keywords["preconditioner"])
+            self._callback = working.callback(keywords["callback"])
+            self._given_nullspace = working.vectors(keywords["nullspace"], "nullspace")
+            self._inverse: Inverse = Inverse()
+            self._set_up(started)
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again."""
         started = perf_counter()
-        if isinstance(self._A, Matrix) and self._copied_from is not None:
-            self._A.update(self._copied_from)
-        self._set_up(started)
+        with self._lock, signals.listening(self._path is not None, hand_back=False):
+            self._team.sums()
+            if isinstance(self._A, Matrix) and self._copied_from is not None:
+                self._A.update(self._copied_from)
+            self._set_up(started)
 
     def _set_up(self, started: float) -> None:
-        require_suitable(self._A._action, self._settings.method)
+        require_suitable(self._A._action, self._keywords["method"])
         A, problem = self._working.follow(with_modes=True), self._method.problem
-        self._recipe = choice.resolve(self._preconditioner, A, problem)
         with one_blas_thread():
-            self._inverse = choice.build(self._recipe, A, problem, self._inverse)
+            self._recipe, self._inverse = choice.set_up(self._preconditioner, A, problem, self._inverse)
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
         )
         self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
-        self._memory: dict[Any, Any] = {"of": A}
+        self._take_values(A)
         self._setup_seconds = perf_counter() - started
+
+    def _take_values(self, A: Action) -> None:
+        """Keep what depends on the values of A, and must follow them even without a `refresh`."""
+        problem = self._method.problem
+        self._values_of, self._memory = A, dict[Any, Any]()
+        self._row_scaling = Scaling.of_rows(A, problem is Problem.DEFINITE)
+        has_columns = problem is Problem.LEAST_SQUARES and isinstance(A, Share)
+        self._column_scaling = Scaling(column_squares(A), A.columns) if has_columns else None
 
     @property
     def hierarchy(self) -> str | None:
         """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
         return self._inverse.table
 
-    def solve(self, b: Any, x0: Any = None) -> Result:
-        """Solve Ax = b from x0, by default from zero."""
-        return self._solve(b, x0, self._callback)
+    def solve(
+        self,
+        b: ArrayLike,
+        x0: ArrayLike | None = None,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        maxiter: int | None = None,
+    ) -> Result:
+        """Solve Ax = b from x0, by default from zero. `rtol`, `atol` and `maxiter` hold for this solve."""
+        given = {"rtol": rtol, "atol": atol, "maxiter": maxiter}
+        given = {name: value for name, value in given.items() if value is not None}
+        with self._lock, signals.listening(self._path is not None):
+            has_own, has_start, has_callback = self._team.sums(
+                bool(given), x0 is not None, self._callback is not None
+            )
+            keywords = (
+                checked_keywords(self._team, {**self._keywords, **given}) if has_own else self._keywords
+            )
+            if has_start and x0 is None:
+                x0 = np.zeros(self._A.columns._count)
+            try:
+                with one_blas_thread():
+                    result = self._solve(b, x0, keywords, bool(has_callback))
+            finally:
+                self._team.signal(0.0)
+            if result.reason is Reason.INTERRUPTED:
+                signals.pending.clear()
+        if keywords["check"] and not result.converged:
+            raise NotConverged(result)
+        return result
 
-    def _solve(self, b: Any, x0: Any, callback: Callable[[State], Any] | None) -> Result:
-        A, team = self._A._action, self._team
-        if A.dtype != self._built_type:
+    def _solve(self, b: Any, x0: Any, keywords: Keywords, has_callback: bool) -> Result:
+        team, working = self._team, self._working
+        if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
         started, reductions_before = perf_counter(), team.reduction_seconds
-        require_suitable(A, self._settings.method)
-        halo_before = self._working.follow().halo_seconds
-        b = A.rows._vector(b, "b", finite=True)
-        starts, callbacks = team.sums(x0 is not None, callback is not None)
-        if starts:
-            x0 = A.columns._vector(np.zeros(A.columns._count) if x0 is None else x0, "x0", finite=True)
-        runs_users_code = callbacks or isinstance(self._recipe, Functions) or not isinstance(A, Share)
-        with one_blas_thread():
-            run, reason = self._run(b, x0, callback, sealed=not runs_users_code and self._path is None)
-        system = run.system
-        halo = system.A.halo_seconds - halo_before
+        require_suitable(self._A._action, keywords["method"])
+        if (A := working.follow()) is not self._values_of:
+            self._take_values(A)
+        halo_before = A.halo_seconds
+        b = self._A.rows._vector(b, "b", finite=True)
+        x0 = None if x0 is None else working.inward(self._A.columns._vector(x0, "x0", finite=True))
+        checkpoint = self._checkpoint(b)
+        start = (checkpoint and not self._checkpoint_is_spent and checkpoint.load()) or Saved(x0)
+        vectors = [v for each in self._vector_options.values() for v in each]
+        parts: list[Any] = [A, b, x0, start.x, self._nullspace, *vectors]
+        dtype = np.result_type(*(part.dtype for part in parts if part is not None))
+        b = working.inward(b).astype(dtype, copy=False)
+        if self._nullspace is not None:
+            b = self._nullspace.in_range(b)
+        runs_users_code = has_callback or isinstance(self._recipe, Functions) or not isinstance(A, Share)
+        system = self._system(A, self._inverse, b, sealed=not runs_users_code and checkpoint is None)
+        driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
+        driver.checkpoint = checkpoint
+        if self._method.problem is Problem.LEAST_SQUARES and not start.history:
+            start = self._start_with_even_rows(system, start, keywords)
+        reason = driver.run(start)
+        self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
+
+        x, test = driver.x.values, driver.test
+        error = backward_error(A, x, b, driver.r) if isinstance(A, Share) else math.nan
+        halo = A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
             "solve": perf_counter() - started,
@@ -126,106 +179,86 @@ class Solver:
             "preconditioner": system.preconditioner_seconds,
             "reductions": team.reduction_seconds - reductions_before,
         }
-        slowest = team.max_array(np.array(list(timings.values()))).tolist()
-        result = Result(
-            x=self._working.outward(run.x.values),
+        error, *slowest = team.max_array(np.array([error, *timings.values()])).tolist()
+        return Result(
+            x=working.outward(x),
             reason=reason,
-            iterations=run.iterations,
-            residual_norm=run.test.norm,
-            relative_residual=run.test.norm / run.test.b_norm if run.test.b_norm else 0.0,
-            history=np.array(run.history),
+            iterations=driver.iterations,
+            residual_norm=test.norm,
+            relative_residual=test.norm / test.b_norm if test.b_norm else 0.0,
+            scaled_residual=None if self._row_scaling is None else test.scaled_residual,
+            backward_error=error if isinstance(A, Share) else None,
+            history=np.array(driver.history),
             timings=dict(zip(timings, slowest, strict=True)),
-            method=self._settings.method,
-            preconditioner=choice.name_of(self._recipe),
+            method=keywords["method"],
+            preconditioner=choice.name_of(self._recipe) + ", then diagonal scaling" * driver.has_fallen_back,
             shift=self._shift,
             hierarchy=self.hierarchy,
+            _attainable=test.attainable(driver.measure),
             _own_timings=timings,
-            _coefficients=run.coefficients,
+            _coefficients=driver.estimates.longest,
         )
-        if self._settings.check and not result.converged:
-            raise NotConverged(result)
-        return result
 
-    def _run(
-        self, b: Vector, x0: Vector | None, callback: Callable[[State], Any] | None, sealed: bool
-    ) -> tuple[Run, Reason]:
-        working, A, checkpoint, saved = self._working, self._working._action, None, None
-        if self._path is not None:
-            checkpoint = Checkpoint(self._path, self._interval, self._A, working, b, self._signature())
-            saved = None if self._checkpoint_is_spent else checkpoint.load()
-        b, x0 = working.inward(b), None if x0 is None else working.inward(x0)
-        parts: list[Any] = [A, b, x0, self._nullspace, saved and saved.vectors["x"]]
-        parts += self._options.get("directions", [])
-        dtype = np.result_type(*(part.dtype for part in parts if part is not None))
-        if self._memory["of"] is not A:  # the matrix has been updated
-            self._memory = {"of": A}
-        b = self._right_hand_side(b.astype(dtype, copy=False))
-        kind = ReproducibleSystem if self._settings.reproducible else System
-        system = kind(A, self._inverse, b, self._memory, sealed)
+    def _checkpoint(self, b: Vector) -> Checkpoint | None:
+        if self._path is None:
+            return None
+        # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
+        keywords, name = self._keywords, choice.name_of(self._recipe)
+        steps = f"{keywords['method']} {self._options}, {name}, {keywords['error_rtol'] is None}"
+        if keywords["partition"] or keywords["reproducible"]:
+            steps += f", {keywords['partition']}, {keywords['reproducible']}"
+        return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._working, b, steps)
+
+    def _system(self, A: Action, inverse: Inverse, b: Vector, sealed: bool) -> System:
+        kind = ReproducibleSystem if self._keywords["reproducible"] else System
+        system = kind(A, inverse, b, self._memory, sealed)
         if self._method.balanced:
             system.balance()
-        method = partial(self._method.steps, **self._options)
-        run = Run(
-            system, method, self._test(system), self._settings.maxiter, callback, self._nullspace, checkpoint
-        )
-        with checkpoint.listening() if checkpoint else nullcontext():
-            run.start(None if x0 is None else x0.astype(dtype, copy=False), saved)
-            del saved, parts
-            reason = run.finish()
-        self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
-        return run, reason
+        return system
 
-    def _signature(self) -> str:
-        """What a checkpoint must match for the recurrence to go on. Saved files hold this text."""
-        settings, options = self._settings, {k: v for k, v in self._options.items() if k != "directions"}
-        steps = f"{settings.method} {options}, {choice.name_of(self._recipe)}, {settings.error_rtol is None}"
-        if settings.partition or settings.reproducible:
-            steps += f", {settings.partition}, {settings.reproducible}"
-        return steps
+    def _driver(
+        self, system: System, rows: Scaling | None, columns: Scaling | None, keywords: Keywords
+    ) -> Driver:
+        A, problem, estimates = system.A, self._method.problem, Estimates()
+        test: ResidualTest
+        if keywords["error_rtol"] is not None:
+            test = ErrorTest(system, rows, keywords["error_rtol"], estimates)
+        elif problem is Problem.LEAST_SQUARES:
+            test = LeastSquaresTest(system, rows, columns, keywords["rtol"], keywords["atol"])
+        else:
+            test = ResidualTest(system, rows, keywords["rtol"], keywords["atol"])
+        method = partial(self._method.steps, **self._options, **self._vector_options)
+        limit = iteration_limit(keywords, A.columns.size)
+        driver = Driver(system, method, test, estimates, limit, self._callback, self._nullspace)
+        if self._recipe is None and rows is not None and problem is not Problem.LEAST_SQUARES:
+            driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)
+        return driver
 
-    def _right_hand_side(self, b: Vector) -> Vector:
-        if self._nullspace is not None:
-            norm = checked_norm(self._working.rows.norm(b))
-            self._nullspace.project(b := b.copy())
-            if self._working.rows.norm(b) <= 4 * EPSILON * norm:  # only rounding is left
-                b.fill(0.0)
-        return b
+    def _start_with_even_rows(self, system: System, start: Saved, keywords: Keywords) -> Saved:
+        """AᴴA squares the spread of the rows. If there may be an exact solution, seek it with them scaled."""
+        A, rows = system.A, self._row_scaling
+        if A.rows.size > A.columns.size or rows is None or not rows.is_uneven or not rows.norm(system.b):
+            return start
+        weights = (
+            system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
+        )  # so the history starts at ‖b‖
+        squares = column_squares(A, weights) if isinstance(A, Share) else None
+        inverse = Diagonal(squares if A.rows.size == A.columns.size and self._recipe is not None else None)
+        even = self._system(RowScaled(A, weights), inverse, system.b * weights, sealed=False)
+        driver = self._driver(even, None, None if squares is None else Scaling(squares, A.columns), keywords)
+        driver.run(start)
+        return Saved(driver.x.values, driver.history)
 
-    def _test(self, system: System) -> ResidualTest:
-        settings = self._settings
-        if settings.error_rtol is not None:
-            return ErrorTest(system, settings.error_rtol)
-        least_squares = self._method.problem is Problem.LEAST_SQUARES
-        return (LeastSquaresTest if least_squares else ResidualTest)(system, settings.rtol, settings.atol)
 
-
-def solve(
-    A: Any,
-    b: Any,
-    x0: Any = None,
-    *,
-    method: str = "cg",
-    preconditioner: Any = "auto",
-    rtol: float = 1e-8,
-    atol: float = 0.0,
-    maxiter: int | None = None,
-    callback: Callable[[State], Any] | None = None,
-    check: bool = True,
-    method_options: Mapping[str, Any] | None = None,
-    error_rtol: float | None = None,
-    partition: str | None = None,
-    reproducible: bool = False,
-    nullspace: Any = None,
-    checkpoint: Any = None,
-    checkpoint_interval: float = 600.0,
-) -> Result:
+@takes_keywords
+def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: "Unpack[Keywords]") -> Result:
     """Solve Ax = b. Every rank calls this, with its own entries of `b` and of the start `x0`.
 
     `A` is a `Matrix` or an `Operator`. A SciPy matrix, a dense array or a `LinearOperator` makes a serial
     problem, which each rank that calls this solves by itself.
 
-    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned. Anything else
-    raises `NotConverged`, or with `check=False` is returned.
+    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and a like test
+    with A's rows scaled. Anything else raises `NotConverged`, or with `check=False` is returned.
 
     `preconditioner` is a name, an object from `parcg.preconditioners`, None, or your own M⁻¹: a function
     r → z, an `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.
@@ -246,5 +279,5 @@ def solve(
     `checkpoint` is a file that is saved every `checkpoint_interval` seconds, at the end, and on SIGTERM
     or SIGUSR1, which also stop the solve. If the file exists, the solve resumes from it.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("A", "b", "x0")}
-    return Solver(A, **keywords).solve(b, x0)
+    with signals.listening(keywords.get("checkpoint") is not None):
+        return Solver(A, **keywords).solve(b, x0)

@@ -1,5 +1,6 @@
 """Group strongly connected nodes into aggregates, which may span ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from parcg.preconditioners.amg.sparse import Blocks, side
 _ROUNDS = 3  # in which aggregates are made across ranks
 _ENOUGH_FOR_AN_AGGREGATE = 11  # so many nodes left between aggregates would swell them too far
 _FEWEST_ROWS_A_RANK = 1000
+_DRIFT = 4.0  # the factor by which a link may cross the threshold before its aggregate no longer fits
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,46 @@ class Aggregates:
     coarse: Layout
     halo: HaloPlan
     """For the aggregates that are used here and owned elsewhere."""
+    block: tuple[int, ...]
+    """The unknowns and the modes of a node."""
 
 
-def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: int) -> Aggregates:
-    """`modes` includes the ghosts'. A coarse level of up to `coarsest` rows goes to one rank."""
-    nodes, (m, k) = A.columns, modes.shape[1:]
+def _weigh(A: Blocks, halo: HaloPlan, modes: Vector) -> tuple[Vector, Vector, Callable[[float], Vector]]:
+    """Each link's weight, each node's heaviest, and a function from a threshold to the links' marks."""
+    m, k = modes.shape[1:]
     masses = np.einsum("ijk,ijk->i", modes, modes.conj()).real
     weights, heaviest = np.empty(len(A.indices), np.float32), np.empty(A.height)
     aggregation.weigh_links(
         A.arrays, side(m * m), modes.reshape(-1) if m * k == 1 else np.sqrt(masses), weights, heaviest
     )
-    marks = np.empty(len(weights), np.uint8)
-    aggregation.mark_strong(A.indptr, A.indices, weights, halo.extended(heaviest), masses, theta, marks)
+    everywhere = halo.extended(heaviest)
+
+    def mark(theta: float) -> Vector:
+        marks = np.empty(len(weights), np.uint8)
+        aggregation.mark_strong(A.indptr, A.indices, weights, everywhere, masses, theta, marks)
+        return marks
+
+    return weights, heaviest, mark
+
+
+def still_fit(kept: Aggregates, A: Blocks, halo: HaloPlan, modes: Vector, theta: float, share: float) -> bool:
+    """Whether no more than a `share` of the links, or of the nodes, have changed their character."""
+    team = A.columns._team
+    if team.any(kept.block != modes.shape[1:] or len(kept.marks) != len(A.indices)):
+        return False
+    _, heaviest, mark = _weigh(A, halo, modes)
+    weakened = (kept.marks == 2) & (mark(theta / _DRIFT) < 2)
+    strengthened = (kept.marks == 0) & (mark(min(theta * _DRIFT, (1 + theta) / 2)) == 2)
+    missed = (kept.columns[: A.height] < 0) & (heaviest > 0)
+    links, nodes, all_links = team.sums(np.sum(weakened | strengthened), missed.sum(), len(A.indices))
+    return links <= share * all_links and nodes <= share * A.columns.size
+
+
+def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: int) -> Aggregates:
+    """`modes` includes the ghosts'. A coarse level of up to `coarsest` rows goes to one rank."""
+    nodes, k = A.columns, modes.shape[2]
+    weights, heaviest, mark = _weigh(A, halo, modes)
+    marks = mark(theta)
     roots = _find_roots(A, halo, marks, weights, np.where(heaviest > 0, FREE, LEFT_OUT))
 
     # Number the aggregates in the order of their roots.
@@ -57,7 +87,9 @@ def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: 
     ghosts, place = np.unique(numbers[far], return_inverse=True)
     numbers -= coarse.start
     numbers[far] = coarse._count + place
-    return Aggregates(marks, np.maximum(numbers, -1).astype(np.int32), coarse, HaloPlan(coarse, ghosts))
+    return Aggregates(
+        marks, np.maximum(numbers, -1).astype(np.int32), coarse, HaloPlan(coarse, ghosts), modes.shape[1:]
+    )
 
 
 def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots: Indices) -> Indices:

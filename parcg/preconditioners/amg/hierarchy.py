@@ -14,7 +14,7 @@ from parcg.kernels import aggregation, block_rows
 from parcg.kernels.cycle import add_product
 from parcg.parallel.halo import HaloPlan
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.aggregates import Aggregates, aggregate
+from parcg.preconditioners.amg.aggregates import Aggregates, aggregate, still_fit
 from parcg.preconditioners.amg.levels import Direct, Level, Smoother, Transfer
 from parcg.preconditioners.amg.sparse import Blocks, galerkin, side
 from parcg.preconditioners.spectrum import extreme_eigenvalues
@@ -23,6 +23,7 @@ COARSEST_ROWS = 300
 _MOST_LEVELS = 25
 _ROUNDING = 1e-14  # an energy below this share of a mode's mass is rounding
 _OMEGA = 4 / 3
+_COARSE_MISFITS = 0.01  # on coarse levels a few links always hover about the threshold
 
 
 class Size(NamedTuple):
@@ -59,9 +60,12 @@ class Hierarchy:
                 self.direct = Direct(level.A, _noise(level, finest=not self.levels))
                 break
             depth, k = len(self.levels), level.modes.shape[2]
-            groups = (
-                kept[depth] if kept else aggregate(level.A, level.halo, level.modes, theta, COARSEST_ROWS)
-            )
+            given = level.A, level.halo, level.modes, theta
+            if depth < len(kept) and still_fit(kept[depth], *given, _COARSE_MISFITS if depth else 0.0):
+                groups = kept[depth]
+            else:
+                groups, kept = aggregate(*given, COARSEST_ROWS), []
+            del given
             self.aggregates.append(groups)
             self.levels.append(Level(Smoother(level.A)))
             if not 0 < k * groups.coarse.size <= 0.9 * size.rows or depth == _MOST_LEVELS:

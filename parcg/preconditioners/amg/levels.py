@@ -96,6 +96,8 @@ class Direct:
             # A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is.
             null = abs(values) <= np.maximum(noise @ abs(vectors) ** 2, 1e-14)
             self._inverse = (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
+            coupled = np.count_nonzero(dense.reshape(n * m, n * m), axis=1) > 1
+            self._inverse *= np.outer(coupled, coupled) | np.eye(n * m, dtype=bool)  # keeps their zeros exact
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:

@@ -30,6 +30,7 @@ class AMG(Preconditioner):
     block_size: int | None = None
     strength: float = 0.1
     _name = "amg"
+    _is_positive = True
     _needs_hermitian = True
 
     def __post_init__(self) -> None:
@@ -48,7 +49,7 @@ class AMG(Preconditioner):
             if len(diagonal) % m:
                 raise InputError(f"{len(diagonal)} rows are not a whole number of blocks of {m}")
         nodes, modes = Layout(len(diagonal) // m, comm=A.rows.comm), self._modes(share, m)
-        negative = not team.any((diagonal.real > 0).any())
+        negative = A.has_negative_diagonal()
         with team.together():
             blocks = [from_share(share, nodes, m)]
             if negative:

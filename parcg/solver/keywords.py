@@ -1,0 +1,109 @@
+"""The keywords of `solve` and `Solver`: their types, their defaults and their checks."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict, TypeVar, cast
+
+from numpy.typing import ArrayLike
+
+from parcg.errors import InputError, real_number, whole_number
+from parcg.matrix.partition import PARTITIONS
+from parcg.methods import METHODS
+from parcg.parallel.team import Team
+from parcg.preconditioners.base import Problem
+from parcg.preconditioners.choice import PreconditionerLike, name_of
+from parcg.solver.state import Callback
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# In exact arithmetic CG ends within n steps. Rounding can take it several times as many.
+_STEPS_AN_UNKNOWN, _FEWEST_STEPS = 10, 10_000
+
+
+class Keywords(TypedDict, total=False):
+    method: str
+    preconditioner: PreconditionerLike
+    rtol: float
+    atol: float
+    maxiter: int | None
+    callback: Callback | None
+    check: bool
+    method_options: Mapping[str, object] | None
+    error_rtol: float | None
+    partition: str | None
+    reproducible: bool
+    nullspace: ArrayLike | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_interval: float
+
+
+DEFAULTS: dict[str, Any] = dict.fromkeys(Keywords.__annotations__) | {
+    "method": "cg",
+    "preconditioner": "auto",
+    "rtol": 1e-8,
+    "atol": 0.0,
+    "check": True,
+    "reproducible": False,
+    "checkpoint_interval": 600.0,
+}
+
+
+def takes_keywords(function: F) -> F:
+    """Show `help` and `inspect` each keyword, in place of **keywords."""
+    signature = inspect.signature(function)
+    keywords = (
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name], annotation=kind)
+        for name, kind in Keywords.__annotations__.items()
+    )
+    vars(function)["__signature__"] = signature.replace(
+        parameters=[*list(signature.parameters.values())[:-1], *keywords]
+    )
+    return function
+
+
+def checked_keywords(team: Team, given: Mapping[str, Any]) -> Keywords:
+    """All the keywords, if they are sound and the ranks agree on them. Collective."""
+    keywords = DEFAULTS | dict(given)
+    method, partition, callback = keywords["method"], keywords["partition"], keywords["callback"]
+    with team.together():
+        for name in sorted(given.keys() - DEFAULTS):
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"the method {method!r} is unknown: choose from {', '.join(METHODS)}")
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function, not {callback!r}")
+        if partition not in (None, *PARTITIONS):
+            raise InputError(f"partition must be None or one of {', '.join(PARTITIONS)}, not {partition!r}")
+        keywords["checkpoint_interval"] = real_number(keywords["checkpoint_interval"], "checkpoint_interval")
+        plain = {name: real_number(keywords[name], name) for name in ("rtol", "atol")}
+        plain |= {name: bool(keywords[name]) for name in ("check", "reproducible")}
+        for name, check in (("error_rtol", real_number), ("maxiter", whole_number)):
+            if keywords[name] is not None:
+                plain[name] = check(keywords[name], name)
+        keywords |= plain
+        shared = {name: keywords[name] for name in ("method", "partition", "error_rtol", "maxiter", *plain)}
+        shared |= {name: keywords[name] is not None for name in ("nullspace", "checkpoint")}
+        shared["preconditioner"] = name_of(keywords["preconditioner"])
+    team.require_same(**shared)
+    return cast(Keywords, keywords)
+
+
+def iteration_limit(keywords: Keywords, unknowns: int) -> int:
+    maxiter = keywords["maxiter"]
+    return max(_FEWEST_STEPS, _STEPS_AN_UNKNOWN * unknowns) if maxiter is None else maxiter
+
+
+def require_compatible(keywords: Keywords, options: dict[str, Any]) -> None:
+    """Refuse a combination that cannot work, given the method's `options`."""
+    name, partition = keywords["method"], keywords["partition"]
+    method = METHODS[name]
+    has_estimates = method.estimates_error and not any(map(options.get, method.options_without_estimates))
+    if keywords["error_rtol"] is not None and not has_estimates:
+        raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')
+    if keywords["nullspace"] is not None and method.problem is Problem.LEAST_SQUARES:
+        raise InputError(f"{name} finds a least-squares solution by itself, and takes no nullspace")
+    if keywords["reproducible"] and not method.can_be_reproducible:
+        raise InputError(f"{name} cannot be reproducible: some of its sums depend on the split")
+    if keywords["reproducible"] and partition in ("metis", "boxes"):
+        raise InputError(f'partition="{partition}" depends on the rank count, so it cannot be reproducible')

@@ -1,0 +1,67 @@
+"""The sizes of A's rows, by which a residual is measured so that no row outweighs the others."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from parcg.arrays import EPSILON, Vector
+from parcg.kernels.vectors import divide
+from parcg.matrix.linear_map import Action
+from parcg.matrix.share import Share
+from parcg.parallel.layout import Layout
+
+SLACK = 50.0
+"""How far the scaled residual may exceed rtol. On well-scaled matrices the two residuals differ by less."""
+
+_DECOUPLED = 1e-3  # a row whose other terms are below this share of its b only fixes a boundary value
+
+
+class Scaling:
+    """A diagonal D of `sizes`. A zero size stands for a row of which nothing is known."""
+
+    def __init__(self, sizes: Vector, layout: Layout) -> None:
+        self.sizes, self._layout = sizes if sizes.all() else np.where(sizes == 0, np.inf, sizes), layout
+
+    @classmethod
+    def of_rows(cls, A: Action, is_definite: bool) -> "Scaling | None":
+        """The diagonal, or where that may be small by nature, the rows' absolute sums. Collective."""
+        if isinstance(A, Share) and not is_definite:
+            return cls(A.multiply_magnitudes(np.ones(A.columns._count)), A.rows)
+        return None if A.diagonal is None else cls(A.diagonal, A.rows)
+
+    def norm(self, r: Vector) -> float:
+        """‖D⁻¹r‖₂."""
+        divide(r, self.sizes, scaled := np.empty_like(r))
+        return self._layout.norm(scaled)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether the sizes differ enough for the scaled test to fail where the plain one passes."""
+        sizes = abs(self.sizes[np.isfinite(self.sizes)])
+        ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=math.inf)])
+        largest, negated_least = self._layout._team.max_array(ends).tolist()
+        return largest > SLACK * -negated_least
+
+
+def boundary_values_dominate(A: Action, b: Vector) -> bool:
+    """Whether most of ‖b‖ lies in penalty or unit rows, which one Jacobi step solves. Collective."""
+    if A.diagonal is None:
+        return False
+    with np.errstate(all="ignore"):
+        A.multiply(np.where(A.diagonal == 0, 0, b / A.diagonal), image := np.empty_like(b))
+        solved = abs(b - image) <= _DECOUPLED * abs(b)
+    return A.rows.norm(b * solved) > A.rows.norm(b * ~solved)
+
+
+def drop_rounding(r: Vector, b: Vector) -> None:
+    """Clear the entries of r that are only the rounding of b's. In heavy rows they would drown the rest."""
+    r[abs(r) <= 4 * EPSILON * abs(b)] = 0.0
+
+
+def backward_error(A: Share, x: Vector, b: Vector, r: Vector) -> float:
+    """This rank's largest |rᵢ| / (|A||x| + |b|)ᵢ (Oettli and Prager). Collective."""
+    with np.errstate(all="ignore"):
+        bound = A.multiply_magnitudes(abs(x))
+        bound += abs(b)
+        return float(np.fmax.reduce(np.divide(abs(r), bound, out=bound), initial=0.0))
