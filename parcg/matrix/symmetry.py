@@ -23,7 +23,8 @@ ROUNDING = 1e-14
 TOLERANCE = 2e-5
 """The largest defect of a matrix that counts as Hermitian: the last of six printed digits."""
 
-_NOISE = 1e-13  # of a row's largest entry: what an assembly leaves where terms should cancel
+NOISE = 1e-13
+"""Of a row's largest entry: what an assembly leaves where terms should cancel."""
 
 
 class Pair(NamedTuple):
@@ -50,7 +51,7 @@ def noise_floor(rows: Rows) -> Vector:
     (indptr, _, values), largest = rows.arrays, np.zeros(rows.count)
     filled = indptr[:-1] < indptr[1:]
     largest[filled] = np.maximum.reduceat(abs(values[: rows.entries]), indptr[:-1][filled])
-    return largest * (_NOISE / TOLERANCE)
+    return largest * (NOISE / TOLERANCE)
 
 
 def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector | None, first: int) -> Pair:

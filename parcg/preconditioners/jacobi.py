@@ -8,6 +8,7 @@ import numpy as np
 from parcg.arrays import REAL, Vector
 from parcg.kernels.vectors import correct_and_divide, divide
 from parcg.matrix.linear_map import Action
+from parcg.matrix.symmetry import NOISE
 from parcg.preconditioners.base import Inverse, Preconditioner, Problem
 
 
@@ -47,6 +48,9 @@ class Equilibration(Preconditioner):
         i, j, values = share.extended_entries()
         assert A.diagonal is not None
         roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
+        # No definite matrix has an entry above the mean of its two diagonal ones.
+        indefinite = sizes > 2 * roots[i] * share.halo.extended(roots)[j]
+        roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
         for sweep in range(10):  # Ruiz's iteration, started from the diagonal
             everywhere, largest = share.halo.extended(roots), np.zeros(len(roots))
             np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])

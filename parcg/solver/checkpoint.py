@@ -73,6 +73,7 @@ class Checkpoint:
             "split": hashlib.sha256(A.columns._offsets.astype("<i8").tobytes()).hexdigest(),
         }
         self._due = monotonic() + interval
+        self._failure: FileError | None = None
 
     def load(self) -> Saved | None:
         """What was saved, if there is a file. Refuses one that is damaged or from another system."""
@@ -125,6 +126,10 @@ class Checkpoint:
         """Whether any rank has had a signal that `poll` came too early for. Collective."""
         return self._team.any(signals.pending)
 
+    def require_last_save(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
     def save(self, state: Saved, must: bool) -> None:
         """Unless it `must` succeed, a save that fails does not end a solve that may yet finish."""
         tables, vectors, scalars = {"history": np.array(state.history)}, {"x": state.x}, None
@@ -143,7 +148,9 @@ class Checkpoint:
             checkpoint_file.save(
                 self.path, self._layout, self._facts | {"recurrence": scalars}, tables, outward
             )
+            self._failure = None
         except FileError as error:
+            self._failure = error
             if must:
                 raise
             with self._team.together():  # a warning may have been made an error

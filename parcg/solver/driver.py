@@ -24,8 +24,9 @@ from parcg.solver.singularity import NullSpaceWatch
 from parcg.solver.state import Callback, State
 
 _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
-_BOUNDARY_SLACK = 5.0  # in place of SLACK, where boundary values are known to inflate ‖b‖
+_INFLATION = 5.0  # about the factor by which boundary values inflate even ‖D⁻¹b‖
 _HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov space worth keeping
+_EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
 _PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
 _WANDERINGS = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 
@@ -44,6 +45,8 @@ class Driver:
     checkpoint: Checkpoint | None = None
     fallback: Callable[[], Inverse] | None = None
     """Builds the diagonal scaling that an unpreconditioned solve goes on with, if its rows are uneven."""
+    maxiter_is_firm: bool = True
+    """If it is not, the fallback gets as many iterations again."""
 
     def run(self, start: Saved) -> Reason:
         self._begin(start)
@@ -52,10 +55,11 @@ class Driver:
             last = self.x.values.copy()  # the caller may have kept the last state
             self._shown.source = lambda: last
         if self.checkpoint and reason is not Reason.INTERRUPTED:
-            late = self.checkpoint.is_stop_requested()
-            if late or reason not in _PAUSES:
-                self.checkpoint.save(Saved(self.x.values, self.history), must=late)
-            reason = Reason.INTERRUPTED if late else reason
+            if reason not in _PAUSES:
+                self.checkpoint.save(Saved(self.x.values, self.history), must=False)
+            if self.checkpoint.is_stop_requested():
+                self.checkpoint.require_last_save()
+                reason = Reason.INTERRUPTED
         if reason is Reason.CONVERGED and self.nullspace is not None:
             return Reason.CONVERGED_PROJECTED
         return reason
@@ -89,6 +93,8 @@ class Driver:
             self._verify()
             if self.measure.worst <= self.test.tolerance:
                 break
+            if stop is Reason.MAX_ITERATIONS and not self.maxiter_is_firm and self._can_fall_back():
+                self.maxiter, stop = 2 * self.maxiter, None
             if stop not in _PAUSES and self._can_fall_back():
                 self._fall_back()
             elif (verdict := self._judge(stop)) is not None:
@@ -117,7 +123,7 @@ class Driver:
         is_square = system.A.rows == system.A.columns
         gained = energy(system, self.x.values, self.r, unit) if is_square and not at_zero else 0.0
         self.estimates.begin(Coefficients(self.iterations, gained, []))
-        if self.measure.worst > self.measure.plain:
+        if self._cycle.is_strict:
             drop_rounding(self.r, system.b)
         self.r /= unit
         if self.nullspace is not None:
@@ -142,7 +148,7 @@ class Driver:
                 coefficients.append(step.coefficients)
             else:
                 return Reason.NOT_FINITE
-            arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived()
+            arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
             spent = len(history) > self.maxiter
             if arrived and not (stop or spent):
                 return None
@@ -158,21 +164,20 @@ class Driver:
             callback(state)
         state.source = None
 
-    def _scaled_has_arrived(self) -> bool:
+    def _scaled_has_arrived(self, step: Step) -> bool:
         """Asked only once the plain measure has arrived, so even rows cost no reduction in the loop."""
         cycle, system = self._cycle, self.system
         scaled, target = self.test.scaled(self.r, cycle.unit), cycle.scaled_target
         if cycle.is_strict:
-            return not scaled > target
-        if not scaled > _BOUNDARY_SLACK * target:
+            return not scaled > target / _INFLATION
+        if not scaled > _INFLATION * target:
             return True
         if scaled <= SLACK * target and not boundary_values_dominate(system.A, system.b):
             return True
         cycle.is_strict = True
-        # In these two cases a restart serves better than going on.
-        return scaled > SLACK * target and (
-            scaled > _HARDLY_BEGUN * self.test.at_zero or self._can_fall_back()
-        )
+        # In these cases a restart serves better than going on.
+        is_spent = step.residual_norm <= _EXHAUSTED or scaled > _HARDLY_BEGUN * self.test.at_zero
+        return scaled > SLACK * target and (is_spent or self._can_fall_back())
 
     def _snapshot(self, step: Step, arrived: bool) -> Saved:
         if step.direction is None or self.has_fallen_back:

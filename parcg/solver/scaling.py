@@ -10,11 +10,12 @@ from parcg.kernels.vectors import divide
 from parcg.matrix.linear_map import Action
 from parcg.matrix.share import Share
 from parcg.parallel.layout import Layout
+from parcg.parallel.noise import random_vector
 
 SLACK = 50.0
 """How far the scaled residual may exceed rtol. On well-scaled matrices the two residuals differ by less."""
 
-_DECOUPLED = 1e-3  # a row whose other terms are below this share of its b only fixes a boundary value
+_DECOUPLED = 1e-12  # a row whose other terms are below this share of its diagonal only fixes a boundary value
 
 
 class Scaling:
@@ -45,13 +46,12 @@ class Scaling:
 
 
 def boundary_values_dominate(A: Action, b: Vector) -> bool:
-    """Whether most of ‖b‖ lies in penalty or unit rows, which one Jacobi step solves. Collective."""
+    """Whether most of ‖b‖ lies in rows that have nothing but their diagonal. Collective."""
     if A.diagonal is None:
         return False
-    with np.errstate(all="ignore"):
-        A.multiply(np.where(A.diagonal == 0, 0, b / A.diagonal), image := np.empty_like(b))
-        solved = abs(b - image) <= _DECOUPLED * abs(b)
-    return A.rows.norm(b * solved) > A.rows.norm(b * ~solved)
+    A.multiply(probe := random_vector(A.columns).astype(b.dtype), image := np.empty_like(b))
+    fixed = abs(image - A.diagonal * probe) <= _DECOUPLED * abs(A.diagonal)
+    return A.rows.norm(b * fixed) > A.rows.norm(b * ~fixed)
 
 
 def drop_rounding(r: Vector, b: Vector) -> None:

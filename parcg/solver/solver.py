@@ -40,7 +40,7 @@ from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
-from parcg.solver.scaling import Scaling, backward_error
+from parcg.solver.scaling import SLACK, Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
 from parcg.solver.working import Working
 
@@ -232,22 +232,27 @@ class Solver:
         driver = Driver(system, method, test, estimates, limit, self._callback, self._nullspace)
         if self._recipe is None and rows is not None and problem is not Problem.LEAST_SQUARES:
             driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)
+            driver.maxiter_is_firm = keywords["maxiter"] is not None
         return driver
 
     def _start_with_even_rows(self, system: System, start: Saved, keywords: Keywords) -> Saved:
         """AᴴA squares the spread of the rows. If there may be an exact solution, seek it with them scaled."""
         A, rows = system.A, self._row_scaling
-        if A.rows.size > A.columns.size or rows is None or not rows.is_uneven or not rows.norm(system.b):
+        if A.rows.size > A.columns.size or rows is None or not rows.is_uneven:
             return start
-        weights = (
-            system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
-        )  # so the history starts at ‖b‖
+        if not 0 < rows.norm(system.b) < math.inf:
+            return start
+        # Normalised so that the history starts at ‖b‖.
+        weights = system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
         squares = column_squares(A, weights) if isinstance(A, Share) else None
         inverse = Diagonal(squares if A.rows.size == A.columns.size and self._recipe is not None else None)
         even = self._system(RowScaled(A, weights), inverse, system.b * weights, sealed=False)
+        keywords = keywords.copy()
+        keywords["rtol"] /= SLACK  # so that x passes with the rows as they were, too
         driver = self._driver(even, None, None if squares is None else Scaling(squares, A.columns), keywords)
         driver.run(start)
-        return Saved(driver.x.values, driver.history)
+        system.residual(driver.x.values, driver.r)
+        return Saved(driver.x.values, [*driver.history[:-1], system.norm(driver.r)])
 
 
 @takes_keywords

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from launching import finish, parcg, parcg_json, start
+from launching import finish, parcg, parcg_json, python, start
 
 
 def test_solve_from_files_to_files(tmp_path):
@@ -73,3 +73,20 @@ def test_info():
     record = parcg_json("info", "poisson2d:9", ranks=3)
     assert (record["symmetric"], record["suggested_method"], record["nnz"]) == (True, "cg", 5 * 81 - 36)
     assert record["per_rank"]["halo"] == {"min": 9, "mean": 12, "max": 18}
+
+
+@pytest.mark.parametrize(("step", "status"), [("load_problem", 1), ("write_vector", 0)])
+def test_a_signal_before_or_after_the_solve(step, status, tmp_path):
+    program = f"""
+import atexit, os, signal, sys, parcg.cli, parcg.cli.solve as command
+send = lambda: os.kill(os.getpid(), signal.SIGUSR1)
+step = command.{step}
+command.{step} = lambda *arguments: send() or step(*arguments)
+atexit.register(send)
+sys.exit(parcg.cli.main())
+"""
+    arguments = "solve", "poisson2d:20", "--checkpoint", "saved", "-o", "x.npy"
+    done = python("-c", program, *arguments, ranks=2, cwd=tmp_path)
+    assert done.returncode == status and ("interrupted" in done.stdout) == bool(status), done.stderr
+    assert (tmp_path / "saved").exists()
+    assert status or abs(np.load(tmp_path / "x.npy") - 1).max() < 1e-6

@@ -188,6 +188,28 @@ def test_refresh_keeps_the_aggregates_and_the_patterns(monkeypatch):
     assert solver.hierarchy == table and solver.solve(b).iterations <= min(20, stale / 2)
 
 
+@pytest.mark.parametrize("change", ["time step", "anisotropy", "isotropy", "inclusions", "modes"])
+def test_refresh_notices_when_the_aggregates_no_longer_fit(change):
+    grid = gallery.poisson2d(72).to_local()
+    identity = sp.eye_array(*grid.shape, k=parcg.Layout.even(72**2).start)
+    flat = gallery.diffusion2d(72, anisotropy=1e3).to_local()
+    before, after = {
+        "time step": (identity + 0.01 * grid, identity + 1e4 * grid),
+        "anisotropy": (grid, flat),
+        "isotropy": (flat, grid),
+        "inclusions": (grid, gallery.diffusion2d(72, contrast=1e6).to_local()),
+        "modes": (grid, grid),
+    }[change]
+    A = parcg.Matrix.from_local(before)
+    solver = parcg.Solver(A, preconditioner="amg")
+    A.update(after)
+    if change == "modes":
+        A.near_nullspace = np.arange(A.rows.start, A.rows.stop)[:, None] ** np.arange(2)
+    solver.refresh()
+    assert solver.hierarchy == parcg.Solver(A, preconditioner="amg").hierarchy
+    assert solver.solve(random_vector(A.rows)).iterations == iterations(A)
+
+
 def test_the_table_and_the_move_to_fewer_ranks():
     solver = parcg.Solver(gallery.poisson2d(200), preconditioner="amg")
     _, *levels, complexity = solver.hierarchy.replace(",", "").splitlines()

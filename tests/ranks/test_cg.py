@@ -121,6 +121,33 @@ def test_the_result_is_the_same_on_all_ranks_and_prints():
     assert str(result).startswith(f"converged in {result.iterations} iterations (cg, preconditioner ic)")
 
 
+def test_tolerances_for_one_solve():
+    D = distribute(laplacian(20, 20))
+    solver, b = parcg.Solver(D, rtol=1e-10, check=False), mine(np.ones(400), D.rows)
+    for own in ({"rtol": 1e-3}, {"atol": 0.1}, {"maxiter": 2}, {}):
+        expected = parcg.solve(D, b, check=False, **{"rtol": 1e-10} | own)
+        assert np.array_equal(solver.solve(b, **own).history, expected.history)
+    with refused("rtol must be"):
+        solver.solve(b, rtol=-1 if COMM.rank == SIZE - 1 else None)
+    with refused("unexpected keyword argument 'tol'", TypeError):
+        parcg.solve(D, b, tol=1e-3)
+
+
+@pytest.mark.parametrize("partition", [None, "rcm"])
+def test_a_stored_state_gives_its_own_x_or_refuses(partition):
+    states, copies = [], []
+    keywords = {"preconditioner": None, "partition": partition}
+    solved(laplacian(6, 6), np.arange(36.0), callback=lambda state: copies.append(state.x), **keywords)
+    result, _ = solved(laplacian(6, 6), np.arange(36.0), callback=states.append, **keywords)
+    result.x[:] = 0
+    assert_close(states[-1].x, copies[-1])
+    if partition:  # each state has a renumbered copy
+        assert np.array_equal(states[2].x, copies[2])
+    else:
+        with refused("gone on from iteration 3", RuntimeError):
+            _ = states[2].x
+
+
 def test_atol_stops_the_solve():
     result, _ = solved(tridiagonal(50), np.arange(50.0), rtol=0, atol=30, preconditioner=None)
     assert result.history[-2] > 30 >= result.residual_norm
@@ -156,10 +183,13 @@ def test_public_matrices(path):
     A, D = scipy.io.mmread(path).tocsr(), parcg.read_matrix(path)
     b = A @ np.ones(A.shape[0])
     result = parcg.solve(D, mine(b, D.rows), preconditioner="ic", check=False)
-    iterations = result.iterations
-    if path.stem == "nos7":  # below 1e-7, rounding decides its residual and so its count
-        iterations = np.argmax(result.history <= 1e-7 * result.history[0])
-    if path.stem != "nos7" or result.reason is not Reason.STAGNATED:
-        assert result.converged and relative_residual(A, whole(result.x), b) <= 1e-8
+    x = whole(result.x)
+    if path.stem == "nos7":  # rounding keeps its residual near 1e-8, so the recurrence's count is compared
+        assert result.reason in (Reason.CONVERGED, Reason.STAGNATED) and relative_residual(A, x, b) < 1e-7
+    else:
+        assert result.converged and relative_residual(A, x, b) <= 1e-8
     if SIZE == 1 and path.parent.name == "spd":
-        assert iterations <= max(1.1 * IC_ITERATIONS[path.stem], IC_ITERATIONS[path.stem] + 2)
+        plain_passes = np.argmax(result.history <= 1e-8 * result.history[0])
+        assert plain_passes <= max(1.1 * IC_ITERATIONS[path.stem], IC_ITERATIONS[path.stem] + 2)
+        # Only the two that are badly scaled need more than the plain test does.
+        assert path.stem == "nos7" or (result.iterations > plain_passes) == (path.stem in ("aft01", "ex33"))

@@ -12,7 +12,9 @@ from helpers import (
     SIZE,
     assert_close,
     collectives_per_iteration,
+    distribute,
     laplacian,
+    mine,
     refused,
     relative_residual,
     saved,
@@ -24,6 +26,7 @@ from helpers import (
 import parcg
 from parcg import Reason
 from parcg.errors import FileError
+from parcg.preconditioners import choice
 from parcg.solver import checkpoint_file
 
 A, B = laplacian(20, 20), np.cos(np.arange(400.0) ** 2)
@@ -52,6 +55,36 @@ def test_a_signal_to_one_rank_saves_and_the_rerun_takes_the_same_steps(number, b
     seen = []
     second, x = solved(A, b, preconditioner=preconditioner, checkpoint=path, callback=seen.append)
     assert seen[0].iteration == 8 and np.array_equal(second.history, straight.history)
+    assert_close(x, expected, 1e-14)
+
+
+@pytest.mark.parametrize("moment", ["set-up", "set-up of a Solver", "last iteration", "final save"])
+def test_a_signal_at_any_moment_is_neither_lost_nor_fatal(moment, path, monkeypatch):
+    straight, expected = solved(A, B)
+    sent = []
+
+    def send(*_):
+        if LAST and not sent:
+            sent.append(os.kill(os.getpid(), signal.SIGUSR1))
+
+    def before(function):
+        return lambda *arguments: send() or function(*arguments)
+
+    keywords = {"checkpoint": path, "check": False}
+    if moment == "last iteration":
+        keywords["callback"] = lambda state: state.iteration == straight.iterations and send()
+    elif moment == "final save":
+        monkeypatch.setattr(checkpoint_file, "save", before(checkpoint_file.save))
+    else:
+        monkeypatch.setattr(choice, "set_up", before(choice.set_up))
+    D = distribute(A)
+    if moment == "set-up of a Solver":
+        first = parcg.Solver(D, **keywords).solve(mine(B, D.rows))
+    else:
+        first = parcg.solve(D, mine(B, D.rows), **keywords)
+    assert first.reason is Reason.INTERRUPTED and (first.iterations <= 2) == ("set-up" in moment)
+    result, x = solved(A, B, checkpoint=path)
+    assert result.iterations == straight.iterations
     assert_close(x, expected, 1e-14)
 
 

@@ -1,5 +1,7 @@
 """One table of cases, crossed with every method."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.io
@@ -80,10 +82,9 @@ def test_the_edges(method):
         keywords = {"method": method, "preconditioner": preconditioner, "check": False}
         plain, expected = solved(A, b, **keywords)
         for of_A, of_b in ((1, 1e-170), (1e200, 1), (1e-170, 1e-170), (1e200, 1e200), (-1, 1)):
-            if (preconditioner, method, of_A) != ("equilibration", "richardson", -1):
-                result, x = solved(of_A * A, of_b * b, **keywords)
-                assert result.converged and abs(result.iterations - plain.iterations) <= 2
-                assert_close(x / (of_b / of_A), expected, 1e-6)
+            result, x = solved(of_A * A, of_b * b, **keywords)
+            assert result.converged and abs(result.iterations - plain.iterations) <= 2
+            assert_close(x / (of_b / of_A), expected, 1e-6)
         assert (
             solved(A, 0 * b, b, **keywords)[0].iterations
             == solved(A, b, expected, **keywords)[0].iterations
@@ -94,6 +95,32 @@ def test_the_edges(method):
         result, x = solved(A, b, rtol=1e-18, **keywords)
         assert result.reason is Reason.STAGNATED and relative_residual(A, x, b) < 1e-14
         assert solved(A, b, maxiter=1, **keywords)[0].reason is Reason.MAX_ITERATIONS
+
+
+@each_method
+@slow_when_crowded
+def test_a_negative_definite_matrix_with_every_preconditioner(method):
+    rng = np.random.default_rng(1)
+    A, b = dominant(rng, 20, float), rng.standard_normal(20)
+    for preconditioner in dict.fromkeys([None, *usable(method)]):
+        damping = {"damping": 1 / abs(A).sum(axis=1).max()} if method == "richardson" else None
+        keywords = {"preconditioner": preconditioner, "method_options": None if preconditioner else damping}
+        (positive, _), (negative, x) = (solved(B, b, method=method, **keywords) for B in (A, -A))
+        assert negative.iterations == positive.iterations
+        assert_close(x, np.linalg.solve(-A.toarray(), b), 1e-6)
+
+
+@each_method
+@slow_when_crowded
+def test_nodes_that_no_element_uses(method):
+    rng = np.random.default_rng(2)
+    K, f, used = dominant(rng, 20, float), rng.standard_normal(20), np.arange(23) % 11 > 0
+    spread = sp.eye_array(23, format="csr")[:, used]
+    for sign, preconditioner in zip(itertools.cycle((1, -1)), ["auto", *usable(method)]):
+        keywords = {"method": method, "preconditioner": preconditioner}
+        result, x = solved(sign * spread @ K @ spread.T, spread @ f, **keywords)
+        assert result.preconditioner == solved(K, f, **keywords)[0].preconditioner and not x[~used].any()
+        assert_close(x[used], np.linalg.solve(sign * K.toarray(), f), 1e-6)
 
 
 @each_method
@@ -115,17 +142,24 @@ def test_faults_on_one_rank(method, mpi_tmp_path):
     assert np.array_equal(parcg.solve(D, b, **keywords).history[:3], first.history)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"richardson", "cgls"}))
+@each_method
 @pytest.mark.parametrize("preconditioner", [None, "jacobi"])
 @slow_when_crowded
 def test_a_singular_matrix(preconditioner, method):
     rng = np.random.default_rng(3)
     A, b = neumann(6, 5, rng=rng), rng.standard_normal(30) + 0.5
     keywords = {"method": method, "preconditioner": preconditioner}
+    if method == "richardson":
+        keywords["method_options"] = {"damping": 0.8 if preconditioner else 1 / A.diagonal().max()}
     assert solved(A, b - b.mean(), **keywords)[0].converged
+    if method == "cgls":  # it needs no null space
+        result, x = solved(A, b, **keywords)
+        assert result.reason is Reason.LEAST_SQUARES
+        assert_close(x - x.mean(), np.linalg.pinv(A.toarray()) @ b, 1e-6)
+        return
     assert_close(solved(A, b, nullspace="constant", **keywords)[1], np.linalg.pinv(A.toarray()) @ b, 1e-6)
     result, x = solved(A, b, check=False, maxiter=2000, **keywords)
-    if method == "steepest-descent":  # x only drifts, which cannot be told from slow progress
+    if method in ("steepest-descent", "richardson"):  # x only drifts, which cannot be told from slow progress
         assert result.reason is Reason.MAX_ITERATIONS and np.isfinite(x).all()
         return
     assert result.reason is Reason.INCONSISTENT and relative_residual(A, x, b) <= 1 + 1e-9
@@ -266,18 +300,22 @@ def test_parcg_reaches_the_tolerance_wherever_scipy_truly_does(path):
         return
     b = np.loadtxt(rhs) if (rhs := path.with_suffix(".rhs")).exists() else A @ np.ones(A.shape[0])
     if path.parent.name == "indefinite":
-        methods, reached = (
-            ["minres", "symmlq"],
-            peer_reaches(A, b, spla.minres(A, b, rtol=1e-16, maxiter=10_000)[0]),
-        )
+        methods, theirs = ["minres", "symmlq"], spla.minres(A, b, rtol=1e-16, maxiter=10_000)[0]
     else:
-        methods, reached = ["bicg"], peer_reaches(A, b, spla.bicg(A, b, rtol=1e-8, maxiter=10_000)[0])
+        methods, theirs = ["bicg"], spla.bicg(A, b, rtol=1e-8, maxiter=10_000)[0]
+    reached = peer_reaches(A, b, theirs)
     for method in methods:
         for preconditioner in (None, "auto") if reached else ("auto",):
             result, x = solved(
                 A, b, method=method, preconditioner=preconditioner, check=False, maxiter=20_000
             )
-            assert peer_reaches(A, b, x) if result.converged else not reached
+            if result.converged:
+                assert peer_reaches(A, b, x)
+            elif reached:  # SciPy's x passes the plain test and is wrong. parcg passes it too, and goes on.
+                assert (path.stem, preconditioner) == ("reorientation_1", None) and abs(
+                    theirs - spla.spsolve(A.tocsc(), b)
+                ).max() > 0.5
+                assert result.history.min() <= 1e-8 * result.history[0] and result.scaled_residual > 5e-7
 
 
 @pytest.mark.parametrize("method", ["single-reduction-cg", "pipelined-cg"])

@@ -195,11 +195,13 @@ def test_eigenvalues_and_the_error_estimate():
 
 
 def test_error_rtol_sees_the_error_that_a_small_residual_hides():
-    A, b = sp.diags_array(np.geomspace(1e-8, 1, 200)), np.geomspace(1e-8, 1, 200) ** 0.5
+    roots = np.geomspace(1e-8, 1, 200) ** 0.5
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]  # so no scaling can reveal it
+    A, b = (Q * roots) @ (Q * roots).T, Q @ roots
     errors = {}
     for test in ("rtol", "error_rtol"):
         result, x = solved(A, b, preconditioner=None, **{test: 1e-2})
-        errors[test] = np.linalg.norm(x * b - 1) / np.sqrt(200)
+        errors[test] = np.linalg.norm(x @ Q * roots - 1) / np.sqrt(200)
     assert result.reason is Reason.ERROR_ESTIMATE and errors["error_rtol"] < 2e-2 < errors["rtol"] / 10
     assert solved(tridiagonal(9), np.ones(9), error_rtol=1e-6, preconditioner=None)[0].iterations == 5
     assert not solved(laplacian(9, 9), np.cos(np.arange(81.0)), error_rtol=1e-25, check=False)[0].converged
@@ -216,7 +218,7 @@ def test_error_rtol_on_public_matrices():
         _, x = solved(A, A @ ones, preconditioner="jacobi", error_rtol=1e-5)
         error, size = energy_norms(A, np.array([x - ones, ones]))
         misses |= {path.stem: error / size} if error > 2e-5 * size else {}
-    assert len(misses) <= 3, misses
+    assert not misses
 
 
 def error_history(path, **keywords):

@@ -69,7 +69,8 @@ def test_a_jump_of_1e8(preconditioner):
     for rtol in (1e-3, 1e-8):
         result, x = solved(A, noise(100), preconditioner=preconditioner, rtol=rtol, check=False)
         assert_honest(result, A, x, noise(100), rtol)
-        assert result.converged or rtol == 1e-8
+        if not result.converged:  # x is near 100 and the entries near 1e8, so r has errors of 1e-6
+            assert rtol == 1e-8 and result.reason is Reason.STAGNATED and result.backward_error < 1e-10
 
 
 @each_preconditioner
@@ -92,6 +93,24 @@ def test_identity_rows_with_their_columns_untouched():
     A[[0, 9]] = np.eye(10)[[0, 9]]
     with refused(r"A\[\d, \d\] = (0.0|-1.0) but A\[\d, \d\] = (0.0|-1.0).*clear those columns"):
         solved(A, np.ones(10))
+
+
+@pytest.mark.parametrize(("triangle", "side"), [(sp.tril, "below"), (sp.triu, "above")])
+def test_one_triangle_of_a_symmetric_matrix(triangle, side):
+    with refused(f"only {side} the diagonal. If that is one triangle"):
+        solved(triangle(laplacian(4, 4)), np.ones(16))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_rounding_noise_beside_a_zero_diagonal(scale):
+    A = whole_matrix(gallery.stokes2d(4)).toarray()
+    pressure, b = A.diagonal() == 0, noise(len(A))
+    stray = np.random.default_rng(0).standard_normal(A.shape) * (A == 0) * pressure
+    stray += np.random.default_rng(1).standard_normal(A.shape) * (A == 0) * pressure[:, None]
+    _, x = solved(scale * (A + 1e-17 * stray), scale * b, method="minres", rtol=1e-10)
+    assert_close(x, np.linalg.solve(A, b), 1e-7)
+    with refused("needs a symmetric matrix"):
+        solved(scale * (A + 1e-9 * stray), b, method="minres")
 
 
 @each_preconditioner
@@ -239,10 +258,11 @@ def test_pure_neumann(name, preconditioner):
     assert not solved(A, np.ones_like(b), preconditioner=preconditioner, nullspace="constant")[1].any()
 
 
-def test_a_zero_row():
+@pytest.mark.parametrize("preconditioner", ["auto", None, *RECIPES])
+def test_a_zero_row(preconditioner):
     A = sp.diags_array([1.0, 0.0])
-    assert solved(A, [1, 0])[1].tolist() == [1, 0]
-    result, x = solved(A, [1, -1], check=False)
+    assert solved(A, [1, 0], preconditioner=preconditioner)[1].tolist() == [pytest.approx(1), 0]
+    result, x = solved(A, [1, -1], preconditioner=preconditioner, check=False)
     assert result.reason is Reason.INCONSISTENT and np.isfinite(x).all()
     D = distribute(A)
     assert whole(parcg.solve(D, mine([1, -1], D.rows), nullspace=mine([0, 3], D.rows)).x).tolist() == [1, 0]

@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from helpers import (
+    SIZE,
     as_operator,
     assert_close,
     distribute,
@@ -23,7 +24,7 @@ from helpers import (
 import parcg
 from parcg.matrix.csr import Csr
 from parcg.matrix.triangles import BundleTriangle, RowTriangle, SliceTriangle
-from parcg.preconditioners import IC, BlockJacobi, Jacobi
+from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
 from parcg.preconditioners.base import Problem
 from parcg.preconditioners.ic import _NodeFactor
 
@@ -103,6 +104,21 @@ def test_fused_steps_on_large_blocks_are_those_of_plain_products(pattern):
     fused, expected = (parcg.solve(each, mine(b, D.rows), preconditioner="jacobi") for each in (D, plain))
     assert_close(fused.history[:10], expected.history[:10], 1e-12)
     assert parcg.solve(D, mine(b, D.rows), preconditioner="ic").iterations < fused.iterations
+
+
+@pytest.mark.parametrize("hub", [0, 60, 129])
+@pytest.mark.parametrize("unknowns", [1, 3])
+def test_a_hub_anywhere_in_the_order_gets_the_textbook_factorisations(unknowns, hub):
+    rng, graph = np.random.default_rng(hub), tridiagonal(130).toarray()
+    graph[hub], graph[:, hub] = 1, 1
+    upper = sp.triu(sp.kron(graph, np.ones((unknowns, unknowns))), 1).tocsr()
+    upper.data = rng.standard_normal(upper.nnz) * (upper.data != 0)
+    upper.eliminate_zeros()
+    A, bounds = dominant(upper + upper.T), [0] * SIZE + [130 * unknowns]
+    r = rng.standard_normal(A.shape[0])
+    expected = np.linalg.solve(textbook_ic(A.toarray(), 0), r)
+    for recipe in (IC(), ILU()):  # of a symmetric matrix, ILU(0) is IC(0)
+        assert_close(applied(recipe, distribute(A, bounds), r)[0], expected, 1e-6)
 
 
 def test_bundled_solves_over_several_chunks():

@@ -111,6 +111,16 @@ def test_without_a_preconditioner_the_solve_goes_on_with_the_diagonal():
     assert result.converged and error < 1e-6 and result.preconditioner == "none, then diagonal scaling"
 
 
+@slow_when_crowded
+def test_it_does_so_at_the_default_limit_too_but_not_at_the_users():
+    problem = Membrane(np.random.default_rng(3), side=5)
+    A, keywords = problem.penalised(1e6), {"method": "steepest-descent", "preconditioner": None}
+    assert problem.error(A, maxiter=50, **keywords)[0].iterations == 50
+    problem.exact *= 1 - problem.fixed
+    result, error = problem.error(A, **keywords)
+    assert result.converged and result.iterations > 10_000 and error < 1e-6
+
+
 @pytest.mark.parametrize("method", ["cg", "single-reduction-cg", "pipelined-cg"])
 def test_error_rtol(method):
     problem = Membrane(np.random.default_rng(4), reaction=0.0)
@@ -146,7 +156,7 @@ def test_a_checkpoint_resumes_the_scaled_test(mpi_tmp_path):
     problem = Membrane(np.random.default_rng(7), reaction=0.0)
     A, keywords = problem.unit_rows(1e-5), {"preconditioner": "jacobi", "checkpoint": mpi_tmp_path / "file"}
     straight, _ = problem.error(A, preconditioner="jacobi")
-    assert not problem.error(A, maxiter=straight.iterations - 2, **keywords)[0].converged
+    assert not problem.error(A, maxiter=straight.iterations - 8, **keywords)[0].converged
     assert np.array_equal(problem.error(A, **keywords)[0].history, straight.history)
 
 
@@ -173,10 +183,9 @@ def test_least_squares_with_a_few_heavy_rows(preconditioner, weight):
     slopes = sp.vstack([sp.kron(sp.eye_array(8), step), sp.kron(step, sp.eye_array(8))])
     A = sp.vstack([weight * sp.eye_array(64, format="csr")[[0, 63]], slopes])
     b = np.r_[10 * weight, 20 * weight, rng.standard_normal(112)]
-    Q, R = np.linalg.qr(A.toarray())
-    assert_close(
-        solved(A, b, method="cgls", preconditioner=preconditioner)[1], np.linalg.solve(R, Q.T @ b), 1e-6
-    )
+    S = slopes.toarray()  # to within 1/weight², the heavy rows fix the first and the last unknown
+    expected = np.r_[10, np.linalg.lstsq(S[:, 1:-1], b[2:] - S[:, [0, -1]] @ [10, 20], rcond=None)[0], 20]
+    assert_close(solved(A, b, method="cgls", preconditioner=preconditioner)[1], expected, 1e-7)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

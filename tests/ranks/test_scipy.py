@@ -91,3 +91,21 @@ def test_refresh_reads_the_matrix_again_and_blocks_are_kept():
     solver.refresh()
     assert_close(solver.solve(b).x, x / 2, 1e-7)
     assert solver._A.block_size == 2
+
+
+@pytest.mark.parametrize("kind", [sp.csc_array, sp.csr_matrix, lambda b: sp.coo_array(b.T)])
+def test_a_sparse_right_hand_side(kind):
+    assert_close(parcg.solve(laplacian(3), kind(np.ones((3, 1)))).x, [1.5, 2, 1.5])
+    with refused(r"b has shape \(1000000, 1000000\)"):
+        parcg.solve(laplacian(3), sp.coo_array((10**6, 10**6)))
+
+
+@pytest.mark.parametrize("scale", [1, 1e-60])
+def test_a_preconditioner_in_single_precision(scale):
+    A, b = sp.csr_matrix(laplacian(30, 30), dtype=np.float32), np.full(900, scale)
+    expected = sla.spsolve(A.astype(float).tocsc(), b)
+    hierarchy, factors = pyamg.smoothed_aggregation_solver(A), sla.spilu(A.tocsc(), 0.0, 100)
+    for M in (hierarchy, hierarchy.aspreconditioner(), sla.LinearOperator(A.shape, factors.solve, dtype="f")):
+        result = parcg.solve(A, b, preconditioner=M)
+        assert result.iterations < 20
+        assert_close(result.x, expected, 1e-7)

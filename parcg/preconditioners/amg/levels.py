@@ -92,12 +92,13 @@ class Direct:
         with A.columns._team.together():
             dense = np.zeros((n, m, n, m), A.values.dtype)
             dense[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
-            values, vectors = np.linalg.eigh(dense.reshape(n * m, n * m))
+            values, vectors = np.linalg.eigh(dense := dense.reshape(n * m, n * m))
             # A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is.
             null = abs(values) <= np.maximum(noise @ abs(vectors) ** 2, 1e-14)
-            self._inverse = (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
-            coupled = np.count_nonzero(dense.reshape(n * m, n * m), axis=1) > 1
-            self._inverse *= np.outer(coupled, coupled) | np.eye(n * m, dtype=bool)  # keeps their zeros exact
+            if null.any() or (values < 0).any():
+                self._inverse = (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
+            else:  # elimination keeps a penalty row's rounding out of the other rows
+                self._inverse = (inverse := np.linalg.inv(dense) / 2) + inverse.conj().T
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:
