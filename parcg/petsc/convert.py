@@ -1,5 +1,9 @@
 """Matrices to and from PETSc."""
 
+import ctypes
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,13 +13,14 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.intake import as_rows
-from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.operator import Operator
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
-from parcg.petsc.library import PETSc
+from parcg.petsc.library import PETSc, call
+
+_STORED = re.compile("(seq|mpi)(aij|baij|sbaij|dense|sell)|constantdiagonal")
+_TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
 
 
 def require_type(dtype: np.dtype) -> None:
@@ -50,8 +55,15 @@ def to_petsc(A: Matrix) -> Any:
 def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
     if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
         raise InputError("from_petsc needs an assembled petsc4py Mat")
-    rows, columns = _layouts(mat, comm)
-    by_half = "sbaij" in mat.getType()
+    rows, columns = layouts_of(mat, comm)
+    A = Matrix._of(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
+    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
+    return A
+
+
+def rows_of(mat: Any, rows: Layout) -> sp.csr_array:
+    """This rank's rows. Collective."""
+    by_half, shape = "sbaij" in mat.getType(), (rows._count, mat.getSize()[1])
     with rows._team.together():
         try:
             if by_half:
@@ -59,62 +71,60 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
             indptr, indices, values = mat.getValuesCSR()
         except PETSc.Error as error:
             raise InputError(f"a Mat of type {mat.getType()} does not give its entries") from error
-        local = as_rows(sp.csr_array((values, indices, indptr), shape=(rows._count, columns.size)), "the Mat")
+        local = as_rows(sp.csr_array((values, indices, indptr), shape=shape), "the Mat")
     if by_half:
         local = assemble_mirrored(rows, sp.triu(local, rows.start), conjugate=mat.isHermitianKnown()[1])
-    A = Matrix._of(local, rows, mat.getBlockSizes()[0], columns)
-    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
-    return A
+    return local
 
 
-def as_linear_map(mat: Any, transposed: bool) -> LinearMap:
-    """A copy of a Mat or of its transpose, or if it keeps no entries, its products."""
+def has_entries(mat: Any) -> bool:
+    """Whether `by_rows` is safe. PETSc may crash on converting a Mat with a shell inside."""
     kind = mat.getType()
-    if kind != "nest" and not any(part in kind for part in ("aij", "dense", "sell")):
-        return _as_operator(mat, transposed)
-    plain = mat.convert("aij", PETSc.Mat()) if kind == "nest" else mat
-    A = from_petsc(plain.transpose(PETSc.Mat()) if transposed else plain, _layouts(mat, None)[0].comm)
-    A.near_nullspace = vectors_of(mat.getNearNullSpace(), A.columns._count)
-    return A
+    if kind == "nest":
+        return all(has_entries(block) for row in _blocks(mat) for block in row if block)
+    if kind in _TRANSPOSES:
+        inner, name = ctypes.c_void_p(), ctypes.c_char_p(b"")
+        if call(_TRANSPOSES[kind], mat.handle, ctypes.byref(inner)):
+            call("MatGetType", inner.value, ctypes.byref(name))
+        return bool(_STORED.match((name.value or b"").decode()))
+    return has_entries(mat.getISLocalMat()) if kind == "is" else bool(_STORED.match(kind))
 
 
-def _as_operator(mat: Any, transposed: bool) -> Operator:
-    (rows, columns), (x, y), multiply, other = (
-        _layouts(mat, None),
-        mat.createVecs(),
-        mat.mult,
-        mat.multTranspose,
-    )
-    if transposed:
-        rows, columns, x, y, multiply, other = columns, rows, y, x, other, multiply
+@contextmanager
+def by_rows(mat: Any, transposed: bool) -> Iterator[Any]:
+    """A Mat with entries, or its transpose, in a form that gives its rows."""
+    with ExitStack() as stack:
 
-    def apply(v: Vector) -> Vector:
-        x.array[:] = v
-        multiply(x, y)
-        return y.array.copy()
+        def temporary(made: Any) -> Any:
+            stack.callback(made.destroy)  # left to Python, it would stay until PETSc ends
+            return made
 
-    def adjoint(v: Vector) -> Vector:
-        y.array[:] = v.conj()
-        other(y, x)
-        return x.array.conj().copy()
+        def as_aij(mat: Any) -> Any:
+            if mat.getType() == "nest":
+                blocks = [[as_aij(block) if block else None for block in row] for row in _blocks(mat)]
+                mat = temporary(PETSc.Mat().createNest(blocks, *mat.getNestISs(), comm=mat.getComm()))
+            is_aij = mat.getType() in ("seqaij", "mpiaij")
+            return mat if is_aij else temporary(mat.convert("aij", PETSc.Mat()))
 
-    try:
-        mat.getDiagonal(y)
-        diagonal = y.array.copy() if rows == columns else None
-    except PETSc.Error:
-        diagonal = None
-    operator = Operator(apply, rows, columns, adjoint=adjoint, diagonal=diagonal, dtype=PETSc.ScalarType)
-    operator._action.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
-    return operator
+        plain = mat if _STORED.match(mat.getType()) and not transposed else as_aij(mat)
+        yield temporary(plain.transpose(PETSc.Mat())) if transposed else plain
 
 
-def _layouts(mat: Any, comm: MPI.Intracomm | None) -> tuple[Layout, Layout]:
+def _blocks(nest: Any) -> list[list[Any]]:
+    height, width = nest.getNestSize()
+    return [[nest.getNestSubMatrix(i, j) for j in range(width)] for i in range(height)]
+
+
+def communicator_of(mat: Any) -> MPI.Intracomm:
+    """Not PETSc's own duplicate where another will do, since that may go when the Mat does."""
     own = mat.getComm().tompi4py()
+    return next((comm for comm in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(comm, own)), own)
+
+
+def layouts_of(mat: Any, comm: MPI.Intracomm | None = None) -> tuple[Layout, Layout]:
     if comm is None:
-        # PETSc's communicator is its own duplicate, which may go when the Mat does.
-        known = (c for c in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(c, own))
-        comm = next(known, own)
-    elif not _same_ranks(comm, own):
+        comm = communicator_of(mat)
+    elif not _same_ranks(comm, mat.getComm().tompi4py()):
         raise InputError("comm must have the same ranks as the Mat's communicator")
     height, width = mat.getLocalSize()
     return Layout(height, comm=comm), Layout(width, comm=comm)

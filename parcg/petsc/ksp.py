@@ -1,27 +1,32 @@
 """parcg as one of PETSc's Krylov solvers."""
 
+import atexit
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.ctypeslib import as_ctypes_type
 
 from parcg.errors import InputError
-from parcg.petsc.library import PETSc
+from parcg.parallel.bases import project_out
+from parcg.petsc.library import PETSc, call
 from parcg.petsc.prepared import Prepared
-from parcg.reason import Reason
-from parcg.solver.result import Result
+from parcg.petsc.stand_in import StandIn, reuses
+from parcg.petsc.verdict import CODES, Judge
 from parcg.solver.state import State
 
-_CODES = PETSc.KSP.ConvergedReason
-_MATCHES = {
-    Reason.LEAST_SQUARES: 1,  # CONVERGED_RTOL_NORMAL, which later versions name otherwise
-    Reason.MAX_ITERATIONS: _CODES.DIVERGED_MAX_IT,
-    Reason.INDEFINITE_MATRIX: _CODES.DIVERGED_INDEFINITE_MAT,
-    Reason.INDEFINITE_PRECONDITIONER: _CODES.DIVERGED_INDEFINITE_PC,
-    Reason.DIVERGED: _CODES.DIVERGED_DTOL,
-    Reason.NOT_FINITE: _CODES.DIVERGED_NANORINF,
-}
+_NORMS, _SIDES = PETSc.KSP.NormType, PETSc.PC.Side
+_alive: dict[int, None] = {}  # handles, in an order that the ranks share
+
+
+@atexit.register
+def _leave_before_python_ends() -> None:
+    """petsc4py 3.18 destroys what is left after Python has ended, and crashes on a Python context."""
+    if not PETSc.Sys.isFinalized():
+        for handle in list(_alive):
+            call("PetscObjectReference", handle)  # spares a Python Mat that it holds
+            call("KSPSetType", handle, b"gmres")  # a SNES or a PC that owns it will still reset it
 
 
 @dataclass
@@ -33,19 +38,36 @@ class _Kept:
     has_monitors: bool = False
     prepared: dict[bool, Prepared] = field(default_factory=dict)
     """For the solve, and for the transposed one."""
+    is_set_up: bool = False
     summary: str = ""
 
 
-class _BeyondDivtol(Exception):
-    pass
+class _Stop(Exception):
+    """Ends a solve from its callback, with the KSP's reason and a summary."""
 
 
 class KSP:
     """The context for `-ksp_type python -ksp_python_type parcg.petsc.KSP`. PETSc calls its methods.
 
-    It takes `-parcg_method` and `-parcg_preconditioner` under the KSP's prefix, and sets the KSP's own
-    PC to none. It tests the true residual, whatever the KSP's norm type and convergence test.
+    It takes `-parcg_method` and `-parcg_preconditioner` under the KSP's prefix, and keeps the KSP's own
+    PC aside. It tests the true residual, unless the norm type is none.
     """
+
+    _stand_in: StandIn | None = None
+
+    def create(self, ksp: Any) -> None:
+        """Accept every norm type. The default becomes the true residual's, which monitors then name."""
+        _alive[ksp.handle] = None
+        for norm, priority in (_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1):
+            for side in _SIDES.LEFT, _SIDES.RIGHT:
+                call("KSPSetSupportedNorm", ksp.handle, norm, side, as_ctypes_type(PETSc.IntType)(priority))
+        if (kept := ksp.getAttr("parcg")) and kept.is_set_up:  # PETSc will not call setUp again
+            self.setUp(ksp)
+
+    def destroy(self, ksp: Any) -> None:
+        """Give the user's PC back. PETSc also calls this when the KSP's type changes."""
+        _alive.pop(ksp.handle, None)
+        self._give_back(ksp)
 
     def setFromOptions(self, ksp: Any) -> None:
         """Read parcg's options."""
@@ -55,21 +77,26 @@ class KSP:
         kept.preconditioner = options.getString("parcg_preconditioner", kept.preconditioner)
         kept.has_monitors |= any(name.startswith("ksp_monitor") for name in options.getAll())
         ksp.setAttr("parcg", kept)
+        if kept.is_set_up:
+            self.setUp(ksp)
 
     def setUp(self, ksp: Any) -> None:
         """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve."""
         if np.dtype(PETSc.RealType) != np.float64:
             raise InputError("parcg works in double precision, and this PETSc was built for another")
-        ksp.getPC().setType("none")
-        ksp.setPCSide(PETSc.PC.Side.LEFT)
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # so that monitors name the norm rightly
         if ksp.getAttr("parcg") is None:
             self.setFromOptions(ksp)
+        if self._stand_in is None or not self._stand_in.is_in_place(ksp):
+            self._give_back(ksp)
+            self._stand_in = StandIn(ksp)
+        self._stand_in.synchronize()
+        ksp.getAttr("parcg").is_set_up = True
 
     def reset(self, ksp: Any) -> None:
         """Let go of the copy of the matrix, and of the preconditioner."""
+        self._give_back(ksp)
         if kept := ksp.getAttr("parcg"):
-            kept.prepared.clear()
+            kept.prepared, kept.is_set_up = {}, False
 
     def view(self, ksp: Any, viewer: Any) -> None:
         """Add parcg's account of the last solve to `-ksp_view`."""
@@ -85,40 +112,35 @@ class KSP:
         """Solve Aᵀx = b."""
         self._solve(ksp, b, x, True)
 
+    def _give_back(self, ksp: Any) -> None:
+        stand_in, self._stand_in = self._stand_in, None
+        if stand_in is not None:
+            stand_in.leave(ksp)
+
     def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
         self.setUp(ksp)
         kept = ksp.getAttr("parcg")
-        choices = kept.method, kept.preconditioner, transposed
-        if transposed not in kept.prepared or kept.prepared[transposed].is_stale(ksp, *choices):
-            kept.prepared.pop(transposed, None)  # lowers the peak of memory
-            kept.prepared[transposed] = Prepared(ksp, *choices)
-        prepared = kept.prepared[transposed]
-        try:
-            result = _run(ksp, prepared, b, x, kept.has_monitors or bool(ksp.getMonitor()))
-        except _BeyondDivtol:
-            kept.summary = "stopped, since the residual grew beyond divtol"
-            ksp.setConvergedReason(_CODES.DIVERGED_DTOL)
-            return
-        if result is None:
-            kept.summary = "not started, since b or the initial guess is not finite"
-            ksp.setConvergedReason(_CODES.DIVERGED_NANORINF)
-            return
-        x.array[:] = result.x
-        ksp.setIterationNumber(result.iterations)
-        _set_norm(ksp, result.residual_norm)
-        ksp.setConvergedReason(_matching_reason(result, ksp.getTolerances()[1]))
-        kept.summary = (
-            f"{result.method}, preconditioner {prepared.preconditioner}\n{result.reason}. "
-            f"{result.reason.advice}\n{result.hierarchy or ''}"
-        )
+        prepared = kept.prepared.setdefault(transposed, Prepared(transposed))
+        ksp.setIterationNumber(0)
+        with prepared.holding(*ksp.getOperators()):
+            outcome = _attempt(ksp, kept, prepared, b, x, False) or _attempt(ksp, kept, prepared, b, x, True)
+        code, kept.summary = outcome or (CODES.DIVERGED_BREAKDOWN, "the Mat's products and entries disagree")
+        ksp.setConvergedReason(code)
 
 
-def _run(ksp: Any, prepared: Prepared, b: Any, x: Any, is_watched: bool) -> Result | None:
-    """None, if the start is not finite. Only if a monitor might read x is that kept up to date."""
-    A, solver, (rtol, atol, divtol, maxiter) = prepared.A, prepared.solver, ksp.getTolerances()
-    rhs, x0 = b.getArray(readonly=True).copy(), x.array.copy() if ksp.getInitialGuessNonzero() else None
-    is_watched, b_norm = A.rows._team.any(is_watched), A.rows.norm(rhs)
-    first_norm = b_norm if x0 is None else A.rows.norm(rhs - A @ x0)
+def _attempt(
+    ksp: Any, kept: _Kept, prepared: Prepared, b: Any, x: Any, again: bool
+) -> tuple[int, str] | None:
+    """The reason and a summary, or None if the copy of the matrix proves to have fallen behind."""
+    if not prepared.catch_up(kept.method, kept.preconditioner, reuses(ksp.getPC()), is_behind=again):
+        _set_norm(ksp, math.inf)
+        return CODES.DIVERGED_NANORINF, "not started, since an operator is not finite"
+    A, (rtol, atol, divtol, maxiter), done = prepared.A, ksp.getTolerances(), ksp.getIterationNumber()
+    rhs = b.getArray(readonly=True).copy()
+    x0 = x.getArray(readonly=True).copy() if again or ksp.getInitialGuessNonzero() else None
+    has_no_norm, team = ksp.getNormType() == _NORMS.NONE, A.rows._team
+    judge = Judge(A, rhs, rhs if x0 is None else rhs - A @ x0, rtol, atol, divtol, has_no_norm)
+    is_watched = team.any(kept.has_monitors or ksp.getMonitor())
 
     def report(iteration: int, norm: float) -> None:
         ksp.setIterationNumber(iteration)
@@ -127,28 +149,47 @@ def _run(ksp: Any, prepared: Prepared, b: Any, x: Any, is_watched: bool) -> Resu
         ksp.monitor(iteration, norm)
 
     def follow(state: State) -> None:
-        too_large = state.residual_norm > divtol * max(b_norm, first_norm)
-        if is_watched or too_large:
+        norm, stop = state.residual_norm, None
+        if prepared.method == "richardson" and judge.is_beyond_divtol(norm, lambda: state.x):
+            # The Krylov methods recover from spikes of any height.
+            stop = (CODES.DIVERGED_DTOL, "stopped, since the residual grew beyond divtol")
+        elif (
+            norm > judge.tolerance >= ksp.getResidualNorm() and not has_no_norm and judge.is_at_noise(state.x)
+        ):
+            # The true residual has failed where the recurred one passed, and restarts will not help.
+            stop = (CODES.CONVERGED_RTOL, "converged as far as the inexact products allow")
+        if is_watched or stop:  # only if a monitor might read x is that kept up to date
             x.array[:] = state.x
-        report(state.iteration, state.residual_norm)
-        if too_large:
-            raise _BeyondDivtol
+        report(done + state.iteration, norm)
+        if stop:
+            raise _Stop(*stop)
 
-    with A.rows._team.users_code():
-        report(0, first_norm)
-    if A.rows._team.any(not math.isfinite(first_norm)):
+    if not again:
+        with team.users_code():
+            report(0, judge.first_norm)
+    if team.any(not math.isfinite(judge.first_norm)):
+        return CODES.DIVERGED_NANORINF, "not started, since b or the initial guess is not finite"
+    prepared.callbacks.append(follow)
+    if has_no_norm:
+        rtol = atol = 0.0
+    try:
+        result = prepared.solver.solve(rhs, x0, rtol=rtol, atol=atol, maxiter=maxiter - done)
+    except _Stop as stop:
+        return stop.args[0], stop.args[1]
+    project_out(prepared.one_sided, answer := result.x.copy(), A.columns)
+    x.array[:] = answer
+    ksp.setIterationNumber(done + result.iterations)
+    _set_norm(ksp, result.residual_norm)
+    code = judge.code(result)
+    if code > 0 and not has_no_norm and not judge.holds_for(prepared.live, result, answer):
         return None
-    solver._settings = replace(solver._settings, rtol=rtol, atol=atol, maxiter=maxiter)
-    return solver._solve(rhs, x0, follow)
+    name = prepared.wrapped.name if prepared.wrapped else result.preconditioner
+    advice = result.reason.advice if result.converged or code < 0 else "The KSP counts this as converged."
+    return (
+        code,
+        f"{result.method}, preconditioner {name}\n{result.reason}. {advice}\n{result.hierarchy or ''}",
+    )
 
 
 def _set_norm(ksp: Any, norm: float) -> None:
     ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc refuses a NaN
-
-
-def _matching_reason(result: Result, atol: float) -> int:
-    if result.reason in _MATCHES:
-        return _MATCHES[result.reason]
-    if result.converged:
-        return _CODES.CONVERGED_ATOL if result.residual_norm <= atol else _CODES.CONVERGED_RTOL
-    return _CODES.DIVERGED_BREAKDOWN

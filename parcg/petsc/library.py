@@ -1,6 +1,9 @@
-"""Load petsc4py, or say how to get it."""
+"""Load petsc4py, or say how to get it, and reach the calls that it lacks."""
 
+import ctypes
 import sys
+from functools import cache
+from typing import Any
 
 from parcg.parallel.mpi import MPI  # noqa: F401  (mpi4py is to start MPI, not PETSc)
 
@@ -16,4 +19,18 @@ except ImportError as error:
         f"`pip install petsc petsc4py`. Python said: {error}"
     ) from error
 
-__all__ = ["PETSc"]
+__all__ = ["PETSc", "call"]
+
+
+def call(name: str, handle: int | None, *arguments: Any) -> bool:
+    """Call a C function of PETSc's on an object. False, if it fails or cannot be reached."""
+    function = _function(name)
+    return function is not None and function(ctypes.c_void_p(handle), *arguments) == 0
+
+
+@cache
+def _function(name: str) -> Any:
+    try:
+        return getattr(ctypes.PyDLL(PETSc.__file__), name)  # the search covers the libraries it links to
+    except (OSError, AttributeError):
+        return None

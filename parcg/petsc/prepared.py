@@ -1,71 +1,178 @@
-"""A solver that is set up for a KSP's operators, and knows when they have changed."""
+"""A solver for a KSP's operators, which sets up again only as much as has changed."""
 
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
-from parcg.petsc.convert import as_linear_map, vectors_of
-from parcg.preconditioners.choice import name_of
+from parcg.methods import METHODS
+from parcg.parallel.bases import orthonormal, project_out
+from parcg.parallel.noise import random_vector
+from parcg.parallel.team import Team
+from parcg.petsc.convert import by_rows, communicator_of, has_entries, rows_of
+from parcg.petsc.live import Live
+from parcg.preconditioners import choice
+from parcg.preconditioners.base import Problem
 from parcg.solver import spelling
+from parcg.solver.checks import require_suitable
+from parcg.solver.nullspace import _NULL
 from parcg.solver.solver import Solver
+from parcg.solver.state import State
+from parcg.solver.threads import one_blas_thread
 
 
 class Prepared:
-    """`method` and `preconditioner` are spelt as on the command line. No method means one that suits A."""
+    """For the solve, or for the transposed one. All its methods are collective."""
 
-    def __init__(self, ksp: Any, method: str | None, preconditioner: str, transposed: bool) -> None:
-        # Held, so that no other object can take their addresses.
-        self._objects = Amat, Pmat, nullspace, _ = _objects_of(ksp, transposed)
-        self._stamp = _stamp(self._objects, method, preconditioner)
-        self.A = A = as_linear_map(Amat, transposed)
-        keywords = spelling.method_keywords(method or _default_method(A))
-        if keywords["method"] != "cgls":
-            keywords["nullspace"] = vectors_of(nullspace, A.columns._count)
+    A: LinearMap
+    solver: Solver
+    method: str
+    one_sided: list[Vector]
+    """A basis of null vectors that the solver cannot take, and that are to be removed from x."""
+
+    def __init__(self, transposed: bool) -> None:
+        self.live, self._live_second = Live(transposed), Live(transposed)
+        self.callbacks: list[Callable[[State], None]] = []
+        """Those of the solve that is under way."""
+        self.wrapped: _Wrapped | None = None
+        self._stamps: dict[str, Any] = {}
+
+    @contextmanager
+    def holding(self, Amat: Any, Pmat: Any) -> Iterator[None]:
+        with self.live.holding(Amat), nullcontext() if Pmat == Amat else self._live_second.holding(Pmat):
+            try:
+                yield
+            finally:
+                self.callbacks.clear()
+
+    def catch_up(self, method: str | None, preconditioner: str, reuse: bool, is_behind: bool) -> bool:
+        """False, if an operator is not finite. No `method` means one that suits the operators."""
+        lives = [live for live in (self.live, self._live_second) if live.mat is not None]
+        entries, are_finite = zip(*(live.stamp() for live in lives), strict=True)
+        kinds = [(live.mat.getSizes(), has_entries(live.mat)) for live in lives]
+        hints = [(live.mat.getBlockSizes(), _digest(live.modes())) for live in lives]
+        old, new = self._stamps, {
+            "choices": (method, preconditioner, kinds),
+            "nullspace": _digest(self._nullspace()),
+            "A": entries[0],
+            "P": (entries[-1], hints),
+        }  # fmt: skip
+        team = Team.of(communicator_of(self.live.mat))
+        not_finite, *changes = team.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
+        if not_finite:
+            return False
+        choices, nullspace, A, P = map(bool, changes)
+        A, P = A or is_behind, choices or (not reuse and (P or (is_behind and len(lives) == 1)))
+        self._stamps = {}  # in case the set-up fails
+        if P or nullspace or (A and not (len(lives) == 1 and self._update(method))):
+            P = P or len(lives) == 1
+            self._set_up(method, preconditioner, with_second=P)
+        self._stamps = new if P else new | {"P": old["P"]}
+        return True
+
+    def _update(self, method: str | None) -> bool:
+        """Take the new entries and keep the preconditioner, if the pattern and the method still fit."""
+        if isinstance(self.A, Matrix):
+            with by_rows(self.live.mat, self.live.transposed) as plain:
+                try:
+                    self.A.update(rows_of(plain, self.A.rows))
+                except InputError:
+                    return False
+        return bool(method) or self.method in ("bicg", self._default_method())
+
+    def _set_up(self, method: str | None, preconditioner: str, with_second: bool) -> None:
+        for name in ("A", "solver"):  # lowers the peak of memory
+            vars(self).pop(name, None)
         recipe = spelling.preconditioner(preconditioner)
-        if Pmat == Amat:
-            self.solver = Solver(A, preconditioner=recipe, check=False, **keywords)
-            self.preconditioner = name_of(self.solver._recipe)
-        else:
-            P = as_linear_map(Pmat, transposed)
-            if P._action.near_nullspace is None:
-                P._action.near_nullspace = A._action.near_nullspace
-            for_P = Solver(P, method=keywords["method"], preconditioner=recipe)
-            self.solver = Solver(A, preconditioner=_inverse_of(for_P, P), check=False, **keywords)
-            self.preconditioner = f"{name_of(for_P._recipe)} of the second operator"
-
-    def is_stale(self, ksp: Any, method: str | None, preconditioner: str, transposed: bool) -> bool:
-        """Collective."""
-        return self.A.rows._team.any(
-            self._stamp != _stamp(_objects_of(ksp, transposed), method, preconditioner)
+        if with_second:
+            self.wrapped = None
+            if (live := self._live_second).mat is not None:
+                modes = live.modes() or self.live.modes()
+                self.wrapped = _Wrapped(live.as_linear_map(), modes, recipe, "of the second operator")
+        self.A = self.live.as_linear_map(self.wrapped.P._action.diagonal if self.wrapped else None)
+        self.A._action.near_nullspace = self.live.modes()
+        keywords = spelling.method_keywords(method or self._default_method())
+        self.method, callbacks = keywords["method"], self.callbacks
+        if self.method not in METHODS:
+            raise InputError(f"-parcg_method {method} is unknown: choose from {', '.join(METHODS)}")
+        both_sides, self.one_sided = self._split_nullspace()
+        if self.one_sided and self.wrapped is None:
+            self.wrapped = _Wrapped(self.A, self.live.modes(), recipe, "without the null space")
+        self.solver = Solver(
+            self.A,
+            preconditioner=self.wrapped.inverse(self.method, self.one_sided) if self.wrapped else recipe,
+            nullspace=both_sides,
+            callback=lambda state: callbacks[-1](state),  # not through self: a cycle would be freed late
+            check=False,
+            **keywords,
         )
 
+    def _default_method(self) -> str:
+        if self.A.rows != self.A.columns:
+            return "cgls"
+        if self.A._action.asymmetry is not None:
+            return "bicg"
+        is_unsymmetric = self.wrapped is not None and self.wrapped.P._action.asymmetry is not None
+        return "bicg" if is_unsymmetric and self.live.has_adjoint() else "cg"
 
-def _objects_of(ksp: Any, transposed: bool) -> tuple[Any, Any, Any, list[Any]]:
-    Amat, Pmat = ksp.getOperators()
-    nullspace = (transposed and Amat.getTransposeNullSpace()) or Amat.getNullSpace()
-    return Amat, Pmat, nullspace, [Amat.getNearNullSpace(), Pmat.getNearNullSpace()]
+    def _nullspace(self) -> list[Vector] | None:
+        mat = self.live.mat
+        return self.live.vectors((self.live.transposed and mat.getTransposeNullSpace()) or mat.getNullSpace())
+
+    def _split_nullspace(self) -> tuple[list[Vector] | None, list[Vector]]:
+        """What `nullspace=` takes, and `one_sided`. PETSc has projected b by the left null space."""
+        A, vectors = self.A, self._nullspace()
+        if vectors is None or self.method == "cgls":
+            return None, []
+        is_known = isinstance(A, Matrix)
+        if METHODS[self.method].problem.is_hermitian or not (is_known or self.live.has_adjoint()):
+            return vectors, []
+        norm, probe = A.rows.norm, random_vector(A.rows)
+        small = _NULL * norm(A @ probe) / norm(probe)
+        right, left = ([norm(side @ v) <= small * norm(v) for v in vectors] for side in (A, A.H))
+        if right == left:
+            return vectors, []
+        null = [v.astype(A.dtype) for v, is_null in zip(vectors, right, strict=True) if is_null]
+        return None, orthonormal(null, A.rows)
 
 
-def _stamp(objects: tuple[Any, Any, Any, list[Any]], *choices: Any) -> tuple[Any, ...]:
-    """PETSc raises a Mat's state when its entries change, but not when it gets a null space."""
-    Amat, Pmat, nullspace, near = objects
-    mats = ((mat.handle, mat.stateGet(), mat.getBlockSizes()) for mat in (Amat, Pmat))
-    return *mats, *(space.handle for space in (nullspace, *near)), *choices
+class _Wrapped:
+    """A preconditioner that the solver takes as an `Operator`, and the P from which it is built."""
+
+    def __init__(self, P: LinearMap, modes: list[Vector] | None, recipe: Any, label: str) -> None:
+        self.P, self._recipe, self._label = P, recipe, label
+        self._problem: Problem | None = None
+        P._action.near_nullspace = modes
+
+    def inverse(self, method: str, null: list[Vector]) -> Operator:
+        """M⁻¹, and then removal of `null`. Without that, BiCG's shadow system would be inconsistent."""
+        P, problem = self.P._action, METHODS[method].problem
+        if problem is not self._problem:
+            require_suitable(P, method)
+            with one_blas_thread():
+                resolved, self._inverse = choice.set_up(self._recipe, P, problem)
+            self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
+        inverse = self._inverse
+
+        def apply(r: Vector) -> Vector:
+            inverse.apply(r, z := np.empty_like(r))
+            project_out(null, z, P.columns)
+            return z
+
+        def adjoint(r: Vector) -> Vector:
+            project_out(null, r, P.columns)
+            inverse.apply_adjoint(r, z := np.empty_like(r))
+            return z
+
+        return Operator(apply, P.columns, adjoint=adjoint, dtype=P.dtype)
 
 
-def _default_method(A: LinearMap) -> str:
-    return "cgls" if A.rows != A.columns else "cg" if A._action.asymmetry is None else "bicg"
-
-
-def _inverse_of(solver: Solver, P: LinearMap) -> Operator:
-    inverse = solver._inverse
-
-    def apply(r: Vector, adjoint: bool = False) -> Vector:
-        z = np.empty_like(r)
-        (inverse.apply_adjoint if adjoint else inverse.apply)(r, z)
-        return z
-
-    return Operator(apply, P.columns, adjoint=lambda r: apply(r, True), dtype=P.dtype)
+def _digest(vectors: list[Vector] | None) -> list[int]:
+    return [zlib.crc32(vector.data) for vector in vectors or []]

@@ -1,7 +1,5 @@
 """`-ksp_type python -ksp_python_type parcg.petsc.KSP`, from programs that use only petsc4py's interface."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,7 +8,6 @@ from helpers import (
     LAST,
     RANK,
     assert_close,
-    distribute,
     laplacian,
     mine,
     neumann,
@@ -18,36 +15,10 @@ from helpers import (
     whole,
     whole_matrix,
 )
+from ksp_helpers import CODES, ksp_for, petsc, solved
 
 import parcg
 from parcg.petsc.library import PETSc
-
-CODES = PETSc.KSP.ConvergedReason
-_PREFIXES = (f"test{k}_" for k in itertools.count())
-
-
-def petsc(A, **keywords):
-    return distribute(A, **keywords).to_petsc()
-
-
-def ksp_for(*mats, **options):
-    ksp, prefix = PETSc.KSP().create(mats[0].getComm()), next(_PREFIXES)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(*mats)
-    ksp.setTolerances(rtol=1e-10)
-    database = PETSc.Options(prefix)
-    for name, value in ({"ksp_type": "python", "ksp_python_type": "parcg.petsc.KSP"} | options).items():
-        database[name] = value
-    ksp.setFromOptions()
-    return ksp
-
-
-def solved(ksp, b, x0=None, transposed=False):
-    x, rhs = ksp.getOperators()[0].createVecs()
-    rhs.array[:] = np.asarray(b)[slice(*rhs.getOwnershipRange())]
-    x.array[:] = 7.0 if x0 is None else x0[slice(*x.getOwnershipRange())]
-    (ksp.solveTranspose if transposed else ksp.solve)(rhs, x)
-    return whole(x.array)
 
 
 def viewed(ksp, folder):

@@ -1,0 +1,82 @@
+"""One of a KSP's operators, as PETSc has it now."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.operator import Operator
+from parcg.petsc.convert import by_rows, communicator_of, from_petsc, has_entries, layouts_of, vectors_of
+from parcg.petsc.library import PETSc
+
+
+class Live:
+    """A Mat or its transpose. It is held only during a solve, so that the user's `destroy` frees it."""
+
+    mat: Any = None
+
+    def __init__(self, transposed: bool) -> None:
+        self.transposed = transposed
+
+    @contextmanager
+    def holding(self, mat: Any) -> Iterator[None]:
+        self.mat, vectors = mat, mat.createVecs()
+        self._x, self._y = vectors[::-1] if self.transposed else vectors
+        try:
+            yield
+        finally:
+            self.mat = None
+            for vector in vectors:
+                vector.destroy()
+
+    def apply(self, v: Vector) -> Vector:
+        return self._product(self.transposed, v, self._x, self._y)
+
+    def adjoint(self, v: Vector) -> Vector:
+        return self._product(not self.transposed, v.conj(), self._y, self._x).conj()
+
+    def _product(self, transposed: bool, v: Vector, x: Any, y: Any) -> Vector:
+        x.array[:] = v
+        (self.mat.multTranspose if transposed else self.mat.mult)(x, y)
+        return y.getArray(readonly=True).copy()
+
+    def has_adjoint(self) -> bool:
+        try:
+            self.adjoint(np.ones(self._y.getLocalSize()))
+        except (PETSc.Error, NotImplementedError):
+            return False
+        return True
+
+    def stamp(self) -> tuple[tuple[int, ...], bool]:
+        """What changes with this rank's entries, and whether they are finite.
+
+        A Mat's state misses some changes, which show in its product with a fixed random vector.
+        """
+        start, stop = self._x.getOwnershipRange()
+        image = self.apply(np.random.default_rng(start).uniform(-1, 1, stop - start))
+        return (self.mat.handle, self.mat.stateGet(), zlib.crc32(image.data)), bool(np.isfinite(image).all())
+
+    def vectors(self, space: Any) -> list[Vector] | None:
+        return vectors_of(space, self._x.getLocalSize())
+
+    def modes(self) -> list[Vector] | None:
+        return self.vectors(self.mat.getNearNullSpace())
+
+    def as_linear_map(self, diagonal: Vector | None = None) -> LinearMap:
+        """A copy, or if the Mat keeps no entries its products, with `diagonal` if it gives none."""
+        if has_entries(self.mat):
+            with by_rows(self.mat, self.transposed) as plain:
+                return from_petsc(plain, communicator_of(self.mat))
+        rows, columns = layouts_of(self.mat)[:: -1 if self.transposed else 1]
+        if rows != columns:
+            diagonal = None
+        else:
+            with suppress(PETSc.Error):
+                diagonal = self.mat.getDiagonal(self._y).getArray(readonly=True).copy()
+        return Operator(
+            self.apply, rows, columns, adjoint=self.adjoint, diagonal=diagonal, dtype=PETSc.ScalarType
+        )
