@@ -1,6 +1,7 @@
 """Arrays as the kernels want them: float64 or complex128, contiguous, with unsigned indices."""
 
 import math
+import threading
 from collections.abc import Callable
 from itertools import cycle
 from typing import Any
@@ -112,11 +113,11 @@ def pointers(lengths: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
-class ByParts:
+class ByParts(threading.local):
     """Apply a real, square linear map `f(x, out)` to a complex vector, one part at a time."""
 
     def __init__(self) -> None:
-        self._work = np.empty((2, 0))
+        self._work = np.empty((2, 0))  # one for each thread
 
     def __call__(self, f: Callable[[Vector, Vector], Any], x: Vector, y: Vector) -> None:
         if self._work.shape[1] != len(x):

@@ -1,5 +1,6 @@
 """Call a user's function from vector to vector, so that no fault in it can strand the other ranks."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,11 @@ from parcg.errors import InputError
 from parcg.parallel.team import Team
 
 
-class UserFunction:
+class UserFunction(threading.local):
     """y = function(x). An exception waits for the next sum over the ranks, and y is zero meanwhile.
 
     A function that belongs to a real matrix is given the parts of a complex x one after the other.
+    Each thread has its own copy of x.
     """
 
     def __init__(self, function: Callable[[Vector], Any], name: str, dtype: np.dtype, team: Team) -> None:
@@ -39,7 +41,7 @@ class UserFunction:
                     f"{self._name} returned complex values in a real problem: "
                     "give Operator dtype=complex, or make b complex"
                 )
-        except Exception as error:
+        except BaseException as error:
             self._team.defer(error)
             return 0.0
         return result

@@ -13,23 +13,28 @@ from mpi4py.run import set_abort_status
 
 from parcg.parallel.mpi import MPI
 
+PATIENT_SECONDS, BRIEF_SECONDS = 60.0, 10.0
+_abort_status = 0
+
 
 def common_error(comm: MPI.Intracomm, mine: BaseException | None) -> BaseException:
     """The exception that every rank is to raise, given that at least one has failed."""
     culprit = comm.allreduce(comm.size if mine is None else comm.rank, op=MPI.MIN)
     description = None if mine is None else _describe(mine)
-    lineage, message = common = comm.bcast(description, root=culprit)
+    lineage, message, code = common = comm.bcast(description, root=culprit)
     if comm.allreduce(description == common, op=MPI.LAND):
         assert mine is not None
         return mine
-    error = _rebuild(lineage, f"rank {culprit}: {message}")
+    exits = ("builtins", "SystemExit") in lineage
+    error = SystemExit(code) if exits else _rebuild(lineage, f"rank {culprit}: {message}")
     error.__cause__ = mine
     return error
 
 
-def _describe(error: BaseException) -> tuple[list[tuple[str, str]], str]:
+def _describe(error: BaseException) -> tuple[list[tuple[str, str]], str, int | str | None]:
     lineage = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
-    return lineage, str(error) or type(error).__name__
+    code = error.code if isinstance(error, SystemExit) else None
+    return lineage, str(error) or type(error).__name__, code if isinstance(code, int | None) else str(code)
 
 
 def _rebuild(lineage: list[tuple[str, str]], message: str) -> BaseException:
@@ -54,13 +59,23 @@ def abort(status: int) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
-def start_watchdog(error: BaseException) -> threading.Timer:
+def desertion(who: str) -> None:
+    """End the job, because the ranks that remain would wait for ever."""
+    if sys.exc_info()[1] is not None:  # MPI.Finalize() in a `finally` clause would hide the cause
+        traceback.print_exc()
+    sys.stderr.write(
+        f"parcg: {who} has left (it exited, finalised MPI or freed the communicator) while other ranks "
+        "are in a parcg call that needs it; ending the job\n"
+    )
+    abort(1)
+
+
+def start_watchdog(error: BaseException, seconds: float) -> threading.Timer:
     """End the job unless cancelled in time.
 
     The other ranks may be waiting for this one inside the user's own communication, where no
     agreement can reach them.
     """
-    seconds = 60.0
     with suppress(KeyError, ValueError):
         seconds = float(os.environ["PARCG_ABORT_SECONDS"])
 
@@ -91,3 +106,19 @@ def abort_on_uncaught_exceptions() -> None:
 
     if MPI.COMM_WORLD.size > 1:
         sys.excepthook = show_and_abort
+
+
+def aborts_at_exit() -> bool:
+    """Whether mpi4py has been told to end the job when this rank exits, as by `python -m mpi4py`."""
+    return bool(_abort_status)
+
+
+def _note_abort_status(status: int) -> None:
+    global _abort_status
+    _set_abort_status(status)
+    _abort_status = status
+
+
+# mpi4py has no call that reads the status back.
+_set_abort_status: Any = vars(MPI).get("_set_abort_status")
+vars(MPI)["_set_abort_status"] = _note_abort_status

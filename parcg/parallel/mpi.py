@@ -1,5 +1,7 @@
 """Load MPI, or say how to get one."""
 
+import threading
+
 try:
     from mpi4py import MPI
 except (ImportError, RuntimeError) as error:
@@ -9,7 +11,10 @@ except (ImportError, RuntimeError) as error:
         f"mpi4py said: {str(error).partition(chr(10))[0]}"
     ) from error
 
-__all__ = ["MPI", "library"]
+__all__ = ["LOCK", "MPI", "library"]
+
+LOCK = threading.RLock()
+"""Held by a thread while it makes or frees parcg's communicators."""
 
 
 def library() -> str:

@@ -1,6 +1,7 @@
 """The ranks of a communicator, working together: sums, small messages and agreed errors."""
 
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -11,13 +12,11 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import InputError, whole_number
-from parcg.parallel.failures import abort_on_uncaught_exceptions, common_error, start_watchdog
-from parcg.parallel.mpi import MPI
+from parcg.parallel import failures
+from parcg.parallel.farewell import FAILED, FIRST_VALUE, LEAVING, SIGNAL, SLOTS, Farewell
+from parcg.parallel.mpi import LOCK, MPI
 
 T = TypeVar("T")
-
-# Every short sum has one length: a slot for failures, one for a signal, and up to six values.
-_FAILED, _SIGNAL, _FIRST_VALUE, _SLOTS = 0, 1, 2, 8
 
 
 class Team:
@@ -28,10 +27,11 @@ class Team:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()
+        self._in_lockstep = False
         self.rank, self.size = comm.rank, comm.size
         self.reduction_seconds = 0.0
-        self._mine: Any = np.zeros(_SLOTS).data  # a memoryview is quicker to index than an array
-        self._totals: Any = np.zeros(_SLOTS).data
+        self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
+        self._totals: Any = np.zeros(SLOTS).data
         self._buffers = (self._mine, MPI.DOUBLE), (self._totals, MPI.DOUBLE)
         self._pair: Any = np.zeros(2).data
         self._pair_totals: Any = np.zeros(2).data
@@ -48,26 +48,37 @@ class Team:
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
             raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
-        team: Any = comm.Get_attr(_team_key())
-        if team is None:
-            abort_on_uncaught_exceptions()
+        with LOCK:
+            key = _team_key()
+            found: Any = comm.Get_attr(key)
+            if found is None:
+                failures.abort_on_uncaught_exceptions()
+            if found is None and comm.size == 1:
+                comm.Set_attr(key, found := _SerialTeam.made(comm))
+        if found is None:  # this waits for other ranks, so it must not hold up other threads
             team = Team(comm)
-            comm.Set_attr(_team_key(), team)
-        return team
+            comm.Set_attr(key, found := (team, Farewell(team.comm, lambda: team._in_lockstep).free))
+        return found[0]
 
     def sums(self, *values: float) -> list[float]:
-        """Up to six sums over the ranks, in one Allreduce that also carries deferred errors."""
+        """Up to six sums over the ranks, in one reduction that also carries deferred errors.
+
+        Every public call starts with one, which is where it learns that a rank has left.
+        """
         started = perf_counter()
-        mine, slot = self._mine, _FIRST_VALUE
+        mine, slot = self._mine, FIRST_VALUE
         for value in values:
             mine[slot] = value
             slot += 1
-        self.comm.Allreduce(*self._buffers)
+        if self._in_lockstep or self.size == 1:
+            self.comm.Allreduce(*self._buffers)
+        else:  # only this kind can meet a farewell
+            self.comm.Iallreduce(*self._buffers).Wait()
         totals = self._totals.tolist()
         self.reduction_seconds += perf_counter() - started
-        if totals[_FAILED]:
-            self._raise_everywhere()
-        return totals[_FIRST_VALUE:slot]
+        if totals[FAILED]:
+            self._raise_everywhere(totals[FAILED])
+        return totals[FIRST_VALUE:slot]
 
     def bare_sums(self, first: float, second: float = 0.0) -> list[float]:
         """Two sums that carry no error or signal, for where no code of the user's has run since a `sums`.
@@ -83,7 +94,8 @@ class Team:
     @contextmanager
     def sums_meanwhile(self, *values: float) -> Iterator[list[float]]:
         """`sums`, by an Iallreduce that runs beside the block. The list is filled when the block ends."""
-        mine, totals = np.array([*self._mine[:_FIRST_VALUE], *values]), np.empty(_FIRST_VALUE + len(values))
+        (mine, totals), end = np.zeros((2, SLOTS)), FIRST_VALUE + len(values)
+        mine[:end] = *self._mine[:FIRST_VALUE], *values
         sums: list[float] = []
         started = perf_counter()
         request = self.comm.Iallreduce(mine, totals)
@@ -94,19 +106,19 @@ class Team:
             started = perf_counter()
             request.Wait()
             self.reduction_seconds += perf_counter() - started
-        sums += totals[_FIRST_VALUE:].tolist()
+        sums += totals[FIRST_VALUE:end].tolist()
         self._hear(totals)
 
     def sum_integers(self, values: Vector) -> Vector:
         """The sum of an int64 array, in one Allreduce that also carries deferred errors."""
-        totals = self.sum_array(np.append(np.array(self._mine[:_FIRST_VALUE], np.int64), values))
+        totals = self.sum_array(np.append(np.array(self._mine[:FIRST_VALUE], np.int64), values))
         self._hear(totals)
-        return totals[_FIRST_VALUE:].reshape(values.shape)
+        return totals[FIRST_VALUE:].reshape(values.shape)
 
     def _hear(self, totals: Vector) -> None:
-        self._totals[_SIGNAL] = float(totals[_SIGNAL])
-        if totals[_FAILED]:
-            self._raise_everywhere()
+        self._totals[SIGNAL] = float(totals[SIGNAL])
+        if totals[FAILED]:
+            self._raise_everywhere(totals[FAILED])
 
     def sum_array(self, values: Vector) -> Vector:
         """The sum over the ranks of an array of any length and type."""
@@ -182,41 +194,69 @@ class Team:
         """`together`, where the caller makes the sum that ends it."""
         try:
             yield
-        except Exception as error:
+        except BaseException as error:
             self._note(error)
 
-    def defer(self, error: BaseException) -> None:
-        """Hold an error from the user's code until the next sum, when all ranks raise it."""
+    @contextmanager
+    def lockstep(self) -> Iterator[None]:
+        """Do work in which no rank can leave unnoticed, so that sums may use the quicker Allreduce.
+
+        An exception that escapes the block is raised on all ranks if all come to its end. If they are
+        waiting inside it instead, the job is ended. A block within another does nothing.
+        """
+        if self._in_lockstep:
+            yield
+            return
+        self.sums()
+        self._in_lockstep = True
+        try:
+            yield
+        except BaseException as error:
+            alike = isinstance(error, InputError) or hasattr(error, "result")
+            self.defer(error, failures.PATIENT_SECONDS if alike else failures.BRIEF_SECONDS)
+        finally:
+            self._in_lockstep = False
+        self.sums()
+
+    def defer(self, error: BaseException, seconds: float = failures.PATIENT_SECONDS) -> None:
+        """Hold an error from the user's code until the next sum, when all ranks raise it.
+
+        If that sum is not made within `seconds`, the job is ended.
+        """
         if getattr(error, "_agreed_by", None) == id(self):
             raise error
         self._note(error)
         if self.size > 1 and self._watchdog is None:
-            self._watchdog = start_watchdog(error)
+            self._watchdog = failures.start_watchdog(error, seconds)
 
     @contextmanager
     def users_code(self) -> Iterator[None]:
         """Defer what the block raises. Unlike in `together`, it may communicate."""
         try:
             yield
-        except Exception as error:
+        except BaseException as error:
             self.defer(error)
 
     def signal(self, value: float) -> None:
         """Set this rank's share of a number that travels with every sum from now on."""
-        self._mine[_SIGNAL] = value
+        self._mine[SIGNAL] = value
 
     @property
     def signalled(self) -> float:
         """The total of the ranks' signals at the last sum."""
-        return self._totals[_SIGNAL]
+        return self._totals[SIGNAL]
 
     def _note(self, error: BaseException) -> None:
+        if isinstance(error, GeneratorExit):  # garbage collection, which the ranks do not do together
+            raise error
         if self._deferred is None:
-            self._deferred, self._mine[_FAILED] = error, 1.0
+            self._deferred, self._mine[FAILED] = error, 1.0
 
-    def _raise_everywhere(self) -> None:
-        mine, self._deferred, self._mine[_FAILED] = self._deferred, None, 0.0
-        error = common_error(self.comm, mine)
+    def _raise_everywhere(self, failed: float) -> None:
+        if failed >= LEAVING:
+            failures.desertion("a rank")
+        mine, self._deferred, self._mine[FAILED] = self._deferred, None, 0.0
+        error = failures.common_error(self.comm, mine)
         if self._watchdog is not None:
             self._watchdog.cancel()
             self._watchdog = None
@@ -224,9 +264,42 @@ class Team:
         raise error
 
 
+class _SerialTeam(Team, threading.local):
+    """A team of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
+
+    def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_Owner]") -> None:
+        with LOCK:
+            super().__init__(comm)
+            self._owner = _Owner(self.comm)
+            owners.add(self._owner)
+
+    @classmethod
+    def made(cls, comm: MPI.Intracomm) -> tuple[Team, Callable[[], None]]:
+        """The team, and what frees every thread's duplicate."""
+        owners: weakref.WeakSet[_Owner] = weakref.WeakSet()
+
+        def free() -> None:
+            for owner in list(owners):
+                owner.free()
+
+        return cls(comm, owners), free
+
+
+class _Owner:
+    """Frees a thread's duplicate when the thread ends: MPICH has only 2,048 communicators."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.free = weakref.finalize(self, _free_serial, comm)
+        self.free.atexit = False
+
+
+def _free_serial(comm: MPI.Intracomm) -> None:
+    with LOCK:
+        if not MPI.Is_finalized():
+            comm.Free()
+
+
 @cache
 def _team_key() -> int:
-    def free(comm: MPI.Comm, key: int, team: Team) -> None:
-        team.comm.Free()
-
-    return MPI.Comm.Create_keyval(delete_fn=free)
+    """Under this key a communicator holds its team, and the function that frees the duplicate."""
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, found: found[1]())

@@ -2,20 +2,34 @@
 
 import os
 import sys
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
+# The limit is the whole process's: the first thread in sets it, and the last one out lifts it.
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Limit BLAS for the duration, unless the user has chosen a number of threads."""
-    if any(os.environ.get(name) for name in VARIABLES):
-        return nullcontext()
-    return _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+    global _users
+    with _lock:
+        if not _users and not any(os.environ.get(name) for name in VARIABLES):
+            _limit.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
 
 
 @lru_cache(maxsize=1)

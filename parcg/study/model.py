@@ -66,7 +66,8 @@ def measure_network(team: Team) -> Network:
         return seconds(lambda: team.comm.Sendrecv(out, other, recvbuf=back, source=other))
 
     rounds, network = math.ceil(math.log2(team.size)), None
-    a_round = seconds(team.sums) / rounds, seconds(lambda: team.bare_sums(0.0)) / rounds
+    with team.lockstep():  # as in a solve
+        a_round = seconds(team.sums) / rounds, seconds(lambda: team.bare_sums(0.0)) / rounds
     if team.rank in (0, team.size - 1):
         latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
         network = Network(latency, 2**20 / max(long - latency, 1e-9), *a_round)
