@@ -1,17 +1,23 @@
 """Files that the ranks share. One that they write appears whole or not at all."""
 
+import fcntl
 import os
 import secrets
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from parcg.arrays import Vector
 from parcg.errors import FileError, InputError
 from parcg.parallel.team import Team
+
+_PAGE_BYTES = 2**16  # a multiple of the page size on every common processor
+_Range = tuple[int, Vector]
+"""An offset in a file, and the bytes that belong there."""
 
 
 @contextmanager
@@ -63,25 +69,74 @@ def require_writable(path: str, team: Team) -> None:
     team.on_first(lambda: _create_beside(path).unlink())
 
 
-def write_in_order(path: str, team: Team, header: bytes, sections: Sequence[Any]) -> None:
-    """Write the header, and then for each section every rank's buffer in turn."""
-    buffers = [np.frombuffer(section, np.uint8) for section in sections]
-    offsets, end = [], len(header)
-    for buffer in buffers:
-        offsets.append(end + team.before(len(buffer)))
+def write_in_order(
+    path: str, team: Team, header: bytes, sections: Sequence[Any], check: Callable[[str], None] | None = None
+) -> None:
+    """Write the header, and then for each section every rank's buffer in turn.
+
+    All ranks call `check` with the name of the finished draft. If it raises, `path` stays as it was.
+    """
+    ranges, end = [(0, np.frombuffer(header if team.rank == 0 else b"", np.uint8))], len(header)
+    for section in sections:
+        buffer = np.frombuffer(section, np.uint8)
+        ranges.append((end + team.before(len(buffer)), buffer))
         end += team.total(len(buffer))
     draft = team.on_first(lambda: _create_beside(path))
     try:
-        with team.together(), file_errors(path), open(draft, "r+b") as file:
-            file.write(header if team.rank == 0 else b"")
-            for offset, buffer in zip(offsets, buffers, strict=True):
-                file.seek(offset)
-                file.write(buffer.data)
-            file.flush()
-            os.fsync(file.fileno())
+        # An NFS client may write back whole pages, stale bytes and all, unless the range is locked.
+        with team.together(), file_errors(path):
+            written = _write(draft, ranges, locking=True)
+        if team.any(not written):
+            _write_without_locks(draft, ranges, team, path)
+        if check is not None:
+            with team.together(), file_errors(path), open(draft, "rb") as file:
+                _drop_cache(file)
+            check(str(draft))
         with team.together(), file_errors(path):
             if team.rank == 0:
                 draft.replace(os.path.realpath(path))
     finally:
         if team.rank == 0:
             draft.unlink(missing_ok=True)
+
+
+def _write(draft: Path, ranges: list[_Range], locking: bool = False) -> bool:
+    """Write through to the disk, and close the file. False if a lock is refused."""
+    with open(draft, "r+b") as file:
+        _drop_cache(file)
+        for offset, buffer in ranges:
+            if not len(buffer):  # a lock of no length would reach to the end of the file
+                continue
+            if locking:
+                try:  # no two ranges overlap, so there is nothing to wait for; closing unlocks
+                    fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, len(buffer), offset)
+                except OSError:
+                    return False
+            file.seek(offset)
+            file.write(buffer.data)
+            file.flush()
+        os.fsync(file.fileno())
+    return True
+
+
+def _write_without_locks(draft: Path, ranges: list[_Range], team: Team, path: str) -> None:
+    """All ranks write their whole pages at once, and take turns at the pages that they share."""
+    pages, edges = [], []
+    for offset, buffer in ranges:
+        start = min(-offset % _PAGE_BYTES, len(buffer))
+        stop = len(buffer) - (len(buffer) - start) % _PAGE_BYTES
+        pages.append((offset + start, buffer[start:stop]))
+        edges += [(offset, buffer[:start]), (offset + stop, buffer[stop:])]
+    with team.together(), file_errors(path):
+        _write(draft, pages)
+    for turn in range(team.size):
+        with team.together(), file_errors(path):
+            if team.rank == turn:
+                _write(draft, edges)
+
+
+def _drop_cache(file: BinaryIO) -> None:
+    """So that what is read next is what the file server has."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

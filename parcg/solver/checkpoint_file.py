@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.errors import InputError
+from parcg.errors import FileError, InputError
 from parcg.parallel.files import file_errors, write_in_order
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import mixed
@@ -37,7 +37,16 @@ def save(
     }
     header = json.dumps(facts | contents).encode()
     preamble = _PREAMBLE.pack(_MAGIC, VERSION, len(header), zlib.crc32(header))
-    write_in_order(path, team, preamble + header, sections)
+
+    def read_back(draft: str) -> None:
+        try:
+            if (found := team.on_first(lambda: read_facts(draft))) is None:
+                raise refusal(draft, "has vanished")
+            read_arrays(draft, layout, found, keep=False)
+        except InputError as error:
+            raise FileError(f"{path}: cannot be written: the new file does not read back intact") from error
+
+    write_in_order(path, team, preamble + header, sections, read_back)
 
 
 def read_facts(path: str) -> dict[str, Any] | None:
@@ -63,20 +72,22 @@ def read_facts(path: str) -> dict[str, Any] | None:
     return facts
 
 
-def read_arrays(path: str, layout: Layout, facts: dict[str, Any]) -> tuple[dict[str, Vector], ...]:
-    """The tables, and this rank's entries of each vector."""
+def read_arrays(
+    path: str, layout: Layout, facts: dict[str, Any], keep: bool = True
+) -> tuple[dict[str, Vector], ...]:
+    """The tables, and this rank's entries of each vector. Without `keep`, those are only checked."""
     team, dtype, vectors = layout._team, np.dtype(facts["dtype"]), {}
     with team.together(), file_errors(path, "read"), open(path, "rb") as file:
         file.seek(facts["body"])
         tables = {name: np.fromfile(file, "<f8", count) for name, count in facts["tables"].items()}
         first = file.tell()
+        mine = [_checksum(np.concatenate(list(tables.values())), 0) * (team.rank == 0)]
         for k, name in enumerate(facts["vectors"]):
             file.seek(first + (k * layout.size + layout.start) * dtype.itemsize)
-            vectors[name] = np.fromfile(file, dtype, layout._count)
-        mine = [
-            _checksum(np.concatenate(list(tables.values())), 0) * (team.rank == 0),
-            *(_checksum(v, layout.start) for v in vectors.values()),
-        ]
+            vector = np.fromfile(file, dtype, layout._count)
+            mine.append(_checksum(vector, layout.start))
+            if keep:
+                vectors[name] = vector
     if team.sum_array(np.array(mine, np.uint64)).tolist() != facts["checksums"]:
         raise refusal(path, "is damaged: its numbers fail their checksum")
     return tables, vectors
