@@ -55,7 +55,11 @@ def parser() -> ArgumentParser:
 def _add_source(command: ArgumentParser) -> None:
     command.add_argument("source", metavar="SOURCE", help=_SOURCE)
     command.add_argument("--partition", choices=("rcm", "metis", "boxes"), help="renumber for smaller halos")
-    command.add_argument("--block-size", type=int, default=1, help="the unknowns a node in a file's matrix")
+    command.add_argument(
+        "--block-size",
+        type=int,
+        help="the unknowns a node in a file's matrix (default: 1, or what a PETSc file's .info says)",
+    )
     command.add_argument(
         "--scalar",
         choices=("float32", "float64", "complex64", "complex128"),

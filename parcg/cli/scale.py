@@ -36,6 +36,8 @@ def _study(arguments: Namespace) -> int:
     problem |= {
         name: getattr(arguments, name) for name in ("partition", "block_size", "scalar", "rtol", "maxiter")
     }
+    if arguments.block_size is None:
+        problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]
     # Repeats outermost, so that a slow spell of the machine falls on all alike.
     cases = product(
@@ -56,6 +58,14 @@ def _study(arguments: Namespace) -> int:
             print(f"submitted job {job} for {ranks} rank(s)", flush=True)
     print(f"for the table and the figures: parcg scale report {arguments.output}")
     return status
+
+
+def _default_block_size(source: str, folder: Path) -> int | None:
+    """None leaves it to a PETSc file's .info. It is part of each run's name, so a study keeps its own."""
+    for record in records.read_all(folder).values():
+        return None if record["run"]["problem"]["block_size"] is None else 1
+    names = (source, os.path.splitext(source)[0])  # the file may have been compressed
+    return None if any(os.path.isfile(f"{name}.info") for name in names) else 1
 
 
 def _launch(folder: Path, runs: list[Run], mpiexec: str | None, timeout: float) -> int:

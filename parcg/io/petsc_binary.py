@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector, as_array, pointers
 from parcg.errors import InputError
+from parcg.io import petsc_info
 from parcg.io.petsc_scalars import SCALARS, eight_byte_scalar
 from parcg.io.source import Source
 from parcg.matrix.assembly import move_rows, number_type
@@ -24,7 +25,6 @@ _CLASSES = range(1211211, 1211226)
 _MOST_OBJECTS = 1000
 _DENSE = -1  # in place of the number of entries: the values follow, row by row
 _SAMPLE = 2**12
-_NOTE = "# parcg: the scalars are float64"  # a comment, in the .info file that PETSc keeps options in
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,8 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
             f"bytes with {scalar or 'any'} scalars"
         )
     size, objects = max(walks.items(), key=lambda walk: len(walk[1]))
-    scalar = scalar or {4: "float32", 16: "complex128"}.get(size) or _eight_byte_scalar(source, objects)
+    scalar = scalar or {4: "float32", 16: "complex128"}.get(size)
+    scalar = scalar or ("float64" if petsc_info.says_float64(source) else _eight_byte_scalar(source, objects))
     if scalar is None:
         raise source.error(
             "the values could be float64 or complex64, and PETSc's header does not say: give "
@@ -100,12 +101,7 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
 def _eight_byte_scalar(source: Source, objects: list[_Object]) -> str | None:
     spots = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
     sample = b"".join(source.read(o.values + 8 * at, 8 * min(_SAMPLE, o.count - at)) for o, at in spots)
-    try:
-        with open(f"{source.path}.info", errors="replace") as info:
-            noted = _NOTE in info.read(2**16)
-    except OSError:
-        noted = False
-    return "float64" if noted else eight_byte_scalar(sample)
+    return eight_byte_scalar(sample)
 
 
 def _find(source: Source, scalar: Any, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
@@ -122,6 +118,8 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
     team = source.team
     matrix, integer, dtype = team.on_first(lambda: _find(source, scalar, 2))
     height, width = matrix.shape
+    if source.block_size is None:
+        source.block_size = team.on_first(lambda: petsc_info.block_size(source, height))
     rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.share(height)
     with team.together():
         dense = matrix.dense
@@ -161,26 +159,28 @@ def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
     with A.rows._team.together():
         local = A.to_local()
         sections = [np.diff(local.indptr).astype(integer), local.indices.astype(integer), _big(local.data)]
-    _write(path, A.rows, np.array([_MATRIX, *A.shape, A.nnz], integer), sections)
+    blocks = A.block_size, A.block_size if A.rows == A.columns else 1
+    _write(path, A.rows, np.array([_MATRIX, *A.shape, A.nnz], integer), sections, blocks)
 
 
 def write_vector(path: str, x: Vector, layout: Layout, wide: bool = False) -> None:
     integer = ">i8" if wide or layout.size >= 2**31 else ">i4"
-    _write(path, layout, np.array([_VECTOR, layout.size], integer), [_big(x)])
+    _write(path, layout, np.array([_VECTOR, layout.size], integer), [_big(x)], (1, 1))
 
 
 def _big(values: Vector) -> Vector:
     return values.astype(values.dtype.newbyteorder(">"))
 
 
-def _write(path: str, layout: Layout, header: Vector, sections: list[Vector]) -> None:
+def _write(
+    path: str, layout: Layout, header: Vector, sections: list[Vector], blocks: tuple[int, int]
+) -> None:
     write_in_order(path, layout._team, header.tobytes(), sections)
     written = Source(path, layout.comm)
 
-    def note_if_ambiguous() -> None:
+    def describe() -> None:
         objects = _walk(written, header.dtype, 8) if sections[-1].dtype.kind == "f" else None
-        if objects and _eight_byte_scalar(written, objects) != "float64":
-            with open(f"{path}.info", "a") as info:
-                print(f"\n{_NOTE}", file=info)
+        in_doubt = bool(objects and _eight_byte_scalar(written, objects) != "float64")
+        petsc_info.record(path, blocks, float64=in_doubt)
 
-    layout._team.on_first(note_if_ambiguous)
+    layout._team.on_first(describe)

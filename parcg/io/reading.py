@@ -12,21 +12,23 @@ from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
+from parcg.parallel.team import Team
 
 _FORMATS = (matrix_market, petsc_binary, npy, npz, harwell_boeing, column)
 
 
 def read_matrix(
-    path: Any, *, block_size: int = 1, scalar: str | None = None, comm: MPI.Intracomm | None = None
+    path: Any, *, block_size: int | None = None, scalar: str | None = None, comm: MPI.Intracomm | None = None
 ) -> Matrix:
     """Read Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary or SciPy's .npz.
 
     The file may be compressed, or be a SuiteSparse archive. The ranks get ranges of rows with equal
-    entries, in whole nodes of `block_size` rows. `scalar` names the type of a PETSc file's values, where
-    that cannot be told.
+    entries, in whole nodes of `block_size` rows: by default 1, or what a PETSc file's .info says. `scalar`
+    names the type of a PETSc file's values, where that cannot be told.
     """
     with _opened(path, scalar, comm, block_size) as (source, reader, options):
         local, rows = reader.read_matrix(source, **options)
+        block_size = source.block_size or 1
         local, rows = balance_entries(local, rows, block_size)
         try:
             return Matrix._of(local, rows, block_size)
@@ -50,14 +52,16 @@ def read_vector(
 
 @contextmanager
 def _opened(
-    path: Any, scalar: str | None, comm: MPI.Intracomm | None, block_size: int = 1
+    path: Any, scalar: str | None, comm: MPI.Intracomm | None, block_size: int | None = None
 ) -> Iterator[tuple[Source, Any, dict]]:
     try:
-        source = Source(path, comm, block_size)
-        reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
-        if reader is None:
-            raise source.error("this binary file is in no format that parcg reads")
-        yield source, reader, {"scalar": scalar} if reader is petsc_binary else {}
+        with Team.of(comm).lockstep():
+            source = Source(path, comm, block_size)
+            source.team.require_same(block_size=block_size)
+            reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
+            if reader is None:
+                raise source.error("this binary file is in no format that parcg reads")
+            yield source, reader, {"scalar": scalar} if reader is petsc_binary else {}
     except MemoryError as error:
         if not hasattr(error, "_agreed_by"):
             raise

@@ -22,11 +22,12 @@ _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and so
 class Source:
     """Every rank reads its share of a plain file. Rank 0 alone unpacks any other into its memory.
 
-    `head` is the start of the content, and is known to all ranks.
+    `head` is the start of the content, and is known to all ranks. `block_size` is the caller's; if that is
+    None, a reader may set it.
     """
 
-    def __init__(self, path: Any, comm: MPI.Intracomm | None, block_size: int = 1) -> None:
-        self.comm, self.team, self._block_size = comm, Team.of(comm), block_size
+    def __init__(self, path: Any, comm: MPI.Intracomm | None, block_size: int | None = None) -> None:
+        self.comm, self.team, self.block_size = comm, Team.of(comm), block_size
         self.path = checked_path(path, self.team)
         self._content: bytes | None = None
         self.head, self.size, self.plain = self.team.on_first(self._look)
@@ -82,7 +83,8 @@ class Source:
         """An even layout for the rows, if such a matrix can fit."""
         needed = _BYTES_A_ROW * max(height, width) + _BYTES_AN_ENTRY * entries
         require_memory(self.team, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
-        return Layout.even(height, block_size=self._block_size, comm=self.comm)
+        self.block_size = 1 if self.block_size is None else self.block_size
+        return Layout.even(height, block_size=self.block_size, comm=self.comm)
 
     def vector_layout(self, shape: tuple[int, ...], layout: Layout | None) -> Layout:
         """The layout for an array of this shape, if it is a vector of the right length."""

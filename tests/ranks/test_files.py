@@ -4,6 +4,7 @@ import gzip
 import os
 import resource
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -109,6 +110,52 @@ def test_npz(form, mpi_tmp_path):
     A = random_sparse(np.random.default_rng(1), 8, 6, complex)
     path = saved(mpi_tmp_path / "A.npz", lambda path: sp.save_npz(path, A.asformat(form)))
     assert_close(whole_matrix(parcg.read_matrix(path)), A, 0)
+
+
+def test_a_warning_made_an_error_on_the_rank_that_reads_is_raised_on_all(mpi_tmp_path):
+    text = "title\n 3 1 1 1\nRSA 2 2 4 0\n(3I1) (4I1) (4F3.0)\n135\n1212\n 2. 1. 1. 2.\n"
+    with warnings.catch_warnings(), refused("lists both triangles", UserWarning):
+        warnings.simplefilter("ignore" if RANK else "error")
+        parcg.read_matrix(saved(mpi_tmp_path / "A", text))
+
+
+@pytest.mark.parametrize(
+    ("info", "expected"),
+    [
+        ("-matload_block_size 3\n", 3),
+        ("-vecload_block_size 2\r\n-matload_block_size\t3,3\r\n-other 4", 3),
+        ("-matload_block_size 2\n-a 1 -matload_block_size 3,1 # -matload_block_size 4\n", 3),
+        ("-matload_block_size 3\n".encode("utf-16"), 3),
+        ("# -matload_block_size 3\n-b_matload_block_size 2\n", 1),
+        ("-matload_block_size 5\n", 1),
+        ("-matload_block_size 0\n-matload_block_size x\n", 1),
+    ],
+)
+def test_the_block_size_in_a_petsc_info_file(info, expected, mpi_tmp_path):
+    path = saved(mpi_tmp_path / "A", petsc_bytes(tridiagonal(12), None, ">i4", ">f8"))
+    saved(mpi_tmp_path / "A.info", info)
+    A = parcg.read_matrix(path)
+    assert A.block_size == expected and A.rows.start % expected == 0
+
+
+@pytest.mark.parametrize("info", ["A.info", "A.gz.info"])
+def test_an_info_file_beside_a_compressed_one_yields_to_the_caller(info, mpi_tmp_path):
+    path = saved(mpi_tmp_path / "A.gz", gzip.compress(petsc_bytes(tridiagonal(12), None, ">i4", ">f8")))
+    saved(mpi_tmp_path / info, "-matload_block_size 3\n")
+    assert [parcg.read_matrix(path, block_size=size).block_size for size in (None, 1)] == [3, 1]
+    with refused("block_size must be"):
+        parcg.read_matrix(path, block_size=0)
+
+
+def test_writing_records_the_block_size_and_leaves_no_stale_one(mpi_tmp_path):
+    path, info = (
+        mpi_tmp_path / "A.petsc",
+        saved(mpi_tmp_path / "A.petsc.info", "-mine 1 -matload_block_size 2"),
+    )
+    for width, size, option in ((12, 3, ["3"]), (7, 2, ["2,1"]), (12, 1, [])):
+        parcg.write_matrix(path, parcg.Matrix.from_global(tridiagonal(12)[:, :width], block_size=size))
+        assert info.read_text().split() == ["-mine", "1", *["-matload_block_size"] * len(option), *option]
+        assert parcg.read_matrix(path).block_size == size
 
 
 class Trap:
