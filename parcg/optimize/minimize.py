@@ -119,7 +119,7 @@ def minimize(
         counts = len(history) - 1, objective.evaluations
         return Minimum(point.x.copy(), point.f, point.g_norm, reason, *counts, np.array(history))
 
-    with one_blas_thread():
+    with one_blas_thread(), team.lockstep():
         point = objective.at(layout._vector(x, "x0", finite=True))
         history, tolerance = [point.f], max(rtol * point.g_norm, atol)
         points = _descend(objective, point, _METHODS[method], LINE_SEARCHES[line_search], memory, restart)

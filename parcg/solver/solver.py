@@ -58,27 +58,29 @@ class Solver:
         with signals.listening(keywords.get("checkpoint") is not None, hand_back=False):
             self._A = as_linear_map(A)
             self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
-            self._keywords = keywords = checked_keywords(self._team, keywords)
-            self._method, path = METHODS[keywords["method"]], keywords["checkpoint"]
-            self._options, vectors = checked_options(
-                keywords["method"], keywords["method_options"], self._A.columns
-            )
-            require_compatible(keywords, self._options)
-            self._path = None if path is None else checked_path(path, self._team)
-            self._checkpoint_is_spent, self._lock = False, threading.RLock()
-            self._working = working = Working(self._A, keywords["partition"], keywords["reproducible"])
-            self._vector_options = {name: list(map(working.inward, each)) for name, each in vectors.items()}
-            self._preconditioner = working.preconditioner(keywords["preconditioner"])
-            self._callback = working.callback(keywords["callback"])
-            self._given_nullspace = working.vectors(keywords["nullspace"], "nullspace")
-            self._inverse: Inverse = Inverse()
-            self._set_up(started)
+            with self._team.lockstep():
+                self._keywords = keywords = checked_keywords(self._team, keywords)
+                self._method, path = METHODS[keywords["method"]], keywords["checkpoint"]
+                self._options, vectors = checked_options(
+                    keywords["method"], keywords["method_options"], self._A.columns
+                )
+                require_compatible(keywords, self._options)
+                self._path = None if path is None else checked_path(path, self._team)
+                self._checkpoint_is_spent, self._lock = False, threading.RLock()
+                self._working = working = Working(self._A, keywords["partition"], keywords["reproducible"])
+                self._vector_options = {
+                    name: list(map(working.inward, each)) for name, each in vectors.items()
+                }
+                self._preconditioner = working.preconditioner(keywords["preconditioner"])
+                self._callback = working.callback(keywords["callback"])
+                self._given_nullspace = working.vectors(keywords["nullspace"], "nullspace")
+                self._inverse: Inverse = Inverse()
+                self._set_up(started)
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again."""
         started = perf_counter()
-        with self._lock, signals.listening(self._path is not None, hand_back=False):
-            self._team.sums()
+        with self._lock, signals.listening(self._path is not None, hand_back=False), self._team.lockstep():
             if isinstance(self._A, Matrix) and self._copied_from is not None:
                 self._A.update(self._copied_from)
             self._set_up(started)
@@ -120,7 +122,7 @@ class Solver:
         """Solve Ax = b from x0, by default from zero. `rtol`, `atol` and `maxiter` hold for this solve."""
         given = {"rtol": rtol, "atol": atol, "maxiter": maxiter}
         given = {name: value for name, value in given.items() if value is not None}
-        with self._lock, signals.listening(self._path is not None):
+        with self._lock, signals.listening(self._path is not None), self._team.lockstep():
             has_own, has_start, has_callback = self._team.sums(
                 bool(given), x0 is not None, self._callback is not None
             )

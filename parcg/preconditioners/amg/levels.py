@@ -90,9 +90,9 @@ class Direct:
     def __init__(self, A: Blocks, noise: Vector) -> None:
         n, m = A.height, A.values.shape[1]
         with A.columns._team.together():
-            dense = np.zeros((n, m, n, m), A.values.dtype)
-            dense[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
-            values, vectors = np.linalg.eigh(dense := dense.reshape(n * m, n * m))
+            blocks = np.zeros((n, m, n, m), A.values.dtype)
+            blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
+            values, vectors = np.linalg.eigh(dense := blocks.reshape(n * m, n * m))
             # A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is.
             null = abs(values) <= np.maximum(noise @ abs(vectors) ** 2, 1e-14)
             if null.any() or (values < 0).any():
