@@ -29,15 +29,21 @@ class Team:
         self.comm = comm.Dup()
         self._in_lockstep = False
         self.rank, self.size = comm.rank, comm.size
-        self.reduction_seconds = 0.0
+        self._seconds = [0.0]
         self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
-        self._buffers = (self._mine, MPI.DOUBLE), (self._totals, MPI.DOUBLE)
-        self._pair: Any = np.zeros(2).data
-        self._pair_totals: Any = np.zeros(2).data
-        self._pair_buffers = (
-            (self._pair, 1, MPI.C_DOUBLE_COMPLEX),
-            (self._pair_totals, 1, MPI.C_DOUBLE_COMPLEX),
+        pair, pair_totals = np.zeros(2).data, np.zeros(2).data
+        # What each kind of sum needs, in one attribute: those of a thread's own team are slow to look up.
+        self._for_sums: Any = (
+            self.comm,
+            self._seconds,
+            self.size == 1,
+            *((view, MPI.DOUBLE) for view in (self._mine, self._totals)),
+        )
+        self._for_pairs: Any = (
+            self.comm,
+            self._seconds,
+            *((view, 1, MPI.C_DOUBLE_COMPLEX) for view in (pair, pair_totals)),
         )
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
@@ -60,22 +66,28 @@ class Team:
             comm.Set_attr(key, found := (team, Farewell(team.comm, lambda: team._in_lockstep).free))
         return found[0]
 
+    @property
+    def reduction_seconds(self) -> float:
+        """The time spent on sums so far."""
+        return self._seconds[0]
+
     def sums(self, *values: float) -> list[float]:
         """Up to six sums over the ranks, in one reduction that also carries deferred errors.
 
         Every public call starts with one, which is where it learns that a rank has left.
         """
         started = perf_counter()
-        mine, slot = self._mine, FIRST_VALUE
+        comm, seconds, alone, sent, received = self._for_sums
+        mine, slot = sent[0], FIRST_VALUE
         for value in values:
             mine[slot] = value
             slot += 1
-        if self._in_lockstep or self.size == 1:
-            self.comm.Allreduce(*self._buffers)
+        if alone or self._in_lockstep:
+            comm.Allreduce(sent, received)
         else:  # only this kind can meet a farewell
-            self.comm.Iallreduce(*self._buffers).Wait()
-        totals = self._totals.tolist()
-        self.reduction_seconds += perf_counter() - started
+            comm.Iallreduce(sent, received).Wait()
+        totals = received[0].tolist()
+        seconds[0] += perf_counter() - started
         if totals[FAILED]:
             self._raise_everywhere(totals[FAILED])
         return totals[FIRST_VALUE:slot]
@@ -85,11 +97,12 @@ class Team:
 
         They travel as one complex number: on a few ranks, MPICH takes twice the latency for a longer list.
         """
-        started, pair = perf_counter(), self._pair
-        pair[0], pair[1] = first, second
-        self.comm.Allreduce(*self._pair_buffers)
-        self.reduction_seconds += perf_counter() - started
-        return self._pair_totals.tolist()
+        started = perf_counter()
+        comm, seconds, sent, received = self._for_pairs
+        sent[0][0], sent[0][1] = first, second
+        comm.Allreduce(sent, received)
+        seconds[0] += perf_counter() - started
+        return received[0].tolist()
 
     @contextmanager
     def sums_meanwhile(self, *values: float) -> Iterator[list[float]]:
@@ -99,13 +112,13 @@ class Team:
         sums: list[float] = []
         started = perf_counter()
         request = self.comm.Iallreduce(mine, totals)
-        self.reduction_seconds += perf_counter() - started
+        self._seconds[0] += perf_counter() - started
         try:
             yield sums
         finally:
             started = perf_counter()
             request.Wait()
-            self.reduction_seconds += perf_counter() - started
+            self._seconds[0] += perf_counter() - started
         sums += totals[FIRST_VALUE:end].tolist()
         self._hear(totals)
 
@@ -125,7 +138,7 @@ class Team:
         started = perf_counter()
         totals = np.empty_like(values)
         self.comm.Allreduce(values, totals)
-        self.reduction_seconds += perf_counter() - started
+        self._seconds[0] += perf_counter() - started
         return totals
 
     def max_array(self, values: Vector) -> Vector:
