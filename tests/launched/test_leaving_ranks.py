@@ -44,6 +44,30 @@ def test_an_exit_that_the_others_cannot_hear_ends_the_job():
     assert done.returncode != 0 and "SystemExit" in done.stderr and "have not answered" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("leave", "message"),
+    [
+        ("if last: sys.exit()", "has left"),
+        (
+            "signal.signal(signal.SIGALRM, lambda *_: sys.exit())\nsignal.setitimer(0, 0.2 * last)",
+            "not answered",
+        ),
+    ],
+    ids=["before", "midway"],
+)
+def test_a_rank_that_leaves_a_solve_ends_the_job(leave, message):
+    program = f"""
+import signal, numpy as np, parcg
+A = parcg.gallery.poisson2d(200)
+solver, b = parcg.Solver(A, method="steepest-descent", preconditioner=None, check=False), A.diagonal()
+solver.solve(b, maxiter=1)
+{leave}
+solver.solve(b)
+"""
+    done = job(program, seconds="0.5")
+    assert done.returncode != 0 and message in done.stderr
+
+
 def test_ranks_may_leave_while_others_work_on():
     program = """
 part = world.Split(last)

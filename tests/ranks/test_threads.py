@@ -103,3 +103,15 @@ def test_blas_stays_limited_until_the_last_of_overlapping_solves_ends(monkeypatc
             first.__exit__(None, None, None)
             assert counts() == {1}
         assert 2 in before and counts() == before
+
+
+@pytest.mark.parametrize("shared", ["matrix", "solver"])
+def test_threads_that_share_a_matrix_or_a_solver(shared):
+    D = parcg.gallery.diffusion2d(30, comm=MPI.COMM_SELF)
+    solver = parcg.Solver(D, preconditioner="amg")
+
+    def solve(k):
+        b = np.random.default_rng(k).random(900) * 10.0 ** (k % 5)
+        return (solver.solve(b) if shared == "solver" else parcg.solve(D, b)).x
+
+    assert np.array_equal(on_threads(solve, 40), [solve(k) for k in range(40)])
