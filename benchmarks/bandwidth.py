@@ -33,10 +33,10 @@ def triad_rate(arrays: np.ndarray) -> float:
 
 def bytes_an_iteration(A: Any, solver: Any) -> int:
     """Each array once for each sweep that reads it, and once more if that sweep writes it."""
-    share, inverse = A._action, solver._inverse
-    vector = share.diagonal.nbytes
+    par, inverse = A.operator, solver._preconditioner
+    vector = par.diagonal.nbytes
     # The product reads the diagonal, and reads and writes x, p and z.
-    moved = sum(a.nbytes for a in (*share.block.triangle.arrays, *share.coupling)) + 7 * vector
+    moved = sum(a.nbytes for a in (*par.diagonal_block.triangle.arrays, *par.offdiagonal_block)) + 7 * vector
     if hasattr(inverse, "divisors"):  # Jacobi reads the diagonal, and reads and writes r and z
         return int(COMM.allreduce(moved + 5 * vector))
     # Both of IC's solves read a factor and the scale, and read and write z; the first also r.

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from parcg.petsc.library import PETSc
 from parcg.petsc.peer import matching_options
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 
 Builder = Callable[[], tuple[Any, float]]
 """Makes a Mat, and returns it with the seconds that PETSc is charged."""
@@ -37,7 +37,7 @@ def has_hypre() -> bool:
 def options(name: str, method: str, preconditioner: str) -> dict[str, Any]:
     if name in MULTIGRIDS:
         return matching_options(method, None) | MULTIGRIDS[name]
-    return matching_options(method, RECIPES[preconditioner]())
+    return matching_options(method, PRECONDITIONERS[preconditioner]())
 
 
 def formats(preconditioner: str, block_size: int) -> list[str]:

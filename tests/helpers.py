@@ -148,8 +148,8 @@ def _counted(name):
     return call
 
 
-for _name in ("Allreduce", "Iallreduce", "allreduce", "allgather", "bcast", "Bcast", "Alltoall", "Barrier"):
-    setattr(CountingComm, _name, _counted(_name))
+for name in ("Allreduce", "Iallreduce", "allreduce", "allgather", "bcast", "Bcast", "Alltoall", "Barrier"):
+    setattr(CountingComm, name, _counted(name))
 
 
 def collectives_per_iteration(A, **keywords):

@@ -7,22 +7,22 @@ from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.table import table
 from parcg.errors import InputError
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 from parcg.solver.keywords import iteration_limit
 from parcg.solver.solver import Solver
 
 
 def run(arguments: Namespace) -> int:
-    team, keywords = Team.of(None), solver_keywords(arguments)
+    mpi, keywords = Communicator.of(None), solver_keywords(arguments)
     if arguments.partition:
         raise InputError("compare runs both solvers on the matrix as it is split, so it takes no --partition")
-    with team.together():
+    with mpi.together():
         from parcg.petsc.peer import matching_options, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
     brief: dict[str, Any] = keywords | {"maxiter": 2}
     warm_up = Solver(A, **brief)  # so that neither time includes compilation
-    options, mat = matching_options(keywords["method"], warm_up._recipe), A.to_petsc()
+    options, mat = matching_options(keywords["method"], warm_up._choice), A.to_petsc()
     warm_up.solve(b, x0)
     del warm_up
     solver = Solver(A, **keywords)
@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
             "reason": theirs.reason,
             "iterations": theirs.iterations,
             "relative_residual": residual_norm / (b_norm or 1.0),
-            "timings": {"setup": team.max(theirs.setup_seconds), "solve": team.max(theirs.solve_seconds)},
+            "timings": {"setup": mpi.max(theirs.setup_seconds), "solve": mpi.max(theirs.solve_seconds)},
             "options": options,
         },
     }

@@ -10,21 +10,21 @@ from typing import Any
 
 from parcg import __version__
 from parcg.cli import BAD_INPUT, display, launcher
-from parcg.gallery.rehearsal import rehearse
-from parcg.kernels.cache import cache_folder
+from parcg.cli.warm_up import warm_up
+from parcg.kernels.compiling.cache import cache_folder
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI, library
-from parcg.parallel.team import Team
 from parcg.solver.threads import VARIABLES
 from parcg.study.records import package_versions
 
 
 def run(arguments: Namespace) -> int:
-    team, started = Team.of(None), perf_counter()
-    team.on_first(rehearse)
+    mpi, started = Communicator.of(None), perf_counter()
+    mpi.on_first(warm_up)
     seconds = perf_counter() - started
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    places = team.each((MPI.Get_processor_name(), tuple(cores)))
-    mpiexec, verdict = team.on_first(_try_launcher)
+    places = mpi.allgather((MPI.Get_processor_name(), tuple(cores)))
+    mpiexec, verdict = mpi.on_first(_try_launcher)
     record: dict[str, Any] = {
         "parcg": __version__,
         "python": sys.version.split()[0],
@@ -32,9 +32,9 @@ def run(arguments: Namespace) -> int:
         "mpi": library(),
         "launcher": mpiexec,
         "launcher_check": verdict,
-        "ranks": team.size,
+        "ranks": mpi.size,
         "nodes": len({node for node, _ in places}),
-        "bound": len(set(places)) == team.size > 1,
+        "bound": len(set(places)) == mpi.size > 1,
         "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
         "cache": str(folder) if (folder := cache_folder()) else None,
         "compile_seconds": seconds,
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> int:
         f"  packages  {', '.join(f'{name} {version}' for name, version in record['packages'].items())}",
         f"  MPI       {record['mpi']}",
         f"  launcher  {mpiexec or 'no mpiexec on PATH'}: {verdict}",
-        f"  ranks     {team.size} on {record['nodes']} node(s){f', {binding}' * (team.size > 1)}",
+        f"  ranks     {mpi.size} on {record['nodes']} node(s){f', {binding}' * (mpi.size > 1)}",
         f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread a rank'}",
         f"  cache     {record['cache'] or 'none can be written: set NUMBA_CACHE_DIR, or each job compiles'}",
         f"  kernels   ready after {seconds:.1f} s",

@@ -12,15 +12,15 @@ from parcg.solver.checks import diagonal_signs, suggested_method
 
 def run(arguments: Namespace) -> int:
     A = load_matrix(arguments)
-    share, square = A._action, A.rows == A.columns
-    mine = (Partition(share, arguments.partition).renumbered(share) if arguments.partition else share).load()
-    everyone = A.rows._team.each(mine)
+    par, square = A.operator, A.rows == A.columns
+    mine = (Partition(par, arguments.partition).renumbered(par) if arguments.partition else par).load()
+    everyone = A.rows.mpi.allgather(mine)
     spread = {name: _spread([rank[name] for rank in everyone]) for name in mine}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
-    signs, (method, why) = diagonal_signs(share) if square else None, suggested_method(share)
-    symmetric = square and share.asymmetry is None
+    signs, (method, why) = diagonal_signs(par) if square else None, suggested_method(par)
+    symmetric = square and par.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
-    symmetry = kind if symmetric else f"not {kind}: {share.asymmetry}" if square else "not square"
+    symmetry = kind if symmetric else f"not {kind}: {par.asymmetry}" if square else "not square"
     record = display.matrix_record(arguments.source, A) | {
         "dtype": str(A.dtype),
         "symmetric": symmetric,

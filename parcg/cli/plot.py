@@ -26,10 +26,10 @@ def plot_convergence(path: str, title: str, result: Result, b_norm: float, toler
         axes.set_yscale("log")
     axes.plot(result.history / scale, label="residual, from the recurrence")
     axes.plot(result.iterations, result.relative_residual, "o", color="C0", label="residual, recomputed")
-    if result._coefficients is not None and result.condition is not None:
-        first, errors = result._coefficients.first, result._coefficients.errors()
+    if result.coefficients is not None and result.condition is not None:
+        first, errors = result.coefficients.first, result.coefficients.errors()
         axes.plot(first + np.arange(len(errors)), errors, color="C1", label="A-norm error, estimated")
-        root, steps = np.sqrt(min(result.condition, 1e32)), np.arange(len(result._coefficients.steps) + 1)
+        root, steps = np.sqrt(min(result.condition, 1e32)), np.arange(len(result.coefficients.steps) + 1)
         bound = 2 * (errors[0] if len(errors) else 1) * ((root - 1) / (root + 1)) ** steps
         label = f"Chebyshev bound on the error, condition {result.condition:.3g}"
         axes.plot(first + steps, bound, "--", color="C1", label=label)

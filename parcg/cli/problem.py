@@ -14,8 +14,8 @@ from parcg.errors import InputError
 from parcg.io import read_matrix, read_vector
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.ordered import reproducible
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
-from parcg.parallel.team import Team
 from parcg.solver import spelling
 from parcg.study.plan import split_source
 
@@ -32,7 +32,7 @@ class Problem:
 
 def load_matrix(arguments: Namespace) -> Matrix:
     source: str = arguments.source
-    if Team.of(None).on_first(lambda: os.path.lexists(source)):
+    if Communicator.of(None).on_first(lambda: os.path.lexists(source)):
         return read_matrix(source, block_size=arguments.block_size, scalar=arguments.scalar)
     return model_problem(source)
 
@@ -58,20 +58,20 @@ def load_problem(arguments: Namespace) -> Problem:
     if arguments.near_nullspace:
         A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
     if arguments.rhs is None:
-        solution = np.ones(A.columns._count)
-        b = np.empty(A.rows._count, A.dtype)
-        (reproducible(A._action) if arguments.reproducible else A._action).multiply(
+        solution = np.ones(A.columns.count)
+        b = np.empty(A.rows.count, A.dtype)
+        (reproducible(A.operator) if arguments.reproducible else A.operator).multiply(
             solution.astype(A.dtype), b, exactly=True
         )
     elif arguments.rhs == "random":
         b = random_vector(A.rows)
     elif arguments.rhs == "ones":
-        b = np.ones(A.rows._count)
+        b = np.ones(A.rows.count)
     else:
         b = read_vector(arguments.rhs, A.rows, scalar=arguments.scalar)
     if arguments.x0 is not None:
         x0 = read_vector(arguments.x0, A.columns, scalar=arguments.scalar)
-    return Problem(A, b, x0, solution, A.rows._team.max(perf_counter() - started))
+    return Problem(A, b, x0, solution, A.rows.mpi.max(perf_counter() - started))
 
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from parcg.cli import display
 from parcg.cli.problem import load_matrix, model_problem
 from parcg.cli.table import table
 from parcg.errors import InputError, real_number
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 from parcg.study import loads
 from parcg.study.model import FORMS, Computing, Network, measure_network, predict
 from parcg.study.plan import split_source
@@ -17,8 +17,8 @@ _RANKS = [1, 2, 4, 8, 16, 64, 256, 1024, 4096, 16_384, 65_536, 100_000]
 
 
 def run(arguments: Namespace) -> int:
-    team = Team.of(None)
-    network, origin = _network(arguments, team)
+    mpi = Communicator.of(None)
+    network, origin = _network(arguments, mpi)
     name, sides, _ = split_source(arguments.source)
     if arguments.partition == "boxes":
         if not sides:
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> int:
         if A.rows != A.columns:
             raise InputError("the prediction is for CG, which needs a square matrix")
         nodes, load_of = A.shape[0] // A.block_size, loads.of_matrix(A, arguments.partition)
-    with team.together():  # all ranks at once, so that they compete for memory as they will in a job
+    with mpi.together():  # all ranks at once, so that they compete for memory as they will in a job
         computing = Computing(A, arguments.preconditioner)
 
     def predictions() -> list[dict[str, Any]]:
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> int:
             rows.append({"ranks": ranks, "halo": load.halo, "neighbours": load.neighbours, "seconds": times})
         return rows
 
-    rows = team.on_first(predictions)
+    rows = mpi.on_first(predictions)
     # Scaling has stopped where more ranks give less than half of the speed-up that they could.
     steps = zip(rows, rows[1:], strict=False)
     stop = next(
@@ -79,7 +79,7 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _network(arguments: Namespace, team: Team) -> tuple[Network, str]:
+def _network(arguments: Namespace, mpi: Communicator) -> tuple[Network, str]:
     given = {
         name: getattr(arguments, name)
         for name in ("latency", "bandwidth")
@@ -91,8 +91,6 @@ def _network(arguments: Namespace, team: Team) -> tuple[Network, str]:
         given["reduction_latency"] = given["pair_latency"] = given["latency"]
     if len(given) == len(Network._fields):
         return Network(**given), "given"
-    if team.size == 1:
+    if mpi.size == 1:
         raise InputError("give --latency and --bandwidth, or launch this on 2 ranks to measure them")
-    return measure_network(team)._replace(
-        **given
-    ), f"{named} given" if given else "measured between two ranks"
+    return measure_network(mpi)._replace(**given), f"{named} given" if given else "measured between two ranks"

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from parcg.cli.problem import load_problem, solver_keywords
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import library
-from parcg.parallel.team import Team
 from parcg.study import records
 from parcg.study.measure import measure_parcg, measure_petsc, placement
 from parcg.study.plan import Run
 
 
 def run(arguments: Namespace) -> int:
-    specification, team = json.loads(arguments.specification), Team.of(None)
+    specification, mpi = json.loads(arguments.specification), Communicator.of(None)
     job = Run(**specification["run"])
     fixed: dict[str, Any] = {
         "rhs": "random",
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> int:
     )
     problem, measure = load_problem(given), measure_parcg if job.solver == "parcg" else measure_petsc
     result = measure(problem.A, problem.b, solver_keywords(given))
-    contents = {"mpi": library(), **placement(team), "result": result}
+    contents = {"mpi": library(), **placement(mpi), "result": result}
     status = "converged" if result["converged"] else "not converged"
-    team.on_first(lambda: records.write(Path(specification["folder"]), job, status, **contents))
+    mpi.on_first(lambda: records.write(Path(specification["folder"]), job, status, **contents))
     return 0

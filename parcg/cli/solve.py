@@ -8,17 +8,17 @@ from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.progress import progress
 from parcg.io.reading import read_vector
 from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
-from parcg.kernels import cache
+from parcg.kernels.compiling import cache
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import require_writable
-from parcg.parallel.team import Team
 from parcg.reason import Reason
 from parcg.solver.solver import solve
 
 
 def run(arguments: Namespace) -> int:
-    team, keywords = Team.of(None), solver_keywords(arguments)
-    _check_outputs(arguments, team)
-    if team.rank == 0 and arguments.progress != "none" and cache.is_empty():
+    mpi, keywords = Communicator.of(None), solver_keywords(arguments)
+    _check_outputs(arguments, mpi)
+    if mpi.rank == 0 and arguments.progress != "none" and cache.is_empty():
         print("compiling kernels first, which takes up to half a minute", file=sys.stderr, flush=True)
     problem = load_problem(arguments)
     A, b_norm = problem.A, problem.A.rows.norm(problem.b)
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> int:
     elif arguments.nullspace:
         keywords["nullspace"] = [read_vector(path, A.columns) for path in arguments.nullspace]
     tolerance = max(arguments.rtol * b_norm, arguments.atol)
-    with progress(arguments.progress if team.rank == 0 else "none", b_norm, tolerance) as callback:
+    with progress(arguments.progress if mpi.rank == 0 else "none", b_norm, tolerance) as callback:
         result = solve(A, problem.b, problem.x0, callback=callback, **keywords)
 
     record = display.matrix_record(arguments.source, A) | display.result_record(result)
@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
     lines = [display.matrix_line(arguments.source, A), str(result)]
     parts = ("product", "halo", "preconditioner", "reductions")
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in parts)}")
-    if team.any(cache.compiled_here):
+    if mpi.any(cache.compiled_here):
         lines.append("  note      these times include compiling kernels, which later runs will find ready")
     if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5
@@ -50,8 +50,8 @@ def run(arguments: Namespace) -> int:
         write_vector(arguments.output, result.x, A.columns)
         lines.append(f"  wrote     {arguments.output}")
     if arguments.plot:
-        with team.together():
-            if team.rank == 0:
+        with mpi.together():
+            if mpi.rank == 0:
                 from parcg.cli.plot import plot_convergence
 
                 plot_convergence(
@@ -62,17 +62,17 @@ def run(arguments: Namespace) -> int:
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
-def _check_outputs(arguments: Namespace, team: Team) -> None:
+def _check_outputs(arguments: Namespace, mpi: Communicator) -> None:
     """Refuse now what would otherwise fail after the solve."""
     if arguments.output:
         writer_for(arguments.output, None, VECTOR_WRITERS)
-        require_writable(arguments.output, team)
+        require_writable(arguments.output, mpi)
     if arguments.checkpoint:
-        require_writable(arguments.checkpoint, team)
+        require_writable(arguments.checkpoint, mpi)
     if arguments.plot:
-        with team.together():
-            if team.rank == 0:
+        with mpi.together():
+            if mpi.rank == 0:
                 from parcg.cli.plot import require_known_format
 
                 require_known_format(arguments.plot)
-        require_writable(arguments.plot, team)
+        require_writable(arguments.plot, mpi)

@@ -56,10 +56,10 @@ def star(dimensions: int) -> Indices:
 
 
 def _diffusion(grid: Grid, contrast: float, anisotropy: float, seed: int) -> Matrix:
-    with grid.team.together():
+    with grid.mpi.together():
         contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
         anisotropy = real_number(anisotropy, "anisotropy", 1e-300)
-    grid.team.require_same(contrast=contrast, anisotropy=anisotropy, seed=seed)
+    grid.mpi.require_same(contrast=contrast, anisotropy=anisotropy, seed=seed)
     centre = len(grid.sides)
 
     def stencil(at: Indices) -> Vector:

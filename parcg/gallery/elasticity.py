@@ -32,13 +32,13 @@ def elasticity3d(
     modulus is log-uniform from 1 to `contrast`. The rigid-body modes come with it, as `near_nullspace`.
     """
     grid = Grid(n, 3, comm, unknowns=3)
-    with grid.team.together():
+    with grid.mpi.together():
         contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
         if real_number(poisson_ratio, "poisson_ratio") >= 0.5:
             raise InputError(f"poisson_ratio must be below 0.5, not {poisson_ratio}")
         if min(grid.sides[:2]) < 2:
             raise InputError("elasticity3d needs at least 2 nodes along each of the first two axes")
-    grid.team.require_same(poisson_ratio=poisson_ratio, contrast=contrast, seed=seed)
+    grid.mpi.require_same(poisson_ratio=poisson_ratio, contrast=contrast, seed=seed)
     cube = _cube_stiffness(poisson_ratio)
     lowest, highest = np.array([[0], [0], [-1]]), np.array(grid.sides)[:, None] - 2
 

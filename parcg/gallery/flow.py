@@ -21,7 +21,7 @@ def convection2d(n: Any, *, peclet: float = 100.0, comm: MPI.Intracomm | None = 
     The wind w = (1 − 2y, 2x − 1) turns about the centre, and u = 0 around the square.
     """
     grid = Grid(n, 2, comm)
-    grid.team.require_same(peclet=peclet)
+    grid.mpi.require_same(peclet=peclet)
     peclet, spacing = real_number(peclet, "peclet"), 1 / (np.array(grid.sides)[:, None] + 1)
 
     def stencil(at: Indices) -> Vector:

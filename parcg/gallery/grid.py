@@ -10,10 +10,10 @@ from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, whole_number
 from parcg.matrix.assembly import number_type
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 _ENTRIES_AT_ONCE = 2**18
 
@@ -26,13 +26,13 @@ class Grid:
     """A box of points, numbered with the first axis running fastest, and split evenly in that order."""
 
     def __init__(self, n: Any, dimensions: int, comm: MPI.Intracomm | None, unknowns: int = 1) -> None:
-        self.team, self.unknowns = Team.of(comm), unknowns
-        with self.team.together():
+        self.mpi, self.unknowns = Communicator.of(comm), unknowns
+        with self.mpi.together():
             sides = tuple(n) if np.iterable(n) else (n,) * dimensions
             if len(sides) != dimensions:
                 raise InputError(f"n must be one number of points, or {dimensions} of them, not {n!r}")
             self.sides = tuple(whole_number(side, "n", 1) for side in sides)
-        self.team.require_same(n=self.sides)
+        self.mpi.require_same(n=self.sides)
         points = int(np.prod(self.sides, dtype=object))
         self.rows = Layout.even(unknowns * points, block_size=unknowns, comm=comm)
 
@@ -51,12 +51,12 @@ class Grid:
         """The matrix that couples each point to those at `offsets`, shape (dimensions, neighbours)."""
         rows, unknowns = self.rows, self.unknowns
         per_row = offsets.shape[1] * unknowns
-        require_memory(rows._team, 20 * per_row * rows.size, f"a grid of {rows.size:,} unknowns")
-        with self.team.together():
-            room = per_row * rows._count
+        require_memory(rows.mpi, 20 * per_row * rows.size, f"a grid of {rows.size:,} unknowns")
+        with self.mpi.together():
+            room = per_row * rows.count
             numbers = number_type(rows.size, room)
             indptr, indices, data = (
-                np.zeros(rows._count + 1, numbers),
+                np.zeros(rows.count + 1, numbers),
                 np.empty(room, numbers),
                 np.empty(room),
             )
@@ -75,7 +75,7 @@ class Grid:
                 indices[start : indptr[row]] = columns[inside]
                 data[start : indptr[row]] = values.reshape(-1, per_row)[inside]
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
-            local = sp.csr_array(arrays, shape=(rows._count, rows.size))
+            local = sp.csr_array(arrays, shape=(rows.count, rows.size))
         A = Matrix._of(local, rows, unknowns)
-        A._action.grid = self.sides
+        A.operator.grid = self.sides
         return A

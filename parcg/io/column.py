@@ -38,9 +38,9 @@ def read_matrix(source: Source) -> None:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    with source.team.together():
-        whole = _Column(source).values() if source.team.rank == 0 else np.empty(0)
-    return source.vector_layout(source.team.broadcast(whole.shape), layout).scatter(whole)
+    with source.mpi.together():
+        whole = _Column(source).values() if source.mpi.rank == 0 else np.empty(0)
+    return source.vector_layout(source.mpi.broadcast(whole.shape), layout).scatter(whole)
 
 
 class _Column:

@@ -31,20 +31,20 @@ def recognises(head: bytes) -> bool:
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    team = source.team
-    with team.together():
-        file = _File(source) if team.rank == 0 else None
+    mpi = source.mpi
+    with mpi.together():
+        file = _File(source) if mpi.rank == 0 else None
         i, j, values = file.entries() if file else (np.empty(0, int), np.empty(0, int), np.empty(0))
-    shape, count, symmetry = team.broadcast(file and (file.shape, file.count, file.symmetry))
+    shape, count, symmetry = mpi.broadcast(file and (file.shape, file.count, file.symmetry))
     rows = source.matrix_rows(shape[0], shape[1], count)
     return completed(source, rows, shape[1], symmetry, i, j, values), rows
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    team = source.team
-    with team.together():
-        whole = _File(source).right_hand_side() if team.rank == 0 else np.empty(0)
-    return source.vector_layout(team.broadcast(whole.shape), layout).scatter(whole)
+    mpi = source.mpi
+    with mpi.together():
+        whole = _File(source).right_hand_side() if mpi.rank == 0 else np.empty(0)
+    return source.vector_layout(mpi.broadcast(whole.shape), layout).scatter(whole)
 
 
 class _File:

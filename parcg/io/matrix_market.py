@@ -38,7 +38,7 @@ def recognises(head: bytes) -> bool:
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    header = source.team.on_first(lambda: _read_header(source))
+    header = source.mpi.on_first(lambda: _read_header(source))
     height, width = (*header.shape, 1)[:2]
     rows = source.matrix_rows(height, width, min(header.entries, source.size // 4))
     i, j, values = _read_entries(source, header)
@@ -48,11 +48,11 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    header = source.team.on_first(lambda: _read_header(source))
+    header = source.mpi.on_first(lambda: _read_header(source))
     layout = source.vector_layout(header.shape, layout)
     i, j, values = _read_entries(source, header)
     i, _, values = to_owners(layout, 1, i + j, np.zeros_like(i), values)  # a column or a row
-    vector = np.zeros(layout._count, values.dtype)
+    vector = np.zeros(layout.count, values.dtype)
     if header.dense:
         vector[i] = values
     else:
@@ -106,16 +106,16 @@ def _read_header(source: Source) -> _Header:
 
 
 def _read_entries(source: Source, header: _Header) -> Triplets:
-    team, promised = source.team, header.entries
+    mpi, promised = source.mpi, header.entries
 
     def read(most: int) -> tuple[Indices, Vector]:
         limits = () if header.dense else header.shape
         return read_lines(source, header.body, limits, header.decimals, most, promised)
 
-    with team.together():
+    with mpi.together():
         indices, decimals = read(promised)
-    before, found = team.before(len(decimals)), team.total(len(decimals))
-    with team.together():
+    before, found = mpi.before(len(decimals)), mpi.total(len(decimals))
+    with mpi.together():
         if before <= promised < before + len(decimals):
             read(promised - before)  # stops at the first line too many, and names it
         if found < promised:
@@ -142,18 +142,18 @@ def _array_places(header: _Header, k: Indices) -> tuple[Indices, Indices]:
 
 
 def write_matrix(path: str, A: Matrix) -> None:
-    team = A.rows._team
-    with team.together():
+    mpi = A.rows.mpi
+    with mpi.together():
         local = A.to_local().tocoo()
         rows = local.row.astype(np.int64) + A.rows.start
         lines = _format(sp.coo_array((local.data, (rows, local.col)), shape=A.shape), local.nnz)
-    write_in_order(path, team, _banner("coordinate", A.dtype, *A.shape, A.nnz), [lines])
+    write_in_order(path, mpi, _banner("coordinate", A.dtype, *A.shape, A.nnz), [lines])
 
 
 def write_vector(path: str, x: Vector, layout: Layout) -> None:
-    with layout._team.together():
+    with layout.mpi.together():
         lines = _format(x[:, None], len(x))
-    write_in_order(path, layout._team, _banner("array", x.dtype, layout.size, 1), [lines])
+    write_in_order(path, layout.mpi, _banner("array", x.dtype, layout.size, 1), [lines])
 
 
 def _banner(storage: str, dtype: np.dtype, *sizes: int) -> bytes:

@@ -21,12 +21,12 @@ def read_matrix(source: Source) -> None:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    shape, dtype, offset = source.team.on_first(lambda: _read_header(source))
+    shape, dtype, offset = source.mpi.on_first(lambda: _read_header(source))
     layout = source.vector_layout(shape, layout)
     start, stop = source.share(layout.size)
-    with source.team.together():
+    with source.mpi.together():
         entries = as_array(source.array(offset, dtype, start, stop), source.path)
-    return layout._take(entries, start)
+    return layout.redistribute(entries, start)
 
 
 def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int]:
@@ -53,4 +53,4 @@ def write_vector(path: str, x: Vector, layout: Layout) -> None:
     header = io.BytesIO()
     description = {"descr": x.dtype.str, "fortran_order": False, "shape": (layout.size,)}
     npy_format.write_array_header_1_0(header, description)
-    write_in_order(path, layout._team, header.getvalue(), [x])
+    write_in_order(path, layout.mpi, header.getvalue(), [x])

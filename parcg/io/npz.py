@@ -20,10 +20,10 @@ def recognises(head: bytes) -> bool:
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    team = source.team
-    with team.together():
-        whole = _load(source) if team.rank == 0 else sp.csr_array((0, 0))
-    height, width, entries = team.broadcast((*whole.shape, whole.nnz))
+    mpi = source.mpi
+    with mpi.together():
+        whole = _load(source) if mpi.rank == 0 else sp.csr_array((0, 0))
+    height, width, entries = mpi.broadcast((*whole.shape, whole.nnz))
     rows = source.matrix_rows(height, width, entries)
     return move_rows(rows, width, whole, 0), rows
 

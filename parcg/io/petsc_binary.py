@@ -115,13 +115,13 @@ def _find(source: Source, scalar: Any, dimensions: int) -> tuple[_Object, np.dty
 
 
 def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array, Layout]:
-    team = source.team
-    matrix, integer, dtype = team.on_first(lambda: _find(source, scalar, 2))
+    mpi = source.mpi
+    matrix, integer, dtype = mpi.on_first(lambda: _find(source, scalar, 2))
     height, width = matrix.shape
     if source.block_size is None:
-        source.block_size = team.on_first(lambda: petsc_info.block_size(source, height))
+        source.block_size = mpi.on_first(lambda: petsc_info.block_size(source, height))
     rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.share(height)
-    with team.together():
+    with mpi.together():
         dense = matrix.dense
         lengths = (
             np.full(stop - start, width) if dense else source.array(matrix.integers, integer, start, stop)
@@ -129,8 +129,8 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
         if not 0 <= lengths.min(initial=0) <= lengths.max(initial=0) <= matrix.count:
             raise source.error("this PETSc file is damaged: a row's length is impossible")
         indptr = pointers(lengths)
-    first, total = team.before(indptr[-1]), team.total(indptr[-1])
-    with team.together():
+    first, total = mpi.before(indptr[-1]), mpi.total(indptr[-1])
+    with mpi.together():
         if total != matrix.count:
             raise source.error(f"the header promises {matrix.count} entries, and the rows have {total}")
         span = first, first + int(indptr[-1])
@@ -147,16 +147,16 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
 
 
 def read_vector(source: Source, layout: Layout | None, scalar: str | None = None) -> Vector:
-    vector, _, dtype = source.team.on_first(lambda: _find(source, scalar, 1))
+    vector, _, dtype = source.mpi.on_first(lambda: _find(source, scalar, 1))
     layout, (start, stop) = source.vector_layout(vector.shape, layout), source.share(vector.count)
-    with source.team.together():
+    with source.mpi.together():
         entries = as_array(source.array(vector.values, dtype, start, stop), source.path)
-    return layout._take(entries, start)
+    return layout.redistribute(entries, start)
 
 
 def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
     integer = ">i8" if wide or max(*A.shape, A.nnz) >= 2**31 else ">i4"
-    with A.rows._team.together():
+    with A.rows.mpi.together():
         local = A.to_local()
         sections = [np.diff(local.indptr).astype(integer), local.indices.astype(integer), _big(local.data)]
     blocks = A.block_size, A.block_size if A.rows == A.columns else 1
@@ -175,7 +175,7 @@ def _big(values: Vector) -> Vector:
 def _write(
     path: str, layout: Layout, header: Vector, sections: list[Vector], blocks: tuple[int, int]
 ) -> None:
-    write_in_order(path, layout._team, header.tobytes(), sections)
+    write_in_order(path, layout.mpi, header.tobytes(), sections)
     written = Source(path, layout.comm)
 
     def describe() -> None:
@@ -183,4 +183,4 @@ def _write(
         in_doubt = bool(objects and _eight_byte_scalar(written, objects) != "float64")
         petsc_info.record(path, blocks, float64=in_doubt)
 
-    layout._team.on_first(describe)
+    layout.mpi.on_first(describe)

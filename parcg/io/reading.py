@@ -10,9 +10,9 @@ from parcg.io import column, harwell_boeing, matrix_market, npy, npz, petsc_bina
 from parcg.io.source import Source
 from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 _FORMATS = (matrix_market, petsc_binary, npy, npz, harwell_boeing, column)
 
@@ -55,9 +55,9 @@ def _opened(
     path: Any, scalar: str | None, comm: MPI.Intracomm | None, block_size: int | None = None
 ) -> Iterator[tuple[Source, Any, dict]]:
     try:
-        with Team.of(comm).lockstep():
+        with Communicator.of(comm).lockstep():
             source = Source(path, comm, block_size)
-            source.team.require_same(block_size=block_size)
+            source.mpi.require_same(block_size=block_size)
             reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")

@@ -9,11 +9,11 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.io.unpacking import is_wrapped, unwrap
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import checked_path, file_errors
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 _HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
@@ -27,10 +27,10 @@ class Source:
     """
 
     def __init__(self, path: Any, comm: MPI.Intracomm | None, block_size: int | None = None) -> None:
-        self.comm, self.team, self.block_size = comm, Team.of(comm), block_size
-        self.path = checked_path(path, self.team)
+        self.comm, self.mpi, self.block_size = comm, Communicator.of(comm), block_size
+        self.path = checked_path(path, self.mpi)
         self._content: bytes | None = None
-        self.head, self.size, self.plain = self.team.on_first(self._look)
+        self.head, self.size, self.plain = self.mpi.on_first(self._look)
 
     def _look(self) -> tuple[bytes, int, bool]:
         with file_errors(self.path, "read"):
@@ -49,7 +49,7 @@ class Source:
 
     def share(self, count: int) -> tuple[int, int]:
         """This rank's range of `count` things in the file."""
-        rank, readers = self.team.rank, self.team.size if self.plain else 1
+        rank, readers = self.mpi.rank, self.mpi.size if self.plain else 1
         return count * min(rank, readers) // readers, count * min(rank + 1, readers) // readers
 
     def read(self, offset: int, count: int) -> bytes:
@@ -82,7 +82,7 @@ class Source:
     def matrix_rows(self, height: int, width: int, entries: int) -> Layout:
         """An even layout for the rows, if such a matrix can fit."""
         needed = _BYTES_A_ROW * max(height, width) + _BYTES_AN_ENTRY * entries
-        require_memory(self.team, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
+        require_memory(self.mpi, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
         self.block_size = 1 if self.block_size is None else self.block_size
         return Layout.even(height, block_size=self.block_size, comm=self.comm)
 
@@ -92,7 +92,7 @@ class Source:
             raise self.error(f"this holds an array of shape {shape}, where one vector is expected")
         length = next((side for side in shape if side != 1), 1)
         if layout is None:
-            require_memory(self.team, 16 * length, f"{self.path}: a vector of {length} entries")
+            require_memory(self.mpi, 16 * length, f"{self.path}: a vector of {length} entries")
             return Layout.even(length, comm=self.comm)
         if length != layout.size:
             raise self.error(f"this vector has {length} entries, where {layout.size} are expected")

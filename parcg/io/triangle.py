@@ -18,8 +18,8 @@ def completed(
     """This rank's rows, from entries that are held anywhere and their mirror images."""
     if symmetry == "general":
         return assemble(rows, width, i, j, values)
-    team, shape = source.team, (rows._count, width)
-    with team.together():
+    mpi, shape = source.mpi, (rows.count, width)
+    with mpi.together():
         if rows.size != width:
             raise source.error(f"a {symmetry} matrix must be square, and this one is {rows.size}×{width}")
         off = i != j
@@ -27,9 +27,9 @@ def completed(
             raise source.error("a skew-symmetric matrix has a zero diagonal, and this one has not")
         images = values[off].conj() if symmetry == "hermitian" else values[off]
         images = -images if symmetry == "skew-symmetric" else images
-    below, above = team.sums(float((i > j).any()), float((i < j).any()))
+    below, above = mpi.sums(float((i > j).any()), float((i < j).any()))
     listed, mirrored = to_owners(rows, width, i, j, values), to_owners(rows, width, j[off], i[off], images)
-    with team.together():
+    with mpi.together():
         if below and above:
             one, other = (from_entries(a, b, np.ones(len(a)), shape) for a, b, _ in (listed, mirrored))
             if (both := one.multiply(other).tocoo()).nnz:

@@ -32,9 +32,9 @@ def write_matrix(path: Any, A: Matrix, *, format: str | None = None) -> None:
     """
     if not isinstance(A, Matrix):
         raise InputError(f"A must be a parcg.Matrix, not {type(A).__name__}")
-    with A.rows._team.lockstep():
-        path = checked_path(path, A.rows._team)
-        A.rows._team.require_same(format=format)
+    with A.rows.mpi.lockstep():
+        path = checked_path(path, A.rows.mpi)
+        A.rows.mpi.require_same(format=format)
         writer_for(path, format, _MATRIX_WRITERS)(path, A)
 
 
@@ -42,10 +42,10 @@ def write_vector(path: Any, x: Any, layout: Layout, *, format: str | None = None
     """Write each rank's entries of x, as `write_matrix` does, or as .npy."""
     if not isinstance(layout, Layout):
         raise InputError(f"layout must be a Layout, such as A.columns, not {type(layout).__name__}")
-    with layout._team.lockstep():
-        path = checked_path(path, layout._team)
-        layout._team.require_same(format=format)
-        writer_for(path, format, VECTOR_WRITERS)(path, layout._vector(x, "x"), layout)
+    with layout.mpi.lockstep():
+        path = checked_path(path, layout.mpi)
+        layout.mpi.require_same(format=format)
+        writer_for(path, format, VECTOR_WRITERS)(path, layout.checked_vector(x, "x"), layout)
 
 
 def writer_for(path: str, format: str | None, writers: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ from numba import int64, types, uint64
 from numba.extending import intrinsic
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 
 DONE, NO_ROOM, BAD_INDEX, TOO_FEW, TOO_MANY = range(5)
 

@@ -4,7 +4,15 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, inner, kernel, strict_kernel, summing_helper, summing_kernel, times
+from parcg.kernels.compiling.jit import (
+    ONE,
+    inner,
+    kernel,
+    strict_kernel,
+    summing_helper,
+    summing_kernel,
+    times,
+)
 
 STRETCH = np.uint64(256)
 """How many entries of an inner product a sweep sums at a time."""

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, pointers
 from parcg.errors import InputError, whole_number
 from parcg.matrix.csr import from_entries
-from parcg.parallel.exchange import Route
+from parcg.parallel.exchange import Redistribution
 from parcg.parallel.layout import Layout
 
 Triplets = tuple[Indices, Indices, Vector]
@@ -34,17 +34,17 @@ def number_type(*shape: int) -> Any:
 
 def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> Triplets:
     """The triplets of this rank's rows, in the order given, with local row numbers."""
-    team, numbers = rows._team, number_type(rows.size, width)
+    mpi, numbers = rows.mpi, number_type(rows.size, width)
     i, j = i.astype(numbers, copy=False), j.astype(numbers, copy=False)
-    values = values.astype(rows._common_type(values), copy=False)
-    if team.size == 1:
+    values = values.astype(rows.common_type(values), copy=False)
+    if mpi.size == 1:
         return i, j, values
-    with team.together():
-        owners = rows._owners(i).astype(np.min_scalar_type(team.size))
+    with mpi.together():
+        owners = rows.owners(i).astype(np.min_scalar_type(mpi.size))
         order: Any = slice(None) if (owners[:-1] <= owners[1:]).all() else np.argsort(owners, kind="stable")
-        bounds = np.searchsorted(owners[order], np.arange(team.size + 1, dtype=owners.dtype))
-    route = Route(team, np.diff(bounds))
-    i, j, values = (route.forward(array[order]) for array in (i, j, values))
+        bounds = np.searchsorted(owners[order], np.arange(mpi.size + 1, dtype=owners.dtype))
+    redistribution = Redistribution(mpi, np.diff(bounds))
+    i, j, values = (redistribution.forward(array[order]) for array in (i, j, values))
     i -= numbers(rows.start)
     return i, j, values
 
@@ -52,8 +52,8 @@ def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) 
 def assemble(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> sp.csr_array:
     """This rank's rows, from triplets given anywhere."""
     triplets = to_owners(rows, width, i, j, values)
-    with rows._team.together():
-        local = from_entries(*triplets, (rows._count, width))
+    with rows.mpi.together():
+        local = from_entries(*triplets, (rows.count, width))
     return local
 
 
@@ -68,22 +68,24 @@ def assemble_mirrored(rows: Layout, triangle: sp.sparray, conjugate: bool) -> sp
 
 def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
     """This rank's rows, from runs in rank order. This rank's run is `held`, and begins at row `first`."""
-    lengths = rows._take(np.diff(held.indptr).astype(np.int64), first)
-    route = Route(rows._team, np.diff(held.indptr[np.clip(rows._offsets - first, 0, held.shape[0])]))
-    indices = route.forward(held.indices.astype(number_type(width), copy=False))
-    values = route.forward(held.data.astype(rows._common_type(held.data), copy=False))
+    lengths = rows.redistribute(np.diff(held.indptr).astype(np.int64), first)
+    redistribution = Redistribution(
+        rows.mpi, np.diff(held.indptr[np.clip(rows.offsets - first, 0, held.shape[0])])
+    )
+    indices = redistribution.forward(held.indices.astype(number_type(width), copy=False))
+    values = redistribution.forward(held.data.astype(rows.common_type(held.data), copy=False))
     indptr = pointers(lengths).astype(number_type(width, len(values)))
-    return sp.csr_array((values, indices, indptr), shape=(rows._count, width))
+    return sp.csr_array((values, indices, indptr), shape=(rows.count, width))
 
 
 def balance_entries(local: sp.csr_array, rows: Layout, block_size: int) -> tuple[sp.csr_array, Layout]:
     """Move whole nodes between the ranks, in order, until all have nearly the same number of entries."""
-    team = rows._team
-    before, total = team.before(local.nnz), team.total(local.nnz)
-    if team.size == 1 or not total:
+    mpi = rows.mpi
+    before, total = mpi.before(local.nnz), mpi.total(local.nnz)
+    if mpi.size == 1 or not total:
         return local, rows
     ends = before + local.indptr[::block_size].astype(np.int64)
-    owners = ((ends[:-1] + ends[1:]) * (team.size / (2 * total))).astype(np.int64).clip(max=team.size - 1)
-    nodes = team.sum_array(np.bincount(owners, minlength=team.size))
-    balanced = Layout(block_size * int(nodes[team.rank]), comm=rows.comm)
+    owners = ((ends[:-1] + ends[1:]) * (mpi.size / (2 * total))).astype(np.int64).clip(max=mpi.size - 1)
+    nodes = mpi.sum_array(np.bincount(owners, minlength=mpi.size))
+    balanced = Layout(block_size * int(nodes[mpi.rank]), comm=rows.comm)
     return (local if balanced == rows else move_rows(balanced, local.shape[1], local, rows.start)), balanced

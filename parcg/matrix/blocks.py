@@ -6,8 +6,8 @@ from copy import copy
 import numpy as np
 
 from parcg.arrays import ByParts, Indices, Vector, aligned, index_type
-from parcg.kernels import intake, products
-from parcg.kernels.rows import add_magnitudes
+from parcg.kernels.formats import intake, products
+from parcg.kernels.formats.csr import add_magnitudes
 from parcg.kernels.vectors import STRETCH
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
@@ -25,7 +25,7 @@ from parcg.matrix.triangles import for_products
 Entries = tuple[Indices, Indices, Vector]
 
 
-class WholeBlock:
+class GeneralBlock:
     """Compressed rows."""
 
     def __init__(self, rows: Csr) -> None:
@@ -41,11 +41,11 @@ class WholeBlock:
         add_magnitudes(*self.rows, False, x, y := np.zeros(len(self.rows.indptr) - 1))
         return y
 
-    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "WholeBlock":
+    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "GeneralBlock":
         """A copy in which the zeros at `changed` are replaced."""
         parts = zip(self.entries(), (changed, changed, diagonal[changed]), strict=True)
         i, j, values = map(np.concatenate, parts)
-        return WholeBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))
+        return GeneralBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))
 
     def lower_triangle(self) -> Csr:
         return self.rows.select(self.rows.indices < self.rows.row_numbers())
@@ -61,7 +61,7 @@ class _Parts(threading.local):
         self.values = np.empty(-(-rows // int(STRETCH)))
 
 
-class HalfBlock:
+class SymmetricBlock:
     """The diagonal and the lower triangle, and a list of the places where the upper triangle differs.
 
     The list keeps the matrix exactly as it was given. The iteration leaves it unread if the
@@ -78,7 +78,7 @@ class HalfBlock:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
         diagonal = self._conjugate_diagonal if adjoint else self.diagonal
-        self.triangle.sweep(diagonal, x, y, False, y, 0.0, 0.0, self.parts.values)
+        self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, self.parts.values)
         if (exactly or not self._only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
 
@@ -91,7 +91,7 @@ class HalfBlock:
             products.add_differences(self._places, abs(self._pairs), False, x, y)
         return y
 
-    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "HalfBlock":
+    def with_diagonal(self, diagonal: Vector, changed: Indices) -> "SymmetricBlock":
         block = copy(self)
         block.diagonal, block._conjugate_diagonal = diagonal, diagonal.conj()
         return block
@@ -101,7 +101,7 @@ class HalfBlock:
 
     def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> int:
         """Returns how many of the `parts` of p·z are summed."""
-        return self.triangle.sweep(self.diagonal, p, z, True, x, alpha, beta, self.parts.values)
+        return self.triangle.spmv(self.diagonal, p, z, True, x, alpha, beta, self.parts.values)
 
     def lower_triangle(self) -> Csr:
         return self.triangle.to_rows()
@@ -119,7 +119,7 @@ class HalfBlock:
         return i[given], j[given], values[given]
 
 
-def square_block(rows: Rows) -> tuple[HalfBlock | WholeBlock, Vector, Pair]:
+def square_block(rows: Rows) -> tuple[SymmetricBlock | GeneralBlock, Vector, Pair]:
     """The diagonal block of a square matrix, its diagonal, and its least Hermitian pair."""
     n, room = rows.count, rows.entries - rows.outside + 1
     lower, diagonal = Csr.empty(n, n, room, rows.dtype), aligned(n, rows.dtype)
@@ -135,5 +135,5 @@ def square_block(rows: Rows) -> tuple[HalfBlock | WholeBlock, Vector, Pair]:
     worst = worst_of(worst, worst_diagonal(diagonal, rows.first))
     if worst.defect > TOLERANCE:
         del lower, places, pairs
-        return WholeBlock(rows.inside()), diagonal, worst
-    return HalfBlock(lower.trimmed(), diagonal, places, pairs, worst.defect), diagonal, worst
+        return GeneralBlock(rows.inside()), diagonal, worst
+    return SymmetricBlock(lower.trimmed(), diagonal, places, pairs, worst.defect), diagonal, worst

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, as_array, working_type
 from parcg.errors import InputError
-from parcg.kernels import intake
+from parcg.kernels.formats import intake
 from parcg.kernels.vectors import real_dot
 from parcg.matrix.csr import Csr
 

@@ -11,7 +11,7 @@ from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
 
 
-class Action:
+class ParOperator:
     """Products on vectors that are already checked, into vectors that already exist.
 
     With `exactly`, the product is with the matrix as given. Without, it may be with one that differs
@@ -46,7 +46,7 @@ class Action:
 
     def has_negative_diagonal(self) -> bool:
         """Whether the diagonal is known, and no entry of it positive. Collective."""
-        return self.diagonal is not None and not self.rows._team.any((self.diagonal.real > 0).any())
+        return self.diagonal is not None and not self.rows.mpi.any((self.diagonal.real > 0).any())
 
     @property
     def halo_seconds(self) -> float:
@@ -57,18 +57,18 @@ class Action:
 class LinearMap:
     """A linear map between distributed vectors."""
 
-    _action: Action
+    operator: ParOperator
     __array_ufunc__ = None  # `x @ A` is then refused, instead of tried entry by entry
 
     @property
     def rows(self) -> Layout:
         """The layout of the rows, and so of b and of A @ x."""
-        return self._action.rows
+        return self.operator.rows
 
     @property
     def columns(self) -> Layout:
         """The layout of the columns, and so of x."""
-        return self._action.columns
+        return self.operator.columns
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,32 +78,32 @@ class LinearMap:
     @property
     def dtype(self) -> np.dtype:
         """float64 or complex128."""
-        return self._action.dtype
+        return self.operator.dtype
 
     @property
     def H(self) -> "LinearMap":
         """The adjoint (conjugate transpose), for products: `A.H @ x`. Nothing is copied."""
-        if not self._action.has_adjoint:
+        if not self.operator.has_adjoint:
             raise InputError("this Operator has no adjoint: give one as Operator(..., adjoint=...)")
         return _Adjoint(self)
 
     def diagonal(self) -> Vector:
         """This rank's entries of the diagonal."""
-        if self._action.diagonal is None:
+        if self.operator.diagonal is None:
             raise InputError("only a square Matrix, or an Operator given diagonal=, has a diagonal")
-        return self._action.diagonal + 0.0
+        return self.operator.diagonal + 0.0
 
     def __matmul__(self, x: Any) -> Vector:
-        x = self.columns._vector(x, "x")
+        x = self.columns.checked_vector(x, "x")
         x = x.astype(np.result_type(x, self.dtype), copy=False)
-        y = np.empty(self.rows._count, x.dtype)
-        self._action.multiply(x, y, exactly=True)
-        self.rows._team.sums()  # raises an error that an Operator's own code has met
+        y = np.empty(self.rows.count, x.dtype)
+        self.operator.multiply(x, y, exactly=True)
+        self.rows.mpi.sums()  # raises an error that an Operator's own code has met
         return y
 
 
-class _AdjointAction(Action):
-    def __init__(self, original: Action) -> None:
+class _AdjointOperator(ParOperator):
+    def __init__(self, original: ParOperator) -> None:
         self.rows, self.columns, self.dtype = original.columns, original.rows, original.dtype
         self.asymmetry, self._original = original.asymmetry, original
         self.diagonal = None if original.diagonal is None else original.diagonal.conj()
@@ -120,5 +120,5 @@ class _Adjoint(LinearMap):
         self._original = original
 
     @property
-    def _action(self) -> Action:  # type: ignore[override]
-        return _AdjointAction(self._original._action)  # made anew, so that it follows `update`
+    def operator(self) -> ParOperator:  # type: ignore[override]
+        return _AdjointOperator(self._original.operator)  # made anew, so that it follows `update`

@@ -10,10 +10,10 @@ from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, mov
 from parcg.matrix.csr import from_entries
 from parcg.matrix.intake import Rows, as_rows
 from parcg.matrix.linear_map import LinearMap
-from parcg.matrix.share import Share
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 
 class Matrix(LinearMap):
@@ -23,7 +23,7 @@ class Matrix(LinearMap):
     other's evenly. `nnz` counts the stored entries of all ranks.
     """
 
-    _action: Share
+    operator: ParMatrix
     nnz: int
 
     def __init__(self) -> None:
@@ -32,13 +32,13 @@ class Matrix(LinearMap):
     @classmethod
     def from_local(cls, rows: Any, block_size: int = 1, *, comm: MPI.Intracomm | None = None) -> "Matrix":
         """From each rank's consecutive rows: SciPy sparse or dense, with global column numbers."""
-        team = Team.of(comm)
-        with team.together():
+        mpi = Communicator.of(comm)
+        with mpi.together():
             local, block_size = as_rows(rows, "rows"), whole_number(block_size, "block_size", 1)
             if local.shape[0] % block_size:
                 raise InputError(f"{local.shape[0]} rows are not a whole number of blocks of {block_size}")
-        team.require_same(block_size=block_size)
-        widths = set(team.each(local.shape[1]))
+        mpi.require_same(block_size=block_size)
+        widths = set(mpi.allgather(local.shape[1]))
         if len(widths) > 1:
             raise InputError(
                 f"the ranks disagree on the number of columns, from {min(widths)} to {max(widths)}: each "
@@ -51,12 +51,12 @@ class Matrix(LinearMap):
         cls, matrix: Any, root: int = 0, *, block_size: int = 1, comm: MPI.Intracomm | None = None
     ) -> "Matrix":
         """From the whole matrix, which only `root` need give. The rows are split evenly."""
-        team = Team.of(comm)
-        root = team.checked_root(root)
-        with team.together():
-            whole = as_rows(matrix if team.rank == root else np.empty((0, 0)), "matrix")
+        mpi = Communicator.of(comm)
+        root = mpi.checked_root(root)
+        with mpi.together():
+            whole = as_rows(matrix if mpi.rank == root else np.empty((0, 0)), "matrix")
             Rows.of(whole, 0, 0)  # refuses unsound row pointers before they are trusted
-        height, width = team.broadcast(whole.shape, root)
+        height, width = mpi.broadcast(whole.shape, root)
         rows = Layout.even(height, block_size=block_size, comm=comm)
         return cls._of(move_rows(rows, width, whole, 0), rows, block_size)
 
@@ -72,11 +72,11 @@ class Matrix(LinearMap):
         comm: MPI.Intracomm | None = None,
     ) -> "Matrix":
         """From entries A[i, j] += value, which any rank may give. The rows are split evenly."""
-        team = Team.of(comm)
-        with team.together():
+        mpi = Communicator.of(comm)
+        with mpi.together():
             shape = checked_shape(shape)
             triplets = checked_triplets(i, j, values, shape)
-        team.require_same(shape=shape)
+        mpi.require_same(shape=shape)
         rows = Layout.even(shape[0], block_size=block_size, comm=comm)
         return cls._of(assemble(rows, shape[1], *triplets), rows, block_size)
 
@@ -94,33 +94,33 @@ class Matrix(LinearMap):
         if local.shape[1] == rows.size:
             columns = rows
         columns = columns or Layout.even(local.shape[1], comm=rows.comm)
-        share = Share(_in_common_type(local, rows), rows, columns)
-        share.block_size = int(block_size)
-        return cls._around(share)
+        par = ParMatrix(_in_common_type(local, rows), rows, columns)
+        par.block_size = int(block_size)
+        return cls._around(par)
 
     @classmethod
-    def _around(cls, share: Any) -> "Matrix":
+    def _around(cls, par: Any) -> "Matrix":
         matrix = object.__new__(cls)
-        matrix._action, matrix.nnz = share, share.rows._team.total(share.entries)
+        matrix.operator, matrix.nnz = par, par.rows.mpi.total(par.entries)
         return matrix
 
     @property
     def block_size(self) -> int:
         """How many consecutive unknowns belong to one node."""
-        return self._action.block_size
+        return self.operator.block_size
 
     @property
     def near_nullspace(self) -> Any:
         """This rank's entries of the modes that AMG is to keep, or None. It may be set."""
-        return self._action.near_nullspace
+        return self.operator.near_nullspace
 
     @near_nullspace.setter
     def near_nullspace(self, modes: Any) -> None:
-        self._action.near_nullspace = modes
+        self.operator.near_nullspace = modes
 
     def to_local(self) -> sp.csr_array:
         """A copy of this rank's rows, with global column numbers."""
-        return self._action.local_matrix()
+        return self.operator.local_matrix()
 
     def to_petsc(self) -> Any:
         """A copy as a petsc4py AIJ `Mat`, with the same split."""
@@ -133,18 +133,22 @@ class Matrix(LinearMap):
 
         A `Solver` uses the new values at once, and its old preconditioner until `refresh()`.
         """
-        with self.rows._team.together():
+        with self.rows.mpi.together():
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
-        new = Share(_in_common_type(local, self.rows), self.rows, self.columns, self._action.halo)
-        new.block_size, new.near_nullspace, new.grid = self.block_size, self.near_nullspace, self._action.grid
-        self._action = new
+        new = ParMatrix(_in_common_type(local, self.rows), self.rows, self.columns, self.operator.halo)
+        new.block_size, new.near_nullspace, new.grid = (
+            self.block_size,
+            self.near_nullspace,
+            self.operator.grid,
+        )
+        self.operator = new
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"
 
 
 def _in_common_type(local: sp.csr_array, rows: Layout) -> sp.csr_array:
-    local.data = local.data.astype(rows._common_type(local.data), copy=False)
+    local.data = local.data.astype(rows.common_type(local.data), copy=False)
     return local
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from parcg.arrays import Vector, working_type
 from parcg.errors import InputError
-from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.user_code import UserFunction
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -37,29 +37,29 @@ class Operator(LinearMap):
             rows = Layout(rows, comm=comm)
         if not isinstance(columns, Layout):
             columns = rows if columns is None else Layout(columns, comm=rows.comm)
-        team = rows._team
-        with team.together():
+        mpi = rows.mpi
+        with mpi.together():
             if not callable(apply) or not (adjoint is None or callable(adjoint)):
                 raise InputError("apply and adjoint must be functions from vector to vector")
-            if columns._team is not team or (comm is not None and comm != rows.comm):
+            if columns.mpi is not mpi or (comm is not None and comm != rows.comm):
                 raise InputError("rows, columns and comm must have one communicator")
             sample = np.empty(0, working_type(dtype, "dtype"))
-        team.require_same(has_adjoint=adjoint is not None, has_diagonal=diagonal is not None)
+        mpi.require_same(has_adjoint=adjoint is not None, has_diagonal=diagonal is not None)
         if diagonal is not None:
-            diagonal = rows._vector(diagonal, "diagonal", finite=True).copy()
+            diagonal = rows.checked_vector(diagonal, "diagonal", finite=True).copy()
             sample = sample + diagonal[:0]
-        self._action = _UserAction(apply, adjoint, rows, columns, rows._common_type(sample))
-        self._action.diagonal = diagonal
+        self.operator = _ShellOperator(apply, adjoint, rows, columns, rows.common_type(sample))
+        self.operator.diagonal = diagonal
 
     def __repr__(self) -> str:
         return f"<Operator {self.shape[0]}×{self.shape[1]}, {self.dtype}>"
 
 
-class _UserAction(Action):
+class _ShellOperator(ParOperator):
     def __init__(self, apply: Any, adjoint: Any, rows: Layout, columns: Layout, dtype: np.dtype) -> None:
         self.rows, self.columns, self.dtype, self.has_adjoint = rows, columns, dtype, adjoint is not None
-        self._apply = UserFunction(apply, "the operator", dtype, rows._team)
-        self._adjoint = UserFunction(adjoint, "the operator's adjoint", dtype, rows._team)
+        self._apply = UserFunction(apply, "the operator", dtype, rows.mpi)
+        self._adjoint = UserFunction(adjoint, "the operator's adjoint", dtype, rows.mpi)
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         self._apply(x, y)

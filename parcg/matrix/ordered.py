@@ -6,42 +6,42 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, index_type
-from parcg.kernels.products import multiply_rows
-from parcg.kernels.reproducible import multiply_boundary_rows, multiply_half, multiply_nodes
+from parcg.kernels.formats.products import multiply_rows
+from parcg.kernels.formats.reproducible import multiply_boundary_rows, multiply_half, multiply_nodes
 from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.csr import Csr
-from parcg.matrix.linear_map import Action
-from parcg.matrix.share import Share
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import ROUNDING
-from parcg.matrix.triangles import NodeTriangle
+from parcg.matrix.triangles import BsrTriangle
 from parcg.parallel.exact import ExactLayout
-from parcg.parallel.halo import HaloPlan
+from parcg.parallel.halo import Scatter
 
 
-class OrderedShare(Share):
+class OrderedMatrix(ParMatrix):
     """Further copies of the rows, each summed in the order of its global columns.
 
     One is whole, and exactly as given. If the matrix is Hermitian to rounding, the iteration reads
     another: the lower triangle, mirrored across the ranks as well as within them.
     """
 
-    def __init__(self, share: Share) -> None:
-        vars(self).update(vars(share))
-        with self.rows._team.together():
+    def __init__(self, par: ParMatrix) -> None:
+        vars(self).update(vars(par))
+        with self.rows.mpi.together():
             local = self.local_matrix()
             self._inner, _, self._outer = self._split(local, self.halo.ghosts)
         self._half: Csr | None = None
         if self.defect <= ROUNDING:
             mirrored = assemble_mirrored(self.rows, sp.tril(local, self.rows.start), conjugate=True)
             far = (mirrored.indices < self.rows.start) | (mirrored.indices >= self.rows.stop)
-            self._plan = HaloPlan(self.rows, np.unique(mirrored.indices[far]).astype(np.int64))
+            self._plan = Scatter(self.rows, np.unique(mirrored.indices[far]).astype(np.int64))
             _, self._boundary, self._mirrored_outer = self._split(mirrored, self._plan.ghosts)
             self._half = Csr.of(sp.csr_array(sp.tril(mirrored[:, self.rows.start : self.rows.stop], -1)))
-            self._nodes = NodeTriangle.attempt(self._half) if self.dtype.kind == "f" else None
+            self._nodes = BsrTriangle.attempt(self._half) if self.dtype.kind == "f" else None
 
     def _split(self, local: sp.csr_array, ghosts: Indices) -> tuple[Csr, Indices, Csr]:
         """The rows that need no ghost, the numbers of those that do, and those rows."""
-        first, count = self.columns.start, self.columns._count
+        first, count = self.columns.start, self.columns.count
         j = local.indices.astype(np.int64) - first
         far = (j < 0) | (j >= count)
         j[far] = count + np.searchsorted(ghosts, j[far] + first)
@@ -80,8 +80,8 @@ class OrderedShare(Share):
         return y
 
 
-def reproducible(A: Action) -> Action:
+def reproducible(A: ParOperator) -> ParOperator:
     """A, with products and sums that ignore the split. An Operator's code must see to its own."""
-    ordered = OrderedShare(A) if isinstance(A, Share) else copy(A)
+    ordered = OrderedMatrix(A) if isinstance(A, ParMatrix) else copy(A)
     ordered.rows, ordered.columns = ExactLayout(A.rows), ExactLayout(A.columns)
     return ordered

@@ -10,7 +10,7 @@ from parcg.errors import InputError
 from parcg.matrix.assembly import assemble, move_rows
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.csr import from_entries
-from parcg.matrix.share import Share
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Halo
 from parcg.parallel.layout import Layout
 
@@ -49,26 +49,26 @@ def order_graph(graph: sp.csr_array, kind: str, parts: int) -> tuple[Indices, In
     return order[np.argsort(owners[order], kind="stable")], np.bincount(owners, minlength=parts)
 
 
-def whole_graph(A: Share) -> sp.csr_array:
+def whole_graph(A: ParMatrix) -> sp.csr_array:
     """The graph of the nodes on rank 0, and an empty one elsewhere."""
-    team, m = A.rows._team, A.block_size
+    mpi, m = A.rows.mpi, A.block_size
     nodes = A.rows.size // m
-    with team.together():
+    with mpi.together():
         if nodes >= 2**31:
             raise InputError("a graph to be reordered must have fewer than 2³¹ nodes")
         local = A.local_matrix().tocoo()
-        held = from_entries(local.row // m, local.col // m, np.ones(local.nnz), (A.rows._count // m, nodes))
-    return move_rows(Layout(nodes * (team.rank == 0), comm=A.rows.comm), nodes, held, A.rows.start // m)
+        held = from_entries(local.row // m, local.col // m, np.ones(local.nnz), (A.rows.count // m, nodes))
+    return move_rows(Layout(nodes * (mpi.rank == 0), comm=A.rows.comm), nodes, held, A.rows.start // m)
 
 
 class Partition:
     """A renumbering of whole nodes, with the ways there and back for vectors."""
 
     def __init__(self, A: Any, kind: str) -> None:
-        if not isinstance(A, Share) or A.rows != A.columns:
+        if not isinstance(A, ParMatrix) or A.rows != A.columns:
             raise InputError("partition needs a square Matrix")
         m, comm = A.block_size, A.rows.comm
-        nodes = Layout(A.rows._count // m, comm=comm)
+        nodes = Layout(A.rows.count // m, comm=comm)
         old, new = _by_boxes(A, nodes) if kind == "boxes" else _by_graph(A, nodes, kind)
         self._old_numbers, self._new_numbers = (
             (m * each[:, None] + np.arange(m)).ravel() for each in (old, new)
@@ -77,26 +77,26 @@ class Partition:
         self.inward = Halo(A.rows, self._old_numbers).fetch
         self.outward = Halo(self.layout, self._new_numbers).fetch
 
-    def renumbered(self, A: Share) -> Share:
+    def renumbered(self, A: ParMatrix) -> ParMatrix:
         i, j, values = A.extended_entries()
         new = A.halo.extended(self._new_numbers)
         local = assemble(self.layout, self.layout.size, new[i], new[j], values)
-        share = Share(local, self.layout, self.layout)
-        share.block_size, share.given_numbers = A.block_size, self._old_numbers
-        return share
+        par = ParMatrix(local, self.layout, self.layout)
+        par.block_size, par.given_numbers = A.block_size, self._old_numbers
+        return par
 
 
-def _by_graph(A: Share, nodes: Layout, kind: str) -> tuple[Indices, Indices]:
+def _by_graph(A: ParMatrix, nodes: Layout, kind: str) -> tuple[Indices, Indices]:
     """The old numbers of this rank's new nodes, and the new numbers of its old ones."""
-    team, graph = nodes._team, whole_graph(A)
-    with team.together():
-        order, counts = order_graph(graph, kind, team.size) if team.rank == 0 else (np.arange(0), None)
-    parts = Layout(int(team.broadcast(counts)[team.rank]), comm=nodes.comm)
-    return parts._take(order, 0), nodes._take(np.argsort(order), 0)
+    mpi, graph = nodes.mpi, whole_graph(A)
+    with mpi.together():
+        order, counts = order_graph(graph, kind, mpi.size) if mpi.rank == 0 else (np.arange(0), None)
+    parts = Layout(int(mpi.broadcast(counts)[mpi.rank]), comm=nodes.comm)
+    return parts.redistribute(order, 0), nodes.redistribute(np.argsort(order), 0)
 
 
-def _by_boxes(A: Share, nodes: Layout) -> tuple[Indices, Indices]:
+def _by_boxes(A: ParMatrix, nodes: Layout) -> tuple[Indices, Indices]:
     if A.grid is None:
         raise InputError('partition="boxes" needs a matrix from parcg.gallery: use "metis" or "rcm"')
-    boxes = Boxes(A.grid, nodes._team.size)
-    return boxes.points_of(nodes._team.rank), boxes.new_numbers(np.arange(nodes.start, nodes.stop))
+    boxes = Boxes(A.grid, nodes.mpi.size)
+    return boxes.points_of(nodes.mpi.rank), boxes.new_numbers(np.arange(nodes.start, nodes.stop))

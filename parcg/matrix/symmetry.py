@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.intake import worst_defect
+from parcg.kernels.formats.intake import worst_defect
 from parcg.matrix.intake import Rows
-from parcg.parallel.exchange import Route
-from parcg.parallel.halo import HaloPlan
+from parcg.parallel.exchange import Redistribution
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
 ROUNDING = 1e-14
@@ -83,7 +83,7 @@ def worst_diagonal(diagonal: Vector, first: int) -> Pair:
 
 def worst_across_ranks(
     layout: Layout,
-    halo: HaloPlan,
+    halo: Scatter,
     diagonal: Vector,
     i: Indices,
     ghost: Indices,
@@ -94,8 +94,8 @@ def worst_across_ranks(
     ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))
     order = np.argsort(ghost, kind="stable")
     j = halo.ghosts[ghost]
-    route = Route(layout._team, np.diff(np.searchsorted(j[order], layout._offsets)))
-    their_i, their_j, their_values = (route.forward(a[order]) for a in (i + layout.start, j, values))
+    redistribution = Redistribution(layout.mpi, np.diff(np.searchsorted(j[order], layout.offsets)))
+    their_i, their_j, their_values = (redistribution.forward(a[order]) for a in (i + layout.start, j, values))
     mirrors = np.zeros_like(values)
     if len(values):
         width = len(halo.ghosts)
@@ -106,7 +106,7 @@ def worst_across_ranks(
         mirrors[at[found]] = their_values[found]
     scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost]
     worst = _worst(i + layout.start, j, values, mirrors, scale)
-    if not layout._team.any(worst.defect > TOLERANCE):
+    if not layout.mpi.any(worst.defect > TOLERANCE):
         return worst
     own = floors()
     scale = np.maximum(scale, np.minimum(own[i], halo.fetch_rows(own)[ghost]))

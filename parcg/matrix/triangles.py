@@ -1,7 +1,7 @@
 """Formats for a strictly lower triangle, and the choice among them from its pattern alone.
 
 A format for products has `sweep` and `to_rows`. One for solves has `forward` and `backward`.
-`kernels.rows` says what the sweeps do.
+`csr` says what the sweeps do.
 """
 
 from functools import partial
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from parcg.arrays import Vector, aligned, index_type, zeros
-from parcg.kernels import bundles, nodes, rows, slices, tiles
+from parcg.kernels.formats import bsr, csr, dia, dia_solves, sell
 from parcg.matrix.csr import Csr
 
 # A denser format is taken if its padding multiplies the number of entries by no more than this.
@@ -18,42 +18,42 @@ _NODE_PADDING, _TILE_PADDING, _SLICE_PADDING, _BUNDLE_PADDING = 1.35, 1.35, 1.7,
 _LONG_ROW = 32
 
 
-class RowTriangle:
+class CsrTriangle:
     """Compressed rows, which suit every pattern and type."""
 
     def __init__(self, lower: Csr) -> None:
         self.arrays = lower
-        self.sweep = partial(rows.sweep, *lower, _reach(lower))
-        self.add_magnitudes = partial(rows.add_magnitudes, *lower, True)
-        self.forward, self.backward = partial(rows.forward, *lower), partial(rows.backward, *lower)
+        self.spmv = partial(csr.spmv, *lower, _reach(lower))
+        self.add_magnitudes = partial(csr.add_magnitudes, *lower, True)
+        self.forward, self.backward = partial(csr.forward, *lower), partial(csr.backward, *lower)
 
     def to_rows(self) -> Csr:
         return self.arrays
 
 
-class BundleTriangle:
+class SellTriangle:
     """Rows of uneven lengths, sorted and bundled by fours."""
 
     def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
         self.arrays, self._row_indptr = arrays, lower.indptr
-        self.sweep = partial(bundles.sweep, *arrays, _reach(lower))
-        self.add_magnitudes = partial(bundles.add_magnitudes, *arrays[1:])
-        self.forward, self.backward = partial(bundles.forward, *arrays), partial(bundles.backward, *arrays)
+        self.spmv = partial(sell.spmv, *arrays, _reach(lower))
+        self.add_magnitudes = partial(sell.add_magnitudes, *arrays[1:])
+        self.forward, self.backward = partial(sell.forward, *arrays), partial(sell.backward, *arrays)
 
     @classmethod
-    def attempt(cls, lower: Csr, for_solves: bool) -> "BundleTriangle | None":
+    def attempt(cls, lower: Csr, for_solves: bool) -> "SellTriangle | None":
         """Only bundles that are made `for_solves` can solve."""
         n, lengths = len(lower.indptr) - 1, np.diff(lower.indptr)
         surprises = np.count_nonzero(lengths[6:] != lengths[:-6])  # a period of 2 or 3 is foreseen
         if _LONG_ROW * surprises <= len(lower.indices):
             return None
         keys = np.empty(n, np.uint64)
-        bundles.sort_keys(lower.indptr, lower.indices, for_solves, keys)
+        sell.sort_keys(lower.indptr, lower.indices, for_solves, keys)
         keys.sort()
         room, most = int(_BUNDLE_PADDING * len(lower.indices)), n // 2
-        chunks = np.zeros(-(-n // int(bundles.CHUNK)) + 1, index_type(n))
+        chunks = np.zeros(-(-n // int(sell.CHUNK)) + 1, index_type(n))
         rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
-        if not bundles.gather_rows(*lower, keys, chunks, rows, *bundled):
+        if not sell.gather_rows(*lower, keys, chunks, rows, *bundled):
             return None
         rows, indptr = rows[: 4 * int(chunks[-1])], bundled.indptr[: int(chunks[-1]) + 1]
         used = 4 * int(indptr[-1])
@@ -62,75 +62,73 @@ class BundleTriangle:
     def to_rows(self) -> Csr:
         count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]
         lower = Csr(self._row_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
-        bundles.to_rows(*self.arrays, *lower)
+        sell.to_rows(*self.arrays, *lower)
         return lower
 
 
-class NodeTriangle:
-    """Dense 3×3 blocks. `kernels.node_cholesky` has the solves."""
+class BsrTriangle:
+    """Dense 3×3 blocks. `bsr_cholesky` has the solves."""
 
     def __init__(self, lower: Csr, blocks: Csr) -> None:
         # One more, since the last row of the last block is loaded as four lanes.
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
         self.arrays = blocks._replace(values=values)
-        nodes.fill_blocks(*lower, *self.arrays)
+        bsr.fill_blocks(*lower, *self.arrays)
         reach = _reach(lower) + 4  # a block's padding reaches further than its entries
-        self.sweep = partial(nodes.sweep, *self.arrays, reach)
-        self.add_magnitudes = partial(nodes.add_magnitudes, *self.arrays)
+        self.spmv = partial(bsr.spmv, *self.arrays, reach)
+        self.add_magnitudes = partial(bsr.add_magnitudes, *self.arrays)
 
     @classmethod
-    def attempt(cls, lower: Csr) -> "NodeTriangle | None":
+    def attempt(cls, lower: Csr) -> "BsrTriangle | None":
         n = len(lower.indptr) - 1
         room = int(_NODE_PADDING * len(lower.indices) - n) // 9
         if n % 3 or room <= 0 or not _suits_simd(lower):
             return None
         blocks = Csr.empty(n // 3, n, room, lower.values.dtype)
-        found = nodes.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
+        found = bsr.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
     def to_rows(self) -> Csr:
         n = 3 * (len(self.arrays.indptr) - 1)
         lower = Csr.empty(n, n, len(self.arrays.values) - 1, self.arrays.values.dtype)
-        nodes.to_rows(*self.arrays, *lower)
+        bsr.to_rows(*self.arrays, *lower)
         return lower
 
 
-class TileTriangle:
+class DiaTriangle:
     """Runs of four entries along the diagonals, for products."""
 
     def __init__(self, lower: Csr, cut: tuple[Vector, ...]) -> None:
         self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
         slice_indptr, codes, values = cut[:3]
-        indptr = np.zeros(-(-self._size // int(tiles.CHUNK)) + 1, slice_indptr.dtype)
+        indptr = np.zeros(-(-self._size // int(dia.CHUNK)) + 1, slice_indptr.dtype)
         full = np.zeros_like(indptr)
-        tiles.schedule(self._size, slice_indptr, codes, values, indptr, full)
+        dia.schedule(self._size, slice_indptr, codes, values, indptr, full)
         self.arrays = indptr, codes, values
-        self.add_magnitudes = partial(tiles.add_magnitudes, *self.arrays)
-        self.sweep = partial(
-            tiles.sweep, *self.arrays, full, zeros(int(tiles.CHUNK), values.dtype), _reach(lower)
-        )
+        self.add_magnitudes = partial(dia.add_magnitudes, *self.arrays)
+        self.spmv = partial(dia.spmv, *self.arrays, full, zeros(int(dia.CHUNK), values.dtype), _reach(lower))
 
     @classmethod
-    def attempt(cls, lower: Csr) -> "TileTriangle | None":
+    def attempt(cls, lower: Csr) -> "DiaTriangle | None":
         cut = _cut(lower, _TILE_PADDING, chain_apart=False)
-        return None if cut is None or cut[1].max(initial=0) >= tiles.OFFSET_LIMIT else cls(lower, cut)
+        return None if cut is None or cut[1].max(initial=0) >= dia.OFFSET_LIMIT else cls(lower, cut)
 
     def to_rows(self) -> Csr:
         lower = Csr.empty(self._size, self._size, self._entries, self.arrays[2].dtype)
-        tiles.to_rows(*self.arrays, *lower)
+        dia.to_rows(*self.arrays, *lower)
         return lower
 
 
-class SliceTriangle:
+class DiaFactor:
     """Runs of four entries along the diagonals, for solves."""
 
     def __init__(self, below: tuple[Vector, ...], above: tuple[Vector, ...]) -> None:
         self.arrays = *below, *above
-        self.forward = partial(slices.forward, *below)
-        self.backward = partial(slices.backward, *above, int(above[1].max(initial=0)))
+        self.forward = partial(dia_solves.forward, *below)
+        self.backward = partial(dia_solves.backward, *above, int(above[1].max(initial=0)))
 
     @classmethod
-    def attempt(cls, lower: Csr) -> "SliceTriangle | None":
+    def attempt(cls, lower: Csr) -> "DiaFactor | None":
         below = _cut(lower, _SLICE_PADDING, chain_apart=True)
         if below is None or below[-1].mean() > 0.25:  # too many awkward slices
             return None
@@ -145,29 +143,29 @@ def _cut(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...]
     indptr, offsets = np.zeros(count + 1, index_type(room)), np.empty(room, index_type(n))
     values, awkward = aligned(4 * room, dtype), np.empty(count, bool)
     chain = zeros(4 * count * chain_apart, dtype)
-    if not slices.cut(*triangle, indptr, offsets, values, chain, awkward):
+    if not dia_solves.cut(*triangle, indptr, offsets, values, chain, awkward):
         return None
     return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
 
 def _reach(lower: Csr) -> int:
-    return rows.reach_of(lower.indptr, lower.indices)
+    return csr.reach_of(lower.indptr, lower.indices)
 
 
 def _suits_simd(lower: Csr) -> bool:
     return lower.values.dtype.kind == "f" and len(lower.values) > 0
 
 
-def for_products(lower: Csr) -> RowTriangle | BundleTriangle | NodeTriangle | TileTriangle:
+def for_products(lower: Csr) -> CsrTriangle | SellTriangle | BsrTriangle | DiaTriangle:
     """The triangle in the format that multiplies fastest."""
     if not _suits_simd(lower):
-        return RowTriangle(lower)
-    dense = NodeTriangle.attempt(lower) or TileTriangle.attempt(lower)
-    return dense or BundleTriangle.attempt(lower, False) or RowTriangle(lower)
+        return CsrTriangle(lower)
+    dense = BsrTriangle.attempt(lower) or DiaTriangle.attempt(lower)
+    return dense or SellTriangle.attempt(lower, False) or CsrTriangle(lower)
 
 
-def for_solves(lower: Csr) -> RowTriangle | BundleTriangle | SliceTriangle:
+def for_solves(lower: Csr) -> CsrTriangle | SellTriangle | DiaFactor:
     """The triangle in the format that solves fastest, if it is not one of nodes."""
     if not _suits_simd(lower):
-        return RowTriangle(lower)
-    return SliceTriangle.attempt(lower) or BundleTriangle.attempt(lower, True) or RowTriangle(lower)
+        return CsrTriangle(lower)
+    return DiaFactor.attempt(lower) or SellTriangle.attempt(lower, True) or CsrTriangle(lower)

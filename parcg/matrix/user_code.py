@@ -8,7 +8,7 @@ import numpy as np
 
 from parcg.arrays import Vector, as_vector
 from parcg.errors import InputError
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 
 
 class UserFunction(threading.local):
@@ -18,8 +18,10 @@ class UserFunction(threading.local):
     Each thread has its own copy of x.
     """
 
-    def __init__(self, function: Callable[[Vector], Any], name: str, dtype: np.dtype, team: Team) -> None:
-        self._function, self._name, self._dtype, self._team = function, name, dtype, team
+    def __init__(
+        self, function: Callable[[Vector], Any], name: str, dtype: np.dtype, mpi: Communicator
+    ) -> None:
+        self._function, self._name, self._dtype, self._mpi = function, name, dtype, mpi
         self._argument = np.empty(0, dtype)
 
     def __call__(self, x: Vector, y: Vector) -> None:
@@ -42,6 +44,6 @@ class UserFunction(threading.local):
                     "give Operator dtype=complex, or make b complex"
                 )
         except BaseException as error:
-            self._team.defer(error)
+            self._mpi.defer(error)
             return 0.0
         return result

@@ -6,6 +6,7 @@ A method's keyword-only parameters are its options. One whose default is () take
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from parcg.matrix.kind import ProblemKind
 from parcg.methods.bicg import bicg
 from parcg.methods.cgls import cgls
 from parcg.methods.conjugate_directions import conjugate_directions
@@ -19,7 +20,6 @@ from parcg.methods.smoothing import cg_with_options
 from parcg.methods.steepest_descent import steepest_descent
 from parcg.methods.symmlq import symmlq
 from parcg.methods.system import Step
-from parcg.preconditioners.base import Problem
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Method:
     """A recurrence, and the problem that it solves."""
 
     steps: Callable[..., Iterator[Step]]
-    problem: Problem
+    problem: ProblemKind
     balanced: bool = True
     """Whether it forms powers of A, so that an A or M of extreme scale must be brought near one."""
     estimates_error: bool = False
@@ -38,22 +38,22 @@ class Method:
 METHODS = {
     "cg": Method(
         cg_with_options,
-        Problem.DEFINITE,
+        ProblemKind.DEFINITE,
         balanced=False,
         estimates_error=True,
         options_without_estimates=("smoothed",),
     ),
     "single-reduction-cg": Method(
-        single_reduction_cg, Problem.DEFINITE, estimates_error=True, balanced=False
+        single_reduction_cg, ProblemKind.DEFINITE, estimates_error=True, balanced=False
     ),
-    "pipelined-cg": Method(pipelined_cg, Problem.DEFINITE, estimates_error=True),
-    "flexible-cg": Method(flexible_cg, Problem.DEFINITE, balanced=False),
-    "steepest-descent": Method(steepest_descent, Problem.DEFINITE, balanced=False),
-    "conjugate-directions": Method(conjugate_directions, Problem.DEFINITE, can_be_reproducible=False),
-    "richardson": Method(richardson, Problem.STATIONARY, balanced=False),
-    "minres": Method(minres, Problem.INDEFINITE),
-    "symmlq": Method(symmlq, Problem.INDEFINITE),
-    "hyperbolic-cg": Method(hyperbolic_cg, Problem.INDEFINITE),
-    "bicg": Method(bicg, Problem.UNSYMMETRIC, can_be_reproducible=False),
-    "cgls": Method(cgls, Problem.LEAST_SQUARES, can_be_reproducible=False),
+    "pipelined-cg": Method(pipelined_cg, ProblemKind.DEFINITE, estimates_error=True),
+    "flexible-cg": Method(flexible_cg, ProblemKind.DEFINITE, balanced=False),
+    "steepest-descent": Method(steepest_descent, ProblemKind.DEFINITE, balanced=False),
+    "conjugate-directions": Method(conjugate_directions, ProblemKind.DEFINITE, can_be_reproducible=False),
+    "richardson": Method(richardson, ProblemKind.STATIONARY, balanced=False),
+    "minres": Method(minres, ProblemKind.INDEFINITE),
+    "symmlq": Method(symmlq, ProblemKind.INDEFINITE),
+    "hyperbolic-cg": Method(hyperbolic_cg, ProblemKind.INDEFINITE),
+    "bicg": Method(bicg, ProblemKind.UNSYMMETRIC, can_be_reproducible=False),
+    "cgls": Method(cgls, ProblemKind.LEAST_SQUARES, can_be_reproducible=False),
 }

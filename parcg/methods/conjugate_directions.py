@@ -17,12 +17,12 @@ class _Kept:
     """Directions p with |p·Ap| = 1, and Ap for each. When there is no more room, the last is replaced."""
 
     def __init__(self, system: System, room: int) -> None:
-        self.p, self.Ap = np.empty((2, room, system.A.rows._count), system.dtype)
-        self.count, self.sign, self.given_used, self._team = 0, 0.0, 0, system.team
+        self.p, self.Ap = np.empty((2, room, system.A.rows.count), system.dtype)
+        self.count, self.sign, self.given_used, self._mpi = 0, 0.0, 0, system.mpi
 
     def weights(self, vectors: Vector, v: Vector) -> Vector:
         """The inner product of v with each of `p` or of `Ap`, over the sign of A."""
-        return self.sign * self._team.sum_array((vectors[: self.count] @ v.conj()).conj())
+        return self.sign * self._mpi.sum_array((vectors[: self.count] @ v.conj()).conj())
 
     def add(self, p: Vector, Ap: Vector, pAp: float) -> None:
         self.count, self.sign = min(self.count + 1, len(self.p)), np.sign(pAp)

@@ -25,7 +25,7 @@ class Definiteness:
 
     def __init__(self, system: System, blame_matrix: bool = True) -> None:
         """`blame_matrix`: an M that is made from A can be indefinite only if A is, which is then at fault."""
-        self._system, self._blame_A = system, blame_matrix and system.inverse.from_matrix
+        self._system, self._blame_A = system, blame_matrix and system.M.from_matrix
         self._sign_of_A = self._sign_of_M = 0.0
         self._least, self._greatest, self._length = math.inf, 0.0, 0.0
 
@@ -70,7 +70,7 @@ def is_null(system: System, v: Vector, strictly: bool = False) -> bool:
     A is scaled to a unit diagonal if it can be: on both sides, or if it is unsymmetric, by rows.
     """
     A, image = system.A, system.vector()
-    unscaled = A.diagonal is None or system.team.any(not A.diagonal.all())
+    unscaled = A.diagonal is None or system.mpi.any(not A.diagonal.all())
     sizes = 1.0 if unscaled or A.diagonal is None else abs(A.diagonal)
     left, right = (np.sqrt(sizes),) * 2 if A.asymmetry is None else (sizes, 1.0)
     gains = []

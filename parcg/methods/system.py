@@ -9,9 +9,9 @@ from typing import Any
 
 from parcg.arrays import Vector, power_of_two, zeros
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
-from parcg.matrix.linear_map import Action
+from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.base import Inverse
+from parcg.preconditioners.base import Preconditioner
 
 _EXTREME = 1e20
 
@@ -68,52 +68,54 @@ class System:
     error nor a signal can arise between two sums.
     """
 
-    def __init__(self, A: Action, inverse: Inverse, b: Vector, memory: dict[Any, Any], sealed: bool) -> None:
-        self.A, self.inverse, self.b, self.memory = A, inverse.for_type(b.dtype), b, memory
-        self.team, self.dtype = A.rows._team, b.dtype
-        self._sums: Callable[..., list[float]] = self.team.bare_sums if sealed else self.team.sums
+    def __init__(
+        self, A: ParOperator, M: Preconditioner, b: Vector, memory: dict[Any, Any], sealed: bool
+    ) -> None:
+        self.A, self.M, self.b, self.memory = A, M.for_type(b.dtype), b, memory
+        self.mpi, self.dtype = A.rows.mpi, b.dtype
+        self._sums: Callable[..., list[float]] = self.mpi.bare_sums if sealed else self.mpi.sums
         self.product_seconds = self.preconditioner_seconds = 0.0
-        self.size_of_A = self._size_of_inverse = 1.0
+        self.size_of_A = self._size_of_M = 1.0
         self._is_balanced = False
 
-    def use(self, inverse: Inverse) -> None:
+    def use(self, M: Preconditioner) -> None:
         """Change the preconditioner, between two runs of a method."""
-        self.inverse = inverse.for_type(self.dtype)
+        self.M = M.for_type(self.dtype)
         if self._is_balanced:
             self.balance()
 
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme."""
-        self.size_of_A, self._size_of_inverse, self._is_balanced = 1.0, 1.0, True
+        self.size_of_A, self._size_of_M, self._is_balanced = 1.0, 1.0, True
         probe, sizes = random_vector(self.A.columns).astype(self.dtype), []
         for apply, image in ((self.multiply, self.row_vector()), (self.precondition, self.vector())):
             apply(probe, image)
             size = self.norm(image) / (self.norm(probe) or 1.0)
             sizes.append(power_of_two(size) if 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf else 1.0)
-        self.size_of_A, self._size_of_inverse = sizes
+        self.size_of_A, self._size_of_M = sizes
 
     def unbalanced(self, alpha: float, beta: float, rz: float) -> tuple[float, float, float]:
         """CG's coefficients as they would be for A and M as given."""
-        return alpha / self.size_of_A / self._size_of_inverse, beta, rz * self._size_of_inverse
+        return alpha / self.size_of_A / self._size_of_M, beta, rz * self._size_of_M
 
     def vector(self) -> Vector:
         """A new zero vector like x."""
-        return zeros(self.A.columns._count, self.dtype)
+        return zeros(self.A.columns.count, self.dtype)
 
     def row_vector(self) -> Vector:
         """A new zero vector like b."""
-        return zeros(self.A.rows._count, self.dtype)
+        return zeros(self.A.rows.count, self.dtype)
 
     def norm(self, v: Vector) -> float:
-        return (self.A.rows if len(v) == self.A.rows._count else self.A.columns).norm(v)
+        return (self.A.rows if len(v) == self.A.rows.count else self.A.columns).norm(v)
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """The real parts of up to six inner products."""
-        return self.A.rows._dots(*pairs)
+        return self.A.rows.real_dots(*pairs)
 
     def dots_meanwhile(self, *pairs: tuple[Vector, Vector]) -> AbstractContextManager[list[float]]:
         """`dots`, summed over the ranks while the block runs."""
-        return self.team.sums_meanwhile(*[real_dot(u, v) for u, v in pairs])
+        return self.mpi.sums_meanwhile(*[real_dot(u, v) for u, v in pairs])
 
     def combine(self, a: float, x: Vector, b: float, y: Vector) -> float:
         """y = ax + by. Returns y·y."""
@@ -121,7 +123,7 @@ class System:
 
     def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
         """Up to three inner products, each conjugating its first vector. Real in a real problem."""
-        return self.A.rows._complex_dots(*pairs) if self.dtype.kind == "c" else self.dots(*pairs)
+        return self.A.rows.complex_dots(*pairs) if self.dtype.kind == "c" else self.dots(*pairs)
 
     def multiply(self, x: Vector, y: Vector, adjoint: bool = False) -> None:
         """y = Ax, or Aᴴx."""
@@ -134,9 +136,9 @@ class System:
     def precondition(self, r: Vector, z: Vector, adjoint: bool = False) -> None:
         """z = M⁻¹r, or M⁻ᴴr."""
         started = perf_counter()
-        (self.inverse.apply_adjoint if adjoint else self.inverse.apply)(r, z)
-        if self._size_of_inverse != 1.0:
-            z /= self._size_of_inverse
+        (self.M.apply_adjoint if adjoint else self.M.apply)(r, z)
+        if self._size_of_M != 1.0:
+            z /= self._size_of_M
         self.preconditioner_seconds += perf_counter() - started
 
     def residual(self, x: Vector, r: Vector) -> None:
@@ -156,9 +158,9 @@ class System:
     def correct(self, r: Vector, alpha: float, z: Vector) -> list[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
         started = perf_counter()
-        rr, rz = self.inverse.correct(r, alpha, z)
-        if self._size_of_inverse != 1.0:
-            z /= self._size_of_inverse
+        rr, rz = self.M.correct(r, alpha, z)
+        if self._size_of_M != 1.0:
+            z /= self._size_of_M
             rz = real_dot(r, z)
         self.preconditioner_seconds += perf_counter() - started
         return self._sums(rr, rz)

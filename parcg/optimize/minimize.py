@@ -14,9 +14,9 @@ from parcg.errors import InputError, real_number, whole_number
 from parcg.optimize.directions import Directions, dfp, lbfgs, nonlinear_cg
 from parcg.optimize.line_search import LINE_SEARCHES, Line
 from parcg.optimize.objective import Objective, Point
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 from parcg.reason import Reason
 from parcg.solver.result import NotConverged
 from parcg.solver.threads import one_blas_thread
@@ -93,8 +93,8 @@ def minimize(
     which needs `hessp(x, d)`, the Hessian's product with d. `preconditioner(g)` applies a definite
     approximation to the inverse Hessian. `restart` starts afresh every so many iterations.
     """
-    team = Team.of(comm)
-    with team.together():
+    mpi = Communicator.of(comm)
+    with mpi.together():
         x = np.ravel(as_array(x0, "x0"))
         for name, value, known in (("method", method, _METHODS), ("line_search", line_search, LINE_SEARCHES)):
             if not isinstance(value, str) or value not in known:
@@ -109,8 +109,8 @@ def minimize(
         memory = None if memory is None else whole_number(memory, "memory", 1)
         restart = None if restart is None else whole_number(restart, "restart", 1)
         maxiter = None if maxiter is None else whole_number(maxiter, "maxiter")
-    team.require_same(method=method, line_search=line_search, memory=memory, restart=restart)
-    team.require_same(rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check))
+    mpi.require_same(method=method, line_search=line_search, memory=memory, restart=restart)
+    mpi.require_same(rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check))
     layout = Layout(len(x), comm=comm)
     maxiter = max(10_000, 10 * layout.size) if maxiter is None else maxiter
     objective = Objective(fun, hessp, preconditioner, layout)
@@ -119,8 +119,8 @@ def minimize(
         counts = len(history) - 1, objective.evaluations
         return Minimum(point.x.copy(), point.f, point.g_norm, reason, *counts, np.array(history))
 
-    with one_blas_thread(), team.lockstep():
-        point = objective.at(layout._vector(x, "x0", finite=True))
+    with one_blas_thread(), mpi.lockstep():
+        point = objective.at(layout.checked_vector(x, "x0", finite=True))
         history, tolerance = [point.f], max(rtol * point.g_norm, atol)
         points = _descend(objective, point, _METHODS[method], LINE_SEARCHES[line_search], memory, restart)
         reason = Reason.CONVERGED if math.isfinite(point.f) else Reason.NOT_FINITE
@@ -133,9 +133,9 @@ def minimize(
                 point = following
                 history.append(point.f)
                 if callback is not None:
-                    with team.users_code():
+                    with mpi.users_code():
                         callback(outcome(point, None))
-                team.sums()  # raises the callback's error on all ranks
+                mpi.sums()  # raises the callback's error on all ranks
     result = outcome(point if reason.converged else objective.lowest or point, reason)
     if check and not result.converged:
         raise NotConverged(result)

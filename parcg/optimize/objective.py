@@ -27,13 +27,13 @@ class Objective:
 
     def __init__(self, fun: Callable[..., Any], hessp: Any, preconditioner: Any, layout: Layout) -> None:
         self._fun, self._hessp, self._preconditioner = fun, hessp, preconditioner
-        self._layout, self._team = layout, layout._team
+        self._layout, self._mpi = layout, layout.mpi
         self.evaluations, self.met_nan = 0, False
         self.lowest: Point | None = None
 
     def at(self, x: Vector) -> Point:
         share, g = 0.0, np.zeros_like(x)
-        with self._team.users_code():
+        with self._mpi.users_code():
             answer = self._fun(x.copy())
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise InputError("fun must return this rank's share of f, and its entries of the gradient")
@@ -44,7 +44,7 @@ class Objective:
             if "c" in (value.dtype.kind, gradient.dtype.kind):
                 raise InputError("f and its gradient must be real")
             share, g[:] = float(value[0]), gradient
-        (f,), g_norm = self._team.sums(share), self._layout.norm(g)
+        (f,), g_norm = self._mpi.sums(share), self._layout.norm(g)
         finite = math.isfinite(f) and math.isfinite(g_norm)
         point = Point(x, f if finite else math.inf, g, g_norm)
         self.evaluations, self.met_nan = self.evaluations + 1, self.met_nan or not finite
@@ -53,7 +53,7 @@ class Objective:
         return point
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        return self._team.sums(*(real_dot(u, v) for u, v in pairs))
+        return self._mpi.sums(*(real_dot(u, v) for u, v in pairs))
 
     def norm(self, v: Vector) -> float:
         return self._layout.norm(v)
@@ -72,5 +72,5 @@ class Objective:
 
     def _call(self, function: Callable[[Vector], Any], name: str, v: Vector) -> Vector:
         result = np.empty_like(v)
-        UserFunction(function, name, REAL, self._team)(v, result)
+        UserFunction(function, name, REAL, self._mpi)(v, result)
         return result

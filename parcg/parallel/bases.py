@@ -14,21 +14,21 @@ _DEPENDENT = 1e-10
 
 def given_vectors(given: Any, layout: Layout, name: str) -> list[Vector]:
     """This rank's entries of "constant", one vector, a list of vectors, or an array's columns."""
-    team = layout._team
-    with team.together():
+    mpi = layout.mpi
+    with mpi.together():
         if isinstance(given, str):
             if given != "constant":
                 raise InputError(f'{name} must be "constant" or vectors, not {given!r}')
-            given = np.ones(layout._count)
+            given = np.ones(layout.count)
         array = as_array(given, name)
         if array.ndim not in (1, 2):
             raise InputError(f"{name} must be one vector, a list of them, or an array with one a column")
-    if team.any(array.ndim == 1 or isinstance(given, list | tuple) or len(array) != layout._count):
+    if mpi.any(array.ndim == 1 or isinstance(given, list | tuple) or len(array) != layout.count):
         vectors = list(np.atleast_2d(array))
     else:
         vectors = list(array.T)
-    team.require_same(**{f"the number of vectors in {name}": len(vectors)})
-    return [layout._vector(vector, name, finite=True) for vector in vectors]
+    mpi.require_same(**{f"the number of vectors in {name}": len(vectors)})
+    return [layout.checked_vector(vector, name, finite=True) for vector in vectors]
 
 
 def project_out(basis: list[Vector], v: Vector, layout: Layout) -> None:

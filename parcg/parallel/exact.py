@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels.reproducible import BATCH, BIN_BITS, BINS, KEPT, LOWEST_PLACE, bin_products
+from parcg.kernels.formats.reproducible import BATCH, BIN_BITS, BINS, KEPT, LOWEST_PLACE, bin_products
 from parcg.parallel.layout import Layout
 
 
@@ -17,16 +17,16 @@ class ExactLayout(Layout):
         vars(self).update(vars(layout))
         self._terms = np.empty(BATCH)
 
-    def _dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+    def real_dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         bins = np.zeros((len(pairs), 2, BINS), np.int64)
         for (u, v), (sums, tops) in zip(pairs, bins, strict=True):
             if u.dtype != v.dtype:
                 u, v = u.astype(complex), v.astype(complex)
             bin_products(u.view(float), v.view(float), self._terms, self._terms.view(np.int64), sums, tops)
-        return [_total(*each) for each in self._team.sum_integers(bins).tolist()]
+        return [_total(*each) for each in self.mpi.sum_integers(bins).tolist()]
 
-    def _complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
-        parts = self._dots(*((part, v) for u, v in pairs for part in (u, 1j * u)))
+    def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
+        parts = self.real_dots(*((part, v) for u, v in pairs for part in (u, 1j * u)))
         return np.array(parts).view(complex).tolist()
 
 

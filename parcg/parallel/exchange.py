@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Indices, Vector, pointers
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 PIECE_BYTES = 2**30
 _TAG = 1
@@ -23,16 +23,16 @@ def pieces(array: Vector, counts: Indices) -> Iterator[tuple[int, Any]]:
             yield rank, (raw[start : start + PIECE_BYTES], MPI.BYTE)
 
 
-class Route:
+class Redistribution:
     """A redistribution in which this rank sends sent[k] consecutive entries to rank k."""
 
-    def __init__(self, team: Team, sent: Any) -> None:
-        self.team = team
+    def __init__(self, mpi: Communicator, sent: Any) -> None:
+        self.mpi = mpi
         self.sent = np.ascontiguousarray(sent, np.int64)
         self.received = np.empty_like(self.sent)
-        team.comm.Alltoall(self.sent, self.received)
+        mpi.comm.Alltoall(self.sent, self.received)
 
-    def reversed(self) -> "Route":
+    def reversed(self) -> "Redistribution":
         """The way back, for one answer to each entry received."""
         back = copy(self)
         back.sent, back.received = self.received, self.sent
@@ -41,8 +41,8 @@ class Route:
     def forward(self, array: Vector) -> Vector:
         """What the ranks send here, in their order. All must give the same type, and may give whole rows."""
         sent, received = self.sent, self.received
-        comm = self.team.comm
-        with self.team.together():
+        comm = self.mpi.comm
+        with self.mpi.together():
             array = np.ascontiguousarray(array)
             arrived = np.empty((int(received.sum()), *array.shape[1:]), array.dtype)
         requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, received)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import FileError, InputError
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 
 _PAGE_BYTES = 2**16  # a multiple of the page size on every common processor
 _Range = tuple[int, Vector]
@@ -28,11 +28,11 @@ def file_errors(path: str, verb: str = "written") -> Iterator[None]:
         raise FileError(f"{path}: cannot be {verb}: {error.strerror or error}") from error
 
 
-def checked_path(path: Any, team: Team) -> str:
-    with team.together():
+def checked_path(path: Any, mpi: Communicator) -> str:
+    with mpi.together():
         if not isinstance(path, str | bytes | os.PathLike) or "\0" in (path := os.fsdecode(path)):
             raise InputError(f"{path!r} is not the path of a file")
-    team.require_same(path=path)
+    mpi.require_same(path=path)
     return path
 
 
@@ -64,39 +64,43 @@ def remove_drafts(path: str) -> None:
                 file.unlink()
 
 
-def require_writable(path: str, team: Team) -> None:
+def require_writable(path: str, mpi: Communicator) -> None:
     """Find out now that a later write would be refused."""
-    team.on_first(lambda: _create_beside(path).unlink())
+    mpi.on_first(lambda: _create_beside(path).unlink())
 
 
 def write_in_order(
-    path: str, team: Team, header: bytes, sections: Sequence[Any], check: Callable[[str], None] | None = None
+    path: str,
+    mpi: Communicator,
+    header: bytes,
+    sections: Sequence[Any],
+    check: Callable[[str], None] | None = None,
 ) -> None:
     """Write the header, and then for each section every rank's buffer in turn.
 
     All ranks call `check` with the name of the finished draft. If it raises, `path` stays as it was.
     """
-    ranges, end = [(0, np.frombuffer(header if team.rank == 0 else b"", np.uint8))], len(header)
+    ranges, end = [(0, np.frombuffer(header if mpi.rank == 0 else b"", np.uint8))], len(header)
     for section in sections:
         buffer = np.frombuffer(section, np.uint8)
-        ranges.append((end + team.before(len(buffer)), buffer))
-        end += team.total(len(buffer))
-    draft = team.on_first(lambda: _create_beside(path))
+        ranges.append((end + mpi.before(len(buffer)), buffer))
+        end += mpi.total(len(buffer))
+    draft = mpi.on_first(lambda: _create_beside(path))
     try:
         # An NFS client may write back whole pages, stale bytes and all, unless the range is locked.
-        with team.together(), file_errors(path):
+        with mpi.together(), file_errors(path):
             written = _write(draft, ranges, locking=True)
-        if team.any(not written):
-            _write_without_locks(draft, ranges, team, path)
+        if mpi.any(not written):
+            _write_without_locks(draft, ranges, mpi, path)
         if check is not None:
-            with team.together(), file_errors(path), open(draft, "rb") as file:
+            with mpi.together(), file_errors(path), open(draft, "rb") as file:
                 _drop_cache(file)
             check(str(draft))
-        with team.together(), file_errors(path):
-            if team.rank == 0:
+        with mpi.together(), file_errors(path):
+            if mpi.rank == 0:
                 draft.replace(os.path.realpath(path))
     finally:
-        if team.rank == 0:
+        if mpi.rank == 0:
             draft.unlink(missing_ok=True)
 
 
@@ -119,7 +123,7 @@ def _write(draft: Path, ranges: list[_Range], locking: bool = False) -> bool:
     return True
 
 
-def _write_without_locks(draft: Path, ranges: list[_Range], team: Team, path: str) -> None:
+def _write_without_locks(draft: Path, ranges: list[_Range], mpi: Communicator, path: str) -> None:
     """All ranks write their whole pages at once, and take turns at the pages that they share."""
     pages, edges = [], []
     for offset, buffer in ranges:
@@ -127,11 +131,11 @@ def _write_without_locks(draft: Path, ranges: list[_Range], team: Team, path: st
         stop = len(buffer) - (len(buffer) - start) % _PAGE_BYTES
         pages.append((offset + start, buffer[start:stop]))
         edges += [(offset, buffer[:start]), (offset + stop, buffer[stop:])]
-    with team.together(), file_errors(path):
+    with mpi.together(), file_errors(path):
         _write(draft, pages)
-    for turn in range(team.size):
-        with team.together(), file_errors(path):
-            if team.rank == turn:
+    for turn in range(mpi.size):
+        with mpi.together(), file_errors(path):
+            if mpi.rank == turn:
                 _write(draft, edges)
 
 

@@ -9,50 +9,50 @@ import numpy as np
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, index_type
 from parcg.errors import InputError
 from parcg.kernels.vectors import add_at, take
-from parcg.parallel.exchange import Route, pieces
+from parcg.parallel.exchange import Redistribution, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
 _TAG = 2
 
 
-class HaloPlan:
+class Scatter:
     """The plan for fetching `ghosts`: ascending global numbers of entries that other ranks own."""
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
         self.ghosts = ghosts
-        self.route = Route(layout._team, np.diff(np.searchsorted(ghosts, layout._offsets)))
+        self.redistribution = Redistribution(layout.mpi, np.diff(np.searchsorted(ghosts, layout.offsets)))
         # The local entries that others want, neighbour by neighbour.
-        self.shared = (self.route.forward(ghosts) - layout.start).astype(index_type(layout._count))
+        self.shared = (self.redistribution.forward(ghosts) - layout.start).astype(index_type(layout.count))
         self.seconds = 0.0
-        self._channels: dict[np.dtype, Channel] = {}
+        self._channels: dict[np.dtype, ScatterBuffers] = {}
 
-    def channel(self, dtype: np.dtype) -> "Channel":
+    def channel(self, dtype: np.dtype) -> "ScatterBuffers":
         """The buffers and requests for vectors of one type."""
         if dtype not in self._channels:
-            self._channels[dtype] = Channel(self.route, dtype)
+            self._channels[dtype] = ScatterBuffers(self.redistribution, dtype)
         return self._channels[dtype]
 
-    def start(self, x: Vector) -> "Channel":
+    def start(self, x: Vector) -> "ScatterBuffers":
         """Begin to fetch the ghost entries of x."""
         channel = self.channel(x.dtype)
         take(x, self.shared, channel.shared)
         self.post(channel.fetch)
         return channel
 
-    def finish(self, channel: "Channel") -> Vector:
+    def finish(self, channel: "ScatterBuffers") -> Vector:
         """Wait for the ghost entries. They are valid until the next exchange."""
         self.wait(channel.fetch)
         return channel.ghosts
 
-    def finish_adding(self, channel: "Channel", y: Vector) -> None:
+    def finish_adding(self, channel: "ScatterBuffers", y: Vector) -> None:
         """Wait for the exchange that ran backwards, and add what it brought to y."""
         self.wait(channel.give_back)
         add_at(y, self.shared, channel.shared)
 
     def fetch_rows(self, array: Vector) -> Vector:
         """The ghosts' rows of an array of any type. For set-up: it keeps no buffers."""
-        return self.route.reversed().forward(array[self.shared])
+        return self.redistribution.reversed().forward(array[self.shared])
 
     def extended(self, array: Vector) -> Vector:
         """This rank's rows of an array, followed by the ghosts'."""
@@ -78,14 +78,17 @@ class HaloPlan:
         self.seconds += perf_counter() - started
 
 
-class Channel:
+class ScatterBuffers:
     """Two buffers, with persistent requests from `shared` to `ghosts` and the other way."""
 
-    def __init__(self, route: Route, dtype: np.dtype) -> None:
-        comm = route.team.comm
-        self.ghosts = np.zeros(int(route.sent.sum()), dtype)
-        self.shared = np.zeros(int(route.received.sum()), dtype)
-        ghosts, shared = list(pieces(self.ghosts, route.sent)), list(pieces(self.shared, route.received))
+    def __init__(self, redistribution: Redistribution, dtype: np.dtype) -> None:
+        comm = redistribution.mpi.comm
+        self.ghosts = np.zeros(int(redistribution.sent.sum()), dtype)
+        self.shared = np.zeros(int(redistribution.received.sum()), dtype)
+        ghosts, shared = (
+            list(pieces(self.ghosts, redistribution.sent)),
+            list(pieces(self.shared, redistribution.received)),
+        )
         self.fetch, self.give_back = (
             [comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
             + [comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
@@ -109,28 +112,28 @@ class Halo:
     """
 
     def __init__(self, layout: Layout, numbers: Any) -> None:
-        with layout._team.together():
+        with layout.mpi.together():
             numbers = checked_numbers(numbers, layout.size, "numbers").astype(np.int64)
             own = (numbers >= layout.start) & (numbers < layout.stop)
             ghosts = np.unique(numbers[~own])
             # Places in this rank's entries followed by the ghosts.
             self._places = np.where(
-                own, numbers - layout.start, layout._count + np.searchsorted(ghosts, numbers)
+                own, numbers - layout.start, layout.count + np.searchsorted(ghosts, numbers)
             )
-        self._layout, self._plan = layout, HaloPlan(layout, ghosts)
+        self._layout, self._plan = layout, Scatter(layout, ghosts)
 
     def fetch(self, x: Any) -> Vector:
         """x[numbers], given this rank's entries of x."""
-        x = self._layout._vector(x, "x")
+        x = self._layout.checked_vector(x, "x")
         return np.concatenate([x, self._plan.finish(self._plan.start(x))])[self._places]
 
     def accumulate(self, values: Any) -> Vector:
         """This rank's entries of the vector y in which every rank has done y[numbers] += values."""
         layout, plan = self._layout, self._plan
-        with layout._team.together():
+        with layout.mpi.together():
             values = as_array(values, "values")
             if values.shape != self._places.shape:
                 raise InputError(f"values has the shape {values.shape}, and numbers {self._places.shape}")
-        sums = np.zeros(layout._count + len(plan.ghosts), layout._common_type(values))
+        sums = np.zeros(layout.count + len(plan.ghosts), layout.common_type(values))
         np.add.at(sums, self._places, values)
         return plan.add_to_owners(sums)

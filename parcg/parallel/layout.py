@@ -8,9 +8,9 @@ import numpy as np
 from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, require_finite
 from parcg.errors import InputError, whole_number
 from parcg.kernels.vectors import dot, largest_part, real_dot
-from parcg.parallel.exchange import Route, overlaps
+from parcg.parallel.communicator import Communicator
+from parcg.parallel.exchange import Redistribution, overlaps
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 
 
 class Layout:
@@ -20,46 +20,51 @@ class Layout:
     """
 
     def __init__(self, count: int, *, comm: MPI.Intracomm | None = None) -> None:
-        self._team = team = Team.of(comm)
-        with team.together():
+        self.mpi = mpi = Communicator.of(comm)
+        with mpi.together():
             count = whole_number(count, "a rank's number of rows")
-        counts = team.each(count)
+        counts = mpi.allgather(count)
         if sum(counts) >= 2**63:
             raise InputError(f"{sum(counts)} rows are more than 64-bit numbers can count")
-        self._offsets = pointers(np.array(counts))
+        self.offsets = pointers(np.array(counts))
         self._count = count
         self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.size = int(self._offsets[-1])
-        self.start = int(self._offsets[team.rank])
+        self.size = int(self.offsets[-1])
+        self.start = int(self.offsets[mpi.rank])
         self.stop = self.start + count
+
+    @property
+    def count(self) -> int:
+        """How many of the numbers this rank owns."""
+        return self._count
 
     @classmethod
     def even(cls, size: int, *, block_size: int = 1, comm: MPI.Intracomm | None = None) -> "Layout":
         """Split as PETSc does: evenly, in whole blocks, the first ranks taking what is left over."""
-        team = Team.of(comm)
-        with team.together():
+        mpi = Communicator.of(comm)
+        with mpi.together():
             size, block_size = whole_number(size, "size"), whole_number(block_size, "block_size", 1)
             if size % block_size:
                 raise InputError(f"{size} rows are not a whole number of blocks of {block_size}")
-        team.require_same(size=size, block_size=block_size)
-        each, left_over = divmod(size // block_size, team.size)
-        return cls(block_size * (each + (team.rank < left_over)), comm=comm)
+        mpi.require_same(size=size, block_size=block_size)
+        each, left_over = divmod(size // block_size, mpi.size)
+        return cls(block_size * (each + (mpi.rank < left_over)), comm=comm)
 
     def scatter(self, v: Any, root: int = 0) -> Vector:
         """This rank's entries of the whole vector `v`, which only `root` need give."""
-        team = self._team
-        root = team.checked_root(root)
-        with team.together():
-            whole = as_vector(v, self.size, "the vector to scatter") if team.rank == root else np.empty(0)
-        return self._take(whole.astype(self._common_type(whole), copy=False), 0)
+        mpi = self.mpi
+        root = mpi.checked_root(root)
+        with mpi.together():
+            whole = as_vector(v, self.size, "the vector to scatter") if mpi.rank == root else np.empty(0)
+        return self.redistribute(whole.astype(self.common_type(whole), copy=False), 0)
 
     def gather(self, v: Any, root: int = 0) -> Vector | None:
         """The whole vector on `root`, and None on the other ranks."""
-        team = self._team
-        root = team.checked_root(root)
-        mine = self._vector(v, "the vector to gather")
-        whole = Route(team, len(mine) * (np.arange(team.size) == root)).forward(mine)
-        return whole if team.rank == root else None
+        mpi = self.mpi
+        root = mpi.checked_root(root)
+        mine = self.checked_vector(v, "the vector to gather")
+        whole = Redistribution(mpi, len(mine) * (np.arange(mpi.size) == root)).forward(mine)
+        return whole if mpi.rank == root else None
 
     def dot(self, u: Any, v: Any) -> Any:
         """The inner product of two distributed vectors, conjugating the first."""
@@ -67,67 +72,67 @@ class Layout:
         if len(u) != len(v):
             u = v = np.empty(0)
         # Complex on all ranks alike, whatever this one was given.
-        value = self._complex_dots((u, v))[0]
-        return value if self._team.any("c" in (u.dtype.kind, v.dtype.kind)) else value.real
+        value = self.complex_dots((u, v))[0]
+        return value if self.mpi.any("c" in (u.dtype.kind, v.dtype.kind)) else value.real
 
     def norm(self, v: Any) -> float:
         """The 2-norm of a distributed vector, free of overflow and underflow."""
         v = self._quietly(v, "v")
-        (squares,) = self._dots((v, v))
+        (squares,) = self.real_dots((v, v))
         if 1e-250 < squares < math.inf or math.isnan(squares):
             return math.sqrt(squares)
-        largest = self._team.max(largest_part(v))
+        largest = self.mpi.max(largest_part(v))
         if largest in (0.0, math.inf):
             return largest
         v = (v.view(REAL) / largest).view(v.dtype)
-        return largest * math.sqrt(self._dots((v, v))[0])
+        return largest * math.sqrt(self.real_dots((v, v))[0])
 
     def _quietly(self, values: Any, name: str) -> Vector:
         """The user's entries. If they are unfit, the next sum raises the error."""
         try:
             return as_vector(values, self._count, name)
         except InputError as error:
-            self._team.defer(error)
+            self.mpi.defer(error)
             return np.empty(0)
 
-    def _dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+    def real_dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """The real parts of up to six inner products."""
-        return self._team.sums(*[real_dot(u, v) for u, v in pairs])
+        return self.mpi.sums(*[real_dot(u, v) for u, v in pairs])
 
-    def _complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
+    def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
         """Up to three inner products."""
-        parts = self._team.sums(*np.array([dot(u, v) for u, v in pairs], COMPLEX).view(REAL))
+        parts = self.mpi.sums(*np.array([dot(u, v) for u, v in pairs], COMPLEX).view(REAL))
         return np.array(parts).view(COMPLEX).tolist()
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
             isinstance(other, Layout)
-            and self._team is other._team
-            and np.array_equal(self._offsets, other._offsets)
+            and self.mpi is other.mpi
+            and np.array_equal(self.offsets, other.offsets)
         )
 
     def __hash__(self) -> int:
-        return hash(self._offsets.tobytes())
+        return hash(self.offsets.tobytes())
 
     def __repr__(self) -> str:
-        return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self._team.rank}>"
+        return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self.mpi.rank}>"
 
-    def _owners(self, numbers: Indices) -> Indices:
-        return np.searchsorted(self._offsets, numbers, side="right") - 1
+    def owners(self, numbers: Indices) -> Indices:
+        return np.searchsorted(self.offsets, numbers, side="right") - 1
 
-    def _common_type(self, *arrays: Any) -> np.dtype:
+    def common_type(self, *arrays: Any) -> np.dtype:
         """Complex if any of the arrays is, on any rank."""
-        return COMPLEX if self._team.any(any(a.dtype.kind == "c" for a in arrays)) else REAL
+        return COMPLEX if self.mpi.any(any(a.dtype.kind == "c" for a in arrays)) else REAL
 
-    def _vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
+    def checked_vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
         """The user's entries, checked, in a type common to the ranks. May share their memory."""
         vector = np.empty(0)
-        with self._team.before_a_sum():
+        with self.mpi.before_a_sum():
             vector = as_vector(values, self._count, name)
             if finite:
                 require_finite(vector, name, self.start)
-        return vector.astype(self._common_type(vector), copy=False)
+        return vector.astype(self.common_type(vector), copy=False)
 
-    def _take(self, entries: Vector, first: int) -> Vector:
+    def redistribute(self, entries: Vector, first: int) -> Vector:
         """This rank's entries, from runs in rank order of which this rank's begins at `first`."""
-        return Route(self._team, overlaps(first, first + len(entries), self._offsets)).forward(entries)
+        return Redistribution(self.mpi, overlaps(first, first + len(entries), self.offsets)).forward(entries)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parcg.errors import InputError
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 
 
 def memory_limit() -> int:
@@ -32,7 +32,7 @@ def require_local_memory(needed: float, what: str) -> None:
         )
 
 
-def require_memory(team: Team, needed: float, what: str) -> None:
+def require_memory(mpi: Communicator, needed: float, what: str) -> None:
     """Refuse `what` if it needs more bytes, spread evenly over the ranks, than they can have."""
-    with team.together():
-        require_local_memory(needed / team.size, what)
+    with mpi.together():
+        require_local_memory(needed / mpi.size, what)

@@ -8,7 +8,7 @@ from parcg.arrays import Indices, Vector
 from parcg.parallel.layout import Layout
 
 
-def mixed(seed: int, *keys: Any) -> Indices:
+def splitmix64(seed: int, *keys: Any) -> Indices:
     """64 random bits for each combination of whole-number keys, by SplitMix64's mixing function."""
     bits = np.array([seed % 2**64], np.uint64)
     for key in keys:
@@ -22,9 +22,9 @@ def mixed(seed: int, *keys: Any) -> Indices:
 def log_uniform(largest: float, seed: int, *keys: Any) -> Vector:
     """Values from 1 to `largest`."""
     # A table, since a vectorised power may round differently at the end of an array.
-    return np.geomspace(1.0, largest, 2**12)[mixed(seed, *keys) >> np.uint64(52)]
+    return np.geomspace(1.0, largest, 2**12)[splitmix64(seed, *keys) >> np.uint64(52)]
 
 
 def random_vector(layout: Layout, seed: int = 0) -> Vector:
     """Entries spread evenly from −1 to 1."""
-    return (mixed(seed, np.arange(layout.start, layout.stop)) >> np.uint64(11)) * 2.0**-52 - 1
+    return (splitmix64(seed, np.arange(layout.start, layout.stop)) >> np.uint64(11)) * 2.0**-52 - 1

@@ -30,7 +30,7 @@ def require_type(dtype: np.dtype) -> None:
 
 def to_petsc(A: Matrix) -> Any:
     require_type(A.dtype)
-    with A.rows._team.together():
+    with A.rows.mpi.together():
         local = A.to_local()
         if max(*A.shape, local.nnz) > np.iinfo(PETSc.IntType).max:
             raise InputError("the matrix is too large for this PETSc's 32-bit indices")
@@ -39,7 +39,7 @@ def to_petsc(A: Matrix) -> Any:
         local.indices.astype(PETSc.IntType),
         local.data.astype(PETSc.ScalarType),
     )
-    sizes = [(layout._count, layout.size) for layout in (A.rows, A.columns)]
+    sizes = [(layout.count, layout.size) for layout in (A.rows, A.columns)]
     blocks = (A.block_size, A.block_size if A.rows == A.columns else 1)
     mat = PETSc.Mat().createAIJ(sizes, bsize=blocks, csr=csr, comm=A.rows.comm)
     mat.assemble()
@@ -57,14 +57,14 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
         raise InputError("from_petsc needs an assembled petsc4py Mat")
     rows, columns = layouts_of(mat, comm)
     A = Matrix._of(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
-    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns._count)
+    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns.count)
     return A
 
 
 def rows_of(mat: Any, rows: Layout) -> sp.csr_array:
     """This rank's rows. Collective."""
-    by_half, shape = "sbaij" in mat.getType(), (rows._count, mat.getSize()[1])
-    with rows._team.together():
+    by_half, shape = "sbaij" in mat.getType(), (rows.count, mat.getSize()[1])
+    with rows.mpi.together():
         try:
             if by_half:
                 mat.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)

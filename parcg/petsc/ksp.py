@@ -138,9 +138,9 @@ def _attempt(
     A, (rtol, atol, divtol, maxiter), done = prepared.A, ksp.getTolerances(), ksp.getIterationNumber()
     rhs = b.getArray(readonly=True).copy()
     x0 = x.getArray(readonly=True).copy() if again or ksp.getInitialGuessNonzero() else None
-    has_no_norm, team = ksp.getNormType() == _NORMS.NONE, A.rows._team
+    has_no_norm, mpi = ksp.getNormType() == _NORMS.NONE, A.rows.mpi
     judge = Judge(A, rhs, rhs if x0 is None else rhs - A @ x0, rtol, atol, divtol, has_no_norm)
-    is_watched = team.any(kept.has_monitors or ksp.getMonitor())
+    is_watched = mpi.any(kept.has_monitors or ksp.getMonitor())
 
     def report(iteration: int, norm: float) -> None:
         ksp.setIterationNumber(iteration)
@@ -148,7 +148,7 @@ def _attempt(
         ksp.logConvergenceHistory(norm)
         ksp.monitor(iteration, norm)
 
-    def follow(state: State) -> None:
+    def monitor(state: State) -> None:
         norm, stop = state.residual_norm, None
         if prepared.method == "richardson" and judge.is_beyond_divtol(norm, lambda: state.x):
             # The Krylov methods recover from spikes of any height.
@@ -165,11 +165,11 @@ def _attempt(
             raise _Stop(*stop)
 
     if not again:
-        with team.users_code():
+        with mpi.users_code():
             report(0, judge.first_norm)
-    if team.any(not math.isfinite(judge.first_norm)):
+    if mpi.any(not math.isfinite(judge.first_norm)):
         return CODES.DIVERGED_NANORINF, "not started, since b or the initial guess is not finite"
-    prepared.callbacks.append(follow)
+    prepared.callbacks.append(monitor)
     if has_no_norm:
         rtol = atol = 0.0
     try:

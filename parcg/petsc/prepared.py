@@ -9,17 +9,17 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
+from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
 from parcg.methods import METHODS
 from parcg.parallel.bases import orthonormal, project_out
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
-from parcg.parallel.team import Team
 from parcg.petsc.convert import by_rows, communicator_of, has_entries, rows_of
 from parcg.petsc.live import Live
 from parcg.preconditioners import choice
-from parcg.preconditioners.base import Problem
 from parcg.solver import spelling
 from parcg.solver.checks import require_suitable
 from parcg.solver.nullspace import _NULL
@@ -64,8 +64,8 @@ class Prepared:
             "A": entries[0],
             "P": (entries[-1], hints),
         }  # fmt: skip
-        team = Team.of(communicator_of(self.live.mat))
-        not_finite, *changes = team.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
+        mpi = Communicator.of(communicator_of(self.live.mat))
+        not_finite, *changes = mpi.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
         if not_finite:
             return False
         choices, nullspace, A, P = map(bool, changes)
@@ -90,24 +90,24 @@ class Prepared:
     def _set_up(self, method: str | None, preconditioner: str, with_second: bool) -> None:
         for name in ("A", "solver"):  # lowers the peak of memory
             vars(self).pop(name, None)
-        recipe = spelling.preconditioner(preconditioner)
+        chosen = spelling.preconditioner(preconditioner)
         if with_second:
             self.wrapped = None
             if (live := self._live_second).mat is not None:
                 modes = live.modes() or self.live.modes()
-                self.wrapped = _Wrapped(live.as_linear_map(), modes, recipe, "of the second operator")
-        self.A = self.live.as_linear_map(self.wrapped.P._action.diagonal if self.wrapped else None)
-        self.A._action.near_nullspace = self.live.modes()
+                self.wrapped = _Wrapped(live.as_linear_map(), modes, chosen, "of the second operator")
+        self.A = self.live.as_linear_map(self.wrapped.P.operator.diagonal if self.wrapped else None)
+        self.A.operator.near_nullspace = self.live.modes()
         keywords = spelling.method_keywords(method or self._default_method())
         self.method, callbacks = keywords["method"], self.callbacks
         if self.method not in METHODS:
             raise InputError(f"-parcg_method {method} is unknown: choose from {', '.join(METHODS)}")
         both_sides, self.one_sided = self._split_nullspace()
         if self.one_sided and self.wrapped is None:
-            self.wrapped = _Wrapped(self.A, self.live.modes(), recipe, "without the null space")
+            self.wrapped = _Wrapped(self.A, self.live.modes(), chosen, "without the null space")
         self.solver = Solver(
             self.A,
-            preconditioner=self.wrapped.inverse(self.method, self.one_sided) if self.wrapped else recipe,
+            preconditioner=self.wrapped.inverse(self.method, self.one_sided) if self.wrapped else chosen,
             nullspace=both_sides,
             callback=lambda state: callbacks[-1](state),  # not through self: a cycle would be freed late
             check=False,
@@ -117,9 +117,9 @@ class Prepared:
     def _default_method(self) -> str:
         if self.A.rows != self.A.columns:
             return "cgls"
-        if self.A._action.asymmetry is not None:
+        if self.A.operator.asymmetry is not None:
             return "bicg"
-        is_unsymmetric = self.wrapped is not None and self.wrapped.P._action.asymmetry is not None
+        is_unsymmetric = self.wrapped is not None and self.wrapped.P.operator.asymmetry is not None
         return "bicg" if is_unsymmetric and self.live.has_adjoint() else "cg"
 
     def _nullspace(self) -> list[Vector] | None:
@@ -146,20 +146,20 @@ class Prepared:
 class _Wrapped:
     """A preconditioner that the solver takes as an `Operator`, and the P from which it is built."""
 
-    def __init__(self, P: LinearMap, modes: list[Vector] | None, recipe: Any, label: str) -> None:
-        self.P, self._recipe, self._label = P, recipe, label
-        self._problem: Problem | None = None
-        P._action.near_nullspace = modes
+    def __init__(self, P: LinearMap, modes: list[Vector] | None, chosen: Any, label: str) -> None:
+        self.P, self._choice, self._label = P, chosen, label
+        self._problem: ProblemKind | None = None
+        P.operator.near_nullspace = modes
 
     def inverse(self, method: str, null: list[Vector]) -> Operator:
         """M⁻¹, and then removal of `null`. Without that, BiCG's shadow system would be inconsistent."""
-        P, problem = self.P._action, METHODS[method].problem
+        P, problem = self.P.operator, METHODS[method].problem
         if problem is not self._problem:
             require_suitable(P, method)
             with one_blas_thread():
-                resolved, self._inverse = choice.set_up(self._recipe, P, problem)
+                resolved, self._preconditioner = choice.set_up(self._choice, P, problem)
             self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
-        inverse = self._inverse
+        inverse = self._preconditioner
 
         def apply(r: Vector) -> Vector:
             inverse.apply(r, z := np.empty_like(r))

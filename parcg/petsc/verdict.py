@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import LinearMap
-from parcg.matrix.share import Share
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.noise import random_vector
 from parcg.petsc.library import PETSc
 from parcg.petsc.live import Live
@@ -38,7 +38,7 @@ class Judge:
     has_no_norm: bool
 
     def __post_init__(self) -> None:
-        self._norm, rows = self.A.rows.norm, Scaling.of_rows(self.A._action, is_definite=True)
+        self._norm, rows = self.A.rows.norm, Scaling.of_rows(self.A.operator, is_definite=True)
         self._scaled = self._norm if rows is None else rows.norm
         self._b_norm, self.first_norm = self._norm(self.b), self._norm(self.first_residual)
         self.tolerance = max(self.rtol * self._b_norm, self.atol)
@@ -67,19 +67,19 @@ class Judge:
 
     def holds_for(self, live: Live, result: Result, x: Vector) -> bool:
         """Whether `x` is as good for PETSc's Mat as `result.x` is for the copy."""
-        A = self.A._action
-        if not isinstance(A, Share):
+        A = self.A.operator
+        if not isinstance(A, ParMatrix):
             return True
         gap = live.apply(x) - self.A @ result.x
         if self._norm(gap) <= self.tolerance and self._scaled(gap) <= self._relative * self._scaled(self.b):
             return True
         sizes = A.multiply_magnitudes(abs(result.x))
-        return not A.rows._team.any(not (abs(gap) <= _ROUNDING * sizes).all())
+        return not A.rows.mpi.any(not (abs(gap) <= _ROUNDING * sizes).all())
 
     def is_at_noise(self, x: Vector) -> bool:
         """Whether the residual is small, and no more than inexact products explain."""
         A = self.A
-        if isinstance(A._action, Share):
+        if isinstance(A.operator, ParMatrix):
             return False
         part, image = x * random_vector(A.columns), A @ x
         noise, r = A @ part + A @ (x - part) - image, self.b - image

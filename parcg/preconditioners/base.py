@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from enum import Enum, auto
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,31 +9,15 @@ import numpy as np
 from parcg.arrays import ByParts, Vector
 from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot
-from parcg.matrix.linear_map import Action
-from parcg.matrix.share import Share
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 
 SMALLEST_PIVOT = 1e-12
 """Of a block scaled to a unit diagonal. A singular one leaves a pivot of rounding size."""
 
 
-class Problem(Enum):
-    """What a method solves, and so what it needs of A and of M."""
-
-    DEFINITE = auto()
-    INDEFINITE = auto()
-    """A is Hermitian, and M must be definite all the same."""
-    STATIONARY = auto()
-    """M must be near A itself, sign and scale included."""
-    UNSYMMETRIC = auto()
-    LEAST_SQUARES = auto()
-    """M stands for AᴴA."""
-
-    @property
-    def is_hermitian(self) -> bool:
-        return self in (Problem.DEFINITE, Problem.INDEFINITE)
-
-
-class Inverse:
+class Preconditioner:
     """z = M⁻¹r, on vectors of type `dtype`, or of either type if that is None."""
 
     dtype: np.dtype | None = None
@@ -62,12 +45,12 @@ class Inverse:
         self.apply(r, z)
         return real_dot(r, r), real_dot(r, z)
 
-    def for_type(self, dtype: np.dtype) -> "Inverse":
+    def for_type(self, dtype: np.dtype) -> "Preconditioner":
         """The same inverse, for vectors of `dtype`."""
         return self if self.dtype is None or self.dtype == dtype else _ByParts(self)
 
 
-class FusedInverse(Inverse):
+class FusedPreconditioner(Preconditioner):
     """An inverse whose kernels do `correct`, of which `apply` is a special case."""
 
     def apply(self, r: Vector, z: Vector) -> None:
@@ -75,10 +58,10 @@ class FusedInverse(Inverse):
         self.correct(r, 0.0, z)
 
 
-class _ByParts(Inverse):
+class _ByParts(Preconditioner):
     """A real inverse, applied to the real and the imaginary part in turn."""
 
-    def __init__(self, real: Inverse) -> None:
+    def __init__(self, real: Preconditioner) -> None:
         self._real, self.from_matrix, self._by_parts = real, real.from_matrix, ByParts()
 
     def apply(self, r: Vector, z: Vector) -> None:
@@ -88,10 +71,10 @@ class _ByParts(Inverse):
         self._by_parts(self._real.apply_adjoint, r, z)
 
 
-class Negated(Inverse):
+class Negated(Preconditioner):
     """−M⁻¹."""
 
-    def __init__(self, positive: Inverse) -> None:
+    def __init__(self, positive: Preconditioner) -> None:
         self.positive, self.dtype, self.shift = positive, positive.dtype, positive.shift
 
     @property
@@ -103,53 +86,55 @@ class Negated(Inverse):
         np.negative(z, out=z)
 
 
-class Preconditioner:
+class PreconditionerOptions:
     """A recipe: a frozen dataclass of options."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
-    _name: ClassVar[str]
-    _needs_hermitian: ClassVar[bool] = False
-    _is_reproducible: ClassVar[bool] = False
-    _is_positive: ClassVar[bool] = False
+    name: ClassVar[str]
+    needs_hermitian: ClassVar[bool] = False
+    is_reproducible: ClassVar[bool] = False
+    is_positive: ClassVar[bool] = False
     """Whether M is positive definite even where A is negative."""
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         """Collective."""
         raise NotImplementedError
 
-    def _rebuild(self, previous: Inverse | None, A: Action, problem: Problem) -> Inverse:
+    def set_up_again(
+        self, previous: Preconditioner | None, A: ParOperator, problem: ProblemKind
+    ) -> Preconditioner:
         """Build for new values in the pattern for which `previous` was built."""
-        return self._build(A, problem)
+        return self.set_up(A, problem)
 
     def __str__(self) -> str:
         changed = [f.name for f in fields(self) if f.compare and getattr(self, f.name) != f.default]
         options = ", ".join(f"{name}={getattr(self, name)}" for name in changed)
-        return f"{self._name}({options})" if options else self._name
+        return f"{self.name}({options})" if options else self.name
 
-    def _share(self, A: Action) -> Share:
-        if not isinstance(A, Share):
+    def _entries_of(self, A: ParOperator) -> ParMatrix:
+        if not isinstance(A, ParMatrix):
             raise InputError(
-                f'the preconditioner "{self._name}" needs the entries of a Matrix; with an Operator, '
+                f'the preconditioner "{self.name}" needs the entries of a Matrix; with an Operator, '
                 'use "jacobi" (given diagonal=), a function, or None'
             )
         return A
 
-    def _diagonal(self, A: Action) -> Vector:
+    def _diagonal(self, A: ParOperator) -> Vector:
         """The diagonal, if no entry of it is zero. Collective."""
         if A.diagonal is None:
-            raise InputError(f'the preconditioner "{self._name}" needs Operator(..., diagonal=...)')
-        with A.rows._team.together():
+            raise InputError(f'the preconditioner "{self.name}" needs Operator(..., diagonal=...)')
+        with A.rows.mpi.together():
             if not A.diagonal.all():
                 k = int(np.argmin(A.diagonal != 0))
                 row = A.rows.start + k if A.given_numbers is None else A.given_numbers[k]
                 raise InputError(
                     f"row {row} (counting from 0) has a zero or missing diagonal entry, by which the "
-                    f'preconditioner "{self._name}" would divide'
+                    f'preconditioner "{self.name}" would divide'
                 )
         return A.diagonal
 
 
-def unit_diagonal_scales(A: Action, diagonal: Vector) -> tuple[Vector, Vector]:
+def unit_diagonal_scales(A: ParOperator, diagonal: Vector) -> tuple[Vector, Vector]:
     """For the rows and for the columns. An unsymmetric matrix may have had its rows alone scaled."""
     if A.asymmetry is None:
         return (1 / np.sqrt(abs(diagonal)),) * 2

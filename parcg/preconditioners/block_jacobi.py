@@ -8,13 +8,13 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import whole_number
-from parcg.kernels.products import multiply_blocks
-from parcg.matrix.linear_map import Action
+from parcg.kernels.formats.products import multiply_blocks
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
-    Inverse,
     Preconditioner,
-    Problem,
+    PreconditionerOptions,
     unit_diagonal_scales,
     with_smallest_shift,
 )
@@ -24,7 +24,7 @@ _FIRST_SHIFT = 1e-8
 
 
 @dataclass(frozen=True)
-class BlockJacobi(Preconditioner):
+class BlockJacobi(PreconditionerOptions):
     """Solve exactly with diagonal blocks of `size` rows, or by default with each rank's whole block.
 
     Blocks are counted from each rank's first row, and a rank's last block may be smaller. The diagonal
@@ -32,26 +32,28 @@ class BlockJacobi(Preconditioner):
     """
 
     size: int | None = None
-    _name = "block-jacobi"
+    name = "block-jacobi"
 
     def __post_init__(self) -> None:
         if self.size is not None:
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        share, diagonal = self._share(A), self._diagonal(A)
-        with A.rows._team.together():
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        par, diagonal = self._entries_of(A), self._diagonal(A)
+        with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
-            i, j, values = share.block.entries()
+            i, j, values = par.diagonal_block.entries()
             inside = i // size == j // size
             i, j, (left, right) = i[inside], j[inside], unit_diagonal_scales(A, diagonal)
             blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
             is_dense = size <= _LARGEST_DENSE
-            inverse = _DenseBlocks(blocks, left, right, size) if is_dense else Direct(blocks, left, right)
-        return inverse
+            preconditioner = (
+                _DenseBlocks(blocks, left, right, size) if is_dense else SparseLU(blocks, left, right)
+            )
+        return preconditioner
 
 
-class _DenseBlocks(Inverse):
+class _DenseBlocks(Preconditioner):
     def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector, size: int) -> None:
         count, padding = -(-len(left) // size), np.arange(len(left) % size or size, size)
         blocks = np.zeros((count, size, size), scaled.dtype)
@@ -81,7 +83,7 @@ class _DenseBlocks(Inverse):
         return np.ascontiguousarray(self._inverses.conj().transpose(0, 2, 1))
 
 
-class Direct(Inverse):
+class SparseLU(Preconditioner):
     """The inverse of B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
 
     def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector) -> None:

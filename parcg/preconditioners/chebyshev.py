@@ -7,13 +7,14 @@ import numpy as np
 from parcg.arrays import Vector, zeros
 from parcg.errors import whole_number
 from parcg.kernels.vectors import chebyshev_step
-from parcg.matrix.linear_map import Action
-from parcg.preconditioners.base import Inverse, Preconditioner, Problem
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 
 @dataclass(frozen=True)
-class Chebyshev(Preconditioner):
+class Chebyshev(PreconditionerOptions):
     """The Chebyshev polynomial in D⁻¹A of `degree`, at that many products for each application.
 
     D is A's diagonal, or the identity for an Operator without one. A few Lanczos steps find the
@@ -21,15 +22,15 @@ class Chebyshev(Preconditioner):
     """
 
     degree: int = 4
-    _name = "chebyshev"
-    _is_reproducible = True
-    _needs_hermitian = True
+    name = "chebyshev"
+    is_reproducible = True
+    needs_hermitian = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole_number(self.degree, "degree"))
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        weights = np.ones(A.rows._count) if A.diagonal is None else 1 / abs(self._diagonal(A))
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        weights = np.ones(A.rows.count) if A.diagonal is None else 1 / abs(self._diagonal(A))
         roots = np.sqrt(weights)
 
         def scaled(x: Vector, y: Vector) -> None:
@@ -45,12 +46,12 @@ class Chebyshev(Preconditioner):
         return _Polynomial(A, weights / greatest, least / greatest, self.degree)
 
 
-class _Polynomial(Inverse):
+class _Polynomial(Preconditioner):
     """Chebyshev's iteration from zero, for weights·A with its spectrum from `least` to 1."""
 
     from_matrix = False
 
-    def __init__(self, A: Action, weights: Vector, least: float, degree: int) -> None:
+    def __init__(self, A: ParOperator, weights: Vector, least: float, degree: int) -> None:
         self._A, self._weights, self.dtype = A, weights, A.dtype
         self._change, self._product = zeros(len(weights), A.dtype), zeros(len(weights), A.dtype)
         self._first, self._later = chebyshev_coefficients(least, degree)

@@ -8,25 +8,26 @@ from numpy.typing import ArrayLike
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.matrix.linear_map import Action
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
-from parcg.matrix.share import Share
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.base import Inverse, Negated, Preconditioner, Problem
+from parcg.preconditioners.base import Negated, Preconditioner, PreconditionerOptions
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
-from parcg.preconditioners.function import FunctionInverse, Functions
+from parcg.preconditioners.function import Functions, ShellPreconditioner
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
 
-PreconditionerLike = str | Preconditioner | Callable[[Vector], ArrayLike] | MatrixLike | None
+PreconditionerLike = str | PreconditionerOptions | Callable[[Vector], ArrayLike] | MatrixLike | None
 
-RECIPES: dict[str, type[Preconditioner]] = {
-    recipe._name: recipe for recipe in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG)
+PRECONDITIONERS: dict[str, type[PreconditionerOptions]] = {
+    options.name: options for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG)
 }
-NAMES = ("auto", "none", *RECIPES)
+NAMES = ("auto", "none", *PRECONDITIONERS)
 AMG_ROWS = 100_000
 """Below so many rows, "auto" never takes AMG."""
 
@@ -35,7 +36,7 @@ def name_of(given: Any) -> str:
     """A name that the ranks can compare. Refuses what is no preconditioner."""
     if given is None:
         return "none"
-    if isinstance(given, Preconditioner) or (isinstance(given, str) and given in NAMES):
+    if isinstance(given, PreconditionerOptions) or (isinstance(given, str) and given in NAMES):
         return str(given)
     if Functions.of(given):
         return "function"
@@ -45,84 +46,90 @@ def name_of(given: Any) -> str:
     )
 
 
-def set_up(given: Any, A: Action, problem: Problem, previous: Inverse | None = None) -> tuple[Any, Inverse]:
+def set_up(
+    given: Any, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None = None
+) -> tuple[Any, Preconditioner]:
     """What the user's choice comes to, and its inverse. `previous` is for earlier values of A. Collective."""
-    if isinstance(A, Share) and problem is not Problem.LEAST_SQUARES:
+    if isinstance(A, ParMatrix) and problem is not ProblemKind.LEAST_SQUARES:
         A = A.with_empty_rows_filled()
     resolved = resolve(given, A, problem)
-    inverse = build(resolved, A, problem, previous.positive if isinstance(previous, Negated) else previous)
-    is_positive = resolved is None or (isinstance(resolved, Preconditioner) and resolved._is_positive)
-    if is_positive and problem is Problem.STATIONARY and A.has_negative_diagonal():
-        return resolved, Negated(inverse)
-    return resolved, inverse
+    preconditioner = build(
+        resolved, A, problem, previous.positive if isinstance(previous, Negated) else previous
+    )
+    is_positive = resolved is None or (isinstance(resolved, PreconditionerOptions) and resolved.is_positive)
+    if is_positive and problem is ProblemKind.STATIONARY and A.has_negative_diagonal():
+        return resolved, Negated(preconditioner)
+    return resolved, preconditioner
 
 
-def diagonal_scaling(A: Action, sizes: Vector, problem: Problem) -> Inverse:
+def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Preconditioner:
     """Jacobi if the diagonal allows it, and else division by the rows' `sizes`. Collective."""
-    if A.diagonal is not None and not A.rows._team.any(not A.diagonal.all()):
+    if A.diagonal is not None and not A.rows.mpi.any(not A.diagonal.all()):
         return set_up(
-            Equilibration() if problem is Problem.INDEFINITE and isinstance(A, Share) else Jacobi(),
+            Equilibration() if problem is ProblemKind.INDEFINITE and isinstance(A, ParMatrix) else Jacobi(),
             A,
             problem,
         )[1]
     known = np.isfinite(sizes)
-    return Diagonal(np.where(known, abs(sizes), A.rows._team.max(float(abs(sizes[known]).max(initial=0)))))
+    return Diagonal(np.where(known, abs(sizes), A.rows.mpi.max(float(abs(sizes[known]).max(initial=0)))))
 
 
-def resolve(given: Any, A: Action, problem: Problem) -> Any:
+def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
     """A recipe, `Functions` or None, for whatever the user gave. Collective."""
     if not isinstance(given, str):
         return Functions.of(given) or given
     if given == "auto":
         return _automatic(A, problem)
-    return None if given == "none" else RECIPES[given]()
+    return None if given == "none" else PRECONDITIONERS[given]()
 
 
-def build(resolved: Any, A: Action, problem: Problem, previous: Inverse | None = None) -> Inverse:
+def build(
+    resolved: Any, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None = None
+) -> Preconditioner:
     """`previous` is what was built for earlier values of A. Collective."""
     if resolved is None:
         return Diagonal()
-    if not isinstance(resolved, Preconditioner):
-        return FunctionInverse(resolved, A)
-    if problem is Problem.LEAST_SQUARES and not isinstance(resolved, Jacobi):
+    if not isinstance(resolved, PreconditionerOptions):
+        return ShellPreconditioner(resolved, A)
+    if problem is ProblemKind.LEAST_SQUARES and not isinstance(resolved, Jacobi):
         raise InputError(
             f'cgls needs a preconditioner for AᴴA, and "{resolved}" is one for A: '
             'use "jacobi", None or a function'
         )
-    if isinstance(A.rows, ExactLayout) and not resolved._is_reproducible:
+    if isinstance(A.rows, ExactLayout) and not resolved.is_reproducible:
         raise InputError(
             f'the preconditioner "{resolved}" depends on how the rows are split, so it cannot be '
             'reproducible: use "jacobi", "chebyshev" or None'
         )
-    if resolved._needs_hermitian and A.asymmetry is not None:
+    if resolved.needs_hermitian and A.asymmetry is not None:
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
         )
-    return resolved._rebuild(previous, A, problem)
+    return resolved.set_up_again(previous, A, problem)
 
 
-def _automatic(A: Action, problem: Problem) -> Preconditioner | None:
-    has_entries = isinstance(A, Share)
-    if problem is Problem.LEAST_SQUARES:  # scaling a wide matrix would lose the solution of least norm
+def _automatic(A: ParOperator, problem: ProblemKind) -> PreconditionerOptions | None:
+    has_entries = isinstance(A, ParMatrix)
+    if problem is ProblemKind.LEAST_SQUARES:  # scaling a wide matrix would lose the solution of least norm
         return Jacobi() if has_entries and A.rows.size >= A.columns.size else None
-    if problem is Problem.INDEFINITE and has_entries:
+    if problem is ProblemKind.INDEFINITE and has_entries:
         return Equilibration()
-    if A.diagonal is None or A.rows._team.any(not A.diagonal.all()):
+    if A.diagonal is None or A.rows.mpi.any(not A.diagonal.all()):
         return None
-    if not has_entries or problem is Problem.STATIONARY or isinstance(A.rows, ExactLayout):
+    if not has_entries or problem is ProblemKind.STATIONARY or isinstance(A.rows, ExactLayout):
         return Jacobi()
-    if problem is not Problem.DEFINITE:
+    if problem is not ProblemKind.DEFINITE:
         return ILU()
-    return AMG() if isinstance(A, Share) and A.rows.size >= AMG_ROWS and _suits_multigrid(A) else IC()
+    return AMG() if isinstance(A, ParMatrix) and A.rows.size >= AMG_ROWS and _suits_multigrid(A) else IC()
 
 
-def _suits_multigrid(A: Share) -> bool:
+def _suits_multigrid(A: ParMatrix) -> bool:
     """Whether its smooth modes are known: they are given, or it is like a discrete Laplacian."""
     assert A.diagonal is not None
-    team, row_sums = A.rows._team, np.empty(A.rows._count, A.dtype)
-    if team.any(A.near_nullspace is not None):
+    mpi, row_sums = A.rows.mpi, np.empty(A.rows.count, A.dtype)
+    if mpi.any(A.near_nullspace is not None):
         return True
     A.multiply(np.ones_like(row_sums), row_sums)
-    links = 2 * abs(A.block.lower_triangle().values).sum() + abs(A.coupling.values).sum()
-    diagonal, links, total = team.sums(abs(A.diagonal).sum(), links, row_sums.real.sum())
+    links = 2 * abs(A.diagonal_block.lower_triangle().values).sum() + abs(A.offdiagonal_block.values).sum()
+    diagonal, links, total = mpi.sums(abs(A.diagonal).sum(), links, row_sums.real.sum())
     return abs(total) <= 0.05 * diagonal and links <= 1.5 * diagonal

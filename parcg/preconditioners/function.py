@@ -8,10 +8,10 @@ import numpy as np
 
 from parcg.arrays import Vector, power_of_two
 from parcg.errors import InputError
-from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.serial import adjoint_of, is_linear_operator
 from parcg.matrix.user_code import UserFunction
-from parcg.preconditioners.base import Inverse
+from parcg.preconditioners.base import Preconditioner
 
 
 class Functions(NamedTuple):
@@ -28,7 +28,7 @@ class Functions(NamedTuple):
         if isinstance(given, Functions):
             return given
         if isinstance(given, LinearMap):
-            return cls(given.__matmul__, (given.H if given._action.has_adjoint else given).__matmul__)
+            return cls(given.__matmul__, (given.H if given.operator.has_adjoint else given).__matmul__)
         if hasattr(given, "aspreconditioner"):  # a hierarchy of PyAMG's
             given = given.aspreconditioner()
         if is_linear_operator(given):
@@ -58,12 +58,12 @@ def _product(operator: Any, r: Vector) -> Any:
     return operator.matvec(r)
 
 
-class FunctionInverse(Inverse):
+class ShellPreconditioner(Preconditioner):
     from_matrix = False
 
-    def __init__(self, functions: Functions, A: Action) -> None:
+    def __init__(self, functions: Functions, A: ParOperator) -> None:
         self._forward, self._backward = (
-            UserFunction(function, "the preconditioner", A.dtype, A.rows._team) for function in functions
+            UserFunction(function, "the preconditioner", A.dtype, A.rows.mpi) for function in functions
         )
 
     def apply(self, r: Vector, z: Vector) -> None:

@@ -8,17 +8,17 @@ import numpy as np
 
 from parcg.arrays import REAL, Vector, aligned, aligned_copy
 from parcg.errors import whole_number
-from parcg.kernels import cholesky, node_cholesky
-from parcg.matrix.blocks import HalfBlock, WholeBlock
+from parcg.kernels.factorisations import bsr_cholesky, cholesky
+from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
 from parcg.matrix.csr import Csr
-from parcg.matrix.linear_map import Action
-from parcg.matrix.triangles import NodeTriangle, SliceTriangle, for_solves
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.triangles import BsrTriangle, DiaFactor, for_solves
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
-    FusedInverse,
-    Inverse,
+    FusedPreconditioner,
     Preconditioner,
-    Problem,
+    PreconditionerOptions,
     with_smallest_shift,
 )
 
@@ -26,7 +26,7 @@ _FIRST_SHIFT = 1e-3
 
 
 @dataclass(frozen=True)
-class IC(Preconditioner):
+class IC(PreconditionerOptions):
     """Incomplete Cholesky, IC(`levels`), of each rank's diagonal block.
 
     The block is scaled to a unit diagonal. If a pivot fails, that diagonal is raised by 0.001, 0.002,
@@ -34,21 +34,21 @@ class IC(Preconditioner):
     """
 
     levels: int = 0
-    _name = "ic"
-    _is_positive = True
-    _needs_hermitian = True
+    name = "ic"
+    is_positive = True
+    needs_hermitian = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number(self.levels, "levels"))
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        block, diagonal = self._share(A).block, self._diagonal(A)
-        with A.rows._team.together():
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        block, diagonal = self._entries_of(A).diagonal_block, self._diagonal(A)
+        with A.rows.mpi.together():
             factor = _factorise(block, diagonal, self.levels)
         return factor
 
 
-class _Factor(FusedInverse):
+class _Factor(FusedPreconditioner):
     """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. L is free of the matrix's scale, so single precision holds it."""
 
     _forward: Callable[..., tuple[float, float]]
@@ -87,7 +87,7 @@ class _RowFactor(_Factor):
         self.triangle = for_solves(lower._replace(values=single))
         self._forward, self._backward = self.triangle.forward, self.triangle.backward
         # In a stencil's short rows, S is a fair part of the traffic. It need be no more exact than L.
-        if isinstance(self.triangle, SliceTriangle) and 1e-30 < self._scale.min() <= self._scale.max() < 1e30:
+        if isinstance(self.triangle, DiaFactor) and 1e-30 < self._scale.min() <= self._scale.max() < 1e30:
             self._scale = aligned_copy(self._scale, np.float32)
 
 
@@ -95,20 +95,20 @@ class _NodeFactor(_Factor):
     def __init__(self, nodes: Csr, diagonal: Vector, with_fill: bool) -> None:
         places = np.empty(len(diagonal), nodes.indptr.dtype)
         factor, inverse_pivots = self._eliminate(
-            partial(node_cholesky.factorise, *nodes, with_fill), nodes.values, diagonal, places
+            partial(bsr_cholesky.factorise, *nodes, with_fill), nodes.values, diagonal, places
         )
         single = nodes._replace(values=np.zeros(len(factor), np.float32))
-        node_cholesky.pack(nodes.indptr, factor, inverse_pivots, single.values)
-        self._forward = partial(node_cholesky.forward, *single)
-        self._backward = partial(node_cholesky.backward, *single)
+        bsr_cholesky.pack(nodes.indptr, factor, inverse_pivots, single.values)
+        self._forward = partial(bsr_cholesky.forward, *single)
+        self._backward = partial(bsr_cholesky.backward, *single)
 
 
-def _factorise(block: HalfBlock | WholeBlock, diagonal: Vector, levels: int) -> _Factor:
-    if not levels and isinstance(block, HalfBlock) and isinstance(block.triangle, NodeTriangle):
+def _factorise(block: SymmetricBlock | GeneralBlock, diagonal: Vector, levels: int) -> _Factor:
+    if not levels and isinstance(block, SymmetricBlock) and isinstance(block.triangle, BsrTriangle):
         return _NodeFactor(block.triangle.arrays, diagonal, False)
     lower = block.lower_triangle()
     lower = lower.select(lower.values != 0)
-    if levels and (nodes := NodeTriangle.attempt(lower := _with_fill(lower, levels))):
+    if levels and (nodes := BsrTriangle.attempt(lower := _with_fill(lower, levels))):
         return _NodeFactor(nodes.arrays, diagonal, True)
     return _RowFactor(lower, diagonal)
 

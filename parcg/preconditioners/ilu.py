@@ -5,29 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels import lu
+from parcg.kernels.factorisations import lu
 from parcg.matrix.csr import Csr, from_entries
-from parcg.matrix.linear_map import Action
-from parcg.preconditioners.base import SMALLEST_PIVOT, Inverse, Preconditioner, Problem, with_smallest_shift
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.preconditioners.base import (
+    SMALLEST_PIVOT,
+    Preconditioner,
+    PreconditionerOptions,
+    with_smallest_shift,
+)
 
 
 @dataclass(frozen=True)
-class ILU(Preconditioner):
+class ILU(PreconditionerOptions):
     """ILU(0) of each rank's diagonal block, for unsymmetric matrices. It scales and shifts as `IC` does."""
 
-    _name = "ilu"
+    name = "ilu"
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        share, diagonal = self._share(A), self._diagonal(A)
-        with A.rows._team.together():
-            i, j, values = share.block.entries()
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        par, diagonal = self._entries_of(A), self._diagonal(A)
+        with A.rows.mpi.together():
+            i, j, values = par.diagonal_block.entries()
             scale, kept = 1 / np.sqrt(abs(diagonal)), values != 0
             scaled = from_entries(i[kept], j[kept], (values * scale[i] * scale[j])[kept], (len(scale),) * 2)
             factors = _Factors(Csr.of(scaled), scale)
         return factors
 
 
-class _Factors(Inverse):
+class _Factors(Preconditioner):
     from_matrix = False
 
     def __init__(self, block: Csr, scale: Vector) -> None:

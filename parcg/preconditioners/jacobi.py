@@ -7,24 +7,25 @@ import numpy as np
 
 from parcg.arrays import REAL, Vector
 from parcg.kernels.vectors import correct_and_divide, divide
-from parcg.matrix.linear_map import Action
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.symmetry import NOISE
-from parcg.preconditioners.base import Inverse, Preconditioner, Problem
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
 
 @dataclass(frozen=True)
-class Jacobi(Preconditioner):
+class Jacobi(PreconditionerOptions):
     """Divide by the diagonal. It is the same preconditioner at every rank count.
 
     A method that needs a definite M gets the magnitudes, and cgls the diagonal of AᴴA.
     """
 
-    _name = "jacobi"
-    _is_reproducible = True
+    name = "jacobi"
+    is_reproducible = True
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        if problem is Problem.LEAST_SQUARES:
-            return Diagonal(column_squares(self._share(A)))
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        if problem is ProblemKind.LEAST_SQUARES:
+            return Diagonal(column_squares(self._entries_of(A)))
         diagonal = self._diagonal(A)
         # Sharing A's array saves room in the cache.
         positive = diagonal.dtype == REAL and diagonal.min(initial=1) > 0
@@ -32,27 +33,27 @@ class Jacobi(Preconditioner):
 
 
 @dataclass(frozen=True)
-class Equilibration(Preconditioner):
+class Equilibration(PreconditionerOptions):
     """The positive diagonal M for which each row of M^-½·A·M^-½ has a largest entry near one.
 
     It needs no diagonal entry, so it suits a saddle point. For a definite matrix it is Jacobi.
     """
 
-    _name = "equilibration"
-    _is_positive = True
-    _is_reproducible = True
-    _needs_hermitian = True
+    name = "equilibration"
+    is_positive = True
+    is_reproducible = True
+    needs_hermitian = True
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        share = self._share(A)
-        i, j, values = share.extended_entries()
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        par = self._entries_of(A)
+        i, j, values = par.extended_entries()
         assert A.diagonal is not None
         roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
         # No definite matrix has an entry above the mean of its two diagonal ones.
-        indefinite = sizes > 2 * roots[i] * share.halo.extended(roots)[j]
+        indefinite = sizes > 2 * roots[i] * par.halo.extended(roots)[j]
         roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
         for sweep in range(10):  # Ruiz's iteration, started from the diagonal
-            everywhere, largest = share.halo.extended(roots), np.zeros(len(roots))
+            everywhere, largest = par.halo.extended(roots), np.zeros(len(roots))
             np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
             roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
             if sweep == 0:  # a row whose neighbours have no diagonal either
@@ -61,7 +62,7 @@ class Equilibration(Preconditioner):
         return Diagonal(np.where(roots > 0, roots**2, 1.0))
 
 
-class Diagonal(Inverse):
+class Diagonal(Preconditioner):
     """The inverse of a diagonal M, or of the identity."""
 
     def __init__(self, divisors: Vector | None = None) -> None:
@@ -84,7 +85,7 @@ def column_squares(A: Any, weights: Vector | None = None) -> Vector:
     """
     i, j, values = A.extended_entries()
     values = values if weights is None else values * weights[i]
-    unit, count = A.rows._team.max(float(abs(values).max(initial=0))) or 1.0, A.columns._count
+    unit, count = A.rows.mpi.max(float(abs(values).max(initial=0))) or 1.0, A.columns.count
     sums = np.bincount(j, (abs(values) / unit) ** 2, count + len(A.halo.ghosts)).astype(REAL)
     squares = A.halo.add_to_owners(sums)
     return np.where(squares > 1e-300, squares, 1.0)

@@ -14,7 +14,7 @@ def extreme_eigenvalues(
     multiply: Callable[[Vector, Vector], None], layout: Layout, dtype: np.dtype, steps: int
 ) -> tuple[float, float]:
     """The least and the greatest Ritz value. `multiply(x, y)` sets y = Ax. Collective."""
-    v, image = random_vector(layout).astype(dtype), np.empty(layout._count, dtype)
+    v, image = random_vector(layout).astype(dtype), np.empty(layout.count, dtype)
     v, last, alphas, betas = v / (layout.norm(v) or 1.0), np.zeros_like(v), [], [0.0]
     for _ in range(min(steps, layout.size)):
         multiply(v, image)

@@ -17,7 +17,7 @@ from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
 from parcg.solver.coefficients import Coefficients
 from parcg.solver.restarts import RestartCycle
-from parcg.solver.working import Working
+from parcg.solver.working import Renumbering
 
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
@@ -57,12 +57,12 @@ class Checkpoint:
     """One solve's checkpoint. A wish to save travels with the sums that the method makes anyway."""
 
     def __init__(
-        self, path: str, interval: float, A: LinearMap, working: Working, b: Vector, solver: str
+        self, path: str, interval: float, A: LinearMap, working: Renumbering, b: Vector, solver: str
     ) -> None:
         """A, b and the file are in the user's numbering."""
         self._working = working
-        self.path, self._interval, self._layout, self._team = path, interval, A.columns, A.rows._team
-        require_writable(path, self._team)
+        self.path, self._interval, self._layout, self._mpi = path, interval, A.columns, A.rows.mpi
+        require_writable(path, self._mpi)
         # Probes, since the bits of a computed b or product differ from one rank count to another.
         weights, product = random_vector(A.rows, 1), A @ random_vector(A.columns, 2)
         self._facts: dict[str, Any] = {
@@ -70,17 +70,17 @@ class Checkpoint:
             "A": [A.rows.norm(product), *_parts(A.rows.dot(weights, product))],
             "b": [A.rows.norm(b), *_parts(A.rows.dot(weights, b))],
             "solver": solver,
-            "split": hashlib.sha256(A.columns._offsets.astype("<i8").tobytes()).hexdigest(),
+            "split": hashlib.sha256(A.columns.offsets.astype("<i8").tobytes()).hexdigest(),
         }
         self._due = monotonic() + interval
         self._failure: FileError | None = None
 
     def load(self) -> Saved | None:
         """What was saved, if there is a file. Refuses one that is damaged or from another system."""
-        facts = self._team.on_first(lambda: checkpoint_file.read_facts(self.path))
+        facts = self._mpi.on_first(lambda: checkpoint_file.read_facts(self.path))
         if facts is not None:
             self._require_same_system(facts)
-        self._team.on_first(lambda: remove_drafts(self.path))
+        self._mpi.on_first(lambda: remove_drafts(self.path))
         if facts is None:
             return None
         tables, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
@@ -117,14 +117,14 @@ class Checkpoint:
 
     def poll(self) -> tuple[bool, bool]:
         """Whether to save now, and whether to stop after. Once an iteration; the same on all ranks."""
-        heard = self._team.signalled
-        due = self._team.rank == 0 and not heard and monotonic() >= self._due
-        self._team.signal(_STOP if signals.pending else _SAVE * due)
+        heard = self._mpi.signalled
+        due = self._mpi.rank == 0 and not heard and monotonic() >= self._due
+        self._mpi.signal(_STOP if signals.pending else _SAVE * due)
         return heard > 0, heard >= _STOP
 
     def is_stop_requested(self) -> bool:
         """Whether any rank has had a signal that `poll` came too early for. Collective."""
-        return self._team.any(signals.pending)
+        return self._mpi.any(signals.pending)
 
     def require_last_save(self) -> None:
         if self._failure is not None:
@@ -153,8 +153,8 @@ class Checkpoint:
             self._failure = error
             if must:
                 raise
-            with self._team.together():  # a warning may have been made an error
-                if self._team.rank == 0:
+            with self._mpi.together():  # a warning may have been made an error
+                if self._mpi.rank == 0:
                     warnings.warn(f"no checkpoint was saved: {error}", stacklevel=2)
         self._due = monotonic() + self._interval
 

@@ -12,7 +12,7 @@ from parcg.arrays import Vector
 from parcg.errors import FileError, InputError
 from parcg.parallel.files import file_errors, write_in_order
 from parcg.parallel.layout import Layout
-from parcg.parallel.noise import mixed
+from parcg.parallel.noise import splitmix64
 
 VERSION = 1
 _MAGIC = b"parcg checkpoint"
@@ -24,8 +24,8 @@ def save(
     path: str, layout: Layout, facts: dict[str, Any], tables: dict[str, Vector], vectors: dict[str, Vector]
 ) -> None:
     """Write the facts and the tables, which all ranks share, and each rank's part of the vectors."""
-    team, dtype = layout._team, vectors["x"].dtype.newbyteorder("<")
-    sections = [np.concatenate(list(tables.values())).astype("<f8") if team.rank == 0 else np.empty(0)]
+    mpi, dtype = layout.mpi, vectors["x"].dtype.newbyteorder("<")
+    sections = [np.concatenate(list(tables.values())).astype("<f8") if mpi.rank == 0 else np.empty(0)]
     sections += [vector.astype(dtype, copy=False) for vector in vectors.values()]
     mine = [_checksum(section, layout.start * (k > 0)) for k, section in enumerate(sections)]
     contents = {
@@ -33,20 +33,20 @@ def save(
         "dtype": dtype.str,
         "tables": {name: len(table) for name, table in tables.items()},
         "vectors": list(vectors),
-        "checksums": team.sum_array(np.array(mine, np.uint64)).tolist(),
+        "checksums": mpi.sum_array(np.array(mine, np.uint64)).tolist(),
     }
     header = json.dumps(facts | contents).encode()
     preamble = _PREAMBLE.pack(_MAGIC, VERSION, len(header), zlib.crc32(header))
 
     def read_back(draft: str) -> None:
         try:
-            if (found := team.on_first(lambda: read_facts(draft))) is None:
+            if (found := mpi.on_first(lambda: read_facts(draft))) is None:
                 raise refusal(draft, "has vanished")
             read_arrays(draft, layout, found, keep=False)
         except InputError as error:
             raise FileError(f"{path}: cannot be written: the new file does not read back intact") from error
 
-    write_in_order(path, team, preamble + header, sections, read_back)
+    write_in_order(path, mpi, preamble + header, sections, read_back)
 
 
 def read_facts(path: str) -> dict[str, Any] | None:
@@ -76,19 +76,19 @@ def read_arrays(
     path: str, layout: Layout, facts: dict[str, Any], keep: bool = True
 ) -> tuple[dict[str, Vector], ...]:
     """The tables, and this rank's entries of each vector. Without `keep`, those are only checked."""
-    team, dtype, vectors = layout._team, np.dtype(facts["dtype"]), {}
-    with team.together(), file_errors(path, "read"), open(path, "rb") as file:
+    mpi, dtype, vectors = layout.mpi, np.dtype(facts["dtype"]), {}
+    with mpi.together(), file_errors(path, "read"), open(path, "rb") as file:
         file.seek(facts["body"])
         tables = {name: np.fromfile(file, "<f8", count) for name, count in facts["tables"].items()}
         first = file.tell()
-        mine = [_checksum(np.concatenate(list(tables.values())), 0) * (team.rank == 0)]
+        mine = [_checksum(np.concatenate(list(tables.values())), 0) * (mpi.rank == 0)]
         for k, name in enumerate(facts["vectors"]):
             file.seek(first + (k * layout.size + layout.start) * dtype.itemsize)
-            vector = np.fromfile(file, dtype, layout._count)
+            vector = np.fromfile(file, dtype, layout.count)
             mine.append(_checksum(vector, layout.start))
             if keep:
                 vectors[name] = vector
-    if team.sum_array(np.array(mine, np.uint64)).tolist() != facts["checksums"]:
+    if mpi.sum_array(np.array(mine, np.uint64)).tolist() != facts["checksums"]:
         raise refusal(path, "is damaged: its numbers fail their checksum")
     return tables, vectors
 
@@ -102,5 +102,5 @@ def _checksum(entries: Vector, first: int) -> int:
     words, first, total = entries.view("<u8"), first * entries.itemsize // 8, 0
     for start in range(0, len(words), _WORDS_AT_ONCE):
         piece = words[start : start + _WORDS_AT_ONCE]
-        total += int(mixed(0, first + start + np.arange(len(piece)), piece).sum())
+        total += int(splitmix64(0, first + start + np.arange(len(piece)), piece).sum())
     return total % 2**64

@@ -8,7 +8,7 @@ import numpy as np
 from parcg.arrays import EPSILON, Vector, power_of_two
 from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, xpay
-from parcg.matrix.share import Share
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.system import Step, System
 from parcg.reason import Reason
 from parcg.solver.coefficients import Estimates, energy
@@ -77,9 +77,9 @@ class ResidualTest:
         self.norm = system.norm(r)
         # Near the limit of float64, a residual can pass by the luck of its own rounding. Then it must
         # pass in extended precision too.
-        is_close = self.norm <= self.tolerance and isinstance(system.A, Share)
+        is_close = self.norm <= self.tolerance and isinstance(system.A, ParMatrix)
         if is_close and self.norm + system.norm(self._rounding(x, r)) > self.tolerance:
-            assert isinstance(system.A, Share)
+            assert isinstance(system.A, ParMatrix)
             r[:] = system.b - system.A.multiply_precisely(x)
             self.norm = max(self.norm, system.norm(r))
         self.scaled_residual = self._relative(r)

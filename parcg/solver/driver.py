@@ -12,7 +12,7 @@ import numpy as np
 from parcg.arrays import EPSILON
 from parcg.methods.guards import Breakdown
 from parcg.methods.system import Iterate, Step, System
-from parcg.preconditioners.base import Inverse
+from parcg.preconditioners.base import Preconditioner
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint, Recurrence, Saved
 from parcg.solver.coefficients import Coefficients, Estimates, energy
@@ -43,7 +43,7 @@ class Driver:
     callback: Callback | None = None
     nullspace: NullSpace | None = None
     checkpoint: Checkpoint | None = None
-    fallback: Callable[[], Inverse] | None = None
+    fallback: Callable[[], Preconditioner] | None = None
     """Builds the diagonal scaling that an unpreconditioned solve goes on with, if its rows are uneven."""
     maxiter_is_firm: bool = True
     """If it is not, the fallback gets as many iterations again."""
@@ -160,7 +160,7 @@ class Driver:
 
     def _call(self, callback: Callback) -> None:
         self._shown = state = State(self.iterations, self.history[-1], lambda: self.x.values)
-        with self.system.team.users_code():
+        with self.system.mpi.users_code():
             callback(state)
         state.source = None
 
@@ -234,7 +234,7 @@ class Driver:
 
     def _give_up(self, reason: Reason) -> Reason:
         """Settle on the iterate to return: the last one if it is of any use, and else the best."""
-        lost = self.system.team.any(not np.isfinite(self.x.values).all())
+        lost = self.system.mpi.any(not np.isfinite(self.x.values).all())
         if lost or (reason in _WANDERINGS and not self._cycle.is_better(self.measure, self.test.tolerance)):
             self._return_to_best()
         return reason

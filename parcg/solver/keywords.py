@@ -8,10 +8,10 @@ from typing import Any, TypedDict, TypeVar, cast
 from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, real_number, whole_number
+from parcg.matrix.kind import ProblemKind
 from parcg.matrix.partition import PARTITIONS
 from parcg.methods import METHODS
-from parcg.parallel.team import Team
-from parcg.preconditioners.base import Problem
+from parcg.parallel.communicator import Communicator
 from parcg.preconditioners.choice import PreconditionerLike, name_of
 from parcg.solver.state import Callback
 
@@ -62,11 +62,11 @@ def takes_keywords(function: F) -> F:
     return function
 
 
-def checked_keywords(team: Team, given: Mapping[str, Any]) -> Keywords:
+def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
     """All the keywords, if they are sound and the ranks agree on them. Collective."""
     keywords = DEFAULTS | dict(given)
     method, partition, callback = keywords["method"], keywords["partition"], keywords["callback"]
-    with team.together():
+    with mpi.together():
         for name in sorted(given.keys() - DEFAULTS):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
         if not isinstance(method, str) or method not in METHODS:
@@ -85,7 +85,7 @@ def checked_keywords(team: Team, given: Mapping[str, Any]) -> Keywords:
         shared = {name: keywords[name] for name in ("method", "partition", "error_rtol", "maxiter", *plain)}
         shared |= {name: keywords[name] is not None for name in ("nullspace", "checkpoint")}
         shared["preconditioner"] = name_of(keywords["preconditioner"])
-    team.require_same(**shared)
+    mpi.require_same(**shared)
     return cast(Keywords, keywords)
 
 
@@ -101,7 +101,7 @@ def require_compatible(keywords: Keywords, options: dict[str, Any]) -> None:
     has_estimates = method.estimates_error and not any(map(options.get, method.options_without_estimates))
     if keywords["error_rtol"] is not None and not has_estimates:
         raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')
-    if keywords["nullspace"] is not None and method.problem is Problem.LEAST_SQUARES:
+    if keywords["nullspace"] is not None and method.problem is ProblemKind.LEAST_SQUARES:
         raise InputError(f"{name} finds a least-squares solution by itself, and takes no nullspace")
     if keywords["reproducible"] and not method.can_be_reproducible:
         raise InputError(f"{name} cannot be reproducible: some of its sums depend on the split")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector, power_of_two
-from parcg.matrix.linear_map import Action
+from parcg.matrix.linear_map import ParOperator
 from parcg.methods.system import Step, System
 from parcg.parallel.noise import random_vector
 from parcg.reason import Reason
@@ -72,10 +72,10 @@ class LeastSquaresTest(ResidualTest):
         return Measure(0.0, 0.0)
 
 
-class RowScaled(Action):
+class RowScaled(ParOperator):
     """A with each row multiplied by its weight. That does not move the solution of a consistent system."""
 
-    def __init__(self, A: Action, weights: Vector) -> None:
+    def __init__(self, A: ParOperator, weights: Vector) -> None:
         self.rows, self.columns, self.dtype, self._A, self._weights = A.rows, A.columns, A.dtype, A, weights
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:

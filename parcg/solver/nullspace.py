@@ -24,7 +24,7 @@ class NullSpace:
         typical = layout.norm(A @ probe) / (layout.norm(probe) or 1.0)
         for k, vector in enumerate(vectors):
             v = vector.astype(self.dtype) / (layout.norm(vector) or 1.0)
-            for side in (A,) if A._action.asymmetry is None else (A, A.H):
+            for side in (A,) if A.operator.asymmetry is None else (A, A.H):
                 if (image := layout.norm(side @ v)) > _NULL * typical and layout.size > 1:
                     raise InputError(
                         f"nullspace vector {k} is not in the null space of {'A' if side is A else 'Aᴴ'}: its "

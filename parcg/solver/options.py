@@ -26,7 +26,7 @@ def checked_options(
     """The options that are numbers, and those that are lists of vectors. Collective."""
     parameters = inspect.signature(METHODS[method].steps).parameters.values()
     kinds = {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
-    with layout._team.together():
+    with layout.mpi.together():
         if not isinstance(given, Mapping | None):
             raise InputError(f"method_options must be a dict, not {given!r}")
         given = given or {}
@@ -36,7 +36,7 @@ def checked_options(
                     f"{name!r} is not an option of {method}; it has {', '.join(kinds) or 'none'}"
                 )
         numbers = {name: _CHECKS[kinds[name]](given[name], name) for name in given if kinds[name] in _CHECKS}
-    layout._team.require_same(method_options={name: numbers.get(name) for name in given})
+    layout.mpi.require_same(method_options={name: numbers.get(name) for name in given})
     return numbers, {
         name: given_vectors(given[name], layout, name) for name in sorted(given.keys() - numbers)
     }

@@ -42,28 +42,28 @@ class Result:
     """The most by which the preconditioner raised a diagonal, as a fraction of it."""
     hierarchy: str | None
     """With AMG, a table of the levels."""
-    _attainable: str | None
+    attainable_tolerance: str | None
     """A tolerance that x meets with room to spare, as a keyword."""
-    _own_timings: dict[str, float]
-    _coefficients: Coefficients | None
+    rank_timings: dict[str, float]
+    coefficients: Coefficients | None
 
     @property
     def eigenvalues(self) -> Vector | None:
         """From CG: estimates of eigenvalues of M⁻¹A, ascending, one an iteration. The outer ones are best."""
-        return None if self._coefficients is None else self._coefficients.eigenvalues
+        return None if self.coefficients is None else self.coefficients.eigenvalues
 
     @cached_property
     def condition(self) -> float | None:
         """From CG: an estimate, from below, of the condition number of M⁻¹A."""
-        if self._coefficients is None:
+        if self.coefficients is None:
             return None
-        least, greatest = sorted(self._coefficients.extremes)
+        least, greatest = sorted(self.coefficients.extremes)
         return greatest / least if least else math.inf
 
     @cached_property
     def error_estimate(self) -> float | None:
         """From CG: an estimate, not a bound, of ‖x* − x‖ over ‖x*‖ in the norm of A."""
-        return None if self._coefficients is None else self._coefficients.final_error()
+        return None if self.coefficients is None else self.coefficients.final_error()
 
     @property
     def converged(self) -> bool:
@@ -92,8 +92,8 @@ class Result:
         if self.backward_error is not None:
             verdict = ", so x is as good as a direct solve's" * (self.backward_error <= _AS_GOOD_AS_DIRECT)
             yield f"The backward error is {self.backward_error:.1e}{verdict}."
-        if self._attainable is not None:
-            yield f"{self._attainable} can be met."
+        if self.attainable_tolerance is not None:
+            yield f"{self.attainable_tolerance} can be met."
 
     def __repr__(self) -> str:
         return f"<Result: {self.reason}, {self.iterations} iterations, residual {self.residual_norm:.3e}>"

@@ -7,8 +7,8 @@ import numpy as np
 
 from parcg.arrays import EPSILON, Vector
 from parcg.kernels.vectors import divide
-from parcg.matrix.linear_map import Action
-from parcg.matrix.share import Share
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 
@@ -25,10 +25,10 @@ class Scaling:
         self.sizes, self._layout = sizes if sizes.all() else np.where(sizes == 0, np.inf, sizes), layout
 
     @classmethod
-    def of_rows(cls, A: Action, is_definite: bool) -> "Scaling | None":
+    def of_rows(cls, A: ParOperator, is_definite: bool) -> "Scaling | None":
         """The diagonal, or where that may be small by nature, the rows' absolute sums. Collective."""
-        if isinstance(A, Share) and not is_definite:
-            return cls(A.multiply_magnitudes(np.ones(A.columns._count)), A.rows)
+        if isinstance(A, ParMatrix) and not is_definite:
+            return cls(A.multiply_magnitudes(np.ones(A.columns.count)), A.rows)
         return None if A.diagonal is None else cls(A.diagonal, A.rows)
 
     def norm(self, r: Vector) -> float:
@@ -41,11 +41,11 @@ class Scaling:
         """Whether the sizes differ enough for the scaled test to fail where the plain one passes."""
         sizes = abs(self.sizes[np.isfinite(self.sizes)])
         ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=math.inf)])
-        largest, negated_least = self._layout._team.max_array(ends).tolist()
+        largest, negated_least = self._layout.mpi.max_array(ends).tolist()
         return largest > SLACK * -negated_least
 
 
-def boundary_values_dominate(A: Action, b: Vector) -> bool:
+def boundary_values_dominate(A: ParOperator, b: Vector) -> bool:
     """Whether most of ‖b‖ lies in rows that have nothing but their diagonal. Collective."""
     if A.diagonal is None:
         return False
@@ -59,7 +59,7 @@ def drop_rounding(r: Vector, b: Vector) -> None:
     r[abs(r) <= 4 * EPSILON * abs(b)] = 0.0
 
 
-def backward_error(A: Share, x: Vector, b: Vector, r: Vector) -> float:
+def backward_error(A: ParMatrix, x: Vector, b: Vector, r: Vector) -> float:
     """This rank's largest |rᵢ| / (|A||x| + |b|)ᵢ (Oettli and Prager). Collective."""
     with np.errstate(all="ignore"):
         bound = A.multiply_magnitudes(abs(x))

@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 
 from parcg import signals
 from parcg.arrays import Vector
-from parcg.matrix.linear_map import Action
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
-from parcg.matrix.share import Share
 from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import System
 from parcg.parallel.files import checked_path
 from parcg.preconditioners import choice
-from parcg.preconditioners.base import Inverse, Problem
+from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.function import Functions
 from parcg.preconditioners.jacobi import Diagonal, column_squares
 from parcg.reason import Reason
@@ -42,7 +43,7 @@ from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.scaling import SLACK, Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
-from parcg.solver.working import Working
+from parcg.solver.working import Renumbering
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -57,58 +58,62 @@ class Solver:
         # A signal during the set-up is kept for the first solve.
         with signals.listening(keywords.get("checkpoint") is not None, hand_back=False):
             self._A = as_linear_map(A)
-            self._copied_from, self._team = A if has_entries(A) else None, self._A.rows._team
-            with self._team.lockstep():
-                self._keywords = keywords = checked_keywords(self._team, keywords)
+            self._copied_from, self._mpi = A if has_entries(A) else None, self._A.rows.mpi
+            with self._mpi.lockstep():
+                self._keywords = keywords = checked_keywords(self._mpi, keywords)
                 self._method, path = METHODS[keywords["method"]], keywords["checkpoint"]
                 self._options, vectors = checked_options(
                     keywords["method"], keywords["method_options"], self._A.columns
                 )
                 require_compatible(keywords, self._options)
-                self._path = None if path is None else checked_path(path, self._team)
+                self._path = None if path is None else checked_path(path, self._mpi)
                 self._checkpoint_is_spent, self._lock = False, threading.RLock()
-                self._working = working = Working(self._A, keywords["partition"], keywords["reproducible"])
+                self._working = working = Renumbering(
+                    self._A, keywords["partition"], keywords["reproducible"]
+                )
                 self._vector_options = {
                     name: list(map(working.inward, each)) for name, each in vectors.items()
                 }
-                self._preconditioner = working.preconditioner(keywords["preconditioner"])
+                self._given_preconditioner = working.preconditioner(keywords["preconditioner"])
                 self._callback = working.callback(keywords["callback"])
                 self._given_nullspace = working.vectors(keywords["nullspace"], "nullspace")
-                self._inverse: Inverse = Inverse()
+                self._preconditioner: Preconditioner = Preconditioner()
                 self._set_up(started)
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again."""
         started = perf_counter()
-        with self._lock, signals.listening(self._path is not None, hand_back=False), self._team.lockstep():
+        with self._lock, signals.listening(self._path is not None, hand_back=False), self._mpi.lockstep():
             if isinstance(self._A, Matrix) and self._copied_from is not None:
                 self._A.update(self._copied_from)
             self._set_up(started)
 
     def _set_up(self, started: float) -> None:
-        require_suitable(self._A._action, self._keywords["method"])
-        A, problem = self._working.follow(with_modes=True), self._method.problem
+        require_suitable(self._A.operator, self._keywords["method"])
+        A, problem = self._working.current(with_modes=True), self._method.problem
         with one_blas_thread():
-            self._recipe, self._inverse = choice.set_up(self._preconditioner, A, problem, self._inverse)
+            self._choice, self._preconditioner = choice.set_up(
+                self._given_preconditioner, A, problem, self._preconditioner
+            )
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
         )
-        self._built_type, self._shift = A.dtype, self._team.max(self._inverse.shift)
+        self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
         self._take_values(A)
         self._setup_seconds = perf_counter() - started
 
-    def _take_values(self, A: Action) -> None:
+    def _take_values(self, A: ParOperator) -> None:
         """Keep what depends on the values of A, and must follow them even without a `refresh`."""
         problem = self._method.problem
         self._values_of, self._memory = A, dict[Any, Any]()
-        self._row_scaling = Scaling.of_rows(A, problem is Problem.DEFINITE)
-        has_columns = problem is Problem.LEAST_SQUARES and isinstance(A, Share)
+        self._row_scaling = Scaling.of_rows(A, problem is ProblemKind.DEFINITE)
+        has_columns = problem is ProblemKind.LEAST_SQUARES and isinstance(A, ParMatrix)
         self._column_scaling = Scaling(column_squares(A), A.columns) if has_columns else None
 
     @property
     def hierarchy(self) -> str | None:
         """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
-        return self._inverse.table
+        return self._preconditioner.table
 
     def solve(
         self,
@@ -122,20 +127,18 @@ class Solver:
         """Solve Ax = b from x0, by default from zero. `rtol`, `atol` and `maxiter` hold for this solve."""
         given = {"rtol": rtol, "atol": atol, "maxiter": maxiter}
         given = {name: value for name, value in given.items() if value is not None}
-        with self._lock, signals.listening(self._path is not None), self._team.lockstep():
-            has_own, has_start, has_callback = self._team.sums(
+        with self._lock, signals.listening(self._path is not None), self._mpi.lockstep():
+            has_own, has_start, has_callback = self._mpi.sums(
                 bool(given), x0 is not None, self._callback is not None
             )
-            keywords = (
-                checked_keywords(self._team, {**self._keywords, **given}) if has_own else self._keywords
-            )
+            keywords = checked_keywords(self._mpi, {**self._keywords, **given}) if has_own else self._keywords
             if has_start and x0 is None:
-                x0 = np.zeros(self._A.columns._count)
+                x0 = np.zeros(self._A.columns.count)
             try:
                 with one_blas_thread():
                     result = self._solve(b, x0, keywords, bool(has_callback))
             finally:
-                self._team.signal(0.0)
+                self._mpi.signal(0.0)
             if result.reason is Reason.INTERRUPTED:
                 signals.pending.clear()
         if keywords["check"] and not result.converged:
@@ -143,16 +146,16 @@ class Solver:
         return result
 
     def _solve(self, b: Any, x0: Any, keywords: Keywords, has_callback: bool) -> Result:
-        team, working = self._team, self._working
+        mpi, working = self._mpi, self._working
         if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
-        started, reductions_before = perf_counter(), team.reduction_seconds
-        require_suitable(self._A._action, keywords["method"])
-        if (A := working.follow()) is not self._values_of:
+        started, reductions_before = perf_counter(), mpi.reduction_seconds
+        require_suitable(self._A.operator, keywords["method"])
+        if (A := working.current()) is not self._values_of:
             self._take_values(A)
         halo_before = A.halo_seconds
-        b = self._A.rows._vector(b, "b", finite=True)
-        x0 = None if x0 is None else working.inward(self._A.columns._vector(x0, "x0", finite=True))
+        b = self._A.rows.checked_vector(b, "b", finite=True)
+        x0 = None if x0 is None else working.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
         checkpoint = self._checkpoint(b)
         start = (checkpoint and not self._checkpoint_is_spent and checkpoint.load()) or Saved(x0)
         vectors = [v for each in self._vector_options.values() for v in each]
@@ -161,17 +164,17 @@ class Solver:
         b = working.inward(b).astype(dtype, copy=False)
         if self._nullspace is not None:
             b = self._nullspace.in_range(b)
-        runs_users_code = has_callback or isinstance(self._recipe, Functions) or not isinstance(A, Share)
-        system = self._system(A, self._inverse, b, sealed=not runs_users_code and checkpoint is None)
+        runs_users_code = has_callback or isinstance(self._choice, Functions) or not isinstance(A, ParMatrix)
+        system = self._system(A, self._preconditioner, b, sealed=not runs_users_code and checkpoint is None)
         driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
         driver.checkpoint = checkpoint
-        if self._method.problem is Problem.LEAST_SQUARES and not start.history:
+        if self._method.problem is ProblemKind.LEAST_SQUARES and not start.history:
             start = self._start_with_even_rows(system, start, keywords)
         reason = driver.run(start)
         self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
 
         x, test = driver.x.values, driver.test
-        error = backward_error(A, x, b, driver.r) if isinstance(A, Share) else math.nan
+        error = backward_error(A, x, b, driver.r) if isinstance(A, ParMatrix) else math.nan
         halo = A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
@@ -179,9 +182,9 @@ class Solver:
             "product": max(system.product_seconds - halo, 0.0),
             "halo": halo,
             "preconditioner": system.preconditioner_seconds,
-            "reductions": team.reduction_seconds - reductions_before,
+            "reductions": mpi.reduction_seconds - reductions_before,
         }
-        error, *slowest = team.max_array(np.array([error, *timings.values()])).tolist()
+        error, *slowest = mpi.max_array(np.array([error, *timings.values()])).tolist()
         return Result(
             x=working.outward(x),
             reason=reason,
@@ -189,31 +192,31 @@ class Solver:
             residual_norm=test.norm,
             relative_residual=test.norm / test.b_norm if test.b_norm else 0.0,
             scaled_residual=None if self._row_scaling is None else test.scaled_residual,
-            backward_error=error if isinstance(A, Share) else None,
+            backward_error=error if isinstance(A, ParMatrix) else None,
             history=np.array(driver.history),
             timings=dict(zip(timings, slowest, strict=True)),
             method=keywords["method"],
-            preconditioner=choice.name_of(self._recipe) + ", then diagonal scaling" * driver.has_fallen_back,
+            preconditioner=choice.name_of(self._choice) + ", then diagonal scaling" * driver.has_fallen_back,
             shift=self._shift,
             hierarchy=self.hierarchy,
-            _attainable=test.attainable(driver.measure),
-            _own_timings=timings,
-            _coefficients=driver.estimates.longest,
+            attainable_tolerance=test.attainable(driver.measure),
+            rank_timings=timings,
+            coefficients=driver.estimates.longest,
         )
 
     def _checkpoint(self, b: Vector) -> Checkpoint | None:
         if self._path is None:
             return None
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
-        keywords, name = self._keywords, choice.name_of(self._recipe)
+        keywords, name = self._keywords, choice.name_of(self._choice)
         steps = f"{keywords['method']} {self._options}, {name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"
         return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._working, b, steps)
 
-    def _system(self, A: Action, inverse: Inverse, b: Vector, sealed: bool) -> System:
+    def _system(self, A: ParOperator, preconditioner: Preconditioner, b: Vector, sealed: bool) -> System:
         kind = ReproducibleSystem if self._keywords["reproducible"] else System
-        system = kind(A, inverse, b, self._memory, sealed)
+        system = kind(A, preconditioner, b, self._memory, sealed)
         if self._method.balanced:
             system.balance()
         return system
@@ -225,14 +228,14 @@ class Solver:
         test: ResidualTest
         if keywords["error_rtol"] is not None:
             test = ErrorTest(system, rows, keywords["error_rtol"], estimates)
-        elif problem is Problem.LEAST_SQUARES:
+        elif problem is ProblemKind.LEAST_SQUARES:
             test = LeastSquaresTest(system, rows, columns, keywords["rtol"], keywords["atol"])
         else:
             test = ResidualTest(system, rows, keywords["rtol"], keywords["atol"])
         method = partial(self._method.steps, **self._options, **self._vector_options)
         limit = iteration_limit(keywords, A.columns.size)
         driver = Driver(system, method, test, estimates, limit, self._callback, self._nullspace)
-        if self._recipe is None and rows is not None and problem is not Problem.LEAST_SQUARES:
+        if self._choice is None and rows is not None and problem is not ProblemKind.LEAST_SQUARES:
             driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)
             driver.maxiter_is_firm = keywords["maxiter"] is not None
         return driver
@@ -246,9 +249,11 @@ class Solver:
             return start
         # Normalised so that the history starts at ‖b‖.
         weights = system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
-        squares = column_squares(A, weights) if isinstance(A, Share) else None
-        inverse = Diagonal(squares if A.rows.size == A.columns.size and self._recipe is not None else None)
-        even = self._system(RowScaled(A, weights), inverse, system.b * weights, sealed=False)
+        squares = column_squares(A, weights) if isinstance(A, ParMatrix) else None
+        preconditioner = Diagonal(
+            squares if A.rows.size == A.columns.size and self._choice is not None else None
+        )
+        even = self._system(RowScaled(A, weights), preconditioner, system.b * weights, sealed=False)
         keywords = keywords.copy()
         keywords["rtol"] /= SLACK  # so that x passes with the rows as they were, too
         driver = self._driver(even, None, None if squares is None else Scaling(squares, A.columns), keywords)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from parcg.errors import InputError
-from parcg.preconditioners.choice import RECIPES, name_of
+from parcg.preconditioners.choice import PRECONDITIONERS, name_of
 
 
 def method_keywords(text: str) -> dict[str, Any]:
@@ -16,8 +16,8 @@ def method_keywords(text: str) -> dict[str, Any]:
 
 def preconditioner(text: str) -> Any:
     name, _, options = text.lower().partition(":")
-    if name in RECIPES:
-        return RECIPES[name](**keywords_for(RECIPES[name], name, options))
+    if name in PRECONDITIONERS:
+        return PRECONDITIONERS[name](**keywords_for(PRECONDITIONERS[name], name, options))
     return name_of(text.lower())
 
 

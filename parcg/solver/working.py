@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from parcg.arrays import Vector
-from parcg.matrix.linear_map import Action, LinearMap
+from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.ordered import reproducible
 from parcg.matrix.partition import Partition
 from parcg.parallel.bases import given_vectors
@@ -14,23 +14,23 @@ from parcg.preconditioners.function import Functions
 from parcg.solver.state import State
 
 
-class Working(LinearMap):
+class Renumbering(LinearMap):
     """Vectors pass `inward` from the user's numbering, and `outward` back to it."""
 
     def __init__(self, A: LinearMap, partition: str | None, is_reproducible: bool) -> None:
         self._given, self._is_reproducible = A, is_reproducible
-        self._partition = None if partition is None else Partition(A._action, partition)
-        self._source: Action | None = None
+        self._partition = None if partition is None else Partition(A.operator, partition)
+        self._source: ParOperator | None = None
 
-    def follow(self, with_modes: bool = False) -> Action:
+    def current(self, with_modes: bool = False) -> ParOperator:
         """The working form of the user's matrix as it is now, if asked with its modes. Collective."""
-        source: Any = self._given._action
+        source: Any = self._given.operator
         if source is not self._source:
             action = source if self._partition is None else self._partition.renumbered(source)
-            self._source, self._action = source, reproducible(action) if self._is_reproducible else action
-        if with_modes and self._action is not source:
-            self._action.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
-        return self._action
+            self._source, self.operator = source, reproducible(action) if self._is_reproducible else action
+        if with_modes and self.operator is not source:
+            self.operator.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
+        return self.operator
 
     def inward(self, v: Vector) -> Vector:
         return v if self._partition is None else self._partition.inward(v)
@@ -40,7 +40,7 @@ class Working(LinearMap):
 
     def vectors(self, given: Any, name: str) -> Any:
         """A null space or the like, in the working numbering."""
-        if self._partition is None or self._given.rows._team.any(given is None):
+        if self._partition is None or self._given.rows.mpi.any(given is None):
             return given
         return [self.inward(v) for v in given_vectors(given, self._given.columns, name)]
 
@@ -55,7 +55,7 @@ class Working(LinearMap):
     def _renumbered(self, apply: Callable[[Vector], Any]) -> Callable[[Vector], Vector]:
         def renumbered(r: Vector) -> Vector:
             z = r = self.outward(r)
-            with self._given.rows._team.users_code():
+            with self._given.rows.mpi.users_code():
                 z = apply(r)
             return self.inward(z)
 
@@ -64,7 +64,7 @@ class Working(LinearMap):
     def callback(self, given: Callable[[State], Any] | None) -> Callable[[State], Any] | None:
         """All ranks renumber x before the call, since any one of them might read it."""
         reads_x = given is not None and not getattr(given, "ignores_x", False)
-        if self._partition is None or not self._given.rows._team.any(reads_x):
+        if self._partition is None or not self._given.rows.mpi.any(reads_x):
             return given
 
         def renumbered(state: State) -> None:

@@ -28,7 +28,7 @@ def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
 
 def of_matrix(A: Matrix, partition: str | None) -> Loads:
     """From the pattern, which rank 0 gathers. Only that rank may call the result."""
-    graph = whole_graph(A._action)
+    graph = whole_graph(A.operator)
 
     def load(ranks: int) -> Load:
         if partition is not None:
@@ -36,7 +36,7 @@ def of_matrix(A: Matrix, partition: str | None) -> Loads:
             return load_of_split(graph[order][:, order], counts, A.block_size)
         nodes = graph.shape[0]
         even = nodes // ranks + (np.arange(ranks) < nodes % ranks)
-        counts = even if A._action.grid else balanced_counts(np.ravel(graph.sum(axis=1)).astype(int), ranks)
+        counts = even if A.operator.grid else balanced_counts(np.ravel(graph.sum(axis=1)).astype(int), ranks)
         return load_of_split(graph, counts, A.block_size)
 
     return load

@@ -8,18 +8,18 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.share import Share
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
-from parcg.parallel.team import Team
 from parcg.solver.solver import Solver
 from parcg.study.summary import PARTS
 
 
-def placement(team: Team) -> dict[str, Any]:
+def placement(mpi: Communicator) -> dict[str, Any]:
     """The nodes, and whether any has more ranks than they have cores between them."""
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     nodes = defaultdict(list)
-    for node, cores in team.each((MPI.Get_processor_name(), mine)):
+    for node, cores in mpi.allgather((MPI.Get_processor_name(), mine)):
         nodes[node].append(cores)
     crowded = any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values())
     return {"nodes": {node: len(ranks) for node, ranks in nodes.items()}, "oversubscribed": crowded}
@@ -28,17 +28,17 @@ def placement(team: Team) -> dict[str, Any]:
 def _warm(A: Matrix, b: Vector, keywords: dict[str, Any]) -> Solver:
     solver = Solver(A, **{**keywords, "maxiter": 2})
     solver.solve(b)
-    A.rows._team.sums()
+    A.rows.mpi.sums()
     return solver
 
 
-def _loads(share: Any) -> dict[str, Any]:
-    assert isinstance(share, Share)
-    loads = share.rows._team.each(share.load())
+def _loads(par: Any) -> dict[str, Any]:
+    assert isinstance(par, ParMatrix)
+    loads = par.rows.mpi.allgather(par.load())
     entries = [load["entries"] for load in loads]
     most = {f"most_{name}": max(load[name] for load in loads) for name in ("halo", "neighbours")}
     return {
-        "rows": share.rows.size,
+        "rows": par.rows.size,
         "entries": sum(entries),
         "entry_imbalance": max(entries) / (np.mean(entries) or 1),
         **most,
@@ -49,12 +49,12 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     _warm(A, b, keywords)
     solver = Solver(A, **keywords)
     result = solver.solve(b)
-    timings = A.rows._team.each(result._own_timings)
+    timings = A.rows.mpi.allgather(result.rank_timings)
     busy, solving = (
         [own["product"] + own["preconditioner"] for own in timings],
         sum(own["solve"] for own in timings),
     )
-    return _loads(solver._working._action) | {
+    return _loads(solver._working.operator) | {
         "converged": result.converged,
         "reason": result.reason.value,
         "preconditioner": result.preconditioner,
@@ -69,22 +69,22 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
 
 def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
     """On the same split as parcg, in the AIJ format. Converged is judged by the true residual."""
-    team = A.rows._team
-    with team.together():
+    mpi = A.rows.mpi
+    with mpi.together():
         from parcg.petsc.peer import matching_options, solve_with_petsc
     solver = _warm(A, b, keywords)
-    options = matching_options(keywords["method"], solver._recipe)
-    working, b = Matrix._around(solver._working.follow(with_modes=True)), solver._working.inward(b)
+    options = matching_options(keywords["method"], solver._choice)
+    working, b = Matrix._around(solver._working.current(with_modes=True)), solver._working.inward(b)
     result = solve_with_petsc(
         working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=keywords["maxiter"] or 10**6
     )
     residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)
-    return _loads(working._action) | {
+    return _loads(working.operator) | {
         "converged": residual <= keywords["rtol"],
         "reason": result.reason,
         "options": options,
         "iterations": result.iterations,
         "relative_residual": residual,
-        "setup": team.max(result.setup_seconds),
-        "solve": team.max(result.solve_seconds),
+        "setup": mpi.max(result.setup_seconds),
+        "solve": mpi.max(result.solve_seconds),
     }

@@ -17,9 +17,9 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices
 from parcg.matrix.matrix import Matrix
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import random_vector
-from parcg.parallel.team import Team
 from parcg.solver.solver import solve
 
 FORMS = ("cg", "single-reduction-cg", "pipelined-cg")
@@ -55,23 +55,23 @@ def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
     )
 
 
-def measure_network(team: Team) -> Network:
+def measure_network(mpi: Communicator) -> Network:
     """By exchanges between the first rank and the last, which are the likeliest to be on two nodes."""
 
     def seconds(operation: Callable[[], Any]) -> float:
         return median(repeat(operation, number=4, repeat=12)) / 4
 
     def exchange(size: int) -> float:
-        out, back, other = np.zeros(size, np.uint8), np.empty(size, np.uint8), team.size - 1 - team.rank
-        return seconds(lambda: team.comm.Sendrecv(out, other, recvbuf=back, source=other))
+        out, back, other = np.zeros(size, np.uint8), np.empty(size, np.uint8), mpi.size - 1 - mpi.rank
+        return seconds(lambda: mpi.comm.Sendrecv(out, other, recvbuf=back, source=other))
 
-    rounds, network = math.ceil(math.log2(team.size)), None
-    with team.lockstep():  # as in a solve
-        a_round = seconds(team.sums) / rounds, seconds(lambda: team.bare_sums(0.0)) / rounds
-    if team.rank in (0, team.size - 1):
+    rounds, network = math.ceil(math.log2(mpi.size)), None
+    with mpi.lockstep():  # as in a solve
+        a_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.bare_sums(0.0)) / rounds
+    if mpi.rank in (0, mpi.size - 1):
         latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
         network = Network(latency, 2**20 / max(long - latency, 1e-9), *a_round)
-    return team.broadcast(network)
+    return mpi.broadcast(network)
 
 
 class Computing:

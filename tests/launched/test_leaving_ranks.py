@@ -8,9 +8,9 @@ from launching import finish, start
 START = """
 import atexit, os, sys, time
 from mpi4py import MPI
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 world = MPI.COMM_WORLD
-team, last = Team.of(world), world.rank == world.size - 1
+mpi, last = Communicator.of(world), world.rank == world.size - 1
 """
 slow = pytest.mark.slow
 
@@ -24,12 +24,13 @@ def job(program, *options, before="", ranks=2, seconds=""):
     "program",
     [
         "import parcg; L = parcg.Layout(1)\nif last: sys.exit()\nL.norm([1.0])",
-        "if last: MPI.Finalize()\nelse: team.sums()",
-        "if not last:\n with team.lockstep(): team.bare_sums(1.0)",
+        "if last: MPI.Finalize()\nelse: mpi.sums()",
+        "if not last:\n with mpi.lockstep(): mpi.bare_sums(1.0)",
         pytest.param(
-            "t = Team.of(c := world.Dup())\nc.Free() if last else t.sums()\nworld.Barrier()", marks=slow
+            "t = Communicator.of(c := world.Dup())\nc.Free() if last else t.sums()\nworld.Barrier()",
+            marks=slow,
         ),
-        pytest.param("with team.lockstep():\n MPI.Finalize() if last else team.sums()", marks=slow),
+        pytest.param("with mpi.lockstep():\n MPI.Finalize() if last else mpi.sums()", marks=slow),
         pytest.param("import parcg\nif not last: parcg.read_matrix('absent')", marks=slow),
         pytest.param("import parcg\nif not last: parcg.gallery.poisson2d(3)", marks=slow),
     ],
@@ -40,7 +41,7 @@ def test_a_rank_that_leaves_while_it_is_needed_ends_the_job(program):
 
 
 def test_an_exit_that_the_others_cannot_hear_ends_the_job():
-    done = job("with team.lockstep():\n sys.exit() if last else team.bare_sums(1.0)", seconds="0.5")
+    done = job("with mpi.lockstep():\n sys.exit() if last else mpi.bare_sums(1.0)", seconds="0.5")
     assert done.returncode != 0 and "SystemExit" in done.stderr and "have not answered" in done.stderr
 
 
@@ -71,10 +72,10 @@ solver.solve(b)
 def test_ranks_may_leave_while_others_work_on():
     program = """
 part = world.Split(last)
-inner = Team.of(part)
-Team.of(freed := world.Dup())
+inner = Communicator.of(part)
+Communicator.of(freed := world.Dup())
 try:
-    with team.lockstep():
+    with mpi.lockstep():
         raise ValueError
 except ValueError:
     pass
@@ -104,7 +105,7 @@ if last and not os.fork():
     os._exit(0)
 if last:
     assert os.wait()[1] == 0
-assert team.sums(1.0) == [2]
+assert mpi.sums(1.0) == [2]
 """
     done = job(program)
     assert done.returncode == 0, done.stderr

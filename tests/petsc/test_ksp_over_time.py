@@ -23,8 +23,8 @@ SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 @pytest.fixture
 def builds(monkeypatch):
     """One entry for each set-up of IC."""
-    calls, build = [], parcg.preconditioners.IC._build
-    monkeypatch.setattr(parcg.preconditioners.IC, "_build", lambda *all: calls.append(1) or build(*all))
+    calls, build = [], parcg.preconditioners.IC.set_up
+    monkeypatch.setattr(parcg.preconditioners.IC, "set_up", lambda *all: calls.append(1) or build(*all))
     return calls
 
 

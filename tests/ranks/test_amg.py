@@ -55,7 +55,7 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(problem, deep):
         A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
         D = distribute(A, random_split(rng, A.shape[0]))
         D.near_nullspace = mine(phases, D.rows)
-    inverse, columns = parcg.Solver(D, preconditioner="amg")._inverse, []
+    inverse, columns = parcg.Solver(D, preconditioner="amg")._preconditioner, []
     assert len(inverse.hierarchy.sizes) >= 3
     for unit in np.eye(D.shape[0], dtype=D.dtype):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
@@ -225,7 +225,7 @@ def test_the_table_and_the_move_to_fewer_ranks():
 
 def test_auto_takes_amg_where_the_smooth_modes_are_known(monkeypatch):
     def chosen(A):
-        return choice.name_of(parcg.Solver(A)._recipe)
+        return choice.name_of(parcg.Solver(A)._choice)
 
     elasticity = gallery.elasticity3d(8)
     assert chosen(gallery.poisson2d(40)) == "ic"

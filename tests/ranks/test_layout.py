@@ -4,7 +4,7 @@ from helpers import COMM, LAST, RANK, SIZE, mine, random_split, random_values, r
 
 from parcg import Layout
 from parcg.parallel import exchange
-from parcg.parallel.halo import HaloPlan
+from parcg.parallel.halo import Scatter
 
 
 @pytest.mark.parametrize("n", [0, 1, 3, 10])
@@ -49,13 +49,13 @@ def test_bulk_data_goes_in_pieces(monkeypatch):
     assert len(list(exchange.pieces(v, np.array([101])))) == 41
     assert np.array_equal(layout.scatter(v), mine(v, layout))
     others = np.setdiff1d(np.arange(101), mine(np.arange(101), layout))
-    halo = HaloPlan(layout, others)
+    halo = Scatter(layout, others)
     assert np.array_equal(halo.finish(halo.start(mine(v, layout))), others)
 
 
 @several_ranks
 def test_the_halo_plan_needs_no_array_of_global_length():
     layout = Layout(2**50)
-    halo = HaloPlan(layout, np.array([(layout.stop + 2**40) % layout.size]))
+    halo = Scatter(layout, np.array([(layout.stop + 2**40) % layout.size]))
     assert halo.shared.tolist() == [2**40]
-    assert np.count_nonzero(halo.route.sent) == np.count_nonzero(halo.route.received) == 1
+    assert np.count_nonzero(halo.redistribution.sent) == np.count_nonzero(halo.redistribution.received) == 1

@@ -6,12 +6,12 @@ from helpers import COMM, LAST, SIZE, CountingComm, distribute, refused, tridiag
 from mpi4py import MPI
 
 import parcg
-from parcg.parallel.team import Team
+from parcg.parallel.communicator import Communicator
 
 
 @pytest.mark.parametrize("where", ["callback", "preconditioner", "operator", "together", "lockstep"])
 def test_an_exit_or_an_interrupt_on_one_rank_is_raised_on_all(where):
-    D, team = distribute(tridiagonal(4 * SIZE)), Team.of(COMM)
+    D, mpi = distribute(tridiagonal(4 * SIZE)), Communicator.of(COMM)
     for error in (SystemExit(3), SystemExit(), SystemExit("why"), KeyboardInterrupt()):
 
         def leave(value, error=error):
@@ -21,7 +21,7 @@ def test_an_exit_or_an_interrupt_on_one_rank_is_raised_on_all(where):
 
         with refused(None, type(error)) as caught:
             if where in ("together", "lockstep"):
-                with getattr(team, where)():
+                with getattr(mpi, where)():
                     leave(None)
             elif where == "operator":
                 parcg.solve(parcg.Operator(leave, D.rows), np.ones(4))
@@ -32,35 +32,35 @@ def test_an_exit_or_an_interrupt_on_one_rank_is_raised_on_all(where):
 
 
 def test_an_error_that_meets_a_sum_in_progress_is_agreed_once():
-    team = Team.of(COMM)
-    with refused("planted", ZeroDivisionError), team.lockstep():
+    mpi = Communicator.of(COMM)
+    with refused("planted", ZeroDivisionError), mpi.lockstep():
         if LAST:
             raise ZeroDivisionError("planted")
-        with team.sums_meanwhile(1.0):
+        with mpi.sums_meanwhile(1.0):
             pass
-    assert team.sums(1.0) == [SIZE]
+    assert mpi.sums(1.0) == [SIZE]
 
 
 def test_sums_block_in_lockstep_and_a_block_within_another_is_free(monkeypatch):
     comm = CountingComm(COMM.Dup())
-    team = Team.of(comm)
-    with team.lockstep(), monkeypatch.context() as patch:
+    mpi = Communicator.of(comm)
+    with mpi.lockstep(), monkeypatch.context() as patch:
         patch.setattr(CountingComm, "Iallreduce", None)
         before = comm.calls
-        with team.lockstep():
-            assert team.sums(1.0) == [SIZE]
-        assert team.sums(2.0) == [2 * SIZE] and comm.calls == before + 2
+        with mpi.lockstep():
+            assert mpi.sums(1.0) == [SIZE]
+        assert mpi.sums(2.0) == [2 * SIZE] and comm.calls == before + 2
     comm.Free()
 
 
 def test_freeing_waits_for_no_rank_and_leaks_nothing():
     comm = COMM.Dup()
-    duplicate = Team.of(comm).comm
+    duplicate = Communicator.of(comm).comm
     for turn in (LAST, not LAST):
         if turn:
             comm.Free()
         COMM.Barrier()
     for _ in range(3):
-        Team.of(later := COMM.Dup()).sums()
+        Communicator.of(later := COMM.Dup()).sums()
         later.Free()
     assert duplicate == MPI.COMM_NULL

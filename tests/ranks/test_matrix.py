@@ -24,8 +24,8 @@ from helpers import (
 )
 
 from parcg import Matrix, Operator
-from parcg.matrix.blocks import HalfBlock
-from parcg.matrix.triangles import BundleTriangle, NodeTriangle, RowTriangle, TileTriangle
+from parcg.matrix.blocks import SymmetricBlock
+from parcg.matrix.triangles import BsrTriangle, CsrTriangle, DiaTriangle, SellTriangle
 
 
 def check(D, A, rng):
@@ -75,18 +75,18 @@ def random_tree(n):
 @pytest.mark.parametrize(
     ("pattern", "triangle"),
     [
-        (laplacian(17, 13, 9), TileTriangle),
-        (tridiagonal(601), TileTriangle),
-        (sp.kron(laplacian(8, 9), np.ones((3, 3))), NodeTriangle),
-        (random_sparse(np.random.default_rng(0), 480, 480, density=0.04), BundleTriangle),
-        (random_tree(2000), RowTriangle),
+        (laplacian(17, 13, 9), DiaTriangle),
+        (tridiagonal(601), DiaTriangle),
+        (sp.kron(laplacian(8, 9), np.ones((3, 3))), BsrTriangle),
+        (random_sparse(np.random.default_rng(0), 480, 480, density=0.04), SellTriangle),
+        (random_tree(2000), CsrTriangle),
     ],
 )
 def test_a_symmetric_block_is_stored_by_half_in_the_format_that_suits_it(pattern, triangle):
     rng = np.random.default_rng(1)
     A = with_random_values(rng, sp.csr_array(pattern))
     D = distribute(A, even_split(A.shape[0], 3)[:-1] + [A.shape[0]])
-    assert isinstance(D._action.block.triangle, triangle)
+    assert isinstance(D.operator.diagonal_block.triangle, triangle)
     check(D, A, rng)
 
 
@@ -94,7 +94,7 @@ def test_irregular_rows_over_several_chunks_and_one_full_row():
     rng = np.random.default_rng(4)
     A = with_random_values(rng, irregular(9000 * SIZE))
     D = distribute(A)
-    assert isinstance(D._action.block.triangle, BundleTriangle)
+    assert isinstance(D.operator.diagonal_block.triangle, SellTriangle)
     check(D, A, rng)
 
 
@@ -115,7 +115,7 @@ def test_a_nearly_symmetric_matrix_is_kept_as_given(error, dtype):
     A.data *= 1 + error * random_values(rng, A.nnz, dtype)
     A = sp.csr_array(A + error * random_sparse(rng, 60, 60, density=0.05))  # entries with no mirror image
     D = distribute(A)
-    assert isinstance(D._action.block, HalfBlock) and D._action.asymmetry is None
+    assert isinstance(D.operator.diagonal_block, SymmetricBlock) and D.operator.asymmetry is None
     check(D, A, rng)
 
 
@@ -129,21 +129,21 @@ def test_stored_zeros_and_a_missing_diagonal_are_kept_apart():
 def test_one_unsymmetric_pair_is_found_wherever_it_is(place):
     A = tridiagonal(12).tolil()
     A[place] = 0.5
-    pair = distribute(A)._action.asymmetry
+    pair = distribute(A).operator.asymmetry
     assert {pair.i, pair.j} == set(place)
     assert (pair.value, pair.mirror) == (A[pair.i, pair.j], A[pair.j, pair.i])
 
 
 def test_complex_symmetric_is_not_hermitian():
-    assert distribute([[2, 1j], [1j, 2]])._action.asymmetry is not None
-    assert "is not real" in str(distribute([[2 + 1j, 0], [0, 2]])._action.asymmetry)
+    assert distribute([[2, 1j], [1j, 2]]).operator.asymmetry is not None
+    assert "is not real" in str(distribute([[2 + 1j, 0], [0, 2]]).operator.asymmetry)
 
 
 def test_update_takes_new_values_in_the_old_pattern():
     rng = np.random.default_rng(3)
     A = laplacian(6, 5)
     D = distribute(A)
-    halo, adjoint, rows = D._action.halo, D.H, slice(D.rows.start, D.rows.stop)
+    halo, adjoint, rows = D.operator.halo, D.H, slice(D.rows.start, D.rows.stop)
     unsymmetric = A.copy()
     unsymmetric.data = rng.standard_normal(A.nnz)
     for new in (3 * A, unsymmetric, 1j * A, A):
@@ -152,7 +152,7 @@ def test_update_takes_new_values_in_the_old_pattern():
     D.update(sp.eye_array(30, format="csr")[rows])
     assert_close(whole(adjoint @ np.ones(D.rows.stop - D.rows.start)), np.ones(30))
     D.update(A[rows])
-    assert D._action.halo is halo
+    assert D.operator.halo is halo
     with refused(r"A\[0, 29\] is not in the matrix's pattern"):
         D.update((A + sp.eye_array(30, k=29))[rows])
     check(D, A, rng)

@@ -36,7 +36,7 @@ import parcg
 from parcg import Reason, gallery
 from parcg.methods import METHODS
 from parcg.preconditioners import BlockJacobi, Chebyshev
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 
 each_method = pytest.mark.parametrize("method", METHODS)
 INDEFINITE = ["minres", "symmlq", "hyperbolic-cg"]
@@ -49,7 +49,9 @@ def dominant(rng, n, dtype):
 
 def usable(method):
     """Unpreconditioned, Richardson's iteration diverges."""
-    return {"cgls": [None, "jacobi"], "richardson": list(RECIPES)}.get(method, [None, *RECIPES])
+    return {"cgls": [None, "jacobi"], "richardson": list(PRECONDITIONERS)}.get(
+        method, [None, *PRECONDITIONERS]
+    )
 
 
 @each_method
@@ -187,7 +189,7 @@ def test_bicg_takes_scipys_steps(preconditioner):
     rng = np.random.default_rng(4)
     A = whole_matrix(gallery.convection2d(8)) + sp.diags_array(1j * rng.random(64))
     D, b, theirs = distribute(A), random_values(rng, 64, complex), []
-    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._inverse, []
+    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._preconditioner, []
     for unit in np.eye(64, dtype=complex):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))

@@ -55,7 +55,7 @@ def test_table_1(method):
     result, x = iterates(EXAMPLE, [0, 2, -1, 1], [1, 0, 0, 0], 4, method=method)
     assert_close(x[1:], [[0, 0, 0, 0], [-36, 12, -6, 6], [-61, 22, -11, 6], [-65, 24, -11, 6]], 1e-10)
     if method == "cg":
-        alphas, betas, _ = np.transpose(result._coefficients.steps)
+        alphas, betas, _ = np.transpose(result.coefficients.steps)
         assert_close(alphas, [1, 6, 5 / 6, 1 / 5], 1e-10)
         assert_close(betas[:3], [6, 5, 2 / 3], 1e-10)
         assert np.prod(result.eigenvalues) == pytest.approx(1)  # the determinant
@@ -81,7 +81,7 @@ def test_table_3_is_conjugate_directions_on_unit_vectors():
 
 def test_example_3():
     result, x = iterates([[6, 13, -17], [13, 29, -38], [-17, -38, 50]], [1, 2, -3], [1, 0, 0], 3)
-    assert [step[0] for step in result._coefficients.steps] == pytest.approx(
+    assert [step[0] for step in result.coefficients.steps] == pytest.approx(
         [0.0118040935, 7.00674026, 12.0907], 1e-5
     )
     assert_close(x[3], [1, -3, -2], 1e-8)
@@ -187,7 +187,7 @@ def test_eigenvalues_and_the_error_estimate():
         assert sorted(abs(result.eigenvalues[[0, -1]])) == pytest.approx(true[[0, -1]], rel=0.02)
         assert result.condition == pytest.approx(true[-1] / true[0], rel=0.02)
         errors = energy_norms(A, x - solution) / energy_norms(A, solution[None])
-        estimates = result._coefficients.errors()
+        estimates = result.coefficients.errors()
         assert len(estimates) > result.iterations - 10 and estimates == pytest.approx(
             errors[: len(estimates)], rel=0.15
         )

@@ -32,11 +32,11 @@ def shuffled(A, seed=0):
 
 
 def renumbered(A, kind):
-    return Partition(A._action, kind).renumbered(A._action)
+    return Partition(A.operator, kind).renumbered(A.operator)
 
 
-def most(share, what):
-    return max(COMM.allgather(share.load()[what]))
+def most(par, what):
+    return max(COMM.allgather(par.load()[what]))
 
 
 def test_a_file_is_split_into_ranges_of_equal_entries(mpi_tmp_path):
@@ -49,10 +49,8 @@ def test_a_file_is_split_into_ranges_of_equal_entries(mpi_tmp_path):
 @pytest.mark.parametrize("kind", ["rcm", "metis"])
 def test_a_randomly_numbered_mesh_gets_a_tenth_of_the_halo(kind):
     D = distribute(shuffled(laplacian(70, 70)))
-    share = renumbered(D, kind)
-    assert (
-        10 * most(share, "halo") <= most(D._action, "halo") and most(share, "entries") < 1.05 * D.nnz / SIZE
-    )
+    par = renumbered(D, kind)
+    assert 10 * most(par, "halo") <= most(D.operator, "halo") and most(par, "entries") < 1.05 * D.nnz / SIZE
 
 
 @pytest.mark.parametrize("kind", ["rcm", "metis"])
@@ -98,13 +96,13 @@ def test_boxes_give_the_same_answer_and_the_halos_that_are_predicted(build):
     b = random_vector(A.rows)
     result = parcg.solve(A, b, partition="boxes", preconditioner="amg")
     assert result.iterations < 20 and relative_residual(whole_matrix(A), whole(result.x), whole(b)) <= 1e-8
-    predicted = loads.of_boxes(A, A._action.grid, corners=A.block_size == 3)(SIZE)
+    predicted = loads.of_boxes(A, A.operator.grid, corners=A.block_size == 3)(SIZE)
     boxes, slabs = renumbered(A, "boxes"), loads.of_matrix(A, None)
     assert (predicted.halo, predicted.neighbours) == (most(boxes, "halo"), most(boxes, "neighbours"))
-    assert A.rows._team.on_first(lambda: slabs(SIZE)) == tuple(
-        most(A._action, n) for n in ("entries", "halo", "neighbours")
+    assert A.rows.mpi.on_first(lambda: slabs(SIZE)) == tuple(
+        most(A.operator, n) for n in ("entries", "halo", "neighbours")
     )
-    assert SIZE < 4 or most(boxes, "halo") < 0.7 * most(A._action, "halo")
+    assert SIZE < 4 or most(boxes, "halo") < 0.7 * most(A.operator, "halo")
 
 
 def test_a_preconditioner_keeps_its_adjoint():

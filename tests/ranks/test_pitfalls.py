@@ -26,9 +26,9 @@ from public_matrices import each_file
 
 import parcg
 from parcg import Reason, gallery
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 
-each_preconditioner = pytest.mark.parametrize("preconditioner", [None, *RECIPES])
+each_preconditioner = pytest.mark.parametrize("preconditioner", [None, *PRECONDITIONERS])
 
 
 def noise(n):
@@ -258,7 +258,7 @@ def test_pure_neumann(name, preconditioner):
     assert not solved(A, np.ones_like(b), preconditioner=preconditioner, nullspace="constant")[1].any()
 
 
-@pytest.mark.parametrize("preconditioner", ["auto", None, *RECIPES])
+@pytest.mark.parametrize("preconditioner", ["auto", None, *PRECONDITIONERS])
 def test_a_zero_row(preconditioner):
     A = sp.diags_array([1.0, 0.0])
     assert solved(A, [1, 0], preconditioner=preconditioner)[1].tolist() == [pytest.approx(1), 0]

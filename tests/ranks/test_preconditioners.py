@@ -23,14 +23,14 @@ from helpers import (
 
 import parcg
 from parcg.matrix.csr import Csr
-from parcg.matrix.triangles import BundleTriangle, RowTriangle, SliceTriangle
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.triangles import CsrTriangle, DiaFactor, SellTriangle
 from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
-from parcg.preconditioners.base import Problem
 from parcg.preconditioners.ic import _NodeFactor
 
 
-def applied(recipe, D, r):
-    inverse, part = recipe._build(D._action, Problem.DEFINITE), mine(r, D.rows).copy()
+def applied(options, D, r):
+    inverse, part = options.set_up(D.operator, ProblemKind.DEFINITE), mine(r, D.rows).copy()
     z = np.empty_like(part)
     inverse.for_type(r.dtype).apply(part, z)
     return whole(z), inverse
@@ -73,10 +73,10 @@ def test_ic_is_the_textbook_factorisation_of_each_block(dtype, levels):
 @pytest.mark.parametrize(
     ("pattern", "triangle"),
     [
-        (laplacian(11, 7, 9), SliceTriangle),
-        (tridiagonal(99), SliceTriangle),
-        (random_sparse(np.random.default_rng(0), 960, 960, density=0.02), BundleTriangle),
-        (laplacian(3, 67), RowTriangle),
+        (laplacian(11, 7, 9), DiaFactor),
+        (tridiagonal(99), DiaFactor),
+        (random_sparse(np.random.default_rng(0), 960, 960, density=0.02), SellTriangle),
+        (laplacian(3, 67), CsrTriangle),
     ],
 )
 def test_ic_in_each_format(pattern, triangle):
@@ -117,15 +117,15 @@ def test_a_hub_anywhere_in_the_order_gets_the_textbook_factorisations(unknowns, 
     A, bounds = dominant(upper + upper.T), [0] * SIZE + [130 * unknowns]
     r = rng.standard_normal(A.shape[0])
     expected = np.linalg.solve(textbook_ic(A.toarray(), 0), r)
-    for recipe in (IC(), ILU()):  # of a symmetric matrix, ILU(0) is IC(0)
-        assert_close(applied(recipe, distribute(A, bounds), r)[0], expected, 1e-6)
+    for options in (IC(), ILU()):  # of a symmetric matrix, ILU(0) is IC(0)
+        assert_close(applied(options, distribute(A, bounds), r)[0], expected, 1e-6)
 
 
 def test_bundled_solves_over_several_chunks():
     rng = np.random.default_rng(8)
     L, r = sp.csr_array(irregular(7000).T), rng.standard_normal(7000)
     L.data = rng.uniform(-0.1, 0.1, L.nnz).astype(np.float32)
-    triangle, scale, z = BundleTriangle.attempt(Csr.of(L), True), rng.uniform(1, 2, 7000), np.zeros(7000)
+    triangle, scale, z = SellTriangle.attempt(Csr.of(L), True), rng.uniform(1, 2, 7000), np.zeros(7000)
     C = sp.csr_array(L + sp.eye_array(7000))
     sums = triangle.forward(scale, r, 0.0, z)
     half = z.copy()

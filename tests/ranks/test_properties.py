@@ -24,9 +24,9 @@ from helpers import (
 
 import parcg
 from parcg.preconditioners import IC, BlockJacobi
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 
-PRECONDITIONERS = [None, "auto", *RECIPES, IC(levels=2), BlockJacobi(4)]
+PRECONDITIONERS = [None, "auto", *PRECONDITIONERS, IC(levels=2), BlockJacobi(4)]
 
 
 @pytest.mark.parametrize("seed", range(120))

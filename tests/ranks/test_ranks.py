@@ -24,7 +24,7 @@ from helpers import (
 from mpi4py import MPI
 
 import parcg
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 from parcg.solver import threads
 
 CULPRIT = f"rank {SIZE - 1}: " if SIZE > 1 else ""
@@ -34,7 +34,9 @@ class Custom(Exception):
     pass
 
 
-@pytest.mark.parametrize("preconditioner", [None, *RECIPES, parcg.preconditioners.BlockJacobi(2)], ids=str)
+@pytest.mark.parametrize(
+    "preconditioner", [None, *PRECONDITIONERS, parcg.preconditioners.BlockJacobi(2)], ids=str
+)
 def test_empty_ranks(preconditioner):
     for bounds in (None, *([0] * (k + 1) + [3] * (SIZE - k) for k in range(SIZE))):
         _, x = solved(tridiagonal(3), np.ones(3), bounds=bounds, preconditioner=preconditioner)
@@ -144,7 +146,7 @@ def test_5000_matrices_and_solvers_leak_nothing():
     rows, kept, comm = tridiagonal(2 * SIZE)[2 * RANK : 2 * RANK + 2], [], COMM.Dup()
     for _ in range(5000 if SIZE <= 2 else 300):  # more ranks than cores would take minutes
         kept = [*kept[: 7 * (RANK == 0)], parcg.Solver(parcg.Matrix.from_local(rows, comm=comm))]
-    requests = list(kept[-1]._A._action.halo.channel(np.dtype(float)).fetch)
+    requests = list(kept[-1]._A.operator.halo.channel(np.dtype(float)).fetch)
     assert kept[-1].solve(np.ones(2)).converged and all(requests)
     del kept
     gc.collect()

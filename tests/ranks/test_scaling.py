@@ -28,7 +28,7 @@ from public_matrices import each_file
 import parcg
 from parcg import Reason, gallery
 from parcg.methods import METHODS
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 
 
 class Membrane:
@@ -79,7 +79,7 @@ def test_the_error_does_not_depend_on_how_boundary_values_are_imposed(seed, meth
 @slow_when_crowded
 def test_every_preconditioner_solves_the_interior(method):
     problem = Membrane(np.random.default_rng(0), side=7)
-    for preconditioner in [None, "jacobi"] if method == "cgls" else [None, *RECIPES]:
+    for preconditioner in [None, "jacobi"] if method == "cgls" else [None, *PRECONDITIONERS]:
         keywords = {"method": method, "preconditioner": preconditioner}
         if (method, preconditioner) == ("richardson", None):
             keywords["method_options"] = {"damping": 0.15}

@@ -50,7 +50,7 @@ def test_no_bytes_are_lost_on_nfs(refusal, length, mpi_tmp_path, monkeypatch):
 
     monkeypatch.setattr(files, "open", NfsFile, raising=False)
     monkeypatch.setattr(fcntl, "lockf", lockf)
-    files.write_in_order(str(mpi_tmp_path / "x"), parcg.Layout(1)._team, b"header", sections(RANK))
+    files.write_in_order(str(mpi_tmp_path / "x"), parcg.Layout(1).mpi, b"header", sections(RANK))
     expected = b"header" + b"".join(sections(rank)[k] for k in range(3) for rank in range(SIZE))
     assert np.array_equal(np.fromfile(mpi_tmp_path / "x", np.uint8), np.frombuffer(expected, np.uint8))
 

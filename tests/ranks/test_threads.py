@@ -78,14 +78,14 @@ def test_a_real_map_of_complex_vectors_has_work_arrays_for_each_thread():
 
 def test_a_threads_communicator_is_freed_when_it_ends_or_with_the_users():
     comm = MPI.COMM_SELF.Dup()
-    team, seen = parcg.Layout(1, comm=comm)._team, []
-    thread = threading.Thread(target=lambda: seen.append((team.comm, team.comm != own)))
-    own = team.comm
+    mpi, seen = parcg.Layout(1, comm=comm).mpi, []
+    thread = threading.Thread(target=lambda: seen.append((mpi.comm, mpi.comm != own)))
+    own = mpi.comm
     thread.start()
     thread.join()
     assert seen == [(MPI.COMM_NULL, True)] and own != MPI.COMM_NULL
     with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(lambda: team.comm).result()
+        other = pool.submit(lambda: mpi.comm).result()
         comm.Free()
         assert own == other == MPI.COMM_NULL
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels import aggregation
-from parcg.kernels.aggregation import FREE, LEFT_OUT
-from parcg.parallel.halo import HaloPlan
+from parcg.kernels.multigrid import aggregation
+from parcg.kernels.multigrid.aggregation import FREE, LEFT_OUT
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.parallel.noise import mixed
-from parcg.preconditioners.amg.sparse import Blocks, side
+from parcg.parallel.noise import splitmix64
+from parcg.preconditioners.amg.sparse import ParBsr, side
 
 _ROUNDS = 3  # in which aggregates are made across ranks
 _ENOUGH_FOR_AN_AGGREGATE = 11  # so many nodes left between aggregates would swell them too far
@@ -28,13 +28,13 @@ class Aggregates:
     columns: Indices
     """For each node and ghost, its aggregate's local number, or a negative one if it has none."""
     coarse: Layout
-    halo: HaloPlan
+    halo: Scatter
     """For the aggregates that are used here and owned elsewhere."""
     block: tuple[int, ...]
     """The unknowns and the modes of a node."""
 
 
-def _weigh(A: Blocks, halo: HaloPlan, modes: Vector) -> tuple[Vector, Vector, Callable[[float], Vector]]:
+def _weigh(A: ParBsr, halo: Scatter, modes: Vector) -> tuple[Vector, Vector, Callable[[float], Vector]]:
     """Each link's weight, each node's heaviest, and a function from a threshold to the links' marks."""
     m, k = modes.shape[1:]
     masses = np.einsum("ijk,ijk->i", modes, modes.conj()).real
@@ -52,20 +52,20 @@ def _weigh(A: Blocks, halo: HaloPlan, modes: Vector) -> tuple[Vector, Vector, Ca
     return weights, heaviest, mark
 
 
-def still_fit(kept: Aggregates, A: Blocks, halo: HaloPlan, modes: Vector, theta: float, share: float) -> bool:
+def still_fit(kept: Aggregates, A: ParBsr, halo: Scatter, modes: Vector, theta: float, share: float) -> bool:
     """Whether no more than a `share` of the links, or of the nodes, have changed their character."""
-    team = A.columns._team
-    if team.any(kept.block != modes.shape[1:] or len(kept.marks) != len(A.indices)):
+    mpi = A.columns.mpi
+    if mpi.any(kept.block != modes.shape[1:] or len(kept.marks) != len(A.indices)):
         return False
     _, heaviest, mark = _weigh(A, halo, modes)
     weakened = (kept.marks == 2) & (mark(theta / _DRIFT) < 2)
     strengthened = (kept.marks == 0) & (mark(min(theta * _DRIFT, (1 + theta) / 2)) == 2)
     missed = (kept.columns[: A.height] < 0) & (heaviest > 0)
-    links, nodes, all_links = team.sums(np.sum(weakened | strengthened), missed.sum(), len(A.indices))
+    links, nodes, all_links = mpi.sums(np.sum(weakened | strengthened), missed.sum(), len(A.indices))
     return links <= share * all_links and nodes <= share * A.columns.size
 
 
-def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: int) -> Aggregates:
+def aggregate(A: ParBsr, halo: Scatter, modes: Vector, theta: float, coarsest: int) -> Aggregates:
     """`modes` includes the ghosts'. A coarse level of up to `coarsest` rows goes to one rank."""
     nodes, k = A.columns, modes.shape[2]
     weights, heaviest, mark = _weigh(A, halo, modes)
@@ -74,25 +74,25 @@ def aggregate(A: Blocks, halo: HaloPlan, modes: Vector, theta: float, coarsest: 
 
     # Number the aggregates in the order of their roots.
     is_root = roots == np.arange(nodes.start, nodes.stop)
-    counts = np.array(nodes._team.each(int(is_root.sum())))
-    number_of_root = np.cumsum(is_root) + (counts[: nodes._team.rank].sum() - 1)
+    counts = np.array(nodes.mpi.allgather(int(is_root.sum())))
+    number_of_root = np.cumsum(is_root) + (counts[: nodes.mpi.rank].sum() - 1)
     far = np.flatnonzero((roots >= nodes.stop) | ((roots >= 0) & (roots < nodes.start)))
     far_roots, place = np.unique(roots[far], return_inverse=True)
     numbers = number_of_root.take(roots - nodes.start, mode="clip")
-    numbers[far], numbers[roots < 0] = HaloPlan(nodes, far_roots).fetch_rows(number_of_root)[place], -1
+    numbers[far], numbers[roots < 0] = Scatter(nodes, far_roots).fetch_rows(number_of_root)[place], -1
 
-    coarse = Layout(_on_fewer_ranks(counts, k, coarsest)[nodes._team.rank], comm=nodes.comm)
+    coarse = Layout(_on_fewer_ranks(counts, k, coarsest)[nodes.mpi.rank], comm=nodes.comm)
     numbers = halo.extended(numbers)
     far = np.flatnonzero((numbers >= coarse.stop) | ((numbers >= 0) & (numbers < coarse.start)))
     ghosts, place = np.unique(numbers[far], return_inverse=True)
     numbers -= coarse.start
-    numbers[far] = coarse._count + place
+    numbers[far] = coarse.count + place
     return Aggregates(
-        marks, np.maximum(numbers, -1).astype(np.int32), coarse, HaloPlan(coarse, ghosts), modes.shape[1:]
+        marks, np.maximum(numbers, -1).astype(np.int32), coarse, Scatter(coarse, ghosts), modes.shape[1:]
     )
 
 
-def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots: Indices) -> Indices:
+def _find_roots(A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots: Indices) -> Indices:
     """For each node, the global number of its aggregate's root."""
     n, first, links = A.height, A.columns.start, (A.indptr, A.indices, marks)
     roots, priorities = halo.extended(roots), np.zeros(A.width, np.uint64)
@@ -100,14 +100,14 @@ def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots
     def share() -> None:
         roots[n:] = halo.fetch_rows(roots[:n])
 
-    def plant_across(seed: int, least: int) -> None:
+    def select_across(seed: int, least: int) -> None:
         share()
         priorities[halo.shared], priorities[n:] = (
-            mixed(seed, first + halo.shared.astype(np.int64)),
-            mixed(seed, A.ghosts),
+            splitmix64(seed, first + halo.shared.astype(np.int64)),
+            splitmix64(seed, A.ghosts),
         )
-        aggregation.plant(*links, priorities, roots, first, least)
-        claims = halo.route.forward(roots[n:])
+        aggregation.select_roots(*links, priorities, roots, first, least)
+        claims = halo.redistribution.forward(roots[n:])
         granted = (claims >= 0) & (roots[halo.shared] == FREE)
         roots[halo.shared[granted]] = claims[granted]
 
@@ -115,13 +115,13 @@ def _find_roots(A: Blocks, halo: HaloPlan, marks: Vector, weights: Vector, roots
         share()
         aggregation.attach(*links, weights, least_mark, roots.copy(), roots)
 
-    aggregation.plant(*links, priorities[:0], roots, first, 0)
+    aggregation.select_roots(*links, priorities[:0], roots, first, 0)
     for seed in range(_ROUNDS):
-        plant_across(seed, 0)
+        select_across(seed, 0)
     for seed in range(_ROUNDS, _ROUNDS + 2):
-        plant_across(seed, _ENOUGH_FOR_AN_AGGREGATE)
+        select_across(seed, _ENOUGH_FOR_AN_AGGREGATE)
     attach(2)
-    plant_across(_ROUNDS + 2, 1)
+    select_across(_ROUNDS + 2, 1)
     for _ in range(2):  # nodes that follow a neighbour which does not notice them
         attach(1)
     alone = np.flatnonzero(roots[:n] == FREE)

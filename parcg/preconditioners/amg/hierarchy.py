@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels import aggregation, block_rows
-from parcg.kernels.cycle import add_product
-from parcg.parallel.halo import HaloPlan
+from parcg.kernels.multigrid import aggregation, block_rows
+from parcg.kernels.multigrid.cycle import add_product
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.aggregates import Aggregates, aggregate, still_fit
-from parcg.preconditioners.amg.levels import Direct, Level, Smoother, Transfer
-from parcg.preconditioners.amg.sparse import Blocks, galerkin, side
+from parcg.preconditioners.amg.levels import DenseInverse, Level, Smoother, Transfer
+from parcg.preconditioners.amg.sparse import ParBsr, galerkin, side
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 COARSEST_ROWS = 300
@@ -34,8 +34,8 @@ class Size(NamedTuple):
 
 @dataclass
 class _Scaled:
-    A: Blocks
-    halo: HaloPlan
+    A: ParBsr
+    halo: Scatter
     S: Vector
     """The scaling of each node."""
     modes: Vector
@@ -45,19 +45,19 @@ class _Scaled:
 
 
 class Hierarchy:
-    def __init__(self, A: Blocks, modes: Vector, theta: float, kept: list[Aggregates]) -> None:
+    def __init__(self, A: ParBsr, modes: Vector, theta: float, kept: list[Aggregates]) -> None:
         """`modes` has the shape (nodes, unknowns a node, modes). `kept` holds aggregates to use again."""
         self.levels: list[Level] = []
         self.aggregates: list[Aggregates] = []
         self.sizes: list[Size] = []
-        self.direct: Direct | None = None
+        self.direct: DenseInverse | None = None
         level = _finest(A, modes)
         self.scaling = level.S
         del A, modes
         while True:
             self.sizes.append(size := _size(level.A))
             if size.rows <= COARSEST_ROWS and size.ranks <= 1:
-                self.direct = Direct(level.A, _noise(level, finest=not self.levels))
+                self.direct = DenseInverse(level.A, _noise(level, finest=not self.levels))
                 break
             depth, k = len(self.levels), level.modes.shape[2]
             given = level.A, level.halo, level.modes, theta
@@ -73,22 +73,22 @@ class Hierarchy:
             level, self.levels[-1].transfer = _coarsen(level, groups)
 
 
-def _size(A: Blocks) -> Size:
-    m, team = A.values.shape[1], A.columns._team
-    return Size(m * A.columns.size, team.total(A.values.size), team.total(A.height > 0))
+def _size(A: ParBsr) -> Size:
+    m, mpi = A.values.shape[1], A.columns.mpi
+    return Size(m * A.columns.size, mpi.total(A.values.size), mpi.total(A.height > 0))
 
 
-def _scale(A: Blocks, noise: Vector) -> tuple[HaloPlan, Vector, Vector]:
+def _scale(A: ParBsr, noise: Vector) -> tuple[Scatter, Vector, Vector]:
     """Give A a unit diagonal, in place. Returns its halo plan, R with RᴴR the old diagonal, and S = R⁻¹."""
-    halo, m = HaloPlan(A.columns, A.ghosts), A.values.shape[1]
+    halo, m = Scatter(A.columns, A.ghosts), A.values.shape[1]
     R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
     block_rows.factor_diagonal(A.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
     block_rows.scale(A.arrays, A.sides, S.reshape(-1), halo.extended(S).reshape(-1))
     return halo, R, S
 
 
-def _finest(A: Blocks, modes: Vector) -> _Scaled:
-    team, m = A.columns._team, modes.shape[1]
+def _finest(A: ParBsr, modes: Vector) -> _Scaled:
+    mpi, m = A.columns.mpi, modes.shape[1]
     halo, R, S = _scale(A, np.zeros(A.height * m))
     modes = R * modes if m == 1 else R @ modes
     if m > 1 and A.height:  # an unknown that is held fixed, while others of its node move
@@ -96,14 +96,14 @@ def _finest(A: Blocks, modes: Vector) -> _Scaled:
             np.einsum("kab,kab->ka", A.values, A.values.conj()).real, A.indptr[:-1].astype(int)
         )
         modes[pull < 1 + 1e-12] = 0.0
-    modes /= team.max(float(abs(modes).max(initial=0))) or 1.0
+    modes /= mpi.max(float(abs(modes).max(initial=0))) or 1.0
     return _Scaled(A, halo, S, halo.extended(modes), np.einsum("iak,iak->ik", modes, modes.conj()).real)
 
 
 def _coarsen(fine: _Scaled, groups: Aggregates) -> tuple[_Scaled, Transfer]:
     A, (m, k) = fine.A, fine.modes.shape[1:]
     omega = _OMEGA if m * k == 1 else _OMEGA / _spectral_radius(A, fine.halo)
-    with A.columns._team.together():
+    with A.columns.mpi.together():
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts).room(
             A.height, len(A.indices) + A.height + 1, (m, k)
         )
@@ -128,7 +128,7 @@ def _noise(level: _Scaled, finest: bool) -> Vector:
     return _ROUNDING * np.einsum("ik,ika->ia", level.masses, abs(level.S) ** 2).ravel()
 
 
-def _spectral_radius(A: Blocks, halo: HaloPlan) -> float:
+def _spectral_radius(A: ParBsr, halo: Scatter) -> float:
     m = A.values.shape[1]
 
     def multiply(x: Vector, y: Vector) -> None:

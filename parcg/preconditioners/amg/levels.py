@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Indices, Vector, zeros
-from parcg.kernels import block_rows, cycle
-from parcg.parallel.halo import HaloPlan
+from parcg.kernels.multigrid import block_rows, cycle
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.sparse import INDEX, Blocks, side
+from parcg.preconditioners.amg.sparse import INDEX, ParBsr, side
 
 
 def _single(dtype: np.dtype) -> Any:
     return np.complex64 if dtype.kind == "c" else np.float32
 
 
-def _plan_for_unknowns(nodes: Layout, ghosts: Indices, m: int) -> HaloPlan:
-    return HaloPlan(Layout(m * nodes._count, comm=nodes.comm), (m * ghosts[:, None] + np.arange(m)).ravel())
+def _plan_for_unknowns(nodes: Layout, ghosts: Indices, m: int) -> Scatter:
+    return Scatter(Layout(m * nodes.count, comm=nodes.comm), (m * ghosts[:, None] + np.arange(m)).ravel())
 
 
 class Smoother:
     """ℓ1 Gauss-Seidel: forwards on the way down and backwards on the way up, so the cycle is symmetric."""
 
-    def __init__(self, A: Blocks) -> None:
+    def __init__(self, A: ParBsr) -> None:
         m, dtype = A.values.shape[1], A.values.dtype
-        with A.columns._team.together():
+        with A.columns.mpi.together():
             lower, far = (A.room(A.height, len(A.indices), dtype=_single(dtype)) for _ in range(2))
             for part, below in ((lower, True), (far, False)):
                 block_rows.take_columns(A.arrays, side(m * m), below, *part.arrays)
@@ -58,11 +58,11 @@ class Smoother:
 class Transfer:
     """R = Pᴴ, whose long rows serve both ways better than P's short ones. `P` gives its rows' numbering."""
 
-    def __init__(self, R: Blocks, P: Blocks) -> None:
+    def __init__(self, R: ParBsr, P: ParBsr) -> None:
         k, dtype = R.values.shape[1], R.values.dtype
         self._R = (R.indptr, R.indices, R.values.astype(_single(dtype)).reshape(-1)), R.sides
         self.halo = _plan_for_unknowns(P.columns, P.ghosts, k)
-        self._extended, self._owned = zeros(k * P.width, dtype), k * P.columns._count
+        self._extended, self._owned = zeros(k * P.width, dtype), k * P.columns.count
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, valid until `prolong`."""
@@ -84,12 +84,12 @@ class Level:
     transfer: Transfer | None = None
 
 
-class Direct:
+class DenseInverse:
     """The inverse of the last level, which one rank holds."""
 
-    def __init__(self, A: Blocks, noise: Vector) -> None:
+    def __init__(self, A: ParBsr, noise: Vector) -> None:
         n, m = A.height, A.values.shape[1]
-        with A.columns._team.together():
+        with A.columns.mpi.together():
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
             values, vectors = np.linalg.eigh(dense := blocks.reshape(n * m, n * m))

@@ -7,18 +7,19 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import InputError, real_number, whole_number
-from parcg.kernels import cycle
-from parcg.matrix.linear_map import Action
-from parcg.matrix.share import Share
+from parcg.kernels.multigrid import cycle
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.hierarchy import Hierarchy
-from parcg.preconditioners.amg.sparse import from_share, side
-from parcg.preconditioners.base import FusedInverse, Inverse, Preconditioner, Problem
+from parcg.preconditioners.amg.sparse import from_matrix, side
+from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
 
 
 @dataclass(frozen=True)
-class AMG(Preconditioner):
+class AMG(PreconditionerOptions):
     """One V-cycle of smoothed-aggregation multigrid, for a definite or semidefinite matrix.
 
     `near_nullspace` holds the modes that A barely resists, as vectors or as an array's columns: for
@@ -29,9 +30,9 @@ class AMG(Preconditioner):
     near_nullspace: Any = field(default=None, compare=False)
     block_size: int | None = None
     strength: float = 0.1
-    _name = "amg"
-    _is_positive = True
-    _needs_hermitian = True
+    name = "amg"
+    is_positive = True
+    needs_hermitian = True
 
     def __post_init__(self) -> None:
         if self.block_size is not None:
@@ -39,30 +40,32 @@ class AMG(Preconditioner):
         if real_number(self.strength, "strength") > 1:
             raise InputError(f"strength must be at most 1, not {self.strength}")
 
-    def _build(self, A: Action, problem: Problem) -> Inverse:
-        return self._rebuild(None, A, problem)
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        return self.set_up_again(None, A, problem)
 
-    def _rebuild(self, previous: Inverse | None, A: Action, problem: Problem) -> Inverse:
-        share, diagonal, team = self._share(A), self._diagonal(A), A.rows._team
-        m = self.block_size or share.block_size
-        with team.together():
+    def set_up_again(
+        self, previous: Preconditioner | None, A: ParOperator, problem: ProblemKind
+    ) -> Preconditioner:
+        par, diagonal, mpi = self._entries_of(A), self._diagonal(A), A.rows.mpi
+        m = self.block_size or par.block_size
+        with mpi.together():
             if len(diagonal) % m:
                 raise InputError(f"{len(diagonal)} rows are not a whole number of blocks of {m}")
-        nodes, modes = Layout(len(diagonal) // m, comm=A.rows.comm), self._modes(share, m)
+        nodes, modes = Layout(len(diagonal) // m, comm=A.rows.comm), self._modes(par, m)
         negative = A.has_negative_diagonal()
-        with team.together():
-            blocks = [from_share(share, nodes, m)]
+        with mpi.together():
+            blocks = [from_matrix(par, nodes, m)]
             if negative:
                 np.negative(blocks[0].values, out=blocks[0].values)
         kept = previous.hierarchy.aggregates if isinstance(previous, _Cycle) else []
         # Popped, so that the hierarchy can let go of the finest level early.
         return _Cycle(Hierarchy(blocks.pop(), modes, self.strength, kept), A.dtype, m)
 
-    def _modes(self, A: Share, m: int) -> Vector:
+    def _modes(self, A: ParMatrix, m: int) -> Vector:
         given = A.near_nullspace if self.near_nullspace is None else self.near_nullspace
-        A.rows._team.require_same(near_nullspace=given is not None)
+        A.rows.mpi.require_same(near_nullspace=given is not None)
         if given is None:
-            return np.broadcast_to(np.eye(m, dtype=A.dtype), (A.rows._count // m, m, m))
+            return np.broadcast_to(np.eye(m, dtype=A.dtype), (A.rows.count // m, m, m))
         vectors = given_vectors(given, A.rows, "near_nullspace")
         if vectors and vectors[0].dtype.kind == "c" and A.dtype.kind != "c":
             vectors = [part for vector in vectors for part in (vector.real, vector.imag)]
@@ -72,7 +75,7 @@ class AMG(Preconditioner):
         return np.column_stack(basis).reshape(-1, m, len(basis))
 
 
-class _Cycle(FusedInverse):
+class _Cycle(FusedPreconditioner):
     def __init__(self, hierarchy: Hierarchy, dtype: np.dtype, m: int) -> None:
         self.hierarchy, self.dtype, self._scaling = hierarchy, dtype, (hierarchy.scaling.reshape(-1), side(m))
 

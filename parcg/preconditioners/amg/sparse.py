@@ -8,12 +8,12 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
 from parcg.errors import InputError
-from parcg.kernels import block_rows
-from parcg.matrix.blocks import HalfBlock
+from parcg.kernels.multigrid import block_rows
+from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
-from parcg.matrix.share import Share
-from parcg.parallel.exchange import Route
-from parcg.parallel.halo import HaloPlan
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.exchange import Redistribution
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
@@ -24,7 +24,7 @@ def side(length: int) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ParBsr:
     """Compressed rows of blocks. Columns number the nodes that this rank owns in `columns`, then `ghosts`."""
 
     indptr: Indices
@@ -48,9 +48,9 @@ class Blocks:
 
     @property
     def width(self) -> int:
-        return self.columns._count + len(self.ghosts)
+        return self.columns.count + len(self.ghosts)
 
-    def room(self, height: int, entries: int, block: tuple[int, ...] = (), dtype: Any = None) -> "Blocks":
+    def room(self, height: int, entries: int, block: tuple[int, ...] = (), dtype: Any = None) -> "ParBsr":
         """A matrix on the same columns, for a kernel to fill."""
         if entries >= 2**32:
             raise InputError(
@@ -65,7 +65,7 @@ class Blocks:
         """The work space of a kernel that fills this matrix."""
         return np.zeros(self.width, INDEX), np.zeros(self.width * self.values[0].size, self.values.dtype)
 
-    def trimmed(self) -> "Blocks":
+    def trimmed(self) -> "ParBsr":
         """Gives back the room that was not filled."""
         for array in (self.indices, self.values):
             array.resize((self.indptr[-1], *array.shape[1:]), refcheck=False)
@@ -73,13 +73,13 @@ class Blocks:
 
     def global_columns(self, entries: Any) -> Indices:
         local = self.indices[entries].astype(np.int64)
-        own = local < self.columns._count
-        local[~own] = self.ghosts[local[~own] - self.columns._count]
+        own = local < self.columns.count
+        local[~own] = self.ghosts[local[~own] - self.columns.count]
         return local + own * self.columns.start
 
-    def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "Blocks":
+    def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
         """With further rows below, given with global columns. New ghosts go after the old."""
-        count, own = self.columns._count, (numbers >= self.columns.start) & (numbers < self.columns.stop)
+        count, own = self.columns.count, (numbers >= self.columns.start) & (numbers < self.columns.stop)
         ghosts = np.concatenate([self.ghosts, np.setdiff1d(numbers[~own], self.ghosts)])
         order, local = np.argsort(ghosts), numbers - self.columns.start
         local[~own] = count + order[np.searchsorted(ghosts, numbers[~own], sorter=order)]
@@ -87,37 +87,41 @@ class Blocks:
             return self
         indptr = np.concatenate([self.indptr, (len(self.indices) + np.cumsum(lengths)).astype(INDEX)])
         indices = np.concatenate([self.indices, local.astype(INDEX)])
-        return Blocks(indptr, indices, np.concatenate([self.values, values]), self.columns, ghosts)
+        return ParBsr(indptr, indices, np.concatenate([self.values, values]), self.columns, ghosts)
 
-    def with_tidy_ghosts(self) -> "Blocks":
+    def with_tidy_ghosts(self) -> "ParBsr":
         """With only the ghosts in use, ascending. Renumbers in place."""
-        count = self.columns._count
+        count = self.columns.count
         far = np.flatnonzero(self.indices >= count)
         ghosts, places = np.unique(self.ghosts[self.indices[far] - count], return_inverse=True)
         self.indices[far] = count + places
         return replace(self, ghosts=ghosts)
 
 
-def from_share(A: Share, nodes: Layout, m: int) -> Blocks:
+def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     """A Hermitian matrix in blocks of m×m. Local."""
-    assert isinstance(A.block, HalfBlock)
-    n, lower = A.rows._count, A.block.lower_triangle()
+    assert isinstance(A.diagonal_block, SymmetricBlock)
+    n, lower = A.rows.count, A.diagonal_block.lower_triangle()
     ghosts, place = np.unique(A.halo.ghosts // m, return_inverse=True)
-    far = (n + m * place + A.halo.ghosts % m).astype(INDEX)[A.coupling.indices]
+    far = (n + m * place + A.halo.ghosts % m).astype(INDEX)[A.offdiagonal_block.indices]
     none = np.empty(0, INDEX)
-    rows = Blocks(none, none, np.empty((0, 1, 1), A.dtype), nodes, ghosts).room(
+    rows = ParBsr(none, none, np.empty((0, 1, 1), A.dtype), nodes, ghosts).room(
         n, 2 * len(lower.values) + n + len(far)
     )
     block_rows.unfold(
-        tuple(lower), A.block.diagonal, A.boundary, (A.coupling.indptr, far, A.coupling.values), *rows.arrays
+        tuple(lower),
+        A.diagonal_block.diagonal,
+        A.boundary,
+        (A.offdiagonal_block.indptr, far, A.offdiagonal_block.values),
+        *rows.arrays,
     )
     if m == 1:
         return rows
     blocks = sp.bsr_array(Csr(*rows.arrays).scipy(m * rows.width).tobsr((m, m)))
-    return Blocks(blocks.indptr.astype(INDEX), blocks.indices.astype(INDEX), blocks.data, nodes, ghosts)
+    return ParBsr(blocks.indptr.astype(INDEX), blocks.indices.astype(INDEX), blocks.data, nodes, ghosts)
 
 
-def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: Blocks, guess: int) -> Blocks:
+def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int) -> ParBsr:
     """Local. `guess` is the number of entries to make room for at first."""
     height, (inside, n) = len(pattern[0]) - 1, right.values.shape[1:]
     m = inside if values is None else values.shape[1]
@@ -131,22 +135,24 @@ def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: Blo
     return result.trimmed()
 
 
-def _send_rows(matrix: Blocks, rows: Indices, route: Route) -> tuple[Indices, Indices, Vector]:
+def _send_rows(
+    matrix: ParBsr, rows: Indices, redistribution: Redistribution
+) -> tuple[Indices, Indices, Vector]:
     """Send `rows`, route.sent[k] of them in turn to rank k. Returns lengths, global columns and values."""
     starts = matrix.indptr[rows].astype(np.int64)
     lengths = matrix.indptr[rows + 1].astype(np.int64) - starts
     ends = pointers(lengths)
     entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
-    by_entry = Route(route.team, np.diff(ends[pointers(route.sent)]))
+    by_entry = Redistribution(redistribution.mpi, np.diff(ends[pointers(redistribution.sent)]))
     columns, values = matrix.global_columns(entries), matrix.values[entries]
-    return route.forward(lengths), by_entry.forward(columns), by_entry.forward(values)
+    return redistribution.forward(lengths), by_entry.forward(columns), by_entry.forward(values)
 
 
-def galerkin(A: Blocks, halo: HaloPlan, P: Blocks, coarse_halo: HaloPlan) -> tuple[Blocks, Blocks]:
+def galerkin(A: ParBsr, halo: Scatter, P: ParBsr, coarse_halo: Scatter) -> tuple[ParBsr, ParBsr]:
     """PᴴAP, and Pᴴ with a row for each of P's local columns. The plans are those of A's ghosts and of P's."""
-    team, owned = P.columns._team, P.columns._count
-    rows_of_ghosts = _send_rows(P, halo.shared.astype(np.int64), halo.route.reversed())
-    with team.together():
+    mpi, owned = P.columns.mpi, P.columns.count
+    rows_of_ghosts = _send_rows(P, halo.shared.astype(np.int64), halo.redistribution.reversed())
+    with mpi.together():
         R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
         block_rows.adjoint(P.arrays, P.sides, *R.arrays)
         whole_P, guess = P.with_rows(*rows_of_ghosts), len(P.indices)
@@ -159,8 +165,8 @@ def galerkin(A: Blocks, halo: HaloPlan, P: Blocks, coarse_halo: HaloPlan) -> tup
                 R.arrays[:2], R.values, _product(A.arrays[:2], A.values, whole_P, 4 * guess), guess
             )
         del whole_P
-    contributions = _send_rows(partial, np.arange(owned, P.width), coarse_halo.route)
-    with team.together():
+    contributions = _send_rows(partial, np.arange(owned, P.width), coarse_halo.redistribution)
+    with mpi.together():
         targets = np.concatenate([np.arange(owned), coarse_halo.shared.astype(np.int64)])
         sources = np.concatenate([np.arange(owned), P.width + np.arange(len(coarse_halo.shared))])
         pattern = pointers(np.bincount(targets, minlength=owned)), sources[np.argsort(targets, kind="stable")]

@@ -10,9 +10,9 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, strict_kernel, summing_helper, times
-from parcg.kernels.lanes import prefetch
-from parcg.kernels.nodes import NINE, SIX, THREE, TWO
+from parcg.kernels.compiling.jit import ONE, ZERO, strict_kernel, summing_helper, times
+from parcg.kernels.compiling.simd import prefetch
+from parcg.kernels.formats.bsr import NINE, SIX, THREE, TWO
 
 BIN_BITS, BINS, KEPT = 30, 71, 3
 LOWEST_PLACE = -1080
@@ -78,7 +78,7 @@ def multiply_half(
 def multiply_nodes(
     indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, x: Vector, y: Vector
 ) -> None:
-    """`multiply_half` in the format of `nodes`, with the same bits: its padding adds only zeros."""
+    """`multiply_half` in the format of `bsr`, with the same bits: its padding adds only zeros."""
     n = uint64(len(y))
     for node in range(n // THREE):
         i = node * THREE

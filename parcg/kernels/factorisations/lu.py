@@ -7,8 +7,8 @@ with its diagonal inverted. `middles` holds the place of each row's diagonal ent
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, kernel
-from parcg.kernels.search import find, pays
+from parcg.kernels.compiling.jit import ONE, ZERO, kernel
+from parcg.kernels.factorisations.search import find, pays
 
 
 @kernel

@@ -3,7 +3,7 @@
 from numba import uint64
 
 from parcg.arrays import Indices
-from parcg.kernels.jit import ONE, inline
+from parcg.kernels.compiling.jit import ONE, inline
 
 _STEPS_A_SEARCH = 32  # the entries that can be read in order in the time of one bisection
 

@@ -9,8 +9,8 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, inner, kernel
-from parcg.kernels.small_blocks import add_rows_of
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
+from parcg.kernels.multigrid.small_blocks import add_rows_of
 
 Side = tuple[int, ...]
 

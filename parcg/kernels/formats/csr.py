@@ -1,13 +1,13 @@
 """Sweeps of a strictly lower triangle L in compressed rows, with ascending columns.
 
-`bundles`, `nodes`, `slices` and `tiles` hold the same sweeps for other formats.
+`sell`, `bsr`, `dia_solves` and `dia` hold the same sweeps for other formats.
 """
 
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.chunks import sum_behind
-from parcg.kernels.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.formats.chunks import sum_behind
 
 
 @kernel
@@ -21,7 +21,7 @@ def reach_of(indptr: Indices, indices: Indices) -> int:
 
 
 @kernel
-def sweep(
+def spmv(
     indptr: Indices,
     indices: Indices,
     values: Vector,

@@ -10,9 +10,8 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.chunks import begin, is_hopeless, sum_behind
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import (
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.simd import (
     join,
     load,
     load_three,
@@ -22,6 +21,7 @@ from parcg.kernels.lanes import (
     store_three,
     totals_of_three,
 )
+from parcg.kernels.formats.chunks import begin, is_hopeless, sum_behind
 
 TWO: Any = np.uint64(2)
 THREE, SIX, NINE = TWO + ONE, np.uint64(6), np.uint64(9)
@@ -114,7 +114,7 @@ def to_rows(
 
 
 @kernel
-def sweep(
+def spmv(
     indptr: Indices,
     indices: Indices,
     values: Vector,
@@ -128,7 +128,7 @@ def sweep(
     beta: float,
     parts: Vector,
 ) -> int:
-    """As `rows.sweep`."""
+    """As `csr.spmv`."""
     n, summed = uint64(len(p)), ZERO
     for first_row in range(ZERO, n, _CHUNK):
         end_row = min(first_row + _CHUNK, n)

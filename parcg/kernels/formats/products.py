@@ -3,7 +3,7 @@
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, kernel, strict_kernel, summing_kernel, times
+from parcg.kernels.compiling.jit import ONE, kernel, strict_kernel, summing_kernel, times
 from parcg.kernels.vectors import STRETCH, stretch_dot
 
 
@@ -28,7 +28,7 @@ def add_rows(rows: Indices, indptr: Indices, indices: Indices, values: Vector, x
 
 
 @summing_kernel
-def finish_sweep(
+def finish_spmv(
     changed: Indices,
     indptr: Indices,
     indices: Indices,

@@ -19,7 +19,7 @@ from parcg.parallel.mpi import LOCK, MPI
 T = TypeVar("T")
 
 
-class Team:
+class Communicator:
     """A private duplicate of the user's communicator, so that no message of ours meets theirs.
 
     There is one team for each user communicator, and it is freed with that communicator.
@@ -49,21 +49,21 @@ class Team:
         self._watchdog: threading.Timer | None = None
 
     @staticmethod
-    def of(comm: MPI.Intracomm | None) -> "Team":
+    def of(comm: MPI.Intracomm | None) -> "Communicator":
         """The team of `comm`, by default of COMM_WORLD."""
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
             raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
         with LOCK:
-            key = _team_key()
+            key = _communicator_key()
             found: Any = comm.Get_attr(key)
             if found is None:
                 failures.abort_on_uncaught_exceptions()
             if found is None and comm.size == 1:
-                comm.Set_attr(key, found := _SerialTeam.made(comm))
+                comm.Set_attr(key, found := _SerialCommunicator.made(comm))
         if found is None:  # this waits for other ranks, so it must not hold up other threads
-            team = Team(comm)
-            comm.Set_attr(key, found := (team, Farewell(team.comm, lambda: team._in_lockstep).free))
+            mpi = Communicator(comm)
+            comm.Set_attr(key, found := (mpi, Farewell(mpi.comm, lambda: mpi._in_lockstep).free))
         return found[0]
 
     @property
@@ -169,7 +169,7 @@ class Team:
         """The largest of a small Python value."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
-    def each(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's small Python value."""
         return self.comm.allgather(value)
 
@@ -277,7 +277,7 @@ class Team:
         raise error
 
 
-class _SerialTeam(Team, threading.local):
+class _SerialCommunicator(Communicator, threading.local):
     """A team of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
 
     def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_Owner]") -> None:
@@ -287,7 +287,7 @@ class _SerialTeam(Team, threading.local):
             owners.add(self._owner)
 
     @classmethod
-    def made(cls, comm: MPI.Intracomm) -> tuple[Team, Callable[[], None]]:
+    def made(cls, comm: MPI.Intracomm) -> tuple[Communicator, Callable[[], None]]:
         """The team, and what frees every thread's duplicate."""
         owners: weakref.WeakSet[_Owner] = weakref.WeakSet()
 
@@ -313,6 +313,6 @@ def _free_serial(comm: MPI.Intracomm) -> None:
 
 
 @cache
-def _team_key() -> int:
+def _communicator_key() -> int:
     """Under this key a communicator holds its team, and the function that frees the duplicate."""
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, found: found[1]())

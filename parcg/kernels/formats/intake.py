@@ -5,7 +5,7 @@ import math
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, kernel
 
 SOUND, UNSORTED, MALFORMED = 0, 1, 2
 

@@ -1,4 +1,4 @@
-"""Incomplete Cholesky in the format of `nodes`: what `cholesky` computes, a 3×3 block at a time.
+"""Incomplete Cholesky in the format of `bsr`: what `cholesky` computes, a 3×3 block at a time.
 
 The factor is T(I + L), where T is the unit triangle inside each node. It is kept as T⁻¹ and L, so that
 in a solve a node waits only for its neighbours, and its unknowns not for each other.
@@ -10,8 +10,8 @@ from typing import Any
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import (
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.simd import (
     join,
     load,
     load_three,
@@ -24,8 +24,8 @@ from parcg.kernels.lanes import (
     total_of_three,
     totals_of_three,
 )
-from parcg.kernels.nodes import NINE, SIX, THREE, TWO
-from parcg.kernels.search import find, pays
+from parcg.kernels.factorisations.search import find, pays
+from parcg.kernels.formats.bsr import NINE, SIX, THREE, TWO
 
 
 @inline

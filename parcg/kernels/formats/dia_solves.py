@@ -9,9 +9,19 @@ slice itself or off the end. L and Lᵀ are both stored: scattering into overlap
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.chunks import is_hopeless
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import FOUR, join, load, prefetch, prefetch_backwards, repeat, split, store, total
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.simd import (
+    FOUR,
+    join,
+    load,
+    prefetch,
+    prefetch_backwards,
+    repeat,
+    split,
+    store,
+    total,
+)
+from parcg.kernels.formats.chunks import is_hopeless
 
 _NONE = 2**62
 

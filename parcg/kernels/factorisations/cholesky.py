@@ -6,8 +6,8 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inner, kernel
-from parcg.kernels.search import find, pays
+from parcg.kernels.compiling.jit import ONE, ZERO, allocating_kernel, inner, kernel
+from parcg.kernels.factorisations.search import find, pays
 
 
 @kernel

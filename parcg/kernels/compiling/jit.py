@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from parcg.kernels.cache import attach_cache
+from parcg.kernels.compiling.cache import attach_cache
 
 ZERO: Any = np.uint64(0)
 ONE: Any = np.uint64(1)

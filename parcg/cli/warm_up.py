@@ -13,11 +13,11 @@ from parcg.matrix.matrix import Matrix
 from parcg.methods import METHODS
 from parcg.parallel.mpi import MPI
 from parcg.preconditioners import IC, BlockJacobi
-from parcg.preconditioners.choice import RECIPES
+from parcg.preconditioners.choice import PRECONDITIONERS
 from parcg.solver.solver import solve
 
 
-def rehearse() -> None:
+def warm_up() -> None:
     """Local: it runs on this rank alone, with real numbers."""
     alone = MPI.COMM_SELF
     stencil, nodes = poisson3d(8, comm=alone), elasticity3d((4, 4, 200), comm=alone)
@@ -34,7 +34,7 @@ def rehearse() -> None:
     matrices.append(Matrix.from_local(scattered, comm=alone))
     for A in matrices:
         b = A.H @ np.ones(A.shape[0])
-        for preconditioner in (None, *RECIPES, IC(levels=1), BlockJacobi(3)):
+        for preconditioner in (None, *PRECONDITIONERS, IC(levels=1), BlockJacobi(3)):
             solve(A, b, preconditioner=preconditioner, check=False)
     for method in METHODS:
         solve(A, b, method=method, maxiter=5, check=False)

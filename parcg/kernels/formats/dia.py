@@ -1,4 +1,4 @@
-"""The product with a real symmetric matrix whose lower triangle is cut into tiles, as in `slices`.
+"""The product with a real symmetric matrix whose lower triangle is cut into tiles, as in `dia_solves`.
 
 Rows go in chunks. Within a chunk, each slice's first tile comes first, then each one's second, and so
 on: a store into z is then long done before a load overlaps it, which would otherwise stall. A tile's
@@ -10,9 +10,9 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.chunks import begin, sum_behind
-from parcg.kernels.jit import ONE, ZERO, allocating_kernel, inline, kernel
-from parcg.kernels.lanes import FOUR, load, prefetch, prefetch_chunk, repeat, store
+from parcg.kernels.compiling.jit import ONE, ZERO, allocating_kernel, inline, kernel
+from parcg.kernels.compiling.simd import FOUR, load, prefetch, prefetch_chunk, repeat, store
+from parcg.kernels.formats.chunks import begin, sum_behind
 
 CHUNK = np.uint64(64)
 OFFSET_LIMIT = 2**26
@@ -29,7 +29,7 @@ def _place(first_row: int, code: int) -> tuple[int, int]:
 def schedule(
     n: int, slice_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, full: Indices
 ) -> None:
-    """Reorder the tiles of `slices.cut` in place, and turn their offsets into codes."""
+    """Reorder the tiles of `dia_solves.cut` in place, and turn their offsets into codes."""
     slices, room = uint64(len(slice_indptr) - 1), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         indptr[chunk + ONE] = slice_indptr[min((chunk + ONE) * _SLICES, slices)]
@@ -83,7 +83,7 @@ def to_rows(
 
 
 @kernel
-def sweep(
+def spmv(
     indptr: Indices,
     codes: Indices,
     values: Vector,
@@ -99,7 +99,7 @@ def sweep(
     beta: float,
     parts: Vector,
 ) -> int:
-    """As `rows.sweep`. `own` is a chunk of zeros: the rows gather their sums there, clear of the scatter."""
+    """As `csr.spmv`. `own` is a chunk of zeros: the rows gather their sums there, clear of the scatter."""
     n, summed = uint64(len(p)), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         first_row = chunk * CHUNK

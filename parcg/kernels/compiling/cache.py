@@ -25,7 +25,7 @@ compiled_here: list[str] = []
 @cache
 def cache_folder() -> Path | None:
     """The first folder that can be written and locked, or None if kernels cannot be kept."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     version = hashlib.sha256(sources + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
     for root in _roots():
         with suppress(OSError):

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from parcg.kernels.lanes import vector_address
+from parcg.kernels.compiling.simd import vector_address
 
 _LANE = ir.IntType(32)
 

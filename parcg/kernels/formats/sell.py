@@ -2,7 +2,7 @@
 
 A loop over such rows mispredicts a branch in each. So the rows of a chunk are sorted by length, and
 four go side by side. `chunks` points at each chunk's bundles, and `indptr` at each bundle's fours of
-entries. Padding is a zero in the row's own column. The sweeps are those of `rows`.
+entries. Padding is a zero in the row's own column. The sweeps are those of `csr`.
 """
 
 from typing import Any
@@ -11,9 +11,9 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.chunks import begin, sum_behind
-from parcg.kernels.jit import ONE, ZERO, inline, kernel
-from parcg.kernels.lanes import FOUR, join, load, prefetch, repeat, split
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.simd import FOUR, join, load, prefetch, repeat, split
+from parcg.kernels.formats.chunks import begin, sum_behind
 from parcg.kernels.vectors import scaled_correction, squares_between
 
 CHUNK = np.uint64(2048)
@@ -118,7 +118,7 @@ def _add(v: Vector, at: Any, terms: Any) -> None:
 
 
 @kernel
-def sweep(
+def spmv(
     chunks: Indices,
     rows: Indices,
     indptr: Indices,

@@ -7,9 +7,9 @@ A level's matrix is I + L + Lᴴ, plus a coupling to other ranks. Its Gauss-Seid
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.block_rows import Side
-from parcg.kernels.jit import ONE, ZERO, inline, inner, kernel, summing_kernel
-from parcg.kernels.small_blocks import add_rows_of
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel, summing_kernel
+from parcg.kernels.multigrid.block_rows import Side
+from parcg.kernels.multigrid.small_blocks import add_rows_of
 
 Arrays = tuple[Indices, Indices, Vector]
 

@@ -9,9 +9,9 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.block_rows import Side, collect, note_column
-from parcg.kernels.jit import ONE, ZERO, inner, kernel
-from parcg.kernels.small_blocks import add_rows_of
+from parcg.kernels.compiling.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.multigrid.block_rows import Side, collect, note_column
+from parcg.kernels.multigrid.small_blocks import add_rows_of
 
 FREE, LEFT_OUT = -1, -2
 _DOMINANT = 0.2  # a node whose links sum to less than this share of its diagonal needs only the smoother
@@ -62,7 +62,7 @@ def mark_strong(
 
 
 @kernel
-def plant(
+def select_roots(
     indptr: Indices,
     indices: Indices,
     marks: Vector,

@@ -6,8 +6,8 @@ A sweep does its vector work a chunk of rows at a time: apart from the entries, 
 from numba import uint64
 
 from parcg.arrays import Vector
-from parcg.kernels.jit import ONE, inline
-from parcg.kernels.lanes import FOUR, load, repeat, store
+from parcg.kernels.compiling.jit import ONE, inline
+from parcg.kernels.compiling.simd import FOUR, load, repeat, store
 from parcg.kernels.vectors import STRETCH, stretch_dot
 
 

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from parcg.kernels.jit import inline
+from parcg.kernels.compiling.jit import inline
 
 FOUR: Any = np.uint64(4)
 _PREFETCH_BYTES = 4096

@@ -1,0 +1,1 @@
+"""Sparse storage formats: conversion, products and triangular solves."""

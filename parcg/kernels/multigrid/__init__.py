@@ -1,0 +1,1 @@
+"""Multigrid's set-up and cycle, on block compressed rows."""

@@ -1,0 +1,20 @@
+"""The kinds of linear problem."""
+
+from enum import Enum, auto
+
+
+class ProblemKind(Enum):
+    """What a method solves, and so what it needs of A and of M."""
+
+    DEFINITE = auto()
+    INDEFINITE = auto()
+    """A is Hermitian, and M must be definite all the same."""
+    STATIONARY = auto()
+    """M must be near A itself, sign and scale included."""
+    UNSYMMETRIC = auto()
+    LEAST_SQUARES = auto()
+    """M stands for AᴴA."""
+
+    @property
+    def is_hermitian(self) -> bool:
+        return self in (ProblemKind.DEFINITE, ProblemKind.INDEFINITE)
