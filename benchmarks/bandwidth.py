@@ -40,9 +40,9 @@ def bytes_an_iteration(A: Any, solver: Any) -> int:
     if hasattr(inverse, "divisors"):  # Jacobi reads the diagonal, and reads and writes r and z
         return int(COMM.allreduce(moved + 5 * vector))
     # Both of IC's solves read a factor and the scale, and read and write z; the first also r.
-    factors = [a for solve in (inverse._forward, inverse._backward) for a in solve.args]
+    factors = [a for solve in (inverse.factor.forward, inverse.factor.backward) for a in solve.args]
     moved += sum(a.nbytes for a in factors if isinstance(a, np.ndarray))
-    return int(COMM.allreduce(moved + 2 * inverse._scale.nbytes + 6 * vector))
+    return int(COMM.allreduce(moved + 2 * inverse.scale.nbytes + 6 * vector))
 
 
 say(f"\n{COMM.size} rank(s)\n")

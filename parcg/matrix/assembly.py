@@ -78,14 +78,22 @@ def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.cs
     return sp.csr_array((values, indices, indptr), shape=(rows.count, width))
 
 
+def balanced_counts(lengths: Indices, parts: int, before: int = 0, total: int = 0) -> Indices:
+    """How many rows of these lengths go to each of `parts` ranges of nearly equal entries.
+
+    They may be a run within all the rows, which have `total` entries, of which `before` come earlier.
+    """
+    ends = before + pointers(lengths)
+    owners = (ends[:-1] + ends[1:]) * (parts / (2 * (total or ends[-1] or 1)))
+    return np.bincount(owners.astype(np.int64).clip(max=parts - 1), minlength=parts)
+
+
 def balance_entries(local: sp.csr_array, rows: Layout, block_size: int) -> tuple[sp.csr_array, Layout]:
     """Move whole nodes between the ranks, in order, until all have nearly the same number of entries."""
     mpi = rows.mpi
     before, total = mpi.before(local.nnz), mpi.total(local.nnz)
     if mpi.size == 1 or not total:
         return local, rows
-    ends = before + local.indptr[::block_size].astype(np.int64)
-    owners = ((ends[:-1] + ends[1:]) * (mpi.size / (2 * total))).astype(np.int64).clip(max=mpi.size - 1)
-    nodes = mpi.sum_array(np.bincount(owners, minlength=mpi.size))
+    nodes = mpi.sum_array(balanced_counts(np.diff(local.indptr[::block_size]), mpi.size, before, total))
     balanced = Layout(block_size * int(nodes[mpi.rank]), comm=rows.comm)
     return (local if balanced == rows else move_rows(balanced, local.shape[1], local, rows.start)), balanced

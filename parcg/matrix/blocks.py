@@ -47,9 +47,6 @@ class GeneralBlock:
         i, j, values = map(np.concatenate, parts)
         return GeneralBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))
 
-    def lower_triangle(self) -> Csr:
-        return self.rows.select(self.rows.indices < self.rows.row_numbers())
-
     def entries(self) -> Entries:
         return self.rows.row_numbers(), self.rows.indices.astype(np.int64), self.rows.values
 
@@ -71,13 +68,12 @@ class SymmetricBlock:
     def __init__(self, lower: Csr, diagonal: Vector, places: Indices, pairs: Vector, defect: float) -> None:
         self.triangle, self.diagonal = for_products(lower), diagonal
         self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
-        self._conjugate_diagonal = diagonal.conj() if diagonal.dtype.kind == "c" else diagonal
         self._by_parts, self.parts = ByParts(), _Parts(len(diagonal))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
-        diagonal = self._conjugate_diagonal if adjoint else self.diagonal
+        diagonal = self.diagonal.conj() if adjoint and x.dtype.kind == "c" else self.diagonal
         self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, self.parts.values)
         if (exactly or not self._only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
@@ -93,21 +89,14 @@ class SymmetricBlock:
 
     def with_diagonal(self, diagonal: Vector, changed: Indices) -> "SymmetricBlock":
         block = copy(self)
-        block.diagonal, block._conjugate_diagonal = diagonal, diagonal.conj()
+        block.diagonal = diagonal
         return block
 
     def can_advance(self, p: Vector) -> bool:
         return self._only_rounding and p.dtype == self.diagonal.dtype
 
-    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> int:
-        """Returns how many of the `parts` of p·z are summed."""
-        return self.triangle.spmv(self.diagonal, p, z, True, x, alpha, beta, self.parts.values)
-
-    def lower_triangle(self) -> Csr:
-        return self.triangle.to_rows()
-
     def entries(self) -> Entries:
-        lower, n = self.lower_triangle(), len(self.diagonal)
+        lower, n = self.triangle.to_csr(), len(self.diagonal)
         i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(n)
         listed_i, listed_j = self._places.astype(np.int64).T
         mirrored = ~np.isin(i * n + j, listed_j * n + listed_i) if len(listed_i) else slice(None)

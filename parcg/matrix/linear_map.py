@@ -44,6 +44,10 @@ class ParOperator:
         self.multiply(p, z)
         return real_dot(p, z)
 
+    def has_full_diagonal(self) -> bool:
+        """Whether the diagonal is known, and no entry of it zero. Collective."""
+        return self.diagonal is not None and not self.rows.mpi.any(not self.diagonal.all())
+
     def has_negative_diagonal(self) -> bool:
         """Whether the diagonal is known, and no entry of it positive. Collective."""
         return self.diagonal is not None and not self.rows.mpi.any((self.diagonal.real > 0).any())

@@ -1,4 +1,4 @@
-"""A rank's share of a matrix, and the distributed products."""
+"""The distributed matrix, laid out as PETSc's MPIAIJ and hypre's ParCSR are, and its products."""
 
 import math
 from copy import copy
@@ -20,12 +20,12 @@ from parcg.parallel.layout import Layout
 
 
 class ParMatrix(ParOperator):
-    """The rows of one rank: a `block` in its own columns, and a `coupling` to the halo.
+    """The rows of one rank: a diagonal block in its own columns, and an off-diagonal one in the others'.
 
-    Only the rows listed in `boundary` have a coupling, and its columns number the halo's ghosts.
+    The off-diagonal block has only the rows listed in `boundary`, and its columns number the halo's ghosts.
     """
 
-    block: SymmetricBlock | GeneralBlock
+    diagonal_block: SymmetricBlock | GeneralBlock
     halo: Scatter
     defect = math.inf
     """How far the whole matrix is from Hermitian."""
@@ -87,10 +87,11 @@ class ParMatrix(ParOperator):
         channel = halo.channel(p.dtype)
         take_advanced(z, beta, p, halo.shared, channel.shared)
         halo.post(channel.fetch)
-        summed = block.advance(x, alpha, p, z, beta)
+        parts = block.parts.values
+        summed = block.triangle.spmv(block.diagonal, p, z, True, x, alpha, beta, parts)
         halo.wait(channel.fetch)
         return products.finish_spmv(
-            self.boundary, *self.offdiagonal_block, block.parts.values, channel.ghosts, p, z, summed
+            self.boundary, *self.offdiagonal_block, parts, channel.ghosts, p, z, summed
         )
 
     def multiply_magnitudes(self, x: Vector) -> Vector:
@@ -104,7 +105,7 @@ class ParMatrix(ParOperator):
     def with_empty_rows_filled(self) -> "ParMatrix":
         """With a diagonal entry in each row that has no entry at all, as an unused mesh node leaves it."""
         mpi, diagonal = self.rows.mpi, self.diagonal
-        if diagonal is None or not mpi.any(not diagonal.all()):
+        if diagonal is None or self.has_full_diagonal():
             return self
         empty = self.multiply_magnitudes(np.ones(len(diagonal))) == 0
         if not mpi.any(empty.any()):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, pointers
+from parcg.arrays import Indices
 from parcg.errors import InputError
-from parcg.matrix.assembly import assemble, move_rows
+from parcg.matrix.assembly import assemble, balanced_counts, move_rows
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.csr import from_entries
 from parcg.matrix.par_matrix import ParMatrix
@@ -15,13 +15,6 @@ from parcg.parallel.halo import Halo
 from parcg.parallel.layout import Layout
 
 PARTITIONS = ("rcm", "metis", "boxes")
-
-
-def balanced_counts(lengths: Indices, parts: int) -> Indices:
-    """Cut rows of these lengths into ranges of nearly equal entries."""
-    before = pointers(lengths)
-    cuts = np.searchsorted((before[:-1] + before[1:]) / 2, np.arange(1, parts) * (before[-1] / parts))
-    return np.diff([0, *cuts, len(lengths)])
 
 
 def order_graph(graph: sp.csr_array, kind: str, parts: int) -> tuple[Indices, Indices]:

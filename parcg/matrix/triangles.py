@@ -1,44 +1,78 @@
-"""Formats for a strictly lower triangle, and the choice among them from its pattern alone.
+"""Storage formats for a strictly lower triangle, and the choice among them from its pattern alone."""
 
-A format for products has `sweep` and `to_rows`. One for solves has `forward` and `backward`.
-`csr` says what the sweeps do.
-"""
-
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from parcg.arrays import Vector, aligned, index_type, zeros
+from parcg.kernels.factorisations import bsr_cholesky, cholesky
 from parcg.kernels.formats import bsr, csr, dia, dia_solves, sell
 from parcg.matrix.csr import Csr
 
 # A denser format is taken if its padding multiplies the number of entries by no more than this.
-_NODE_PADDING, _TILE_PADDING, _SLICE_PADDING, _BUNDLE_PADDING = 1.35, 1.35, 1.7, 1.5
+_BSR_PADDING, _DIA_PADDING, _DIA_SOLVE_PADDING, _SELL_PADDING = 1.35, 1.35, 1.7, 1.5
 # Beside a row of so many entries, a mispredicted branch is not worth avoiding.
 _LONG_ROW = 32
 
 
-class CsrTriangle:
+Eliminate = Callable[[Callable[..., bool], Vector, Vector], tuple[Vector, Vector]]
+"""Runs a factorisation kernel, given its values and work space. Returns the factor and the inverse pivots."""
+
+
+class Factor:
+    """The two triangular solves of an incomplete Cholesky factor. `csr` says what they do."""
+
+    wants_single_scale = False
+
+    def __init__(self, kernels: ModuleType, arrays: tuple[Vector, ...]) -> None:
+        self.forward, self.backward = partial(kernels.forward, *arrays), partial(kernels.backward, *arrays)
+
+
+class Triangle(ABC):
+    """What every format offers. `csr` says what `spmv` and `add_magnitudes` do."""
+
+    arrays: Any
+    spmv: Callable[..., int]
+    add_magnitudes: Callable[[Vector, Vector], None]
+
+    @abstractmethod
+    def to_csr(self) -> Csr: ...
+
+    def cholesky(self, eliminate: Eliminate, has_fill: bool) -> Factor:
+        """The factor on this pattern, in single precision. Zeros are part of it only if they are fill."""
+        lower = self.to_csr()
+        lower = lower if has_fill else lower.select(lower.values != 0)
+        row = np.zeros(len(lower.indptr) - 1, lower.values.dtype)
+        factor, inverse_pivots = eliminate(partial(cholesky.factorise, *lower), lower.values, row)
+        single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
+        cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
+        del factor, inverse_pivots, row  # lowers the peak of memory
+        return for_solves(lower._replace(values=single))
+
+
+class CsrTriangle(Triangle):
     """Compressed rows, which suit every pattern and type."""
 
     def __init__(self, lower: Csr) -> None:
         self.arrays = lower
         self.spmv = partial(csr.spmv, *lower, _reach(lower))
         self.add_magnitudes = partial(csr.add_magnitudes, *lower, True)
-        self.forward, self.backward = partial(csr.forward, *lower), partial(csr.backward, *lower)
 
-    def to_rows(self) -> Csr:
+    def to_csr(self) -> Csr:
         return self.arrays
 
 
-class SellTriangle:
-    """Rows of uneven lengths, sorted and bundled by fours."""
+class SellTriangle(Triangle):
+    """Sliced ELLPACK: rows of uneven lengths, sorted and bundled by fours."""
 
     def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
         self.arrays, self._row_indptr = arrays, lower.indptr
         self.spmv = partial(sell.spmv, *arrays, _reach(lower))
         self.add_magnitudes = partial(sell.add_magnitudes, *arrays[1:])
-        self.forward, self.backward = partial(sell.forward, *arrays), partial(sell.backward, *arrays)
 
     @classmethod
     def attempt(cls, lower: Csr, for_solves: bool) -> "SellTriangle | None":
@@ -50,7 +84,7 @@ class SellTriangle:
         keys = np.empty(n, np.uint64)
         sell.sort_keys(lower.indptr, lower.indices, for_solves, keys)
         keys.sort()
-        room, most = int(_BUNDLE_PADDING * len(lower.indices)), n // 2
+        room, most = int(_SELL_PADDING * len(lower.indices)), n // 2
         chunks = np.zeros(-(-n // int(sell.CHUNK)) + 1, index_type(n))
         rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
         if not sell.gather_rows(*lower, keys, chunks, rows, *bundled):
@@ -59,15 +93,15 @@ class SellTriangle:
         used = 4 * int(indptr[-1])
         return cls(lower, (chunks, rows, indptr, bundled.indices[:used], bundled.values[:used]))
 
-    def to_rows(self) -> Csr:
+    def to_csr(self) -> Csr:
         count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]
         lower = Csr(self._row_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
-        sell.to_rows(*self.arrays, *lower)
+        sell.to_csr(*self.arrays, *lower)
         return lower
 
 
-class BsrTriangle:
-    """Dense 3×3 blocks. `bsr_cholesky` has the solves."""
+class BsrTriangle(Triangle):
+    """Block compressed rows, of 3×3 blocks."""
 
     def __init__(self, lower: Csr, blocks: Csr) -> None:
         # One more, since the last row of the last block is loaded as four lanes.
@@ -81,22 +115,32 @@ class BsrTriangle:
     @classmethod
     def attempt(cls, lower: Csr) -> "BsrTriangle | None":
         n = len(lower.indptr) - 1
-        room = int(_NODE_PADDING * len(lower.indices) - n) // 9
+        room = int(_BSR_PADDING * len(lower.indices) - n) // 9
         if n % 3 or room <= 0 or not _suits_simd(lower):
             return None
         blocks = Csr.empty(n // 3, n, room, lower.values.dtype)
         found = bsr.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
-    def to_rows(self) -> Csr:
+    def cholesky(self, eliminate: Eliminate, has_fill: bool) -> Factor:
+        blocks, n = self.arrays, 3 * (len(self.arrays.indptr) - 1)
+        places = np.empty(n, blocks.indptr.dtype)
+        factor, inverse_pivots = eliminate(
+            partial(bsr_cholesky.factorise, *blocks, has_fill), blocks.values, places
+        )
+        single = blocks._replace(values=np.zeros(len(factor), np.float32))
+        bsr_cholesky.pack(blocks.indptr, factor, inverse_pivots, single.values)
+        return Factor(bsr_cholesky, single)
+
+    def to_csr(self) -> Csr:
         n = 3 * (len(self.arrays.indptr) - 1)
         lower = Csr.empty(n, n, len(self.arrays.values) - 1, self.arrays.values.dtype)
-        bsr.to_rows(*self.arrays, *lower)
+        bsr.to_csr(*self.arrays, *lower)
         return lower
 
 
-class DiaTriangle:
-    """Runs of four entries along the diagonals, for products."""
+class DiaTriangle(Triangle):
+    """Sliced diagonals: tiles of four entries along a diagonal, for products."""
 
     def __init__(self, lower: Csr, cut: tuple[Vector, ...]) -> None:
         self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
@@ -110,30 +154,31 @@ class DiaTriangle:
 
     @classmethod
     def attempt(cls, lower: Csr) -> "DiaTriangle | None":
-        cut = _cut(lower, _TILE_PADDING, chain_apart=False)
+        cut = _cut(lower, _DIA_PADDING, chain_apart=False)
         return None if cut is None or cut[1].max(initial=0) >= dia.OFFSET_LIMIT else cls(lower, cut)
 
-    def to_rows(self) -> Csr:
+    def to_csr(self) -> Csr:
         lower = Csr.empty(self._size, self._size, self._entries, self.arrays[2].dtype)
-        dia.to_rows(*self.arrays, *lower)
+        dia.to_csr(*self.arrays, *lower)
         return lower
 
 
-class DiaFactor:
-    """Runs of four entries along the diagonals, for solves."""
+class DiaFactor(Factor):
+    """Sliced diagonals, for solves. In a stencil's short rows the scale is a fair part of the traffic."""
+
+    wants_single_scale = True
 
     def __init__(self, below: tuple[Vector, ...], above: tuple[Vector, ...]) -> None:
-        self.arrays = *below, *above
         self.forward = partial(dia_solves.forward, *below)
         self.backward = partial(dia_solves.backward, *above, int(above[1].max(initial=0)))
 
     @classmethod
     def attempt(cls, lower: Csr) -> "DiaFactor | None":
-        below = _cut(lower, _SLICE_PADDING, chain_apart=True)
+        below = _cut(lower, _DIA_SOLVE_PADDING, chain_apart=True)
         if below is None or below[-1].mean() > 0.25:  # too many awkward slices
             return None
         upper = Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr())
-        above = _cut(upper, _SLICE_PADDING, chain_apart=True)
+        above = _cut(upper, _DIA_SOLVE_PADDING, chain_apart=True)
         return None if above is None else cls(below, above)
 
 
@@ -156,7 +201,7 @@ def _suits_simd(lower: Csr) -> bool:
     return lower.values.dtype.kind == "f" and len(lower.values) > 0
 
 
-def for_products(lower: Csr) -> CsrTriangle | SellTriangle | BsrTriangle | DiaTriangle:
+def for_products(lower: Csr) -> Triangle:
     """The triangle in the format that multiplies fastest."""
     if not _suits_simd(lower):
         return CsrTriangle(lower)
@@ -164,8 +209,14 @@ def for_products(lower: Csr) -> CsrTriangle | SellTriangle | BsrTriangle | DiaTr
     return dense or SellTriangle.attempt(lower, False) or CsrTriangle(lower)
 
 
-def for_solves(lower: Csr) -> CsrTriangle | SellTriangle | DiaFactor:
-    """The triangle in the format that solves fastest, if it is not one of nodes."""
-    if not _suits_simd(lower):
-        return CsrTriangle(lower)
-    return DiaFactor.attempt(lower) or SellTriangle.attempt(lower, True) or CsrTriangle(lower)
+def for_solves(lower: Csr) -> Factor:
+    """A unit triangular factor in the format that solves fastest, if it is not one of blocks."""
+    if _suits_simd(lower) and (sliced := DiaFactor.attempt(lower)):
+        return sliced
+    bundled = SellTriangle.attempt(lower, True) if _suits_simd(lower) else None
+    return Factor(sell, bundled.arrays) if bundled else Factor(csr, lower)
+
+
+def for_factorising(lower: Csr) -> Triangle:
+    """The triangle in the format that is factorised fastest."""
+    return BsrTriangle.attempt(lower) or CsrTriangle(lower)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from parcg.matrix.kind import ProblemKind
 from parcg.methods.bicg import bicg
+from parcg.methods.cg import cg
 from parcg.methods.cgls import cgls
 from parcg.methods.conjugate_directions import conjugate_directions
 from parcg.methods.flexible_cg import flexible_cg
@@ -16,7 +17,6 @@ from parcg.methods.minres import minres
 from parcg.methods.pipelined_cg import pipelined_cg
 from parcg.methods.richardson import richardson
 from parcg.methods.single_reduction_cg import single_reduction_cg
-from parcg.methods.smoothing import cg_with_options
 from parcg.methods.steepest_descent import steepest_descent
 from parcg.methods.symmlq import symmlq
 from parcg.methods.system import Step
@@ -37,7 +37,7 @@ class Method:
 
 METHODS = {
     "cg": Method(
-        cg_with_options,
+        cg,
         ProblemKind.DEFINITE,
         balanced=False,
         estimates_error=True,

@@ -1,16 +1,27 @@
 """Preconditioned conjugate gradients."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count
 from math import sqrt
+from typing import Any
 
 from parcg.arrays import Vector
 from parcg.methods.guards import Definiteness
+from parcg.methods.smoothing import minimal_residual
 from parcg.methods.system import Iterate, Step, System
 
 
 def cg(
-    system: System, x: Iterate, r: Vector, p: Vector | None = None, beta: float = 0.0, recompute: int = 0
+    system: System, x: Iterate, r: Vector, *, smoothed: bool = False, recompute: int = 0, **resumed: Any
+) -> Iterator[Step]:
+    """`recompute` replaces the recurred residual by the true one every so many iterations."""
+    steps: Callable[..., Iterator[Step]] = partial(_recurrence, recompute=recompute, **resumed)
+    return minimal_residual(steps, system, x, r) if smoothed else steps(system, x, r)
+
+
+def _recurrence(
+    system: System, x: Iterate, r: Vector, recompute: int = 0, p: Vector | None = None, beta: float = 0.0
 ) -> Iterator[Step]:
     """Hestenes and Stiefel 1952, formulas (3:1), preconditioned as in Shewchuk 1994, B3.
 

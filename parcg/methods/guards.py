@@ -11,6 +11,8 @@ from parcg.reason import Reason
 
 SINGULAR = 1e-14
 """A ratio of two Rayleigh quotients below which the smaller is rounding."""
+NULL = 1e-6
+"""‖Av‖ for a null vector, beside that for a random one. It is about the root of `SINGULAR`."""
 
 
 class Breakdown(Exception):
@@ -70,8 +72,7 @@ def is_null(system: System, v: Vector, strictly: bool = False) -> bool:
     A is scaled to a unit diagonal if it can be: on both sides, or if it is unsymmetric, by rows.
     """
     A, image = system.A, system.vector()
-    unscaled = A.diagonal is None or system.mpi.any(not A.diagonal.all())
-    sizes = 1.0 if unscaled or A.diagonal is None else abs(A.diagonal)
+    sizes = abs(A.diagonal) if A.diagonal is not None and A.has_full_diagonal() else 1.0
     left, right = (np.sqrt(sizes),) * 2 if A.asymmetry is None else (sizes, 1.0)
     gains = []
     with np.errstate(all="ignore"):
@@ -80,4 +81,4 @@ def is_null(system: System, v: Vector, strictly: bool = False) -> bool:
             system.multiply(probe, image)
             gains.append(system.norm(image / left))
         (curvature,) = system.complex_dots((probe * right, image / left))
-    return gains[1] <= 1e-6 * gains[0] and (not strictly or abs(curvature) <= SINGULAR * gains[0])
+    return gains[1] <= NULL * gains[0] and (not strictly or abs(curvature) <= SINGULAR * gains[0])

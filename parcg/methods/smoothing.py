@@ -1,32 +1,23 @@
-"""CG's options, of which one gives iterates whose residual never rises."""
+"""Residual smoothing: from a method's iterates, others whose residual never rises."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import sqrt
-from typing import Any
 
 from parcg.arrays import Vector, aligned_copy
 from parcg.kernels.vectors import axpy, xpay
-from parcg.methods.cg import cg
 from parcg.methods.system import Iterate, Step, System
 
 
-def cg_with_options(
-    system: System, x: Iterate, r: Vector, *, smoothed: bool = False, recompute: int = 0, **resumed: Any
+def minimal_residual(
+    method: Callable[..., Iterator[Step]], system: System, x_bar: Iterate, r_bar: Vector
 ) -> Iterator[Step]:
-    """`recompute` replaces the recurred residual by the true one every so many iterations."""
-    return (
-        smoothed_cg(system, x, r, recompute) if smoothed else cg(system, x, r, recompute=recompute, **resumed)
-    )
-
-
-def smoothed_cg(system: System, x_bar: Iterate, r_bar: Vector, recompute: int) -> Iterator[Step]:
-    """Hestenes and Stiefel 1952, section 7: the point of least residual between x̄ and CG's next x.
+    """Hestenes and Stiefel 1952, section 7: the point of least residual between x̄ and the next x.
 
     Their weights rest on orthogonal residuals. Measuring the weight gives the same points, and keeps
     the residual from rising despite rounding or a preconditioner.
     """
     x, r, gap = Iterate(aligned_copy(x_bar.values), x_bar.unit), aligned_copy(r_bar), system.vector()
-    for _ in cg(system, x, r, recompute=recompute):
+    for _ in method(system, x, r):
         gap[:] = r_bar
         xpay(r, -1.0, gap)
         along, length = system.dots((r_bar, gap), (gap, gap))

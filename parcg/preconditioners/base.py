@@ -1,7 +1,8 @@
-"""The two sides of a preconditioner: the user's recipe, and the inverse that is built from it."""
+"""The two sides of a preconditioner: the user's options, and the M⁻¹ that is set up from them."""
 
 from collections.abc import Callable
 from dataclasses import fields
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,7 +37,7 @@ class Preconditioner:
         raise NotImplementedError
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        """z = M⁻ᴴr. An inverse that is not Hermitian has its own."""
+        """z = M⁻ᴴr. One that is not Hermitian has its own."""
         self.apply(r, z)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
@@ -46,12 +47,12 @@ class Preconditioner:
         return real_dot(r, r), real_dot(r, z)
 
     def for_type(self, dtype: np.dtype) -> "Preconditioner":
-        """The same inverse, for vectors of `dtype`."""
+        """The same preconditioner, for vectors of `dtype`."""
         return self if self.dtype is None or self.dtype == dtype else _ByParts(self)
 
 
 class FusedPreconditioner(Preconditioner):
-    """An inverse whose kernels do `correct`, of which `apply` is a special case."""
+    """A preconditioner whose kernels do `correct`, of which `apply` is a special case."""
 
     def apply(self, r: Vector, z: Vector) -> None:
         z.fill(0.0)
@@ -59,7 +60,7 @@ class FusedPreconditioner(Preconditioner):
 
 
 class _ByParts(Preconditioner):
-    """A real inverse, applied to the real and the imaginary part in turn."""
+    """A real preconditioner, applied to the real and the imaginary part in turn."""
 
     def __init__(self, real: Preconditioner) -> None:
         self._real, self.from_matrix, self._by_parts = real, real.from_matrix, ByParts()
@@ -87,7 +88,7 @@ class Negated(Preconditioner):
 
 
 class PreconditionerOptions:
-    """A recipe: a frozen dataclass of options."""
+    """A frozen dataclass that says which preconditioner to set up, and how."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     name: ClassVar[str]
@@ -96,19 +97,13 @@ class PreconditionerOptions:
     is_positive: ClassVar[bool] = False
     """Whether M is positive definite even where A is negative."""
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        """Collective."""
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Collective. `previous` was set up for earlier values in the same pattern, and may be drawn on."""
         raise NotImplementedError
 
-    def set_up_again(
-        self, previous: Preconditioner | None, A: ParOperator, problem: ProblemKind
-    ) -> Preconditioner:
-        """Build for new values in the pattern for which `previous` was built."""
-        return self.set_up(A, problem)
-
     def __str__(self) -> str:
-        changed = [f.name for f in fields(self) if f.compare and getattr(self, f.name) != f.default]
-        options = ", ".join(f"{name}={getattr(self, name)}" for name in changed)
+        values = ((f, getattr(self, f.name)) for f in fields(self) if f.compare)
+        options = ", ".join(f"{f.name}={_spelt(value)}" for f, value in values if value != f.default)
         return f"{self.name}({options})" if options else self.name
 
     def _entries_of(self, A: ParOperator) -> ParMatrix:
@@ -132,6 +127,11 @@ class PreconditionerOptions:
                     f'preconditioner "{self.name}" would divide'
                 )
         return A.diagonal
+
+
+def _spelt(value: Any) -> Any:
+    """The same on all ranks, which an object's address is not."""
+    return value if isinstance(value, str | Real) else getattr(value, "__name__", type(value).__name__)
 
 
 def unit_diagonal_scales(A: ParOperator, diagonal: Vector) -> tuple[Vector, Vector]:

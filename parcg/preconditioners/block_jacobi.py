@@ -38,7 +38,7 @@ class BlockJacobi(PreconditionerOptions):
         if self.size is not None:
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         par, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1

@@ -29,7 +29,7 @@ class Chebyshev(PreconditionerOptions):
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole_number(self.degree, "degree"))
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         weights = np.ones(A.rows.count) if A.diagonal is None else 1 / abs(self._diagonal(A))
         roots = np.sqrt(weights)
 

@@ -1,4 +1,4 @@
-"""From what the user gave as `preconditioner=` to an inverse."""
+"""From what the user gave as `preconditioner=` to one that is set up."""
 
 from collections.abc import Callable
 from typing import Any
@@ -46,51 +46,45 @@ def name_of(given: Any) -> str:
     )
 
 
-def set_up(
-    given: Any, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None = None
-) -> tuple[Any, Preconditioner]:
-    """What the user's choice comes to, and its inverse. `previous` is for earlier values of A. Collective."""
-    if isinstance(A, ParMatrix) and problem is not ProblemKind.LEAST_SQUARES:
-        A = A.with_empty_rows_filled()
-    resolved = resolve(given, A, problem)
-    preconditioner = build(
-        resolved, A, problem, previous.positive if isinstance(previous, Negated) else previous
-    )
-    is_positive = resolved is None or (isinstance(resolved, PreconditionerOptions) and resolved.is_positive)
-    if is_positive and problem is ProblemKind.STATIONARY and A.has_negative_diagonal():
-        return resolved, Negated(preconditioner)
-    return resolved, preconditioner
+def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
+    """Options, `Functions` or None, for whatever the user gave. Collective."""
+    if not isinstance(given, str):
+        return Functions.of(given) or given
+    if given == "auto":
+        return _automatic(_filled(A, problem), problem)
+    return None if given == "none" else PRECONDITIONERS[given]()
+
+
+def build(resolved: Any, A: ParOperator, problem: ProblemKind, previous: Any = None) -> Preconditioner:
+    """Set up what `resolve` gave. `previous` is what was set up for earlier values of A. Collective."""
+    if isinstance(resolved, Functions):
+        return ShellPreconditioner(resolved, A)
+    M: Preconditioner = Diagonal()
+    if resolved is not None:
+        _require_suitable(resolved, A, problem)
+        M = resolved.set_up(_filled(A, problem), problem, getattr(previous, "positive", previous))
+    needs_sign = problem is ProblemKind.STATIONARY and (resolved is None or resolved.is_positive)
+    return Negated(M) if needs_sign and A.has_negative_diagonal() else M
 
 
 def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Preconditioner:
     """Jacobi if the diagonal allows it, and else division by the rows' `sizes`. Collective."""
-    if A.diagonal is not None and not A.rows.mpi.any(not A.diagonal.all()):
-        return set_up(
-            Equilibration() if problem is ProblemKind.INDEFINITE and isinstance(A, ParMatrix) else Jacobi(),
-            A,
-            problem,
-        )[1]
+    if A.has_full_diagonal():
+        is_indefinite = problem is ProblemKind.INDEFINITE and isinstance(A, ParMatrix)
+        return build(Equilibration() if is_indefinite else Jacobi(), A, problem)
     known = np.isfinite(sizes)
     return Diagonal(np.where(known, abs(sizes), A.rows.mpi.max(float(abs(sizes[known]).max(initial=0)))))
 
 
-def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
-    """A recipe, `Functions` or None, for whatever the user gave. Collective."""
-    if not isinstance(given, str):
-        return Functions.of(given) or given
-    if given == "auto":
-        return _automatic(A, problem)
-    return None if given == "none" else PRECONDITIONERS[given]()
+def _filled(A: ParOperator, problem: ProblemKind) -> ParOperator:
+    return (
+        A.with_empty_rows_filled()
+        if isinstance(A, ParMatrix) and problem is not ProblemKind.LEAST_SQUARES
+        else A
+    )
 
 
-def build(
-    resolved: Any, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None = None
-) -> Preconditioner:
-    """`previous` is what was built for earlier values of A. Collective."""
-    if resolved is None:
-        return Diagonal()
-    if not isinstance(resolved, PreconditionerOptions):
-        return ShellPreconditioner(resolved, A)
+def _require_suitable(resolved: PreconditionerOptions, A: ParOperator, problem: ProblemKind) -> None:
     if problem is ProblemKind.LEAST_SQUARES and not isinstance(resolved, Jacobi):
         raise InputError(
             f'cgls needs a preconditioner for AᴴA, and "{resolved}" is one for A: '
@@ -105,7 +99,6 @@ def build(
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
         )
-    return resolved.set_up_again(previous, A, problem)
 
 
 def _automatic(A: ParOperator, problem: ProblemKind) -> PreconditionerOptions | None:
@@ -114,7 +107,7 @@ def _automatic(A: ParOperator, problem: ProblemKind) -> PreconditionerOptions | 
         return Jacobi() if has_entries and A.rows.size >= A.columns.size else None
     if problem is ProblemKind.INDEFINITE and has_entries:
         return Equilibration()
-    if A.diagonal is None or A.rows.mpi.any(not A.diagonal.all()):
+    if not A.has_full_diagonal():
         return None
     if not has_entries or problem is ProblemKind.STATIONARY or isinstance(A.rows, ExactLayout):
         return Jacobi()
@@ -130,6 +123,6 @@ def _suits_multigrid(A: ParMatrix) -> bool:
     if mpi.any(A.near_nullspace is not None):
         return True
     A.multiply(np.ones_like(row_sums), row_sums)
-    links = 2 * abs(A.diagonal_block.lower_triangle().values).sum() + abs(A.offdiagonal_block.values).sum()
+    links = (A.multiply_magnitudes(np.ones(A.rows.count)) - abs(A.diagonal)).sum()
     diagonal, links, total = mpi.sums(abs(A.diagonal).sum(), links, row_sums.real.sum())
     return abs(total) <= 0.05 * diagonal and links <= 1.5 * diagonal

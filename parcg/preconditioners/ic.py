@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from parcg.arrays import REAL, Vector, aligned, aligned_copy
 from parcg.errors import whole_number
-from parcg.kernels.factorisations import bsr_cholesky, cholesky
-from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
+from parcg.kernels.factorisations import cholesky
+from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.triangles import BsrTriangle, DiaFactor, for_solves
+from parcg.matrix.triangles import Triangle, for_factorising
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
     FusedPreconditioner,
@@ -23,6 +22,7 @@ from parcg.preconditioners.base import (
 )
 
 _FIRST_SHIFT = 1e-3
+_SINGLE = 1e30  # well within the range of float32
 
 
 @dataclass(frozen=True)
@@ -41,76 +41,44 @@ class IC(PreconditionerOptions):
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number(self.levels, "levels"))
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         block, diagonal = self._entries_of(A).diagonal_block, self._diagonal(A)
+        assert isinstance(block, SymmetricBlock)
         with A.rows.mpi.together():
-            factor = _factorise(block, diagonal, self.levels)
-        return factor
+            triangle = block.triangle
+            if self.levels:
+                lower = triangle.to_csr()
+                triangle = for_factorising(_with_fill(lower.select(lower.values != 0), self.levels))
+            M = _IncompleteCholesky(triangle, diagonal, self.levels > 0)
+        return M
 
 
-class _Factor(FusedPreconditioner):
+class _IncompleteCholesky(FusedPreconditioner):
     """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. L is free of the matrix's scale, so single precision holds it."""
 
-    _forward: Callable[..., tuple[float, float]]
-    _backward: Callable[..., None]
+    def __init__(self, triangle: Triangle, diagonal: Vector, has_fill: bool) -> None:
+        self.dtype, scale = diagonal.dtype, aligned(len(diagonal), REAL)
+        np.reciprocal(np.sqrt(np.abs(diagonal, out=scale), out=scale), out=scale)
 
-    def _eliminate(
-        self, factorise: Callable[..., bool], values: Vector, diagonal: Vector, work: Vector
-    ) -> tuple[Vector, Vector]:
-        """Run a factorisation kernel. Returns its factor of the scaled block, and its inverse pivots."""
-        self.dtype, self._scale = values.dtype, aligned(len(diagonal), REAL)
-        scale = np.reciprocal(np.sqrt(np.abs(diagonal, out=self._scale), out=self._scale), out=self._scale)
-        # A negative definite block is factorised as its negative.
-        signs = 1 - 2 * (diagonal.real < 0).view(np.int8)
-        factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
-        self.shift = with_smallest_shift(
-            lambda shift: factorise(signs, scale, shift, SMALLEST_PIVOT, work, factor, inverse_pivots),
-            _FIRST_SHIFT,
-        )
-        self._scale *= inverse_pivots
-        return factor, inverse_pivots
+        def eliminate(factorise: Callable[..., bool], values: Vector, work: Vector) -> tuple[Vector, Vector]:
+            # A negative definite block is factorised as its negative.
+            signs = 1 - 2 * (diagonal.real < 0).view(np.int8)
+            factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
+            self.shift = with_smallest_shift(
+                lambda shift: factorise(signs, scale, shift, SMALLEST_PIVOT, work, factor, inverse_pivots),
+                _FIRST_SHIFT,
+            )
+            np.multiply(scale, inverse_pivots, out=scale)
+            return factor, inverse_pivots
+
+        self.factor = triangle.cholesky(eliminate, has_fill)
+        is_single = self.factor.wants_single_scale and 1 / _SINGLE < scale.min() <= scale.max() < _SINGLE
+        self.scale = aligned_copy(scale, np.float32) if is_single else scale
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        sums = self._forward(self._scale, r, alpha, z)  # r·M⁻¹r is the square of this half
-        self._backward(self._scale, z)
+        sums = self.factor.forward(self.scale, r, alpha, z)  # r·M⁻¹r is the square of this half
+        self.factor.backward(self.scale, z)
         return sums
-
-
-class _RowFactor(_Factor):
-    def __init__(self, lower: Csr, diagonal: Vector) -> None:
-        factor, inverse_pivots = self._eliminate(
-            partial(cholesky.factorise, *lower), lower.values, diagonal, np.zeros_like(diagonal)
-        )
-        single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
-        cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
-        del factor, inverse_pivots  # lowers the peak of memory
-        self.triangle = for_solves(lower._replace(values=single))
-        self._forward, self._backward = self.triangle.forward, self.triangle.backward
-        # In a stencil's short rows, S is a fair part of the traffic. It need be no more exact than L.
-        if isinstance(self.triangle, DiaFactor) and 1e-30 < self._scale.min() <= self._scale.max() < 1e30:
-            self._scale = aligned_copy(self._scale, np.float32)
-
-
-class _NodeFactor(_Factor):
-    def __init__(self, nodes: Csr, diagonal: Vector, with_fill: bool) -> None:
-        places = np.empty(len(diagonal), nodes.indptr.dtype)
-        factor, inverse_pivots = self._eliminate(
-            partial(bsr_cholesky.factorise, *nodes, with_fill), nodes.values, diagonal, places
-        )
-        single = nodes._replace(values=np.zeros(len(factor), np.float32))
-        bsr_cholesky.pack(nodes.indptr, factor, inverse_pivots, single.values)
-        self._forward = partial(bsr_cholesky.forward, *single)
-        self._backward = partial(bsr_cholesky.backward, *single)
-
-
-def _factorise(block: SymmetricBlock | GeneralBlock, diagonal: Vector, levels: int) -> _Factor:
-    if not levels and isinstance(block, SymmetricBlock) and isinstance(block.triangle, BsrTriangle):
-        return _NodeFactor(block.triangle.arrays, diagonal, False)
-    lower = block.lower_triangle()
-    lower = lower.select(lower.values != 0)
-    if levels and (nodes := BsrTriangle.attempt(lower := _with_fill(lower, levels))):
-        return _NodeFactor(nodes.arrays, diagonal, True)
-    return _RowFactor(lower, diagonal)
 
 
 def _with_fill(lower: Csr, levels: int) -> Csr:

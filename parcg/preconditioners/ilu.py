@@ -23,7 +23,7 @@ class ILU(PreconditionerOptions):
 
     name = "ilu"
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         par, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             i, j, values = par.diagonal_block.entries()

@@ -23,7 +23,7 @@ class Jacobi(PreconditionerOptions):
     name = "jacobi"
     is_reproducible = True
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         if problem is ProblemKind.LEAST_SQUARES:
             return Diagonal(column_squares(self._entries_of(A)))
         diagonal = self._diagonal(A)
@@ -44,7 +44,7 @@ class Equilibration(PreconditionerOptions):
     is_reproducible = True
     needs_hermitian = True
 
-    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         par = self._entries_of(A)
         i, j, values = par.extended_entries()
         assert A.diagonal is not None

@@ -92,9 +92,8 @@ class Solver:
         require_suitable(self._A.operator, self._keywords["method"])
         A, problem = self._working.current(with_modes=True), self._method.problem
         with one_blas_thread():
-            self._choice, self._preconditioner = choice.set_up(
-                self._given_preconditioner, A, problem, self._preconditioner
-            )
+            self._choice = choice.resolve(self._given_preconditioner, A, problem)
+            self._preconditioner = choice.build(self._choice, A, problem, self._preconditioner)
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
         )

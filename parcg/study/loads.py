@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parcg.matrix.assembly import balanced_counts
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.partition import balanced_counts, order_graph, whole_graph
+from parcg.matrix.partition import order_graph, whole_graph
 from parcg.study.model import Load, load_of_split
 
 Loads = Callable[[int], Load]

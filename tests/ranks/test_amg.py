@@ -7,6 +7,7 @@ from helpers import (
     assert_close,
     collectives_per_iteration,
     distribute,
+    even_split,
     laplacian,
     mine,
     neumann,
@@ -20,19 +21,24 @@ from helpers import (
 )
 from mpi4py import MPI
 from public_matrices import each_file
+from scipy.sparse.linalg import spsolve
 
 import parcg
 from parcg import gallery
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, choice, rigid_body_modes
-from parcg.preconditioners.amg import aggregates, hierarchy, sparse
+from parcg.preconditioners.amg import aggregation, hierarchy, options, smoothed_aggregation
+from parcg.preconditioners.amg.galerkin import galerkin
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.v_cycle import v_cycle
 
 
 @pytest.fixture
 def deep(monkeypatch):
     """Many levels, on many ranks, from a small matrix."""
     monkeypatch.setattr(hierarchy, "COARSEST_ROWS", 12)
-    monkeypatch.setattr(aggregates, "_FEWEST_ROWS_A_RANK", 10)
+    monkeypatch.setattr(aggregation, "COARSEST_ROWS", 12)
+    monkeypatch.setattr(aggregation, "_FEWEST_ROWS_A_RANK", 10)
 
 
 def iterations(A, preconditioner="amg", **keywords):
@@ -45,8 +51,9 @@ def with_phases(A, rng):
 
 
 @pytest.mark.parametrize("problem", ["diffusion", "complex", "elasticity", "neumann"])
+@pytest.mark.parametrize("smoother", options.PARTS["smoother"])
 @pytest.mark.slow
-def test_the_cycle_is_hermitian_positive_definite_and_contracts(problem, deep):
+def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, problem, deep):
     rng = np.random.default_rng(0)
     if problem == "elasticity":
         D = gallery.elasticity3d((3, 3, 9), contrast=10)
@@ -55,8 +62,8 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(problem, deep):
         A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
         D = distribute(A, random_split(rng, A.shape[0]))
         D.near_nullspace = mine(phases, D.rows)
-    inverse, columns = parcg.Solver(D, preconditioner="amg")._preconditioner, []
-    assert len(inverse.hierarchy.sizes) >= 3
+    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother))._preconditioner, []
+    assert len(inverse.sizes) >= 3
     for unit in np.eye(D.shape[0], dtype=D.dtype):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))
@@ -80,7 +87,7 @@ def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch)
     checked = []
 
     def checking(A, halo, P, coarse_halo):
-        coarse, R = sparse.galerkin(A, halo, P, coarse_halo)
+        coarse, R = galerkin(A, halo, P, coarse_halo)
         dense_P = as_scipy(P, P.height)
         assert_close(as_scipy(coarse, coarse.height), dense_P.T @ as_scipy(A, A.height) @ dense_P)
         checked.append(MPI.COMM_WORLD.allreduce(len(P.ghosts)))
@@ -183,7 +190,7 @@ def test_refresh_keeps_the_aggregates_and_the_patterns(monkeypatch):
     table, b = solver.hierarchy, random_vector(A.rows)
     A.update(1e3 * gallery.diffusion2d(80, seed=1).to_local())
     stale = solver.solve(b).iterations
-    monkeypatch.setattr(hierarchy, "aggregate", None)
+    monkeypatch.setattr(aggregation, "_find_roots", None)
     solver.refresh()
     assert solver.hierarchy == table and solver.solve(b).iterations <= min(20, stale / 2)
 
@@ -235,8 +242,49 @@ def test_auto_takes_amg_where_the_smooth_modes_are_known(monkeypatch):
     assert chosen(distribute(laplacian(40, 40) + sp.eye_array(1600))) == "ic"
 
 
+def refinement(coarse):
+    """Linear interpolation from a line of points to one with a point between, and beyond, each."""
+    weights = sp.diags_array([0.5, 1, 0.5], offsets=[-1, 0, 1], shape=(2 * coarse + 1,) * 2)
+    return sp.csr_array(weights)[:, 1::2]
+
+
+@pytest.mark.parametrize("unknowns", [1, 2])
+def test_a_hierarchy_starts_from_a_given_prolongator(unknowns):
+    node = np.array([[2.0, 1], [1, 3]])[:unknowns, :unknowns]
+    A = sp.kron(whole_matrix(gallery.diffusion2d(49, contrast=2)), node, format="csr")
+    P = sp.kron(sp.kron(refinement(24), refinement(24)), np.eye(unknowns), format="csr")
+    P.eliminate_zeros()
+    bounds, b = even_split(A.shape[0], unknowns), np.cos(np.arange(A.shape[0]) ** 2)
+    D = distribute(A, bounds, block_size=unknowns)
+    solver = parcg.Solver(D, preconditioner=AMG(coarsening=distribute(P, bounds)), rtol=1e-10)
+    assert solver.hierarchy.splitlines()[2].split()[1] == f"{576 * unknowns:,}"
+    for scale in (1, 3):
+        result = solver.solve(mine(b, D.rows))
+        assert result.iterations <= 18 and result.preconditioner == "amg(coarsening=Matrix)"
+        assert_close(scale * whole(result.x), spsolve(A.tocsc(), b), 1e-8)
+        D.update(3 * D.to_local())
+        solver.refresh()
+    with refused("must have A's rows"):
+        parcg.Solver(D, preconditioner=AMG(coarsening=gallery.poisson2d(5)))
+
+
+def test_each_part_can_be_replaced():
+    calls = []
+
+    def noted(part):
+        return lambda *arguments: calls.append(part) or part(*arguments)
+
+    A, usual = gallery.diffusion2d(40), smoothed_aggregation.SmoothedAggregation(0.1)
+    stages = [usual.strength, usual.aggregation, usual.prolongator]
+    coarsening = smoothed_aggregation.SmoothedAggregation(0.1, *map(noted, stages))
+    own = AMG(coarsening=coarsening, smoother=noted(GaussSeidel), cycle=noted(v_cycle))
+    assert iterations(A, own) == iterations(A) and set(calls) == {*stages, GaussSeidel, v_cycle}
+
+
 def test_bad_options():
     A = gallery.poisson2d(SIZE * 2)
+    with refused("the smoother 'sor' is unknown: choose from gauss-seidel"):
+        AMG(smoother="sor")
     with refused("not a whole number of blocks of 5"):
         parcg.Solver(A, preconditioner=AMG(block_size=5))
     with refused("near_nullspace has shape"):

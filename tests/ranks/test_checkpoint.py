@@ -76,7 +76,7 @@ def test_a_signal_at_any_moment_is_neither_lost_nor_fatal(moment, path, monkeypa
     elif moment == "final save":
         monkeypatch.setattr(checkpoint_file, "save", before(checkpoint_file.save))
     else:
-        monkeypatch.setattr(choice, "set_up", before(choice.set_up))
+        monkeypatch.setattr(choice, "build", before(choice.build))
     D = distribute(A)
     if moment == "set-up of a Solver":
         first = parcg.Solver(D, **keywords).solve(mine(B, D.rows))

@@ -22,15 +22,16 @@ from helpers import (
 )
 
 import parcg
+from parcg.kernels.factorisations import bsr_cholesky
+from parcg.kernels.formats import csr, dia_solves, sell
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.triangles import CsrTriangle, DiaFactor, SellTriangle
+from parcg.matrix.triangles import Factor, SellTriangle
 from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
-from parcg.preconditioners.ic import _NodeFactor
 
 
 def applied(options, D, r):
-    inverse, part = options.set_up(D.operator, ProblemKind.DEFINITE), mine(r, D.rows).copy()
+    inverse, part = options.set_up(D.operator, ProblemKind.DEFINITE, None), mine(r, D.rows).copy()
     z = np.empty_like(part)
     inverse.for_type(r.dtype).apply(part, z)
     return whole(z), inverse
@@ -71,22 +72,22 @@ def test_ic_is_the_textbook_factorisation_of_each_block(dtype, levels):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "triangle"),
+    ("pattern", "kernels"),
     [
-        (laplacian(11, 7, 9), DiaFactor),
-        (tridiagonal(99), DiaFactor),
-        (random_sparse(np.random.default_rng(0), 960, 960, density=0.02), SellTriangle),
-        (laplacian(3, 67), CsrTriangle),
+        (laplacian(11, 7, 9), dia_solves),
+        (tridiagonal(99), dia_solves),
+        (random_sparse(np.random.default_rng(0), 960, 960, density=0.02), sell),
+        (laplacian(3, 67), csr),
     ],
 )
-def test_ic_in_each_format(pattern, triangle):
+def test_ic_in_each_format(pattern, kernels):
     rng = np.random.default_rng(5)
     upper = sp.triu(pattern, 1).tocsr()
     upper.data = rng.standard_normal(upper.nnz)
     A, bounds = dominant(upper + upper.T), even_split(pattern.shape[0], 3)
     r = rng.standard_normal(A.shape[0])
     z, inverse = applied(IC(), distribute(A, bounds), r)
-    assert isinstance(inverse.triangle, triangle)
+    assert inverse.factor.forward.func is kernels.forward
     assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, 0)), r), 1e-6)
 
 
@@ -125,7 +126,11 @@ def test_bundled_solves_over_several_chunks():
     rng = np.random.default_rng(8)
     L, r = sp.csr_array(irregular(7000).T), rng.standard_normal(7000)
     L.data = rng.uniform(-0.1, 0.1, L.nnz).astype(np.float32)
-    triangle, scale, z = SellTriangle.attempt(Csr.of(L), True), rng.uniform(1, 2, 7000), np.zeros(7000)
+    triangle, scale, z = (
+        Factor(sell, SellTriangle.attempt(Csr.of(L), True).arrays),
+        rng.uniform(1, 2, 7000),
+        np.zeros(7000),
+    )
     C = sp.csr_array(L + sp.eye_array(7000))
     sums = triangle.forward(scale, r, 0.0, z)
     half = z.copy()
@@ -146,7 +151,7 @@ def test_ic_by_nodes_is_the_same_factorisation(density, sign, levels):
     A, bounds = dominant(upper + upper.T), even_split(216, 3)
     r = rng.standard_normal(216)
     z, inverse = applied(IC(levels), distribute(sign * A, bounds), r)
-    assert isinstance(inverse, _NodeFactor)
+    assert inverse.factor.forward.func is bsr_cholesky.forward
     assert_close(z, np.linalg.solve(by_ranks(A, bounds, lambda B: textbook_ic(B, levels)), r), 1e-6)
 
 

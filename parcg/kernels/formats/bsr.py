@@ -90,7 +90,7 @@ def fill_blocks(
 
 
 @kernel
-def to_rows(
+def to_csr(
     block_indptr: Indices,
     block_indices: Indices,
     values: Vector,

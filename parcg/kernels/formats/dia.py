@@ -55,7 +55,7 @@ def schedule(
 
 
 @allocating_kernel
-def to_rows(
+def to_csr(
     chunk_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, indices: Indices, entries: Vector
 ) -> None:
     """Write the tiles out as compressed rows, without their padding."""

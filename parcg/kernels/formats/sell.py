@@ -72,7 +72,7 @@ def gather_rows(
 
 
 @kernel
-def to_rows(
+def to_csr(
     chunks: Indices,
     rows: Indices,
     indptr: Indices,

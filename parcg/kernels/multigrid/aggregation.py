@@ -18,7 +18,7 @@ _DOMINANT = 0.2  # a node whose links sum to less than this share of its diagona
 
 
 @kernel
-def weigh_links(
+def weigh_connections(
     matrix: tuple[Indices, Indices, Vector], area: Side, sizes: Vector, weights: Vector, heaviest: Vector
 ) -> None:
     """weights[k] is block k's norm, times the size of the modes at its column over that at its row.

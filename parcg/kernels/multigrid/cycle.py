@@ -70,7 +70,7 @@ def leave(S: Vector, side: Side, x: Vector, z: Vector) -> float:
 
 
 @kernel
-def smooth_down(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
+def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
     """A forward sweep from zero, and its residual r, in one pass over L. `inverse` is 1/(1 + e)."""
     (indptr, indices, values), m = L, uint64(len(side))
     for node in range(uint64(len(inverse))):
@@ -84,7 +84,7 @@ def smooth_down(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r:
 
 
 @kernel
-def smooth_up(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
+def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
     """A backward sweep on x, for the right-hand side b + r, in one pass over L. Spoils r."""
     (indptr, indices, values), m = L, uint64(len(side))
     node = uint64(len(inverse))

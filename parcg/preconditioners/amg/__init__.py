@@ -1,6 +1,6 @@
-"""Smoothed-aggregation algebraic multigrid (Vaněk, Mandel and Brezina 1996), across the ranks."""
+"""Algebraic multigrid. `parts` has the interfaces, and `options` lists what implements them."""
 
 from parcg.preconditioners.amg.modes import rigid_body_modes
-from parcg.preconditioners.amg.recipe import AMG
+from parcg.preconditioners.amg.options import AMG
 
 __all__ = ["AMG", "rigid_body_modes"]

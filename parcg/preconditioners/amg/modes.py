@@ -7,6 +7,8 @@ import numpy as np
 
 from parcg.arrays import Vector, as_array
 from parcg.errors import InputError
+from parcg.parallel.bases import given_vectors, orthonormal
+from parcg.parallel.layout import Layout
 
 
 def rigid_body_modes(coordinates: Any) -> Vector:
@@ -25,3 +27,17 @@ def rigid_body_modes(coordinates: Any) -> Vector:
     for column, (a, b) in enumerate(planes, dimensions):
         modes[:, a, column], modes[:, b, column] = -points[:, b], points[:, a]
     return modes.reshape(count * dimensions, modes.shape[2])
+
+
+def nodal_modes(given: Any, layout: Layout, m: int, dtype: np.dtype) -> Vector:
+    """An orthonormal basis, of shape (nodes, m, modes). By default, one constant an unknown. Collective."""
+    layout.mpi.require_same(near_nullspace=given is not None)
+    if given is None:
+        return np.broadcast_to(np.eye(m, dtype=dtype), (layout.count // m, m, m))
+    vectors = given_vectors(given, layout, "near_nullspace")
+    if vectors and vectors[0].dtype.kind == "c" and dtype.kind != "c":
+        vectors = [part for vector in vectors for part in (vector.real, vector.imag)]
+    basis = orthonormal([vector.astype(dtype) for vector in vectors], layout)
+    if not basis:
+        raise InputError("near_nullspace has no vector but zero")
+    return np.column_stack(basis).reshape(-1, m, len(basis))

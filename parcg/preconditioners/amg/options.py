@@ -1,0 +1,121 @@
+"""The AMG preconditioner's options, and the parts that they can name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parcg.errors import InputError, real_number, whole_number
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.layout import Layout
+from parcg.preconditioners.amg.bsr import from_matrix
+from parcg.preconditioners.amg.dense import DenseInverse
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.given import GivenProlongator
+from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
+from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.modes import nodal_modes
+from parcg.preconditioners.amg.parts import Coarsening, Smoother
+from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
+from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+
+PARTS: dict[str, dict[str, Any]] = {
+    "coarsening": {"smoothed-aggregation": SmoothedAggregation},
+    "smoother": {"gauss-seidel": GaussSeidel},
+    "cycle": {"v": v_cycle},
+}
+
+
+@dataclass(frozen=True)
+class AMG(PreconditionerOptions):
+    """One cycle of algebraic multigrid, for a definite or semidefinite matrix.
+
+    Parameters
+    ----------
+    near_nullspace : array_like, optional
+        This rank's entries of the vectors that A maps to nearly zero, as a list or as an array's columns. For
+        elasticity, `rigid_body_modes`. The default is the matrix's own, and else a constant for each unknown
+        of a node.
+    block_size : int, optional
+        The unknowns a node. The default is the matrix's.
+    strength : float
+        A connection is strong if it weighs at least this share of its nodes' heaviest.
+    coarsening : str, Matrix or Coarsening
+        "smoothed-aggregation". A `Matrix` is the prolongator to the finest level, with A's rows; smoothed
+        aggregation goes on below it, from that matrix's own `near_nullspace`.
+    smoother : str or callable
+        "gauss-seidel" or "chebyshev", or a function from a level to a `Smoother`.
+    cycle : str or callable
+        "v", or a function like `v_cycle`.
+
+    Raises
+    ------
+    InputError
+        If an option is out of range, or names no part.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.elasticity3d(6)
+    >>> amg = parcg.preconditioners.AMG(A.near_nullspace, block_size=3)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=amg).iterations < 20
+    True
+    """
+
+    near_nullspace: ArrayLike | None = field(default=None, compare=False)
+    block_size: int | None = None
+    strength: float = 0.1
+    coarsening: str | Matrix | Coarsening = "smoothed-aggregation"
+    smoother: str | Callable[[Level], Smoother] = "gauss-seidel"
+    cycle: str | Cycle = "v"
+    name = "amg"
+    is_positive = needs_hermitian = True
+
+    def __post_init__(self) -> None:
+        if self.block_size is not None:
+            object.__setattr__(self, "block_size", whole_number(self.block_size, "block_size", 1))
+        if real_number(self.strength, "strength") > 1:
+            raise InputError(f"strength must be at most 1, not {self.strength}")
+        self._parts()
+
+    def _parts(self) -> Parts:
+        chosen = {}
+        for kind, known in PARTS.items():
+            given = getattr(self, kind)
+            is_object = isinstance(given, Matrix | Coarsening) if kind == "coarsening" else callable(given)
+            if not is_object and str(given) not in known:
+                raise InputError(f"the {kind} {given!r} is unknown: choose from {', '.join(known)}")
+            chosen[kind] = given if is_object else known[given]
+        if isinstance(self.coarsening, Matrix):
+            chosen["coarsening"] = GivenProlongator(
+                self.coarsening.operator, SmoothedAggregation(self.strength)
+            )
+        elif isinstance(self.coarsening, str):
+            chosen["coarsening"] = chosen["coarsening"](self.strength)
+        return Parts(coarse_solver=DenseInverse, **chosen)
+
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        matrix, count = self._entries_of(A), len(self._diagonal(A))
+        m = self.block_size or matrix.block_size
+        with A.rows.mpi.together():
+            if count % m:
+                raise InputError(f"{count} rows are not a whole number of blocks of {m}")
+            if isinstance(self.coarsening, Matrix) and A.given_numbers is not None:
+                raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
+
+        def finest() -> Level:
+            given = A.near_nullspace if self.near_nullspace is None else self.near_nullspace
+            nodes, modes = Layout(count // m, comm=A.rows.comm), nodal_modes(given, A.rows, m, A.dtype)
+            is_negative = A.has_negative_diagonal()
+            with A.rows.mpi.together():
+                blocks = from_matrix(matrix, nodes, m)
+                if is_negative:
+                    np.negative(blocks.values, out=blocks.values)
+            return Level.with_modes(blocks, modes)
+
+        return Hierarchy(finest, self._parts(), previous.reusable if isinstance(previous, Hierarchy) else [])

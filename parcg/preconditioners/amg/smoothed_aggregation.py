@@ -1,0 +1,51 @@
+"""The default coarsening (Vaněk, Mandel and Brezina 1996)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parcg.preconditioners.amg.aggregation import Aggregates, aggregate
+from parcg.preconditioners.amg.bsr import ParBsr
+from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.parts import Coarsening, Prolongator
+from parcg.preconditioners.amg.prolongator import jacobi_smoothed
+from parcg.preconditioners.amg.strength import STRONG, WEAK, Strength
+
+_WORTHWHILE = 0.9  # the most of a level's rows that the next may have
+_DRIFT = 4.0  # the factor by which a connection may cross the threshold before its aggregate no longer fits
+_COARSE_MISFITS = 0.01  # on coarse levels, about this share of the connections always hovers about it
+
+
+@dataclass(frozen=True)
+class SmoothedAggregation(Coarsening):
+    """Three stages, each of which can be replaced. `refresh` reuses the aggregates."""
+
+    threshold: float
+    strength: Callable[[Level], Strength] = Strength
+    aggregation: Callable[[Level, Strength, float], Aggregates] = aggregate
+    prolongator: Callable[[Level, Aggregates], ParBsr] = jacobi_smoothed
+
+    def coarsen(self, level: Level, depth: int, kept: Any) -> Prolongator | None:
+        strength, groups, (m, k) = self.strength(level), kept, level.modes.shape[1:]
+        if kept is None or not self._still_fit(kept, level, strength, _COARSE_MISFITS if depth else 0.0):
+            groups = self.aggregation(level, strength, self.threshold)
+        del strength  # lowers the peak of memory
+        if not 0 < k * groups.coarse.size <= _WORTHWHILE * m * level.A.columns.size:
+            return None
+        P, members = self.prolongator(level, groups), groups.columns[: level.A.height] + 1
+        sums = (np.bincount(members, mass, P.width + 1)[1:].astype(float) for mass in level.masses.T)
+        masses = np.column_stack([groups.halo.add_to_owners(each) for each in sums])
+        return Prolongator(P, groups.halo, masses, reusable=groups)
+
+    def _still_fit(self, kept: Aggregates, level: Level, strength: Strength, share: float) -> bool:
+        """Whether no more than a `share` of the connections, or of the nodes, have changed character."""
+        A, mpi, theta = level.A, level.A.columns.mpi, self.threshold
+        if mpi.any(kept.block != level.modes.shape[1:] or len(kept.marks) != len(A.indices)):
+            return False
+        changed = (kept.marks == STRONG) & (strength.marks(theta / _DRIFT) != STRONG)
+        changed |= (kept.marks == WEAK) & (strength.marks(min(theta * _DRIFT, (1 + theta) / 2)) == STRONG)
+        missed = (kept.columns[: A.height] < 0) & ~strength.is_dominant
+        connections, nodes, entries = mpi.sums(changed.sum(), missed.sum(), len(A.indices))
+        return connections <= share * entries and nodes <= share * A.columns.size

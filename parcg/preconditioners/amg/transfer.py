@@ -1,0 +1,30 @@
+"""Restriction and prolongation, as the cycle applies them."""
+
+import numpy as np
+
+from parcg.arrays import Vector, zeros
+from parcg.kernels.multigrid import cycle
+from parcg.preconditioners.amg.bsr import ParBsr
+
+
+class Transfer:
+    """R = Pᴴ, whose long rows serve both ways better than P's short ones. `P` gives its rows' numbering."""
+
+    def __init__(self, R: ParBsr, P: ParBsr) -> None:
+        k, dtype = R.values.shape[1], R.values.dtype
+        self._R = (R.indptr, R.indices, R.values.astype(R.single).reshape(-1)), R.sides
+        self.halo = P.scatter_of_unknowns()
+        self._extended, self._owned = zeros(k * P.width, dtype), k * P.columns.count
+
+    def restrict(self, r: Vector) -> Vector:
+        """Rr, valid until `prolong`."""
+        self._extended.fill(0.0)
+        cycle.add_product(*self._R, None, 1.0, r, self._extended)
+        return self.halo.add_to_owners(self._extended)
+
+    def prolong(self, coarse: Vector, x: Vector) -> None:
+        """x += Rᴴ·coarse."""
+        channel = self.halo.start(coarse)
+        np.negative(coarse, out=self._extended[: self._owned])
+        np.negative(self.halo.finish(channel), out=self._extended[self._owned :])
+        cycle.subtract_adjoint_product(*self._R, self._extended, x)

@@ -1,0 +1,16 @@
+"""The default cycle."""
+
+from parcg.arrays import Vector
+from parcg.preconditioners.amg.hierarchy import Hierarchy
+
+
+def v_cycle(hierarchy: Hierarchy, depth: int, b: Vector) -> Vector:
+    if hierarchy.coarse_solver is not None and depth == len(hierarchy.smoothers):
+        return hierarchy.coarse_solver.solve(b)
+    smoother = hierarchy.smoothers[depth]
+    smoother.presmooth(b)
+    if depth < len(hierarchy.transfers):
+        transfer = hierarchy.transfers[depth]
+        transfer.prolong(v_cycle(hierarchy, depth + 1, transfer.restrict(smoother.r)), smoother.x)
+    smoother.postsmooth(b)
+    return smoother.x
