@@ -12,6 +12,10 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
+SAFETY = 1.1
+"""By which a Ritz value may fall short of the greatest eigenvalue."""
+_LANCZOS_STEPS = 15
+
 
 @dataclass(frozen=True)
 class Chebyshev(PreconditionerOptions):
@@ -37,10 +41,10 @@ class Chebyshev(PreconditionerOptions):
             A.multiply(roots * x, y)
             y *= roots
 
-        least, greatest = extreme_eigenvalues(scaled, A.rows, A.dtype, 15)
+        least, greatest = extreme_eigenvalues(scaled, A.rows, A.dtype, _LANCZOS_STEPS)
         if -least > greatest:
             weights, least, greatest = -weights, -greatest, -least
-        greatest = 1.1 * greatest or 1.0  # a Ritz value falls short
+        greatest = SAFETY * greatest or 1.0
         # A polynomial of low degree gains nothing by reaching further down.
         least = max(least, greatest / (4 * (self.degree + 1) ** 2))
         return _Polynomial(A, weights / greatest, least / greatest, self.degree)
