@@ -242,6 +242,14 @@ def test_auto_takes_amg_where_the_smooth_modes_are_known(monkeypatch):
     assert chosen(distribute(laplacian(40, 40) + sp.eye_array(1600))) == "ic"
 
 
+@pytest.mark.parametrize("build", [lambda: gallery.diffusion3d(16), lambda: gallery.elasticity3d((5, 5, 12))])
+def test_the_chebyshev_smoother(build):
+    D = build()
+    result = parcg.solve(D, b := random_vector(D.rows), preconditioner=AMG(smoother="chebyshev"), rtol=1e-10)
+    assert result.iterations <= 25 and result.preconditioner == "amg(smoother=chebyshev)"
+    assert_close(whole(result.x), spsolve(whole_matrix(D).tocsc(), whole(b)), 1e-8)
+
+
 def refinement(coarse):
     """Linear interpolation from a line of points to one with a point between, and beyond, each."""
     weights = sp.diags_array([0.5, 1, 0.5], offsets=[-1, 0, 1], shape=(2 * coarse + 1,) * 2)

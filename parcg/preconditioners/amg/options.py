@@ -13,6 +13,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.bsr import from_matrix
+from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.dense import DenseInverse
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
@@ -26,7 +27,7 @@ from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
 PARTS: dict[str, dict[str, Any]] = {
     "coarsening": {"smoothed-aggregation": SmoothedAggregation},
-    "smoother": {"gauss-seidel": GaussSeidel},
+    "smoother": {"gauss-seidel": GaussSeidel, "chebyshev": ChebyshevSmoother},
     "cycle": {"v": v_cycle},
 }
 
