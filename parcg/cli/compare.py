@@ -1,7 +1,6 @@
 """`parcg compare`."""
 
 from argparse import Namespace
-from typing import Any
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
@@ -17,17 +16,13 @@ def run(arguments: Namespace) -> int:
     if arguments.partition:
         raise InputError("compare runs both solvers on the matrix as it is split, so it takes no --partition")
     with mpi.together():
-        from parcg.petsc.peer import matching_options, solve_with_petsc
+        from parcg.petsc.peer import options_like, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
-    brief: dict[str, Any] = keywords | {"maxiter": 2}
-    warm_up = Solver(A, **brief)  # so that neither time includes compilation
-    options, mat = matching_options(keywords["method"], warm_up._choice), A.to_petsc()
-    warm_up.solve(b, x0)
-    del warm_up
-    solver = Solver(A, **keywords)
-    ours, rtol, atol = solver.solve(b, x0), arguments.rtol, arguments.atol
-    limit = iteration_limit(solver._keywords, A.shape[1])
+    Solver(A, **keywords).solve(b, x0, maxiter=2)  # so that neither time includes compilation
+    options, mat = options_like(A, keywords), A.to_petsc()
+    ours, rtol, atol = Solver(A, **keywords).solve(b, x0), arguments.rtol, arguments.atol
+    limit = iteration_limit(arguments.maxiter, A.shape[1])
     theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)
 
     b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, whole_number
 from parcg.matrix.assembly import number_type
-from parcg.matrix.matrix import Matrix
+from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
@@ -76,6 +76,6 @@ class Grid:
                 data[start : indptr[row]] = values.reshape(-1, per_row)[inside]
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
             local = sp.csr_array(arrays, shape=(rows.count, rows.size))
-        A = Matrix._of(local, rows, unknowns)
+        A = from_rows(local, rows, unknowns)
         A.operator.grid = self.sides
         return A

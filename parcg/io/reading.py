@@ -9,7 +9,7 @@ from parcg.errors import InputError
 from parcg.io import column, harwell_boeing, matrix_market, npy, npz, petsc_binary
 from parcg.io.source import Source
 from parcg.matrix.assembly import balance_entries
-from parcg.matrix.matrix import Matrix
+from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -31,7 +31,7 @@ def read_matrix(
         block_size = source.block_size or 1
         local, rows = balance_entries(local, rows, block_size)
         try:
-            return Matrix._of(local, rows, block_size)
+            return from_rows(local, rows, block_size)
         except InputError as error:
             raise source.error(str(error)) from error
 

@@ -15,7 +15,7 @@ from parcg.kernels.compiling.jit import (
 )
 
 STRETCH = np.uint64(256)
-"""How many entries of an inner product a sweep sums at a time."""
+"""How many entries of an inner product an SpMV sums at a time."""
 
 
 @summing_kernel
@@ -110,7 +110,7 @@ def take(x: Vector, positions: Indices, out: Vector) -> None:
 
 @kernel
 def take_advanced(z: Vector, beta: float, p: Vector, positions: Indices, out: Vector) -> None:
-    """Some entries of z + βp, ahead of the sweep that forms them all."""
+    """Some entries of z + βp, ahead of the SpMV that forms them all."""
     for k in range(uint64(len(positions))):
         out[k] = z[positions[k]] + beta * p[positions[k]]
 

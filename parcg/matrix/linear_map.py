@@ -59,10 +59,13 @@ class ParOperator:
 
 
 class LinearMap:
-    """A linear map between distributed vectors."""
+    """What the user holds: it checks vectors, and leaves the work to its `operator`."""
 
     operator: ParOperator
     __array_ufunc__ = None  # `x @ A` is then refused, instead of tried entry by entry
+
+    def __init__(self, operator: ParOperator) -> None:
+        self.operator = operator
 
     @property
     def rows(self) -> Layout:

@@ -44,7 +44,7 @@ class Matrix(LinearMap):
                 f"the ranks disagree on the number of columns, from {min(widths)} to {max(widths)}: each "
                 "rank's rows must be as wide as the whole matrix, with global column numbers"
             )
-        return cls._of(local, Layout(local.shape[0], comm=comm), block_size)
+        return from_rows(local, Layout(local.shape[0], comm=comm), block_size)
 
     @classmethod
     def from_global(
@@ -58,7 +58,7 @@ class Matrix(LinearMap):
             Rows.of(whole, 0, 0)  # refuses unsound row pointers before they are trusted
         height, width = mpi.broadcast(whole.shape, root)
         rows = Layout.even(height, block_size=block_size, comm=comm)
-        return cls._of(move_rows(rows, width, whole, 0), rows, block_size)
+        return from_rows(move_rows(rows, width, whole, 0), rows, block_size)
 
     @classmethod
     def from_triplets(
@@ -78,7 +78,7 @@ class Matrix(LinearMap):
             triplets = checked_triplets(i, j, values, shape)
         mpi.require_same(shape=shape)
         rows = Layout.even(shape[0], block_size=block_size, comm=comm)
-        return cls._of(assemble(rows, shape[1], *triplets), rows, block_size)
+        return from_rows(assemble(rows, shape[1], *triplets), rows, block_size)
 
     @classmethod
     def from_petsc(cls, mat: Any, *, comm: MPI.Intracomm | None = None) -> "Matrix":
@@ -86,23 +86,6 @@ class Matrix(LinearMap):
         from parcg.petsc.convert import from_petsc
 
         return from_petsc(mat, comm)
-
-    @classmethod
-    def _of(
-        cls, local: sp.csr_array, rows: Layout, block_size: int = 1, columns: Layout | None = None
-    ) -> "Matrix":
-        if local.shape[1] == rows.size:
-            columns = rows
-        columns = columns or Layout.even(local.shape[1], comm=rows.comm)
-        par = ParMatrix(_in_common_type(local, rows), rows, columns)
-        par.block_size = int(block_size)
-        return cls._around(par)
-
-    @classmethod
-    def _around(cls, par: Any) -> "Matrix":
-        matrix = object.__new__(cls)
-        matrix.operator, matrix.nnz = par, par.rows.mpi.total(par.entries)
-        return matrix
 
     @property
     def block_size(self) -> int:
@@ -145,6 +128,25 @@ class Matrix(LinearMap):
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"
+
+
+def from_rows(
+    local: sp.csr_array, rows: Layout, block_size: int = 1, columns: Layout | None = None
+) -> Matrix:
+    """From rows that are already on their owners. Collective."""
+    if local.shape[1] == rows.size:
+        columns = rows
+    par = ParMatrix(
+        _in_common_type(local, rows), rows, columns or Layout.even(local.shape[1], comm=rows.comm)
+    )
+    par.block_size = int(block_size)
+    return wrapped(par)
+
+
+def wrapped(par: Any) -> Matrix:
+    matrix = object.__new__(Matrix)
+    matrix.operator, matrix.nnz = par, par.rows.mpi.total(par.entries)
+    return matrix
 
 
 def _in_common_type(local: sp.csr_array, rows: Layout) -> sp.csr_array:

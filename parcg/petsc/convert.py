@@ -13,7 +13,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.intake import as_rows
-from parcg.matrix.matrix import Matrix
+from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -56,7 +56,7 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
     if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
         raise InputError("from_petsc needs an assembled petsc4py Mat")
     rows, columns = layouts_of(mat, comm)
-    A = Matrix._of(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
+    A = from_rows(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
     A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns.count)
     return A
 

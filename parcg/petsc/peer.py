@@ -8,9 +8,12 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
+from parcg.matrix.matrix import Matrix
+from parcg.matrix.ordered import reproducible
+from parcg.methods import METHODS
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Jacobi
+from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Jacobi, choice
 
 _PREFIX = "parcg_peer_"
 _TRUE_NORM = {"ksp_norm_type": "unpreconditioned"}
@@ -59,6 +62,13 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
     if method not in _METHODS:
         raise InputError(f"PETSc has no match here for the method {method}")
     return _METHODS[method] | options
+
+
+def options_like(A: Matrix, keywords: dict[str, Any]) -> dict[str, Any]:
+    """PETSc's options for what parcg would do with these keywords. Collective."""
+    operator = reproducible(A.operator) if keywords.get("reproducible") else A.operator
+    chosen = choice.resolve(keywords["preconditioner"], operator, METHODS[keywords["method"]].problem)
+    return matching_options(keywords["method"], chosen)
 
 
 def solve_with_petsc(

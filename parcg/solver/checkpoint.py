@@ -16,8 +16,8 @@ from parcg.parallel.files import remove_drafts, require_writable
 from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
 from parcg.solver.coefficients import Coefficients
+from parcg.solver.renumbering import Renumbering
 from parcg.solver.restarts import RestartCycle
-from parcg.solver.working import Renumbering
 
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
@@ -57,10 +57,10 @@ class Checkpoint:
     """One solve's checkpoint. A wish to save travels with the sums that the method makes anyway."""
 
     def __init__(
-        self, path: str, interval: float, A: LinearMap, working: Renumbering, b: Vector, solver: str
+        self, path: str, interval: float, A: LinearMap, renumbering: Renumbering, b: Vector, solver: str
     ) -> None:
         """A, b and the file are in the user's numbering."""
-        self._working = working
+        self._renumbering = renumbering
         self.path, self._interval, self._layout, self._mpi = path, interval, A.columns, A.rows.mpi
         require_writable(path, self._mpi)
         # Probes, since the bits of a computed b or product differ from one rank count to another.
@@ -85,7 +85,7 @@ class Checkpoint:
             return None
         tables, vectors = checkpoint_file.read_arrays(self.path, self._layout, facts)
         same_steps = all(facts[name] == self._facts[name] for name in ("solver", "split"))
-        vectors = {name: self._working.inward(vector) for name, vector in vectors.items()}
+        vectors = {name: self._renumbering.inward(vector) for name, vector in vectors.items()}
         history, scalars = tables["history"].tolist(), facts["recurrence"]
         if scalars is None or not same_steps:
             return Saved(vectors["x"], history)
@@ -143,7 +143,7 @@ class Checkpoint:
                 "energy": going.coefficients.energy,
                 "tolerance": going.tolerance,
             }
-        outward = {name: self._working.outward(v) for name, v in vectors.items() if v is not None}
+        outward = {name: self._renumbering.outward(v) for name, v in vectors.items() if v is not None}
         try:
             checkpoint_file.save(
                 self.path, self._layout, self._facts | {"recurrence": scalars}, tables, outward

@@ -89,8 +89,7 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
     return cast(Keywords, keywords)
 
 
-def iteration_limit(keywords: Keywords, unknowns: int) -> int:
-    maxiter = keywords["maxiter"]
+def iteration_limit(maxiter: int | None, unknowns: int) -> int:
     return max(_FEWEST_STEPS, _STEPS_AN_UNKNOWN * unknowns) if maxiter is None else maxiter
 
 

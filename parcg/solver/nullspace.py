@@ -7,11 +7,10 @@ import numpy as np
 from parcg.arrays import EPSILON, Vector
 from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
+from parcg.methods.guards import NULL
 from parcg.parallel.bases import given_vectors, orthonormal, project_out
 from parcg.parallel.noise import random_vector
 from parcg.solver.criteria import checked_norm
-
-_NULL = 1e-6  # ‖Av‖ for a null vector, beside that for a random one
 
 
 class NullSpace:
@@ -25,7 +24,7 @@ class NullSpace:
         for k, vector in enumerate(vectors):
             v = vector.astype(self.dtype) / (layout.norm(vector) or 1.0)
             for side in (A,) if A.operator.asymmetry is None else (A, A.H):
-                if (image := layout.norm(side @ v)) > _NULL * typical and layout.size > 1:
+                if (image := layout.norm(side @ v)) > NULL * typical and layout.size > 1:
                     raise InputError(
                         f"nullspace vector {k} is not in the null space of {'A' if side is A else 'Aᴴ'}: its "
                         f"product has the norm {image:.3g}, and a random vector's {typical:.3g}"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from parcg import signals
 from parcg.arrays import Vector
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
@@ -43,7 +43,7 @@ from parcg.solver.options import checked_options
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.scaling import SLACK, Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
-from parcg.solver.working import Renumbering
+from parcg.solver.renumbering import Renumbering
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -68,15 +68,15 @@ class Solver:
                 require_compatible(keywords, self._options)
                 self._path = None if path is None else checked_path(path, self._mpi)
                 self._checkpoint_is_spent, self._lock = False, threading.RLock()
-                self._working = working = Renumbering(
+                self._renumbering = renumbering = Renumbering(
                     self._A, keywords["partition"], keywords["reproducible"]
                 )
                 self._vector_options = {
-                    name: list(map(working.inward, each)) for name, each in vectors.items()
+                    name: list(map(renumbering.inward, each)) for name, each in vectors.items()
                 }
-                self._given_preconditioner = working.preconditioner(keywords["preconditioner"])
-                self._callback = working.callback(keywords["callback"])
-                self._given_nullspace = working.vectors(keywords["nullspace"], "nullspace")
+                self._given_preconditioner = renumbering.preconditioner(keywords["preconditioner"])
+                self._callback = renumbering.callback(keywords["callback"])
+                self._given_nullspace = renumbering.vectors(keywords["nullspace"], "nullspace")
                 self._preconditioner: Preconditioner = Preconditioner()
                 self._set_up(started)
 
@@ -90,12 +90,12 @@ class Solver:
 
     def _set_up(self, started: float) -> None:
         require_suitable(self._A.operator, self._keywords["method"])
-        A, problem = self._working.current(with_modes=True), self._method.problem
+        A, problem = self._renumbering.current(with_modes=True), self._method.problem
         with one_blas_thread():
             self._choice = choice.resolve(self._given_preconditioner, A, problem)
             self._preconditioner = choice.build(self._choice, A, problem, self._preconditioner)
         self._nullspace = (
-            None if self._given_nullspace is None else NullSpace(self._given_nullspace, self._working)
+            None if self._given_nullspace is None else NullSpace(self._given_nullspace, LinearMap(A))
         )
         self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
         self._take_values(A)
@@ -145,22 +145,22 @@ class Solver:
         return result
 
     def _solve(self, b: Any, x0: Any, keywords: Keywords, has_callback: bool) -> Result:
-        mpi, working = self._mpi, self._working
+        mpi, renumbering = self._mpi, self._renumbering
         if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
         started, reductions_before = perf_counter(), mpi.reduction_seconds
         require_suitable(self._A.operator, keywords["method"])
-        if (A := working.current()) is not self._values_of:
+        if (A := renumbering.current()) is not self._values_of:
             self._take_values(A)
         halo_before = A.halo_seconds
         b = self._A.rows.checked_vector(b, "b", finite=True)
-        x0 = None if x0 is None else working.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
+        x0 = None if x0 is None else renumbering.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
         checkpoint = self._checkpoint(b)
         start = (checkpoint and not self._checkpoint_is_spent and checkpoint.load()) or Saved(x0)
         vectors = [v for each in self._vector_options.values() for v in each]
         parts: list[Any] = [A, b, x0, start.x, self._nullspace, *vectors]
         dtype = np.result_type(*(part.dtype for part in parts if part is not None))
-        b = working.inward(b).astype(dtype, copy=False)
+        b = renumbering.inward(b).astype(dtype, copy=False)
         if self._nullspace is not None:
             b = self._nullspace.in_range(b)
         runs_users_code = has_callback or isinstance(self._choice, Functions) or not isinstance(A, ParMatrix)
@@ -185,7 +185,7 @@ class Solver:
         }
         error, *slowest = mpi.max_array(np.array([error, *timings.values()])).tolist()
         return Result(
-            x=working.outward(x),
+            x=renumbering.outward(x),
             reason=reason,
             iterations=driver.iterations,
             residual_norm=test.norm,
@@ -211,7 +211,7 @@ class Solver:
         steps = f"{keywords['method']} {self._options}, {name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"
-        return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._working, b, steps)
+        return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._renumbering, b, steps)
 
     def _system(self, A: ParOperator, preconditioner: Preconditioner, b: Vector, sealed: bool) -> System:
         kind = ReproducibleSystem if self._keywords["reproducible"] else System
@@ -232,7 +232,7 @@ class Solver:
         else:
             test = ResidualTest(system, rows, keywords["rtol"], keywords["atol"])
         method = partial(self._method.steps, **self._options, **self._vector_options)
-        limit = iteration_limit(keywords, A.columns.size)
+        limit = iteration_limit(keywords["maxiter"], A.columns.size)
         driver = Driver(system, method, test, estimates, limit, self._callback, self._nullspace)
         if self._choice is None and rows is not None and problem is not ProblemKind.LEAST_SQUARES:
             driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)

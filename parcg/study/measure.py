@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.matrix.matrix import Matrix
+from parcg.matrix.matrix import Matrix, wrapped
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
+from parcg.solver.renumbering import Renumbering
 from parcg.solver.solver import Solver
 from parcg.study.summary import PARTS
 
@@ -23,13 +24,6 @@ def placement(mpi: Communicator) -> dict[str, Any]:
         nodes[node].append(cores)
     crowded = any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values())
     return {"nodes": {node: len(ranks) for node, ranks in nodes.items()}, "oversubscribed": crowded}
-
-
-def _warm(A: Matrix, b: Vector, keywords: dict[str, Any]) -> Solver:
-    solver = Solver(A, **{**keywords, "maxiter": 2})
-    solver.solve(b)
-    A.rows.mpi.sums()
-    return solver
 
 
 def _loads(par: Any) -> dict[str, Any]:
@@ -46,15 +40,12 @@ def _loads(par: Any) -> dict[str, Any]:
 
 
 def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
-    _warm(A, b, keywords)
-    solver = Solver(A, **keywords)
-    result = solver.solve(b)
+    Solver(A, **keywords).solve(b, maxiter=2)
+    result = Solver(A, **keywords).solve(b)
     timings = A.rows.mpi.allgather(result.rank_timings)
-    busy, solving = (
-        [own["product"] + own["preconditioner"] for own in timings],
-        sum(own["solve"] for own in timings),
-    )
-    return _loads(solver._working.operator) | {
+    busy = [own["product"] + own["preconditioner"] for own in timings]
+    solving = sum(own["solve"] for own in timings)
+    return _loads(Renumbering(A, keywords.get("partition"), False).current()) | {
         "converged": result.converged,
         "reason": result.reason.value,
         "preconditioner": result.preconditioner,
@@ -71,10 +62,11 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     """On the same split as parcg, in the AIJ format. Converged is judged by the true residual."""
     mpi = A.rows.mpi
     with mpi.together():
-        from parcg.petsc.peer import matching_options, solve_with_petsc
-    solver = _warm(A, b, keywords)
-    options = matching_options(keywords["method"], solver._choice)
-    working, b = Matrix._around(solver._working.current(with_modes=True)), solver._working.inward(b)
+        from parcg.petsc.peer import options_like, solve_with_petsc
+    renumbering = Renumbering(A, keywords.get("partition"), False)
+    working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
+    Solver(A, **keywords)  # refuses what parcg would
+    options = options_like(working, keywords)
     result = solve_with_petsc(
         working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=keywords["maxiter"] or 10**6
     )

@@ -1,4 +1,4 @@
-"""A real, strictly lower triangle in dense 3×3 blocks: three unknowns a node share one index.
+"""Block compressed rows (BSR) for a real, strictly lower triangle: three unknowns a node share one index.
 
 `values` holds the entries (1,0), (2,0) and (2,1) inside each node, then the blocks, each row by row.
 `indices` holds each block's first column.

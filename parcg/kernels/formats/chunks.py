@@ -1,6 +1,6 @@
 """What the formats of a triangle share.
 
-A sweep does its vector work a chunk of rows at a time: apart from the entries, it can use SIMD.
+An SpMV does its vector work a chunk of rows at a time: apart from the entries, it can use SIMD.
 """
 
 from numba import uint64

@@ -1,6 +1,6 @@
-"""Sweeps of a strictly lower triangle L in compressed rows, with ascending columns.
+"""Products and solves with a strictly lower triangle L in CSR, with ascending columns.
 
-`sell`, `bsr`, `dia_solves` and `dia` hold the same sweeps for other formats.
+`sell`, `bsr`, `dia_solves` and `dia` hold the same kernels for other formats.
 """
 
 from numba import uint64

@@ -39,7 +39,7 @@ def finish_spmv(
     z: Vector,
     summed: int,
 ) -> float:
-    """Add the ghosts' terms to z. Returns p·z, from those of a sweep's `parts` that have not changed."""
+    """Add the ghosts' terms to z. Returns p·z, from those of an SpMV's `parts` that have not changed."""
     add_rows(changed, indptr, indices, values, ghosts, z)
     total, last = 0.0, uint64(len(parts))
     for row in changed:

@@ -1,8 +1,8 @@
-"""A real, strictly lower triangle in bundles of four rows, for rows whose lengths cannot be foreseen.
+"""Sliced ELLPACK (SELL-4-σ) for a real, strictly lower triangle whose row lengths cannot be foreseen.
 
 A loop over such rows mispredicts a branch in each. So the rows of a chunk are sorted by length, and
 four go side by side. `chunks` points at each chunk's bundles, and `indptr` at each bundle's fours of
-entries. Padding is a zero in the row's own column. The sweeps are those of `csr`.
+entries. Padding is a zero in the row's own column. The kernels are those of `csr`.
 """
 
 from typing import Any

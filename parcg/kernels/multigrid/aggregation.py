@@ -14,7 +14,7 @@ from parcg.kernels.multigrid.block_rows import Side, collect, note_column
 from parcg.kernels.multigrid.small_blocks import add_rows_of
 
 FREE, LEFT_OUT = -1, -2
-_DOMINANT = 0.2  # a node whose links sum to less than this share of its diagonal needs only the smoother
+_DOMINANT = 0.2  # connections that sum to less than this share of the diagonal need only the smoother
 
 
 @kernel
@@ -23,7 +23,7 @@ def weigh_connections(
 ) -> None:
     """weights[k] is block k's norm, times the size of the modes at its column over that at its row.
 
-    For a scalar problem `sizes` is the mode itself, and a link counts only if it pulls that way. So
+    For a scalar problem `sizes` is the mode itself, and a connection counts only if it pulls that way. So
     the weights are those of the unscaled matrix, over its diagonal. `heaviest` is zero for a dominant node.
     """
     (indptr, indices, values), size = matrix, uint64(len(area))
@@ -52,7 +52,7 @@ def mark_strong(
     theta: float,
     marks: Vector,
 ) -> None:
-    """2 for a link that is strong at both ends, 1 for one that is so at its row's end only, and else 0."""
+    """2 for a connection that is strong at both ends, 1 if only at its row's end, and else 0."""
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j = indices[k]
@@ -105,7 +105,7 @@ def attach(
     before: Indices,
     roots: Indices,
 ) -> None:
-    """Join each free node to the aggregate to which it had its heaviest link `before`."""
+    """Join each free node to the aggregate of its heaviest connection `before`."""
     for i in range(uint64(len(indptr) - 1)):
         if before[i] == FREE:
             most = 0.0
@@ -129,7 +129,7 @@ def smooth_prolongator(
 ) -> None:
     """P = (I − ωA)T, where T holds each node's `modes` in the column of its aggregate.
 
-    With one mode, weak links are moved to the diagonal, which keeps P sparse and the mode intact, and
+    With one mode, weak connections are moved to the diagonal, which keeps P sparse and the mode intact, and
     ω is divided by each row's absolute sum.
     """
     (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
@@ -146,20 +146,11 @@ def smooth_prolongator(
                     count = note_column(column, i + ONE, seen, indices, count)
                     absolute += abs(a_values[k] * modes[j]) * (not weak) if lumping else 0.0
                     for a in range(m):
-                        add_rows_of(
-                            sums,
-                            (column * m + a) * n,
-                            1.0,
-                            a_values,
-                            (k * m + a) * m,
-                            modes,
-                            j * m * n,
-                            sides,
-                            False,
-                        )
-            step = (
-                omega * abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300) if lumping else omega
-            )
+                        at, row = (column * m + a) * n, (k * m + a) * m
+                        add_rows_of(sums, at, 1.0, a_values, row, modes, j * m * n, sides, False)
+            step = omega
+            if lumping:
+                step = omega * abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300)
             collect(sums, m * n, -step, indices, values, first, count)
             for c in range(m * n):
                 values[first * m * n + c] += modes[i * m * n + c]

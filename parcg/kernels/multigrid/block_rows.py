@@ -25,7 +25,7 @@ def unfold(
     indices: Indices,
     values: Vector,
 ) -> None:
-    """Write out whole rows from a lower triangle, a diagonal, and a coupling of the `boundary` rows."""
+    """Write out whole rows from a lower triangle, a diagonal, and an off-diagonal block."""
     (half_indptr, half_indices, lower), (far_indptr, far_indices, far) = half, coupling
     n = uint64(len(diagonal))
     for j in half_indices:
@@ -86,13 +86,10 @@ def product(
 
     Without `left_values`, its blocks are identities. `work` has a mark and a block for each column, all zero.
     """
-    (left_indptr, left_indices), (right_indptr, right_indices, right_values), (marks, sums) = (
-        left,
-        right,
-        work,
-    )
+    (left_indptr, left_indices), (marks, sums) = left, work
+    right_indptr, right_indices, right_values = right
     m, inside, n = uint64(len(sides[0])), uint64(len(sides[1])), uint64(len(sides[2]))
-    count = uint64(indptr[row])
+    count, shape = uint64(indptr[row]), (sides[1], sides[2])
     for i in range(uint64(row), uint64(len(left_indptr) - 1)):
         if count + uint64(len(marks)) >= uint64(len(indices)):
             return int64(i)
@@ -106,17 +103,8 @@ def product(
                         for c in range(n):
                             sums[(j * m + a) * n + c] += right_values[(e * m + a) * n + c]
                     else:
-                        add_rows_of(
-                            sums,
-                            (j * m + a) * n,
-                            1.0,
-                            left_values,
-                            (k * m + a) * inside,
-                            right_values,
-                            e * inside * n,
-                            (sides[1], sides[2]),
-                            False,
-                        )
+                        at, weights, block = (j * m + a) * n, (k * m + a) * inside, e * inside * n
+                        add_rows_of(sums, at, 1.0, left_values, weights, right_values, block, shape, False)
         collect(sums, m * n, 1.0, indices, values, uint64(indptr[i]), count)
         indptr[i + ONE] = count
     return len(left_indptr) - 1

@@ -1,7 +1,7 @@
 """The loops of a multigrid cycle, on matrices in the form of `block_rows`.
 
-A level's matrix is I + L + Lᴴ, plus a coupling to other ranks. Its Gauss-Seidel sweeps use the diagonal
-1 + e, where e makes up for that coupling.
+A level's matrix is I + L + Lᴴ, plus an off-diagonal block. Its Gauss-Seidel sweeps use the diagonal
+1 + e, where e makes up for that block.
 """
 
 from numba import uint64
@@ -106,11 +106,8 @@ def add_product(
     """y += sign·Ax, where A has entries in the listed rows only, or in all."""
     (indptr, indices, values), m, n = A, uint64(len(sides[0])), uint64(len(sides[1]))
     for row in range(uint64(len(indptr) - 1)):
-        i, first, end = (
-            (row if rows is None else uint64(rows[row])) * m,
-            uint64(indptr[row]),
-            uint64(indptr[row + ONE]),
-        )
+        i = (row if rows is None else uint64(rows[row])) * m
+        first, end = uint64(indptr[row]), uint64(indptr[row + ONE])
         for a in range(m):
             y[i + a] += sign * _row_times(indices, values, first, end, m, n, a, x)
 

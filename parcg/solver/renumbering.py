@@ -14,7 +14,7 @@ from parcg.preconditioners.function import Functions
 from parcg.solver.state import State
 
 
-class Renumbering(LinearMap):
+class Renumbering:
     """Vectors pass `inward` from the user's numbering, and `outward` back to it."""
 
     def __init__(self, A: LinearMap, partition: str | None, is_reproducible: bool) -> None:
@@ -26,11 +26,11 @@ class Renumbering(LinearMap):
         """The working form of the user's matrix as it is now, if asked with its modes. Collective."""
         source: Any = self._given.operator
         if source is not self._source:
-            action = source if self._partition is None else self._partition.renumbered(source)
-            self._source, self.operator = source, reproducible(action) if self._is_reproducible else action
-        if with_modes and self.operator is not source:
-            self.operator.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
-        return self.operator
+            A = source if self._partition is None else self._partition.renumbered(source)
+            self._source, self._A = source, reproducible(A) if self._is_reproducible else A
+        if with_modes and self._A is not source:
+            self._A.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
+        return self._A
 
     def inward(self, v: Vector) -> Vector:
         return v if self._partition is None else self._partition.inward(v)
