@@ -22,7 +22,7 @@ T = TypeVar("T")
 class Communicator:
     """A private duplicate of the user's communicator, so that no message of ours meets theirs.
 
-    There is one team for each user communicator, and it is freed with that communicator.
+    There is one for each user communicator, and it is freed with that communicator.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -33,7 +33,7 @@ class Communicator:
         self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
         pair, pair_totals = np.zeros(2).data, np.zeros(2).data
-        # What each kind of sum needs, in one attribute: those of a thread's own team are slow to look up.
+        # What each kind of sum needs, in one attribute: those of a thread's own duplicate are slow to look up.
         self._for_sums: Any = (
             self.comm,
             self._seconds,
@@ -50,7 +50,7 @@ class Communicator:
 
     @staticmethod
     def of(comm: MPI.Intracomm | None) -> "Communicator":
-        """The team of `comm`, by default of COMM_WORLD."""
+        """The duplicate of `comm`, by default of COMM_WORLD."""
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
             raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
@@ -278,7 +278,7 @@ class Communicator:
 
 
 class _SerialCommunicator(Communicator, threading.local):
-    """A team of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
+    """A communicator of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
 
     def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_Owner]") -> None:
         with LOCK:
@@ -288,7 +288,7 @@ class _SerialCommunicator(Communicator, threading.local):
 
     @classmethod
     def made(cls, comm: MPI.Intracomm) -> tuple[Communicator, Callable[[], None]]:
-        """The team, and what frees every thread's duplicate."""
+        """The communicator, and what frees every thread's duplicate."""
         owners: weakref.WeakSet[_Owner] = weakref.WeakSet()
 
         def free() -> None:
@@ -314,5 +314,5 @@ def _free_serial(comm: MPI.Intracomm) -> None:
 
 @cache
 def _communicator_key() -> int:
-    """Under this key a communicator holds its team, and the function that frees the duplicate."""
+    """Under this key a communicator holds ours, and the function that frees the duplicate."""
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, found: found[1]())

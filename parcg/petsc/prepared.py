@@ -14,6 +14,7 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
 from parcg.methods import METHODS
+from parcg.methods.guards import NULL
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
@@ -21,8 +22,7 @@ from parcg.petsc.convert import by_rows, communicator_of, has_entries, rows_of
 from parcg.petsc.live import Live
 from parcg.preconditioners import choice
 from parcg.solver import spelling
-from parcg.solver.checks import require_suitable
-from parcg.solver.nullspace import _NULL
+from parcg.solver.checks import require_suitable, suggested_method
 from parcg.solver.solver import Solver
 from parcg.solver.state import State
 from parcg.solver.threads import one_blas_thread
@@ -115,12 +115,9 @@ class Prepared:
         )
 
     def _default_method(self) -> str:
-        if self.A.rows != self.A.columns:
-            return "cgls"
-        if self.A.operator.asymmetry is not None:
-            return "bicg"
         is_unsymmetric = self.wrapped is not None and self.wrapped.P.operator.asymmetry is not None
-        return "bicg" if is_unsymmetric and self.live.has_adjoint() else "cg"
+        method, _ = suggested_method(self.A.operator)
+        return "bicg" if method != "cgls" and is_unsymmetric and self.live.has_adjoint() else method
 
     def _nullspace(self) -> list[Vector] | None:
         mat = self.live.mat
@@ -135,7 +132,7 @@ class Prepared:
         if METHODS[self.method].problem.is_hermitian or not (is_known or self.live.has_adjoint()):
             return vectors, []
         norm, probe = A.rows.norm, random_vector(A.rows)
-        small = _NULL * norm(A @ probe) / norm(probe)
+        small = NULL * norm(A @ probe) / norm(probe)
         right, left = ([norm(side @ v) <= small * norm(v) for v in vectors] for side in (A, A.H))
         if right == left:
             return vectors, []
@@ -157,7 +154,9 @@ class _Wrapped:
         if problem is not self._problem:
             require_suitable(P, method)
             with one_blas_thread():
-                resolved, self._preconditioner = choice.set_up(self._choice, P, problem)
+                self._preconditioner = choice.build(
+                    resolved := choice.resolve(self._choice, P, problem), P, problem
+                )
             self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
         inverse = self._preconditioner
 

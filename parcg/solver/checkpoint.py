@@ -122,13 +122,13 @@ class Checkpoint:
         self._mpi.signal(_STOP if signals.pending else _SAVE * due)
         return heard > 0, heard >= _STOP
 
-    def is_stop_requested(self) -> bool:
-        """Whether any rank has had a signal that `poll` came too early for. Collective."""
-        return self._mpi.any(signals.pending)
-
-    def require_last_save(self) -> None:
-        if self._failure is not None:
+    def finish(self, state: Saved | None) -> bool:
+        """Save the end of a solve. Returns whether a signal has come too late for `poll`. Collective."""
+        if state is not None:
+            self.save(state, must=False)
+        if (is_signalled := self._mpi.any(signals.pending)) and self._failure is not None:
             raise self._failure
+        return is_signalled
 
     def save(self, state: Saved, must: bool) -> None:
         """Unless it `must` succeed, a save that fails does not end a solve that may yet finish."""

@@ -60,13 +60,13 @@ def diagonal_signs(A: ParOperator) -> dict[str, int]:
     return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
 
 
-def suggested_method(A: ParMatrix) -> tuple[str, str]:
+def suggested_method(A: ParOperator) -> tuple[str, str]:
     """The method that the matrix's look suggests, and why. Collective."""
     if A.rows != A.columns:
         return "cgls", "the matrix is not square"
     if A.asymmetry is not None:
         return "bicg", "the matrix is not symmetric"
-    signs = diagonal_signs(A)
-    if A.rows.size not in (signs["positive"], signs["negative"]):
+    signs = diagonal_signs(A.with_empty_rows_filled()) if isinstance(A, ParMatrix) else None
+    if signs and A.rows.size not in (signs["positive"], signs["negative"]):
         return "minres", "the diagonal shows that the matrix is not definite"
     return "cg", "if the matrix is definite, as its diagonal allows; otherwise minres"

@@ -7,7 +7,9 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.estimate import accept_estimates
+from parcg.methods.guards import Breakdown
 from parcg.methods.system import System
+from parcg.reason import Reason
 
 
 class Coefficients:
@@ -77,6 +79,11 @@ class Estimates:
 
     def __init__(self) -> None:
         self.current = self._longest = Coefficients(0, 0.0, [])
+
+    def record(self, coefficients: tuple[float, float, float]) -> None:
+        if not 0 < abs(coefficients[0]) < math.inf:
+            raise Breakdown(Reason.NOT_FINITE)
+        self.current.steps.append(coefficients)
 
     def begin(self, run: Coefficients) -> None:
         self._longest, self.current = self.longest or run, run

@@ -50,19 +50,14 @@ class Driver:
 
     def run(self, start: Saved) -> Reason:
         self._begin(start)
-        reason = self._restart_while_that_helps()
-        if self._shown is not None and (reason.converged or reason in _PAUSES):
-            last = self.x.values.copy()  # the caller may have kept the last state
-            self._shown.source = lambda: last
-        if self.checkpoint and reason is not Reason.INTERRUPTED:
-            if reason not in _PAUSES:
-                self.checkpoint.save(Saved(self.x.values, self.history), must=False)
-            if self.checkpoint.is_stop_requested():
-                self.checkpoint.require_last_save()
-                reason = Reason.INTERRUPTED
-        if reason is Reason.CONVERGED and self.nullspace is not None:
-            return Reason.CONVERGED_PROJECTED
-        return reason
+        reason = self._verdict(None) if self._has_passed() or not math.isfinite(self.test.norm) else None
+        while reason is None:
+            stop = self._iterate()
+            self._verify()
+            reason = self._verdict(stop)
+            if reason is None:
+                self._restart()
+        return self._end(reason)
 
     @property
     def iterations(self) -> int:
@@ -85,38 +80,18 @@ class Driver:
                 self._cycle.target = self._cycle.scaled_target = test.tolerance or EPSILON * self._cycle.best
             self.estimates.begin(resumed.coefficients)
 
-    def _restart_while_that_helps(self) -> Reason:
-        while not self.measure.worst <= self.test.tolerance:
-            if not math.isfinite(self.test.norm):
-                return self._give_up(Reason.NOT_FINITE)
-            stop = self._run_cycle()
-            self._verify()
-            if self.measure.worst <= self.test.tolerance:
-                break
-            if stop is Reason.MAX_ITERATIONS and not self.maxiter_is_firm and self._can_fall_back():
-                self.maxiter, stop = 2 * self.maxiter, None
-            if stop not in _PAUSES and self._can_fall_back():
-                self._fall_back()
-            elif (verdict := self._judge(stop)) is not None:
-                return self._give_up(verdict)
-            self._restart()
-        return self.test.reason
+    def _has_passed(self) -> bool:
+        return self.measure.worst <= self.test.tolerance
 
-    def _run_cycle(self) -> Reason | None:
-        """Run the method from x and r. Returns why it stopped short of the cycle's target, if it did."""
-        if self.iterations >= self.maxiter:
-            return Reason.MAX_ITERATIONS
-        system, unit = self.system, self._cycle.unit
-        self.x.unit = unit / system.size_of_A
+    def _steps(self) -> Iterator[Step]:
+        """The method, from x and r, or from where a checkpoint left it."""
+        self.x.unit = self._cycle.unit / self.system.size_of_A
         resumed, self._resumed = self._resumed, None
         if resumed is None:
             self._prepare_residual()
         elif resumed.arrived:
-            return None
-        try:
-            return self._iterate(self.method(system, self.x, self.r, **resumed.state if resumed else {}))
-        except Breakdown as breakdown:
-            return breakdown.reason
+            return iter(())
+        return self.method(self.system, self.x, self.r, **resumed.state if resumed else {})
 
     def _prepare_residual(self) -> None:
         system, unit, at_zero = self.system, self._cycle.unit, self._best is None and not self.iterations
@@ -129,33 +104,36 @@ class Driver:
         if self.nullspace is not None:
             self.nullspace.project(self.r)
 
-    def _iterate(self, steps: Iterator[Step]) -> Reason | None:
+    def _iterate(self) -> Reason | None:
+        """Run one cycle. Returns why it stopped short of its target, if it did."""
+        if self.iterations >= self.maxiter:
+            return Reason.MAX_ITERATIONS
         history, test, checkpoint, cycle = self.history, self.test, self.checkpoint, self._cycle
-        save, stop, coefficients = False, False, self.estimates.current.steps
+        steps, save, stop = self._steps(), False, False
         self._watch.restart()
-        for step in steps:
-            history.append(step.residual_norm * cycle.unit)
-            if checkpoint is not None:
-                save, stop = checkpoint.poll()
-            if self.callback is not None:
-                self._call(self.callback)
-            if not step.residual_norm < _DIVERGED:
-                return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
-            if step.coefficients is None:
-                if self._watch.sees_x_run_off(history[-1]):
+        try:
+            for step in steps:
+                history.append(step.residual_norm * cycle.unit)
+                if checkpoint is not None:
+                    save, stop = checkpoint.poll()
+                if self.callback is not None:
+                    self._call(self.callback)
+                if not step.residual_norm < _DIVERGED:
+                    return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
+                if step.coefficients is not None:
+                    self.estimates.record(step.coefficients)
+                elif self._watch.sees_x_run_off(history[-1]):
                     return Reason.INCONSISTENT
-            elif 0 < abs(step.coefficients[0]) < math.inf:
-                coefficients.append(step.coefficients)
-            else:
-                return Reason.NOT_FINITE
-            arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
-            spent = len(history) > self.maxiter
-            if arrived and not (stop or spent):
-                return None
-            if checkpoint is not None and (save or spent):
-                checkpoint.save(self._snapshot(step, arrived), must=stop)
-            if stop or spent:
-                return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
+                arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
+                spent = len(history) > self.maxiter
+                if arrived and not (stop or spent):
+                    return None
+                if checkpoint is not None and (save or spent):
+                    checkpoint.save(self._snapshot(step, arrived), must=stop)
+                if stop or spent:
+                    return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
+        except Breakdown as breakdown:
+            return breakdown.reason
         return None
 
     def _call(self, callback: Callback) -> None:
@@ -204,10 +182,19 @@ class Driver:
         if not self._cycle.is_better(self.measure, self.test.tolerance):
             self._return_to_best()
 
-    def _judge(self, stop: Reason | None) -> Reason | None:
-        """Why to give up after a cycle that fell short, or None to try another."""
-        if stop in _PAUSES or not math.isfinite(self.test.norm):
-            return stop if stop in _PAUSES else Reason.NOT_FINITE
+    def _verdict(self, stop: Reason | None) -> Reason | None:
+        """How the solve ends after a cycle that ended for `stop`, or None to try another."""
+        if self._has_passed():
+            return self.test.reason
+        if stop is Reason.MAX_ITERATIONS and not self.maxiter_is_firm and self._can_fall_back():
+            self.maxiter, stop = 2 * self.maxiter, None
+        if stop in _PAUSES:
+            return stop
+        if self.iterations and self._can_fall_back():
+            self._fall_back()
+            return None
+        if not math.isfinite(self.test.norm):
+            return Reason.NOT_FINITE
         failures = self._cycle.failures_after(self.measure, self.test.tolerance)
         if self._seems_singular and failures:
             return Reason.INCONSISTENT
@@ -232,9 +219,16 @@ class Driver:
             self.x.values[:] = self._best
             self._verify()
 
-    def _give_up(self, reason: Reason) -> Reason:
-        """Settle on the iterate to return: the last one if it is of any use, and else the best."""
-        lost = self.system.mpi.any(not np.isfinite(self.x.values).all())
+    def _end(self, reason: Reason) -> Reason:
+        """Settle on the iterate to return: the last one if it is of any use, and else the best. Save it."""
+        lost = not reason.converged and self.system.mpi.any(not np.isfinite(self.x.values).all())
         if lost or (reason in _WANDERINGS and not self._cycle.is_better(self.measure, self.test.tolerance)):
             self._return_to_best()
-        return reason
+        elif self._shown is not None and (reason.converged or reason in _PAUSES):
+            last = self.x.values.copy()  # the caller may have kept the last state
+            self._shown.source = lambda: last
+        if self.checkpoint is not None and reason is not Reason.INTERRUPTED:
+            last_word = None if reason in _PAUSES else Saved(self.x.values, self.history)
+            reason = Reason.INTERRUPTED if self.checkpoint.finish(last_word) else reason
+        is_projected = reason is Reason.CONVERGED and self.nullspace is not None
+        return Reason.CONVERGED_PROJECTED if is_projected else reason

@@ -40,10 +40,10 @@ from parcg.solver.keywords import (
 from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
+from parcg.solver.renumbering import Renumbering
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.scaling import SLACK, Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
-from parcg.solver.renumbering import Renumbering
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

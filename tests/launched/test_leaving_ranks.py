@@ -115,7 +115,7 @@ assert mpi.sums(1.0) == [2]
     ("program", "options"),
     [
         ("if last: sys.exit(4)\nworld.Barrier()", ("-m", "mpi4py")),
-        pytest.param("if last: sys.exit(0)\nteam.sums()", ("-m", "mpi4py"), marks=slow),
+        pytest.param("if last: sys.exit(0)\nmpi.sums()", ("-m", "mpi4py"), marks=slow),
         pytest.param("assert not last\nworld.Barrier()", (), marks=slow),
     ],
 )
