@@ -33,7 +33,7 @@ class Communicator:
         self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
         pair, pair_totals = np.zeros(2).data, np.zeros(2).data
-        # What each kind of sum needs, in one attribute: those of a thread's own duplicate are slow to look up.
+        # What each kind of sum needs, in one attribute: a thread's own attributes are slow to look up.
         self._for_sums: Any = (
             self.comm,
             self._seconds,
@@ -278,7 +278,7 @@ class Communicator:
 
 
 class _SerialCommunicator(Communicator, threading.local):
-    """A communicator of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
+    """Of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
 
     def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_Owner]") -> None:
         with LOCK:

@@ -50,7 +50,8 @@ class Driver:
 
     def run(self, start: Saved) -> Reason:
         self._begin(start)
-        reason = self._verdict(None) if self._has_passed() or not math.isfinite(self.test.norm) else None
+        unusable = None if math.isfinite(self.test.norm) else Reason.NOT_FINITE
+        reason = self.test.reason if self._has_passed() else unusable
         while reason is None:
             stop = self._iterate()
             self._verify()
@@ -190,7 +191,7 @@ class Driver:
             self.maxiter, stop = 2 * self.maxiter, None
         if stop in _PAUSES:
             return stop
-        if self.iterations and self._can_fall_back():
+        if self._can_fall_back():
             self._fall_back()
             return None
         if not math.isfinite(self.test.norm):
