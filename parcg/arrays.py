@@ -13,6 +13,8 @@ from parcg.errors import InputError
 
 Vector = NDArray[Any]
 Indices = NDArray[Any]
+Arrays = tuple[Indices, Indices, Vector]
+"""Compressed rows as a kernel takes them, or a list of entries: two arrays of indices, and the values."""
 
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)

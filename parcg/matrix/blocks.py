@@ -5,7 +5,7 @@ from copy import copy
 
 import numpy as np
 
-from parcg.arrays import ByParts, Indices, Vector, aligned, index_type
+from parcg.arrays import Arrays, ByParts, Indices, Vector, aligned, index_type
 from parcg.kernels.formats import intake, products
 from parcg.kernels.formats.csr import add_magnitudes
 from parcg.kernels.vectors import STRETCH
@@ -21,8 +21,6 @@ from parcg.matrix.symmetry import (
     worst_of,
 )
 from parcg.matrix.triangles import for_products
-
-Entries = tuple[Indices, Indices, Vector]
 
 
 class GeneralBlock:
@@ -47,7 +45,7 @@ class GeneralBlock:
         i, j, values = map(np.concatenate, parts)
         return GeneralBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))
 
-    def entries(self) -> Entries:
+    def entries(self) -> Arrays:
         return self.rows.row_numbers(), self.rows.indices.astype(np.int64), self.rows.values
 
 
@@ -95,7 +93,7 @@ class SymmetricBlock:
     def can_advance(self, p: Vector) -> bool:
         return self._only_rounding and p.dtype == self.diagonal.dtype
 
-    def entries(self) -> Entries:
+    def entries(self) -> Arrays:
         lower, n = self.triangle.to_csr(), len(self.diagonal)
         i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(n)
         listed_i, listed_j = self._places.astype(np.int64).T
@@ -114,7 +112,7 @@ def square_block(rows: Rows) -> tuple[SymmetricBlock | GeneralBlock, Vector, Pai
     lower, diagonal = Csr.empty(n, n, room, rows.dtype), aligned(n, rows.dtype)
     places, pairs = np.empty((room, 2), index_type(n)), np.empty((room, 2), rows.dtype)
     cursors = np.empty(n, index_type(rows.entries))
-    listed = intake.fold(*rows.arrays, rows.first, cursors, *lower, diagonal, places, pairs)
+    listed = intake.fold(rows.arrays, rows.first, cursors, lower[:], diagonal, places, pairs)
     del cursors
     for array in (places, pairs):
         array.resize((listed, 2), refcheck=False)

@@ -9,7 +9,7 @@ from parcg.arrays import Indices, Vector, index_type
 
 
 class Csr(NamedTuple):
-    """Compressed rows with unsigned indices."""
+    """Compressed rows with unsigned indices. `matrix[:]` is the plain tuple that a kernel takes."""
 
     indptr: Indices
     indices: Indices

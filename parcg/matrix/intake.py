@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector, as_array, working_type
+from parcg.arrays import Arrays, Vector, as_array, working_type
 from parcg.errors import InputError
 from parcg.kernels.formats import intake
 from parcg.kernels.vectors import real_dot
@@ -34,7 +34,7 @@ def as_rows(matrix: Any, name: str) -> sp.csr_array:
 class Rows:
     """Sorted rows without duplicates, and how their entries lie about the columns first … stop − 1."""
 
-    arrays: tuple[Indices, Indices, Vector]
+    arrays: Arrays
     first: int
     stop: int
     outside: int
@@ -76,14 +76,14 @@ class Rows:
     def inside(self) -> Csr:
         """The entries in this rank's columns, with local numbers."""
         block = Csr.empty(self.count, self.stop - self.first, self.entries - self.outside, self.dtype)
-        intake.take_inside(*self.arrays, self.first, self.stop, *block)
+        intake.take_inside(self.arrays, self.first, self.stop, block[:])
         return block
 
-    def outside_entries(self) -> tuple[Indices, Indices, Vector]:
+    def outside_entries(self) -> Arrays:
         """The other entries: local rows, global columns and values."""
         i, j = np.empty((2, self.outside), np.int64)
         values = np.empty(self.outside, self.dtype)
-        intake.take_outside(*self.arrays, self.first, self.stop, i, j, values)
+        intake.take_outside(self.arrays, self.first, self.stop, (i, j, values))
         return i, j, values
 
 

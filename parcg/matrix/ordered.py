@@ -25,8 +25,8 @@ class OrderedMatrix(ParMatrix):
     another: the lower triangle, mirrored across the ranks as well as within them.
     """
 
-    def __init__(self, par: ParMatrix) -> None:
-        vars(self).update(vars(par))
+    def __init__(self, A: ParMatrix) -> None:
+        vars(self).update(vars(A))
         with self.rows.mpi.together():
             local = self.local_matrix()
             self._inner, _, self._outer = self._split(local, self.halo.ghosts)

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Vector, index_type, pointers
+from parcg.arrays import Arrays, Vector, index_type, pointers
 from parcg.kernels.formats import products
 from parcg.kernels.vectors import take_advanced
-from parcg.matrix.blocks import Entries, GeneralBlock, SymmetricBlock, square_block
+from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
@@ -137,7 +137,7 @@ class ParMatrix(ParOperator):
             "neighbours": neighbours,
         }
 
-    def extended_entries(self) -> Entries:
+    def extended_entries(self) -> Arrays:
         """A copy of the entries, whose columns number this rank's own and then the ghosts."""
         i, j, values = self.diagonal_block.entries()
         i = np.concatenate([i, self.boundary[self.offdiagonal_block.row_numbers()].astype(np.int64)])

@@ -74,9 +74,9 @@ class Partition:
         i, j, values = A.extended_entries()
         new = A.halo.extended(self._new_numbers)
         local = assemble(self.layout, self.layout.size, new[i], new[j], values)
-        par = ParMatrix(local, self.layout, self.layout)
-        par.block_size, par.given_numbers = A.block_size, self._old_numbers
-        return par
+        renumbered = ParMatrix(local, self.layout, self.layout)
+        renumbered.block_size, renumbered.given_numbers = A.block_size, self._old_numbers
+        return renumbered
 
 
 def _by_graph(A: ParMatrix, nodes: Layout, kind: str) -> tuple[Indices, Indices]:

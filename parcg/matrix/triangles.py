@@ -47,7 +47,7 @@ class Triangle(ABC):
         lower = self.to_csr()
         lower = lower if has_fill else lower.select(lower.values != 0)
         row = np.zeros(len(lower.indptr) - 1, lower.values.dtype)
-        factor, inverse_pivots = eliminate(partial(cholesky.factorise, *lower), lower.values, row)
+        factor, inverse_pivots = eliminate(partial(cholesky.factorise, lower[:]), lower.values, row)
         single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
         cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
         del factor, inverse_pivots, row  # lowers the peak of memory
@@ -87,7 +87,7 @@ class SellTriangle(Triangle):
         room, most = int(_SELL_PADDING * len(lower.indices)), n // 2
         chunks = np.zeros(-(-n // int(sell.CHUNK)) + 1, index_type(n))
         rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
-        if not sell.gather_rows(*lower, keys, chunks, rows, *bundled):
+        if not sell.gather_rows(lower[:], keys, chunks, rows, bundled[:]):
             return None
         rows, indptr = rows[: 4 * int(chunks[-1])], bundled.indptr[: int(chunks[-1]) + 1]
         used = 4 * int(indptr[-1])
@@ -96,7 +96,7 @@ class SellTriangle(Triangle):
     def to_csr(self) -> Csr:
         count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]
         lower = Csr(self._row_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
-        sell.to_csr(*self.arrays, *lower)
+        sell.to_csr(self.arrays, lower[:])
         return lower
 
 
@@ -107,7 +107,7 @@ class BsrTriangle(Triangle):
         # One more, since the last row of the last block is loaded as four lanes.
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
         self.arrays = blocks._replace(values=values)
-        bsr.fill_blocks(*lower, *self.arrays)
+        bsr.fill_blocks(lower[:], self.arrays[:])
         reach = _reach(lower) + 4  # a block's padding reaches further than its entries
         self.spmv = partial(bsr.spmv, *self.arrays, reach)
         self.add_magnitudes = partial(bsr.add_magnitudes, *self.arrays)
@@ -126,7 +126,7 @@ class BsrTriangle(Triangle):
         blocks, n = self.arrays, 3 * (len(self.arrays.indptr) - 1)
         places = np.empty(n, blocks.indptr.dtype)
         factor, inverse_pivots = eliminate(
-            partial(bsr_cholesky.factorise, *blocks, has_fill), blocks.values, places
+            partial(bsr_cholesky.factorise, blocks[:], has_fill), blocks.values, places
         )
         single = blocks._replace(values=np.zeros(len(factor), np.float32))
         bsr_cholesky.pack(blocks.indptr, factor, inverse_pivots, single.values)
@@ -135,7 +135,7 @@ class BsrTriangle(Triangle):
     def to_csr(self) -> Csr:
         n = 3 * (len(self.arrays.indptr) - 1)
         lower = Csr.empty(n, n, len(self.arrays.values) - 1, self.arrays.values.dtype)
-        bsr.to_csr(*self.arrays, *lower)
+        bsr.to_csr(self.arrays[:], lower[:])
         return lower
 
 

@@ -65,7 +65,9 @@ class _IncompleteCholesky(FusedPreconditioner):
             signs = 1 - 2 * (diagonal.real < 0).view(np.int8)
             factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
             self.shift = with_smallest_shift(
-                lambda shift: factorise(signs, scale, shift, SMALLEST_PIVOT, work, factor, inverse_pivots),
+                lambda shift: factorise(
+                    (signs, scale), shift, SMALLEST_PIVOT, work, (factor, inverse_pivots)
+                ),
                 _FIRST_SHIFT,
             )
             np.multiply(scale, inverse_pivots, out=scale)
@@ -85,6 +87,6 @@ def _with_fill(lower: Csr, levels: int) -> Csr:
     n, room = len(lower.indptr) - 1, 3 * len(lower.indices)
     while True:
         filled = Csr.empty(n, n, room, lower.values.dtype)
-        if cholesky.add_fill(*lower, min(levels, n), *filled):
+        if cholesky.add_fill(lower[:], min(levels, n), filled[:]):
             return filled.trimmed()
         room *= 2

@@ -44,7 +44,7 @@ class _Factors(Preconditioner):
         def factorise(shift: float) -> bool:
             values[:] = block.values
             values[middles] *= 1 + shift
-            return lu.factorise(*self._arrays, SMALLEST_PIVOT, places)
+            return lu.factorise(self._arrays[:3], middles, SMALLEST_PIVOT, places)
 
         self.shift = with_smallest_shift(factorise, 1e-3)
 

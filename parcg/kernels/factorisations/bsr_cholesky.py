@@ -9,7 +9,7 @@ from typing import Any
 
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import (
     join,
@@ -51,22 +51,19 @@ def _combined(u: Any, v: Any, w: Any, weights: Vector, k: int) -> Any:
 
 @kernel
 def factorise(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
+    lower: Arrays,
     with_fill: bool,
-    signs: Vector,
-    scale: Vector,
+    scaling: tuple[Vector, ...],
     shift: float,
     smallest_pivot: float,
     places: Indices,
-    factor: Vector,
-    inverse_pivots: Vector,
+    out: tuple[Vector, ...],
 ) -> bool:
     """As `cholesky.factorise`. The blocks of `factor` are stored column by column.
 
     `places` is work space: for each unknown, one more than the block of this row that starts there.
     """
+    (indptr, indices, values), (signs, scale), (factor, inverse_pivots) = lower, scaling, out
     n = uint64(len(scale))
     for i in range(n):
         places[i] = 0

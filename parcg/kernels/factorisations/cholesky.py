@@ -5,28 +5,25 @@ import math
 import numpy as np
 from numba import int64, uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, allocating_kernel, inner, kernel
 from parcg.kernels.factorisations.search import find, pays
 
 
 @kernel
 def factorise(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    signs: Vector,
-    scale: Vector,
+    lower: Arrays,
+    scaling: tuple[Vector, ...],
     shift: float,
     smallest_pivot: float,
     row: Vector,
-    factor: Vector,
-    inverse_pivots: Vector,
+    out: tuple[Vector, ...],
 ) -> bool:
     """Find C with CCᴴ = (1 + shift)I + SLS + (SLS)ᴴ on the pattern, where S = diag(scale).
 
     Row i of L is first multiplied by signs[i]. `row` is work space, all zero. False if a pivot fails.
     """
+    (indptr, indices, values), (signs, scale), (factor, inverse_pivots) = lower, scaling, out
     for i in range(uint64(len(scale))):
         first, end = uint64(indptr[i]), uint64(indptr[i + ONE])
         pivot, si = 1.0 + shift, signs[i] * scale[i]
@@ -65,16 +62,9 @@ def scale_rows(indptr: Indices, values: Vector, scale: Vector, out: Vector) -> N
 
 
 @allocating_kernel
-def add_fill(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    levels: int,
-    new_indptr: Indices,
-    new_indices: Indices,
-    new_values: Vector,
-) -> bool:
+def add_fill(lower: Arrays, levels: int, out: Arrays) -> bool:
     """Copy the triangle with a zero for each fill entry up to `levels`. False if there is no room."""
+    (indptr, indices, values), (new_indptr, new_indices, new_values) = lower, out
     n, room = len(indptr) - 1, len(new_indices)
     # Each finished column is a linked list of entries, and the current row a sorted list of columns.
     column_head, below = np.full(n, -1), np.empty(room, np.int64)

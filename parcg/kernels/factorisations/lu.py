@@ -6,21 +6,15 @@ with its diagonal inverted. `middles` holds the place of each row's diagonal ent
 
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, kernel
 from parcg.kernels.factorisations.search import find, pays
 
 
 @kernel
-def factorise(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    middles: Indices,
-    smallest_pivot: float,
-    places: Indices,
-) -> bool:
+def factorise(factors: Arrays, middles: Indices, smallest_pivot: float, places: Indices) -> bool:
     """In place. `places` is work space, all zero. False if a pivot fails."""
+    indptr, indices, values = factors
     for i in range(uint64(len(middles))):
         first, end = uint64(indptr[i]), uint64(indptr[i + ONE])
         for k in range(first, end):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import (
     join,
@@ -66,15 +66,9 @@ def find_blocks(indptr: Indices, indices: Indices, block_indptr: Indices, block_
 
 
 @kernel
-def fill_blocks(
-    indptr: Indices,
-    indices: Indices,
-    entries: Vector,
-    block_indptr: Indices,
-    block_indices: Indices,
-    values: Vector,
-) -> None:
+def fill_blocks(lower: Arrays, blocks: Arrays) -> None:
     """Put each entry of the compressed rows in its place."""
+    (indptr, indices, entries), (block_indptr, block_indices, values) = lower, blocks
     n = uint64(len(indptr) - 1)
     for i in range(n):
         within, block = i % THREE, uint64(block_indptr[i // THREE])
@@ -90,15 +84,9 @@ def fill_blocks(
 
 
 @kernel
-def to_csr(
-    block_indptr: Indices,
-    block_indices: Indices,
-    values: Vector,
-    indptr: Indices,
-    indices: Indices,
-    entries: Vector,
-) -> None:
+def to_csr(blocks: Arrays, out: Arrays) -> None:
     """Write the blocks out as compressed rows, padding included."""
+    (block_indptr, block_indices, values), (indptr, indices, entries) = blocks, out
     n, k = uint64(len(indptr) - 1), ZERO
     for i in range(n):
         node, within = i // THREE, i % THREE

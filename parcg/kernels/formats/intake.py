@@ -4,7 +4,7 @@ import math
 
 from numba import int64, uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, kernel
 
 SOUND, UNSORTED, MALFORMED = 0, 1, 2
@@ -34,17 +34,9 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
 
 
 @kernel
-def take_outside(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    first: int,
-    stop: int,
-    rows: Indices,
-    columns: Indices,
-    entries: Vector,
-) -> None:
+def take_outside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
     """List the entries in other ranks' columns."""
+    (indptr, indices, values), (rows, columns, entries) = given, out
     count = ZERO
     for i in range(uint64(len(indptr) - 1)):
         start, end = uint64(indptr[i]), uint64(indptr[i + ONE])
@@ -56,17 +48,9 @@ def take_outside(
 
 
 @kernel
-def take_inside(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    first: int,
-    stop: int,
-    own_indptr: Indices,
-    own_indices: Indices,
-    own_values: Vector,
-) -> None:
+def take_inside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
     """Copy the entries in this rank's columns, with local numbers."""
+    (indptr, indices, values), (own_indptr, own_indices, own_values) = given, out
     count = ZERO
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
@@ -78,14 +62,10 @@ def take_inside(
 
 @kernel
 def fold(
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
+    given: Arrays,
     first: int,
     cursors: Indices,
-    half_indptr: Indices,
-    half_indices: Indices,
-    lower: Vector,
+    half: Arrays,
     diagonal: Vector,
     places: Indices,
     pairs: Vector,
@@ -96,6 +76,7 @@ def fold(
     and the conjugate of the one below. Returns how many there are. A missing entry is −0.0, and a
     stored zero +0.0. `cursors` is room for each row's next entry above the diagonal.
     """
+    (indptr, indices, values), (half_indptr, half_indices, lower) = given, half
     n, count, listed = uint64(len(diagonal)), ZERO, ZERO
     for i in range(n):
         own, k, end = first + int64(i), uint64(indptr[i]), uint64(indptr[i + ONE])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import FOUR, join, load, prefetch, repeat, split
 from parcg.kernels.formats.chunks import begin, sum_behind
@@ -37,18 +37,9 @@ def sort_keys(indptr: Indices, indices: Indices, for_solves: bool, keys: Indices
 
 
 @kernel
-def gather_rows(
-    row_indptr: Indices,
-    row_indices: Indices,
-    entries: Vector,
-    keys: Indices,
-    chunks: Indices,
-    rows: Indices,
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-) -> bool:
+def gather_rows(lower: Arrays, keys: Indices, chunks: Indices, rows: Indices, out: Arrays) -> bool:
     """Bundle the rows in the order of their sorted keys. False if there is no room."""
+    (row_indptr, row_indices, entries), (indptr, indices, values) = lower, out
     n, first, bundle = uint64(len(keys)), ZERO, ZERO
     while first < n:
         chunk, end, longest = keys[first] >> _THREE * _BITS, first, ZERO
@@ -72,17 +63,9 @@ def gather_rows(
 
 
 @kernel
-def to_csr(
-    chunks: Indices,
-    rows: Indices,
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-    row_indptr: Indices,
-    row_indices: Indices,
-    entries: Vector,
-) -> None:
+def to_csr(bundles: tuple[Vector, ...], out: Arrays) -> None:
     """Write the bundles out as compressed rows, given their `row_indptr`."""
+    (chunks, rows, indptr, indices, values), (row_indptr, row_indices, entries) = bundles, out
     for bundle in range(uint64(chunks[-1])):
         for lane in range(FOUR):
             i = uint64(rows[FOUR * bundle + lane])

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numba import int64, uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inner, kernel
 from parcg.kernels.multigrid.block_rows import Side, collect, note_column
 from parcg.kernels.multigrid.small_blocks import add_rows_of
@@ -18,9 +18,7 @@ _DOMINANT = 0.2  # connections that sum to less than this share of the diagonal 
 
 
 @kernel
-def weigh_connections(
-    matrix: tuple[Indices, Indices, Vector], area: Side, sizes: Vector, weights: Vector, heaviest: Vector
-) -> None:
+def weigh_connections(matrix: Arrays, area: Side, sizes: Vector, weights: Vector, heaviest: Vector) -> None:
     """weights[k] is block k's norm, times the size of the modes at its column over that at its row.
 
     For a scalar problem `sizes` is the mode itself, and a connection counts only if it pulls that way. So
@@ -43,16 +41,9 @@ def weigh_connections(
 
 
 @kernel
-def mark_strong(
-    indptr: Indices,
-    indices: Indices,
-    weights: Vector,
-    heaviest: Vector,
-    masses: Vector,
-    theta: float,
-    marks: Vector,
-) -> None:
+def mark_strong(graph: Arrays, heaviest: Vector, masses: Vector, theta: float, marks: Vector) -> None:
     """2 for a connection that is strong at both ends, 1 if only at its row's end, and else 0."""
+    indptr, indices, weights = graph
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j = indices[k]
@@ -62,21 +53,14 @@ def mark_strong(
 
 
 @kernel
-def select_roots(
-    indptr: Indices,
-    indices: Indices,
-    marks: Vector,
-    priorities: Indices,
-    roots: Indices,
-    first: int,
-    least: int,
-) -> None:
+def select_roots(graph: Arrays, priorities: Indices, roots: Indices, first: int, least: int) -> None:
     """Make each free node whose strong neighbours are all free the root of an aggregate of them.
 
     roots[i] becomes the global number of i's root. With `priorities`, ghosts are claimed too, by a node
     that outranks them all, and so is claimed by none of them. If `least` is not zero, so many free
     neighbours are enough.
     """
+    indptr, indices, marks = graph
     n = uint64(len(indptr) - 1)
     for i in range(n):
         if roots[i] != FREE:
@@ -96,16 +80,9 @@ def select_roots(
 
 
 @kernel
-def attach(
-    indptr: Indices,
-    indices: Indices,
-    marks: Vector,
-    weights: Vector,
-    least_mark: int,
-    before: Indices,
-    roots: Indices,
-) -> None:
+def attach(graph: Arrays, weights: Vector, least_mark: int, before: Indices, roots: Indices) -> None:
     """Join each free node to the aggregate of its heaviest connection `before`."""
+    indptr, indices, marks = graph
     for i in range(uint64(len(indptr) - 1)):
         if before[i] == FREE:
             most = 0.0
@@ -116,22 +93,21 @@ def attach(
 
 @kernel
 def smooth_prolongator(
-    matrix: tuple[Indices, Indices, Vector],
+    matrix: Arrays,
     marks: Vector,
     aggregates: Indices,
     modes: Vector,
     sides: tuple[Side, Side],
     omega: float,
     work: tuple[Indices, Vector],
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
+    out: Arrays,
 ) -> None:
     """P = (I − ωA)T, where T holds each node's `modes` in the column of its aggregate.
 
     With one mode, weak connections are moved to the diagonal, which keeps P sparse and the mode intact, and
     ω is divided by each row's absolute sum.
     """
+    indptr, indices, values = out
     (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
     (seen, sums), count, lumping = work, ZERO, m * n == 1
     for i in range(uint64(len(a_indptr) - 1)):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numba import int64, uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
 from parcg.kernels.multigrid.small_blocks import add_rows_of
 
@@ -16,16 +16,9 @@ Side = tuple[int, ...]
 
 
 @kernel
-def unfold(
-    half: tuple[Indices, Indices, Vector],
-    diagonal: Vector,
-    boundary: Indices,
-    coupling: tuple[Indices, Indices, Vector],
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-) -> None:
+def unfold(half: Arrays, diagonal: Vector, boundary: Indices, coupling: Arrays, out: Arrays) -> None:
     """Write out whole rows from a lower triangle, a diagonal, and an off-diagonal block."""
+    indptr, indices, values = out
     (half_indptr, half_indices, lower), (far_indptr, far_indices, far) = half, coupling
     n = uint64(len(diagonal))
     for j in half_indices:
@@ -74,18 +67,17 @@ def collect(
 def product(
     left: tuple[Indices, Indices],
     left_values: Vector | None,
-    right: tuple[Indices, Indices, Vector],
+    right: Arrays,
     sides: tuple[Side, Side, Side],
     row: int,
     work: tuple[Indices, Vector],
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
+    out: Arrays,
 ) -> int:
     """The rows of left·right from `row` on, while there is room. Returns the first that is not done.
 
     Without `left_values`, its blocks are identities. `work` has a mark and a block for each column, all zero.
     """
+    indptr, indices, values = out
     (left_indptr, left_indices), (marks, sums) = left, work
     right_indptr, right_indices, right_values = right
     m, inside, n = uint64(len(sides[0])), uint64(len(sides[1])), uint64(len(sides[2]))
@@ -111,13 +103,8 @@ def product(
 
 
 @kernel
-def adjoint(
-    given: tuple[Indices, Indices, Vector],
-    sides: tuple[Side, Side],
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-) -> None:
+def adjoint(given: Arrays, sides: tuple[Side, Side], out: Arrays) -> None:
+    indptr, indices, values = out
     (old_indptr, old_indices, old_values), m, n = given, uint64(len(sides[0])), uint64(len(sides[1]))
     for j in old_indices:
         indptr[j + ONE] += 1
@@ -134,9 +121,7 @@ def adjoint(
 
 
 @kernel
-def factor_diagonal(
-    matrix: tuple[Indices, Indices, Vector], side: Side, noise: Vector, factors: Vector, inverses: Vector
-) -> None:
+def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, inverses: Vector) -> None:
     """For each diagonal block, the triangular R with RᴴR = |block| and S = R⁻¹, both zero beforehand.
 
     An unknown whose pivot is within its `noise` depends on the others: its row of R and its column of S
@@ -166,9 +151,7 @@ def factor_diagonal(
 
 
 @kernel
-def scale(
-    matrix: tuple[Indices, Indices, Vector], sides: tuple[Side, Side], left: Vector, right: Vector | None
-) -> None:
+def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector | None) -> None:
     """Replace block (i, j) by left[i]ᴴ·block·right[j]. Both are upper triangular."""
     (indptr, indices, values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
@@ -192,15 +175,9 @@ def scale(
 
 
 @kernel
-def take_columns(
-    matrix: tuple[Indices, Indices, Vector],
-    area: Side,
-    below: bool,
-    indptr: Indices,
-    indices: Indices,
-    values: Vector,
-) -> None:
+def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
     """Copy the blocks `below` the diagonal, or else those in ghost columns, numbered from the first ghost."""
+    indptr, indices, values = out
     (old_indptr, old_indices, old_values), size = matrix, uint64(len(area))
     n, count = uint64(len(indptr) - 1), ZERO
     for i in range(n):

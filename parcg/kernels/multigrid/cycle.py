@@ -6,12 +6,10 @@ A level's matrix is I + L + Lᴴ, plus an off-diagonal block. Its Gauss-Seidel s
 
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel, summing_kernel
 from parcg.kernels.multigrid.block_rows import Side
 from parcg.kernels.multigrid.small_blocks import add_rows_of
-
-Arrays = tuple[Indices, Indices, Vector]
 
 
 @inline

@@ -66,7 +66,7 @@ def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
 
 def _find_roots(A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots: Indices) -> Indices:
     """For each node, the global number of its aggregate's root."""
-    n, first, links = A.height, A.columns.start, (A.indptr, A.indices, marks)
+    n, first, graph = A.height, A.columns.start, (A.indptr, A.indices, marks)
     roots, priorities = halo.extended(roots), np.zeros(A.width, np.uint64)
 
     def exchange() -> None:
@@ -78,16 +78,16 @@ def _find_roots(A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots:
             splitmix64(seed, first + halo.shared.astype(np.int64)),
             splitmix64(seed, A.ghosts),
         )
-        aggregation.select_roots(*links, priorities, roots, first, least)
+        aggregation.select_roots(graph, priorities, roots, first, least)
         claims = halo.redistribution.forward(roots[n:])
         granted = (claims >= 0) & (roots[halo.shared] == FREE)
         roots[halo.shared[granted]] = claims[granted]
 
     def attach(least_mark: int) -> None:
         exchange()
-        aggregation.attach(*links, weights, least_mark, roots.copy(), roots)
+        aggregation.attach(graph, weights, least_mark, roots.copy(), roots)
 
-    aggregation.select_roots(*links, priorities[:0], roots, first, 0)
+    aggregation.select_roots(graph, priorities[:0], roots, first, 0)
     for seed in range(_ROUNDS):
         select_across(seed, 0)
     for seed in range(_ROUNDS, _ROUNDS + 2):

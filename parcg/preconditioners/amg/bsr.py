@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.errors import InputError
 from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import SymmetricBlock
@@ -34,7 +34,7 @@ class ParBsr:
     ghosts: Indices
 
     @property
-    def arrays(self) -> tuple[Indices, Indices, Vector]:
+    def arrays(self) -> Arrays:
         return self.indptr, self.indices, self.values.reshape(-1)
 
     @property
@@ -127,5 +127,5 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     far, none = A.offdiagonal_block._replace(indices=places[A.offdiagonal_block.indices]), np.empty(0, INDEX)
     rows = ParBsr(none, none, np.empty((0, 1, 1), A.dtype), nodes, ghosts)
     rows = rows.room(n, 2 * len(lower.values) + n + len(far.values))
-    block_rows.unfold(tuple(lower), A.diagonal, A.boundary, tuple(far), *rows.arrays)
+    block_rows.unfold(lower[:], A.diagonal, A.boundary, far[:], rows.arrays)
     return rows if m == 1 else from_blocks(Csr(*rows.arrays).scipy(m * rows.width), m, m, nodes, ghosts)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, pointers
+from parcg.arrays import Arrays, Indices, Vector, pointers
 from parcg.kernels.multigrid import block_rows
 from parcg.parallel.exchange import Redistribution
 from parcg.parallel.halo import Scatter
@@ -18,16 +18,14 @@ def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: Par
     flat, sides = None if values is None else values.reshape(-1), (side(m), side(inside), side(n))
     result, row = right.room(height, guess + right.width + 1, (m, n)), 0
     work = result.work()
-    while (row := block_rows.product(pattern, flat, right.arrays, sides, row, work, *result.arrays)) < height:
+    while (row := block_rows.product(pattern, flat, right.arrays, sides, row, work, result.arrays)) < height:
         done, filled = result, int(result.indptr[row])
         result = replace(done.room(0, 2 * len(done.indices)), indptr=done.indptr)
         result.indices[:filled], result.values[:filled] = done.indices[:filled], done.values[:filled]
     return result.trimmed()
 
 
-def _send_rows(
-    matrix: ParBsr, rows: Indices, redistribution: Redistribution
-) -> tuple[Indices, Indices, Vector]:
+def _send_rows(matrix: ParBsr, rows: Indices, redistribution: Redistribution) -> Arrays:
     """Send `rows`, route.sent[k] of them in turn to rank k. Returns lengths, global columns and values."""
     starts = matrix.indptr[rows].astype(np.int64)
     lengths = matrix.indptr[rows + 1].astype(np.int64) - starts
@@ -44,7 +42,7 @@ def galerkin(A: ParBsr, halo: Scatter, P: ParBsr, coarse_halo: Scatter) -> tuple
     rows_of_ghosts = _send_rows(P, halo.shared.astype(np.int64), halo.redistribution.reversed())
     with mpi.together():
         R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
-        block_rows.adjoint(P.arrays, P.sides, *R.arrays)
+        block_rows.adjoint(P.arrays, P.sides, R.arrays)
         whole_P, guess = P.with_rows(*rows_of_ghosts), len(P.indices)
         if P.values.shape[1:] == (1, 1):  # reads memory in order
             RA = _product(R.arrays[:2], R.values, A, 4 * guess)

@@ -17,7 +17,7 @@ class GaussSeidel(Smoother):
         with A.columns.mpi.together():
             lower, far = (A.room(A.height, len(A.indices), dtype=A.single) for _ in range(2))
             for part, below in ((lower, True), (far, False)):
-                block_rows.take_columns(A.arrays, side(m * m), below, *part.arrays)
+                block_rows.take_columns(A.arrays, side(m * m), below, part.arrays)
                 part.trimmed()
             self._boundary = np.flatnonzero(np.diff(far.indptr)).astype(INDEX)
             indptr = np.append(far.indptr[self._boundary], far.indptr[-1:])

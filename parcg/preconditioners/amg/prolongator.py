@@ -19,5 +19,5 @@ def jacobi_smoothed(level: Level, groups: Aggregates) -> ParBsr:
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts)
         P = P.room(A.height, len(A.indices) + A.height + 1, (m, k))
         tentative = groups.marks, groups.columns, level.modes.reshape(-1)
-        aggregation.smooth_prolongator(A.arrays, *tentative, P.sides, omega, P.work(), *P.arrays)
+        aggregation.smooth_prolongator(A.arrays, *tentative, P.sides, omega, P.work(), P.arrays)
     return P.trimmed()

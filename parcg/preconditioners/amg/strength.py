@@ -27,6 +27,6 @@ class Strength:
         """For each entry, at how many of its ends it weighs `threshold` times the heaviest or more."""
         A, marks = self._A, np.empty(len(self.weights), np.uint8)
         aggregation.mark_strong(
-            A.indptr, A.indices, self.weights, self._heaviest, self._masses, threshold, marks
+            (A.indptr, A.indices, self.weights), self._heaviest, self._masses, threshold, marks
         )
         return marks
