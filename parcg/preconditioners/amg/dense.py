@@ -18,7 +18,7 @@ class DenseInverse(CoarseSolver):
             values, vectors = np.linalg.eigh(dense := blocks.reshape(n * m, n * m))
             # A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is.
             null = abs(values) <= np.maximum(level.rounding() @ abs(vectors) ** 2, ROUNDING)
-            if null.any() or (values < 0).any():
+            if level.is_aggregated or null.any() or (values < 0).any():
                 self._inverse = (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
             else:  # elimination keeps a penalty row's rounding out of the other rows
                 self._inverse = (inverse := np.linalg.inv(dense) / 2) + inverse.conj().T
