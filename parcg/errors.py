@@ -1,6 +1,8 @@
 """The error for bad input, and the checks of plain arguments that raise it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +13,15 @@ class InputError(ValueError):
 
 class FileError(InputError, OSError):
     """A file cannot be read or written."""
+
+
+@contextmanager
+def file_errors(path: object, verb: str = "written") -> Iterator[None]:
+    """Turn the system's error into one that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"{path}: cannot be {verb}: {error.strerror or error}") from error
 
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:

@@ -15,6 +15,7 @@ from parcg.cli.arguments import parser
 from parcg.errors import InputError
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED = range(4)
+_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports Ctrl-C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,19 +42,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
-    if arguments.command == "scale" and arguments.action not in ("run", "predict"):
-        try:  # these launch MPI jobs, and must not be one
-            return import_module("parcg.cli.scale").run(arguments)
-        except (InputError, ImportError) as error:
-            return _refuse(error, launcher.rank())
-        except KeyboardInterrupt:
-            return 130
-    module = f"scale_{arguments.action}" if arguments.command == "scale" else arguments.command
     try:
+        if arguments.command == "scale" and arguments.action not in ("run", "predict"):
+            return import_module("parcg.cli.scale").run(
+                arguments
+            )  # it launches MPI jobs, and must not be one
         world = import_module("parcg.parallel.mpi").MPI.COMM_WORLD
         launcher.require_match(world.size)
-    except (ImportError, InputError) as error:
+    except (InputError, ImportError) as error:
         return _refuse(error, launcher.rank())
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    module = f"scale_{arguments.action}" if arguments.command == "scale" else arguments.command
     try:
         return import_module(f"parcg.cli.{module}").run(arguments)
     except (InputError, ImportError) as error:
@@ -62,7 +62,7 @@ def _run(arguments: Namespace) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = CRASHED
     except KeyboardInterrupt:
-        status = 130
+        status = _INTERRUPTED
     except Exception:
         traceback.print_exc()
         status = CRASHED

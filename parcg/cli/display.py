@@ -25,13 +25,8 @@ def _finite(value: Any) -> Any:
 
 
 def matrix_record(source: str, A: Matrix) -> dict[str, Any]:
-    return {
-        "source": source,
-        "ranks": A.rows.comm.size,
-        "rows": A.shape[0],
-        "columns": A.shape[1],
-        "nnz": A.nnz,
-    }
+    rows, columns = A.shape
+    return {"source": source, "ranks": A.rows.comm.size, "rows": rows, "columns": columns, "nnz": A.nnz}
 
 
 def matrix_line(source: str, A: Matrix) -> str:

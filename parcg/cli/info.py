@@ -12,15 +12,15 @@ from parcg.solver.checks import diagonal_signs, suggested_method
 
 def run(arguments: Namespace) -> int:
     A = load_matrix(arguments)
-    par, square = A.operator, A.rows == A.columns
-    mine = (Partition(par, arguments.partition).renumbered(par) if arguments.partition else par).load()
-    everyone = A.rows.mpi.allgather(mine)
-    spread = {name: _spread([rank[name] for rank in everyone]) for name in mine}
+    matrix, square = A.operator, A.rows == A.columns
+    split = Partition(matrix, arguments.partition).renumbered(matrix) if arguments.partition else matrix
+    everyone = A.rows.mpi.allgather(split.load())
+    spread = {name: _spread([rank[name] for rank in everyone]) for name in everyone[0]}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
-    signs, (method, why) = diagonal_signs(par) if square else None, suggested_method(par)
-    symmetric = square and par.asymmetry is None
+    signs, (method, why) = diagonal_signs(matrix) if square else None, suggested_method(matrix)
+    symmetric = square and matrix.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
-    symmetry = kind if symmetric else f"not {kind}: {par.asymmetry}" if square else "not square"
+    symmetry = kind if symmetric else f"not {kind}: {matrix.asymmetry}" if square else "not square"
     record = display.matrix_record(arguments.source, A) | {
         "dtype": str(A.dtype),
         "symmetric": symmetric,

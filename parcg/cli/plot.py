@@ -4,8 +4,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from parcg.errors import InputError
-from parcg.parallel.files import file_errors
+from parcg.errors import InputError, file_errors
 from parcg.solver.result import Result
 
 try:
@@ -29,6 +28,7 @@ def plot_convergence(path: str, title: str, result: Result, b_norm: float, toler
     if result.coefficients is not None and result.condition is not None:
         first, errors = result.coefficients.first, result.coefficients.errors()
         axes.plot(first + np.arange(len(errors)), errors, color="C1", label="A-norm error, estimated")
+        # Beyond 1/ε², the bound is flat anyway; an infinite condition would make it NaN.
         root, steps = np.sqrt(min(result.condition, 1e32)), np.arange(len(result.coefficients.steps) + 1)
         bound = 2 * (errors[0] if len(errors) else 1) * ((root - 1) / (root + 1)) ** steps
         label = f"Chebyshev bound on the error, condition {result.condition:.3g}"

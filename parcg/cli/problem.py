@@ -2,9 +2,8 @@
 
 import os
 from argparse import Namespace
-from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +16,11 @@ from parcg.matrix.ordered import reproducible
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
 from parcg.solver import spelling
+from parcg.solver.keywords import DEFAULTS
 from parcg.study.plan import split_source
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     A: Matrix
     b: Vector
     x0: Vector | None
@@ -42,14 +41,10 @@ def model_problem(source: str, largest_side: int | None = None) -> Matrix:
     if name not in gallery.__all__:
         raise InputError(f"{source}: no such file, and no model problem ({', '.join(gallery.__all__)})")
     if not sides:
-        raise InputError(
-            f"a model problem needs a size, such as {name}:100 or {name}:{'x'.join(['50'] * int(name[-2]))}"
-        )
-    build = getattr(gallery, name)
-    return build(
-        tuple(min(side, largest_side or side) for side in sides),
-        **spelling.keywords_for(build, name, options),
-    )
+        box = "x".join(["50"] * int(name[-2]))
+        raise InputError(f"a model problem needs a size, such as {name}:100 or {name}:{box}")
+    build, sides = getattr(gallery, name), tuple(min(side, largest_side or side) for side in sides)
+    return build(sides, **spelling.keywords_for(build, name, options))
 
 
 def load_problem(arguments: Namespace) -> Problem:
@@ -60,9 +55,8 @@ def load_problem(arguments: Namespace) -> Problem:
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)
-        (reproducible(A.operator) if arguments.reproducible else A.operator).multiply(
-            solution.astype(A.dtype), b, exactly=True
-        )
+        operator = reproducible(A.operator) if arguments.reproducible else A.operator
+        operator.multiply(solution.astype(A.dtype), b, exactly=True)
     elif arguments.rhs == "random":
         b = random_vector(A.rows)
     elif arguments.rhs == "ones":
@@ -75,8 +69,7 @@ def load_problem(arguments: Namespace) -> Problem:
 
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:
-    plain = {
-        name: getattr(arguments, name) for name in ("rtol", "atol", "maxiter", "partition", "reproducible")
-    }
+    """A flag is named as its keyword is. One that the subcommand lacks keeps its default."""
+    plain = {name: getattr(arguments, name, default) for name, default in DEFAULTS.items()}
     chosen = {"preconditioner": spelling.preconditioner(arguments.preconditioner), "check": False}
     return plain | spelling.method_keywords(arguments.method) | chosen

@@ -3,14 +3,14 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from time import perf_counter
 
 from parcg.cli.launcher import errors_reach_a_terminal
-from parcg.solver.state import State
+from parcg.solver.state import Callback, State
 
-Callback = Callable[[State], None]
+_WHOLE_FALL = 37  # ln 1e16: all that the residual can fall in double precision
 
 
 @contextmanager
@@ -18,17 +18,9 @@ def progress(style: str, b_norm: float, tolerance: float) -> Iterator[Callback |
     """A callback for the solve."""
     if style == "auto":
         style = "bar" if errors_reach_a_terminal() and os.environ.get("TERM") != "dumb" else "lines"
-    if style == "bar":
-        with _bar(b_norm, tolerance) as callback:
-            yield callback
-    else:
-        yield _lines(b_norm) if style == "lines" else None
-
-
-def _ignoring_x(callback: Callback) -> Callback:
-    """Spares a partitioned solve from renumbering x at every iteration."""
-    vars(callback)["ignores_x"] = True
-    return callback
+    with _bar(b_norm, tolerance) if style == "bar" else nullcontext(_lines(b_norm)) as callback:
+        vars(callback)["ignores_x"] = True  # spares a partitioned solve from renumbering x at every iteration
+        yield None if style == "none" else callback
 
 
 def _lines(b_norm: float) -> Callback:
@@ -41,7 +33,7 @@ def _lines(b_norm: float) -> Callback:
             line = f"iteration {state.iteration}: relative residual {state.residual_norm / b_norm:.3e}"
             print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)
 
-    return _ignoring_x(report)
+    return report
 
 
 @contextmanager
@@ -54,7 +46,8 @@ def _bar(b_norm: float, tolerance: float) -> Iterator[Callback]:
     # Drawn from the callback: a thread of Rich's own would compete with the solve.
     with Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
         task, due, lowest = bar.add_task("setting up", total=1.0), 0.0, 1.0
-        digits = min(math.log(b_norm) - math.log(tolerance), 37) if 0 < tolerance < b_norm else 37
+        wanted = math.log(b_norm) - math.log(tolerance) if 0 < tolerance < b_norm else math.inf
+        fall = min(wanted, _WHOLE_FALL)
 
         def report(state: State) -> None:
             nonlocal due, lowest
@@ -62,6 +55,6 @@ def _bar(b_norm: float, tolerance: float) -> Iterator[Callback]:
                 relative, due = state.residual_norm / b_norm, now + 0.1
                 lowest = max(min(lowest, relative), 1e-300)
                 text = f"iteration {state.iteration}, residual {relative:.1e}"
-                bar.update(task, completed=-math.log(lowest) / digits, description=text, refresh=True)
+                bar.update(task, completed=-math.log(lowest) / fall, description=text, refresh=True)
 
-        yield _ignoring_x(report)
+        yield report

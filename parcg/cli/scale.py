@@ -8,53 +8,55 @@ from pathlib import Path
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, launcher
 from parcg.cli.table import table
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError, file_errors
 from parcg.study import launching, records
 from parcg.study.plan import Run, grown
 from parcg.study.summary import Row, label, summarise, write_csv
+
+# A report's columns: the heading, the measure and its format.
+_COLUMNS = (
+    ("rows", "rows", ","),
+    ("iterations", "iterations", "g"),
+    ("set-up, s", "setup_seconds", ".3g"),
+    ("solve, s", "solve_seconds", ".3g"),
+    ("ms/iteration", "ms", ".3g"),
+    ("speed-up", "speedup", ".2f"),
+    ("efficiency", "efficiency", ".0%"),
+)
 
 
 def run(arguments: Namespace) -> int:
     if arguments.action == "job":
         job = json.loads(arguments.specification)
-        return _launch(
-            Path(job["folder"]), [Run(**each) for each in job["runs"]], job["mpiexec"], job["timeout"]
-        )
+        runs = [Run(**each) for each in job["runs"]]
+        return _launch(Path(job["folder"]), runs, job["mpiexec"], job["timeout"])
     if launcher.claimed_ranks()[1] > 1:
         raise InputError(f"run `parcg scale {arguments.action}` by itself, not under a launcher")
     return _report(Path(arguments.folder)) if arguments.action == "report" else _study(arguments)
 
 
 def _study(arguments: Namespace) -> int:
-    folder, source = Path(arguments.output).absolute(), arguments.source
-    if arguments.action == "weak":
-        grown(source, 1)
-    problem = {
-        "kind": arguments.action,
-        "source": os.path.abspath(source) if os.path.exists(source) else source,
-    }
-    problem |= {
-        name: getattr(arguments, name) for name in ("partition", "block_size", "scalar", "rtol", "maxiter")
-    }
+    folder, source, kind = Path(arguments.output).absolute(), arguments.source, arguments.action
+    if kind == "weak":
+        grown(source, 1)  # refuses a source that cannot grow
+    problem = {"kind": kind, "source": os.path.abspath(source) if os.path.exists(source) else source}
+    for name in ("partition", "block_size", "scalar", "rtol", "maxiter"):
+        problem[name] = getattr(arguments, name)
     if arguments.block_size is None:
         problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]
     # Repeats outermost, so that a slow spell of the machine falls on all alike.
-    cases = product(
-        range(1, arguments.repeats + 1), arguments.ranks, arguments.method, arguments.preconditioner, solvers
-    )
-    runs = [
-        Run(problem, solver, method, name, ranks, repeat) for repeat, ranks, method, name, solver in cases
-    ]
+    repeats = range(1, arguments.repeats + 1)
+    cases = product(repeats, arguments.ranks, arguments.method, arguments.preconditioner, solvers)
+    runs = [Run(problem, solver, method, M, ranks, repeat) for repeat, ranks, method, M, solver in cases]
     waiting = launching.unfinished(folder, runs)
     print(f"{len(runs) - len(waiting)} of {len(runs)} runs are done already", flush=True)
     if arguments.launcher == "local":
         status = _launch(folder, waiting, arguments.mpiexec, arguments.timeout)
     else:
         status = CONVERGED
-        for ranks, job in launching.submit(
-            folder, waiting, arguments.mpiexec, arguments.timeout, arguments.sbatch
-        ):
+        jobs = launching.submit(folder, waiting, arguments.mpiexec, arguments.timeout, arguments.sbatch)
+        for ranks, job in jobs:
             print(f"submitted job {job} for {ranks} rank(s)", flush=True)
     print(f"for the table and the figures: parcg scale report {arguments.output}")
     return status
@@ -88,23 +90,11 @@ def _report(folder: Path) -> int:
         raise InputError(f"{folder} holds no study records")
     rows, problem = summarise(found), found[0]["run"]["problem"]
     weak = problem["kind"] == "weak"
-    title = (
-        f"{problem['kind'].capitalize()} scaling of {os.path.basename(problem['source'])}{' a rank' * weak}"
-    )
-    heading = (
-        "solver",
-        "ranks",
-        "rows",
-        "iterations",
-        "set-up, s",
-        "solve, s",
-        "ms/iteration",
-        "speed-up",
-        "efficiency",
-        "note",
-    )
+    title = f"{problem['kind'].capitalize()} scaling of {os.path.basename(problem['source'])}"
+    title += " a rank" * weak
+    heading = ["solver", "ranks", *(heading for heading, _, _ in _COLUMNS), "note"]
     print(title, *table([heading, *map(_cells, rows)]), sep="\n")
-    try:
+    with file_errors(folder):
         write_csv(folder / "summary.csv", rows)
         print(f"wrote {folder / 'summary.csv'}")
         from parcg.study.figures import draw
@@ -112,24 +102,12 @@ def _report(folder: Path) -> int:
         if left_out := sorted({row["ranks"] for row in rows if row.get("oversubscribed")}):
             title += f"\n(no times for {', '.join(map(str, left_out))} ranks: more ranks than cores)"
         print(f"wrote {', '.join(map(str, draw(folder, title, weak, rows)))}, and each as .png")
-    except OSError as error:
-        raise FileError(f"{folder}: cannot be written: {error.strerror}") from error
     return CONVERGED
 
 
 def _cells(row: Row) -> list[str]:
-    forms = {
-        "rows": ",",
-        "iterations": "g",
-        "setup_seconds": ".3g",
-        "solve_seconds": ".3g",
-        "ms": ".3g",
-        "speedup": ".2f",
-        "efficiency": ".0%",
-    }
     values = row | ({"ms": 1e3 * row["iteration_seconds"]} if row["runs"] else {})
-    notes = ["oversubscribed"] * row.get("oversubscribed", False) + [f"{row['failed']} failed"] * bool(
-        row["failed"]
-    )
-    cells = (format(values[name], form) if name in values else "-" for name, form in forms.items())
+    notes = ["oversubscribed"] if row.get("oversubscribed") else []
+    notes += [f"{row['failed']} failed"] if row["failed"] else []
+    cells = (format(values[name], form) if name in values else "-" for _, name, form in _COLUMNS)
     return [label(row), str(row["ranks"]), *cells, ", ".join(notes)]

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from itertools import pairwise
 from typing import Any
 
 from parcg.cli import display
@@ -23,9 +24,9 @@ def run(arguments: Namespace) -> int:
     if arguments.partition == "boxes":
         if not sides:
             raise InputError("--partition boxes needs a model problem")
-        A = model_problem(
-            arguments.source, largest_side=1000 if len(sides) == 2 else 40 if "elast" in name else 100
-        )
+        # A sample of a million points at most, and fewer for elasticity, whose rows are long.
+        side = 1000 if len(sides) == 2 else 40 if "elast" in name else 100
+        A = model_problem(arguments.source, largest_side=side)
         nodes, load_of = math.prod(sides), loads.of_boxes(A, sides, corners="elast" in name)
     else:
         A = load_matrix(arguments)
@@ -44,34 +45,20 @@ def run(arguments: Namespace) -> int:
         return rows
 
     rows = mpi.on_first(predictions)
-    # Scaling has stopped where more ranks give less than half of the speed-up that they could.
-    steps = zip(rows, rows[1:], strict=False)
-    stop = next(
-        (
-            a["ranks"]
-            for a, b in steps
-            if a["seconds"]["cg"] / b["seconds"]["cg"] < (1 + b["ranks"] / a["ranks"]) / 2
-        ),
-        None,
-    )
+    stop = next((a["ranks"] for a, b in pairwise(rows) if not _scales(a, b)), None)
     pays = next((row["ranks"] for row in rows if min(FORMS, key=row["seconds"].get) == "pipelined-cg"), None)
     record = {"source": arguments.source, "prediction": True, **network._asdict(), "rows": rows}
     record |= {"cg_scales_up_to": stop, "pipelining_pays_from": pays}
-    cells = [
-        (
-            f"{row['ranks']:,}",
-            f"{row['halo']:,}",
-            str(row["neighbours"]),
-            *(f"{1e3 * t:,.3f}" for t in row["seconds"].values()),
-        )
-        for row in rows
-    ]
+    cells = [("ranks", "halo", "neighbours", *FORMS)]
+    for row in rows:
+        times = (f"{1e3 * seconds:,.3f}" for seconds in row["seconds"].values())
+        cells.append((f"{row['ranks']:,}", f"{row['halo']:,}", str(row["neighbours"]), *times))
     lines = [
         f"Prediction, not measurement: ms an iteration for {arguments.source}, "
         f"preconditioner {arguments.preconditioner}",
         f"  latency {1e6 * network.latency:.3g} us and bandwidth "
         f"{network.bandwidth / 1e9:.3g} GB/s ({origin})",
-        *table([("ranks", "halo", "neighbours", *FORMS), *cells]),
+        *table(cells),
         f"Predicted: cg scales well {f'up to {stop:,} rank(s)' if stop else 'over all these rank counts'}; "
         f"pipelined-cg is the fastest {f'from {pays:,} ranks' if pays else 'at none of them'}.",
     ]
@@ -79,13 +66,14 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _scales(fewer: dict[str, Any], more: dict[str, Any]) -> bool:
+    """Whether the further ranks give CG at least half of the speed-up that they could."""
+    return fewer["seconds"]["cg"] / more["seconds"]["cg"] >= (1 + more["ranks"] / fewer["ranks"]) / 2
+
+
 def _network(arguments: Namespace, mpi: Communicator) -> tuple[Network, str]:
-    given = {
-        name: getattr(arguments, name)
-        for name in ("latency", "bandwidth")
-        if getattr(arguments, name) is not None
-    }
-    given = {name: real_number(value, name, 1e-12) for name, value in given.items()}
+    flags = {"latency": arguments.latency, "bandwidth": arguments.bandwidth}
+    given = {name: real_number(value, name, 1e-12) for name, value in flags.items() if value is not None}
     named = " and ".join(given)
     if "latency" in given:
         given["reduction_latency"] = given["pair_latency"] = given["latency"]

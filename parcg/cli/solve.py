@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from importlib import import_module
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, solver_keywords
@@ -13,6 +14,7 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import require_writable
 from parcg.reason import Reason
 from parcg.solver.solver import solve
+from parcg.study.summary import PARTS
 
 
 def run(arguments: Namespace) -> int:
@@ -22,22 +24,18 @@ def run(arguments: Namespace) -> int:
         print("compiling kernels first, which takes up to half a minute", file=sys.stderr, flush=True)
     problem = load_problem(arguments)
     A, b_norm = problem.A, problem.A.rows.norm(problem.b)
-    keywords |= {
-        name: getattr(arguments, name) for name in ("checkpoint", "checkpoint_interval", "error_rtol")
-    }
     if arguments.nullspace == ["constant"]:
         keywords["nullspace"] = "constant"
     elif arguments.nullspace:
         keywords["nullspace"] = [read_vector(path, A.columns) for path in arguments.nullspace]
     tolerance = max(arguments.rtol * b_norm, arguments.atol)
     with progress(arguments.progress if mpi.rank == 0 else "none", b_norm, tolerance) as callback:
-        result = solve(A, problem.b, problem.x0, callback=callback, **keywords)
+        result = solve(A, problem.b, problem.x0, **keywords | {"callback": callback})
 
     record = display.matrix_record(arguments.source, A) | display.result_record(result)
     record["timings"] = {"load": problem.load_seconds, **result.timings}
     lines = [display.matrix_line(arguments.source, A), str(result)]
-    parts = ("product", "halo", "preconditioner", "reductions")
-    lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in parts)}")
+    lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in PARTS)}")
     if mpi.any(cache.compiled_here):
         lines.append("  note      these times include compiling kernels, which later runs will find ready")
     if problem.solution is not None and not arguments.nullspace:
@@ -50,13 +48,8 @@ def run(arguments: Namespace) -> int:
         write_vector(arguments.output, result.x, A.columns)
         lines.append(f"  wrote     {arguments.output}")
     if arguments.plot:
-        with mpi.together():
-            if mpi.rank == 0:
-                from parcg.cli.plot import plot_convergence
-
-                plot_convergence(
-                    arguments.plot, arguments.source, result, b_norm, 0 if arguments.error_rtol else tolerance
-                )
+        drawn = arguments.plot, arguments.source, result, b_norm, 0 if arguments.error_rtol else tolerance
+        mpi.on_first(lambda: import_module("parcg.cli.plot").plot_convergence(*drawn))
         lines.append(f"  wrote     {arguments.plot}")
     display.show(arguments, record, lines)
     return CONVERGED if result.converged else NOT_CONVERGED
@@ -70,9 +63,6 @@ def _check_outputs(arguments: Namespace, mpi: Communicator) -> None:
     if arguments.checkpoint:
         require_writable(arguments.checkpoint, mpi)
     if arguments.plot:
-        with mpi.together():
-            if mpi.rank == 0:
-                from parcg.cli.plot import require_known_format
-
-                require_known_format(arguments.plot)
+        # Only the rank that draws loads Matplotlib.
+        mpi.on_first(lambda: import_module("parcg.cli.plot").require_known_format(arguments.plot))
         require_writable(arguments.plot, mpi)

@@ -26,10 +26,8 @@ def warm_up() -> None:
     scattered.data[1::2] *= 1 + 1e-15  # as an assembly leaves it
     offsets = np.random.default_rng(0).integers(1, 10, 500)  # rows of one length, in no pattern
     tree = sp.coo_array((np.ones(500), (np.arange(9, 509), np.arange(9, 509) - offsets)), shape=(509, 509))
-    matrices = [stencil, nodes]
-    matrices += [
-        Matrix.from_local(A, comm=alone) for A in (scattered, tree + tree.T + 20 * sp.eye_array(509))
-    ]
+    irregular = scattered, tree + tree.T + 20 * sp.eye_array(509)
+    matrices = [stencil, nodes, *(Matrix.from_local(A, comm=alone) for A in irregular)]
     scattered.indices, scattered.indptr = (a.astype(np.int64) for a in (scattered.indices, scattered.indptr))
     matrices.append(Matrix.from_local(scattered, comm=alone))
     for A in matrices:

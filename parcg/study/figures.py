@@ -19,24 +19,17 @@ _IDEAL: dict[str, Any] = {"color": "0.5", "linestyle": ":", "linewidth": 1, "zor
 def draw(folder: Path, title: str, weak: bool, rows: list[Row]) -> list[Path]:
     measured = [row for row in rows if row["runs"]]
     fair = [row for row in measured if not row["oversubscribed"]]
-    styles = {
-        name: {
-            "color": colour,
-            "marker": marker,
-            "markersize": 4,
-            "linestyle": "--" if name.startswith("petsc") else "-",
-        }
-        for name, colour, marker in zip(dict.fromkeys(map(label, measured)), cycle(_COLOURS), cycle("osD^v"))
-    }
+    styles = list(zip(dict.fromkeys(map(label, measured)), cycle(_COLOURS), cycle("osD^v")))
 
     def curves(axes: Any, shown: list[Row], measure: str, heading: str, logarithmic: bool = False) -> None:
-        for name, style in styles.items():
+        for name, colour, marker in styles:
             own = [row for row in shown if label(row) == name and measure in row]
             x, y = [row["ranks"] for row in own], [row[measure] for row in own]
-            axes.plot(x, y, label=name, **style)
+            line = "--" if name.startswith("petsc") else "-"
+            axes.plot(x, y, label=name, color=colour, marker=marker, markersize=4, linestyle=line)
             if measure == "total_seconds" and own:
                 ends = ([row[end] for row in own] for end in ("least_seconds", "most_seconds"))
-                axes.vlines(x, *ends, color=style["color"], linewidth=1)
+                axes.vlines(x, *ends, color=colour, linewidth=1)
                 axes.plot(x, [y[0] * (1 if weak else x[0] / ranks) for ranks in x], **_IDEAL)
         _dress(axes, heading, sorted({row["ranks"] for row in shown}), logarithmic and bool(shown))
 
@@ -63,14 +56,9 @@ def draw(folder: Path, title: str, weak: bool, rows: list[Row]) -> list[Path]:
 
     figures = {"time": time, "iterations": steps, "split": _split(title, fair), "imbalance": balance}
     for name, figure in figures.items():
-        figure.legend(
-            *figure.axes[0].get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=3 + 2 * (name == "split"),
-            frameon=False,
-            fontsize=9,
-        )
-        for text in figure.legends[0].get_texts():
+        keys, columns = figure.axes[0].get_legend_handles_labels(), 5 if name == "split" else 3
+        legend = figure.legend(*keys, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+        for text in legend.get_texts():
             text.set_parse_math(False)
         for suffix in ("png", "pdf"):
             figure.savefig(folder / f"{name}.{suffix}", dpi=150)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError, file_errors
 from parcg.study import records
 from parcg.study.plan import Run
 
@@ -18,16 +18,12 @@ _PARCG = [sys.executable, "-m", "parcg", "scale"]
 
 def unfinished(folder: Path, runs: list[Run]) -> list[Run]:
     """Those that have no record yet, or that failed. Refuses a folder that holds another study."""
-    try:
+    with file_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise FileError(f"{folder}: cannot be written: {error.strerror}") from error
     done = records.read_all(folder)
     for record in done.values():
         if (other := record["run"]["problem"]) != runs[0].problem:
-            differences = [
-                f"{name} {value}" for name, value in other.items() if runs[0].problem.get(name) != value
-            ]
+            differences = [f"{k} {value}" for k, value in other.items() if runs[0].problem.get(k) != value]
             raise InputError(f"{folder} holds another study ({', '.join(differences)}): name a new folder")
     return [run for run in runs if done.get(run.name, {}).get("status", "failed") == "failed"]
 
@@ -91,17 +87,10 @@ def submit(
         job = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout, "runs": own}
         script = folder / f"job-{ranks}.sh"
         script.write_text(f"#!/bin/sh\nexec {shlex.join([*_PARCG, 'job', json.dumps(job)])}\n")
-        command = [
-            "sbatch",
-            "--parsable",
-            f"--ntasks={ranks}",
-            "--job-name=parcg-scale",
-            f"--output=job-{ranks}.log",
-        ]
+        ours = [f"--ntasks={ranks}", "--job-name=parcg-scale", f"--output=job-{ranks}.log"]
+        command = ["sbatch", "--parsable", *ours, *shlex.split(options), str(script)]  # the user's come last
         try:
-            done = subprocess.run(
-                [*command, *shlex.split(options), script], cwd=folder, capture_output=True, text=True
-            )
+            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         except OSError as error:
             raise InputError(f"sbatch cannot be started: {error.strerror}") from error
         if done.returncode:

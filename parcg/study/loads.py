@@ -20,9 +20,8 @@ def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
     def load(ranks: int) -> Load:
         boxes = Boxes(sides, ranks)
         halos, neighbours = boxes.halos(corners)
-        return Load(
-            per_point * boxes.extents().prod(axis=0).max(), m * int(halos.max()), int(neighbours.max())
-        )
+        entries = per_point * boxes.extents().prod(axis=0).max()
+        return Load(entries, m * int(halos.max()), int(neighbours.max()))
 
     return load
 

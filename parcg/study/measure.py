@@ -26,17 +26,16 @@ def placement(mpi: Communicator) -> dict[str, Any]:
     return {"nodes": {node: len(ranks) for node, ranks in nodes.items()}, "oversubscribed": crowded}
 
 
-def _loads(par: Any) -> dict[str, Any]:
-    assert isinstance(par, ParMatrix)
-    loads = par.rows.mpi.allgather(par.load())
+def _loads(matrix: Any) -> dict[str, Any]:
+    assert isinstance(matrix, ParMatrix)
+    loads = matrix.rows.mpi.allgather(matrix.load())
     entries = [load["entries"] for load in loads]
     most = {f"most_{name}": max(load[name] for load in loads) for name in ("halo", "neighbours")}
-    return {
-        "rows": par.rows.size,
-        "entries": sum(entries),
-        "entry_imbalance": max(entries) / (np.mean(entries) or 1),
-        **most,
-    }
+    return {"rows": matrix.rows.size, "entries": sum(entries), "entry_imbalance": _imbalance(entries), **most}
+
+
+def _imbalance(amounts: list[float]) -> float:
+    return float(max(amounts) / (np.mean(amounts) or 1))
 
 
 def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -54,7 +53,7 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
         "setup": result.timings["setup"],
         "solve": result.timings["solve"],
         "shares": {part: sum(own[part] for own in timings) / solving for part in PARTS},
-        "time_imbalance": max(busy) / (np.mean(busy) or 1),
+        "time_imbalance": _imbalance(busy),
     }
 
 
@@ -67,9 +66,8 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
     Solver(A, **keywords)  # refuses what parcg would
     options = options_like(working, keywords)
-    result = solve_with_petsc(
-        working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=keywords["maxiter"] or 10**6
-    )
+    limit = keywords["maxiter"] or 10**6  # PETSc's own, 10,000, would cut a large study short
+    result = solve_with_petsc(working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=limit)
     residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)
     return _loads(working.operator) | {
         "converged": residual <= keywords["rtol"],

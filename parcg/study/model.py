@@ -7,6 +7,7 @@ Allreduce takes ⌈log₂ ranks⌉ rounds.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from time import perf_counter
 from timeit import repeat
@@ -49,10 +50,8 @@ def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
     far = owners[edges.row] != owners[edges.col]
     rank, node = np.divmod(np.unique(owners[edges.row[far]] * len(owners) + edges.col[far]), len(owners))
     neighbours = np.unique(rank * len(counts) + owners[node]) // len(counts)
-    most = (np.bincount(each, minlength=1).max() for each in (rank, neighbours))
-    return Load(
-        float(np.bincount(owners[edges.row], edges.data, 1).max()), m * int(next(most)), int(next(most))
-    )
+    halo, most = (int(np.bincount(each, minlength=1).max()) for each in (rank, neighbours))
+    return Load(float(np.bincount(owners[edges.row], edges.data, 1).max()), m * halo, most)
 
 
 def measure_network(mpi: Communicator) -> Network:
@@ -82,34 +81,23 @@ class Computing:
         sizes = sorted({min(size * m, block.shape[0]) for size in (64, 1000, 8000, 64_000, 10**6)})
         parts = [Matrix.from_local(block[:size, :size], comm=MPI.COMM_SELF) for size in sizes if size]
         self._entries = [part.nnz for part in parts]
-        self._times = {
-            form: np.array([_time(part, form, preconditioner) for part in parts]) for form in FORMS
-        }
+        self._times = {form: [_time(part, form, preconditioner) for part in parts] for form in FORMS}
 
-    def seconds(self, form: str, entries: float) -> tuple[float, float, float]:
+    def seconds(self, form: str, entries: float) -> list[float]:
         """The whole iteration, its products, and its preconditioning."""
-        beyond = max(1.0, entries / self._entries[-1])
-        a, b, c = (
-            float(np.interp(entries, self._entries, column)) * beyond for column in self._times[form].T
-        )
-        return a, b, c
+        beyond, columns = max(1.0, entries / self._entries[-1]), np.transpose(self._times[form])
+        return [float(np.interp(entries, self._entries, column)) * beyond for column in columns]
 
 
 def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, float]:
     stamps: list[float] = []
-    keywords: dict[str, Any] = {
-        "method": form,
-        "preconditioner": preconditioner,
-        "rtol": 0,
-        "maxiter": 25,
-        "check": False,
-    }
+    timed = partial(solve, A, method=form, preconditioner=preconditioner, rtol=0, maxiter=25, check=False)
     for _ in range(2):  # the first may compile
         stamps.clear()
-        result = solve(A, random_vector(A.rows), callback=lambda _: stamps.append(perf_counter()), **keywords)
+        result = timed(random_vector(A.rows), callback=lambda _: stamps.append(perf_counter()))
     whole = float(np.median(np.diff(stamps))) if len(stamps) > 1 else result.timings["solve"]
-    share = whole / result.timings["solve"]
-    return whole, share * result.timings["product"], share * result.timings["preconditioner"]
+    part = whole / result.timings["solve"]
+    return whole, part * result.timings["product"], part * result.timings["preconditioner"]
 
 
 def predict(
@@ -117,9 +105,8 @@ def predict(
 ) -> float:
     """Seconds for one iteration."""
     whole, products, preconditioning = computing.seconds(form, load.entries)
-    reduction = math.ceil(math.log2(ranks)) * (
-        network.pair_latency if form == "cg" else network.reduction_latency
-    )
+    a_round = network.pair_latency if form == "cg" else network.reduction_latency
+    reduction = math.ceil(math.log2(ranks)) * a_round
     halo = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
     halo += load.halo * itemsize / network.bandwidth
     if form != "pipelined-cg":

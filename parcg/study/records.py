@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import datetime, timezone
 from importlib import metadata
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from parcg import __version__
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError, file_errors
 from parcg.study.plan import Run
 
 VERSION = 1
@@ -24,10 +25,8 @@ Record = dict[str, Any]
 def package_versions() -> dict[str, str]:
     versions = {}
     for package in _PACKAGES:
-        try:
+        with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return versions
 
 
@@ -49,11 +48,9 @@ def write(folder: Path, run: Run, status: str, **contents: Any) -> None:
         "threads": {name: value for name, value in os.environ.items() if name.endswith("_NUM_THREADS")},
     }
     draft = folder / f".{run.name}.part"
-    try:
+    with file_errors(folder):
         draft.write_text(json.dumps(record | contents, indent=1))
         draft.replace(folder / f"{run.name}.json")
-    except OSError as error:
-        raise FileError(f"{folder}: cannot be written: {error.strerror}") from error
 
 
 def read_all(folder: Path) -> dict[str, Record]:

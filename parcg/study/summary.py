@@ -28,11 +28,8 @@ def summarise(records: list[Record]) -> list[Row]:
             base = bases.setdefault((solver, method, preconditioner), row)
             # By the rate of work, so that a weak study's rounded sizes do no harm.
             speedup = (row["rows"] / row["total_seconds"]) / (base["rows"] / base["total_seconds"])
-            row |= {
-                "base_ranks": base["ranks"],
-                "speedup": speedup,
-                "efficiency": speedup * base["ranks"] / ranks,
-            }
+            efficiency = speedup * base["ranks"] / ranks
+            row |= {"base_ranks": base["ranks"], "speedup": speedup, "efficiency": efficiency}
         rows.append(row)
     return rows
 
@@ -65,11 +62,8 @@ def label(row: Row) -> str:
 def write_csv(path: Path, rows: list[Row]) -> None:
     def as_text(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
-        return (
-            f"'{value}"
-            if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-            else value
-        )
+        is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if is_formula else value
 
     with open(path, "w", newline="") as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
