@@ -40,29 +40,18 @@ __all__ = [
     "write_vector",
 ]
 
-# These are loaded on first use, so that `parcg --help` is quick and needs no MPI.
-_HOMES = {
-    "Halo": "parallel.halo",
-    "Layout": "parallel.layout",
-    "Matrix": "matrix.matrix",
-    "NotConverged": "solver.result",
-    "Operator": "matrix.operator",
-    "Result": "solver.result",
-    "Solver": "solver.solver",
-    "minimize": "optimize.minimize",
-    "read_matrix": "io",
-    "read_vector": "io",
-    "solve": "solver.solver",
-    "write_matrix": "io",
-    "write_vector": "io",
-}
+# Names are loaded on first use, so that `parcg --help` is quick and needs no MPI. Each comes from the first
+# of these modules that has it. The lower layers are first, since the others import them anyway.
+_MODULES = "parallel.halo", "matrix.matrix", "matrix.operator", "solver.solver", "optimize.minimize", "io"
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'parcg' has no attribute {name!r}")
-    module = import_module(f"parcg.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
+    if name in ("gallery", "petsc", "preconditioners"):
+        return import_module(f"parcg.{name}")
+    modules = (import_module(f"parcg.{module}") for module in _MODULES)
+    globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
     return globals()[name]
 
 

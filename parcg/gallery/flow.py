@@ -27,12 +27,8 @@ def convection2d(n: Any, *, peclet: float = 100.0, comm: MPI.Intracomm | None = 
     def stencil(at: Indices) -> Vector:
         x, y = (at + 1) * spacing
         values = np.tile(_LAPLACIAN, (at.shape[1], 1))
-        for upwind, wind in (
-            (_WEST, 1 - 2 * y),
-            (_EAST, 2 * y - 1),
-            (_SOUTH, 2 * x - 1),
-            (_NORTH, 1 - 2 * x),
-        ):
+        east, north = 1 - 2 * y, 2 * x - 1
+        for upwind, wind in ((_WEST, east), (_EAST, -east), (_SOUTH, north), (_NORTH, -north)):
             flux = peclet * spacing[0] * np.maximum(wind, 0)
             values[:, upwind] -= flux
             values[:, _CENTRE] += flux
@@ -53,6 +49,4 @@ def stokes2d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
         stencil[velocity, :, velocity] = _LAPLACIAN
         stencil[velocity, [_CENTRE, ahead], p] = stencil[p, [_CENTRE, behind], velocity] = -1, 1
     grid = Grid(n, 2, comm, unknowns=3)
-    return grid.assemble(
-        star(2), lambda at: np.broadcast_to(stencil, (at.shape[1], 3, 5, 3)), keep_zeros=False
-    )
+    return grid.assemble(star(2), lambda at: stencil, keep_zeros=False)

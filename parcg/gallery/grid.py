@@ -15,11 +15,12 @@ from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
 from parcg.parallel.mpi import MPI
 
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE = 2**18  # keeps the temporary arrays small beside the matrix
 
 Stencil = Callable[[Indices], Vector]
 """From the coordinates of m points, shape (dimensions, m), to their coefficients, shape
-(m, unknowns, neighbours, unknowns): row unknown, neighbour, and the neighbour's unknown."""
+(m, unknowns, neighbours, unknowns): row unknown, neighbour, and the neighbour's unknown.
+Coefficients that are the same at every point need no first axis."""
 
 
 class Grid:
@@ -51,29 +52,25 @@ class Grid:
         """The matrix that couples each point to those at `offsets`, shape (dimensions, neighbours)."""
         rows, unknowns = self.rows, self.unknowns
         per_row = offsets.shape[1] * unknowns
+        # An entry takes 12 bytes here, and 8 more in the matrix's own copy.
         require_memory(rows.mpi, 20 * per_row * rows.size, f"a grid of {rows.size:,} unknowns")
         with self.mpi.together():
             room = per_row * rows.count
             numbers = number_type(rows.size, room)
-            indptr, indices, data = (
-                np.zeros(rows.count + 1, numbers),
-                np.empty(room, numbers),
-                np.empty(room),
-            )
+            indptr = np.zeros(rows.count + 1, numbers)
+            indices, data = np.empty(room, numbers), np.empty(room)
             row, step = 0, max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
             for first in range(rows.start // unknowns, rows.stop // unknowns, step):
                 at = self.coordinates(np.arange(first, min(first + step, rows.stop // unknowns)))
                 values, neighbours = stencil(at), self.numbers(at[:, :, None] + offsets[:, None, :])
                 columns = unknowns * neighbours[:, None, :, None] + np.arange(unknowns)
-                columns = np.broadcast_to(columns, values.shape).reshape(-1, per_row)
-                inside, start = (
-                    (columns >= 0) & (keep_zeros | (values != 0).reshape(-1, per_row)),
-                    indptr[row],
-                )
+                columns, values = (a.reshape(-1, per_row) for a in np.broadcast_arrays(columns, values))
+                inside = (columns >= 0) & (keep_zeros | (values != 0))
+                start = indptr[row]
                 indptr[row + 1 : row + 1 + len(inside)] = start + np.cumsum(inside.sum(axis=1))
                 row += len(inside)
                 indices[start : indptr[row]] = columns[inside]
-                data[start : indptr[row]] = values.reshape(-1, per_row)[inside]
+                data[start : indptr[row]] = values[inside]
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
             local = sp.csr_array(arrays, shape=(rows.count, rows.size))
         A = from_rows(local, rows, unknowns)

@@ -17,4 +17,4 @@ def helmholtz2d(n: Any, *, wavenumber: float = 10.0, comm: MPI.Intracomm | None 
     grid.mpi.require_same(wavenumber=wavenumber)
     kh = real_number(wavenumber, "wavenumber") / (grid.sides[0] + 1)
     stencil = np.array([-1, -1, 4 - kh * kh, -1, -1.0])[None, :, None]
-    return grid.assemble(star(2), lambda at: np.broadcast_to(stencil, (at.shape[1], 1, 5, 1)))
+    return grid.assemble(star(2), lambda at: stencil)

@@ -98,12 +98,8 @@ class _File:
         form = _FORMAT.fullmatch(self._formats[which]) if which < len(self._formats) else None
         if form is None or not int(form[3]) or not int(form[2] or 1):
             raise self._error(3, f"format number {which + 1} is missing, or is not like (16I5) or (4E20.12)")
-        scale, per_line, width, decimals = (
-            int(form[1] or 0),
-            int(form[2] or 1),
-            int(form[3]),
-            int(form[4] or 0),
-        )
+        per_line, width = int(form[2] or 1), int(form[3])
+        scale, decimals = int(form[1] or 0), int(form[4] or 0)
         numbers: list[Any] = []
         while len(numbers) < count:
             if self._line >= len(self._lines):

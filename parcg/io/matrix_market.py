@@ -1,4 +1,4 @@
-"""Matrix Market files. Each rank parses its own share of the lines."""
+"""Matrix Market files. Each rank parses its own part of the lines."""
 
 import io
 from codecs import BOM_UTF8
@@ -40,6 +40,7 @@ def recognises(head: bytes) -> bool:
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     header = source.mpi.on_first(lambda: _read_header(source))
     height, width = (*header.shape, 1)[:2]
+    # A line takes four bytes at least, whatever the header promises.
     rows = source.matrix_rows(height, width, min(header.entries, source.size // 4))
     i, j, values = _read_entries(source, header)
     if header.dense:

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from numpy.lib import format as npy_format
 
-from parcg.arrays import Vector, as_array
+from parcg.arrays import Vector
 from parcg.io.source import Source
 from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
@@ -22,11 +22,7 @@ def read_matrix(source: Source) -> None:
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
     shape, dtype, offset = source.mpi.on_first(lambda: _read_header(source))
-    layout = source.vector_layout(shape, layout)
-    start, stop = source.share(layout.size)
-    with source.mpi.together():
-        entries = as_array(source.array(offset, dtype, start, stop), source.path)
-    return layout.redistribute(entries, start)
+    return source.vector(offset, dtype, shape, layout)
 
 
 def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int]:

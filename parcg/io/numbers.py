@@ -42,12 +42,12 @@ def line_start(source: Source, offset: int) -> int:
 def read_lines(
     source: Source, body: int, limits: tuple[int, ...], decimals: int, most: int, promised: int
 ) -> tuple[Indices, Vector]:
-    """This rank's share of the lines from the offset `body` on, and at most `most` of them.
+    """This rank's part of the lines from the offset `body` on, and at most `most` of them.
 
     A line holds an index for each of `limits`, then some decimals. Returns the indices, counted from
     zero, with a row for each field, and the decimals, with a row for each line.
     """
-    first, last = (body + offset for offset in source.share(source.size - body))
+    first, last = (body + offset for offset in source.own_range(source.size - body))
     at, end = (line_start(source, first), line_start(source, last)) if first < last else (0, 0)
     room = min(most, (end - at + 1) // (2 * (len(limits) + decimals)) + 1)
     indices, values = np.empty((len(limits), room), number_type(0, *limits)), np.empty((room, decimals))

@@ -5,7 +5,6 @@ values. A vector is its class number, its length and the values.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +20,7 @@ from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
 _MATRIX, _VECTOR = 1211216, 1211214
-_CLASSES = range(1211211, 1211226)
+_CLASSES = range(1211211, 1211226)  # the numbers with which any of PETSc's objects starts
 _MOST_OBJECTS = 1000
 _DENSE = -1  # in place of the number of entries: the values follow, row by row
 _SAMPLE = 2**12
@@ -40,12 +39,8 @@ class _Object:
 
 
 def _integer_type(head: bytes) -> np.dtype | None:
-    found = (
-        size
-        for size in (4, 8)
-        if len(head) >= size and int.from_bytes(head[:size], "big") in (_MATRIX, _VECTOR)
-    )
-    return next((np.dtype(f">i{size}") for size in found), None)
+    classes = {size: int.from_bytes(head[:size], "big") for size in (4, 8) if len(head) >= size}
+    return next((np.dtype(f">i{size}") for size in classes if classes[size] in (_MATRIX, _VECTOR)), None)
 
 
 def recognises(head: bytes) -> bool:
@@ -104,28 +99,28 @@ def _eight_byte_scalar(source: Source, objects: list[_Object]) -> str | None:
     return eight_byte_scalar(sample)
 
 
-def _find(source: Source, scalar: Any, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
-    if scalar is not None and scalar not in SCALARS:
-        raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {scalar!r}")
-    objects, integer, dtype = _contents(source, scalar)
+def _find(source: Source, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
+    if source.scalar is not None and source.scalar not in SCALARS:
+        raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {source.scalar!r}")
+    objects, integer, dtype = _contents(source, source.scalar)
     for found in objects:
         if len(found.shape) == dimensions:
             return found, integer, dtype
     raise source.error(f"this PETSc file holds no whole {'vector' if dimensions == 1 else 'matrix'}")
 
 
-def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array, Layout]:
+def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     mpi = source.mpi
-    matrix, integer, dtype = mpi.on_first(lambda: _find(source, scalar, 2))
+    matrix, integer, dtype = mpi.on_first(lambda: _find(source, 2))
     height, width = matrix.shape
     if source.block_size is None:
         source.block_size = mpi.on_first(lambda: petsc_info.block_size(source, height))
-    rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.share(height)
+    rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.own_range(height)
     with mpi.together():
-        dense = matrix.dense
-        lengths = (
-            np.full(stop - start, width) if dense else source.array(matrix.integers, integer, start, stop)
-        )
+        if matrix.dense:
+            lengths = np.full(stop - start, width)
+        else:
+            lengths = source.array(matrix.integers, integer, start, stop)
         if not 0 <= lengths.min(initial=0) <= lengths.max(initial=0) <= matrix.count:
             raise source.error("this PETSc file is damaged: a row's length is impossible")
         indptr = pointers(lengths)
@@ -135,7 +130,7 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
             raise source.error(f"the header promises {matrix.count} entries, and the rows have {total}")
         span = first, first + int(indptr[-1])
         values = as_array(source.array(matrix.values, dtype, *span), source.path)
-        if dense:
+        if matrix.dense:
             held = sp.csr_array(values.reshape(stop - start, width))
         else:
             columns = source.array(matrix.integers + height * integer.itemsize, integer, *span)
@@ -146,12 +141,9 @@ def read_matrix(source: Source, scalar: str | None = None) -> tuple[sp.csr_array
     return move_rows(rows, width, held, start), rows
 
 
-def read_vector(source: Source, layout: Layout | None, scalar: str | None = None) -> Vector:
-    vector, _, dtype = source.mpi.on_first(lambda: _find(source, scalar, 1))
-    layout, (start, stop) = source.vector_layout(vector.shape, layout), source.share(vector.count)
-    with source.mpi.together():
-        entries = as_array(source.array(vector.values, dtype, start, stop), source.path)
-    return layout.redistribute(entries, start)
+def read_vector(source: Source, layout: Layout | None) -> Vector:
+    vector, _, dtype = source.mpi.on_first(lambda: _find(source, 1))
+    return source.vector(vector.values, dtype, vector.shape, layout)
 
 
 def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:

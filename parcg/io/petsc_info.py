@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from parcg.errors import file_errors
 from parcg.io.source import Source
-from parcg.parallel.files import file_errors
 
 _FLOAT64 = b"# parcg: the scalars are float64"  # to PETSc, a comment
 _BLOCK_SIZE = re.compile(rb"-matload_block_size[ \t]+(\d{1,18})\b\S*", re.IGNORECASE)
@@ -36,7 +36,7 @@ def block_size(source: Source, height: int) -> int:
 def record(path: str, blocks: tuple[int, int], float64: bool) -> None:
     """Describe the file just written in place of the last. Other options stay."""
     info = Path(f"{path}.info")
-    with file_errors(str(info)):
+    with file_errors(info):
         old = info.read_bytes().replace(b"\0", b"").splitlines() if info.is_file() else []
         kept = (_BLOCK_SIZE.sub(b"", line).replace(_FLOAT64, b"") for line in old)
         new = [line for line in kept if line.strip()] + [_FLOAT64] * float64

@@ -26,8 +26,8 @@ def read_matrix(
     entries, in whole nodes of `block_size` rows: by default 1, or what a PETSc file's .info says. `scalar`
     names the type of a PETSc file's values, where that cannot be told.
     """
-    with _opened(path, scalar, comm, block_size) as (source, reader, options):
-        local, rows = reader.read_matrix(source, **options)
+    with _opened(path, scalar, comm, block_size) as (source, reader):
+        local, rows = reader.read_matrix(source)
         block_size = source.block_size or 1
         local, rows = balance_entries(local, rows, block_size)
         try:
@@ -46,22 +46,22 @@ def read_vector(
     """
     if layout is not None and not isinstance(layout, Layout):
         raise InputError(f"layout must be a Layout, such as A.rows, not {type(layout).__name__}")
-    with _opened(path, scalar, comm if layout is None else layout.comm) as (source, reader, options):
-        return reader.read_vector(source, layout, **options)
+    with _opened(path, scalar, comm if layout is None else layout.comm) as (source, reader):
+        return reader.read_vector(source, layout)
 
 
 @contextmanager
 def _opened(
     path: Any, scalar: str | None, comm: MPI.Intracomm | None, block_size: int | None = None
-) -> Iterator[tuple[Source, Any, dict]]:
+) -> Iterator[tuple[Source, Any]]:
     try:
         with Communicator.of(comm).lockstep():
-            source = Source(path, comm, block_size)
+            source = Source(path, comm, block_size, scalar)
             source.mpi.require_same(block_size=block_size)
             reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")
-            yield source, reader, {"scalar": scalar} if reader is petsc_binary else {}
+            yield source, reader
     except MemoryError as error:
         if not hasattr(error, "_agreed_by"):
             raise

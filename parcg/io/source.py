@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Vector
-from parcg.errors import InputError
+from parcg.arrays import Vector, as_array
+from parcg.errors import InputError, file_errors
 from parcg.io.unpacking import is_wrapped, unwrap
 from parcg.parallel.communicator import Communicator
-from parcg.parallel.files import checked_path, file_errors
+from parcg.parallel.files import checked_path
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_memory
 from parcg.parallel.mpi import MPI
@@ -20,14 +20,16 @@ _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and so
 
 
 class Source:
-    """Every rank reads its share of a plain file. Rank 0 alone unpacks any other into its memory.
+    """Every rank reads its part of a plain file. Rank 0 alone unpacks any other into its memory.
 
     `head` is the start of the content, and is known to all ranks. `block_size` is the caller's; if that is
-    None, a reader may set it.
+    None, a reader may set it. `scalar` is the caller's too, for a PETSc file.
     """
 
-    def __init__(self, path: Any, comm: MPI.Intracomm | None, block_size: int | None = None) -> None:
-        self.comm, self.mpi, self.block_size = comm, Communicator.of(comm), block_size
+    def __init__(
+        self, path: Any, comm: MPI.Intracomm | None, block_size: int | None = None, scalar: str | None = None
+    ) -> None:
+        self.comm, self.mpi, self.block_size, self.scalar = comm, Communicator.of(comm), block_size, scalar
         self.path = checked_path(path, self.mpi)
         self._content: bytes | None = None
         self.head, self.size, self.plain = self.mpi.on_first(self._look)
@@ -47,7 +49,7 @@ class Source:
                     raise self.error(str(error)) from error
         return self._content[:_HEAD_BYTES], len(self._content), False
 
-    def share(self, count: int) -> tuple[int, int]:
+    def own_range(self, count: int) -> tuple[int, int]:
         """This rank's range of `count` things in the file."""
         rank, readers = self.mpi.rank, self.mpi.size if self.plain else 1
         return count * min(rank, readers) // readers, count * min(rank + 1, readers) // readers
@@ -71,6 +73,14 @@ class Source:
         if len(data) < (stop - start) * dtype.itemsize:
             raise self.error("the file ends too early")
         return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
+
+    def vector(self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None) -> Vector:
+        """This rank's entries of the binary vector at `offset`. Collective."""
+        layout = self.vector_layout(shape, layout)
+        start, stop = self.own_range(layout.size)
+        with self.mpi.together():
+            entries = as_array(self.array(offset, dtype, start, stop), self.path)
+        return layout.redistribute(entries, start)
 
     def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
         """An error that names the file, and a line: that given, or that of the byte at `offset`."""

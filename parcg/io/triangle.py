@@ -40,5 +40,4 @@ def completed(
                 )
         i, j, values = (np.concatenate(pair) for pair in zip(mirrored, listed, strict=True))
         del listed, mirrored
-        local = from_entries(i, j, values, shape)
-    return local
+        return from_entries(i, j, values, shape)

@@ -13,6 +13,7 @@ from parcg.errors import InputError
 from parcg.parallel.memory import require_local_memory
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+# Any file may unpack to 64 MiB. Beyond that, so high a ratio suggests a decompression bomb.
 _FREE_BYTES, _LARGEST_RATIO = 2**26, 200
 _MATRIX_SUFFIXES = (".mtx", ".rb", ".rsa", ".rua")
 
@@ -63,6 +64,7 @@ def _decompress(stream: IO[bytes], packed: IO[bytes]) -> bytes:
 
 
 def _is_tar(head: bytes) -> bool:
+    # A tar header has its mark at byte 257, after fields that are padded with zeros.
     return head[257:262] == b"ustar" and b"\0" in head[:257]
 
 

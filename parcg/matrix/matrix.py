@@ -119,11 +119,8 @@ class Matrix(LinearMap):
         with self.rows.mpi.together():
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
         new = ParMatrix(_in_common_type(local, self.rows), self.rows, self.columns, self.operator.halo)
-        new.block_size, new.near_nullspace, new.grid = (
-            self.block_size,
-            self.near_nullspace,
-            self.operator.grid,
-        )
+        new.block_size, new.grid = self.block_size, self.operator.grid
+        new.near_nullspace = self.near_nullspace
         self.operator = new
 
     def __repr__(self) -> str:
@@ -136,16 +133,15 @@ def from_rows(
     """From rows that are already on their owners. Collective."""
     if local.shape[1] == rows.size:
         columns = rows
-    par = ParMatrix(
-        _in_common_type(local, rows), rows, columns or Layout.even(local.shape[1], comm=rows.comm)
-    )
-    par.block_size = int(block_size)
-    return wrapped(par)
+    local = _in_common_type(local, rows)
+    operator = ParMatrix(local, rows, columns or Layout.even(local.shape[1], comm=rows.comm))
+    operator.block_size = int(block_size)
+    return wrapped(operator)
 
 
-def wrapped(par: Any) -> Matrix:
+def wrapped(operator: Any) -> Matrix:
     matrix = object.__new__(Matrix)
-    matrix.operator, matrix.nnz = par, par.rows.mpi.total(par.entries)
+    matrix.operator, matrix.nnz = operator, operator.rows.mpi.total(operator.entries)
     return matrix
 
 

@@ -13,6 +13,8 @@ from parcg.optimize.objective import Objective, Point
 
 Directions = Generator[Vector, Point, None]
 
+_POWELL = 0.2  # Powell's restart test: successive gradients that overlap by more have lost orthogonality
+
 
 def nonlinear_cg(f: Objective, point: Point, memory: int | None, fletcher_reeves: bool = False) -> Directions:
     """Shewchuk 1994, B4 and B5.
@@ -26,7 +28,7 @@ def nonlinear_cg(f: Objective, point: Point, memory: int | None, fletcher_reeves
         point = yield d
         last_z, z, last_gz = z, f.precondition(point.g), gz
         gz, overlap = f.dots((point.g, z), (point.g, last_z))
-        beta = gz * (abs(overlap) < 0.2 * gz) if fletcher_reeves else max(gz - overlap, 0.0)
+        beta = gz * (abs(overlap) < _POWELL * gz) if fletcher_reeves else max(gz - overlap, 0.0)
         d = beta / (last_gz or math.inf) * d - z
 
 

@@ -11,7 +11,8 @@ from parcg.optimize.objective import Objective, Point
 
 _DECREASE = 1e-4  # Armijo's constant
 _ROUNDING = 1e-13  # of f: within it, only the slope can tell two points apart
-_TRIALS = 40
+_TRIALS = 40  # enough to move the first guess by twelve orders of magnitude, even by halving
+_NEWTON_STEPS = 6  # they converge fast or not at all
 
 
 class Trial(NamedTuple):
@@ -52,10 +53,12 @@ def wolfe(line: Line, alpha: float, flatness: float) -> Trial | None:
             high, low = low if trial.slope * (trial.alpha - low.alpha) > 0 else high, trial
         if high is None:
             guess = _minimiser(last, low, line.noise)
+            # No bracket yet: go on by a tenth at least, and a hundredfold at most.
             alpha = min(max(guess, 1.1 * alpha), 100 * alpha) if guess > alpha else 4 * alpha
             continue
         span = high.alpha - low.alpha
         fraction = (_minimiser(low, high, line.noise) - low.alpha) / span if span else math.nan
+        # Bisect unless the bracket has shrunk by a third, and keep off its ends. Retreat from an overflow.
         slow, width = abs(span) > 0.66 * width, abs(span)
         fraction = 0.5 if slow or not 0 < fraction < 1 else min(max(fraction, 0.01), 0.95)
         alpha = low.alpha + span * (0.1 if math.isinf(high.point.f) else fraction)
@@ -67,7 +70,7 @@ def wolfe(line: Line, alpha: float, flatness: float) -> Trial | None:
 def _minimiser(a: Trial, b: Trial, noise: float) -> float:
     """Of the cubic through two trials, or of the parabola through their slopes. NaN if there is none."""
     span, rise = b.alpha - a.alpha, b.point.f - a.point.f
-    if abs(rise) <= 100 * noise:
+    if abs(rise) <= 100 * noise:  # f has too few digits left for a cubic
         return a.alpha + span * a.slope / (a.slope - b.slope) if a.slope != b.slope else math.nan
     bend = a.slope + b.slope - 3 * rise / span
     square = bend * bend - a.slope * b.slope
@@ -98,7 +101,7 @@ def _seek_zero_slope(
 ) -> Trial | None:
     """Where f is not convex, these steps can climb or run away. The Wolfe search then takes over."""
     last, first = line.origin, trial.alpha
-    for _ in range(6):
+    for _ in range(_NEWTON_STEPS):
         bend = curvature(last, trial) if math.isfinite(trial.point.f) else math.nan
         if not bend > 0 or not 0 < (alpha := trial.alpha - trial.slope / bend) < math.inf:
             break

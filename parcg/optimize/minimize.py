@@ -18,14 +18,18 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 from parcg.reason import Reason
+from parcg.solver.keywords import iteration_limit
 from parcg.solver.result import NotConverged
 from parcg.solver.threads import one_blas_thread
+
+_IDLE_STEPS = 200  # so many, in which neither f nor the gradient falls, mean that only rounding is left
+_REAL_FALL = 1e-14  # of f: a smaller one may be rounding
 
 
 class _Method(NamedTuple):
     directions: Callable[..., Directions]
     flatness: float
-    """What share of the slope may be left after a line search."""
+    """What fraction of the slope may be left after a line search."""
     scaled: bool
     """Whether, after its first, a direction has about the right length."""
 
@@ -112,7 +116,7 @@ def minimize(
     mpi.require_same(method=method, line_search=line_search, memory=memory, restart=restart)
     mpi.require_same(rtol=rtol, atol=atol, maxiter=maxiter, check=bool(check))
     layout = Layout(len(x), comm=comm)
-    maxiter = max(10_000, 10 * layout.size) if maxiter is None else maxiter
+    maxiter = iteration_limit(maxiter, layout.size)
     objective = Objective(fun, hessp, preconditioner, layout)
 
     def outcome(point: Point, reason: Reason | None) -> Minimum:
@@ -147,7 +151,7 @@ def _descend(
 ) -> Iterator[Point]:
     """Each new point, until a search fails straight after a restart or nothing improves any more."""
     directions, steps, fall, least_norm, idle = None, 0, 0.0, point.g_norm, 0
-    while idle < 200:
+    while idle < _IDLE_STEPS:
         d = None
         if directions is not None and steps != restart:
             with suppress(StopIteration):
@@ -165,7 +169,7 @@ def _descend(
                 return
             directions = None
             continue
-        improved = trial.point.f < point.f - 1e-14 * abs(point.f) or trial.point.g_norm < least_norm
+        improved = trial.point.f < point.f - _REAL_FALL * abs(point.f) or trial.point.g_norm < least_norm
         fall = trial.alpha * (slope + trial.slope)
         point, steps, idle = trial.point, steps + 1, 0 if improved else idle + 1
         least_norm = min(least_norm, point.g_norm)

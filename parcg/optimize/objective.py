@@ -8,7 +8,6 @@ import numpy as np
 
 from parcg.arrays import REAL, Vector, as_vector
 from parcg.errors import InputError
-from parcg.kernels.vectors import real_dot
 from parcg.matrix.user_code import UserFunction
 from parcg.parallel.layout import Layout
 
@@ -27,24 +26,22 @@ class Objective:
 
     def __init__(self, fun: Callable[..., Any], hessp: Any, preconditioner: Any, layout: Layout) -> None:
         self._fun, self._hessp, self._preconditioner = fun, hessp, preconditioner
-        self._layout, self._mpi = layout, layout.mpi
+        self.dots, self.norm, self._mpi = layout.real_dots, layout.norm, layout.mpi
         self.evaluations, self.met_nan = 0, False
         self.lowest: Point | None = None
 
     def at(self, x: Vector) -> Point:
-        share, g = 0.0, np.zeros_like(x)
+        local_f, g = 0.0, np.zeros_like(x)
         with self._mpi.users_code():
             answer = self._fun(x.copy())
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise InputError("fun must return this rank's share of f, and its entries of the gradient")
-            value, gradient = (
-                as_vector(np.ravel(answer[0]), 1, "f"),
-                as_vector(answer[1], len(x), "the gradient"),
-            )
+            value = as_vector(np.ravel(answer[0]), 1, "f")
+            gradient = as_vector(answer[1], len(x), "the gradient")
             if "c" in (value.dtype.kind, gradient.dtype.kind):
                 raise InputError("f and its gradient must be real")
-            share, g[:] = float(value[0]), gradient
-        (f,), g_norm = self._mpi.sums(share), self._layout.norm(g)
+            local_f, g[:] = float(value[0]), gradient
+        (f,), g_norm = self._mpi.sums(local_f), self.norm(g)
         finite = math.isfinite(f) and math.isfinite(g_norm)
         point = Point(x, f if finite else math.inf, g, g_norm)
         self.evaluations, self.met_nan = self.evaluations + 1, self.met_nan or not finite
@@ -52,19 +49,11 @@ class Objective:
             self.lowest = point
         return point
 
-    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        return self._mpi.sums(*(real_dot(u, v) for u, v in pairs))
-
-    def norm(self, v: Vector) -> float:
-        return self._layout.norm(v)
-
     def precondition(self, g: Vector) -> Vector:
         """M⁻¹g, as a new vector."""
-        return (
-            g.copy()
-            if self._preconditioner is None
-            else self._call(self._preconditioner, "the preconditioner", g)
-        )
+        if self._preconditioner is None:
+            return g.copy()
+        return self._call(self._preconditioner, "the preconditioner", g)
 
     def curvature(self, x: Vector, d: Vector) -> float:
         """d·f''(x)d."""

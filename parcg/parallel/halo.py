@@ -13,11 +13,11 @@ from parcg.parallel.exchange import Redistribution, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_TAG = 2
+_TAG = 2  # a redistribution's messages have 1
 
 
 class Scatter:
-    """The plan for fetching `ghosts`: ascending global numbers of entries that other ranks own."""
+    """Like a VecScatter, it fetches `ghosts`: ascending global numbers of entries that other ranks own."""
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
         self.ghosts = ghosts
@@ -85,10 +85,8 @@ class ScatterBuffers:
         comm = redistribution.mpi.comm
         self.ghosts = np.zeros(int(redistribution.sent.sum()), dtype)
         self.shared = np.zeros(int(redistribution.received.sum()), dtype)
-        ghosts, shared = (
-            list(pieces(self.ghosts, redistribution.sent)),
-            list(pieces(self.shared, redistribution.received)),
-        )
+        ghosts = list(pieces(self.ghosts, redistribution.sent))
+        shared = list(pieces(self.shared, redistribution.received))
         self.fetch, self.give_back = (
             [comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
             + [comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
@@ -120,20 +118,20 @@ class Halo:
             self._places = np.where(
                 own, numbers - layout.start, layout.count + np.searchsorted(ghosts, numbers)
             )
-        self._layout, self._plan = layout, Scatter(layout, ghosts)
+        self._layout, self._scatter = layout, Scatter(layout, ghosts)
 
     def fetch(self, x: Any) -> Vector:
         """x[numbers], given this rank's entries of x."""
         x = self._layout.checked_vector(x, "x")
-        return np.concatenate([x, self._plan.finish(self._plan.start(x))])[self._places]
+        return np.concatenate([x, self._scatter.finish(self._scatter.start(x))])[self._places]
 
     def accumulate(self, values: Any) -> Vector:
         """This rank's entries of the vector y in which every rank has done y[numbers] += values."""
-        layout, plan = self._layout, self._plan
+        layout, scatter = self._layout, self._scatter
         with layout.mpi.together():
             values = as_array(values, "values")
             if values.shape != self._places.shape:
                 raise InputError(f"values has the shape {values.shape}, and numbers {self._places.shape}")
-        sums = np.zeros(layout.count + len(plan.ghosts), layout.common_type(values))
+        sums = np.zeros(layout.count + len(scatter.ghosts), layout.common_type(values))
         np.add.at(sums, self._places, values)
-        return plan.add_to_owners(sums)
+        return scatter.add_to_owners(sums)

@@ -12,6 +12,8 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.exchange import Redistribution, overlaps
 from parcg.parallel.mpi import MPI
 
+_SAFE_SUM = 1e-250  # a smaller sum of squares may have lost terms to underflow
+
 
 class Layout:
     """A split of the numbers 0 … size − 1 into one consecutive range for each rank.
@@ -27,16 +29,11 @@ class Layout:
         if sum(counts) >= 2**63:
             raise InputError(f"{sum(counts)} rows are more than 64-bit numbers can count")
         self.offsets = pointers(np.array(counts))
-        self._count = count
+        self.count = count
         self.comm = MPI.COMM_WORLD if comm is None else comm
         self.size = int(self.offsets[-1])
         self.start = int(self.offsets[mpi.rank])
         self.stop = self.start + count
-
-    @property
-    def count(self) -> int:
-        """How many of the numbers this rank owns."""
-        return self._count
 
     @classmethod
     def even(cls, size: int, *, block_size: int = 1, comm: MPI.Intracomm | None = None) -> "Layout":
@@ -79,7 +76,7 @@ class Layout:
         """The 2-norm of a distributed vector, free of overflow and underflow."""
         v = self._quietly(v, "v")
         (squares,) = self.real_dots((v, v))
-        if 1e-250 < squares < math.inf or math.isnan(squares):
+        if _SAFE_SUM < squares < math.inf or math.isnan(squares):
             return math.sqrt(squares)
         largest = self.mpi.max(largest_part(v))
         if largest in (0.0, math.inf):
@@ -90,7 +87,7 @@ class Layout:
     def _quietly(self, values: Any, name: str) -> Vector:
         """The user's entries. If they are unfit, the next sum raises the error."""
         try:
-            return as_vector(values, self._count, name)
+            return as_vector(values, self.count, name)
         except InputError as error:
             self.mpi.defer(error)
             return np.empty(0)
@@ -128,7 +125,7 @@ class Layout:
         """The user's entries, checked, in a type common to the ranks. May share their memory."""
         vector = np.empty(0)
         with self.mpi.before_a_sum():
-            vector = as_vector(values, self._count, name)
+            vector = as_vector(values, self.count, name)
             if finite:
                 require_finite(vector, name, self.start)
         return vector.astype(self.common_type(vector), copy=False)

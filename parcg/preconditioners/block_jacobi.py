@@ -19,8 +19,8 @@ from parcg.preconditioners.base import (
     with_smallest_shift,
 )
 
-_LARGEST_DENSE = 32
-_FIRST_SHIFT = 1e-8
+_LARGEST_DENSE = 32  # a dense block costs its size for each row, so larger ones are factorised as sparse
+_FIRST_SHIFT = 1e-8  # about √ε: well above rounding, and the solve stays all but exact
 
 
 @dataclass(frozen=True)
@@ -39,18 +39,16 @@ class BlockJacobi(PreconditionerOptions):
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        par, diagonal = self._entries_of(A), self._diagonal(A)
+        matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
-            i, j, values = par.diagonal_block.entries()
+            i, j, values = matrix.diagonal_block.entries()
             inside = i // size == j // size
             i, j, (left, right) = i[inside], j[inside], unit_diagonal_scales(A, diagonal)
             blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
-            is_dense = size <= _LARGEST_DENSE
-            preconditioner = (
-                _DenseBlocks(blocks, left, right, size) if is_dense else SparseLU(blocks, left, right)
-            )
-        return preconditioner
+            if size <= _LARGEST_DENSE:
+                return _DenseBlocks(blocks, left, right, size)
+            return SparseLU(blocks, left, right)
 
 
 class _DenseBlocks(Preconditioner):
@@ -84,7 +82,7 @@ class _DenseBlocks(Preconditioner):
 
 
 class SparseLU(Preconditioner):
-    """The inverse of B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
+    """Solves with B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
 
     def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector) -> None:
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
@@ -98,7 +96,7 @@ class SparseLU(Preconditioner):
                 self._factors = splu(
                     matrix + shift * diagonal,
                     permc_spec="MMD_AT_PLUS_A",
-                    diag_pivot_thresh=1e-3,
+                    diag_pivot_thresh=1e-3,  # keeps to the diagonal, and so the ordering, where that is safe
                     options={"SymmetricMode": True},
                 )
             except RuntimeError as error:

@@ -14,7 +14,7 @@ from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 SAFETY = 1.1
 """By which a Ritz value may fall short of the greatest eigenvalue."""
-_LANCZOS_STEPS = 15
+_LANCZOS_STEPS = 15  # the greatest Ritz value converges first, and SAFETY covers the rest
 
 
 @dataclass(frozen=True)

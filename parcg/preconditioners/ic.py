@@ -21,7 +21,7 @@ from parcg.preconditioners.base import (
     with_smallest_shift,
 )
 
-_FIRST_SHIFT = 1e-3
+FIRST_SHIFT = 1e-3  # too small to spoil the factor, yet ten doublings from the diagonal's own size
 _SINGLE = 1e30  # well within the range of float32
 
 
@@ -49,8 +49,7 @@ class IC(PreconditionerOptions):
             if self.levels:
                 lower = triangle.to_csr()
                 triangle = for_factorising(_with_fill(lower.select(lower.values != 0), self.levels))
-            M = _IncompleteCholesky(triangle, diagonal, self.levels > 0)
-        return M
+            return _IncompleteCholesky(triangle, diagonal, self.levels > 0)
 
 
 class _IncompleteCholesky(FusedPreconditioner):
@@ -66,7 +65,7 @@ class _IncompleteCholesky(FusedPreconditioner):
             factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
             self.shift = with_smallest_shift(
                 lambda shift: factorise(signs, scale, shift, SMALLEST_PIVOT, work, factor, inverse_pivots),
-                _FIRST_SHIFT,
+                FIRST_SHIFT,
             )
             np.multiply(scale, inverse_pivots, out=scale)
             return factor, inverse_pivots

@@ -15,6 +15,7 @@ from parcg.preconditioners.base import (
     PreconditionerOptions,
     with_smallest_shift,
 )
+from parcg.preconditioners.ic import FIRST_SHIFT
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,12 @@ class ILU(PreconditionerOptions):
     name = "ilu"
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        par, diagonal = self._entries_of(A), self._diagonal(A)
+        matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
-            i, j, values = par.diagonal_block.entries()
+            i, j, values = matrix.diagonal_block.entries()
             scale, kept = 1 / np.sqrt(abs(diagonal)), values != 0
             scaled = from_entries(i[kept], j[kept], (values * scale[i] * scale[j])[kept], (len(scale),) * 2)
-            factors = _Factors(Csr.of(scaled), scale)
-        return factors
+            return _Factors(Csr.of(scaled), scale)
 
 
 class _Factors(Preconditioner):
@@ -46,7 +46,7 @@ class _Factors(Preconditioner):
             values[middles] *= 1 + shift
             return lu.factorise(*self._arrays, SMALLEST_PIVOT, places)
 
-        self.shift = with_smallest_shift(factorise, 1e-3)
+        self.shift = with_smallest_shift(factorise, FIRST_SHIFT)
 
     def apply(self, r: Vector, z: Vector) -> None:
         lu.solve(*self._arrays, np.multiply(self._scale, r, out=z))

@@ -12,6 +12,8 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.symmetry import NOISE
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
+_SWEEPS = 10  # each halves the logarithm of what is left to scale
+
 
 @dataclass(frozen=True)
 class Jacobi(PreconditionerOptions):
@@ -45,15 +47,15 @@ class Equilibration(PreconditionerOptions):
     needs_hermitian = True
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        par = self._entries_of(A)
-        i, j, values = par.extended_entries()
+        matrix = self._entries_of(A)
+        i, j, values = matrix.extended_entries()
         assert A.diagonal is not None
         roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
         # No definite matrix has an entry above the mean of its two diagonal ones.
-        indefinite = sizes > 2 * roots[i] * par.halo.extended(roots)[j]
+        indefinite = sizes > 2 * roots[i] * matrix.halo.extended(roots)[j]
         roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
-        for sweep in range(10):  # Ruiz's iteration, started from the diagonal
-            everywhere, largest = par.halo.extended(roots), np.zeros(len(roots))
+        for sweep in range(_SWEEPS):  # Ruiz's iteration, started from the diagonal
+            everywhere, largest = matrix.halo.extended(roots), np.zeros(len(roots))
             np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
             roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
             if sweep == 0:  # a row whose neighbours have no diagonal either
@@ -63,7 +65,7 @@ class Equilibration(PreconditionerOptions):
 
 
 class Diagonal(Preconditioner):
-    """The inverse of a diagonal M, or of the identity."""
+    """Division by a diagonal M, or with no `divisors` the identity."""
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
@@ -88,4 +90,4 @@ def column_squares(A: Any, weights: Vector | None = None) -> Vector:
     unit, count = A.rows.mpi.max(float(abs(values).max(initial=0))) or 1.0, A.columns.count
     sums = np.bincount(j, (abs(values) / unit) ** 2, count + len(A.halo.ghosts)).astype(REAL)
     squares = A.halo.add_to_owners(sums)
-    return np.where(squares > 1e-300, squares, 1.0)
+    return np.where(squares > 1e-300, squares, 1.0)  # dividing by less could overflow
