@@ -1,4 +1,18 @@
-"""Conjugate gradients for large sparse linear systems, across MPI ranks."""
+"""Conjugate gradients for large sparse linear systems, across MPI ranks.
+
+Make a `Matrix` or an `Operator`, and give it to `solve`, or to a `Solver` for many right-hand sides.
+Vectors are NumPy arrays of a rank's own entries, and a `Layout` says which those are. Calls are
+collective: every rank makes them, in the same order. A script run without mpiexec is one rank.
+
+Examples
+--------
+>>> import numpy as np, parcg
+>>> A = parcg.gallery.poisson2d(8)
+>>> result = parcg.solve(A, np.ones(A.rows.count))
+>>> x = A.columns.gather(result.x)  # the whole vector on rank 0, and None elsewhere
+>>> result.converged
+True
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

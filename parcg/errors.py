@@ -8,7 +8,17 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The input cannot be used. Raised on every rank, with the cause."""
+    """The input cannot be used. It is raised on every rank, and its message gives the cause.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> try:
+    ...     parcg.Layout.even(10, block_size=3)
+    ... except parcg.InputError as error:
+    ...     print(error)
+    10 rows are not a whole number of blocks of 3
+    """
 
 
 class FileError(InputError, OSError):

@@ -4,7 +4,33 @@ from enum import Enum
 
 
 class Reason(Enum):
-    """Why a solve stopped. `value` is a short name, and `advice` says what to try next."""
+    """Why a solve or a minimisation stopped.
+
+    Attributes
+    ----------
+    value : str
+        A short name, such as "max-iterations".
+    converged : bool
+        Whether x met the tolerance.
+    advice : str
+        What happened, and what to try next.
+    CONVERGED, CONVERGED_PROJECTED, LEAST_SQUARES, ERROR_ESTIMATE
+        Converged: by the residual, by that of the projected b, by the normal equations, or by `error_rtol`.
+    INTERRUPTED, MAX_ITERATIONS, STAGNATED
+        Stopped by a signal, by `maxiter`, or by rounding.
+    INDEFINITE_MATRIX, INDEFINITE_PRECONDITIONER, INCONSISTENT
+        The problem does not suit the method.
+    BREAKDOWN, DIVERGED, LINE_SEARCH, NOT_FINITE
+        The method failed.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> reason = parcg.solve(A, np.ones(A.rows.count), maxiter=1, check=False).reason
+    >>> reason is parcg.Reason.MAX_ITERATIONS, reason.value, reason.converged
+    (True, 'max-iterations', False)
+    """
 
     converged: bool
     advice: str

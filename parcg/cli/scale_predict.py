@@ -49,10 +49,10 @@ def run(arguments: Namespace) -> int:
     pays = next((row["ranks"] for row in rows if min(FORMS, key=row["seconds"].get) == "pipelined-cg"), None)
     record = {"source": arguments.source, "prediction": True, **network._asdict(), "rows": rows}
     record |= {"cg_scales_up_to": stop, "pipelining_pays_from": pays}
-    cells = [("ranks", "halo", "neighbours", *FORMS)]
+    cells = [["ranks", "halo", "neighbours", *FORMS]]
     for row in rows:
         times = (f"{1e3 * seconds:,.3f}" for seconds in row["seconds"].values())
-        cells.append((f"{row['ranks']:,}", f"{row['halo']:,}", str(row["neighbours"]), *times))
+        cells.append([f"{row['ranks']:,}", f"{row['halo']:,}", str(row["neighbours"]), *times])
     lines = [
         f"Prediction, not measurement: ms an iteration for {arguments.source}, "
         f"preconditioner {arguments.preconditioner}",

@@ -30,7 +30,8 @@ def run(arguments: Namespace) -> int:
         keywords["nullspace"] = [read_vector(path, A.columns) for path in arguments.nullspace]
     tolerance = max(arguments.rtol * b_norm, arguments.atol)
     with progress(arguments.progress if mpi.rank == 0 else "none", b_norm, tolerance) as callback:
-        result = solve(A, problem.b, problem.x0, **keywords | {"callback": callback})
+        keywords["callback"] = callback
+        result = solve(A, problem.b, problem.x0, **keywords)
 
     record = display.matrix_record(arguments.source, A) | display.result_record(result)
     record["timings"] = {"load": problem.load_seconds, **result.timings}

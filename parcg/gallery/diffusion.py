@@ -1,51 +1,154 @@
 """−∇·(κ∇u) = f on a box with u = 0 around it: 5- and 7-point stencils with unit spacing."""
 
-from typing import Any
-
 import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import real_number, whole_number
-from parcg.gallery.grid import Grid
+from parcg.gallery.grid import Grid, Sides
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import log_uniform
 
 
-def poisson2d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
-    """The Laplacian (4, −1) on n×n points, or on (nx, ny)."""
+def poisson2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+    """The 5-point Laplacian (4, −1), with zero Dirichlet boundary conditions.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny).
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric positive definite.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.poisson2d((4, 3))
+    <Matrix 12×12, 46 entries, float64>
+    """
     return _diffusion(Grid(n, 2, comm), 1.0, 1.0, 0)
 
 
-def poisson3d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
-    """The Laplacian (6, −1) on n×n×n points, or on (nx, ny, nz)."""
+def poisson3d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+    """The 7-point Laplacian (6, −1), with zero Dirichlet boundary conditions.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny, nz).
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric positive definite.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.poisson3d(3)
+    <Matrix 27×27, 135 entries, float64>
+    """
     return _diffusion(Grid(n, 3, comm), 1.0, 1.0, 0)
 
 
 def diffusion2d(
-    n: Any,
+    n: Sides,
     *,
     contrast: float = 10.0,
     anisotropy: float = 1.0,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
-    """Diffusion on n×n points, with a random κ from 1 to `contrast` on each face.
+    """−∇·(κ∇u) by a 5-point stencil, with a random κ on each face and zero Dirichlet boundary conditions.
 
-    κ is log-uniform, and along the first axis it is multiplied by `anisotropy`.
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny).
+    contrast : float
+        κ is log-uniform from 1 to this.
+    anisotropy : float
+        The factor on κ along the first axis.
+    seed : int
+        Of the random κ.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric positive definite.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.diffusion2d(4, contrast=1e3).shape
+    (16, 16)
     """
     return _diffusion(Grid(n, 2, comm), contrast, anisotropy, seed)
 
 
 def diffusion3d(
-    n: Any,
+    n: Sides,
     *,
     contrast: float = 10.0,
     anisotropy: float = 1.0,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
-    """Diffusion on n×n×n points, with the options of `diffusion2d`."""
+    """−∇·(κ∇u) by a 7-point stencil, with a random κ on each face and zero Dirichlet boundary conditions.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny, nz).
+    contrast : float
+        κ is log-uniform from 1 to this.
+    anisotropy : float
+        The factor on κ along the first axis.
+    seed : int
+        Of the random κ.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric positive definite.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.diffusion3d(3, anisotropy=0.01).shape
+    (27, 27)
+    """
     return _diffusion(Grid(n, 3, comm), contrast, anisotropy, seed)
 
 

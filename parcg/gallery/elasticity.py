@@ -1,13 +1,12 @@
 """Linear elasticity on a box of trilinear cubes, clamped on one face."""
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, real_number, whole_number
-from parcg.gallery.grid import Grid
+from parcg.gallery.grid import Grid, Sides
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import log_uniform
@@ -19,17 +18,45 @@ _OFFSETS = np.array(list(product((-1, 0, 1), repeat=3)))[:, ::-1]
 
 
 def elasticity3d(
-    n: Any,
+    n: Sides,
     *,
     poisson_ratio: float = 0.3,
     contrast: float = 1.0,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
-    """The stiffness matrix of n×n×n free nodes, or (nx, ny, nz), with three displacements each.
+    """The stiffness matrix of linear elasticity on a box of trilinear unit cubes, clamped on one face.
 
-    The nodes are a unit apart, and a further layer below the lowest is clamped. Each cube's Young's
-    modulus is log-uniform from 1 to `contrast`. The rigid-body modes come with it, as `near_nullspace`.
+    Parameters
+    ----------
+    n : int or tuple of int
+        The free nodes along each side, or (nx, ny, nz), with nx and ny at least 2. A further layer below the
+        lowest is clamped.
+    poisson_ratio : float
+        At least 0, and below 0.5.
+    contrast : float
+        Each cube's Young's modulus is log-uniform from 1 to this.
+    seed : int
+        Of the random moduli.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric positive definite, with block size 3 and the rigid-body modes as its near null space.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> A = parcg.gallery.elasticity3d(3)
+    >>> A.shape, A.block_size, A.near_nullspace.shape[1]
+    ((81, 81), 3, 6)
     """
     grid = Grid(n, 3, comm, unknowns=3)
     with grid.mpi.together():

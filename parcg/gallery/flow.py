@@ -1,13 +1,11 @@
 """Problems from fluid flow: one unsymmetric, and one a saddle point."""
 
-from typing import Any
-
 import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import real_number
 from parcg.gallery.diffusion import star
-from parcg.gallery.grid import Grid
+from parcg.gallery.grid import Grid, Sides
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 
@@ -15,10 +13,35 @@ _SOUTH, _WEST, _CENTRE, _EAST, _NORTH = range(5)
 _LAPLACIAN = np.array([-1, -1, 4, -1, -1.0])
 
 
-def convection2d(n: Any, *, peclet: float = 100.0, comm: MPI.Intracomm | None = None) -> Matrix:
-    """h²(−Δ + peclet·w·∇) on n×n points inside the unit square, by upwind differences.
+def convection2d(n: Sides, *, peclet: float = 100.0, comm: MPI.Intracomm | None = None) -> Matrix:
+    """Convection-diffusion, h²(−Δ + peclet·w·∇), on the unit square by upwind differences.
 
-    The wind w = (1 − 2y, 2x − 1) turns about the centre, and u = 0 around the square.
+    The wind w = (1 − 2y, 2x − 1) turns about the centre, and u = 0 on the boundary.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny).
+    peclet : float
+        The Péclet number: the strength of convection against diffusion.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Unsymmetric.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.convection2d(4, peclet=10).shape
+    (16, 16)
     """
     grid = Grid(n, 2, comm)
     grid.mpi.require_same(peclet=peclet)
@@ -37,11 +60,34 @@ def convection2d(n: Any, *, peclet: float = 100.0, comm: MPI.Intracomm | None = 
     return grid.assemble(star(2), stencil)
 
 
-def stokes2d(n: Any, *, comm: MPI.Intracomm | None = None) -> Matrix:
-    """Stokes flow on n×n staggered cells: symmetric and indefinite, with no diagonal in the pressure rows.
+def stokes2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+    """Stokes flow on a staggered grid.
 
     Each cell has u on its east face, v on its north face, and p. The west and south walls are closed,
     and the pressure beyond the other two is zero, so the matrix is not singular.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The cells along each side, or (nx, ny).
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        A symmetric saddle-point matrix with block size 3, and no diagonal in the pressure rows.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.stokes2d(4).shape
+    (48, 48)
     """
     u, v, p = range(3)
     stencil = np.zeros((3, 5, 3))

@@ -1,6 +1,6 @@
 """Regular grids, and the assembly of a rank's rows from a stencil."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from parcg.parallel.mpi import MPI
 
 _ENTRIES_AT_ONCE = 2**18  # keeps the temporary arrays small beside the matrix
 
+Sides = int | Sequence[int]
 Stencil = Callable[[Indices], Vector]
 """From the coordinates of m points, shape (dimensions, m), to their coefficients, shape
 (m, unknowns, neighbours, unknowns): row unknown, neighbour, and the neighbour's unknown.

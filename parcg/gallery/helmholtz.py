@@ -1,18 +1,42 @@
 """A symmetric indefinite problem."""
 
-from typing import Any
-
 import numpy as np
 
 from parcg.errors import real_number
 from parcg.gallery.diffusion import star
-from parcg.gallery.grid import Grid
+from parcg.gallery.grid import Grid, Sides
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 
 
-def helmholtz2d(n: Any, *, wavenumber: float = 10.0, comm: MPI.Intracomm | None = None) -> Matrix:
-    """h²(−Δ − k²) on n×n points inside the unit square, with u = 0 around it. Indefinite for k > 4.45."""
+def helmholtz2d(n: Sides, *, wavenumber: float = 10.0, comm: MPI.Intracomm | None = None) -> Matrix:
+    """The Helmholtz operator h²(−Δ − k²) on the unit square, with zero Dirichlet boundary conditions.
+
+    Parameters
+    ----------
+    n : int or tuple of int
+        The interior grid points along each side, or (nx, ny).
+    wavenumber : float
+        k.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Matrix
+        Symmetric, and indefinite for k > 4.45.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the matrix is too large for the memory.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.gallery.helmholtz2d(4, wavenumber=5).shape
+    (16, 16)
+    """
     grid = Grid(n, 2, comm)
     grid.mpi.require_same(wavenumber=wavenumber)
     kh = real_number(wavenumber, "wavenumber") / (grid.sides[0] + 1)

@@ -18,6 +18,8 @@ from parcg.parallel.mpi import MPI
 _HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
 
+FilePath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
 
 class Source:
     """Every rank reads its part of a plain file. Rank 0 alone unpacks any other into its memory.
@@ -27,7 +29,11 @@ class Source:
     """
 
     def __init__(
-        self, path: Any, comm: MPI.Intracomm | None, block_size: int | None = None, scalar: str | None = None
+        self,
+        path: FilePath,
+        comm: MPI.Intracomm | None,
+        block_size: int | None = None,
+        scalar: str | None = None,
     ) -> None:
         self.comm, self.mpi, self.block_size, self.scalar = comm, Communicator.of(comm), block_size, scalar
         self.path = checked_path(path, self.mpi)

@@ -4,8 +4,11 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from parcg.errors import InputError
 from parcg.io import matrix_market, npy, petsc_binary
+from parcg.io.source import FilePath
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.files import checked_path
 from parcg.parallel.layout import Layout
@@ -24,11 +27,32 @@ VECTOR_WRITERS = {
 }
 
 
-def write_matrix(path: Any, A: Matrix, *, format: str | None = None) -> None:
-    """Write Matrix Market (.mtx) or PETSc binary (.petsc, .bin, .dat), each rank its own rows.
+def write_matrix(path: FilePath, A: Matrix, *, format: str | None = None) -> None:
+    """Write a matrix to a file, each rank its own rows. If that fails, a file that was there stays whole.
 
-    `format` overrides the name: "mtx", "petsc", or "petsc64" for a PETSc with 64-bit indices. If the
-    write fails, a file that was there stays whole.
+    Parameters
+    ----------
+    path : str or path-like
+        Its suffix gives the format: .mtx or .mm for Matrix Market, and .petsc, .bin or .dat for PETSc binary.
+    A : Matrix
+        The matrix.
+    format : str, optional
+        Overrides the suffix: "mtx", "petsc", or "petsc64" for a PETSc with 64-bit indices.
+
+    Raises
+    ------
+    InputError
+        If the format is unknown, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile, parcg
+    >>> A = parcg.gallery.poisson2d(4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = A.rows.comm.bcast(folder) + "/example"  # the same on every rank
+    ...     parcg.write_matrix(path + ".petsc", A)
+    ...     parcg.read_matrix(path + ".petsc").nnz
+    64
     """
     if not isinstance(A, Matrix):
         raise InputError(f"A must be a parcg.Matrix, not {type(A).__name__}")
@@ -38,8 +62,35 @@ def write_matrix(path: Any, A: Matrix, *, format: str | None = None) -> None:
         writer_for(path, format, _MATRIX_WRITERS)(path, A)
 
 
-def write_vector(path: Any, x: Any, layout: Layout, *, format: str | None = None) -> None:
-    """Write each rank's entries of x, as `write_matrix` does, or as .npy."""
+def write_vector(path: FilePath, x: ArrayLike, layout: Layout, *, format: str | None = None) -> None:
+    """Write a vector to a file, each rank its own entries. If that fails, a file that was there stays whole.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Its suffix gives the format: .npy, or one of those of `write_matrix`.
+    x : array_like
+        This rank's entries.
+    layout : Layout
+        How `x` is distributed, such as `A.columns`.
+    format : str, optional
+        Overrides the suffix: "npy", "mtx", "petsc", or "petsc64" for a PETSc with 64-bit indices.
+
+    Raises
+    ------
+    InputError
+        If `x` does not fit the layout, the format is unknown, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile, parcg
+    >>> A = parcg.gallery.poisson2d(4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = A.rows.comm.bcast(folder) + "/example"  # the same on every rank
+    ...     parcg.write_vector(path + ".npy", A.diagonal(), A.rows)
+    ...     A.rows.norm(parcg.read_vector(path + ".npy", A.rows))
+    16.0
+    """
     if not isinstance(layout, Layout):
         raise InputError(f"layout must be a Layout, such as A.columns, not {type(layout).__name__}")
     with layout.mpi.lockstep():

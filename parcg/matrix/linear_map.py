@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
@@ -62,6 +63,7 @@ class LinearMap:
     """What the user holds: it checks vectors, and leaves the work to its `operator`."""
 
     operator: ParOperator
+    """Internal. The storage and the products."""
     __array_ufunc__ = None  # `x @ A` is then refused, instead of tried entry by entry
 
     def __init__(self, operator: ParOperator) -> None:
@@ -95,12 +97,30 @@ class LinearMap:
         return _Adjoint(self)
 
     def diagonal(self) -> Vector:
-        """This rank's entries of the diagonal."""
+        """The main diagonal.
+
+        Returns
+        -------
+        ndarray
+            A copy of this rank's entries of it.
+
+        Raises
+        ------
+        InputError
+            If the matrix is not square, or is an `Operator` that was given no diagonal.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> bool(np.all(A.diagonal() == 4))
+        True
+        """
         if self.operator.diagonal is None:
             raise InputError("only a square Matrix, or an Operator given diagonal=, has a diagonal")
         return self.operator.diagonal + 0.0
 
-    def __matmul__(self, x: Any) -> Vector:
+    def __matmul__(self, x: ArrayLike) -> Vector:
         x = self.columns.checked_vector(x, "x")
         x = x.astype(np.result_type(x, self.dtype), copy=False)
         y = np.empty(self.rows.count, x.dtype)

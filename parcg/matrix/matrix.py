@@ -1,9 +1,10 @@
 """The distributed sparse matrix."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, whole_number
 from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, move_rows
@@ -15,12 +16,33 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
+if TYPE_CHECKING:
+    from parcg.petsc.convert import PETSc
+
+SparseOrDense: TypeAlias = sp.sparray | sp.spmatrix | ArrayLike
+
 
 class Matrix(LinearMap):
-    """A sparse matrix whose rows are split among the ranks. Make one with a `from_…` method.
+    """A sparse matrix, distributed by rows. Make one with a `from_…` method or with `read_matrix`.
 
-    It keeps its own copy of the entries. A square matrix's columns are split as its rows are, and any
-    other's evenly. `nnz` counts the stored entries of all ranks.
+    It keeps its own copy of the entries. `A @ x` and `A.H @ x` take and return this rank's entries. A square
+    matrix's columns are split as its rows are, and any other's evenly.
+
+    Attributes
+    ----------
+    nnz : int
+        The stored entries of all ranks.
+    operator
+        Internal. The storage and the products.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> A = parcg.Matrix.from_global([[2, -1], [-1, 2]])
+    >>> A
+    <Matrix 2×2, 4 entries, float64>
+    >>> A.rows.norm(A @ A.columns.scatter([2, 1]))
+    3.0
     """
 
     operator: ParMatrix
@@ -30,8 +52,37 @@ class Matrix(LinearMap):
         raise TypeError("make a Matrix with Matrix.from_local, from_global, from_triplets or from_petsc")
 
     @classmethod
-    def from_local(cls, rows: Any, block_size: int = 1, *, comm: MPI.Intracomm | None = None) -> "Matrix":
-        """From each rank's consecutive rows: SciPy sparse or dense, with global column numbers."""
+    def from_local(
+        cls, rows: SparseOrDense, block_size: int = 1, *, comm: MPI.Intracomm | None = None
+    ) -> "Matrix":
+        """Make a matrix from each rank's own rows.
+
+        Parameters
+        ----------
+        rows : sparse matrix or array_like
+            This rank's contiguous rows, which may be none, with global column indices.
+        block_size : int
+            The unknowns a node. Each rank's number of rows is a multiple of it.
+        comm : MPI.Intracomm, optional
+            The default is COMM_WORLD.
+
+        Returns
+        -------
+        Matrix
+            The ranks' rows, stacked in rank order.
+
+        Raises
+        ------
+        InputError
+            If an entry is not finite, the ranks' widths differ, or the rows are not whole blocks.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> parcg.Matrix.from_local(np.eye(4)[layout.start : layout.stop])
+        <Matrix 4×4, 4 entries, float64>
+        """
         mpi = Communicator.of(comm)
         with mpi.together():
             local, block_size = as_rows(rows, "rows"), whole_number(block_size, "block_size", 1)
@@ -48,9 +99,42 @@ class Matrix(LinearMap):
 
     @classmethod
     def from_global(
-        cls, matrix: Any, root: int = 0, *, block_size: int = 1, comm: MPI.Intracomm | None = None
+        cls,
+        matrix: SparseOrDense | None,
+        root: int = 0,
+        *,
+        block_size: int = 1,
+        comm: MPI.Intracomm | None = None,
     ) -> "Matrix":
-        """From the whole matrix, which only `root` need give. The rows are split evenly."""
+        """Distribute a matrix that one rank holds.
+
+        Parameters
+        ----------
+        matrix : sparse matrix, array_like or None
+            The whole matrix. It is read only on `root`.
+        root : int
+            The rank that holds it.
+        block_size : int
+            The unknowns a node. Each rank's number of rows is a multiple of it.
+        comm : MPI.Intracomm, optional
+            The default is COMM_WORLD.
+
+        Returns
+        -------
+        Matrix
+            With its rows split evenly.
+
+        Raises
+        ------
+        InputError
+            If an entry is not finite, the rows are not whole blocks, or there is no such rank.
+
+        Examples
+        --------
+        >>> import parcg, scipy.sparse
+        >>> parcg.Matrix.from_global(scipy.sparse.identity(4))
+        <Matrix 4×4, 4 entries, float64>
+        """
         mpi = Communicator.of(comm)
         root = mpi.checked_root(root)
         with mpi.together():
@@ -63,15 +147,45 @@ class Matrix(LinearMap):
     @classmethod
     def from_triplets(
         cls,
-        i: Any,
-        j: Any,
-        values: Any,
+        i: ArrayLike,
+        j: ArrayLike,
+        values: ArrayLike,
         shape: tuple[int, int],
         *,
         block_size: int = 1,
         comm: MPI.Intracomm | None = None,
     ) -> "Matrix":
-        """From entries A[i, j] += value, which any rank may give. The rows are split evenly."""
+        """Assemble a matrix from entries in coordinate form. Any rank may give any entry.
+
+        Parameters
+        ----------
+        i, j : array_like of int
+            Global row and column indices.
+        values : array_like
+            What is added to A[i, j]. Duplicates add up, within a rank and across the ranks.
+        shape : tuple of int
+            The global numbers of rows and columns.
+        block_size : int
+            The unknowns a node. Each rank's number of rows is a multiple of it.
+        comm : MPI.Intracomm, optional
+            The default is COMM_WORLD.
+
+        Returns
+        -------
+        Matrix
+            With its rows split evenly.
+
+        Raises
+        ------
+        InputError
+            If an index is out of range, a value is not finite, or the three lengths differ.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> parcg.Matrix.from_triplets([0, 0, 1], [0, 0, 1], [1.0, 1.0, 2.0], (2, 2))
+        <Matrix 2×2, 2 entries, float64>
+        """
         mpi = Communicator.of(comm)
         with mpi.together():
             shape = checked_shape(shape)
@@ -81,40 +195,117 @@ class Matrix(LinearMap):
         return from_rows(assemble(rows, shape[1], *triplets), rows, block_size)
 
     @classmethod
-    def from_petsc(cls, mat: Any, *, comm: MPI.Intracomm | None = None) -> "Matrix":
-        """From an assembled petsc4py `Mat`, with its split and block size, on its communicator."""
+    def from_petsc(cls, mat: "PETSc.Mat", *, comm: MPI.Intracomm | None = None) -> "Matrix":
+        """Copy a PETSc matrix.
+
+        Parameters
+        ----------
+        mat : petsc4py.PETSc.Mat
+            An assembled matrix.
+        comm : MPI.Intracomm, optional
+            The default is the communicator of `mat`.
+
+        Returns
+        -------
+        Matrix
+            With the same row distribution, block size and near null space.
+
+        Raises
+        ------
+        InputError
+            If `mat` is not an assembled `Mat` whose entries can be read.
+        ImportError
+            If petsc4py is not installed.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> parcg.Matrix.from_petsc(mat).shape
+        (16, 16)
+        """
         from parcg.petsc.convert import from_petsc
 
         return from_petsc(mat, comm)
 
     @property
     def block_size(self) -> int:
-        """How many consecutive unknowns belong to one node."""
+        """The number of consecutive unknowns that belong to one node."""
         return self.operator.block_size
 
     @property
-    def near_nullspace(self) -> Any:
-        """This rank's entries of the modes that AMG is to keep, or None. It may be set."""
+    def near_nullspace(self) -> ArrayLike | None:
+        """This rank's entries of AMG's near null space, as a list or as columns, or None. It may be set."""
         return self.operator.near_nullspace
 
     @near_nullspace.setter
-    def near_nullspace(self, modes: Any) -> None:
+    def near_nullspace(self, modes: ArrayLike | None) -> None:
         self.operator.near_nullspace = modes
 
     def to_local(self) -> sp.csr_array:
-        """A copy of this rank's rows, with global column numbers."""
+        """Copy this rank's rows.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            The rows, with global column indices.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> A.to_local().shape == (A.rows.count, 64)
+        True
+        """
         return self.operator.local_matrix()
 
-    def to_petsc(self) -> Any:
-        """A copy as a petsc4py AIJ `Mat`, with the same split."""
+    def to_petsc(self) -> "PETSc.Mat":
+        """Copy the matrix to PETSc.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat
+            In the AIJ format, with the same row distribution, block size and near null space.
+
+        Raises
+        ------
+        InputError
+            If this PETSc's scalars or indices cannot hold the matrix.
+        ImportError
+            If petsc4py is not installed.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> parcg.gallery.poisson2d(4).to_petsc().getSize()
+        (16, 16)
+        """
         from parcg.petsc.convert import to_petsc
 
         return to_petsc(self)
 
-    def update(self, rows: Any) -> None:
-        """Take new values from this rank's rows. Entries may be left out, but none may be added.
+    def update(self, rows: SparseOrDense) -> None:
+        """Replace the values, and keep the sparsity pattern.
 
         A `Solver` uses the new values at once, and its old preconditioner until `refresh()`.
+
+        Parameters
+        ----------
+        rows : sparse matrix or array_like
+            This rank's rows, with global column indices. An entry that is left out becomes zero.
+
+        Raises
+        ------
+        InputError
+            If the shape differs, or an entry is outside the pattern or not finite.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> A.update(2 * A.to_local())
+        >>> bool(np.all(A.diagonal() == 8))
+        True
         """
         with self.rows.mpi.together():
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)

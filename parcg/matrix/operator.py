@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from parcg.arrays import Vector, working_type
 from parcg.errors import InputError
@@ -14,23 +15,49 @@ from parcg.parallel.mpi import MPI
 
 
 class Operator(LinearMap):
-    """A linear map that is known only by its products.
+    """A matrix-free linear operator, like PETSc's shell matrix.
 
-    `apply(x)` takes this rank's entries of x and returns its entries of Ax. It runs on all ranks at
-    once, and does its own communication. `adjoint(y)` does the same for Aᴴy. `rows` and `columns` are
-    layouts, or this rank's counts; `columns` defaults to `rows`. `diagonal`, this rank's entries of
-    it, makes the Jacobi preconditioner possible.
+    Parameters
+    ----------
+    apply : callable
+        From this rank's entries of x to its entries of Ax. It is called on all ranks at once, and does its
+        own communication, for instance with a `Halo`.
+    rows : Layout or int
+        The layout of Ax, or this rank's number of rows.
+    columns : Layout or int, optional
+        The same for x. The default is `rows`.
+    adjoint : callable, optional
+        Like `apply`, for Aᴴy. "bicg", "cgls" and `A.H` need it.
+    diagonal : array_like, optional
+        This rank's entries of the diagonal, which the Jacobi preconditioner needs.
+    dtype : data-type
+        Real or complex. A real operator gets the two parts of a complex vector in turn.
+    comm : MPI.Intracomm, optional
+        The default is that of `rows`, or COMM_WORLD if that is a number.
+
+    Raises
+    ------
+    InputError
+        If a function is not callable, the communicators differ, or `diagonal` does not fit.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> layout = parcg.Layout.even(4)
+    >>> A = parcg.Operator(lambda x: 2 * x, layout)
+    >>> round(layout.norm(parcg.solve(A, np.ones(layout.count)).x), 6)
+    1.0
     """
 
     def __init__(
         self,
-        apply: Callable[[Vector], Any],
+        apply: Callable[[Vector], ArrayLike],
         rows: Layout | int,
         columns: Layout | int | None = None,
         *,
-        adjoint: Callable[[Vector], Any] | None = None,
-        diagonal: Any = None,
-        dtype: Any = np.float64,
+        adjoint: Callable[[Vector], ArrayLike] | None = None,
+        diagonal: ArrayLike | None = None,
+        dtype: DTypeLike = np.float64,
         comm: MPI.Intracomm | None = None,
     ) -> None:
         if not isinstance(rows, Layout):

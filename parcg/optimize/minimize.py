@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parcg.arrays import Vector, as_array
 from parcg.errors import InputError, real_number, whole_number
@@ -45,17 +46,36 @@ _METHODS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Minimum:
-    """The outcome of `minimize`, or its state in a callback. All but `x` is the same on every rank."""
+    """The outcome of `minimize`, or its state in a callback. All but `x` is the same on every rank.
+
+    Attributes
+    ----------
+    x : ndarray
+        This rank's entries. After a failure, those of the lowest point seen.
+    fun, gradient_norm : float
+        f(x) and ‖∇f(x)‖₂.
+    reason : Reason or None
+        Why it stopped. None in a callback.
+    iterations, evaluations : int
+        The steps taken, and the calls of the function.
+    history : ndarray
+        f at the start and after each iteration.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> minimum = parcg.minimize(lambda x: (x @ x, 2 * x), [1.0, 2.0])
+    >>> minimum.converged, round(minimum.fun, 6)
+    (True, 0.0)
+    """
 
     x: Vector
-    """This rank's entries. After a failure, those of the lowest point seen."""
     fun: float
     gradient_norm: float
     reason: Reason | None
     iterations: int
     evaluations: int
     history: Vector
-    """f at the start and after each iteration."""
 
     @property
     def converged(self) -> bool:
@@ -71,31 +91,76 @@ class Minimum:
 
 
 def minimize(
-    fun: Callable[[Vector], tuple[float, Any]],
-    x0: Any,
+    fun: Callable[[Vector], tuple[float, ArrayLike]],
+    x0: ArrayLike,
     *,
     method: str = "cg",
     line_search: str = "wolfe",
-    preconditioner: Callable[[Vector], Any] | None = None,
-    hessp: Callable[[Vector, Vector], Any] | None = None,
+    preconditioner: Callable[[Vector], ArrayLike] | None = None,
+    hessp: Callable[[Vector, Vector], ArrayLike] | None = None,
     memory: int | None = 10,
     restart: int | None = None,
     rtol: float = 1e-8,
     atol: float = 0.0,
     maxiter: int | None = None,
-    callback: Callable[[Minimum], Any] | None = None,
+    callback: Callable[[Minimum], object] | None = None,
     check: bool = True,
     comm: MPI.Intracomm | None = None,
 ) -> Minimum:
-    """Minimise a smooth real function. `fun(x)` returns this rank's share of f and its entries of ∇f.
+    """Minimise a smooth real function of a distributed vector.
 
-    Converged means ‖∇f(x)‖₂ ≤ max(rtol·‖∇f(x0)‖₂, atol). Anything else raises `NotConverged`, or with
-    `check=False` is returned.
+    Converged means ‖∇f(x)‖₂ ≤ max(rtol·‖∇f(x0)‖₂, atol).
 
-    `method` is "cg" (the same as "polak-ribiere"), "fletcher-reeves", "lbfgs" or "dfp". The last two
-    keep `memory` pairs of vectors, or all if it is None. `line_search` is "wolfe", "secant", or "newton",
-    which needs `hessp(x, d)`, the Hessian's product with d. `preconditioner(g)` applies a definite
-    approximation to the inverse Hessian. `restart` starts afresh every so many iterations.
+    Parameters
+    ----------
+    fun : callable
+        From this rank's entries of x to its term of f, and its entries of ∇f. The ranks' terms add up to f.
+    x0 : array_like
+        This rank's entries of the initial guess.
+    method : str
+        Nonlinear CG: "cg" (the same as "polak-ribiere") or "fletcher-reeves". Quasi-Newton: "lbfgs" or "dfp".
+    line_search : str
+        "wolfe" (strong Wolfe), "secant" or "newton". The last two fall back on the first where f is not
+        convex.
+    preconditioner : callable, optional
+        Applies a definite approximation of the inverse Hessian to a gradient.
+    hessp : callable, optional
+        `hessp(x, d)` is the Hessian at x times d. The line search "newton" needs it.
+    memory : int or None
+        The pairs of vectors that "lbfgs" and "dfp" keep, or None for all.
+    restart : int, optional
+        Restart every so many iterations.
+    rtol, atol : float
+        The relative and the absolute tolerance on the gradient.
+    maxiter : int, optional
+        The iteration limit. The default is ten times the number of unknowns, and at least 10,000.
+    callback : callable, optional
+        Called after each iteration with the `Minimum` so far.
+    check : bool
+        If False, a result that has not converged is returned instead of raised.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Returns
+    -------
+    Minimum
+        With `x`, `fun`, `gradient_norm`, `converged`, `reason`, `iterations`, `evaluations` and `history`.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or `fun` returns something other than a real value and a gradient.
+    NotConverged
+        If the tolerance is not met, unless `check` is False.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> def f(x):
+    ...     return np.sum(np.exp(x) - 2 * x), np.exp(x) - 2
+    >>> minimum = parcg.minimize(f, np.zeros(3), method="lbfgs")
+    >>> bool(np.allclose(minimum.x, np.log(2)))
+    True
     """
     mpi = Communicator.of(comm)
     with mpi.together():

@@ -2,9 +2,9 @@
 
 import weakref
 from time import perf_counter
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, index_type
 from parcg.errors import InputError
@@ -103,13 +103,31 @@ def _free(requests: list[MPI.Prequest]) -> None:
 
 
 class Halo:
-    """A plan, made once, for reading entries of distributed vectors by their global numbers.
+    """A scatter, set up once, for reading entries of distributed vectors by their global indices.
 
-    `numbers` lists the entries that this rank wants, in any order. It may repeat some, and include
-    the rank's own.
+    Parameters
+    ----------
+    layout : Layout
+        How the vectors are distributed.
+    numbers : array_like of int
+        The global indices that this rank wants, in any order. They may repeat, and include its own.
+
+    Raises
+    ------
+    InputError
+        If an index is out of range or not a whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> layout = parcg.Layout.even(4)
+    >>> x = np.arange(layout.start, layout.stop)
+    >>> left = parcg.Halo(layout, (x - 1) % 4)  # periodic neighbours
+    >>> layout.norm(left.accumulate(left.fetch(x)) - x)
+    0.0
     """
 
-    def __init__(self, layout: Layout, numbers: Any) -> None:
+    def __init__(self, layout: Layout, numbers: ArrayLike) -> None:
         with layout.mpi.together():
             numbers = checked_numbers(numbers, layout.size, "numbers").astype(np.int64)
             own = (numbers >= layout.start) & (numbers < layout.stop)
@@ -120,13 +138,61 @@ class Halo:
             )
         self._layout, self._scatter = layout, Scatter(layout, ghosts)
 
-    def fetch(self, x: Any) -> Vector:
-        """x[numbers], given this rank's entries of x."""
+    def fetch(self, x: ArrayLike) -> Vector:
+        """Read the wanted entries of a distributed vector.
+
+        Parameters
+        ----------
+        x : array_like
+            This rank's entries.
+
+        Returns
+        -------
+        ndarray
+            The whole vector's entries at `numbers`, in their shape.
+
+        Raises
+        ------
+        InputError
+            If `x` does not fit the layout.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> parcg.Halo(layout, [3, 0]).fetch(layout.scatter([10, 20, 30, 40])).tolist()
+        [40.0, 10.0]
+        """
         x = self._layout.checked_vector(x, "x")
         return np.concatenate([x, self._scatter.finish(self._scatter.start(x))])[self._places]
 
-    def accumulate(self, values: Any) -> Vector:
-        """This rank's entries of the vector y in which every rank has done y[numbers] += values."""
+    def accumulate(self, values: ArrayLike) -> Vector:
+        """Add values into a distributed vector: the adjoint of `fetch`.
+
+        Parameters
+        ----------
+        values : array_like
+            One for each of `numbers`.
+
+        Returns
+        -------
+        ndarray
+            This rank's entries of the vector y, at first zero, in which every rank has done y[numbers] +=
+            values.
+
+        Raises
+        ------
+        InputError
+            If `values` does not have the shape of `numbers`.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> y = parcg.Halo(layout, [0]).accumulate([1.0])  # every rank adds 1 to y[0]
+        >>> layout.norm(y) == layout.comm.size
+        True
+        """
         layout, scatter = self._layout, self._scatter
         with layout.mpi.together():
             values = as_array(values, "values")

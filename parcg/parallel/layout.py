@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, require_finite
 from parcg.errors import InputError, whole_number
@@ -16,9 +17,37 @@ _SAFE_SUM = 1e-250  # a smaller sum of squares may have lost terms to underflow
 
 
 class Layout:
-    """A split of the numbers 0 … size − 1 into one consecutive range for each rank.
+    """A split of the indices 0 … size − 1 into one contiguous range for each rank.
 
-    `Layout(count)` gives this rank `count` of them, which may be none. It owns `start` … `stop` − 1.
+    Parameters
+    ----------
+    count : int
+        How many this rank owns, which may be none.
+    comm : MPI.Intracomm, optional
+        The default is COMM_WORLD.
+
+    Attributes
+    ----------
+    comm : MPI.Intracomm
+        The communicator.
+    size : int
+        The global size.
+    start, stop, count : int
+        This rank owns the `count` indices from `start` to `stop` − 1.
+    mpi, offsets
+        Internal. The package's duplicate of `comm`, and every rank's `start`.
+
+    Raises
+    ------
+    InputError
+        If a count is negative or not a whole number.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> layout = parcg.Layout(3)
+    >>> layout.size == 3 * layout.comm.size, layout.start == 3 * layout.comm.rank
+    (True, True)
     """
 
     def __init__(self, count: int, *, comm: MPI.Intracomm | None = None) -> None:
@@ -37,7 +66,34 @@ class Layout:
 
     @classmethod
     def even(cls, size: int, *, block_size: int = 1, comm: MPI.Intracomm | None = None) -> "Layout":
-        """Split as PETSc does: evenly, in whole blocks, the first ranks taking what is left over."""
+        """Split as PETSc does: evenly, in whole blocks, the first ranks taking what is left over.
+
+        Parameters
+        ----------
+        size : int
+            The global size.
+        block_size : int
+            Each rank gets a multiple of this.
+        comm : MPI.Intracomm, optional
+            The default is COMM_WORLD.
+
+        Returns
+        -------
+        Layout
+            The split.
+
+        Raises
+        ------
+        InputError
+            If `size` is not a multiple of `block_size`, or the ranks disagree on either.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> layout = parcg.Layout.even(12, block_size=3)
+        >>> layout.size, layout.count % 3
+        (12, 0)
+        """
         mpi = Communicator.of(comm)
         with mpi.together():
             size, block_size = whole_number(size, "size"), whole_number(block_size, "block_size", 1)
@@ -47,24 +103,98 @@ class Layout:
         each, left_over = divmod(size // block_size, mpi.size)
         return cls(block_size * (each + (mpi.rank < left_over)), comm=comm)
 
-    def scatter(self, v: Any, root: int = 0) -> Vector:
-        """This rank's entries of the whole vector `v`, which only `root` need give."""
+    def scatter(self, v: ArrayLike | None, root: int = 0) -> Vector:
+        """Distribute a vector that one rank holds.
+
+        Parameters
+        ----------
+        v : array_like or None
+            The whole vector. It is read only on `root`.
+        root : int
+            The rank that holds it.
+
+        Returns
+        -------
+        ndarray
+            This rank's entries.
+
+        Raises
+        ------
+        InputError
+            If `v` does not have `size` entries, or there is no such rank.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> layout.scatter(np.arange(4)).tolist() == list(range(layout.start, layout.stop))
+        True
+        """
         mpi = self.mpi
         root = mpi.checked_root(root)
         with mpi.together():
             whole = as_vector(v, self.size, "the vector to scatter") if mpi.rank == root else np.empty(0)
         return self.redistribute(whole.astype(self.common_type(whole), copy=False), 0)
 
-    def gather(self, v: Any, root: int = 0) -> Vector | None:
-        """The whole vector on `root`, and None on the other ranks."""
+    def gather(self, v: ArrayLike, root: int = 0) -> Vector | None:
+        """Collect a distributed vector on one rank.
+
+        Parameters
+        ----------
+        v : array_like
+            This rank's entries.
+        root : int
+            The rank that is to get it.
+
+        Returns
+        -------
+        ndarray or None
+            The whole vector on `root`, and None on the other ranks.
+
+        Raises
+        ------
+        InputError
+            If `v` does not have `count` entries, or there is no such rank.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> whole = layout.gather(np.arange(layout.start, layout.stop))
+        >>> layout.comm.bcast(whole).tolist()
+        [0.0, 1.0, 2.0, 3.0]
+        """
         mpi = self.mpi
         root = mpi.checked_root(root)
         mine = self.checked_vector(v, "the vector to gather")
         whole = Redistribution(mpi, len(mine) * (np.arange(mpi.size) == root)).forward(mine)
         return whole if mpi.rank == root else None
 
-    def dot(self, u: Any, v: Any) -> Any:
-        """The inner product of two distributed vectors, conjugating the first."""
+    def dot(self, u: ArrayLike, v: ArrayLike) -> float | complex:
+        """The inner product uᴴv of two distributed vectors.
+
+        Parameters
+        ----------
+        u, v : array_like
+            This rank's entries. `u` is conjugated.
+
+        Returns
+        -------
+        float or complex
+            The same on every rank, and complex if either vector is.
+
+        Raises
+        ------
+        InputError
+            If a vector does not have `count` entries.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> layout.dot(np.ones(layout.count), np.arange(layout.start, layout.stop))
+        6.0
+        """
         u, v = self._quietly(u, "u"), self._quietly(v, "v")
         if len(u) != len(v):
             u = v = np.empty(0)
@@ -72,8 +202,31 @@ class Layout:
         value = self.complex_dots((u, v))[0]
         return value if self.mpi.any("c" in (u.dtype.kind, v.dtype.kind)) else value.real
 
-    def norm(self, v: Any) -> float:
-        """The 2-norm of a distributed vector, free of overflow and underflow."""
+    def norm(self, v: ArrayLike) -> float:
+        """The 2-norm of a distributed vector, free of overflow and underflow.
+
+        Parameters
+        ----------
+        v : array_like
+            This rank's entries.
+
+        Returns
+        -------
+        float
+            The same on every rank.
+
+        Raises
+        ------
+        InputError
+            If `v` does not have `count` entries.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> layout = parcg.Layout.even(4)
+        >>> layout.norm(np.ones(layout.count))
+        2.0
+        """
         v = self._quietly(v, "v")
         (squares,) = self.real_dots((v, v))
         if _SAFE_SUM < squares < math.inf or math.isnan(squares):
@@ -93,11 +246,11 @@ class Layout:
             return np.empty(0)
 
     def real_dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
-        """The real parts of up to six inner products."""
+        """Internal. The real parts of up to six inner products."""
         return self.mpi.sums(*[real_dot(u, v) for u, v in pairs])
 
     def complex_dots(self, *pairs: tuple[Vector, Vector]) -> list[Any]:
-        """Up to three inner products."""
+        """Internal. Up to three inner products."""
         parts = self.mpi.sums(*np.array([dot(u, v) for u, v in pairs], COMPLEX).view(REAL))
         return np.array(parts).view(COMPLEX).tolist()
 
@@ -115,14 +268,15 @@ class Layout:
         return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self.mpi.rank}>"
 
     def owners(self, numbers: Indices) -> Indices:
+        """Internal. The rank that owns each of these global numbers."""
         return np.searchsorted(self.offsets, numbers, side="right") - 1
 
     def common_type(self, *arrays: Any) -> np.dtype:
-        """Complex if any of the arrays is, on any rank."""
+        """Internal. Complex if any of the arrays is, on any rank."""
         return COMPLEX if self.mpi.any(any(a.dtype.kind == "c" for a in arrays)) else REAL
 
     def checked_vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
-        """The user's entries, checked, in a type common to the ranks. May share their memory."""
+        """Internal. The user's entries, checked, in a type common to the ranks. May share their memory."""
         vector = np.empty(0)
         with self.mpi.before_a_sum():
             vector = as_vector(values, self.count, name)
@@ -131,5 +285,5 @@ class Layout:
         return vector.astype(self.common_type(vector), copy=False)
 
     def redistribute(self, entries: Vector, first: int) -> Vector:
-        """This rank's entries, from runs in rank order of which this rank's begins at `first`."""
+        """Internal. This rank's entries, from runs in rank order of which this rank's begins at `first`."""
         return Redistribution(self.mpi, overlaps(first, first + len(entries), self.offsets)).forward(entries)

@@ -47,16 +47,52 @@ class _Stop(Exception):
 
 
 class KSP:
-    """The context for `-ksp_type python -ksp_python_type parcg.petsc.KSP`. PETSc calls its methods.
+    """parcg as a PETSc Krylov solver: `-ksp_type python -ksp_python_type parcg.petsc.KSP`.
 
-    It takes `-parcg_method` and `-parcg_preconditioner` under the KSP's prefix, and keeps the KSP's own
-    PC aside. It tests the true residual, unless the norm type is none.
+    It takes the options `-parcg_method` and `-parcg_preconditioner` under the KSP's prefix, and keeps the
+    KSP's own PC aside. It tests the true residual, unless the norm type is none. Its methods are for
+    PETSc to call: your program calls those of petsc4py's KSP, as before.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+    >>> from petsc4py import PETSc
+    >>> ksp = PETSc.KSP().create(mat.getComm())
+    >>> ksp.setType("python")
+    >>> ksp.setPythonType("parcg.petsc.KSP")
+    >>> ksp.setOperators(mat)
+    >>> x, b = mat.createVecs()
+    >>> b.set(1.0)
+    >>> ksp.solve(b, x)
+    >>> ksp.getConvergedReason() > 0
+    True
     """
 
     _stand_in: StandIn | None = None
 
     def create(self, ksp: Any) -> None:
-        """Accept every norm type. The default becomes the true residual's, which monitors then name."""
+        """Accept every norm type. The default becomes the true residual's, which monitors then name.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.getPythonContext().__class__.__name__  # setPythonType has called this
+        'KSP'
+        """
         _alive[ksp.handle] = None
         for norm, priority in (_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1):
             for side in _SIDES.LEFT, _SIDES.RIGHT:
@@ -65,12 +101,52 @@ class KSP:
             self.setUp(ksp)
 
     def destroy(self, ksp: Any) -> None:
-        """Give the user's PC back. PETSc also calls this when the KSP's type changes."""
+        """Give the user's PC back. PETSc also calls this when the KSP's type changes.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.setType("cg")
+        """
         _alive.pop(ksp.handle, None)
         self._give_back(ksp)
 
     def setFromOptions(self, ksp: Any) -> None:
-        """Read parcg's options."""
+        """Read `-parcg_method` and `-parcg_preconditioner`.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.setOptionsPrefix("example_")
+        >>> PETSc.Options()["example_parcg_method"] = "minres"
+        >>> ksp.setFromOptions()
+        """
         options, kept = PETSc.Options(ksp.getOptionsPrefix()), ksp.getAttr("parcg") or _Kept()
         if options.hasName("parcg_method"):
             kept.method = options.getString("parcg_method")
@@ -81,7 +157,31 @@ class KSP:
             self.setUp(ksp)
 
     def setUp(self, ksp: Any) -> None:
-        """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve."""
+        """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+
+        Raises
+        ------
+        InputError
+            If PETSc was not built for double precision.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.setUp()
+        """
         if np.dtype(PETSc.RealType) != np.float64:
             raise InputError("parcg works in double precision, and this PETSc was built for another")
         if ksp.getAttr("parcg") is None:
@@ -93,23 +193,121 @@ class KSP:
         ksp.getAttr("parcg").is_set_up = True
 
     def reset(self, ksp: Any) -> None:
-        """Let go of the copy of the matrix, and of the preconditioner."""
+        """Free the copy of the matrix, and the preconditioner.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.reset()
+        """
         self._give_back(ksp)
         if kept := ksp.getAttr("parcg"):
             kept.prepared, kept.is_set_up = {}, False
 
     def view(self, ksp: Any, viewer: Any) -> None:
-        """Add parcg's account of the last solve to `-ksp_view`."""
+        """Add parcg's account of the last solve to `-ksp_view`.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+        viewer : petsc4py.PETSc.Viewer
+            Only an ASCII viewer is written to.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.solve(b, x)
+        >>> import os
+        >>> ksp.view(PETSc.Viewer().createASCII(os.devnull, comm=mat.getComm()))
+        """
         if (kept := ksp.getAttr("parcg")) and viewer.getType() == "ascii":
             for line in kept.summary.splitlines():
                 viewer.printfASCII(f"  {line}\n")
 
     def solve(self, ksp: Any, b: Any, x: Any) -> None:
-        """Solve Ax = b."""
+        """Solve Ax = b, and set the KSP's converged reason.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+        b, x : petsc4py.PETSc.Vec
+            The right-hand side, and the solution, which holds the initial guess if the KSP says so.
+
+        Raises
+        ------
+        InputError
+            If an option is invalid, or does not suit the matrix.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.solve(b, x)
+        >>> (mat * x - b).norm() < 1e-4 * b.norm()
+        True
+        """
         self._solve(ksp, b, x, False)
 
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
-        """Solve Aᵀx = b."""
+        """Solve Aᵀx = b, and set the KSP's converged reason.
+
+        Parameters
+        ----------
+        ksp : petsc4py.PETSc.KSP
+            The solver whose context this is.
+        b, x : petsc4py.PETSc.Vec
+            The right-hand side, and the solution, which holds the initial guess if the KSP says so.
+
+        Raises
+        ------
+        InputError
+            If an option is invalid, or does not suit the matrix.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> ksp = PETSc.KSP().create(mat.getComm())
+        >>> ksp.setType("python")
+        >>> ksp.setPythonType("parcg.petsc.KSP")
+        >>> ksp.setOperators(mat)
+        >>> x, b = mat.createVecs()
+        >>> b.set(1.0)
+        >>> ksp.solveTranspose(b, x)
+        >>> ksp.getConvergedReason() > 0
+        True
+        """
         self._solve(ksp, b, x, True)
 
     def _give_back(self, ksp: Any) -> None:

@@ -25,10 +25,28 @@ _FIRST_SHIFT = 1e-8  # about √ε: well above rounding, and the solve stays all
 
 @dataclass(frozen=True)
 class BlockJacobi(PreconditionerOptions):
-    """Solve exactly with diagonal blocks of `size` rows, or by default with each rank's whole block.
+    """Solve exactly with the diagonal blocks of a `Matrix`.
 
-    Blocks are counted from each rank's first row, and a rank's last block may be smaller. The diagonal
-    of a singular block is raised a little; `Result.shift` reports by how much.
+    The diagonal of a singular block is raised a little; `Result.shift` reports by how much.
+
+    Parameters
+    ----------
+    size : int, optional
+        The rows of a block, counted from each rank's first row; a rank's last block may be smaller. The
+        default is one block a rank.
+
+    Raises
+    ------
+    InputError
+        If `size` is not a positive whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> M = parcg.preconditioners.BlockJacobi(size=4)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).preconditioner
+    'block-jacobi(size=4)'
     """
 
     size: int | None = None
@@ -39,6 +57,7 @@ class BlockJacobi(PreconditionerOptions):
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1

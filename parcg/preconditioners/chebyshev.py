@@ -19,10 +19,29 @@ _LANCZOS_STEPS = 15  # the greatest Ritz value converges first, and SAFETY cover
 
 @dataclass(frozen=True)
 class Chebyshev(PreconditionerOptions):
-    """The Chebyshev polynomial in D⁻¹A of `degree`, at that many products for each application.
+    """A Chebyshev polynomial in D⁻¹A, for a symmetric or Hermitian A. Applying it needs no reduction.
 
-    D is A's diagonal, or the identity for an Operator without one. A few Lanczos steps find the
-    eigenvalue bounds. With an even degree, M is definite even if they are wrong.
+    D is A's diagonal, or the identity for an `Operator` without one. A few Lanczos steps estimate the
+    extreme eigenvalues.
+
+    Parameters
+    ----------
+    degree : int
+        The degree, and so the products with A in each application. If it is even, M is definite even where
+        the estimates are wrong.
+
+    Raises
+    ------
+    InputError
+        If `degree` is negative or not a whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> M = parcg.preconditioners.Chebyshev(degree=2)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).preconditioner
+    'chebyshev(degree=2)'
     """
 
     degree: int = 4
@@ -34,6 +53,7 @@ class Chebyshev(PreconditionerOptions):
         object.__setattr__(self, "degree", whole_number(self.degree, "degree"))
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         weights = np.ones(A.rows.count) if A.diagonal is None else 1 / abs(self._diagonal(A))
         roots = np.sqrt(weights)
 

@@ -27,10 +27,28 @@ _SINGLE = 1e30  # well within the range of float32
 
 @dataclass(frozen=True)
 class IC(PreconditionerOptions):
-    """Incomplete Cholesky, IC(`levels`), of each rank's diagonal block.
+    """Incomplete Cholesky of each rank's diagonal block, for a symmetric or Hermitian `Matrix`.
 
     The block is scaled to a unit diagonal. If a pivot fails, that diagonal is raised by 0.001, 0.002,
     0.004, … until none does; `Result.shift` reports by how much.
+
+    Parameters
+    ----------
+    levels : int
+        The levels of fill. With 0, the factor has the sparsity pattern of the block.
+
+    Raises
+    ------
+    InputError
+        If `levels` is negative or not a whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> M = parcg.preconditioners.IC(levels=1)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).preconditioner
+    'ic(levels=1)'
     """
 
     levels: int = 0
@@ -42,6 +60,7 @@ class IC(PreconditionerOptions):
         object.__setattr__(self, "levels", whole_number(self.levels, "levels"))
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         block, diagonal = self._entries_of(A).diagonal_block, self._diagonal(A)
         assert isinstance(block, SymmetricBlock)
         with A.rows.mpi.together():

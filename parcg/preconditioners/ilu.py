@@ -20,11 +20,20 @@ from parcg.preconditioners.ic import FIRST_SHIFT
 
 @dataclass(frozen=True)
 class ILU(PreconditionerOptions):
-    """ILU(0) of each rank's diagonal block, for unsymmetric matrices. It scales and shifts as `IC` does."""
+    """ILU(0) of each rank's diagonal block, for an unsymmetric `Matrix`. It scales and shifts as `IC` does.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A, M = parcg.gallery.convection2d(8), parcg.preconditioners.ILU()
+    >>> parcg.solve(A, np.ones(A.rows.count), method="bicg", preconditioner=M).converged
+    True
+    """
 
     name = "ilu"
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             i, j, values = matrix.diagonal_block.entries()

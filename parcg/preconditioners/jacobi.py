@@ -19,13 +19,23 @@ _SWEEPS = 10  # each halves the logarithm of what is left to scale
 class Jacobi(PreconditionerOptions):
     """Divide by the diagonal. It is the same preconditioner at every rank count.
 
-    A method that needs a definite M gets the magnitudes, and cgls the diagonal of AᴴA.
+    A method that needs a definite M gets the magnitudes, and "cgls" the diagonal of AᴴA. Any other
+    solve raises `InputError` if the diagonal has a zero, or is unknown.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> M = parcg.preconditioners.Jacobi()
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).preconditioner
+    'jacobi'
     """
 
     name = "jacobi"
     is_reproducible = True
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         if problem is ProblemKind.LEAST_SQUARES:
             return Diagonal(column_squares(self._entries_of(A)))
         diagonal = self._diagonal(A)

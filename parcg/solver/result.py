@@ -4,46 +4,80 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 from parcg.arrays import Vector
 from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
+
+if TYPE_CHECKING:
+    from parcg.optimize.minimize import Minimum
 
 _AS_GOOD_AS_DIRECT = 1e-14  # the backward error that a factorisation leaves, give or take
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """The outcome of a solve. All but `x` is the same on every rank."""
+    """The outcome of a solve. It prints as a summary, and all but `x` is the same on every rank.
+
+    Attributes
+    ----------
+    x : ndarray
+        This rank's entries of the solution.
+    reason : Reason
+        Why the solve stopped.
+    iterations : int
+        How many were done.
+    residual_norm : float
+        ‖b − Ax‖₂, recomputed for the x returned.
+    relative_residual : float
+        `residual_norm` over ‖b‖₂.
+    scaled_residual : float or None
+        ‖D⁻¹r‖₂ over ‖D⁻¹b‖₂, for the sizes D of the rows. None for an `Operator` without a diagonal.
+    backward_error : float or None
+        The largest |rᵢ| / (|A||x| + |b|)ᵢ: how much the entries of A and b would have to change, each
+        relative to itself, for x to be exact. None for an `Operator`.
+    history : ndarray
+        The residual norm at the start, and as the recurrence gave it after each iteration.
+    timings : dict
+        The slowest rank's seconds for `setup` and `solve`, and within the solve for `product`, `halo`,
+        `preconditioner` and `reductions`.
+    method, preconditioner : str
+        Those used. The preconditioner is never "auto".
+    shift : float
+        The most by which the preconditioner raised a diagonal, as a fraction of it.
+    hierarchy : str or None
+        With AMG, a table of the levels.
+    attainable_tolerance
+        Internal. A tolerance that x meets with room to spare, as a keyword.
+    rank_timings
+        Internal. This rank's own `timings`.
+    coefficients
+        Internal. CG's coefficients, from which the estimates are made.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> result = parcg.solve(A, np.ones(A.rows.count), preconditioner="jacobi")
+    >>> result.reason.value, len(result.history) - result.iterations
+    ('converged', 1)
+    """
 
     x: Vector
-    """This rank's entries of the solution."""
     reason: Reason
     iterations: int
     residual_norm: float
-    """‖b − Ax‖₂, recomputed for the x returned."""
     relative_residual: float
-    """`residual_norm` over ‖b‖₂."""
     scaled_residual: float | None
-    """‖D⁻¹r‖₂ over ‖D⁻¹b‖₂, for the sizes D of the rows. None for an `Operator` without a diagonal."""
     backward_error: float | None
-    """The largest |rᵢ| / (|A||x| + |b|)ᵢ: how much the entries of A and b would have to change, each
-    relative to itself, for x to be exact. None for an `Operator`."""
     history: Vector
-    """The residual norm at the start, and as the recurrence gave it after each iteration."""
     timings: dict[str, float]
-    """The slowest rank's seconds for `setup` and `solve`, and within the solve for `product`, `halo`,
-    `preconditioner` and `reductions`."""
     method: str
     preconditioner: str
-    """The one used, which is never "auto"."""
     shift: float
-    """The most by which the preconditioner raised a diagonal, as a fraction of it."""
     hierarchy: str | None
-    """With AMG, a table of the levels."""
     attainable_tolerance: str | None
-    """A tolerance that x meets with room to spare, as a keyword."""
     rank_timings: dict[str, float]
     coefficients: Coefficients | None
 
@@ -100,8 +134,24 @@ class Result:
 
 
 class NotConverged(RuntimeError):
-    """The tolerance was not met. Raised on every rank; `result` holds the iterate."""
+    """The tolerance was not met. It is raised on every rank.
 
-    def __init__(self, result: Any) -> None:
+    Parameters
+    ----------
+    result : Result or Minimum
+        What the call would have returned with `check=False`. It is kept as the attribute `result`.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> try:
+    ...     parcg.solve(A, np.ones(A.rows.count), maxiter=1)
+    ... except parcg.NotConverged as error:
+    ...     print(error.result.reason)
+    max-iterations
+    """
+
+    def __init__(self, result: "Result | Minimum") -> None:
         super().__init__(result)
         self.result = result

@@ -50,7 +50,28 @@ if TYPE_CHECKING:
 
 
 class Solver:
-    """A method and a preconditioner, set up once for many right-hand sides. `solve` has the keywords."""
+    """A method and a preconditioner, set up once for many right-hand sides.
+
+    It takes all the keywords of `solve`, which describes them: see `help(parcg.solve)`.
+
+    Parameters
+    ----------
+    A : Matrix, Operator, sparse matrix, array_like or LinearOperator
+        As for `solve`.
+
+    Raises
+    ------
+    InputError
+        If a keyword is invalid, or the method or the preconditioner does not suit A.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> solver = parcg.Solver(A, preconditioner="ic", rtol=1e-10)
+    >>> [solver.solve(np.full(A.rows.count, load)).converged for load in (1.0, 2.0)]
+    [True, True]
+    """
 
     @takes_keywords
     def __init__(self, A: MatrixLike, **keywords: "Unpack[Keywords]") -> None:
@@ -81,7 +102,23 @@ class Solver:
                 self._set_up(started)
 
     def refresh(self) -> None:
-        """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again."""
+        """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again.
+
+        Raises
+        ------
+        InputError
+            If the new values do not suit the method or the preconditioner.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> solver = parcg.Solver(A)
+        >>> A.update(2 * A.to_local())
+        >>> solver.refresh()
+        >>> solver.solve(np.ones(A.rows.count)).converged
+        True
+        """
         started = perf_counter()
         with self._lock, signals.listening(self._path is not None, hand_back=False), self._mpi.lockstep():
             if isinstance(self._A, Matrix) and self._copied_from is not None:
@@ -123,7 +160,40 @@ class Solver:
         atol: float | None = None,
         maxiter: int | None = None,
     ) -> Result:
-        """Solve Ax = b from x0, by default from zero. `rtol`, `atol` and `maxiter` hold for this solve."""
+        """Solve Ax = b with the preconditioner that is set up.
+
+        Parameters
+        ----------
+        b : array_like
+            This rank's entries of the right-hand side.
+        x0 : array_like, optional
+            This rank's entries of the initial guess. The default is zero.
+        rtol, atol : float, optional
+            The tolerances, for this solve only. The defaults are the solver's.
+        maxiter : int, optional
+            The iteration limit, likewise.
+
+        Returns
+        -------
+        Result
+            This rank's entries of x, and how the solve went.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length or is not finite, or a tolerance is invalid.
+        NotConverged
+            If the tolerance is not met, unless the solver has `check=False`.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> solver, b = parcg.Solver(A), np.ones(A.rows.count)
+        >>> rough = solver.solve(b, rtol=1e-2)
+        >>> solver.solve(b, x0=rough.x).relative_residual <= 1e-8
+        True
+        """
         given = {"rtol": rtol, "atol": atol, "maxiter": maxiter}
         given = {name: value for name, value in given.items() if value is not None}
         with self._lock, signals.listening(self._path is not None), self._mpi.lockstep():
@@ -263,32 +333,106 @@ class Solver:
 
 @takes_keywords
 def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: "Unpack[Keywords]") -> Result:
-    """Solve Ax = b. Every rank calls this, with its own entries of `b` and of the start `x0`.
+    """Solve Ax = b by a preconditioned iterative method. Every rank calls this, with its own entries.
 
-    `A` is a `Matrix` or an `Operator`. A SciPy matrix, a dense array or a `LinearOperator` makes a serial
-    problem, which each rank that calls this solves by itself.
+    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and that a like test
+    with A's rows scaled passes too.
 
-    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and a like test
-    with A's rows scaled. Anything else raises `NotConverged`, or with `check=False` is returned.
+    Parameters
+    ----------
+    A : Matrix, Operator, sparse matrix, array_like or LinearOperator
+        The last three make a serial problem, which each rank that calls this solves by itself.
+    b : array_like
+        This rank's entries of the right-hand side.
+    x0 : array_like, optional
+        This rank's entries of the initial guess. The default is zero.
+    method : str
+        For a symmetric or Hermitian definite matrix:
 
-    `preconditioner` is a name, an object from `parcg.preconditioners`, None, or your own M⁻¹: a function
-    r → z, an `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.
+        - "cg": conjugate gradients, the default.
+        - "single-reduction-cg": CG with one reduction an iteration.
+        - "pipelined-cg": CG that overlaps its reduction with other work.
+        - "flexible-cg": CG for a preconditioner that varies.
+        - "steepest-descent": steps along the preconditioned residual.
+        - "conjugate-directions": conjugates given directions, and then the residuals.
 
-    `maxiter` defaults to ten times the number of unknowns, and at least 10,000. `callback(state)` runs
-    after each iteration, with `state.iteration`, `state.residual_norm` and `state.x`.
+        For a symmetric or Hermitian indefinite matrix:
 
-    `method_options` holds a method's own: {"smoothed": True} for "cg", for instance. With `error_rtol`,
-    CG stops on its estimate of the relative A-norm error, and `rtol` and `atol` are not used.
+        - "minres": minimises the residual, and is the usual choice.
+        - "symmlq": Paige and Saunders' other Lanczos method.
+        - "hyperbolic-cg": CG with a double step where the curvature vanishes.
 
-    `partition` is "rcm", "metis", or for a gallery matrix "boxes": the solve then runs on a renumbered
-    copy with smaller halos, and vectors keep your numbering. With `reproducible`, x and the history have
-    the same bits at every rank count and row split.
+        For other matrices:
 
-    `nullspace` is "constant", a vector, a list of vectors, or an array with one a column. b is then
-    projected onto the range of A, and x is the least-squares solution of least norm.
+        - "bicg": biconjugate gradients, for a square matrix.
+        - "cgls": CG on the normal equations, for least squares with any shape.
+        - "richardson": the stationary iteration x += ωM⁻¹r.
+    preconditioner : str, object, callable or None
+        A name:
 
-    `checkpoint` is a file that is saved every `checkpoint_interval` seconds, at the end, and on SIGTERM
-    or SIGUSR1, which also stop the solve. If the file exists, the solve resumes from it.
+        - "auto": the default, which suits the method and the matrix. The result names the choice.
+        - "none": no preconditioner, the same as None.
+        - "jacobi": the diagonal.
+        - "equilibration": a positive diagonal scaling that allows zeros on A's diagonal.
+        - "block-jacobi": an exact solve with each rank's diagonal block.
+        - "ic": incomplete Cholesky of that block.
+        - "ilu": incomplete LU of that block.
+        - "chebyshev": a polynomial in A.
+        - "amg": smoothed-aggregation algebraic multigrid.
+
+        Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an
+        `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.
+    rtol, atol : float
+        The relative and the absolute tolerance on the residual.
+    maxiter : int, optional
+        The iteration limit. The default is ten times the number of unknowns, and at least 10,000.
+    callback : callable, optional
+        Called after each iteration with a state that has `iteration`, `residual_norm` and `x`.
+    check : bool
+        If False, a result that has not converged is returned instead of raised.
+    method_options : dict, optional
+        The method's own: `smoothed` and `recompute` for "cg", `damping` for "richardson", and `directions`
+        and `keep` for "conjugate-directions".
+    error_rtol : float, optional
+        Stop on CG's estimate of the relative A-norm error, instead of on `rtol` and `atol`.
+    partition : str, optional
+        "rcm", "metis", or for a gallery matrix "boxes". The solve then runs on a reordered copy with
+        smaller halos, and vectors keep your numbering.
+    reproducible : bool
+        If True, x and the history have the same bits at every rank count and row distribution.
+    nullspace : str or array_like, optional
+        The null space of a singular A: "constant", a vector, a list of vectors, or an array's columns. b is
+        projected onto the range of A, and x is the least-squares solution of least norm.
+    checkpoint : str or path-like, optional
+        A file that is saved from time to time, at the end, and on SIGTERM or SIGUSR1, which also stop the
+        solve. If the file exists, the solve resumes from it.
+    checkpoint_interval : float
+        The seconds between saves.
+
+    Returns
+    -------
+    Result
+        This rank's entries of x, and how the solve went.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or the method or the preconditioner does not suit A.
+    NotConverged
+        If the tolerance is not met, unless `check` is False.
+
+    See Also
+    --------
+    Solver : Sets up once for many right-hand sides.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> ones = np.ones(A.columns.count)
+    >>> result = parcg.solve(A, A @ ones, preconditioner="jacobi", rtol=1e-10)
+    >>> result.converged, A.columns.norm(result.x - ones) < 1e-8
+    (True, True)
     """
     with signals.listening(keywords.get("checkpoint") is not None):
         return Solver(A, **keywords).solve(b, x0)

@@ -34,7 +34,7 @@ def _loads(matrix: Any) -> dict[str, Any]:
     return {"rows": matrix.rows.size, "entries": sum(entries), "entry_imbalance": _imbalance(entries), **most}
 
 
-def _imbalance(amounts: list[float]) -> float:
+def _imbalance(amounts: list[float] | list[int]) -> float:
     return float(max(amounts) / (np.mean(amounts) or 1))
 
 

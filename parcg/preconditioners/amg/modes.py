@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parcg.arrays import Vector, as_array
 from parcg.errors import InputError
@@ -11,11 +12,30 @@ from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 
 
-def rigid_body_modes(coordinates: Any) -> Vector:
-    """The translations and rotations of this rank's nodes, as the columns of a near null space.
+def rigid_body_modes(coordinates: ArrayLike) -> Vector:
+    """The translations and rotations of this rank's nodes: the near null space of elasticity. Not collective.
 
-    `coordinates` has a row for each node, and 2 or 3 columns. A node's displacements must be
-    consecutive rows of the matrix.
+    Parameters
+    ----------
+    coordinates : array_like
+        A row for each node, with 2 or 3 columns. A node's displacements must be consecutive rows of the
+        matrix.
+
+    Returns
+    -------
+    ndarray
+        A row for each unknown and a column for each mode: 3 in two dimensions, and 6 in three.
+
+    Raises
+    ------
+    InputError
+        If the coordinates are complex, or have another shape.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> parcg.preconditioners.rigid_body_modes([[2.0, 3.0]]).tolist()
+    [[1.0, 0.0, -3.0], [0.0, 1.0, 2.0]]
     """
     points = as_array(coordinates, "coordinates")
     if points.ndim != 2 or points.shape[1] not in (2, 3) or points.dtype.kind == "c":
