@@ -1,16 +1,37 @@
 """The error for bad input, and the checks of plain arguments that raise it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
 
 class InputError(ValueError):
-    """The input cannot be used. Raised on every rank, with the cause."""
+    """The input cannot be used. It is raised on every rank, and its message gives the cause.
+
+    Examples
+    --------
+    >>> import parcg
+    >>> try:
+    ...     parcg.Layout.even(10, block_size=3)
+    ... except parcg.InputError as error:
+    ...     print(error)
+    10 rows are not a whole number of blocks of 3
+    """
 
 
 class FileError(InputError, OSError):
     """A file cannot be read or written."""
+
+
+@contextmanager
+def file_errors(path: object, verb: str = "written") -> Iterator[None]:
+    """Turn the system's error into one that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"{path}: cannot be {verb}: {error.strerror or error}") from error
 
 
 def whole_number(value: Any, name: str, least: int = 0) -> int:

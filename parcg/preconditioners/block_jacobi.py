@@ -19,16 +19,34 @@ from parcg.preconditioners.base import (
     with_smallest_shift,
 )
 
-_LARGEST_DENSE = 32
-_FIRST_SHIFT = 1e-8
+_LARGEST_DENSE = 32  # a dense block costs its size for each row, so larger ones are factorised as sparse
+_FIRST_SHIFT = 1e-8  # about √ε: well above rounding, and the solve stays all but exact
 
 
 @dataclass(frozen=True)
 class BlockJacobi(PreconditionerOptions):
-    """Solve exactly with diagonal blocks of `size` rows, or by default with each rank's whole block.
+    """Solve exactly with the diagonal blocks of a `Matrix`.
 
-    Blocks are counted from each rank's first row, and a rank's last block may be smaller. The diagonal
-    of a singular block is raised a little; `Result.shift` reports by how much.
+    The diagonal of a singular block is raised a little; `Result.shift` reports by how much.
+
+    Parameters
+    ----------
+    size : int, optional
+        The rows of a block, counted from each rank's first row; a rank's last block may be smaller. The
+        default is one block a rank.
+
+    Raises
+    ------
+    InputError
+        If `size` is not a positive whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> M = parcg.preconditioners.BlockJacobi(size=4)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).preconditioner
+    'block-jacobi(size=4)'
     """
 
     size: int | None = None
@@ -39,18 +57,17 @@ class BlockJacobi(PreconditionerOptions):
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        par, diagonal = self._entries_of(A), self._diagonal(A)
+        """Internal. Set M⁻¹ up for A. Collective."""
+        matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
-            i, j, values = par.diagonal_block.entries()
+            i, j, values = matrix.diagonal_block.entries()
             inside = i // size == j // size
             i, j, (left, right) = i[inside], j[inside], unit_diagonal_scales(A, diagonal)
             blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
-            is_dense = size <= _LARGEST_DENSE
-            preconditioner = (
-                _DenseBlocks(blocks, left, right, size) if is_dense else SparseLU(blocks, left, right)
-            )
-        return preconditioner
+            if size <= _LARGEST_DENSE:
+                return _DenseBlocks(blocks, left, right, size)
+            return SparseLU(blocks, left, right)
 
 
 class _DenseBlocks(Preconditioner):
@@ -84,7 +101,7 @@ class _DenseBlocks(Preconditioner):
 
 
 class SparseLU(Preconditioner):
-    """The inverse of B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
+    """Solves with B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
 
     def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector) -> None:
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
@@ -98,7 +115,7 @@ class SparseLU(Preconditioner):
                 self._factors = splu(
                     matrix + shift * diagonal,
                     permc_spec="MMD_AT_PLUS_A",
-                    diag_pivot_thresh=1e-3,
+                    diag_pivot_thresh=1e-3,  # keeps to the diagonal, and so the ordering, where that is safe
                     options={"SymmetricMode": True},
                 )
             except RuntimeError as error:

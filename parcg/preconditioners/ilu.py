@@ -15,22 +15,31 @@ from parcg.preconditioners.base import (
     PreconditionerOptions,
     with_smallest_shift,
 )
+from parcg.preconditioners.ic import FIRST_SHIFT
 
 
 @dataclass(frozen=True)
 class ILU(PreconditionerOptions):
-    """ILU(0) of each rank's diagonal block, for unsymmetric matrices. It scales and shifts as `IC` does."""
+    """ILU(0) of each rank's diagonal block, for an unsymmetric `Matrix`. It scales and shifts as `IC` does.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> A, M = parcg.gallery.convection2d(8), parcg.preconditioners.ILU()
+    >>> parcg.solve(A, np.ones(A.rows.count), method="bicg", preconditioner=M).converged
+    True
+    """
 
     name = "ilu"
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        par, diagonal = self._entries_of(A), self._diagonal(A)
+        """Internal. Set M⁻¹ up for A. Collective."""
+        matrix, diagonal = self._entries_of(A), self._diagonal(A)
         with A.rows.mpi.together():
-            i, j, values = par.diagonal_block.entries()
+            i, j, values = matrix.diagonal_block.entries()
             scale, kept = 1 / np.sqrt(abs(diagonal)), values != 0
             scaled = from_entries(i[kept], j[kept], (values * scale[i] * scale[j])[kept], (len(scale),) * 2)
-            factors = _Factors(Csr.of(scaled), scale)
-        return factors
+            return _Factors(Csr.of(scaled), scale)
 
 
 class _Factors(Preconditioner):
@@ -46,7 +55,7 @@ class _Factors(Preconditioner):
             values[middles] *= 1 + shift
             return lu.factorise(self._arrays[:3], middles, SMALLEST_PIVOT, places)
 
-        self.shift = with_smallest_shift(factorise, 1e-3)
+        self.shift = with_smallest_shift(factorise, FIRST_SHIFT)
 
     def apply(self, r: Vector, z: Vector) -> None:
         lu.solve(*self._arrays, np.multiply(self._scale, r, out=z))
