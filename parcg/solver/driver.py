@@ -19,7 +19,7 @@ from parcg.solver.coefficients import Coefficients, Estimates, energy
 from parcg.solver.criteria import ResidualTest
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.restarts import PATIENCE, RestartCycle
-from parcg.solver.scaling import SLACK, boundary_values_dominate, drop_rounding
+from parcg.solver.scaling import SLACK, drop_rounding, has_rescaled_rows
 from parcg.solver.singularity import NullSpaceWatch
 from parcg.solver.state import Callback, State
 
@@ -151,7 +151,7 @@ class Driver:
             return not scaled > target / _INFLATION
         if not scaled > _INFLATION * target:
             return True
-        if scaled <= SLACK * target and not boundary_values_dominate(system.A, system.b):
+        if scaled <= SLACK * target and not has_rescaled_rows(system.A, system.b, self.test.rows):
             return True
         cycle.is_strict = True
         # In these cases a restart serves better than going on.
