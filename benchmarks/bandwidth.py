@@ -1,5 +1,6 @@
 """The bytes that an iteration must move, and their rate beside a STREAM triad. Run it under mpiexec."""
 
+from collections.abc import Iterator
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 import problems
-from speed import COMM, say, slowest
+from results import Row, record
+from speed import COMM, slowest
 
 import parcg
 
@@ -21,7 +23,7 @@ def triad(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
 
 
 def triad_rate(arrays: np.ndarray) -> float:
-    """Bytes a second on all ranks, counted as STREAM does: 24 an entry. The best of five."""
+    """Bytes per second on all ranks, counted as STREAM does: 24 per entry. The best of five."""
     seconds = []
     for _ in range(5):
         COMM.Barrier()
@@ -31,7 +33,7 @@ def triad_rate(arrays: np.ndarray) -> float:
     return COMM.size * arrays.nbytes / min(seconds)
 
 
-def bytes_an_iteration(A: Any, solver: Any) -> int:
+def bytes_per_iteration(A: Any, solver: Any) -> int:
     """Each array once for each sweep that reads it, and once more if that sweep writes it."""
     par, inverse = A.operator, solver._preconditioner
     vector = par.diagonal.nbytes
@@ -45,19 +47,24 @@ def bytes_an_iteration(A: Any, solver: Any) -> int:
     return int(COMM.allreduce(moved + 2 * inverse.scale.nbytes + 6 * vector))
 
 
-say(f"\n{COMM.size} rank(s)\n")
-say("| problem | preconditioner | MB an iteration | ms | GB/s | triad, GB/s | share of the triad |")
-say("|---|---|--:|--:|--:|--:|--:|")
-arrays = np.ones((3, TRIAD_LENGTH))
-for problem in ("diffusion", "tetrahedra", "elasticity", "delaunay"):
-    rows, b = problems.load(problem, COMM.rank, COMM.size)
-    A = parcg.Matrix.from_local(rows)
-    for preconditioner in ("jacobi", "ic"):
-        solver = parcg.Solver(A, preconditioner=preconditioner)
-        rounds = [(solver.solve(b), triad_rate(arrays)) for _ in range(4)][1:]  # the first may compile
-        seconds = median(result.timings["solve"] / result.iterations for result, _ in rounds)
-        moved, limit = bytes_an_iteration(A, solver), median(rate for _, rate in rounds)
-        say(
-            f"| {problem} | {preconditioner} | {moved / 1e6:.0f} | {1e3 * seconds:.2f} "
-            f"| {moved / seconds / 1e9:.1f} | {limit / 1e9:.1f} | {moved / seconds / limit:.0%} |"
-        )
+def measure(arrays: np.ndarray) -> Iterator[Row]:
+    for problem in ("diffusion", "tetrahedra", "elasticity", "delaunay"):
+        rows, b = problems.load(problem, COMM.rank, COMM.size)
+        A = parcg.Matrix.from_local(rows)
+        for preconditioner in ("jacobi", "ic"):
+            solver = parcg.Solver(A, preconditioner=preconditioner)
+            rounds = [(solver.solve(b), triad_rate(arrays)) for _ in range(4)][1:]  # the first may compile
+            seconds = median(result.timings["solve"] / result.iterations for result, _ in rounds)
+            moved, limit = bytes_per_iteration(A, solver), median(rate for _, rate in rounds)
+            yield {
+                "problem": problem,
+                "preconditioner": preconditioner,
+                "megabytes": moved / 1e6,
+                "milliseconds": 1e3 * seconds,
+                "gb_per_s": moved / seconds / 1e9,
+                "triad_gb_per_s": limit / 1e9,
+                "fraction": moved / seconds / limit,
+            }
+
+
+record("bandwidth", measure(np.ones((3, TRIAD_LENGTH))))

@@ -1,42 +1,38 @@
-"""Draw docs/speed.png from the tables in docs/performance.md, so that the two agree."""
+"""The chart docs/speed.png, which pages.py draws from the data file."""
 
-import re
+import json
 from pathlib import Path
+from typing import NamedTuple
 
-from matplotlib.figure import Figure
-
-DOCS = Path(__file__).parent.parent / "docs"
-COLOURS = {"jacobi": "#0072B2", "ic": "#56B4E9", "amg": "#009E73"}
-NAMES = {"jacobi": "Jacobi", "ic": "IC", "amg": "AMG"}
+COLOURS = {"Jacobi": "#0072B2", "IC": "#56B4E9", "AMG": "#009E73"}
 
 
-def first_table(heading: str) -> list[list[str]]:
-    section = (DOCS / "performance.md").read_text().partition(f"\n## {heading}\n")[2]
-    table = re.findall(r"(?:^\|.*\n)+", section, re.M)[0]
-    return [[cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()[2:]]
+class Bar(NamedTuple):
+    preconditioner: str
+    problem: str
+    ratio: float
+    blocked_ratio: float | None = None
 
 
-bars: dict[tuple[str, str], float] = {}
-blocked: dict[tuple[str, str], float] = {}
-for problem, preconditioner, solver, *_, ratio in first_table("Jacobi and IC") + first_table("Multigrid"):
-    if solver != "parcg":
-        ratios, case = blocked if "blocked" in solver else bars, (problem, preconditioner)
-        ratios[case] = min(float(ratio), ratios.get(case, float(ratio)))
-bars = dict(sorted(bars.items(), key=lambda item: list(NAMES).index(item[0][1])))
-for rows, preconditioner, *_, ratio, _whole in first_table("Small problems"):
-    bars[f"{rows} rows a rank (an iteration)", preconditioner] = float(ratio)
+def description(bars: list[Bar]) -> str:
+    """The plotted numbers. The file holds them as text, so that a test can tell whether it is current."""
+    return json.dumps(bars)
 
-figure = Figure((7.5, 4.6), layout="constrained")
-axes = figure.subplots()
-labels = [f"{NAMES[preconditioner]}, {problem}" for problem, preconditioner in bars]
-drawn = axes.barh(labels, list(bars.values()), color=[COLOURS[preconditioner] for _, preconditioner in bars])
-axes.bar_label(drawn, fmt="%.1f", padding=3)
-places = [list(bars).index(case) for case in blocked]
-axes.plot(list(blocked.values()), places, "D", color="#E69F00", label="against PETSc's 3×3 blocks")
-axes.axvline(1, color="black", linewidth=0.8)
-axes.invert_yaxis()
-axes.margins(x=0.08, y=0.02)
-axes.set_xlabel("PETSc's time over parcg's, on 2 ranks; above 1, parcg is faster")
-axes.legend(loc="lower right", frameon=False)
-axes.spines[["top", "right"]].set_visible(False)
-figure.savefig(DOCS / "speed.png", dpi=100, metadata={"Software": None})
+
+def draw(bars: list[Bar], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((7.5, 4.6), layout="constrained")
+    axes = figure.subplots()
+    labels = [f"{bar.preconditioner}, {bar.problem}" for bar in bars]
+    colours = [COLOURS[bar.preconditioner] for bar in bars]
+    axes.bar_label(axes.barh(labels, [bar.ratio for bar in bars], color=colours), fmt="%.2f", padding=3)
+    blocked = {place: bar.blocked_ratio for place, bar in enumerate(bars) if bar.blocked_ratio}
+    axes.plot(list(blocked.values()), list(blocked), "D", color="#E69F00", label="against PETSc's 3×3 blocks")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.invert_yaxis()
+    axes.margins(x=0.08, y=0.02)
+    axes.set_xlabel("PETSc's time ÷ parcg's, with set-up, on 2 ranks; above 1, parcg is faster")
+    axes.legend(loc="lower right", frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=100, metadata={"Software": None, "Description": description(bars)})

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # CG's three forms over TCP between two network namespaces, with delay on the link, beside the prediction.
 # It needs root, the mpich wheel, and Debian's iproute2, vde-switch and vde-wirefilter (for kernels without netem).
+# To publish the result: python benchmarks/results.py publish delayed_link && python benchmarks/pages.py
 set -euo pipefail
 cd "$(dirname "$0")"
 milliseconds=${1:-2} a=parcg-a-$$ b=parcg-b-$$ folder=$(mktemp -d)

@@ -14,6 +14,7 @@ import peer
 import problems
 import scipy.sparse as sp
 import speed
+from results import record
 
 from parcg import gallery
 
@@ -34,6 +35,7 @@ def main() -> None:
     parser.add_argument("solver", help="parcg, or one of PETSc's formats")
     parser.add_argument("preconditioner")
     parser.add_argument("--problem", default="diffusion")
+    parser.add_argument("--entry", default="memory", help="the entry of the data file that gets the row")
     arguments = parser.parse_args()
 
     def solve(rows: sp.csr_array, b: np.ndarray, points: np.ndarray | None) -> float:
@@ -63,7 +65,9 @@ def main() -> None:
     idle = megabytes("VmRSS")
     uncharged = solve(*problems.load(problem, comm.rank, comm.size), points)
     peak = speed.slowest(megabytes("VmHWM") - idle - uncharged)
-    speed.say(f"| {problem} | {arguments.preconditioner} | {comm.size} | {arguments.solver} | {peak:.0f} |")
+    row = {"problem": problem, "preconditioner": arguments.preconditioner, "ranks": comm.size}
+    row |= {"solver": arguments.solver, "megabytes": peak}
+    record(arguments.entry, [row], None if arguments.solver == "parcg" else peer.VERSIONS, append=True)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 from time import perf_counter
 
 from memory import forget_peak, megabytes
-from speed import COMM, say, slowest
+from results import Row, record
+from speed import COMM, slowest
 
 import parcg
 from parcg.parallel.noise import random_vector
 
-CASES = [
+CASES: list[tuple[str, int, dict[str, float]]] = [
     *(("diffusion3d", n, {}) for n in (32, 74, 160)),
     *(("diffusion2d", n, {}) for n in (128, 320, 648, 2048)),
     ("diffusion3d", 100, {"anisotropy": 1e3}),
@@ -30,15 +31,19 @@ def timed(A: parcg.Matrix, preconditioner: str) -> tuple[float, float, parcg.Res
     return *min(runs), result
 
 
-say(f"\n{COMM.size} rank(s)\n")
-say("| problem | rows | iterations | complexity | µs a row | bytes a row | AMG, s | IC, s |")
-say("|---|--:|--:|--:|--:|--:|--:|--:|")
-for name, n, options in CASES:
+def measure(name: str, n: int, options: dict[str, float]) -> Row:
     A = getattr(parcg.gallery, name)(n, **options)
     (seconds, peak, result), rows = timed(A, "amg"), A.shape[0]
-    with_ic = f"{timed(A, 'ic')[0]:.2f}" if rows < 500_000 else ""
-    source = ",".join([f"{name}:{n}", *(f"{option}={value:g}" for option, value in options.items())])
-    say(
-        f"| `{source}` | {rows:,} | {result.iterations} | {str(result.hierarchy).split()[-1]} "
-        f"| {1e6 * seconds / rows:.2f} | {1e6 * peak * COMM.size / rows:.0f} | {seconds:.2f} | {with_ic} |"
-    )
+    return {
+        "problem": ",".join([f"{name}:{n}", *(f"{option}={value:g}" for option, value in options.items())]),
+        "rows": rows,
+        "iterations": result.iterations,
+        "complexity": float(str(result.hierarchy).split()[-1]),
+        "microseconds_per_row": 1e6 * seconds / rows,
+        "bytes_per_row": 1e6 * peak * COMM.size / rows,
+        "amg": seconds,
+        "ic": timed(A, "ic")[0] if rows < 500_000 else None,
+    }
+
+
+record("multigrid", (measure(*case) for case in CASES))

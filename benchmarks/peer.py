@@ -15,6 +15,7 @@ from parcg.preconditioners.choice import PRECONDITIONERS
 Builder = Callable[[], tuple[Any, float]]
 """Makes a Mat, and returns it with the seconds that PETSc is charged."""
 
+VERSIONS = {"PETSc": ".".join(map(str, PETSc.Sys.getVersion()))}
 
 MULTIGRIDS: dict[str, dict[str, Any]] = {
     "gamg": {"pc_type": "gamg"},
@@ -81,7 +82,3 @@ def builder(name: str, rows: sp.csr_array, block_size: int, points: np.ndarray |
         return (mat.convert("sell") if name == "sell" else mat), seconds
 
     return build
-
-
-def version() -> str:
-    return ".".join(map(str, PETSc.Sys.getVersion()))

@@ -53,7 +53,7 @@ def _poisson(mesh: Any, inside: np.ndarray | None = None) -> sp.csr_array:
 
 
 def elasticity() -> sp.csr_array:
-    """A cube of linear tetrahedra, clamped on one face, with three unknowns a node."""
+    """A cube of linear tetrahedra, clamped on one face, with three unknowns per node."""
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 

@@ -9,7 +9,8 @@ from typing import Any
 import problems
 import scipy.io
 from memory import forget_peak, megabytes
-from speed import COMM, say, slowest
+from results import record
+from speed import COMM, slowest
 from threadpoolctl import threadpool_limits
 
 import parcg
@@ -36,7 +37,10 @@ for _ in range(6):
         read()
         runs[name].append((slowest(perf_counter() - started), slowest(megabytes("VmHWM") - idle)))
 medians = {name: [median(column) for column in zip(*each[1:], strict=True)] for name, each in runs.items()}
-for name, (seconds, peak) in medians.items():
-    if name == "parcg" or COMM.size == 1:
-        ratio = seconds / medians["SciPy"][0]
-        say(f"| {entries:,} | {name} | {COMM.size} | {seconds:.2f} | {ratio:.2f} | {peak:.0f} |")
+rows = [
+    {"entries": entries, "reader": name, "ranks": COMM.size, "seconds": seconds, "megabytes": peak}
+    | {"ratio": seconds / medians["SciPy"][0]}
+    for name, (seconds, peak) in medians.items()
+    if name == "parcg" or COMM.size == 1
+]
+record("reading", rows, {"SciPy": scipy.__version__}, append=True)

@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
+# Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
+# copied to benchmarks/results.json, and the pages and the chart are made again.
 set -euo pipefail
 cd "$(dirname "$0")"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -12,11 +14,10 @@ on() {
 
 speed() {
   on 2 speed.py --repeats 7
-  on 1 speed.py --repeats 3
 }
 
 irregular() {
-  on 2 speed.py --problems delaunay --repeats 3
+  on 2 speed.py --entry irregular --problems delaunay --repeats 3
 }
 
 small() {
@@ -32,26 +33,27 @@ serial() {
 }
 
 minres() {
-  on 2 speed.py --method minres --preconditioners jacobi --problems diffusion --repeats 3
-}
-
-memory_heading() {
-  printf '\n| problem | preconditioner | ranks | solver | peak, MB |\n|---|---|--:|---|--:|\n'
+  on 2 speed.py --entry minres --method minres --preconditioners jacobi --problems diffusion --repeats 3
 }
 
 memory() {
-  memory_heading
-  for preconditioner in jacobi ic; do for ranks in 1 2; do for solver in parcg sbaij; do
-    on $ranks memory.py $solver $preconditioner
-  done; done; done
+  for preconditioner in jacobi ic; do for solver in parcg sbaij; do
+    on 2 memory.py $solver $preconditioner
+  done; done
 }
 
 amg() {
-  on 2 speed.py --preconditioners amg --problems diffusion,tetrahedra,elasticity,diffusion2d --repeats 3
-  memory_heading
+  on 2 speed.py --entry amg --preconditioners amg --problems diffusion,tetrahedra,elasticity,diffusion2d --repeats 3
+}
+
+amg_memory() {
   for problem in diffusion tetrahedra elasticity diffusion2d; do for solver in parcg gamg boomeramg; do
-    on 2 memory.py $solver amg --problem $problem
+    on 2 memory.py $solver amg --problem $problem --entry amg_memory
   done; done
+}
+
+amg_ranks() {
+  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python amg_ranks.py </dev/null; done
 }
 
 multigrid() {
@@ -62,13 +64,16 @@ matrices() {
   on 1 matrices.py
 }
 
+chen_carson() {
+  on 1 chen_carson.py
+}
+
 variants() {
   on 2 variants.py
 }
 
 many_ranks() {
-  memory_heading
-  for ranks in 2 8 32; do timeout 3600 mpiexec -n $ranks python memory.py parcg ic </dev/null; done
+  for ranks in 8 32; do timeout 3600 mpiexec -n $ranks python memory.py parcg ic --entry many_ranks </dev/null; done
 }
 
 startup() {
@@ -76,10 +81,22 @@ startup() {
 }
 
 reading() {
-  printf '\n| entries | reader | ranks | seconds | ratio to SciPy | peak, MB |\n|--:|---|--:|--:|--:|--:|\n'
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
+all="speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
+if [ -n "${PARCG_MATRICES:-}" ]; then
+  all="$all matrices chen_carson"
+elif [ $# = 0 ]; then
+  echo "PARCG_MATRICES is not set, so the public matrices are left out"
+fi
+
 python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
-all="speed irregular small bandwidth serial minres memory amg multigrid matrices variants many_ranks startup reading"
-for benchmark in ${@:-$all}; do "$benchmark"; done
+for benchmark in ${@:-$all}; do
+  python results.py clear "$benchmark"
+  "$benchmark"
+  if [ "${PUBLISH:-}" = 1 ]; then
+    python results.py publish "$benchmark"
+    python pages.py
+  fi
+done

@@ -1,6 +1,6 @@
 """SciPy's cg and PyAMG beside parcg, on one rank."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -10,8 +10,9 @@ import problems
 import pyamg
 import scipy
 import scipy.sparse as sp
+from results import Row, record
 from scipy.sparse.linalg import cg
-from speed import Timed, in_turn, report, run_parcg, say, say_heading
+from speed import Timed, in_turn, report, run_parcg
 
 from parcg.preconditioners import rigid_body_modes
 
@@ -36,21 +37,24 @@ def classical(A: Any) -> Any:
     return pyamg.ruge_stuben_solver(A).aspreconditioner()
 
 
-say(f"\n1 rank, SciPy {scipy.__version__}, PyAMG {pyamg.__version__}, 3 runs\n")
-say_heading()
-for problem in ("diffusion", "tetrahedra", "elasticity"):
-    A, b = problems.load(problem, 0, 1)
-    points = problems.coordinates(problem, 0, len(b))
-    if points is None:
-        multigrids = {"PyAMG aggregation": partial(smoothed_aggregation, A, None)}
-        multigrids["PyAMG classical"] = partial(classical, A)
-    else:
-        blocked, modes = sp.bsr_array(A, blocksize=(3, 3)), rigid_body_modes(points)
-        multigrids = {"PyAMG aggregation": partial(smoothed_aggregation, blocked, modes)}
-    for preconditioner, peers in {"jacobi": {"SciPy cg": partial(jacobi, A)}, "amg": multigrids}.items():
-        runners: dict[str, Callable[[], Timed]] = {
-            "parcg": partial(run_parcg, A, b, points, preconditioner=preconditioner)
-        }
-        runners["parcg"]()  # compiles
-        runners |= {name: partial(run_scipy, A, b, set_up) for name, set_up in peers.items()}
-        report(f"{problem} | {preconditioner}", A, b, in_turn(runners, 3))
+def measure() -> Iterator[Row]:
+    for problem in ("diffusion", "tetrahedra", "elasticity"):
+        A, b = problems.load(problem, 0, 1)
+        points = problems.coordinates(problem, 0, len(b))
+        if points is None:
+            multigrids = {"PyAMG aggregation": partial(smoothed_aggregation, A, None)}
+            multigrids["PyAMG classical"] = partial(classical, A)
+        else:
+            blocked, modes = sp.bsr_array(A, blocksize=(3, 3)), rigid_body_modes(points)
+            multigrids = {"PyAMG aggregation": partial(smoothed_aggregation, blocked, modes)}
+        for preconditioner, peers in {"jacobi": {"SciPy cg": partial(jacobi, A)}, "amg": multigrids}.items():
+            runners: dict[str, Callable[[], Timed]] = {
+                "parcg": partial(run_parcg, A, b, points, preconditioner=preconditioner)
+            }
+            runners["parcg"]()  # compiles
+            runners |= {name: partial(run_scipy, A, b, set_up) for name, set_up in peers.items()}
+            case = {"problem": problem, "method": "cg", "preconditioner": preconditioner}
+            yield from report(case, A, b, in_turn(runners, 3))
+
+
+record("serial", measure(), {"SciPy": scipy.__version__, "PyAMG": pyamg.__version__})

@@ -1,35 +1,43 @@
-"""The limit of strong scaling: few rows a rank, where Python's overhead shows. Run it under mpiexec."""
+"""The limit of strong scaling: few rows per rank, where Python's overhead shows. Run it under mpiexec."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
 
 import peer
-from speed import COMM, Timed, in_turn, run_parcg, run_petsc, say
+from results import Row, record
+from speed import COMM, Timed, in_turn, run_parcg, run_petsc
 
 from parcg import gallery
 from parcg.parallel.noise import random_vector
 
 REPEATS = 101
 
-say(f"\n{COMM.size} rank(s), PETSc {peer.version()}, {REPEATS} runs\n")
-say("| rows a rank | preconditioner | parcg, µs an iteration | PETSc | format | ratio | ratio with set-up |")
-say("|--:|---|--:|--:|---|--:|--:|")
-for sides in ((20, 20, 25 * COMM.size), (10, 10, 10 * COMM.size)):
-    A = gallery.diffusion3d(sides)
-    rows, b = A.to_local(), random_vector(A.rows)
-    for preconditioner in ("jacobi", "ic"):
-        runners: dict[str, Callable[[], Timed]] = {
-            "parcg": partial(run_parcg, rows, b, preconditioner=preconditioner)
-        }
-        for name in peer.formats(preconditioner, 1):
-            options = peer.options(name, "cg", preconditioner)
-            runners[name] = partial(run_petsc, peer.builder(name, rows, 1), b, options)
-        runs = in_turn(runners, REPEATS)
-        each = {name: median(1e6 * run.solve / run.iterations for run in runs[name]) for name in runs}
-        whole = {name: median(run.total for run in runs[name]) for name in runs}
-        ours, our_whole, best = each.pop("parcg"), whole.pop("parcg"), min(each, key=each.__getitem__)
-        say(
-            f"| {len(b):,} | {preconditioner} | {ours:.1f} | {each[best]:.1f} | {best} "
-            f"| {each[best] / ours:.2f} | {min(whole.values()) / our_whole:.2f} |"
-        )
+
+def measure() -> Iterator[Row]:
+    for sides in ((20, 20, 25 * COMM.size), (10, 10, 10 * COMM.size)):
+        A = gallery.diffusion3d(sides)
+        rows, b = A.to_local(), random_vector(A.rows)
+        for preconditioner in ("jacobi", "ic"):
+            runners: dict[str, Callable[[], Timed]] = {
+                "parcg": partial(run_parcg, rows, b, preconditioner=preconditioner)
+            }
+            for name in peer.formats(preconditioner, 1):
+                options = peer.options(name, "cg", preconditioner)
+                runners[name] = partial(run_petsc, peer.builder(name, rows, 1), b, options)
+            runs = in_turn(runners, REPEATS)
+            each = {name: median(1e6 * run.solve / run.iterations for run in runs[name]) for name in runs}
+            whole = {name: median(run.total for run in runs[name]) for name in runs}
+            ours, our_whole, best = each.pop("parcg"), whole.pop("parcg"), min(each, key=each.__getitem__)
+            yield {
+                "rows_per_rank": len(b),
+                "preconditioner": preconditioner,
+                "parcg_microseconds": ours,
+                "petsc_microseconds": each[best],
+                "format": best,
+                "iteration_ratio": each[best] / ours,
+                "ratio": min(whole.values()) / our_whole,
+            }
+
+
+record("small", measure(), peer.VERSIONS)

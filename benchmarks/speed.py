@@ -1,9 +1,9 @@
 """Time parcg and PETSc in turn, from local CSR arrays to the solution. Run it under mpiexec."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from statistics import geometric_mean, median
+from statistics import median
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import peer
 import problems
 import scipy.sparse as sp
 from mpi4py import MPI
+from results import Row, record
 
 import parcg
 from parcg.petsc.peer import solve_with_petsc
@@ -72,7 +73,7 @@ def in_turn(runners: dict[str, Callable[[], Timed]], repeats: int) -> dict[str, 
     return dict(zip(runners, map(list, zip(*rounds, strict=True)), strict=True))
 
 
-def compare(problem: str, method: str, preconditioner: str, repeats: int) -> dict[str, float]:
+def compare(problem: str, method: str, preconditioner: str, repeats: int) -> Iterator[Row]:
     rows, b = problems.load(problem, COMM.rank, COMM.size)
     block_size = problems.BLOCK_SIZES.get(problem, 1)
     points = problems.coordinates(problem, first := COMM.exscan(len(b)) or 0, first + len(b))
@@ -88,55 +89,36 @@ def compare(problem: str, method: str, preconditioner: str, repeats: int) -> dic
     for name in names:
         options = peer.options(name, method, preconditioner)
         runners[f"PETSc {name}"] = partial(run_petsc, builders[name], b, options)
-    return report(f"{problem} | {preconditioner}", rows, b, in_turn(runners, repeats))
+    case = {"problem": problem, "method": method, "preconditioner": preconditioner}
+    return report(case, rows, b, in_turn(runners, repeats))
 
 
-def report(case: str, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Timed]]) -> dict[str, float]:
-    """Print a line for each solver. Returns each peer's time over parcg's."""
-    ours, ratios = median(run.total for run in runs["parcg"]), {}
+def report(case: Row, rows: sp.csr_array, b: np.ndarray, runs: dict[str, list[Timed]]) -> Iterator[Row]:
+    """A row of medians for each solver. A peer's `ratio` is its total time divided by parcg's."""
+    ours = median(run.total for run in runs["parcg"])
     for name, timed in runs.items():
         r = b - rows @ np.concatenate(COMM.allgather(timed[-1].x))
         residual = np.sqrt(COMM.allreduce(r @ r) / COMM.allreduce(b @ b))
-        setup, solve, total = (
-            median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total")
-        )
-        if name != "parcg":
-            ratios[name] = total / ours
-        say(
-            f"| {case} | {name} | {timed[-1].iterations} | {residual:.1e} | {setup:.3f} | {solve:.3f} "
-            f"| {total:.3f} | {'' if name == 'parcg' else f'{total / ours:.2f}'} |"
-        )
-    return ratios
-
-
-def say_heading() -> None:
-    say("| problem | preconditioner | solver | iterations | residual | set-up | solve | total, s | ratio |")
-    say("|---|---|---|--:|--:|--:|--:|--:|--:|")
-
-
-def say(line: str) -> None:
-    if COMM.rank == 0:
-        print(line, flush=True)
+        row: Row = case | {"solver": name, "iterations": timed[-1].iterations, "residual": residual}
+        row |= {part: median(getattr(t, part) for t in timed) for part in ("setup", "solve", "total")}
+        yield row if name == "parcg" else row | {"ratio": row["total"] / ours}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--entry", default="speed", help="its name in the data file")
     parser.add_argument("--problems", default="diffusion,tetrahedra,elasticity")
     parser.add_argument("--method", default="cg")
     parser.add_argument("--preconditioners", default="jacobi,ic")
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
-    say(f"\n{arguments.method}, {COMM.size} rank(s), PETSc {peer.version()}, {arguments.repeats} runs\n")
-    say_heading()
-    cases = [
-        compare(problem, arguments.method, preconditioner, arguments.repeats)
+    rows = (
+        row
         for problem in arguments.problems.split(",")
         for preconditioner in arguments.preconditioners.split(",")
-    ]
-    plain = [min(ratio for name, ratio in case.items() if "blocked" not in name) for case in cases]
-    best = [min(case.values()) for case in cases]
-    blocked = f", and {geometric_mean(best):.2f} with the blocked formats" if best != plain else ""
-    say(f"\nThe geometric mean of the ratios to the best peer is {geometric_mean(plain):.2f}{blocked}.")
+        for row in compare(problem, arguments.method, preconditioner, arguments.repeats)
+    )
+    record(arguments.entry, rows, peer.VERSIONS)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,10 @@ import tempfile
 from statistics import median
 from time import perf_counter
 
-print("\n| command | first run, s | later runs, s |\n|---|--:|--:|")
-for arguments in sys.argv[1:]:
+from results import Row, record
+
+
+def measure(arguments: str) -> Row:
     with tempfile.TemporaryDirectory() as cache:
         seconds = []
         for _ in range(4):
@@ -22,4 +24,8 @@ for arguments in sys.argv[1:]:
                 timeout=300,
             )
             seconds.append(perf_counter() - started)
-    print(f"| `parcg solve {arguments}` | {seconds[0]:.1f} | {median(seconds[1:]):.1f} |", flush=True)
+    return {"arguments": arguments, "first": seconds[0], "later": median(seconds[1:])}
+
+
+# A list, so that the launches are over before `record` starts MPI in this process.
+record("startup", [measure(arguments) for arguments in sys.argv[1:]], ranks=2)

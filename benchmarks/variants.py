@@ -4,19 +4,21 @@ from statistics import median
 from typing import Any
 
 import problems
-from speed import COMM, say
+from results import Row, record
+from speed import COMM
 
 import parcg
 
 VARIANTS: dict[str, dict[str, Any]] = {
-    "cg, ms": {},
+    "cg": {},
     "reproducible": {"reproducible": True},
     "single-reduction-cg": {"method": "single-reduction-cg"},
     "pipelined-cg": {"method": "pipelined-cg"},
 }
 
-say(f"\n| problem | {' | '.join(VARIANTS)} |\n|---|--:|--:|--:|--:|")
-for problem in ("diffusion", "tetrahedra", "elasticity"):
+
+def measure(problem: str) -> Row:
+    """The milliseconds of CG's iteration, and each variant's time as a multiple of that."""
     rows, b = problems.load(problem, COMM.rank, COMM.size)
     A = parcg.Matrix.from_local(rows)
     solvers = [
@@ -25,4 +27,8 @@ for problem in ("diffusion", "tetrahedra", "elasticity"):
     ]
     rounds = [[solver.solve(b).timings["solve"] / 150 for solver in solvers] for _ in range(4)]
     usual, *others = (median(times[1:]) for times in zip(*rounds, strict=True))
-    say(f"| {problem} | {1e3 * usual:.2f} | {' | '.join(f'{time / usual:.2f}×' for time in others)} |")
+    ratios = {name: time / usual for name, time in zip(list(VARIANTS)[1:], others, strict=True)}
+    return {"problem": problem, "cg_ms": 1e3 * usual, **ratios}
+
+
+record("variants", map(measure, ("diffusion", "tetrahedra", "elasticity")))
