@@ -1,7 +1,7 @@
-"""A bar under tension, solved with multigrid and the rigid-body modes.
+"""A bar under tension, solved with multigrid and the rigid-body modes as its near null space.
 
-One end is held where the exact solution puts it, and the other is pulled. That solution is linear, so
-linear tetrahedra find it to the solver's tolerance.
+One end has the displacement of the exact solution, and the other a traction. That solution is linear, so
+linear tetrahedra reproduce it to the solver's tolerance.
 """
 
 import numpy as np
@@ -15,18 +15,18 @@ from parcg.preconditioners import AMG, rigid_body_modes
 comm = MPI.COMM_WORLD
 young, poisson, stress = 200e9, 0.3, 1e8
 mesh = skfem.MeshTet.init_tensor(np.linspace(0, 4, 33), np.linspace(0, 1, 9), np.linspace(0, 1, 9))
-exact = (mesh.p.T * [1, -poisson, -poisson] * stress / young).ravel()  # a node's three are consecutive
+exact = (mesh.p.T * [1, -poisson, -poisson] * stress / young).ravel()  # ordered node by node
 is_free = mesh.p[0] > 0
 free = np.flatnonzero(np.repeat(is_free, 3))
 
-# Each rank assembles its own elements, and its own share of the pulled end.
+# Each rank assembles its own elements, and its own facets of the loaded end.
 element, end = skfem.ElementVector(skfem.ElementTetP1()), mesh.facets_satisfying(lambda x: x[0] == 4)
 elements, facets = (np.array_split(each, comm.size)[comm.rank] for each in (np.arange(mesh.nelements), end))
 K = linear_elasticity(*lame_parameters(young, poisson)).assemble(
     skfem.Basis(mesh, element, elements=elements)
 )
 f = skfem.LinearForm(lambda v, w: stress * v[0]).assemble(skfem.FacetBasis(mesh, element, facets=facets))
-f = (f - K @ (exact * np.repeat(~is_free, 3)))[free]  # the held end's terms move to the right-hand side
+f = (f - K @ (exact * np.repeat(~is_free, 3)))[free]  # the Dirichlet terms move to the right-hand side
 K = K[free][:, free].tocoo()
 
 A = parcg.Matrix.from_triplets(K.row, K.col, K.data, K.shape, block_size=3)

@@ -1,4 +1,4 @@
-"""Fit a cubic spline to noisy samples by CGLS. Each rank holds its own samples, one a row."""
+"""Fit a cubic spline to noisy samples by CGLS. Each rank holds its own samples, one per row."""
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -15,7 +15,7 @@ knots = np.pad(np.linspace(0, 1, 28), 3, "edge")
 A = parcg.Matrix.from_local(BSpline.design_matrix(t, knots, 3))  # 30,000 × 30
 result = parcg.solve(A, measured, method="cgls")
 
-# A fit of k numbers leaves k parts of the noise: the error is near noise·√k.
+# A fit with k coefficients retains k components of the noise, so the error is near noise·√k.
 error, expected = samples.norm(A @ result.x - curve), noise * np.sqrt(A.shape[1])
 if samples.comm.rank == 0:
     print(f"{result}\nerror of the fit {error:.2f}, where statistics expects {expected:.2f}")

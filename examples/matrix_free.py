@@ -1,4 +1,4 @@
-"""Poisson's equation with a five-point stencil that is never assembled, and exchanges its own halo."""
+"""Poisson's equation with a matrix-free five-point stencil that does its own halo exchange."""
 
 import numpy as np
 from mpi4py import MPI
@@ -10,7 +10,7 @@ h = 1 / (n + 1)
 layout = parcg.Layout.even(n * n, block_size=n)  # each rank owns whole lines of the grid
 below = comm.rank - 1 if comm.rank > 0 else MPI.PROC_NULL
 above = comm.rank + 1 if comm.rank < comm.size - 1 else MPI.PROC_NULL
-padded = np.zeros(((layout.stop - layout.start) // n + 2, n + 2))  # its rim is the halo, or the boundary
+padded = np.zeros(((layout.stop - layout.start) // n + 2, n + 2))  # with ghost and boundary points
 
 
 def minus_laplacian(x: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The surface of least area over a square, with Scherk's surface on the boundary and as the answer.
+"""A minimal surface over a square. Scherk's surface gives the boundary values and the exact solution.
 
-Each rank owns some nodes, and adds up the area of the cells that have one as their first corner.
+Each rank owns some nodes, and sums the areas of the cells whose first corner it owns.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ exact = np.log(np.cos(h * j - 1) / np.cos(h * i - 1))
 free = (i % (n - 1) > 0) & (j % (n - 1) > 0)
 
 cells = nodes[(i < n - 1) & (j < n - 1)]
-# Two right triangles a cell, each listed from its right angle.
+# Two right triangles per cell, each listed with its right-angled vertex first.
 triangles = np.hstack([[cells, cells + 1, cells + n], [cells + n + 1, cells + n, cells + 1]])
 halo = parcg.Halo(layout, triangles)
 

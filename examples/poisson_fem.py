@@ -27,7 +27,7 @@ def solve(mesh: skfem.MeshTri) -> tuple[np.ndarray | None, float]:
     K = laplace.assemble(basis)[free][:, free].tocoo()
     f = skfem.LinearForm(lambda v, w: 5 * np.pi**2 * exact(w.x) * v).assemble(basis)
 
-    A = parcg.Matrix.from_triplets(K.row, K.col, K.data, K.shape)  # entries go to their owners, and add up
+    A = parcg.Matrix.from_triplets(K.row, K.col, K.data, K.shape)  # entries are summed on their owners
     touched = np.flatnonzero(np.isin(free, mesh.t[:, mine]))
     halo = parcg.Halo(A.rows, touched)
     x = parcg.solve(A, halo.accumulate(f[free[touched]])).x

@@ -12,11 +12,11 @@ n = 32
 h, faces = 1 / n, 2 * n * (n + 1)
 size = faces + n * n
 
-# Each rank gives the entries of some faces. A face lies across an axis, at a place on a line of cells.
+# Each rank assembles some faces. A face is indexed by its normal axis, its line of cells and its place.
 mine = parcg.Layout.even(faces)
 face = np.arange(mine.start, mine.stop)
 axis, line, place = np.unravel_index(face, (2, n, n + 1))
-# A face on the boundary, where p = 0, stands for half a cell.
+# A face on the boundary, where p = 0, has the weight of half a cell.
 i, j, values = [face], [face], [np.where(place % n == 0, 0.5, 1.0)]
 for side, sign in ((place - 1, -1), (place, 1)):
     inside = (side >= 0) & (side < n)

@@ -1,4 +1,4 @@
-"""The heat equation by Crank-Nicolson. One `Solver` serves all the steps, and each starts from the last."""
+"""The heat equation by Crank-Nicolson. One `Solver` does all the steps, each from the previous solution."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +23,7 @@ def exact(t: float) -> np.ndarray:
 
 
 ratio = dt / (2 * h * h)
-identity = sp.eye_array(len(x), n * n, k=layout.start)  # this rank's rows of it
+identity = sp.eye_array(len(x), n * n, k=layout.start)  # the local rows
 solver = parcg.Solver(parcg.Matrix.from_local(identity + ratio * K.to_local()))
 
 u, warm, cold = exact(0), 0, 0

@@ -1,9 +1,9 @@
-"""Elasticity in DOLFINx 0.5. The program does not know of parcg: options make it solve with that.
+"""Elasticity in DOLFINx 0.5. The program never imports parcg; PETSc options select it as the solver.
 
     mpiexec -n 2 python dolfinx_elasticity.py -ksp_type python -ksp_python_type parcg.petsc.KSP \
         -parcg_preconditioner amg -ksp_monitor -ksp_view
 
-Without them it uses PETSc's CG with GAMG. Quadratic elements hold the exact solution.
+Without them it uses PETSc's CG with GAMG. Quadratic elements represent the solution exactly.
 """
 
 import sys
