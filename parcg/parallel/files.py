@@ -4,28 +4,20 @@ import fcntl
 import os
 import secrets
 import stat
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.errors import FileError, InputError
+from parcg.errors import InputError, file_errors
 from parcg.parallel.communicator import Communicator
 
 _PAGE_BYTES = 2**16  # a multiple of the page size on every common processor
 _Range = tuple[int, Vector]
 """An offset in a file, and the bytes that belong there."""
-
-
-@contextmanager
-def file_errors(path: str, verb: str = "written") -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FileError(f"{path}: cannot be {verb}: {error.strerror or error}") from error
 
 
 def checked_path(path: Any, mpi: Communicator) -> str:

@@ -3,7 +3,6 @@
 import atexit
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.ctypeslib import as_ctypes_type
@@ -71,7 +70,7 @@ class KSP:
 
     _stand_in: StandIn | None = None
 
-    def create(self, ksp: Any) -> None:
+    def create(self, ksp: PETSc.KSP) -> None:
         """Accept every norm type. The default becomes the true residual's, which monitors then name.
 
         Parameters
@@ -100,7 +99,7 @@ class KSP:
         if (kept := ksp.getAttr("parcg")) and kept.is_set_up:  # PETSc will not call setUp again
             self.setUp(ksp)
 
-    def destroy(self, ksp: Any) -> None:
+    def destroy(self, ksp: PETSc.KSP) -> None:
         """Give the user's PC back. PETSc also calls this when the KSP's type changes.
 
         Parameters
@@ -124,7 +123,7 @@ class KSP:
         _alive.pop(ksp.handle, None)
         self._give_back(ksp)
 
-    def setFromOptions(self, ksp: Any) -> None:
+    def setFromOptions(self, ksp: PETSc.KSP) -> None:
         """Read `-parcg_method` and `-parcg_preconditioner`.
 
         Parameters
@@ -156,7 +155,7 @@ class KSP:
         if kept.is_set_up:
             self.setUp(ksp)
 
-    def setUp(self, ksp: Any) -> None:
+    def setUp(self, ksp: PETSc.KSP) -> None:
         """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve.
 
         Parameters
@@ -192,7 +191,7 @@ class KSP:
         self._stand_in.synchronize()
         ksp.getAttr("parcg").is_set_up = True
 
-    def reset(self, ksp: Any) -> None:
+    def reset(self, ksp: PETSc.KSP) -> None:
         """Free the copy of the matrix, and the preconditioner.
 
         Parameters
@@ -217,7 +216,7 @@ class KSP:
         if kept := ksp.getAttr("parcg"):
             kept.prepared, kept.is_set_up = {}, False
 
-    def view(self, ksp: Any, viewer: Any) -> None:
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         """Add parcg's account of the last solve to `-ksp_view`.
 
         Parameters
@@ -246,7 +245,7 @@ class KSP:
             for line in kept.summary.splitlines():
                 viewer.printfASCII(f"  {line}\n")
 
-    def solve(self, ksp: Any, b: Any, x: Any) -> None:
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve Ax = b, and set the KSP's converged reason.
 
         Parameters
@@ -278,7 +277,7 @@ class KSP:
         """
         self._solve(ksp, b, x, False)
 
-    def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve Aᵀx = b, and set the KSP's converged reason.
 
         Parameters
@@ -310,12 +309,12 @@ class KSP:
         """
         self._solve(ksp, b, x, True)
 
-    def _give_back(self, ksp: Any) -> None:
+    def _give_back(self, ksp: PETSc.KSP) -> None:
         stand_in, self._stand_in = self._stand_in, None
         if stand_in is not None:
             stand_in.leave(ksp)
 
-    def _solve(self, ksp: Any, b: Any, x: Any, transposed: bool) -> None:
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         self.setUp(ksp)
         kept = ksp.getAttr("parcg")
         prepared = kept.prepared.setdefault(transposed, Prepared(transposed))
@@ -327,7 +326,7 @@ class KSP:
 
 
 def _attempt(
-    ksp: Any, kept: _Kept, prepared: Prepared, b: Any, x: Any, again: bool
+    ksp: PETSc.KSP, kept: _Kept, prepared: Prepared, b: PETSc.Vec, x: PETSc.Vec, again: bool
 ) -> tuple[int, str] | None:
     """The reason and a summary, or None if the copy of the matrix proves to have fallen behind."""
     if not prepared.catch_up(kept.method, kept.preconditioner, reuses(ksp.getPC()), is_behind=again):
@@ -389,5 +388,5 @@ def _attempt(
     )
 
 
-def _set_norm(ksp: Any, norm: float) -> None:
+def _set_norm(ksp: PETSc.KSP, norm: float) -> None:
     ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc refuses a NaN

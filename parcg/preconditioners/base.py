@@ -92,13 +92,16 @@ class PreconditionerOptions:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     name: ClassVar[str]
+    """Internal. What `preconditioner=` calls it."""
     needs_hermitian: ClassVar[bool] = False
+    """Internal. Whether A must be Hermitian."""
     is_reproducible: ClassVar[bool] = False
+    """Internal. Whether M is the same however the rows are split."""
     is_positive: ClassVar[bool] = False
-    """Whether M is positive definite even where A is negative."""
+    """Internal. Whether M is positive definite even where A is negative."""
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Collective. `previous` was set up for earlier values in the same pattern, and may be drawn on."""
+        """Internal. Collective. `previous` was set up for earlier values of A, and may be reused."""
         raise NotImplementedError
 
     def __str__(self) -> str:

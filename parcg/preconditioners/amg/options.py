@@ -101,6 +101,7 @@ class AMG(PreconditionerOptions):
         return Parts(coarse_solver=DenseInverse, **chosen)
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
         matrix, count = self._entries_of(A), len(self._diagonal(A))
         m = self.block_size or matrix.block_size
         with A.rows.mpi.together():
