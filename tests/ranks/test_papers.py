@@ -6,6 +6,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from helpers import (
+    COMM,
     SIZE,
     assert_close,
     distribute,
@@ -223,16 +224,26 @@ def test_error_rtol_on_public_matrices():
 
 def error_history(path, **keywords):
     """The A-norm error over its start, for the solution ones/√n."""
-    D = parcg.read_matrix(path)
-    solution = np.full(D.rows.stop - D.rows.start, D.shape[0] ** -0.5)
-    b = mine(scipy.io.mmread(path).tocsr() @ whole(solution), D.rows)
-    errors = [D.rows.dot(solution, b)]
+    A, D = scipy.io.mmread(path).tocsr(), parcg.read_matrix(path)
+    rows, entry = A[D.rows.start : D.rows.stop], A.shape[0] ** -0.5
+    b = rows @ np.full(A.shape[0], entry)
+    waiting, parts = [np.zeros(len(b))], []
 
-    def measure(state):
-        errors.append(D.rows.dot(error := state.x - solution, D @ error))
+    def measure():
+        """Many iterates at once, which is far quicker than a product and a sum for each."""
+        errors = np.stack(waiting, axis=1) - entry
+        parts.extend(np.einsum("ik,ik->k", errors, rows @ whole(errors)))
+        waiting.clear()
 
-    parcg.solve(D, b, rtol=0, check=False, callback=measure, **keywords)
-    return np.sqrt(abs(np.array(errors)) / errors[0])
+    def keep(state):
+        if len(waiting) == 32:
+            measure()
+        waiting.append(state.x)
+
+    parcg.solve(D, b, rtol=0, check=False, callback=keep, **keywords)
+    measure()
+    squares = COMM.allreduce(np.array(parts))
+    return np.sqrt(abs(squares) / squares[0])
 
 
 # From the data of T. Chen and E. Carson, "Predict-and-recompute conjugate gradient variants": the first
