@@ -21,7 +21,7 @@ def start(command, ranks=None, env=None, **keywords):
     return subprocess.Popen([*launcher, *map(str, command)], env=environment, text=True, **pipes | keywords)
 
 
-def finish(process, seconds=200):
+def finish(process, seconds=280):
     try:
         stdout, stderr = process.communicate(timeout=seconds)
     except subprocess.TimeoutExpired:

@@ -14,7 +14,8 @@ SYSTEM_PATH = "/usr/local/bin:/usr/bin:/bin"
 
 
 def run(*command, cwd, status=0):
-    done = finish(start(command, cwd=cwd, env={"PATH": SYSTEM_PATH, "PYTHONPATH": ""}), seconds=280)
+    env = {"PATH": SYSTEM_PATH, "PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": ""}
+    done = finish(start(command, cwd=cwd, env=env))
     assert done.returncode == status, done.stdout + done.stderr
     return done
 
@@ -44,7 +45,7 @@ def sources(tmp_path_factory):
 
 def installed(requirement, folder, python=sys.executable):
     run(python, "-m", "venv", "venv", cwd=folder)
-    run(folder / "venv/bin/pip", "install", "-q", requirement, cwd=folder)
+    run(folder / "venv/bin/pip", "install", "-q", "--no-compile", requirement, cwd=folder)
     return folder / "venv/bin"
 
 
