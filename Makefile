@@ -14,42 +14,71 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 
+# Without bytecode, each of the hundreds of processes that the tests start compiles parcg's sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+MAKEFLAGS += --no-print-directory
+
 USE = . $(VENV)/bin/activate &&
 USE_PETSC = . $(PETSC_VENV)/bin/activate &&
 # A hung rank would wait for ever.
-LIMIT := $(shell command -v timeout >/dev/null && echo timeout -k 10 3000)
-# $(call on_ranks,COUNTS,ARGUMENTS OF PYTEST)
-on_ranks = for n in $(1); do echo "== on $$n rank(s)"; \
-	$(LIMIT) mpiexec -n $$n python -m pytest -q --with-mpi $(2) </dev/null || exit 1; done
+LIMIT := $(shell command -v timeout >/dev/null && echo timeout --foreground -k 10 3000)
+# Ranks that share a core take turns at each step of a sum, and this way has half the steps of MPICH's choice.
+FEW_STEPS = MPIR_CVAR_ALLREDUCE_INTRA_ALGORITHM=recursive_doubling
+# In a rule whose stem is a number of ranks.
+PYTEST_ON_RANKS = $(if $(filter-out 1,$*),OMP_NUM_THREADS=1) $(if $(filter-out 1 2,$*),$(FEW_STEPS)) \
+	$(LIMIT) mpiexec -n $* python -m pytest -q --with-mpi </dev/null
+PYTEST = python -m pytest -q </dev/null
+# $(call side_by_side,TARGETS), where a+b is one after the other
+side_by_side = $(PYTHON) .ci/side-by-side $(foreach target,$(1),"$(MAKE) -j1 $(subst +, ,$(target))")
+# Two ranks run last and alone, so that they truly run at once.
+TWO = $(filter 2,$(RANKS))
+ONE = $(filter 1,$(RANKS))
+MORE = $(filter-out 1 2,$(RANKS))
 
-.PHONY: demo test test-one-rank test-launched test-slow test-petsc test-dolfinx test-package test-slurm lint bench clean
+.PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
+	test-package test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
 
-# The first two mostly use one core each, so they run side by side.
+# One rank compiles the kernels, which the examples in test-project would each compile on three.
 test: $(VENV)/ready-dev
-	@$(MAKE) --no-print-directory -j2 test-one-rank test-launched
-	@$(USE) $(call on_ranks,$(filter-out 1,$(RANKS)),tests/ranks -m "not slow")
-
-test-one-rank: $(VENV)/ready-dev
-	@$(USE) $(call on_ranks,$(filter 1,$(RANKS)),tests/ranks -m "not slow")
-
-test-launched: $(VENV)/ready-dev
-	$(USE) python -m pytest -q tests/launched -m "not slow" </dev/null
+	@$(call side_by_side,test-launched $(ONE:%=test-ranks-%+)test-project $(MORE:%=test-ranks-%))
+	@$(if $(TWO),$(MAKE) test-ranks-2)
 
 test-slow: $(VENV)/ready-dev
-	@$(USE) $(call on_ranks,$(RANKS),tests/ranks -m slow)
-	$(USE) python -m pytest -q tests/launched -m slow </dev/null
+	@$(call side_by_side,$(MORE:%=test-slow-ranks-%) test-slow-launched $(ONE:%=test-slow-ranks-%) test-doctor)
+	@$(if $(TWO),$(MAKE) test-slow-ranks-2)
 
 test-petsc: $(PETSC_VENV)/ready
-	@$(USE_PETSC) $(call on_ranks,$(RANKS),tests/petsc)
+	@$(call side_by_side,$(RANKS:%=test-petsc-%))
+
+test-ranks-%: $(VENV)/ready-dev
+	$(USE) $(PYTEST_ON_RANKS) tests/ranks -m "not slow"
+
+test-slow-ranks-%: $(VENV)/ready-dev
+	$(USE) $(PYTEST_ON_RANKS) tests/ranks -m slow
+
+test-petsc-%: $(PETSC_VENV)/ready
+	$(USE_PETSC) $(PYTEST_ON_RANKS) tests/petsc
+
+test-launched: $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_project.py -m "not slow"
+
+test-project: $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/launched/test_project.py -m "not slow"
+
+test-slow-launched: $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_doctor.py -m slow
+
+test-doctor: $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/launched/test_doctor.py
 
 test-dolfinx: $(PETSC_VENV)/ready
-	$(USE_PETSC) python -m pytest -q tests/dolfinx </dev/null
+	$(USE_PETSC) $(PYTEST) tests/dolfinx
 
 test-package: $(VENV)/ready-dev
-	$(USE) python -m pytest -q tests/package </dev/null
+	$(USE) $(PYTEST) tests/package
 
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null

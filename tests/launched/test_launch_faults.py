@@ -76,18 +76,6 @@ def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
             file.write_bytes(b"rubbish")
 
 
-@pytest.mark.slow
-def test_doctor_compiles_all_that_a_job_needs(tmp_path):
-    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    record = parcg_json("doctor", env=env)
-    assert record["launcher_check"] == "starts 2 ranks that see each other"
-    assert "MPI" in record["mpi"] and record["cache"].startswith(str(tmp_path))
-    compiled = set(tmp_path.rglob("*.nbc"))
-    for source in ("diffusion3d:12", "elasticity3d:6"):
-        parcg_json("solve", source, ranks=2, env=env)
-    assert set(tmp_path.rglob("*.nbc")) == compiled
-
-
 def test_an_uncaught_exception_on_one_rank_ends_the_job():
     program = "import parcg; L = parcg.Layout(1); assert L.start != 1, 'planted'; L.norm([1.0])"
     done = python("-c", program, ranks=2)

@@ -1,0 +1,22 @@
+"""`parcg doctor`, from an empty kernel cache."""
+
+import os
+from pathlib import Path
+
+import pytest
+from launching import parcg_json
+
+
+@pytest.mark.slow
+def test_doctor_compiles_all_that_a_job_needs(tmp_path):
+    """PARCG_EMPTY_CACHE names a folder to fill, for a caller that has a use for the kernels."""
+    cache = Path(os.environ.get("PARCG_EMPTY_CACHE") or tmp_path)
+    assert not any(cache.rglob("*.nbc"))
+    env = {"NUMBA_CACHE_DIR": str(cache)}
+    record = parcg_json("doctor", env=env)
+    assert record["launcher_check"] == "starts 2 ranks that see each other"
+    assert "MPI" in record["mpi"] and record["cache"].startswith(str(cache))
+    compiled = set(cache.rglob("*.nbc"))
+    for source in ("diffusion3d:12", "elasticity3d:6"):
+        parcg_json("solve", source, ranks=2, env=env)
+    assert set(cache.rglob("*.nbc")) == compiled
