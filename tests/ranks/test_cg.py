@@ -18,7 +18,6 @@ from helpers import (
     random_values,
     refused,
     relative_residual,
-    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -178,7 +177,6 @@ def test_every_reason_says_what_it_means():
 
 
 @each_file("spd/*.mtx", "complex/*.mtx")
-@slow_when_crowded
 def test_public_matrices(path):
     A, D = scipy.io.mmread(path).tocsr(), parcg.read_matrix(path)
     b = A @ np.ones(A.shape[0])

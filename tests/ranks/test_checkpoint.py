@@ -18,7 +18,6 @@ from helpers import (
     refused,
     relative_residual,
     saved,
-    slow_when_crowded,
     solved,
     tridiagonal,
 )
@@ -41,7 +40,6 @@ def path(mpi_tmp_path):
 @pytest.mark.parametrize("preconditioner", [None, "jacobi", "ic"])
 @pytest.mark.parametrize("b", [B, B + 1j * B[::-1]], ids=["real", "complex"])
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
-@slow_when_crowded
 def test_a_signal_to_one_rank_saves_and_the_rerun_takes_the_same_steps(number, b, preconditioner, path):
     def send(state):
         if LAST and state.iteration == 5:
@@ -141,7 +139,6 @@ def test_another_system_is_refused(path):
             solved(matrix, b, checkpoint=path)
 
 
-@slow_when_crowded
 def test_any_damage_is_refused(path):
     solved(A, B, checkpoint=path, maxiter=3, check=False)
     good, rng = path.read_bytes(), np.random.default_rng(0)

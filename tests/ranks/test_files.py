@@ -22,7 +22,6 @@ from helpers import (
     random_values,
     refused,
     saved,
-    slow_when_crowded,
     tridiagonal,
     whole,
     whole_matrix,
@@ -77,7 +76,6 @@ def test_public_petsc_files(path):
 
 @pytest.mark.filterwarnings("ignore:.*lists both triangles")
 @each_file("formats/harwell_boeing/*")
-@slow_when_crowded
 def test_public_harwell_boeing_files(path):
     if path.suffix == ".pse":
         with refused(r"finite elements \(type PSE\), not an assembled matrix"):

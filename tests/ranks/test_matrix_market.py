@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from helpers import assert_close, mine, random_sparse, refused, saved, slow_when_crowded, whole, whole_matrix
+from helpers import assert_close, mine, random_sparse, refused, saved, whole, whole_matrix
 from public_matrices import each_file
 
 import parcg
@@ -147,7 +147,6 @@ def test_vectors(body, mpi_tmp_path):
 
 
 @each_file("formats/matrix_market/*", "unsymmetric/*.mtx", "rectangular/*.mtx", "complex/*.mtx")
-@slow_when_crowded
 def test_public_files_are_read_as_scipy_reads_them(path):
     expected = sp.csr_array(scipy.io.mmread(path))
     assert (whole_matrix(parcg.read_matrix(path)) != expected).nnz == 0

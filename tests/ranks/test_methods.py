@@ -24,7 +24,6 @@ from helpers import (
     random_values,
     refused,
     relative_residual,
-    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -56,7 +55,6 @@ def usable(method):
 
 @each_method
 @pytest.mark.parametrize("types", [(float, float), (complex, complex), (float, complex)], ids=str)
-@slow_when_crowded
 def test_agrees_with_a_dense_solve(types, method):
     rng = np.random.default_rng(0)
     A, (b, x0) = dominant(rng, 40, types[0]), random_values(rng, (2, 40), types[1])
@@ -76,7 +74,6 @@ def test_agrees_with_a_dense_solve(types, method):
 
 
 @each_method
-@slow_when_crowded
 def test_the_edges(method):
     rng = np.random.default_rng(1)
     A, b = dominant(rng, 20, float), rng.standard_normal(20)
@@ -100,7 +97,6 @@ def test_the_edges(method):
 
 
 @each_method
-@slow_when_crowded
 def test_a_negative_definite_matrix_with_every_preconditioner(method):
     rng = np.random.default_rng(1)
     A, b = dominant(rng, 20, float), rng.standard_normal(20)
@@ -113,7 +109,6 @@ def test_a_negative_definite_matrix_with_every_preconditioner(method):
 
 
 @each_method
-@slow_when_crowded
 def test_nodes_that_no_element_uses(method):
     rng = np.random.default_rng(2)
     K, f, used = dominant(rng, 20, float), rng.standard_normal(20), np.arange(23) % 11 > 0
@@ -146,7 +141,6 @@ def test_faults_on_one_rank(method, mpi_tmp_path):
 
 @each_method
 @pytest.mark.parametrize("preconditioner", [None, "jacobi"])
-@slow_when_crowded
 def test_a_singular_matrix(preconditioner, method):
     rng = np.random.default_rng(3)
     A, b = neumann(6, 5, rng=rng), rng.standard_normal(30) + 0.5
@@ -175,7 +169,6 @@ def test_minres_is_judged_on_the_residual_alone():
 
 @pytest.mark.parametrize("method", INDEFINITE)
 @pytest.mark.parametrize("build", [gallery.helmholtz2d, gallery.stokes2d])
-@slow_when_crowded
 def test_indefinite_problems_with_the_automatic_preconditioner(build, method):
     D = build(10)
     A, b = whole_matrix(D).toarray(), np.cos(np.arange(D.shape[0]) ** 2)

@@ -10,7 +10,6 @@ from helpers import (
     laplacian,
     mine,
     refused,
-    slow_when_crowded,
     whole,
 )
 
@@ -78,7 +77,6 @@ def spread(fun, x0, **keywords):
 
 @pytest.mark.parametrize("line_search", ["wolfe", "secant", "newton"])
 @pytest.mark.parametrize("method", METHODS)
-@slow_when_crowded
 def test_rosenbrock(method, line_search):
     def hessp(x, d):
         return mine(scipy.optimize.rosen_hess_prod(whole(x), whole(d)), Layout.even(3))

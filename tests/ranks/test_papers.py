@@ -14,7 +14,6 @@ from helpers import (
     mine,
     random_definite,
     random_values,
-    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -179,7 +178,6 @@ def test_the_double_step_lands_on_the_iterate_after_next():
         assert_close(x[k], K @ np.linalg.solve(K.T @ A @ K, K.T @ b), 1e-9)
 
 
-@slow_when_crowded
 def test_eigenvalues_and_the_error_estimate():
     A, solution = laplacian(20, 20) + sp.diags_array(np.linspace(0, 3, 400)), np.cos(np.arange(400.0) ** 2)
     true = scipy.linalg.eigvalsh(A.toarray(), np.diag(A.diagonal()))

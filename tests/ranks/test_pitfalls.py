@@ -16,7 +16,6 @@ from helpers import (
     neumann,
     refused,
     relative_residual,
-    slow_when_crowded,
     solved,
     tridiagonal,
     whole,
@@ -42,7 +41,6 @@ def assert_honest(result, A, x, b, rtol):
 
 @each_preconditioner
 @each_file("spd/nos7.mtx")
-@slow_when_crowded
 def test_a_recurrence_that_flatters(path, preconditioner):
     A = scipy.io.mmread(path).tocsr()
     b = A @ np.ones(729)
@@ -53,7 +51,6 @@ def test_a_recurrence_that_flatters(path, preconditioner):
 
 @each_preconditioner
 @pytest.mark.parametrize("rtol", [1e-17, 0])
-@slow_when_crowded
 def test_a_tolerance_out_of_reach_stagnates_soon_with_the_best_iterate(rtol, preconditioner):
     A, b = tridiagonal(2000), noise(2000)
     result, x = solved(A, b, preconditioner=preconditioner, rtol=rtol, check=False)
@@ -172,7 +169,6 @@ def test_nothing_to_do(preconditioner):
 
 @each_preconditioner
 @pytest.mark.parametrize("scale", [1e-170, 1e-18, 1e200])
-@slow_when_crowded
 def test_x_scales_with_a_and_b(scale, preconditioner):
     A, b = whole_matrix(gallery.diffusion2d(12)), noise(144)
     plain, expected = solved(A, b, preconditioner=preconditioner)
@@ -242,7 +238,6 @@ SINGULAR = {
 
 @each_preconditioner
 @pytest.mark.parametrize("name", SINGULAR)
-@slow_when_crowded
 def test_pure_neumann(name, preconditioner):
     A = SINGULAR[name]
     b = noise(A.shape[0]) + 0.3

@@ -16,7 +16,6 @@ from helpers import (
     random_values,
     relative_residual,
     saved,
-    slow_when_crowded,
     solved,
     whole,
     whole_matrix,
@@ -30,7 +29,6 @@ PRECONDITIONERS = [None, "auto", *PRECONDITIONERS, IC(levels=2), BlockJacobi(4)]
 
 
 @pytest.mark.parametrize("seed", range(120))
-@slow_when_crowded
 def test_converged_is_always_true(seed):
     rng = np.random.default_rng(seed)
     n, dtype = int(rng.integers(1, 50)), [float, complex][rng.integers(2)]
@@ -89,7 +87,6 @@ def plain_reading(content):
 
 
 @pytest.mark.parametrize("name", ["mtx", "gz", "npz", "hb", "petsc", "npy", "csv"])
-@slow_when_crowded
 def test_a_damaged_file_gives_its_content_or_an_input_error(name, mpi_tmp_path, monkeypatch):
     monkeypatch.setattr("parcg.parallel.memory.memory_limit", lambda: 2**26)  # keeps a mutated size quick
     rng, path = np.random.default_rng(0), mpi_tmp_path / "file"

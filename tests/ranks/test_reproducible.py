@@ -15,7 +15,6 @@ from helpers import (
     random_values,
     refused,
     relative_residual,
-    slow_when_crowded,
     whole,
     whole_matrix,
 )
@@ -50,7 +49,6 @@ def same_as_alone(A, b, rng, **keywords):
 
 @pytest.mark.parametrize("method", [name for name, method in METHODS.items() if method.can_be_reproducible])
 @pytest.mark.parametrize("dtype", [float, complex])
-@slow_when_crowded
 def test_the_same_bits_as_on_one_rank(dtype, method):
     rng = np.random.default_rng(0)
     A, b = random_definite(rng, 150, dtype, 0.03), random_values(rng, 150, dtype)

@@ -18,7 +18,6 @@ from helpers import (
     random_sparse,
     random_split,
     random_values,
-    slow_when_crowded,
     solved,
     whole,
     whole_matrix,
@@ -76,7 +75,6 @@ def test_the_error_does_not_depend_on_how_boundary_values_are_imposed(seed, meth
 
 
 @pytest.mark.parametrize("method", METHODS)
-@slow_when_crowded
 def test_every_preconditioner_solves_the_interior(method):
     problem = Membrane(np.random.default_rng(0), side=7)
     for preconditioner in [None, "jacobi"] if method == "cgls" else [None, *PRECONDITIONERS]:
@@ -88,7 +86,6 @@ def test_every_preconditioner_solves_the_interior(method):
 
 
 @pytest.mark.parametrize("coefficient", np.geomspace(1e-4, 1, 13))
-@slow_when_crowded
 def test_there_is_no_gap_between_even_and_uneven_rows(coefficient):
     problem = Membrane(np.random.default_rng(1), side=12, reaction=0.0)
     assert_as_accurate(problem, problem.unit_rows(coefficient), preconditioner="jacobi")
@@ -111,7 +108,6 @@ def test_without_a_preconditioner_the_solve_goes_on_with_the_diagonal():
     assert result.converged and error < 1e-6 and result.preconditioner == "none, then diagonal scaling"
 
 
-@slow_when_crowded
 def test_it_does_so_at_the_default_limit_too_but_not_at_the_users():
     problem = Membrane(np.random.default_rng(3), side=5)
     A, keywords = problem.penalised(1e6), {"method": "steepest-descent", "preconditioner": None}
@@ -169,7 +165,6 @@ def test_even_rows_stop_as_soon_as_the_plain_test_passes_and_need_no_further_sum
 
 
 @each_file("spd/aft01.mtx")
-@slow_when_crowded
 def test_a_public_matrix_with_penalty_rows(path):
     A = scipy.io.mmread(path).tocsr()
     assert_close(solved(A, A @ np.ones(A.shape[0]))[1], np.ones(A.shape[0]), 1e-5)
@@ -177,7 +172,6 @@ def test_a_public_matrix_with_penalty_rows(path):
 
 @pytest.mark.parametrize("weight", [1e4, 1e10])
 @pytest.mark.parametrize("preconditioner", ["auto", None])
-@slow_when_crowded
 def test_least_squares_with_a_few_heavy_rows(preconditioner, weight):
     rng, step = np.random.default_rng(8), sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(7, 8))
     slopes = sp.vstack([sp.kron(sp.eye_array(8), step), sp.kron(step, sp.eye_array(8))])
