@@ -60,7 +60,7 @@ test-slow-ranks-%: $(VENV)/ready-dev
 	$(USE) $(PYTEST_ON_RANKS) tests/ranks -m slow
 
 test-petsc-%: $(PETSC_VENV)/ready
-	$(USE_PETSC) $(PYTEST_ON_RANKS) tests/petsc
+	$(USE_PETSC) $(PYTEST_ON_RANKS) tests/petsc $(if $(filter 2,$*),tests/ranks/test_interface.py)
 
 test-launched: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_project.py -m "not slow"

@@ -13,8 +13,6 @@ COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
 LAST = RANK == SIZE - 1
 several_ranks = pytest.mark.mpi(min_size=2)
-# Ranks that share a core wait for each other at every sum.
-slow_when_crowded = pytest.mark.slow if SIZE > 2 else lambda test: test
 
 
 def tridiagonal(n):

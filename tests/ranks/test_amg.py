@@ -14,7 +14,6 @@ from helpers import (
     random_split,
     refused,
     relative_residual,
-    slow_when_crowded,
     solved,
     whole,
     whole_matrix,
@@ -110,7 +109,6 @@ def test_aggregates_span_ranks_when_the_strong_links_do():
 @pytest.mark.parametrize(
     ("build", "sizes"), [(gallery.diffusion2d, (64, 400)), (gallery.diffusion3d, (16, 48))]
 )
-@slow_when_crowded
 def test_iterations_do_not_grow_with_the_mesh_or_the_ranks(build, sizes):
     small, large = (iterations(build(n)) for n in sizes)
     assert large <= min(25, small + 6)
@@ -136,7 +134,6 @@ def checkerboard(n, jump):
         (lambda: gallery.elasticity3d((8, 8, 40)), 40),
     ],
 )
-@slow_when_crowded
 def test_hard_problems(build, most):
     assert iterations(build()) <= most
 

@@ -66,8 +66,9 @@ def test_a_jump_of_1e8(preconditioner):
     for rtol in (1e-3, 1e-8):
         result, x = solved(A, noise(100), preconditioner=preconditioner, rtol=rtol, check=False)
         assert_honest(result, A, x, noise(100), rtol)
-        if not result.converged:  # x is near 100 and the entries near 1e8, so r has errors of 1e-6
-            assert rtol == 1e-8 and result.reason is Reason.STAGNATED and result.backward_error < 1e-10
+        if not result.converged:  # then the residual must be down to its own rounding
+            assert rtol == 1e-8 and result.reason is Reason.STAGNATED
+            assert result.residual_norm <= 2.0**-52 * np.linalg.norm(abs(A) @ abs(x))
 
 
 @each_preconditioner
