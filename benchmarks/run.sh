@@ -12,6 +12,14 @@ on() {
   timeout 3600 mpiexec -bind-to core -n "$ranks" python "$@" </dev/null
 }
 
+# Gmsh's wheel needs Debian's libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1, and MUMPS
+# needs libopenblas0-serial to be fast.
+field() {
+  python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
+  python field_problems.py
+  on 2 field.py
+}
+
 speed() {
   on 2 speed.py --repeats 7
 }
@@ -84,7 +92,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
+all="field speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices chen_carson"
 elif [ $# = 0 ]; then

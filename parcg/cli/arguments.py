@@ -72,6 +72,7 @@ def _add_system(command: ArgumentParser) -> None:
     add = command.add_argument
     add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
+    add("--coordinates", nargs="+", metavar="FILE", help="for AMG's rigid-body modes: a file for each axis")
     add("--x0", metavar="FILE", help="the start (default: zero)")
     add(
         "--method",
@@ -84,8 +85,8 @@ def _add_system(command: ArgumentParser) -> None:
         "--preconditioner",
         default="auto",
         metavar="NAME",
-        help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev "
-        "or amg; options follow a colon: ic:levels=1",
+        help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev, "
+        "amg or direct; options follow a colon: ic:levels=1",
     )
     add("--reproducible", action="store_true", help="the same bits at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")

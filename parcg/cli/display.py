@@ -36,5 +36,5 @@ def matrix_line(source: str, A: Matrix) -> str:
 
 def result_record(result: Result) -> dict[str, Any]:
     names = "converged iterations relative_residual residual_norm method preconditioner shift timings"
-    names += " condition error_estimate scaled_residual backward_error"
+    names += " condition error_estimate scaled_residual backward_error notes"
     return {"reason": result.reason.value} | {name: getattr(result, name) for name in names.split()}

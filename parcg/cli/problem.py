@@ -14,6 +14,7 @@ from parcg.io import read_matrix, read_vector
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.ordered import reproducible
 from parcg.parallel.communicator import Communicator
+from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 from parcg.solver import spelling
 from parcg.solver.keywords import DEFAULTS
@@ -52,6 +53,9 @@ def load_problem(arguments: Namespace) -> Problem:
     A, solution, x0 = load_matrix(arguments), None, None
     if arguments.near_nullspace:
         A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
+    if arguments.coordinates:
+        nodes = Layout(A.rows.count // A.block_size, comm=A.rows.comm)
+        A.coordinates = np.column_stack([read_vector(path, nodes) for path in arguments.coordinates])
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)

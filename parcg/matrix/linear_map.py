@@ -27,6 +27,7 @@ class ParOperator:
     """A pair of entries that shows the matrix not to be Hermitian, if one is known."""
     has_adjoint = True
     near_nullspace: Any = None
+    coordinates: Any = None
     given_numbers: Vector | None = None
     """The user's numbers for this rank's rows, if they have been renumbered."""
 

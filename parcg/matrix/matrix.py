@@ -242,6 +242,15 @@ class Matrix(LinearMap):
     def near_nullspace(self, modes: ArrayLike | None) -> None:
         self.operator.near_nullspace = modes
 
+    @property
+    def coordinates(self) -> ArrayLike | None:
+        """A point for each of this rank's nodes, or None. If set, it gives AMG the rigid-body modes."""
+        return self.operator.coordinates
+
+    @coordinates.setter
+    def coordinates(self, points: ArrayLike | None) -> None:
+        self.operator.coordinates = points
+
     def to_local(self) -> sp.csr_array:
         """Copy this rank's rows.
 
@@ -311,7 +320,7 @@ class Matrix(LinearMap):
             local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
         new = ParMatrix(_in_common_type(local, self.rows), self.rows, self.columns, self.operator.halo)
         new.block_size, new.grid = self.block_size, self.operator.grid
-        new.near_nullspace = self.near_nullspace
+        new.near_nullspace, new.coordinates = self.near_nullspace, self.coordinates
         self.operator = new
 
     def __repr__(self) -> str:

@@ -40,13 +40,17 @@ class Redistribution:
 
     def forward(self, array: Vector) -> Vector:
         """What the ranks send here, in their order. All must give the same type, and may give whole rows."""
-        sent, received = self.sent, self.received
-        comm = self.mpi.comm
         with self.mpi.together():
             array = np.ascontiguousarray(array)
-            arrived = np.empty((int(received.sum()), *array.shape[1:]), array.dtype)
-        requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, received)]
-        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, sent)]
+            arrived = np.empty((int(self.received.sum()), *array.shape[1:]), array.dtype)
+        return self.exchange(array, arrived)
+
+    def exchange(self, array: Vector, arrived: Vector | None = None) -> Vector:
+        """`forward`, for a loop: it makes no reduction, and so a lack of memory is not agreed."""
+        comm = self.mpi.comm
+        arrived = np.empty(int(self.received.sum()), array.dtype) if arrived is None else arrived
+        requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, self.received)]
+        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, self.sent)]
         MPI.Request.Waitall(requests)
         return arrived
 

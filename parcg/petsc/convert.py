@@ -18,6 +18,7 @@ from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 from parcg.petsc.library import PETSc, call
+from parcg.preconditioners.amg.modes import near_nullspace_of
 
 _STORED = re.compile("(seq|mpi)(aij|baij|sbaij|dense|sell)|constantdiagonal")
 _TRANSPOSES = {"transpose": "MatTransposeGetMat", "hermitiantranspose": "MatHermitianTransposeGetMat"}
@@ -43,8 +44,8 @@ def to_petsc(A: Matrix) -> Any:
     blocks = (A.block_size, A.block_size if A.rows == A.columns else 1)
     mat = PETSc.Mat().createAIJ(sizes, bsize=blocks, csr=csr, comm=A.rows.comm)
     mat.assemble()
-    if A.near_nullspace is not None:
-        modes = orthonormal(given_vectors(A.near_nullspace, A.rows, "near_nullspace"), A.rows)
+    if (given := near_nullspace_of(A.operator)) is not None:
+        modes = orthonormal(given_vectors(given, A.rows, "near_nullspace"), A.rows)
         vectors = [mat.createVecLeft() for _ in modes]
         for vector, mode in zip(vectors, modes, strict=True):
             vector.array[:] = mode

@@ -1,10 +1,12 @@
 """Preconditioners, for when a name needs options: `solve(A, b, preconditioner=IC(levels=1))`."""
 
 from parcg.preconditioners.amg import AMG, rigid_body_modes
+from parcg.preconditioners.amg.ams import AMS
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
+from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Jacobi
 
-__all__ = ["AMG", "IC", "ILU", "BlockJacobi", "Chebyshev", "Jacobi", "rigid_body_modes"]
+__all__ = ["AMG", "AMS", "IC", "ILU", "BlockJacobi", "Chebyshev", "Direct", "Jacobi", "rigid_body_modes"]

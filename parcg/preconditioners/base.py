@@ -26,6 +26,8 @@ class Preconditioner:
     """How much this rank's diagonal was raised, as a fraction of itself."""
     from_matrix = True
     """Whether M is sure to be definite if A is."""
+    notes: tuple[str, ...] = ()
+    """What the user should know of its set-up. The same on all ranks."""
 
     @property
     def table(self) -> str | None:
@@ -77,6 +79,7 @@ class Negated(Preconditioner):
 
     def __init__(self, positive: Preconditioner) -> None:
         self.positive, self.dtype, self.shift = positive, positive.dtype, positive.shift
+        self.notes = positive.notes
 
     @property
     def table(self) -> str | None:

@@ -14,9 +14,11 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
+from parcg.preconditioners.auto import first_choice
 from parcg.preconditioners.base import Negated, Preconditioner, PreconditionerOptions
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
+from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.function import Functions, ShellPreconditioner
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
@@ -25,11 +27,9 @@ from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
 PreconditionerLike = str | PreconditionerOptions | Callable[[Vector], ArrayLike] | MatrixLike | None
 
 PRECONDITIONERS: dict[str, type[PreconditionerOptions]] = {
-    options.name: options for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG)
+    options.name: options for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Direct)
 }
 NAMES = ("auto", "none", *PRECONDITIONERS)
-AMG_ROWS = 100_000
-"""Below so many rows, "auto" never takes AMG."""
 
 
 def name_of(given: Any) -> str:
@@ -51,7 +51,7 @@ def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
     if not isinstance(given, str):
         return Functions.of(given) or given
     if given == "auto":
-        return _automatic(_filled(A, problem), problem)
+        return first_choice(filled(A, problem), problem).options
     return None if given == "none" else PRECONDITIONERS[given]()
 
 
@@ -62,7 +62,7 @@ def build(resolved: Any, A: ParOperator, problem: ProblemKind, previous: Any = N
     M: Preconditioner = Diagonal()
     if resolved is not None:
         _require_suitable(resolved, A, problem)
-        M = resolved.set_up(_filled(A, problem), problem, getattr(previous, "positive", previous))
+        M = resolved.set_up(filled(A, problem), problem, getattr(previous, "positive", previous))
     needs_sign = problem is ProblemKind.STATIONARY and (resolved is None or resolved.is_positive)
     return Negated(M) if needs_sign and A.has_negative_diagonal() else M
 
@@ -76,7 +76,7 @@ def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Pre
     return Diagonal(np.where(known, abs(sizes), A.rows.mpi.max(float(abs(sizes[known]).max(initial=0)))))
 
 
-def _filled(A: ParOperator, problem: ProblemKind) -> ParOperator:
+def filled(A: ParOperator, problem: ProblemKind) -> ParOperator:
     return (
         A.with_empty_rows_filled()
         if isinstance(A, ParMatrix) and problem is not ProblemKind.LEAST_SQUARES
@@ -99,30 +99,3 @@ def _require_suitable(resolved: PreconditionerOptions, A: ParOperator, problem: 
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
         )
-
-
-def _automatic(A: ParOperator, problem: ProblemKind) -> PreconditionerOptions | None:
-    has_entries = isinstance(A, ParMatrix)
-    if problem is ProblemKind.LEAST_SQUARES:  # scaling a wide matrix would lose the solution of least norm
-        return Jacobi() if has_entries and A.rows.size >= A.columns.size else None
-    if problem is ProblemKind.INDEFINITE and has_entries:
-        return Equilibration()
-    if not A.has_full_diagonal():
-        return None
-    if not has_entries or problem is ProblemKind.STATIONARY or isinstance(A.rows, ExactLayout):
-        return Jacobi()
-    if problem is not ProblemKind.DEFINITE:
-        return ILU()
-    return AMG() if isinstance(A, ParMatrix) and A.rows.size >= AMG_ROWS and _suits_multigrid(A) else IC()
-
-
-def _suits_multigrid(A: ParMatrix) -> bool:
-    """Whether its smooth modes are known: they are given, or it is like a discrete Laplacian."""
-    assert A.diagonal is not None
-    mpi, row_sums = A.rows.mpi, np.empty(A.rows.count, A.dtype)
-    if mpi.any(A.near_nullspace is not None):
-        return True
-    A.multiply(np.ones_like(row_sums), row_sums)
-    links = (A.multiply_magnitudes(np.ones(A.rows.count)) - abs(A.diagonal)).sum()
-    diagonal, links, total = mpi.sums(abs(A.diagonal).sum(), links, row_sums.real.sum())
-    return abs(total) <= 0.05 * diagonal and links <= 1.5 * diagonal

@@ -8,6 +8,8 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods import METHODS
 
+# With so many rows on a rank, a compact part of a 3-D mesh has a halo of less than that share of them.
+_MANY_ROWS, _LARGE_HALO = 20_000, 0.4
 _CGLS = 'For least squares, use method="cgls".'
 _LOCAL_NUMBERS = "Were the rows given with local column numbers? They need global ones."
 
@@ -50,6 +52,16 @@ def _only_triangle(A: ParMatrix) -> str | None:
 def _looks_locally_numbered(A: ParMatrix) -> bool:
     count = A.rows.count
     return A.rows.start > 0 and A.entries > 0 and A.local_matrix().indices.max() < count
+
+
+def advice_on_halo(A: ParOperator) -> tuple[str, ...]:
+    """A note, if the numbering makes the halos far larger than a partition would. Collective."""
+    if not isinstance(A, ParMatrix) or A.rows != A.columns or A.rows.size < _MANY_ROWS * A.rows.mpi.size:
+        return ()
+    share = A.rows.mpi.total(len(A.halo.ghosts)) / A.rows.size
+    return (f'the halos hold {share:.0%} as many entries as x: try partition="metis"',) * (
+        share > _LARGE_HALO
+    )
 
 
 def diagonal_signs(A: ParOperator) -> dict[str, int]:

@@ -17,6 +17,7 @@ from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint, Recurrence, Saved
 from parcg.solver.coefficients import Coefficients, Estimates, energy
 from parcg.solver.criteria import ResidualTest
+from parcg.solver.escalation import FIRST_REVIEW, iterations_to_go
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.restarts import PATIENCE, RestartCycle
 from parcg.solver.scaling import SLACK, drop_rounding, has_rescaled_rows
@@ -47,6 +48,8 @@ class Driver:
     """Builds the diagonal scaling that an unpreconditioned solve goes on with, if its rows are uneven."""
     maxiter_is_firm: bool = True
     """If it is not, the fallback gets as many iterations again."""
+    stronger: Callable[[float], Preconditioner | None] | None = None
+    """Given the iterations that are still to go, sets up a preconditioner that is worth the change."""
 
     def run(self, start: Saved) -> Reason:
         self._begin(start)
@@ -73,7 +76,8 @@ class Driver:
         self._cycle = RestartCycle.first(test.norm, self.measure, test.tolerance)
         self._watch, self._seems_singular = NullSpaceWatch(self.system, self.x, self.history[0]), False
         self._shown: State | None = None
-        self.has_fallen_back = False
+        self.has_fallen_back = self._has_moved_on = self._is_changing = False
+        self._since, self._review = self.iterations, self.iterations + FIRST_REVIEW
         self._resumed = resumed = start.recurrence
         if resumed is not None:
             self._cycle, self._best, self.r[:] = resumed.cycle, resumed.best, resumed.r
@@ -133,6 +137,8 @@ class Driver:
                     checkpoint.save(self._snapshot(step, arrived), must=stop)
                 if stop or spent:
                     return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
+                if len(history) > self._review and self._moves_on():
+                    return None
         except Breakdown as breakdown:
             return breakdown.reason
         return None
@@ -158,8 +164,21 @@ class Driver:
         is_spent = step.residual_norm <= _EXHAUSTED or scaled > _HARDLY_BEGUN * self.test.at_zero
         return scaled > SLACK * target and (is_spent or self._can_fall_back())
 
+    def _moves_on(self) -> bool:
+        test = self.test
+        self._review = 2 * self.iterations - self._since
+        if self.stronger is None:
+            return False
+        target = max(test.tolerance / test.at_zero, EPSILON) * test.b_norm
+        to_go = iterations_to_go(self.history[self._since :], target)
+        if (M := self.stronger(min(to_go, self.maxiter - self.iterations))) is not None:
+            self.system.use(M)
+            self._has_moved_on = self._is_changing = True
+            self._since, self._review = self.iterations, self.iterations + FIRST_REVIEW
+        return M is not None
+
     def _snapshot(self, step: Step, arrived: bool) -> Saved:
-        if step.direction is None or self.has_fallen_back:
+        if step.direction is None or self.has_fallen_back or self._has_moved_on:
             return Saved(self.x.values, self.history)
         coefficients, tolerance = self.estimates.current, self.test.tolerance
         recurrence = Recurrence(
@@ -187,6 +206,9 @@ class Driver:
         """How the solve ends after a cycle that ended for `stop`, or None to try another."""
         if self._has_passed():
             return self.test.reason
+        if self._is_changing:
+            self._is_changing = False
+            return None
         if stop is Reason.MAX_ITERATIONS and not self.maxiter_is_firm and self._can_fall_back():
             self.maxiter, stop = 2 * self.maxiter, None
         if stop in _PAUSES:

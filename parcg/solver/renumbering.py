@@ -10,6 +10,7 @@ from parcg.matrix.ordered import reproducible
 from parcg.matrix.partition import Partition
 from parcg.parallel.bases import given_vectors
 from parcg.preconditioners import AMG
+from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.function import Functions
 from parcg.solver.state import State
 
@@ -29,7 +30,7 @@ class Renumbering:
             A = source if self._partition is None else self._partition.renumbered(source)
             self._source, self._A = source, reproducible(A) if self._is_reproducible else A
         if with_modes and self._A is not source:
-            self._A.near_nullspace = self.vectors(source.near_nullspace, "near_nullspace")
+            self._A.near_nullspace = self.vectors(near_nullspace_of(source), "near_nullspace")
         return self._A
 
     def inward(self, v: Vector) -> Vector:

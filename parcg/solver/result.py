@@ -48,6 +48,8 @@ class Result:
         The most by which the preconditioner raised a diagonal, as a fraction of it.
     hierarchy : str or None
         With AMG, a table of the levels.
+    notes : tuple of str
+        What "auto" chose and why, and anything else that is worth knowing of the set-up.
     attainable_tolerance
         Internal. A tolerance that x meets with room to spare, as a keyword.
     rank_timings
@@ -77,6 +79,7 @@ class Result:
     preconditioner: str
     shift: float
     hierarchy: str | None
+    notes: tuple[str, ...]
     attainable_tolerance: str | None
     rank_timings: dict[str, float]
     coefficients: Coefficients | None
@@ -116,6 +119,7 @@ class Result:
         if self.condition is not None:
             error = f"relative A-norm error {self.error_estimate:.1e}"
             lines.append(f"  estimates condition {self.condition:.3g}, {error}")
+        lines += [f"  note      {note}" for note in self.notes]
         if self.reason is not Reason.CONVERGED:
             lines.append(f"  reason    {self.reason}. {self.reason.advice}")
         if self.reason is Reason.STAGNATED:

@@ -20,13 +20,13 @@ from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import System
 from parcg.parallel.files import checked_path
-from parcg.preconditioners import choice
+from parcg.preconditioners import AMG, IC, auto, choice
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.function import Functions
 from parcg.preconditioners.jacobi import Diagonal, column_squares
 from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint, Saved
-from parcg.solver.checks import require_suitable
+from parcg.solver.checks import advice_on_halo, require_suitable
 from parcg.solver.coefficients import Estimates
 from parcg.solver.criteria import ErrorTest, ResidualTest
 from parcg.solver.driver import Driver
@@ -129,14 +129,35 @@ class Solver:
         require_suitable(self._A.operator, self._keywords["method"])
         A, problem = self._renumbering.current(with_modes=True), self._method.problem
         with one_blas_thread():
-            self._choice = choice.resolve(self._given_preconditioner, A, problem)
+            self._choose(A, problem)
             self._preconditioner = choice.build(self._choice, A, problem, self._preconditioner)
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, LinearMap(A))
         )
         self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
         self._take_values(A)
+        self._halo_note = advice_on_halo(A) if self._keywords["partition"] is None else ()
         self._setup_seconds = perf_counter() - started
+
+    def _choose(self, A: ParOperator, problem: ProblemKind) -> None:
+        self._escalation, self._notes = None, tuple[str, ...]()
+        if not (isinstance(self._given_preconditioner, str) and self._given_preconditioner == "auto"):
+            self._choice = choice.resolve(self._given_preconditioner, A, problem)
+            return
+        first = auto.first_choice(A := choice.filled(A, problem), problem)
+        self._choice, self._notes = first.options, (f"chose {choice.name_of(first.options)}: {first.why}",)
+        if isinstance(A, ParMatrix) and isinstance(first.options, IC | AMG):
+            self._escalation = auto.Escalation(A, first)
+
+    def _stronger(self, iterations: float) -> Preconditioner | None:
+        """Move on, for this solve and the later ones."""
+        assert self._escalation is not None
+        if (found := self._escalation.stronger(iterations)) is None:
+            return None
+        (self._choice, why, _), self._preconditioner = found
+        self._notes += (f"moved on to {self._choice}: {why}",)
+        self._shift = self._mpi.max(self._preconditioner.shift)
+        return self._preconditioner
 
     def _take_values(self, A: ParOperator) -> None:
         """Keep what depends on the values of A, and must follow them even without a `refresh`."""
@@ -222,6 +243,7 @@ class Solver:
         require_suitable(self._A.operator, keywords["method"])
         if (A := renumbering.current()) is not self._values_of:
             self._take_values(A)
+            self._escalation = None  # the caller has chosen to keep the old preconditioner
         halo_before = A.halo_seconds
         b = self._A.rows.checked_vector(b, "b", finite=True)
         x0 = None if x0 is None else renumbering.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
@@ -236,7 +258,7 @@ class Solver:
         runs_users_code = has_callback or isinstance(self._choice, Functions) or not isinstance(A, ParMatrix)
         system = self._system(A, self._preconditioner, b, sealed=not runs_users_code and checkpoint is None)
         driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
-        driver.checkpoint = checkpoint
+        driver.checkpoint, driver.stronger = checkpoint, self._stronger if self._escalation else None
         if self._method.problem is ProblemKind.LEAST_SQUARES and not start.history:
             start = self._start_with_even_rows(system, start, keywords)
         reason = driver.run(start)
@@ -268,6 +290,7 @@ class Solver:
             preconditioner=choice.name_of(self._choice) + ", then diagonal scaling" * driver.has_fallen_back,
             shift=self._shift,
             hierarchy=self.hierarchy,
+            notes=(*self._notes, *self._preconditioner.notes, *self._halo_note),
             attainable_tolerance=test.attainable(driver.measure),
             rank_timings=timings,
             coefficients=driver.estimates.longest,
@@ -370,7 +393,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     preconditioner : str, object, callable or None
         A name:
 
-        - "auto": the default, which suits the method and the matrix. The result names the choice.
+        - "auto": the default, which suits the method and the matrix, and moves on to a stronger choice if
+          the first converges badly. The result says what was chosen and why.
         - "none": no preconditioner, the same as None.
         - "jacobi": the diagonal.
         - "equilibration": a positive diagonal scaling that allows zeros on A's diagonal.
@@ -379,6 +403,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         - "ilu": incomplete LU of that block.
         - "chebyshev": a polynomial in A.
         - "amg": smoothed-aggregation algebraic multigrid.
+        - "direct": an exact sparse factorisation on rank 0.
 
         Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an
         `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.

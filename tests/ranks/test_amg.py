@@ -25,7 +25,7 @@ from scipy.sparse.linalg import spsolve
 import parcg
 from parcg import gallery
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners import AMG, choice, rigid_body_modes
+from parcg.preconditioners import AMG, rigid_body_modes
 from parcg.preconditioners.amg import aggregation, hierarchy, options, smoothed_aggregation
 from parcg.preconditioners.amg.galerkin import galerkin
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
@@ -225,18 +225,6 @@ def test_the_table_and_the_move_to_fewer_ranks():
         and entries.sum() < 1.8 * entries[0]
     )
     assert collectives_per_iteration(laplacian(150, 150), preconditioner="amg", rtol=1e-14) == 2
-
-
-def test_auto_takes_amg_where_the_smooth_modes_are_known(monkeypatch):
-    def chosen(A):
-        return choice.name_of(parcg.Solver(A)._choice)
-
-    elasticity = gallery.elasticity3d(8)
-    assert chosen(gallery.poisson2d(40)) == "ic"
-    monkeypatch.setattr(choice, "AMG_ROWS", 1000)
-    assert chosen(gallery.poisson2d(40)) == chosen(elasticity) == "amg"
-    assert chosen(parcg.Matrix.from_local(elasticity.to_local())) == "ic"
-    assert chosen(distribute(laplacian(40, 40) + sp.eye_array(1600))) == "ic"
 
 
 @pytest.mark.parametrize("build", [lambda: gallery.diffusion3d(16), lambda: gallery.elasticity3d((5, 5, 12))])

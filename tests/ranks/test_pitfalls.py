@@ -140,7 +140,9 @@ def test_an_indefinite_matrix(A, preconditioner):
     assert_honest(result, A, x, b, 1e-8)
     if preconditioner == "ilu":  # its pivots take either sign
         assert result.reason is Reason.INDEFINITE_PRECONDITIONER
-    elif not (result.converged and preconditioner in ("block-jacobi", "amg")):  # an exact solve is no fault
+    elif not (
+        result.converged and preconditioner in ("block-jacobi", "amg", "direct")
+    ):  # an exact solve is no fault
         assert result.reason is Reason.INDEFINITE_MATRIX and "minres" in result.reason.advice.lower()
 
 

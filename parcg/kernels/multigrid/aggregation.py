@@ -18,37 +18,45 @@ _DOMINANT = 0.2  # connections that sum to less than this share of the diagonal 
 
 
 @kernel
-def weigh_connections(matrix: Arrays, area: Side, sizes: Vector, weights: Vector, heaviest: Vector) -> None:
+def weigh_connections(
+    matrix: Arrays, area: Side, sizes: Vector, weights: Vector, heaviest: Vector, opposed: Vector
+) -> None:
     """weights[k] is block k's norm, times the size of the modes at its column over that at its row.
 
     For a scalar problem `sizes` is the mode itself, and a connection counts only if it pulls that way. So
     the weights are those of the unscaled matrix, over its diagonal. `heaviest` is zero for a dominant node.
+    `opposed` is the total weight of the entries that pull the other way.
     """
     (indptr, indices, values), size = matrix, uint64(len(area))
     for i in range(uint64(len(indptr) - 1)):
         most, total, inverse = 0.0, 0.0, 1.0 / sizes[i] if sizes[i] != 0 else 0.0
+        against = 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             ratio = sizes[indices[k]] * inverse if indices[k] != i else 0.0
             if size == 1:
-                weight = max(-(values[k] * ratio).real, 0.0)
+                pull = -(values[k] * ratio).real
+                weight, against = max(pull, 0.0), against + max(-pull, 0.0)
             else:
                 weight = 0.0
                 for c in range(size):
                     weight += inner(values[k * size + c], values[k * size + c])
                 weight = math.sqrt(weight) * abs(ratio)
             weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
-        heaviest[i] = most if total > _DOMINANT else 0.0
+        heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, against
 
 
 @kernel
-def mark_strong(graph: Arrays, heaviest: Vector, masses: Vector, theta: float, marks: Vector) -> None:
-    """2 for a connection that is strong at both ends, 1 if only at its row's end, and else 0."""
+def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> None:
+    """2 for a connection that is strong at both ends, 1 if only at its row's end, and else 0.
+
+    `least` is the weight from which a node's connections are strong, and negative for a dominant node.
+    """
     indptr, indices, weights = graph
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j = indices[k]
-            here = (weights[k] > 0) & (weights[k] >= theta * heaviest[i])
-            there = (weights[k] * masses[i] >= theta * heaviest[j] * masses[j]) & (heaviest[j] > 0)
+            here = (weights[k] > 0) & (weights[k] >= least[i])
+            there = (weights[k] * masses[i] >= least[j] * masses[j]) & (least[j] >= 0)
             marks[k] = np.uint8(here) + np.uint8(here & there)
 
 
@@ -99,13 +107,14 @@ def smooth_prolongator(
     modes: Vector,
     sides: tuple[Side, Side],
     omega: float,
+    longest: int,
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> None:
     """P = (I − ωA)T, where T holds each node's `modes` in the column of its aggregate.
 
     With one mode, weak connections are moved to the diagonal, which keeps P sparse and the mode intact, and
-    ω is divided by each row's absolute sum.
+    ω is divided by each row's absolute sum. A row of A with more than `longest` entries is not smoothed.
     """
     indptr, indices, values = out
     (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
@@ -114,7 +123,8 @@ def smooth_prolongator(
         if aggregates[i] >= 0:
             first, own, absolute = count, uint64(aggregates[i]), 0.0
             count = note_column(own, i + ONE, seen, indices, count)
-            for k in range(uint64(a_indptr[i]), uint64(a_indptr[i + ONE])):
+            start, stop = uint64(a_indptr[i]), uint64(a_indptr[i + ONE])
+            for k in range(start, stop if stop - start <= uint64(longest) else start):
                 j = uint64(a_indices[k])
                 if aggregates[j] >= 0:
                     weak = lumping and marks[k] == 0
@@ -131,3 +141,19 @@ def smooth_prolongator(
             for c in range(m * n):
                 values[first * m * n + c] += modes[i * m * n + c]
         indptr[i + ONE] = count
+
+
+@kernel
+def count_coarse(
+    columns: Indices, rows: Indices, A: tuple[Indices, Indices], P: tuple[Indices, Indices], seen: Indices
+) -> int:
+    """The entries of PᴴAP that these entries of P, sorted by column, lead to within this rank."""
+    (indptr, indices), (p_indptr, p_indices), count = A, P, 0
+    for e in range(len(rows)):
+        for k in range(uint64(indptr[rows[e]]), uint64(indptr[rows[e] + 1])):
+            j = uint64(indices[k])
+            if j + ONE < uint64(len(p_indptr)):
+                for c in range(uint64(p_indptr[j]), uint64(p_indptr[j + ONE])):
+                    count += seen[p_indices[c]] != columns[e] + 1
+                    seen[p_indices[c]] = columns[e] + 1
+    return count

@@ -10,6 +10,7 @@ from parcg.preconditioners.amg.bsr import side
 from parcg.preconditioners.amg.galerkin import galerkin
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
+from parcg.preconditioners.amg.strength import Strength
 from parcg.preconditioners.amg.transfer import Transfer
 from parcg.preconditioners.base import FusedPreconditioner
 
@@ -24,6 +25,14 @@ class Parts(NamedTuple):
     smoother: Callable[[Level], Smoother]
     coarse_solver: Callable[[Level], CoarseSolver]
     cycle: Cycle
+
+
+def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
+    """The Galerkin coarse level, and the way there and back. Collective."""
+    A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
+    level = Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
+    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), None)
+    return level, Transfer(R, given.P)
 
 
 class Hierarchy(FusedPreconditioner):
@@ -50,19 +59,13 @@ class Hierarchy(FusedPreconditioner):
             prolongator = parts.coarsening.coarsen(level, depth, old) if depth < _MOST_LEVELS else None
             self.smoothers.append(parts.smoother(level))
             if prolongator is None:
+                if mpi.any(not Strength(level).is_dominant.all()):
+                    self.notes = (f"coarsening stalled at {rows:,} rows, which are only smoothed",)
                 break
             self.reusable.append(prolongator.reusable)
-            level, kept = self._coarser(level, prolongator), kept if prolongator.reusable is old else []
+            (level, transfer), kept = coarser(level, prolongator), kept if prolongator.reusable is old else []
+            self.transfers.append(transfer)
             del prolongator
-
-    def _coarser(self, fine: Level, given: Prolongator) -> Level:
-        A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
-        level = (
-            Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
-        )
-        block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), None)
-        self.transfers.append(Transfer(R, given.P))
-        return level
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         rr = cycle.enter(*self._scaling, r, alpha, z)

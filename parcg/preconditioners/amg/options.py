@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.structure import found_block_size
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.bsr import from_matrix
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
@@ -19,8 +22,9 @@ from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
 from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level
-from parcg.preconditioners.amg.modes import nodal_modes
+from parcg.preconditioners.amg.modes import near_nullspace_of, nodal_modes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
+from parcg.preconditioners.amg.realigned import Realigned, with_whole_nodes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
@@ -43,7 +47,7 @@ class AMG(PreconditionerOptions):
         elasticity, `rigid_body_modes`. The default is the matrix's own, and else a constant for each unknown
         of a node.
     block_size : int, optional
-        The unknowns a node. The default is the matrix's.
+        The unknowns per node. The default is the matrix's, or if that is 1, what its entries show.
     strength : float
         A connection is strong if it weighs at least this share of its nodes' heaviest.
     coarsening : str, Matrix or Coarsening
@@ -82,9 +86,10 @@ class AMG(PreconditionerOptions):
             object.__setattr__(self, "block_size", whole_number(self.block_size, "block_size", 1))
         if real_number(self.strength, "strength") > 1:
             raise InputError(f"strength must be at most 1, not {self.strength}")
-        self._parts()
+        self.parts()
 
-    def _parts(self) -> Parts:
+    def parts(self) -> Parts:
+        """Internal. What the options name."""
         chosen = {}
         for kind, known in PARTS.items():
             given = getattr(self, kind)
@@ -102,22 +107,31 @@ class AMG(PreconditionerOptions):
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         """Internal. Set M⁻¹ up for A. Collective."""
-        matrix, count = self._entries_of(A), len(self._diagonal(A))
-        m = self.block_size or matrix.block_size
-        with A.rows.mpi.together():
+        matrix, count, mpi = self._entries_of(A), len(self._diagonal(A)), A.rows.mpi
+        m, is_given = self.block_size or matrix.block_size, isinstance(self.coarsening, Matrix)
+        with mpi.together():
             if count % m:
                 raise InputError(f"{count} rows are not a whole number of blocks of {m}")
-            if isinstance(self.coarsening, Matrix) and A.given_numbers is not None:
+            if is_given and A.given_numbers is not None:
                 raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
+        modes = self.near_nullspace if mpi.any(self.near_nullspace is not None) else near_nullspace_of(A)
+        found = found_block_size(matrix) if m == 1 and self.block_size is None and not is_given else 1
+        is_aligned = not mpi.any(count % found)
+        if not is_aligned and mpi.any(modes is not None):
+            found, is_aligned = 1, True
+        aligned = matrix if is_aligned else with_whole_nodes(matrix, found)
+        kept = getattr(getattr(previous, "inner", previous), "reusable", [])
+        M = Hierarchy(partial(finest_level, aligned, modes, m * found), self.parts(), kept)
+        M.notes += (f"the entries show a block size of {found}",) * (found > 1)
+        return M if is_aligned else Realigned(M, A.rows, aligned.rows)
 
-        def finest() -> Level:
-            given = A.near_nullspace if self.near_nullspace is None else self.near_nullspace
-            nodes, modes = Layout(count // m, comm=A.rows.comm), nodal_modes(given, A.rows, m, A.dtype)
-            is_negative = A.has_negative_diagonal()
-            with A.rows.mpi.together():
-                blocks = from_matrix(matrix, nodes, m)
-                if is_negative:
-                    np.negative(blocks.values, out=blocks.values)
-            return Level.with_modes(blocks, modes)
 
-        return Hierarchy(finest, self._parts(), previous.reusable if isinstance(previous, Hierarchy) else [])
+def finest_level(A: ParMatrix, near_nullspace: Any, m: int) -> Level:
+    """Of A, or of −A if that is the positive one. Collective."""
+    nodes, is_negative = Layout(A.rows.count // m, comm=A.rows.comm), A.has_negative_diagonal()
+    modes = nodal_modes(near_nullspace, A.rows, m, A.dtype)
+    with A.rows.mpi.together():
+        blocks = from_matrix(A, nodes, m)
+        if is_negative:
+            np.negative(blocks.values, out=blocks.values)
+    return Level.with_modes(blocks, modes)

@@ -44,8 +44,8 @@ class SmoothedAggregation(Coarsening):
         A, mpi, theta = level.A, level.A.columns.mpi, self.threshold
         if mpi.any(kept.block != level.modes.shape[1:] or len(kept.marks) != len(A.indices)):
             return False
-        changed = (kept.marks == STRONG) & (strength.marks(theta / _DRIFT) != STRONG)
-        changed |= (kept.marks == WEAK) & (strength.marks(min(theta * _DRIFT, (1 + theta) / 2)) == STRONG)
+        changed = (kept.marks == STRONG) & (strength.marks(theta, 1 / _DRIFT) != STRONG)
+        changed |= (kept.marks == WEAK) & (strength.marks(theta, _DRIFT) == STRONG)
         missed = (kept.columns[: A.height] < 0) & ~strength.is_dominant
         connections, nodes, entries = mpi.sums(changed.sum(), missed.sum(), len(A.indices))
         return connections <= share * entries and nodes <= share * A.columns.size

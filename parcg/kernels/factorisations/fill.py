@@ -1,0 +1,26 @@
+"""The size of a complete Cholesky factor, from the pattern alone."""
+
+from parcg.arrays import Indices
+from parcg.kernels.compiling.jit import kernel
+
+
+@kernel
+def count_columns(indptr: Indices, indices: Indices, limit: int, work: Indices, counts: Indices) -> int:
+    """Add to `counts` each column's entries below the diagonal. Returns their total, or gives up at `limit`.
+
+    Row i of the factor is the part of the elimination tree between row i's entries and i (Liu 1990).
+    `work` has two rows.
+    """
+    parents, seen, total = work[0], work[1], 0
+    for i in range(len(counts)):
+        parents[i], seen[i] = -1, i
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            while j < i and seen[j] != i:
+                if parents[j] < 0:
+                    parents[j] = i
+                seen[j], counts[j], total = i, counts[j] + 1, total + 1
+                j = parents[j]
+        if total > limit:
+            break
+    return total

@@ -1,0 +1,110 @@
+"""The auxiliary-space preconditioner for edge elements (Hiptmair and Xu 2007)."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parcg.arrays import Vector, as_array
+from parcg.errors import InputError
+from parcg.kernels.multigrid import cycle
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.matrix import Matrix
+from parcg.preconditioners.amg.bsr import side
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.given import prolongator_of
+from parcg.preconditioners.amg.hierarchy import Hierarchy, coarser
+from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.options import AMG, finest_level
+from parcg.preconditioners.amg.parts import Prolongator
+from parcg.preconditioners.amg.transfer import Transfer
+from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
+
+# Constants have no gradient, so the auxiliary matrices may be singular, and more than rounding would tell.
+_REGULARISATION = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class AMS(PreconditionerOptions):
+    """The auxiliary-space preconditioner for curl curl plus a positive mass term, on lowest-order edges.
+
+    It smooths on the edges, and corrects by multigrid on the vertices: once for gradients, and once for
+    each component of a vector field.
+
+    Parameters
+    ----------
+    gradient : Matrix
+        The discrete gradient, with A's rows: −1 and 1 in the columns of each edge's two vertices.
+    coordinates : array_like
+        This rank's vertices, in the layout of `gradient.columns`, with 2 or 3 columns.
+
+    Raises
+    ------
+    InputError
+        If `gradient` is no `Matrix`, or at the set-up, if the shapes do not fit.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> G = parcg.Matrix.from_global([[-1, 1, 0, 0], [0, -1, 1, 0], [-1, 0, 1, 0]])
+    >>> curl = np.array([[1.0, 1.0, -1.0]])
+    >>> A = parcg.Matrix.from_global(curl.T @ curl + 0.01 * np.eye(3))
+    >>> vertices = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[G.columns.start : G.columns.stop]
+    >>> ams = parcg.preconditioners.AMS(G, vertices)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=ams).converged
+    True
+    """
+
+    gradient: Matrix = field(compare=False)
+    coordinates: ArrayLike = field(compare=False)
+    name = "ams"
+    is_positive = needs_hermitian = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.gradient, Matrix):
+            raise InputError(f"gradient must be a parcg.Matrix, not {type(self.gradient).__name__}")
+
+    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        """Internal. Set M⁻¹ up for A. Collective."""
+        G, mpi = self.gradient, A.rows.mpi
+        self._diagonal(matrix := self._entries_of(A))
+        with mpi.together():
+            points = as_array(self.coordinates, "coordinates")
+            if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
+                raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
+            if G.rows != A.rows or A.given_numbers is not None:
+                raise InputError("gradient must have A's rows, split as they are, and takes no partition=")
+        mpi.require_same(dimensions=points.shape[1])
+        level = finest_level(matrix, None, 1)
+        gradients = prolongator_of(G.operator, level)
+        lengths, spaces = np.diff(gradients.P.indptr), [gradients]
+        for along in points.T:  # an edge takes the mean of its vertices' field, along itself
+            values = abs(gradients.P.values) * np.repeat(G @ along / 2, lengths)[:, None, None]
+            spaces.append(gradients._replace(P=replace(gradients.P, values=values.astype(A.dtype))))
+        return _AuxiliarySpaces(level, spaces)
+
+
+class _AuxiliarySpaces(FusedPreconditioner):
+    """Additive in the spaces, between a forward and a backward sweep."""
+
+    def __init__(self, level: Level, spaces: list[Prolongator]) -> None:
+        self.dtype, self._scaling = level.S.dtype, (level.S.reshape(-1), side(1))
+        self._smoother, self._spaces = GaussSeidel(level), [_space(level, each) for each in spaces]
+        self.notes = tuple(dict.fromkeys(note for _, hierarchy in self._spaces for note in hierarchy.notes))
+
+    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+        rr, smoother = cycle.enter(*self._scaling, r, alpha, z), self._smoother
+        smoother.presmooth(z)
+        for transfer, hierarchy in self._spaces:
+            transfer.prolong(v_cycle(hierarchy, 0, transfer.restrict(smoother.r)), smoother.x)
+        smoother.postsmooth(z)
+        return rr, cycle.leave(*self._scaling, smoother.x, z)
+
+
+def _space(fine: Level, prolongator: Prolongator) -> tuple[Transfer, Hierarchy]:
+    level, transfer = coarser(fine, prolongator)
+    A = level.A
+    A.values[A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))] *= 1 - _REGULARISATION
+    return transfer, Hierarchy(lambda: level, AMG().parts(), [])

@@ -1,0 +1,229 @@
+"""Small versions of the problems that people bring, with the default preconditioner where it can choose."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+import skfem
+from helpers import (
+    LAST,
+    SIZE,
+    assert_close,
+    distribute,
+    laplacian,
+    mine,
+    neumann,
+    random_split,
+    refused,
+    relative_residual,
+    solved,
+    whole,
+    whole_matrix,
+)
+from public_matrices import each_file
+from scipy.ndimage import gaussian_filter
+from skfem.helpers import curl, dot
+
+import parcg
+from parcg import gallery
+from parcg.preconditioners import AMG, AMS, auto, direct
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Without the fixed costs, for which a small problem gets IC."""
+    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "_OVERHEAD", 0)
+
+
+def checked(A, tolerance=1e-5, **keywords):
+    """The result for a known solution."""
+    exact = np.cos(np.arange(A.shape[0]) ** 2)
+    result, x = solved(A, A @ exact, rtol=1e-10, **keywords)
+    assert_close(x, exact, tolerance)
+    return result
+
+
+def complexity(result):
+    return float(result.hierarchy.split()[-1])
+
+
+def held(A, fixed):
+    free = sp.diags_array(1.0 * ~fixed)
+    return sp.csr_array(free @ A @ free + sp.diags_array(1.0 * fixed))
+
+
+@pytest.mark.parametrize("coefficient", [1e-9, 0.01, 1, 1e9])
+def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_large):
+    K, fixed = coefficient * neumann(70, 70), np.arange(4900) < 70
+    for A in (held(K, fixed), K + sp.diags_array(1e30 * fixed)):
+        assert checked(A).notes == ("chose amg: the near null space is known, and the mesh is deep",)
+    assert checked(held(K + coefficient * sp.eye_array(4900), fixed)).preconditioner == "ic"
+
+
+def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypatch):
+    assert "chose ic: the problem is small" in str(checked(laplacian(20, 20)))
+    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], 4900)
+    D = distribute(
+        sp.diags_array(signs) @ neumann(70, 70) @ sp.diags_array(signs) + 1e-4 * sp.eye_array(4900)
+    )
+    assert "no near null space" in parcg.solve(D, D.diagonal(), maxiter=1, check=False).notes[0]
+
+
+def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
+    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "_DEEP", 10**9)  # so that it starts with IC
+    D = gallery.diffusion2d(150)
+    b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
+    first, with_ic = solver.solve(b), parcg.solve(D, b, preconditioner="ic")
+    assert first.preconditioner == "amg" and "moved on to amg: ic would have taken" in first.notes[1]
+    assert (
+        np.array_equal(first.history[:21], with_ic.history[:21]) and first.iterations < with_ic.iterations / 2
+    )
+    assert_close(whole(first.x), np.ones(22500), 1e-6)
+    assert first.history[-8] < first.history[20] and solver.solve(b).iterations < 20
+
+
+def test_a_plate_moves_on_to_a_direct_solve():
+    result = checked(laplacian(60, 60) @ laplacian(60, 60))
+    assert result.preconditioner == "direct" and result.iterations < 100
+
+
+def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
+    monkeypatch.setattr(auto, "GatheredLU", None)
+    D = gallery.diffusion3d(40)
+    escalation = auto.Escalation(D.operator, auto.Choice(AMG(), ""))
+    assert escalation.stronger(100) is None
+
+
+@each_file("spd/*.mtx")
+@pytest.mark.slow
+def test_every_public_matrix_is_solved_by_default(path):
+    A = scipy.io.mmread(path).tocsr()
+    result, x = solved(A, b := A @ np.ones(A.shape[0]), check=False)
+    assert result.iterations < 400 and abs(x - 1).max() < (1e-2 if path.stem in ("nos1", "ex33") else 2e-3)
+    if not result.converged:
+        assert path.stem == "nos7" and result.reason is parcg.Reason.STAGNATED
+    assert relative_residual(A, x, b) <= (1e-8 if result.converged else 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_direct_is_exact_and_predicts_its_fill(dtype):
+    A = sp.csr_array(laplacian(12, 9, 5) + 0.3j * sp.diags_array([1, -1], offsets=[1, -1], shape=(540, 540)))
+    A = A + sp.eye_array(540) if dtype is complex else A.real
+    bounds = random_split(np.random.default_rng(0), 540)
+    assert checked(A, 1e-12, preconditioner="direct", bounds=bounds).iterations == 1
+    factors = spla.splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    assert direct.GatheredLU(distribute(A, bounds).operator, 1.0).fill == factors.L.nnz
+
+
+@pytest.mark.parametrize("memory", [10**5, 4 * 10**6])
+def test_direct_refuses_what_will_not_fit(memory, monkeypatch):
+    monkeypatch.setattr(direct, "memory_limit", lambda: memory)
+    with refused('"direct" needs at least [0-9,]+ entries, and rank 0 has room for'):
+        parcg.Solver(gallery.poisson3d(14), preconditioner="direct")
+
+
+@pytest.mark.parametrize("place", [0, 2450, 4900])
+def test_one_dense_row_does_not_fill_the_coarse_levels(place):
+    leak, order = np.full((4900, 1), -1e-3), np.insert(np.arange(4900), place, 4900)
+    A = sp.block_array([[neumann(70, 70) + 1e-3 * sp.eye_array(4900), leak], [leak.T, [[5.9]]]], format="csr")
+    result = checked(A[order][:, order], preconditioner="amg")
+    assert complexity(result) < 2 and result.iterations <= 25
+
+
+def test_a_network_with_hubs():
+    rng, n = np.random.default_rng(0), 10_000
+    popularity = rng.permutation(np.arange(1, n + 1) ** -0.77)
+    i = np.r_[np.arange(n), np.arange(n), rng.choice(n, n // 2, p=popularity / popularity.sum())]
+    j = np.r_[(np.arange(n) + 1) % n, (np.arange(n) + 7) % n, rng.integers(n, size=n // 2)]
+    W = sp.csr_array((10 ** rng.uniform(-3, 3, len(i)) * (i != j), (i, j)), (n, n))
+    A = held(sp.diags_array((W + W.T).sum(axis=1)) - W - W.T, np.arange(n) == 0)
+    result = checked(A, preconditioner="amg")
+    assert complexity(result) < 4 and result.iterations <= 50
+
+
+def test_a_boundary_layer():
+    mesh = skfem.MeshHex.init_tensor(np.arange(13.0), np.arange(13.0), np.cumsum(np.geomspace(1e-3, 1, 25)))
+    basis = skfem.Basis(mesh, skfem.ElementHex1(), intorder=3)
+    K = skfem.BilinearForm(lambda u, v, _: dot(u.grad, v.grad)).assemble(basis)
+    result = checked(held(K, basis.doflocs[0] == 0), preconditioner="amg")
+    assert complexity(result) < 2.5 and result.iterations <= 30
+
+
+def test_regions_that_hang_on_weak_connections():
+    """A random walker's probabilities, with edge weights from 1e-10 to 1."""
+    n, step = 100, sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(99, 100))
+    G = sp.vstack([sp.kron(sp.eye_array(n), step), sp.kron(step, sp.eye_array(n))])
+    image = gaussian_filter(np.random.default_rng(1).standard_normal((n, n)), 4).ravel()
+    L = sp.csr_array(G.T @ sp.diags_array(np.exp(-1000 * (G @ image / image.std()) ** 2) + 1e-10) @ G)
+    A, b = L[n:-n, n:-n], -L[n:-n, :n] @ np.ones(n)
+    assert_close(solved(A, b)[1], spla.spsolve(A.tocsc(), b), 1e-3)
+
+
+def test_coarsening_that_stalls_says_so():
+    pairs = sp.kron(sp.eye_array(400), [[1, -0.9], [-0.9, 1]], format="csr")
+    D = distribute(pairs)
+    modes = mine(np.tile(np.eye(2), (400, 1)), D.rows)  # as many as a pair has unknowns
+    result = parcg.solve(D, D.diagonal(), preconditioner=AMG(modes, block_size=1))
+    assert "coarsening stalled at 800 rows" in str(result)
+    assert not parcg.solve(distribute(sp.eye_array(800)), np.ones(D.rows.count), preconditioner="amg").notes
+
+
+def test_the_block_size_is_found_even_where_ranks_split_a_node():
+    given = gallery.elasticity3d((5, 5, 14))
+    A, given.near_nullspace = whole_matrix(given), None
+    expected = parcg.solve(
+        given, given @ mine(np.cos(np.arange(1050) ** 2), given.rows), preconditioner="amg", rtol=1e-10
+    )
+    for bounds in (
+        [0, *(1050 * k // SIZE // 3 * 3 + 1 for k in range(1, SIZE)), 1050],
+        [0, *range(1, SIZE), 1050],
+    ):
+        result = checked(A, preconditioner="amg", bounds=bounds)
+        assert (
+            result.notes == ("the entries show a block size of 3",)
+            and result.iterations < 1.3 * expected.iterations
+        )
+    assert not checked(laplacian(12, 12, 6), preconditioner="amg").notes
+
+
+@pytest.mark.parametrize("partition", [None, "rcm"])
+def test_coordinates_give_the_rigid_body_modes(partition):
+    given = gallery.elasticity3d((5, 5, 14))
+    A, b = parcg.Matrix.from_local(given.to_local(), 3), given.diagonal()
+    nodes = np.arange(A.rows.start // 3, A.rows.stop // 3)
+    A.coordinates = np.column_stack([nodes % 5, nodes // 5 % 5, nodes // 25])
+    A.update(A.to_local())
+    expected, result = (
+        parcg.solve(each, b, preconditioner="amg", partition=partition) for each in (given, A)
+    )
+    assert np.array_equal(result.history, expected.history)
+    A.coordinates = A.coordinates[: len(nodes) - LAST]
+    with refused("coordinates do not fit"):
+        parcg.Solver(A, preconditioner="amg")
+
+
+@pytest.mark.parametrize("conductivity", [1, 1e-3])
+def test_edge_elements(conductivity):
+    counts = []
+    for side in (5, 10):
+        mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, side)] * 3)
+        form = skfem.BilinearForm(lambda u, v, _: dot(curl(u), curl(v)) + conductivity * dot(u, v))
+        A, edges = form.assemble(skfem.Basis(mesh, skfem.ElementTetN0())), mesh.edges.shape[1]
+        ends = np.tile([-1.0, 1.0], edges), np.sort(mesh.edges.T).ravel(), 2 * np.arange(edges + 1)
+        G = distribute(sp.csr_array(ends))
+        counts.append(checked(A, 1e-3, preconditioner=AMS(G, mine(mesh.p.T, G.columns))).iterations)
+    assert counts[1] <= min(70, 1.5 * counts[0])
+    with refused("coordinates must have"):
+        solved(A, np.ones(edges), preconditioner=AMS(G, np.ones((G.columns.count + LAST, 3))))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_large_halo_is_pointed_out():
+    A, order = laplacian(150 * SIZE, 150), np.random.default_rng(0).permutation(22_500 * SIZE)
+    for matrix, count in ((A, 0), (A[order][:, order], 1)):
+        result, _ = solved(matrix, np.ones(A.shape[0]), preconditioner="jacobi", maxiter=1, check=False)
+        assert str(result).count('try partition="metis"') == count
