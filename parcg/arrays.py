@@ -7,6 +7,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from parcg.errors import InputError
@@ -117,6 +118,21 @@ def power_of_two(size: float) -> float:
 def pointers(lengths: Indices) -> Indices:
     """Where each run starts, and the last one ends, when runs of these lengths are put end to end."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def distinct(numbers: Indices) -> tuple[Indices, Indices]:
+    """The different numbers, ascending, and the place of each among them. A table spares the sort."""
+    if not len(numbers) or (span := int(numbers.max()) - int(least := numbers.min())) > 8 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    offsets, is_used = (numbers - least).astype(np.intp, copy=False), np.zeros(span + 1, bool)
+    is_used[offsets] = True
+    return np.flatnonzero(is_used).astype(numbers.dtype) + least, (np.cumsum(is_used) - 1)[offsets]
+
+
+def stable_order(keys: Indices, count: int) -> Indices:
+    """The stable argsort of keys below `count`, by SciPy's counting sort."""
+    places = np.arange(len(keys))
+    return sp.coo_array((np.empty(len(keys), bool), (keys, places)), (count, len(keys))).tocsr().indices
 
 
 class ByParts(threading.local):

@@ -97,11 +97,12 @@ class SymmetricBlock:
         lower, n = self.triangle.to_csr(), len(self.diagonal)
         i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(n)
         listed_i, listed_j = self._places.astype(np.int64).T
-        mirrored = ~np.isin(i * n + j, listed_j * n + listed_i) if len(listed_i) else slice(None)
-        values = np.concatenate(
-            [lower.values, self.diagonal, lower.values[mirrored].conj(), self._pairs[:, 0]]
-        )
-        i, j = np.concatenate([i, k, j[mirrored], listed_i]), np.concatenate([j, k, i[mirrored], listed_j])
+        keys, listed = np.append(i * n + j, n * n), listed_j * n + listed_i
+        at, upper = np.searchsorted(keys, listed), lower.values.conj().copy()
+        found = keys[at] == listed
+        upper[at[found]] = self._pairs[found, 0]
+        values = np.concatenate([lower.values, self.diagonal, upper, self._pairs[~found, 0]])
+        i, j = np.concatenate([i, k, j, listed_i[~found]]), np.concatenate([j, k, i, listed_j[~found]])
         given = (values != 0) | ~np.signbit(values.real)
         return i[given], j[given], values[given]
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Arrays, Vector, index_type, pointers
+from parcg.arrays import Arrays, Vector, distinct, index_type
 from parcg.kernels.formats import products
 from parcg.kernels.vectors import take_advanced
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
@@ -47,10 +47,10 @@ class ParMatrix(ParOperator):
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
             i, j, values = given.outside_entries()
-            ghosts, ghost = np.unique(j, return_inverse=True)
-            boundary, lengths = np.unique(i, return_counts=True)
-            self.boundary = boundary.astype(index_type(rows.count))
-            indptr = pointers(lengths).astype(index_type(len(values)))
+            ghosts, ghost = distinct(j)
+            firsts = np.flatnonzero(np.diff(i, prepend=-1))
+            self.boundary = i[firsts].astype(index_type(rows.count))
+            indptr = np.append(firsts, len(i)).astype(index_type(len(values)))
             self.offdiagonal_block = Csr(indptr, ghost.astype(index_type(len(ghosts))), values)
         self.entries = given.entries
         if mpi.any(halo is None or not np.array_equal(halo.ghosts, ghosts)):
@@ -144,13 +144,18 @@ class ParMatrix(ParOperator):
         j = np.concatenate([j, self.columns.count + self.offdiagonal_block.indices.astype(np.int64)])
         return i, j, np.concatenate([values, self.offdiagonal_block.values])
 
-    def local_matrix(self) -> sp.csr_array:
-        """A copy of the rows, with global column numbers."""
+    def global_entries(self) -> Arrays:
+        """A copy of the entries, with global numbers."""
         i, j, values = self.extended_entries()
         own = len(j) - len(self.offdiagonal_block.indices)
         j[:own] += self.columns.start
         j[own:] = self.halo.ghosts[self.offdiagonal_block.indices]
-        shape = self.rows.count, self.columns.size
+        return i + self.rows.start, j, values
+
+    def local_matrix(self) -> sp.csr_array:
+        """A copy of the rows, with global column numbers."""
+        (i, j, values), shape = self.global_entries(), (self.rows.count, self.columns.size)
+        i -= self.rows.start
         if max(shape) < 2**31:
             i, j = i.astype(np.int32), j.astype(np.int32)
         return from_entries(i, j, values, shape)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Indices, Vector, distinct, stable_order
 from parcg.kernels.formats.intake import worst_defect
 from parcg.matrix.intake import Rows
 from parcg.parallel.exchange import Redistribution
@@ -92,14 +92,15 @@ def worst_across_ranks(
 ) -> Pair:
     """The worst pair that includes one of these entries, in local row i and column halo.ghosts[ghost]."""
     ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))
-    order = np.argsort(ghost, kind="stable")
+    order = stable_order(ghost, len(halo.ghosts))
     j = halo.ghosts[ghost]
     redistribution = Redistribution(layout.mpi, np.diff(np.searchsorted(j[order], layout.offsets)))
     their_i, their_j, their_values = (redistribution.forward(a[order]) for a in (i + layout.start, j, values))
     mirrors = np.zeros_like(values)
     if len(values):
         width = len(halo.ghosts)
-        their_ghost = np.minimum(np.searchsorted(halo.ghosts, their_i), width - 1)
+        senders, place = distinct(their_i)
+        their_ghost = np.minimum(np.searchsorted(halo.ghosts, senders), width - 1)[place]
         mine, theirs = i * width + ghost, (their_j - layout.start) * width + their_ghost
         at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
         found = (halo.ghosts[their_ghost] == their_i) & (mine[at] == theirs)

@@ -20,15 +20,13 @@ from parcg.preconditioners.jacobi import Equilibration, Jacobi
 _OVERHEAD = 30_000  # of an iteration, whatever its size
 _AMG_SOLVE, _AMG_OVERHEAD = 110, 400 * _OVERHEAD  # for each entry, and fixed: a set-up and a solve's cycles
 _CYCLE = 3  # an iteration with AMG, beside one with IC
-_ORDERING, _FLOP, _FILL = (
-    250,
-    0.25,
-    40,
-)  # of a direct solve: for each entry, operation and entry of the factor
+_ORDERING, _FLOP, _FILL = 60, 0.15, 25  # of a direct solve: for each entry, operation and entry of the factor
+_DIRECT_OVERHEAD = 20 * _OVERHEAD
 _DISSECTION = 10  # nested dissection takes about so many times the cube of the largest separator
-_DEEP = (
-    50  # layers of mesh from the boundary. IC takes about as many iterations, and from here AMG is as quick
-)
+_DEEP = 50  # layers of mesh from the boundary. IC takes about as many iterations, and AMG is then as quick
+_LARGE_SHIFT = 0.02  # from here IC(0) may be no better than Jacobi,
+_SHIFTED_ITERATIONS = 200  # and is taken to need so many iterations
+_THRESHOLD = 0.001
 _MEMORY_SHARE = 0.25  # of rank 0's, that a factorisation nobody asked for may take
 
 
@@ -75,30 +73,47 @@ class Escalation:
     def __init__(self, A: ParMatrix, choice: Choice) -> None:
         self._A, self._current, self._may_try_amg = A, choice.options, choice.suits_multigrid
         self._entries, self._ranks = A.rows.mpi.total(A.entries), A.rows.mpi.size
-        self._direct_cost: float = _ORDERING * self._entries
+        self._direct_cost: float = _DIRECT_OVERHEAD + _ORDERING * self._entries
 
-    def stronger(self, iterations: float) -> tuple[Choice, Preconditioner] | None:
+    def after_shift(self, shift: float) -> tuple[Choice, Preconditioner] | None:
+        """What to start with instead, if IC(0) has needed such a shift. Collective."""
+        if shift < _LARGE_SHIFT or self._current != IC():
+            return None
+        why = f"ic needed a shift of {shift:g}"
+        return self.stronger(_SHIFTED_ITERATIONS, why) or self._move_to(IC(threshold=_THRESHOLD), why)
+
+    def stronger(self, iterations: float, why: str = "") -> tuple[Choice, Preconditioner] | None:
         """What to go on with, if the solve would otherwise take so many more iterations. Collective."""
-        A, per_rank = self._A, self._entries / self._ranks
+        per_rank = self._entries / self._ranks
         going_on = iterations * (per_rank + _OVERHEAD) * (_CYCLE if isinstance(self._current, AMG) else 1)
-        why = f"{self._current} would have taken about {iterations:.0f} more iterations"
-        if self._may_try_amg and going_on > _AMG_SOLVE * per_rank + _AMG_OVERHEAD:
+        why = why or f"{self._current} would have taken about {iterations:.0f} more iterations"
+        amg_cost = _AMG_SOLVE * per_rank + _AMG_OVERHEAD
+        if self._may_try_amg and going_on > min(amg_cost, self._direct_cost):
+            self._may_try_amg = _leaks(self._A)[0]
+        if (
+            direct := self._direct_within(min(going_on, amg_cost if self._may_try_amg else math.inf))
+        ) is not None:
+            self._current, self._may_try_amg, self._direct_cost = Direct(), False, math.inf
+            return Choice(self._current, why), direct.factorised()
+        if self._may_try_amg and going_on > amg_cost:
             self._may_try_amg = False
-            if _leaks(A)[0]:
-                self._current = amg = AMG()
-                return Choice(amg, why), amg.set_up(A, ProblemKind.DEFINITE, None)
-        if isinstance(self._current, Direct) or going_on <= self._direct_cost:
+            return self._move_to(AMG(), why)
+        return None
+
+    def _move_to(self, options: PreconditionerOptions, why: str) -> tuple[Choice, Preconditioner]:
+        self._current = options
+        return Choice(options, why), options.set_up(self._A, ProblemKind.DEFINITE, None)
+
+    def _direct_within(self, budget: float) -> GatheredLU | None:
+        """Each estimate is dearer than the last, and is made only if that one allows."""
+        if budget <= self._direct_cost:
             return None
-        if self._may_try_amg and _leaks(A)[0]:  # that is likely to be cheaper still
+        ordering = _DIRECT_OVERHEAD + _ORDERING * self._entries
+        self._direct_cost = ordering + _FLOP * _DISSECTION * separator_size(self._A) ** 3
+        if budget <= self._direct_cost:
             return None
-        # On a 3-D mesh even the ordering is slow, so a rough guess at the work comes first.
-        ordering = _ORDERING * self._entries
-        self._direct_cost = ordering + _FLOP * _DISSECTION * separator_size(A) ** 3
-        if going_on <= self._direct_cost:
-            return None
-        direct = GatheredLU(A, _MEMORY_SHARE)
-        self._direct_cost = ordering + _FLOP * direct.flops + _FILL * direct.fill if direct.fits else math.inf
-        if going_on <= self._direct_cost:
-            return None
-        self._current = Direct()
-        return Choice(self._current, why), direct.factorised()
+        direct = GatheredLU(self._A, _MEMORY_SHARE)
+        if self._direct_cost > _AMG_OVERHEAD or not direct.fits_if_dense:
+            fill, flops = direct.work
+            self._direct_cost = ordering + _FLOP * flops + _FILL * fill if direct.fits else math.inf
+        return direct if budget > self._direct_cost else None

@@ -18,9 +18,9 @@ from parcg.preconditioners.base import (
     unit_diagonal_scales,
     with_smallest_shift,
 )
+from parcg.preconditioners.factorisations import FIRST_SHIFT, SparseFactors
 
 _LARGEST_DENSE = 32  # a dense block costs its size for each row, so larger ones are factorised as sparse
-_FIRST_SHIFT = 1e-8  # about √ε: well above rounding, and the solve stays all but exact
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class BlockJacobi(PreconditionerOptions):
             blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
             if size <= _LARGEST_DENSE:
                 return _DenseBlocks(blocks, left, right, size)
-            return SparseLU(blocks, left, right)
+            return SparseFactors(blocks, left, right)
 
 
 class _DenseBlocks(Preconditioner):
@@ -85,7 +85,7 @@ class _DenseBlocks(Preconditioner):
                 return False
             return bool(abs(self._inverses).max(initial=0) < 1 / SMALLEST_PIVOT)
 
-        self.shift = with_smallest_shift(invert, _FIRST_SHIFT)
+        self.shift = with_smallest_shift(invert, FIRST_SHIFT)
         left, right = (np.append(each, np.ones(len(padding))).reshape(count, size) for each in (left, right))
         self._inverses = np.ascontiguousarray(self._inverses * right[:, :, None] * left[:, None, :])
 
@@ -98,38 +98,3 @@ class _DenseBlocks(Preconditioner):
     @cached_property
     def _adjoints(self) -> Vector:
         return np.ascontiguousarray(self._inverses.conj().transpose(0, 2, 1))
-
-
-class SparseLU(Preconditioner):
-    """Solves with B by SuperLU, given diag(left)·B·diag(right), whose diagonal has modulus one."""
-
-    def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector) -> None:
-        from scipy.sparse.linalg import splu  # slow to import, and seldom needed
-
-        self.dtype, self._scales = scaled.dtype, (left, right)
-        matrix = sp.csc_array((scaled.data, (scaled.row.astype(np.intc), scaled.col.astype(np.intc))))
-        diagonal = sp.diags_array(matrix.diagonal(), format="csc")
-
-        def factorise(shift: float) -> bool:
-            try:
-                self._factors = splu(
-                    matrix + shift * diagonal,
-                    permc_spec="MMD_AT_PLUS_A",
-                    diag_pivot_thresh=1e-3,  # keeps to the diagonal, and so the ordering, where that is safe
-                    options={"SymmetricMode": True},
-                )
-            except RuntimeError as error:
-                if "singular" not in str(error):
-                    raise
-                return False
-            return bool(abs(self._factors.U.diagonal()).min() > SMALLEST_PIVOT)
-
-        self.shift = with_smallest_shift(factorise, _FIRST_SHIFT)
-
-    def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
-        before, after = self._scales if transposition == "N" else self._scales[::-1]
-        np.multiply(before, r, out=z)
-        np.multiply(after, self._factors.solve(z, transposition), out=z)
-
-    def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        self.apply(r, z, "H")

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from parcg.arrays import REAL, Vector, aligned, aligned_copy
-from parcg.errors import whole_number
-from parcg.kernels.factorisations import cholesky
+from parcg.errors import InputError, real_number, whole_number
+from parcg.kernels.factorisations import cholesky, threshold
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.triangles import Triangle, for_factorising
+from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
     FusedPreconditioner,
@@ -36,11 +37,14 @@ class IC(PreconditionerOptions):
     ----------
     levels : int
         The levels of fill. With 0, the factor has the sparsity pattern of the block.
+    threshold : float
+        If it is not zero, the factor instead keeps every entry of at least this size beside its pivots, such
+        as 0.01. What is dropped goes to the diagonal, so a definite block needs no shift.
 
     Raises
     ------
     InputError
-        If `levels` is negative or not a whole number.
+        If `levels` is negative or not a whole number, or both options are given.
 
     Examples
     --------
@@ -52,12 +56,15 @@ class IC(PreconditionerOptions):
     """
 
     levels: int = 0
+    threshold: float = 0.0
     name = "ic"
     is_positive = True
     needs_hermitian = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number(self.levels, "levels"))
+        if real_number(self.threshold, "threshold") and self.levels:
+            raise InputError("IC takes levels or a threshold, not both")
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         """Internal. Set M⁻¹ up for A. Collective."""
@@ -65,6 +72,8 @@ class IC(PreconditionerOptions):
         assert isinstance(block, SymmetricBlock)
         with A.rows.mpi.together():
             triangle = block.triangle
+            if self.threshold:
+                return _ByThreshold(triangle, diagonal, self.threshold)
             if self.levels:
                 lower = triangle.to_csr()
                 triangle = for_factorising(_with_fill(lower.select(lower.values != 0), self.levels))
@@ -91,7 +100,10 @@ class _IncompleteCholesky(FusedPreconditioner):
             np.multiply(scale, inverse_pivots, out=scale)
             return factor, inverse_pivots
 
-        self.factor = triangle.cholesky(eliminate, has_fill)
+        self._keep(triangle.cholesky(eliminate, has_fill), scale)
+
+    def _keep(self, factor: Factor, scale: Vector) -> None:
+        self.factor = factor
         is_single = self.factor.wants_single_scale and 1 / _SINGLE < scale.min() <= scale.max() < _SINGLE
         self.scale = aligned_copy(scale, np.float32) if is_single else scale
 
@@ -99,6 +111,34 @@ class _IncompleteCholesky(FusedPreconditioner):
         sums = self.factor.forward(self.scale, r, alpha, z)  # r·M⁻¹r is the square of this half
         self.factor.backward(self.scale, z)
         return sums
+
+
+class _ByThreshold(_IncompleteCholesky):
+    def __init__(self, triangle: Triangle, diagonal: Vector, least: float) -> None:
+        n, self.dtype, scale = len(diagonal), diagonal.dtype, 1 / np.sqrt(abs(diagonal))
+        given = triangle.to_csr().scipy(n).tocsc()
+        given.data *= (scale * np.sign(diagonal.real))[given.indices] * np.repeat(
+            scale, np.diff(given.indptr)
+        )
+        columns, pivots = (
+            (given.indptr.astype(np.int64), given.indices.astype(np.int64), given.data),
+            np.empty(n),
+        )
+        indptr, factor = (
+            np.zeros(n + 1, np.int64),
+            [np.empty(2 * given.nnz, np.int64), np.empty(2 * given.nnz, self.dtype)],
+        )
+
+        def attempt(shift: float) -> bool:
+            arguments = columns, shift, float(least), SMALLEST_PIVOT
+            while (state := threshold.factorise(*arguments, (indptr, *factor), pivots)) == threshold.NO_ROOM:
+                factor[:] = (np.empty(2 * len(each), each.dtype) for each in factor)
+            return state == threshold.DONE
+
+        self.shift = with_smallest_shift(attempt, FIRST_SHIFT)
+        rows, values = (each[: indptr[-1]] for each in factor)
+        single = (values / pivots[rows]).astype(np.complex64 if self.dtype.kind == "c" else np.float32)
+        self._keep(for_solves(Csr.of(sp.csc_array((single, rows, indptr), (n, n)).tocsr())), scale / pivots)
 
 
 def _with_fill(lower: Csr, levels: int) -> Csr:

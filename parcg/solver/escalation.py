@@ -12,6 +12,6 @@ def iterations_to_go(history: list[float], target: float) -> float:
     half = len(history) // 2
     before, now = min(history[:half]), min(history[half:])
     if not 0 < target < now:
-        return half
+        return len(history)  # only the scaled test is still to pass, of which the history tells nothing
     at_that_rate = half * math.log(now / target) / math.log(before / now) if now < before else math.inf
     return min(max(at_that_rate, half), _HORIZON * len(history))

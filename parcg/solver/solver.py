@@ -131,10 +131,12 @@ class Solver:
         with one_blas_thread():
             self._choose(A, problem)
             self._preconditioner = choice.build(self._choice, A, problem, self._preconditioner)
+            self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
+            if self._escalation is not None:
+                self._move_on(self._escalation.after_shift(self._shift))
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, LinearMap(A))
         )
-        self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
         self._take_values(A)
         self._halo_note = advice_on_halo(A) if self._keywords["partition"] is None else ()
         self._setup_seconds = perf_counter() - started
@@ -150,9 +152,12 @@ class Solver:
             self._escalation = auto.Escalation(A, first)
 
     def _stronger(self, iterations: float) -> Preconditioner | None:
-        """Move on, for this solve and the later ones."""
         assert self._escalation is not None
-        if (found := self._escalation.stronger(iterations)) is None:
+        return self._move_on(self._escalation.stronger(iterations))
+
+    def _move_on(self, found: tuple[auto.Choice, Preconditioner] | None) -> Preconditioner | None:
+        """For this solve and the later ones."""
+        if found is None:
             return None
         (self._choice, why, _), self._preconditioner = found
         self._notes += (f"moved on to {self._choice}: {why}",)

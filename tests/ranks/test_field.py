@@ -11,6 +11,7 @@ from helpers import (
     SIZE,
     assert_close,
     distribute,
+    even_split,
     laplacian,
     mine,
     neumann,
@@ -24,10 +25,12 @@ from helpers import (
 from public_matrices import each_file
 from scipy.ndimage import gaussian_filter
 from skfem.helpers import curl, dot
+from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import parcg
 from parcg import gallery
-from parcg.preconditioners import AMG, AMS, auto, direct
+from parcg.preconditioners import AMG, AMS, IC, auto, direct, factorisations
+from parcg.preconditioners.amg import locality
 
 
 @pytest.fixture
@@ -74,6 +77,7 @@ def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypat
 
 def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
     monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "_DIRECT_OVERHEAD", np.inf)
     monkeypatch.setattr(auto, "_DEEP", 10**9)  # so that it starts with IC
     D = gallery.diffusion2d(150)
     b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
@@ -87,7 +91,9 @@ def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
 
 
 def test_a_plate_moves_on_to_a_direct_solve():
-    result = checked(laplacian(60, 60) @ laplacian(60, 60))
+    """Slopes beside deflections, as in Morley's element, leave constants no null vectors."""
+    signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], 3600))
+    result = checked(signs @ laplacian(60, 60) @ laplacian(60, 60) @ signs)
     assert result.preconditioner == "direct" and result.iterations < 100
 
 
@@ -103,7 +109,8 @@ def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
 def test_every_public_matrix_is_solved_by_default(path):
     A = scipy.io.mmread(path).tocsr()
     result, x = solved(A, b := A @ np.ones(A.shape[0]), check=False)
-    assert result.iterations < 400 and abs(x - 1).max() < (1e-2 if path.stem in ("nos1", "ex33") else 2e-3)
+    assert result.iterations < 200 and abs(x - 1).max() < 2e-3
+    assert not solved(A, b, preconditioner="jacobi", maxiter=result.iterations - 1, check=False)[0].converged
     if not result.converged:
         assert path.stem == "nos7" and result.reason is parcg.Reason.STAGNATED
     assert relative_residual(A, x, b) <= (1e-8 if result.converged else 1e-7)
@@ -112,11 +119,11 @@ def test_every_public_matrix_is_solved_by_default(path):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_direct_is_exact_and_predicts_its_fill(dtype):
     A = sp.csr_array(laplacian(12, 9, 5) + 0.3j * sp.diags_array([1, -1], offsets=[1, -1], shape=(540, 540)))
-    A = A + sp.eye_array(540) if dtype is complex else A.real
+    A = A + sp.eye_array(540) if dtype is complex else laplacian(12, 9, 5)
     bounds = random_split(np.random.default_rng(0), 540)
     assert checked(A, 1e-12, preconditioner="direct", bounds=bounds).iterations == 1
     factors = spla.splu(A.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    assert direct.GatheredLU(distribute(A, bounds).operator, 1.0).fill == factors.L.nnz
+    assert direct.GatheredLU(distribute(A, bounds).operator, 1.0).work[0] == factors.L.nnz
 
 
 @pytest.mark.parametrize("memory", [10**5, 4 * 10**6])
@@ -142,7 +149,7 @@ def test_a_network_with_hubs():
     W = sp.csr_array((10 ** rng.uniform(-3, 3, len(i)) * (i != j), (i, j)), (n, n))
     A = held(sp.diags_array((W + W.T).sum(axis=1)) - W - W.T, np.arange(n) == 0)
     result = checked(A, preconditioner="amg")
-    assert complexity(result) < 4 and result.iterations <= 50
+    assert complexity(result) < 2.5 and result.iterations <= 50
 
 
 def test_a_boundary_layer():
@@ -166,7 +173,7 @@ def test_regions_that_hang_on_weak_connections():
 def test_coarsening_that_stalls_says_so():
     pairs = sp.kron(sp.eye_array(400), [[1, -0.9], [-0.9, 1]], format="csr")
     D = distribute(pairs)
-    modes = mine(np.tile(np.eye(2), (400, 1)), D.rows)  # as many as a pair has unknowns
+    modes = mine(np.random.default_rng(0).random((800, 3)), D.rows)  # more than a pair has unknowns
     result = parcg.solve(D, D.diagonal(), preconditioner=AMG(modes, block_size=1))
     assert "coarsening stalled at 800 rows" in str(result)
     assert not parcg.solve(distribute(sp.eye_array(800)), np.ones(D.rows.count), preconditioner="amg").notes
@@ -227,3 +234,99 @@ def test_a_large_halo_is_pointed_out():
     for matrix, count in ((A, 0), (A[order][:, order], 1)):
         result, _ = solved(matrix, np.ones(A.shape[0]), preconditioner="jacobi", maxiter=1, check=False)
         assert str(result).count('try partition="metis"') == count
+
+
+@pytest.mark.parametrize("unknowns", [1, 3])
+def test_a_scattered_numbering_is_mended_within_each_rank(unknowns, monkeypatch):
+    monkeypatch.setattr(locality, "_FEWEST_ROWS", 100)
+    A = whole_matrix(gallery.elasticity3d((5, 5, 48)) if unknowns == 3 else gallery.diffusion2d(60))
+    order = (
+        unknowns * np.random.default_rng(0).permutation(3600 // unknowns)[:, None] + np.arange(unknowns)
+    ).ravel()
+    banded, scattered = (checked(each, preconditioner="amg") for each in (A, A[order][:, order]))
+    assert "renumbered" in str(scattered) and "renumbered" not in str(
+        checked(laplacian(10, 1000), preconditioner="amg")
+    )
+    assert scattered.iterations <= 1.4 * banded.iterations
+
+
+def solid(mesh, element):
+    basis = skfem.Basis(mesh, skfem.ElementVector(element), intorder=3 if mesh.t.shape[0] == 8 else 2)
+    A = held(linear_elasticity(*lame_parameters(1, 0.3)).assemble(basis), basis.doflocs[0] == 0)
+    D = distribute(A, even_split(A.shape[0], 3), block_size=3)
+    D.coordinates = mine(basis.doflocs.T, D.rows)[::3]
+    exact = np.cos(np.arange(A.shape[0]) ** 2)
+    return D, exact
+
+
+@pytest.mark.parametrize(
+    ("mesh", "element", "most"),
+    [
+        (
+            skfem.MeshHex.init_tensor(np.arange(21.0), np.arange(17.0), 0.2 * np.arange(4)),
+            skfem.ElementHex1(),
+            60,
+        ),
+        (
+            skfem.MeshTet.init_tensor(np.arange(13.0), np.arange(4.0), np.arange(4.0)),
+            skfem.ElementTetP2(),
+            45,
+        ),
+    ],
+    ids=["thin", "quadratic"],
+)
+@pytest.mark.parametrize("coarsest", [0, 3000])
+def test_solids(mesh, element, most, coarsest):
+    D, exact = solid(mesh, element)
+    result = parcg.solve(D, D @ mine(exact, D.rows), preconditioner=AMG(coarsest=coarsest), rtol=1e-11)
+    assert_close(whole(result.x), exact, 1e-4)
+    assert result.iterations <= most and complexity(result) < 1.6
+    assert (int(result.hierarchy.splitlines()[-2].split()[1].replace(",", "")) > 300) == bool(coarsest)
+
+
+def test_rotated_anisotropy():
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 120)] * 2), skfem.ElementQuad1())
+    along = np.array([np.cos(0.4), np.sin(0.4)])[:, None, None]
+    form = skfem.BilinearForm(
+        lambda u, v, _: dot(along, u.grad) * dot(along, v.grad) + 1e-3 * dot(u.grad, v.grad)
+    )
+    result = checked(held(form.assemble(basis), (basis.doflocs % 1 == 0).any(axis=0)), preconditioner="amg")
+    assert complexity(result) < 2.5 and result.iterations <= 60
+
+
+def beam(n):
+    """Hermite elements, on which IC(0) breaks down once the nodes are out of order."""
+    element = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4.0]])
+    A = sp.lil_array((2 * n + 2,) * 2)
+    for k in range(0, 2 * n, 2):
+        A[k : k + 4, k : k + 4] += element
+    order = np.random.default_rng(0).permutation(2 * n)
+    return sp.csr_array(A)[2:, 2:][order][:, order] + 1e-3 * sp.eye_array(2 * n)
+
+
+@pytest.mark.parametrize("sign", [1, -1, 1j])
+def test_ic_by_threshold_needs_no_shift_and_tends_to_cholesky(sign):
+    A, bounds = beam(100), [0] + [200] * SIZE
+    phases = sp.diags_array(np.exp(1j * np.arange(200)))
+    A = phases @ A @ phases.conj() if sign == 1j else sign * A
+    plain, rough, fine = (checked(A, preconditioner=IC(threshold=t), bounds=bounds) for t in (0, 1e-2, 1e-12))
+    assert plain.shift > 0.02 and rough.shift == fine.shift == 0
+    assert fine.iterations <= 4 and rough.iterations < plain.iterations / 2
+    checked(A, preconditioner=IC(threshold=1e-2))
+
+
+def test_a_large_shift_is_not_put_up_with(monkeypatch):
+    bounds = [0] + [200] * SIZE
+    assert checked(beam(100), bounds=bounds).preconditioner == "direct"
+    monkeypatch.setattr(auto, "_DIRECT_OVERHEAD", np.inf)
+    assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
+    with refused("levels or a threshold"):
+        IC(1, 0.1)
+
+
+@pytest.mark.skipif(factorisations.cholmod_module() is None, reason="needs scikit-sparse 0.4")
+def test_cholmod_is_used_where_it_can_be(monkeypatch):
+    A = laplacian(12, 9, 5)
+    assert checked(-A, 1e-12, preconditioner="direct").iterations == 1
+    monkeypatch.setattr(direct, "superlu", None)
+    assert checked(A, 1e-12, preconditioner="direct").iterations == 1

@@ -9,9 +9,9 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inner, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
 from parcg.kernels.multigrid.block_rows import Side, collect, note_column
-from parcg.kernels.multigrid.small_blocks import add_rows_of
+from parcg.kernels.multigrid.small_blocks import add_block_product
 
 FREE, LEFT_OUT = -1, -2
 _DOMINANT = 0.2  # connections that sum to less than this share of the diagonal need only the smoother
@@ -19,29 +19,44 @@ _DOMINANT = 0.2  # connections that sum to less than this share of the diagonal 
 
 @kernel
 def weigh_connections(
-    matrix: Arrays, area: Side, sizes: Vector, weights: Vector, heaviest: Vector, opposed: Vector
+    matrix: Arrays,
+    sides: tuple[Side, Side],
+    modes: Vector,
+    well_shaped: float,
+    work: Vector,
+    out: tuple[Vector, Vector, Vector],
 ) -> None:
-    """weights[k] is block k's norm, times the size of the modes at its column over that at its row.
+    """weights[k] is how hard block k pulls the modes at its row towards those at its column, over their mass.
 
-    For a scalar problem `sizes` is the mode itself, and a connection counts only if it pulls that way. So
-    the weights are those of the unscaled matrix, over its diagonal. `heaviest` is zero for a dominant node.
-    `opposed` is the total weight of the entries that pull the other way.
+    For a scalar problem that is the negated entry of the unscaled matrix, over its diagonal. `heaviest` is
+    zero for a dominant node, and `opposed` is the total weight of the blocks that push instead. In a system,
+    unless that is above `well_shaped`, a block weighs its norm: pushing couples the unknowns too.
     """
-    (indptr, indices, values), size = matrix, uint64(len(area))
+    (indptr, indices, values), (weights, heaviest, opposed) = matrix, out
+    area = uint64(len(sides[0]) * len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
-        most, total, inverse = 0.0, 0.0, 1.0 / sizes[i] if sizes[i] != 0 else 0.0
-        against = 0.0
+        most, total, against, mass = 0.0, 0.0, 0.0, _squares(modes, i, area)
+        inverse = 1.0 / mass if mass > 0 else 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            ratio = sizes[indices[k]] * inverse if indices[k] != i else 0.0
-            if size == 1:
-                pull = -(values[k] * ratio).real
-                weight, against = max(pull, 0.0), against + max(-pull, 0.0)
+            j, pull = uint64(indices[k]), 0.0
+            if area == 1:
+                pull = -inner(modes[i], values[k] * modes[j])
             else:
-                weight = 0.0
-                for c in range(size):
-                    weight += inner(values[k * size + c], values[k * size + c])
-                weight = math.sqrt(weight) * abs(ratio)
-            weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
+                add_block_product(work, ZERO, 1.0, (values,), k, j, modes, (sides[0], *sides))
+                for c in range(area):
+                    pull -= inner(modes[i * area + c], work[c])
+                    work[c] = 0.0
+            pull *= inverse * (j != i)
+            weight = max(pull, 0.0)
+            weights[k], most = min(weight, 1e30), max(most, weight)
+            total, against = total + weight, against + max(-pull, 0.0)
+        if area > 1 and against <= well_shaped:
+            most = total = 0.0
+            for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+                j, size = uint64(indices[k]), uint64(len(sides[0]))
+                squares = _squares(values, k, size * size) * _squares(modes, j, area) * inverse / size
+                weight = math.sqrt(squares) * (j != i)
+                weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
         heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, against
 
 
@@ -61,12 +76,14 @@ def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> 
 
 
 @kernel
-def select_roots(graph: Arrays, priorities: Indices, roots: Indices, first: int, least: int) -> None:
-    """Make each free node whose strong neighbours are all free the root of an aggregate of them.
+def select_roots(
+    graph: Arrays, priorities: Indices, roots: Indices, first: int, least: int, all_free: bool
+) -> None:
+    """Make each free node with at `least` so many free strong neighbours the root of an aggregate of them.
 
     roots[i] becomes the global number of i's root. With `priorities`, ghosts are claimed too, by a node
-    that outranks them all, and so is claimed by none of them. If `least` is not zero, so many free
-    neighbours are enough.
+    that outranks them all, and so is claimed by none of them. With `all_free`, no strong neighbour may
+    be taken.
     """
     indptr, indices, marks = graph
     n = uint64(len(indptr) - 1)
@@ -78,9 +95,11 @@ def select_roots(graph: Arrays, priorities: Indices, roots: Indices, first: int,
             j = uint64(indices[k])
             if marks[k] == 2:
                 free, taken = free + (roots[j] == FREE), taken + (roots[j] != FREE)
+                if taken and all_free:
+                    break
                 if j >= n and roots[j] == FREE:
                     blocked |= len(priorities) == 0 or priorities[j] >= priorities[i]
-        if not blocked and (free >= least if least else free and not taken):
+        if not blocked and free >= least and not (taken and all_free):
             roots[i] = first + int64(i)
             for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
                 if marks[k] == 2 and roots[indices[k]] == FREE:
@@ -99,6 +118,30 @@ def attach(graph: Arrays, weights: Vector, least_mark: int, before: Indices, roo
                     most, roots[i] = weights[k], before[indices[k]]
 
 
+@inline
+def _squares(values: Vector, k: int, area: int) -> float:
+    total = 0.0
+    for c in range(area):
+        total += inner(values[k * area + c], values[k * area + c])
+    return total
+
+
+@inline
+def _truncate(indices: Indices, values: Vector, area: int, first: int, end: int, slight: float) -> int:
+    """Add a row's blocks that are `slight` beside its largest to the first, which keeps the modes intact."""
+    largest, count = 0.0, first + ONE
+    for k in range(first, end):
+        largest = max(largest, _squares(values, k, area))
+    for k in range(first + ONE, end):
+        is_kept = _squares(values, k, area) > slight * slight * largest
+        indices[count] = indices[k]
+        for c in range(area):
+            value = values[count * area + c] = values[k * area + c]
+            values[first * area + c] += 0.0 if is_kept else value
+        count += uint64(is_kept)
+    return count
+
+
 @kernel
 def smooth_prolongator(
     matrix: Arrays,
@@ -108,6 +151,7 @@ def smooth_prolongator(
     sides: tuple[Side, Side],
     omega: float,
     longest: int,
+    slight: float,
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> None:
@@ -131,15 +175,14 @@ def smooth_prolongator(
                     column = own if weak else uint64(aggregates[j])
                     count = note_column(column, i + ONE, seen, indices, count)
                     absolute += abs(a_values[k] * modes[j]) * (not weak) if lumping else 0.0
-                    for a in range(m):
-                        at, row = (column * m + a) * n, (k * m + a) * m
-                        add_rows_of(sums, at, 1.0, a_values, row, modes, j * m * n, sides, False)
+                    add_block_product(sums, column, 1.0, (a_values,), k, j, modes, (sides[0], *sides))
             step = omega
             if lumping:
                 step = omega * abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300)
             collect(sums, m * n, -step, indices, values, first, count)
             for c in range(m * n):
                 values[first * m * n + c] += modes[i * m * n + c]
+            count = _truncate(indices, values, m * n, first, count, slight)
         indptr[i + ONE] = count
 
 

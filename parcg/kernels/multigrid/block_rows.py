@@ -10,37 +10,83 @@ from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
-from parcg.kernels.multigrid.small_blocks import add_rows_of
+from parcg.kernels.multigrid.small_blocks import add_block_product
 
 Side = tuple[int, ...]
+_MET = 1e-200  # keeps a sum that has been listed from being zero
 
 
 @kernel
-def unfold(half: Arrays, diagonal: Vector, boundary: Indices, coupling: Arrays, out: Arrays) -> None:
-    """Write out whole rows from a lower triangle, a diagonal, and an off-diagonal block."""
+def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Arrays) -> None:
+    """Write out whole rows from a strictly lower triangle, a diagonal, and an off-diagonal block."""
     indptr, indices, values = out
     (half_indptr, half_indices, lower), (far_indptr, far_indices, far) = half, coupling
-    n = uint64(len(diagonal))
-    for j in half_indices:
-        indptr[j + ONE] += 1
-    for m in range(uint64(len(boundary))):
-        indptr[boundary[m] + ONE] += far_indptr[m + ONE] - far_indptr[m]
+    n, m = uint64(len(indptr) - 1), uint64(len(side))
+    for i in range(n):
+        below = ZERO
+        for k in range(uint64(half_indptr[i]), uint64(half_indptr[i + ONE])):
+            below += uint64(half_indices[k] != i)
+            indptr[half_indices[k] + ONE] += 1
+        indptr[i + ONE] = below + ONE + uint64(far_indptr[i + ONE] - far_indptr[i])
     total = ZERO
     for i in range(n):  # until the end, indptr[i + 1] is where row i's next entry goes
-        length = uint64(indptr[i + ONE]) + uint64(half_indptr[i + ONE] - half_indptr[i]) + ONE
-        at = total
+        own, at, total = total, total + ONE, total + uint64(indptr[i + ONE])
+        indices[own] = i
+        for a in range(m):
+            for c in range(m):
+                values[(own * m + a) * m + c] = diagonal[i * m + a] if a == c else 0.0
         for k in range(uint64(half_indptr[i]), uint64(half_indptr[i + ONE])):
-            j = half_indices[k]
-            indices[at], values[at] = j, lower[k]
-            mirror = indptr[j + ONE]
-            indices[mirror], values[mirror], indptr[j + ONE] = i, lower[k].conjugate(), mirror + ONE
+            j = uint64(half_indices[k])
+            if j == i:
+                for a in range(m):
+                    for c in range(a):
+                        value = values[(own * m + a) * m + c] = lower[(k * m + a) * m + c]
+                        values[(own * m + c) * m + a] = value.conjugate()
+                continue
+            mirror = uint64(indptr[j + ONE])
+            indices[at], indices[mirror], indptr[j + ONE] = j, i, mirror + ONE
+            for a in range(m):
+                for c in range(m):
+                    value = values[(at * m + a) * m + c] = lower[(k * m + a) * m + c]
+                    values[(mirror * m + c) * m + a] = value.conjugate()
             at += ONE
-        indices[at], values[at], indptr[i + ONE] = i, diagonal[i], at + ONE
-        total += length
-    for m in range(uint64(len(boundary))):
-        for k in range(uint64(far_indptr[m]), uint64(far_indptr[m + ONE])):
-            at = uint64(indptr[boundary[m] + ONE])
-            indices[at], values[at], indptr[boundary[m] + ONE] = far_indices[k], far[k], at + ONE
+        indptr[i + ONE] = at
+    for i in range(n):
+        for k in range(uint64(far_indptr[i]), uint64(far_indptr[i + ONE])):
+            at = uint64(indptr[i + ONE])
+            indices[at], indptr[i + ONE] = far_indices[k], at + ONE
+            for c in range(m * m):
+                values[at * m * m + c] = far[k * m * m + c]
+
+
+@kernel
+def breadth_first(graph: tuple[Indices, Indices], order: Indices, new: Indices) -> None:
+    """List this rank's nodes as a search meets them. `new`, zero at first, gets each one's place."""
+    (indptr, indices), n, done, count = graph, uint64(len(order)), ZERO, ZERO
+    for start in range(n):
+        if not new[start]:
+            order[count], new[start], count = start, count + ONE, count + ONE
+        while done < count:
+            for k in range(uint64(indptr[order[done]]), uint64(indptr[order[done] + ONE])):
+                if indices[k] < n and not new[indices[k]]:
+                    order[count], new[indices[k]], count = indices[k], count + ONE, count + ONE
+            done += ONE
+    for i in range(n):
+        new[i] -= ONE
+
+
+@kernel
+def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Arrays) -> None:
+    """Copy the rows in the given `order`, with `new` numbers for their columns."""
+    (old_indptr, old_indices, old_values), (indptr, indices, values) = matrix, out
+    size, count = uint64(len(area)), ZERO
+    for i in range(uint64(len(order))):
+        for k in range(uint64(old_indptr[order[i]]), uint64(old_indptr[order[i] + ONE])):
+            indices[count] = new[old_indices[k]]
+            for c in range(size):
+                values[count * size + c] = old_values[k * size + c]
+            count += ONE
+        indptr[i + ONE] = count
 
 
 @inline
@@ -80,8 +126,7 @@ def product(
     indptr, indices, values = out
     (left_indptr, left_indices), (marks, sums) = left, work
     right_indptr, right_indices, right_values = right
-    m, inside, n = uint64(len(sides[0])), uint64(len(sides[1])), uint64(len(sides[2]))
-    count, shape = uint64(indptr[row]), (sides[1], sides[2])
+    count, area = uint64(indptr[row]), uint64(len(sides[0]) * len(sides[2]))
     for i in range(uint64(row), uint64(len(left_indptr) - 1)):
         if count + uint64(len(marks)) >= uint64(len(indices)):
             return int64(i)
@@ -90,16 +135,48 @@ def product(
             for e in range(uint64(right_indptr[middle]), uint64(right_indptr[middle + ONE])):
                 j = uint64(right_indices[e])
                 count = note_column(j, i + ONE, marks, indices, count)
-                for a in range(m):
-                    if left_values is None:
-                        for c in range(n):
-                            sums[(j * m + a) * n + c] += right_values[(e * m + a) * n + c]
-                    else:
-                        at, weights, block = (j * m + a) * n, (k * m + a) * inside, e * inside * n
-                        add_rows_of(sums, at, 1.0, left_values, weights, right_values, block, shape, False)
-        collect(sums, m * n, 1.0, indices, values, uint64(indptr[i]), count)
+                if left_values is None:
+                    for c in range(area):
+                        sums[j * area + c] += right_values[e * area + c]
+                else:
+                    add_block_product(sums, j, 1.0, (left_values,), k, e, right_values, sides)
+        collect(sums, area, 1.0, indices, values, uint64(indptr[i]), count)
         indptr[i + ONE] = count
     return len(left_indptr) - 1
+
+
+@kernel
+def triple_product(
+    R: Arrays,
+    A: Arrays,
+    P: Arrays,
+    between: tuple[Indices, Vector],
+    row: int,
+    work: tuple[Indices, Vector],
+    out: Arrays,
+) -> int:
+    """As `product`, for RAP with scalar entries. One row of RA at a time is held `between`, which is zero."""
+    (indptr, indices, values), (marks, sums), (listed, RA) = out, work, between
+    count = uint64(indptr[row])
+    for i in range(uint64(row), uint64(len(R[0]) - 1)):
+        if count + uint64(len(marks)) >= uint64(len(indices)):
+            return int64(i)
+        length = ZERO
+        for k in range(uint64(R[0][i]), uint64(R[0][i + ONE])):
+            middle, weight = uint64(R[1][k]), R[2][k]
+            for e in range(uint64(A[0][middle]), uint64(A[0][middle + ONE])):
+                j = listed[length] = A[1][e]  # kept if need be: a branch would be mispredicted
+                length += uint64(RA[j] == 0)
+                RA[j] = RA[j] + weight * A[2][e] + _MET
+        for k in range(length):
+            middle = uint64(listed[k])
+            weight, RA[middle] = RA[middle], 0.0
+            for e in range(uint64(P[0][middle]), uint64(P[0][middle + ONE])):
+                count = note_column(uint64(P[1][e]), i + ONE, marks, indices, count)
+                sums[P[1][e]] += weight * P[2][e]
+        collect(sums, ONE, 1.0, indices, values, uint64(indptr[i]), count)
+        indptr[i + ONE] = count
+    return len(R[0]) - 1
 
 
 @kernel

@@ -8,93 +8,105 @@ from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel, summing_kernel
+from parcg.kernels.compiling.simd import prefetch_backwards
 from parcg.kernels.multigrid.block_rows import Side
-from parcg.kernels.multigrid.small_blocks import add_rows_of
-
-
-@inline
-def _row_times(
-    indices: Indices, values: Vector, first: int, end: int, m: int, n: int, a: int, x: Vector
-) -> float:
-    """Row a of the blocks first … end − 1, times x."""
-    total = 0.0
-    for k in range(first, end):
-        j, at = indices[k] * n, (k * m + a) * n
-        part = values[at] * x[j]
-        for c in range(ONE, n):
-            part += values[at + c] * x[j + c]
-        total += part
-    return total
-
-
-@inline
-def _scatter(
-    indices: Indices, values: Vector, k: int, sides: tuple[Side, Side], x: Vector, i: int, y: Vector
-) -> None:
-    """y −= (block k)ᴴ·x[i : i + m]."""
-    m, n = uint64(len(sides[0])), uint64(len(sides[1]))
-    add_rows_of(y, indices[k] * n, -1.0, x, i, values, k * m * n, sides, True)
+from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times
 
 
 @summing_kernel
-def enter(S: Vector, side: Side, r: Vector, alpha: float, z: Vector) -> float:
-    """r −= αz, then z = Sᴴr, for a block-diagonal, upper triangular S. Returns r·r."""
-    m, rr = uint64(len(side)), 0.0
+def enter(
+    S: Vector, side: Side, order: Indices | None, r: Vector, alpha: float, z: Vector, b: Vector
+) -> float:
+    """r −= αz, then b = Sᴴr[order], for a block-diagonal, upper triangular S. Returns r·r.
+
+    With no `order`, b must be z.
+    """
+    m, rr, out = uint64(len(side)), 0.0, z if order is None else b
     for node in range(uint64(len(r)) // m):
-        i = node * m
+        i, given = node * m, (node if order is None else uint64(order[node])) * m
         for a in range(m):
-            r[i + a] -= alpha * z[i + a]
-            rr += inner(r[i + a], r[i + a])
+            r[given + a] -= alpha * z[given + a]
+            rr += inner(r[given + a], r[given + a])
             total = 0.0
-            for b in range(a + ONE):
-                total += S[(i + b) * m + a].conjugate() * r[i + b]
-            z[i + a] = total
+            for c in range(a + ONE):
+                total += S[(i + c) * m + a].conjugate() * r[given + c]
+            out[i + a] = total
     return rr
 
 
 @summing_kernel
-def leave(S: Vector, side: Side, x: Vector, z: Vector) -> float:
-    """z = Sx. Returns z·x for the z that came in."""
-    m, zx = uint64(len(side)), 0.0
+def leave(S: Vector, side: Side, order: Indices | None, x: Vector, b: Vector, z: Vector) -> float:
+    """z[order] = Sx. Returns b·x, for the b of `enter`."""
+    m, bx, entered = uint64(len(side)), 0.0, z if order is None else b
     for node in range(uint64(len(x)) // m):
-        i = node * m
+        i, given = node * m, (node if order is None else uint64(order[node])) * m
         for a in range(m):
-            zx += inner(z[i + a], x[i + a])
+            bx += inner(entered[i + a], x[i + a])
             total = 0.0
-            for b in range(a, m):
-                total += S[(i + a) * m + b] * x[i + b]
-            z[i + a] = total
-    return zx
+            for c in range(a, m):
+                total += S[(i + a) * m + c] * x[i + c]
+            z[given + a] = total
+    return bx
+
+
+@inline
+def _row_times(row: tuple[Indices, Vector], k: int, end: int, x: Vector) -> float:
+    (indices, values), total = row, 0.0
+    while k < end:
+        total += values[k] * x[indices[k]]
+        k += ONE
+    return total
+
+
+@inline
+def _subtract_column(row: tuple[Indices, Vector], first: int, k: int, xi: float, r: Vector) -> None:
+    indices, values = row
+    while k > first:  # the nearest column first: the next row may wait for it
+        k -= ONE
+        r[indices[k]] -= values[k].conjugate() * xi
 
 
 @kernel
 def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
     """A forward sweep from zero, and its residual r, in one pass over L. `inverse` is 1/(1 + e)."""
-    (indptr, indices, values), m = L, uint64(len(side))
+    indptr, blocks, m = L[0], L[1:], uint64(len(side))
     for node in range(uint64(len(inverse))):
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
+        if m == 1:  # the next row waits for this one, so its sums stay in registers
+            rest = b[i] - _row_times(blocks, first, end, x)
+            xi = x[i] = rest * inverse[node]
+            r[i] = rest - xi
+            _subtract_column(blocks, first, end, xi, r)
+            continue
         for a in range(m):
-            rest = b[i + a] - _row_times(indices, values, first, end, m, m, a, x)
+            r[i + a] = b[i + a]
+        add_row_times(r, i, -1.0, blocks, first, end, x, (side, side))
+        for a in range(m):
+            rest = r[i + a]
             xi = x[i + a] = rest * inverse[node]
             r[i + a] = rest - xi
-        for k in range(first, end):
-            _scatter(indices, values, k, (side, side), x, i, r)
+        add_column_times(x, i, -1.0, blocks, first, end, r, (side, side))
 
 
 @kernel
 def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
     """A backward sweep on x, for the right-hand side b + r, in one pass over L. Spoils r."""
-    (indptr, indices, values), m = L, uint64(len(side))
+    indptr, blocks, m = L[0], L[1:], uint64(len(side))
     node = uint64(len(inverse))
     while node > ZERO:
         node -= ONE
-        i, first, k = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
+        i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
+        prefetch_backwards(L[1], first)  # the processor does not foresee rows that are read from their start
+        prefetch_backwards(L[2], first * m * m)
+        if m == 1:
+            rest = b[i] - x[i] - _row_times(blocks, first, end, x)
+            xi = x[i] = (x[i] + rest * inverse[node]) + r[i] * inverse[node]
+            _subtract_column(blocks, first, end, xi, r)
+            continue
+        add_row_times(r, i, -1.0, blocks, first, end, x, (side, side))
         for a in range(m):
-            rest = b[i + a] - x[i + a] - _row_times(indices, values, first, k, m, m, a, x)
-            x[i + a] = (x[i + a] + rest * inverse[node]) + r[i + a] * inverse[node]
-        while k > first:  # the nearest column first: the next row waits for it
-            k -= ONE
-            _scatter(indices, values, k, (side, side), x, i, r)
+            x[i + a] += ((b[i + a] - x[i + a]) + r[i + a]) * inverse[node]
+        add_column_times(x, i, -1.0, blocks, first, end, r, (side, side))
 
 
 @summing_kernel
@@ -102,18 +114,15 @@ def add_product(
     A: Arrays, sides: tuple[Side, Side], rows: Indices | None, sign: float, x: Vector, y: Vector
 ) -> None:
     """y += sign·Ax, where A has entries in the listed rows only, or in all."""
-    (indptr, indices, values), m, n = A, uint64(len(sides[0])), uint64(len(sides[1]))
+    indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
         i = (row if rows is None else uint64(rows[row])) * m
-        first, end = uint64(indptr[row]), uint64(indptr[row + ONE])
-        for a in range(m):
-            y[i + a] += sign * _row_times(indices, values, first, end, m, n, a, x)
+        add_row_times(y, i, sign, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), x, sides)
 
 
 @kernel
 def subtract_adjoint_product(A: Arrays, sides: tuple[Side, Side], x: Vector, y: Vector) -> None:
     """y −= Aᴴx."""
-    (indptr, indices, values), m = A, uint64(len(sides[0]))
+    indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
-        for k in range(uint64(indptr[row]), uint64(indptr[row + ONE])):
-            _scatter(indices, values, k, sides, x, row * m, y)
+        add_column_times(x, row * m, -1.0, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), y, sides)

@@ -1,67 +1,171 @@
-"""A short vector times a small dense block, in SIMD registers as wide as the block."""
+"""Products with small dense blocks, in SIMD registers as wide as a block's row.
 
+Each function is written plainly, and for real blocks more than one wide it has a twin in LLVM's portable
+vectors. Blocks are stored row by row. A block's sides are passed as tuples of that length.
+"""
+
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from parcg.kernels.compiling.simd import vector_address
 
-_LANE = ir.IntType(32)
+_LANE, _INDEX = ir.IntType(32), ir.IntType(64)
+_OPTIONS = {"forceinline": True, "_nrt": False, "fastmath": {"contract"}}
 
 
-@intrinsic
-def _add_real_rows(
-    typing: Any, out: Any, at: Any, sign: Any, x: Any, i: Any, block: Any, j: Any, sides: Any
-) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        m, n = (len(side) for side in sides)
-        out_array, at, sign, x_array, i, block_array, j, _ = operands
-        wide = ir.VectorType(ir.DoubleType(), n)
-        target = vector_address(context, builder, out, out_array, at, n)
-        total = builder.load(target, align=8)
-        for a in range(m):
-            weight = builder.load(
-                vector_address(context, builder, x, x_array, builder.add(i, i.type(a)), 1), align=8
-            )
-            weight = builder.fmul(weight, builder.insert_element(weight, sign, _LANE(0)))
-            weights = builder.shuffle_vector(weight, weight, ir.VectorType(_LANE, n)(None))
-            row = builder.load(
-                vector_address(context, builder, block, block_array, builder.add(j, j.type(a * n)), n),
-                align=4,
-            )
-            row = row if block.dtype == types.float64 else builder.fpext(row, wide)
-            total = builder.fadd(total, builder.fmul(weights, row, flags=["contract"]), flags=["contract"])
-        builder.store(total, target, align=8)
+class _Rows:
+    """Emits operations on rows of n numbers, each held in a power of two of lanes."""
 
-    return types.void(out, types.uint64, types.float64, x, types.uint64, block, types.uint64, sides), emit
+    def __init__(self, context: Any, builder: Any, n: int) -> None:
+        self.context, self.builder, self.n = context, builder, n
+        self.lanes = ir.VectorType(ir.DoubleType(), 1 << (n - 1).bit_length())
+
+    def at(self, start: Any, step: int, offset: int = 0) -> Any:
+        return self.builder.add(self.builder.mul(start, _INDEX(step)), _INDEX(offset))
+
+    def _address(self, array: Any, at: Any, count: int) -> Any:
+        return vector_address(self.context, self.builder, *array, at, count)
+
+    def _first(self, count: int, vector: Any) -> Any:
+        """The first `count` lanes, with zeros for those that it lacks."""
+        picks = [min(lane, vector.type.count) for lane in range(count)]
+        return self.builder.shuffle_vector(vector, vector.type(None), ir.VectorType(_LANE, count)(picks))
+
+    def load(self, array: Any, at: Any, readable: int = 0) -> Any:
+        """If enough is `readable`, the spare lanes hold what follows, which is quicker."""
+        width = self.lanes.count
+        row = self.builder.load(self._address(array, at, width if readable >= width else self.n), align=4)
+        row = self._first(width, row)
+        return row if array[0].dtype == types.float64 else self.builder.fpext(row, self.lanes)
+
+    def block(self, array: Any, k: Any, m: int) -> list[Any]:
+        return [self.load(array, self.at(k, m * self.n, a * self.n), (m - a) * self.n) for a in range(m)]
+
+    def store(self, array: Any, at: Any, row: Any) -> None:
+        self.builder.store(self._first(self.n, row), self._address(array, at, self.n), align=8)
+
+    def entry(self, array: Any, at: Any) -> Any:
+        return self.builder.extract_element(self.builder.load(self._address(array, at, 1), align=4), _LANE(0))
+
+    def repeated(self, value: Any) -> Any:
+        single = self.builder.insert_element(self.lanes(None), value, _LANE(0))
+        return self.builder.shuffle_vector(single, single, ir.VectorType(_LANE, self.lanes.count)(None))
+
+    def fma(self, a: Any, b: Any, total: Any) -> Any:
+        return self.builder.fadd(total, self.builder.fmul(a, b, flags=["contract"]), flags=["contract"])
+
+    def add_combination(self, array: Any, at: Any, weights: list[Any], rows: list[Any]) -> None:
+        total = self.load(array, at)
+        for weight, row in zip(weights, rows, strict=True):
+            total = self.fma(weight, row, total)
+        self.store(array, at, total)
 
 
-def add_rows_of(
-    out: Any, at: int, sign: float, x: Any, i: int, block: Any, j: int, sides: Any, conjugate: bool
+def _with_twin(twin: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """`twin` gets a `_Rows`, then the function's arguments: arrays with their types, and sides as numbers."""
+
+    @intrinsic
+    def by_lanes(typing: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, operands: Any) -> None:
+            *given, _ = zip(arguments, cgutils.unpack_tuple(builder, operands[0]), strict=True)
+            values = [each if isinstance(each[0], types.Array) else each[1] for each in given]
+            *others, n = (len(side) for side in arguments[-1])
+            twin(_Rows(context, builder, n), *values, *others)
+
+        return types.void(arguments), emit
+
+    def register(plain: Callable[..., None]) -> Callable[..., None]:
+        @wraps(plain)
+        def choose(*arguments: Any) -> Any:
+            is_real = arguments[0].dtype == types.float64
+            return emitted if is_real and len(arguments[-1][-1]) > 1 else plain
+
+        def emitted(out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, sides: Any) -> None:
+            by_lanes((out, np.uint64(at), sign, *left, np.uint64(i), np.uint64(j), right, sides))
+
+        overload(plain, jit_options=_OPTIONS, strict=False)(choose)
+        return plain
+
+    return register
+
+
+def _gather(
+    rows: _Rows, out: Any, at: Any, sign: Any, indices: Any, values: Any, first: Any, end: Any, x: Any, m: int
 ) -> None:
-    """out[at : at + n] += sign·x[i : i + m] times the m×n block at block[j], or its conjugate.
+    builder = rows.builder
+    sums = [cgutils.alloca_once_value(builder, rows.lanes(None)) for _ in range(m)]
+    with cgutils.for_range(builder, end, first) as loop:
+        xj = rows.load(x, rows.at(builder.zext(rows.entry(indices, loop.index), _INDEX), rows.n))
+        for total, row in zip(sums, rows.block(values, loop.index, m), strict=True):
+            builder.store(rows.fma(row, xj, builder.load(total)), total)
+    single = _Rows(rows.context, builder, 1)
+    for a, total in enumerate(sums):
+        terms = [builder.extract_element(builder.load(total), _LANE(c)) for c in range(rows.n)]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(*terms[:2])]
+        single.add_combination(out, rows.at(at, 1, a), [single.repeated(sign)], [single.repeated(terms[0])])
 
-    `sides` holds two tuples, of the lengths m and n.
-    """
-    m, n = np.uint64(len(sides[0])), np.uint64(len(sides[1]))
-    for c in range(n):
-        total = out[at + c]
-        for a in range(m):
-            value = block[j + a * n + c]
-            total += sign * x[i + a] * (value.conjugate() if conjugate else value)
-        out[at + c] = total
+
+@_with_twin(_gather)
+def add_row_times(out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any) -> None:
+    """out[at : at + m] += sign times the blocks i … j − 1 of `left`, its indices and values, times `right`."""
+    (indices, values), m, n = left, np.uint64(len(sides[0])), np.uint64(len(sides[1]))
+    for a in range(m):
+        total = 0.0
+        for k in range(i, j):
+            for c in range(n):
+                total += values[(k * m + a) * n + c] * right[indices[k] * n + c]
+        out[at + a] += sign * total
 
 
-@overload(add_rows_of, jit_options={"forceinline": True, "_nrt": False, "fastmath": {"contract"}})
-def _choose(
-    out: Any, at: int, sign: float, x: Any, i: int, block: Any, j: int, sides: Any, conjugate: bool
-) -> Any:
-    def by_lanes(
-        out: Any, at: int, sign: float, x: Any, i: int, block: Any, j: int, sides: Any, conjugate: bool
-    ) -> None:
-        _add_real_rows(out, at, sign, x, i, block, j, sides)
+def _scatter(
+    rows: _Rows, x: Any, at: Any, sign: Any, indices: Any, values: Any, first: Any, end: Any, y: Any, m: int
+) -> None:
+    builder = rows.builder
+    weights = [rows.repeated(builder.fmul(sign, rows.entry(x, rows.at(at, 1, a)))) for a in range(m)]
+    with cgutils.for_range(builder, end, first) as loop:
+        target = rows.at(builder.zext(rows.entry(indices, loop.index), _INDEX), rows.n)
+        rows.add_combination(y, target, weights, rows.block(values, loop.index, m))
 
-    return by_lanes if out.dtype == types.float64 and len(sides[1]) > 1 else add_rows_of
+
+@_with_twin(_scatter)
+def add_column_times(
+    out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
+) -> None:
+    """The adjoint of `add_row_times`: it reads `out`, and adds to `right`."""
+    (indices, values), m, n = left, np.uint64(len(sides[0])), np.uint64(len(sides[1]))
+    for a in range(m):
+        weight = sign * out[at + a]
+        for k in range(i, j):
+            for c in range(n):
+                right[indices[k] * n + c] += values[(k * m + a) * n + c].conjugate() * weight
+
+
+def _multiply(
+    rows: _Rows, out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, m: int, inside: int
+) -> None:
+    block = rows.block(right, j, inside)
+    for a in range(m):
+        weights = [rows.entry(left, rows.at(i, m * inside, a * inside + b)) for b in range(inside)]
+        weights = [rows.repeated(rows.builder.fmul(sign, weight)) for weight in weights]
+        rows.add_combination(out, rows.at(at, m * rows.n, a * rows.n), weights, block)
+
+
+@_with_twin(_multiply)
+def add_block_product(
+    out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
+) -> None:
+    """Block `at` of `out` += sign times block i of left[0] times block j of `right`."""
+    m, inside, n = np.uint64(len(sides[0])), np.uint64(len(sides[1])), np.uint64(len(sides[2]))
+    for a in range(m):
+        for b in range(inside):
+            weight = sign * left[0][(i * m + a) * inside + b]
+            for c in range(n):
+                out[(at * m + a) * n + c] += weight * right[(j * inside + b) * n + c]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Indices, Vector, distinct
 from parcg.kernels.multigrid import aggregation
 from parcg.kernels.multigrid.aggregation import FREE, LEFT_OUT
 from parcg.parallel.halo import Scatter
@@ -36,23 +36,23 @@ class Aggregates(NamedTuple):
 def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
     """Roots with all their strong neighbours, and then the rest to the nearest. Collective."""
     halo, nodes, k, marks = level.halo, level.A.columns, level.modes.shape[2], strength.marks(threshold)
-    roots = _find_roots(
-        level.A, halo, marks, strength.weights, np.where(strength.is_dominant, LEFT_OUT, FREE)
-    )
+    free = np.where(strength.is_dominant, LEFT_OUT, FREE)
+    # With more modes than unknowns a node, a small aggregate would have as many unknowns as its nodes.
+    roots = _find_roots(level.A, halo, marks, strength.weights, free, -(-k // level.modes.shape[1]))
 
     # Number the aggregates in the order of their roots.
     is_root = roots == np.arange(nodes.start, nodes.stop)
     counts = np.array(nodes.mpi.allgather(int(is_root.sum())))
     number_of_root = np.cumsum(is_root) + (counts[: nodes.mpi.rank].sum() - 1)
     far = np.flatnonzero((roots >= nodes.stop) | ((roots >= 0) & (roots < nodes.start)))
-    far_roots, place = np.unique(roots[far], return_inverse=True)
+    far_roots, place = distinct(roots[far])
     numbers = number_of_root.take(roots - nodes.start, mode="clip")
     numbers[far], numbers[roots < 0] = Scatter(nodes, far_roots).fetch_rows(number_of_root)[place], -1
 
     coarse = Layout(_on_fewer_ranks(counts, k)[nodes.mpi.rank], comm=nodes.comm)
     numbers = halo.extended(numbers)
     far = np.flatnonzero((numbers >= coarse.stop) | ((numbers >= 0) & (numbers < coarse.start)))
-    ghosts, place = np.unique(numbers[far], return_inverse=True)
+    ghosts, place = distinct(numbers[far])
     numbers -= coarse.start
     numbers[far] = coarse.count + place
     return Aggregates(
@@ -64,21 +64,23 @@ def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
     )
 
 
-def _find_roots(A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots: Indices) -> Indices:
-    """For each node, the global number of its aggregate's root."""
+def _find_roots(
+    A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots: Indices, neighbours: int
+) -> Indices:
+    """For each node, the global number of its aggregate's root, which should have so many `neighbours`."""
     n, first, graph = A.height, A.columns.start, (A.indptr, A.indices, marks)
     roots, priorities = halo.extended(roots), np.zeros(A.width, np.uint64)
 
     def exchange() -> None:
         roots[n:] = halo.fetch_rows(roots[:n])
 
-    def select_across(seed: int, least: int) -> None:
+    def select_across(seed: int, least: int, all_free: bool = False) -> None:
         exchange()
         priorities[halo.shared], priorities[n:] = (
             splitmix64(seed, first + halo.shared.astype(np.int64)),
             splitmix64(seed, A.ghosts),
         )
-        aggregation.select_roots(graph, priorities, roots, first, least)
+        aggregation.select_roots(graph, priorities, roots, first, least, all_free)
         claims = halo.redistribution.forward(roots[n:])
         granted = (claims >= 0) & (roots[halo.shared] == FREE)
         roots[halo.shared[granted]] = claims[granted]
@@ -87,9 +89,9 @@ def _find_roots(A: ParBsr, halo: Scatter, marks: Vector, weights: Vector, roots:
         exchange()
         aggregation.attach(graph, weights, least_mark, roots.copy(), roots)
 
-    aggregation.select_roots(graph, priorities[:0], roots, first, 0)
+    aggregation.select_roots(graph, priorities[:0], roots, first, neighbours, True)
     for seed in range(_ROUNDS):
-        select_across(seed, 0)
+        select_across(seed, neighbours, all_free=True)
     for seed in range(_ROUNDS, _ROUNDS + 2):
         select_across(seed, _ENOUGH_FOR_AN_AGGREGATE)
     attach(STRONG)

@@ -77,7 +77,7 @@ class AMS(PreconditionerOptions):
             if G.rows != A.rows or A.given_numbers is not None:
                 raise InputError("gradient must have A's rows, split as they are, and takes no partition=")
         mpi.require_same(dimensions=points.shape[1])
-        level = finest_level(matrix, None, 1)
+        level = finest_level(matrix, None, 1, A.rows)
         gradients = prolongator_of(G.operator, level)
         lengths, spaces = np.diff(gradients.P.indptr), [gradients]
         for along in points.T:  # an edge takes the mean of its vertices' field, along itself
@@ -95,12 +95,12 @@ class _AuxiliarySpaces(FusedPreconditioner):
         self.notes = tuple(dict.fromkeys(note for _, hierarchy in self._spaces for note in hierarchy.notes))
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        rr, smoother = cycle.enter(*self._scaling, r, alpha, z), self._smoother
+        rr, smoother = cycle.enter(*self._scaling, None, r, alpha, z, z), self._smoother
         smoother.presmooth(z)
         for transfer, hierarchy in self._spaces:
             transfer.prolong(v_cycle(hierarchy, 0, transfer.restrict(smoother.r)), smoother.x)
         smoother.postsmooth(z)
-        return rr, cycle.leave(*self._scaling, smoother.x, z)
+        return rr, cycle.leave(*self._scaling, None, smoother.x, z, z)
 
 
 def _space(fine: Level, prolongator: Prolongator) -> tuple[Transfer, Hierarchy]:

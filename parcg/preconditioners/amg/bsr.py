@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Arrays, Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector, distinct, pointers
 from parcg.errors import InputError
 from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import SymmetricBlock
-from parcg.matrix.csr import Csr
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.exchange import Redistribution
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
@@ -88,14 +88,25 @@ class ParBsr:
         local[~own] = self.ghosts[local[~own] - self.columns.count]
         return local + own * self.columns.start
 
+    def sent_rows(self, rows: Indices, redistribution: Redistribution) -> Arrays:
+        """Send `rows` to the ranks in turn. Returns the lengths, global columns and values that arrive."""
+        starts = self.indptr[rows].astype(np.int64)
+        lengths = self.indptr[rows + 1].astype(np.int64) - starts
+        ends = pointers(lengths)
+        entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
+        by_entry = Redistribution(redistribution.mpi, np.diff(ends[pointers(redistribution.sent)]))
+        columns, values = self.global_columns(entries), self.values[entries]
+        return redistribution.forward(lengths), by_entry.forward(columns), by_entry.forward(values)
+
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
         """With further rows below, given with global columns. New ghosts go after the old."""
         count, own = self.columns.count, (numbers >= self.columns.start) & (numbers < self.columns.stop)
-        ghosts = np.concatenate([self.ghosts, np.setdiff1d(numbers[~own], self.ghosts)])
-        order, local = np.argsort(ghosts), numbers - self.columns.start
-        local[~own] = count + order[np.searchsorted(ghosts, numbers[~own], sorter=order)]
         if not len(lengths):
             return self
+        wanted, place = distinct(numbers[~own])
+        ghosts = np.concatenate([self.ghosts, wanted[~np.isin(wanted, self.ghosts, assume_unique=True)]])
+        order, local = np.argsort(ghosts, kind="stable"), numbers - self.columns.start
+        local[~own] = (count + order[np.searchsorted(ghosts, wanted, sorter=order)])[place]
         indptr = np.concatenate([self.indptr, (len(self.indices) + np.cumsum(lengths)).astype(INDEX)])
         indices = np.concatenate([self.indices, local.astype(INDEX)])
         return ParBsr(indptr, indices, np.concatenate([self.values, values]), self.columns, ghosts)
@@ -104,28 +115,38 @@ class ParBsr:
         """With only the ghosts in use, ascending. Renumbers in place."""
         count = self.columns.count
         far = np.flatnonzero(self.indices >= count)
-        ghosts, places = np.unique(self.ghosts[self.indices[far] - count], return_inverse=True)
+        ghosts, places = distinct(self.ghosts[self.indices[far] - count])
         self.indices[far] = count + places
         return replace(self, ghosts=ghosts)
 
 
 def ghost_nodes(A: ParMatrix, m: int) -> tuple[Indices, Indices]:
     """The nodes of A's ghosts, and each ghost's column once whole nodes follow this rank's own."""
-    ghosts, place = np.unique(A.halo.ghosts // m, return_inverse=True)
+    ghosts, place = distinct(A.halo.ghosts // m)
     return ghosts, (A.columns.count + m * place + A.halo.ghosts % m).astype(INDEX)
 
 
 def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indices) -> ParBsr:
-    blocks = sp.bsr_array(local.tobsr((m, n)))
-    return ParBsr(blocks.indptr.astype(INDEX), blocks.indices.astype(INDEX), blocks.data, nodes, ghosts)
+    blocks = local if m * n == 1 else local.tobsr((m, n))
+    indptr, indices = (
+        a.view(INDEX) if a.itemsize == 4 else a.astype(INDEX) for a in (blocks.indptr, blocks.indices)
+    )
+    return ParBsr(indptr, indices, blocks.data.reshape(-1, m, n), nodes, ghosts)
 
 
 def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     """A Hermitian matrix in blocks of m×m. Local."""
     assert isinstance(A.diagonal_block, SymmetricBlock)
-    n, lower, (ghosts, places) = A.rows.count, A.diagonal_block.triangle.to_csr(), ghost_nodes(A, m)
-    far, none = A.offdiagonal_block._replace(indices=places[A.offdiagonal_block.indices]), np.empty(0, INDEX)
-    rows = ParBsr(none, none, np.empty((0, 1, 1), A.dtype), nodes, ghosts)
-    rows = rows.room(n, 2 * len(lower.values) + n + len(far.values))
-    block_rows.unfold(lower[:], A.diagonal, A.boundary, far[:], rows.arrays)
-    return rows if m == 1 else from_blocks(Csr(*rows.arrays).scipy(m * rows.width), m, m, nodes, ghosts)
+    n, (ghosts, places) = A.rows.count, ghost_nodes(A, m)
+    lengths = np.zeros(n, np.int64)
+    lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
+    coupling = A.offdiagonal_block._replace(
+        indptr=pointers(lengths).astype(INDEX), indices=places[A.offdiagonal_block.indices]
+    )
+    lower, far = (
+        from_blocks(part.scipy(n + m * len(ghosts)), m, m, nodes, ghosts)
+        for part in (A.diagonal_block.triangle.to_csr(), coupling)
+    )
+    rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
+    block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays)
+    return rows.trimmed()

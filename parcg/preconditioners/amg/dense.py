@@ -1,4 +1,4 @@
-"""The default coarse solver."""
+"""The coarse solver for a few hundred rows on one rank."""
 
 import numpy as np
 

@@ -1,64 +1,73 @@
 """The Galerkin product PᴴAP across the ranks."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from parcg.arrays import Arrays, Indices, Vector, pointers
-from parcg.kernels.multigrid import block_rows
-from parcg.parallel.exchange import Redistribution
+from parcg.arrays import Indices, Vector, pointers, stable_order
+from parcg.kernels.multigrid import aggregation, block_rows
 from parcg.parallel.halo import Scatter
 from parcg.preconditioners.amg.bsr import INDEX, ParBsr, side
 
+_SAMPLE, _LEAST_STRIDE = 200, 50  # coarse rows from which the entries are estimated, and how far apart
 
-def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int) -> ParBsr:
-    """Local. `guess` is the number of entries to make room for at first."""
-    height, (inside, n) = len(pattern[0]) - 1, right.values.shape[1:]
-    m = inside if values is None else values.shape[1]
-    flat, sides = None if values is None else values.reshape(-1), (side(m), side(inside), side(n))
-    result, row = right.room(height, guess + right.width + 1, (m, n)), 0
-    work = result.work()
-    while (row := block_rows.product(pattern, flat, right.arrays, sides, row, work, result.arrays)) < height:
+
+def _filled(kernel: Callable[..., int], result: ParBsr) -> ParBsr:
+    """Run a product's kernel, with more room whenever it needs it. Local."""
+    row, work = 0, result.work()
+    while (row := kernel(row, work, result.arrays)) < result.height:
         done, filled = result, int(result.indptr[row])
         result = replace(done.room(0, 2 * len(done.indices)), indptr=done.indptr)
         result.indices[:filled], result.values[:filled] = done.indices[:filled], done.values[:filled]
     return result.trimmed()
 
 
-def _send_rows(matrix: ParBsr, rows: Indices, redistribution: Redistribution) -> Arrays:
-    """Send `rows`, route.sent[k] of them in turn to rank k. Returns lengths, global columns and values."""
-    starts = matrix.indptr[rows].astype(np.int64)
-    lengths = matrix.indptr[rows + 1].astype(np.int64) - starts
-    ends = pointers(lengths)
-    entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
-    by_entry = Redistribution(redistribution.mpi, np.diff(ends[pointers(redistribution.sent)]))
-    columns, values = matrix.global_columns(entries), matrix.values[entries]
-    return redistribution.forward(lengths), by_entry.forward(columns), by_entry.forward(values)
+def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int) -> ParBsr:
+    """`guess` is the number of entries to make room for at first. Room that is not used costs nothing."""
+    inside, n = right.values.shape[1:]
+    m = inside if values is None else values.shape[1]
+    flat, sides = None if values is None else values.reshape(-1), (side(m), side(inside), side(n))
+    kernel = partial(block_rows.product, pattern, flat, right.arrays, sides)
+    return _filled(kernel, right.room(len(pattern[0]) - 1, guess + right.width + 1, (m, n)))
+
+
+def _triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
+    guess = len(A.indices)
+    if P.values.shape[1:] != (1, 1):  # in this order, the blocks' long side stays in the SIMD lanes
+        return _product(R.arrays[:2], R.values, _product(A.arrays[:2], A.values, P, guess), guess // 2)
+    between = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
+    kernel = partial(block_rows.triple_product, R.arrays, A.arrays, P.arrays, between)
+    return _filled(kernel, P.room(R.height, guess + P.width + 1))
+
+
+def estimated_entries(A: ParBsr, P: ParBsr) -> float:
+    """Of PᴴAP, from a sample of its rows. Where most entries lead to other ranks, it is low. Collective."""
+    stride = max(_LEAST_STRIDE, P.width // _SAMPLE)
+    sampled = np.flatnonzero(P.indices % INDEX(stride) == 0)
+    sampled = sampled[np.argsort(P.indices[sampled], kind="stable")]
+    rows = np.searchsorted(P.indptr, sampled.astype(INDEX), side="right") - 1
+    seen = np.zeros(P.width, INDEX)
+    counted = aggregation.count_coarse(P.indices[sampled], rows, A.arrays[:2], P.arrays[:2], seen)
+    blocks, samples = A.columns.mpi.sums(counted, -(-P.width // stride))
+    return blocks / samples * P.columns.size * P.values.shape[2] ** 2
 
 
 def galerkin(A: ParBsr, halo: Scatter, P: ParBsr, coarse_halo: Scatter) -> tuple[ParBsr, ParBsr]:
     """PᴴAP, and Pᴴ with a row for each of P's local columns. The plans are those of A's ghosts and of P's."""
     mpi, owned = P.columns.mpi, P.columns.count
-    rows_of_ghosts = _send_rows(P, halo.shared.astype(np.int64), halo.redistribution.reversed())
+    rows_of_ghosts = P.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
     with mpi.together():
         R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
         block_rows.adjoint(P.arrays, P.sides, R.arrays)
-        whole_P, guess = P.with_rows(*rows_of_ghosts), len(P.indices)
-        if P.values.shape[1:] == (1, 1):  # reads memory in order
-            RA = _product(R.arrays[:2], R.values, A, 4 * guess)
-            partial = _product(RA.arrays[:2], RA.values, whole_P, 2 * guess)
-            del RA
-        else:  # keeps the blocks' long side in the SIMD lanes
-            partial = _product(
-                R.arrays[:2], R.values, _product(A.arrays[:2], A.values, whole_P, 4 * guess), guess
-            )
-        del whole_P
-    contributions = _send_rows(partial, np.arange(owned, P.width), coarse_halo.redistribution)
+        own_part = _triple_product(R, A, P.with_rows(*rows_of_ghosts))
+    contributions = own_part.sent_rows(np.arange(owned, P.width), coarse_halo.redistribution)
     with mpi.together():
         targets = np.concatenate([np.arange(owned), coarse_halo.shared.astype(np.int64)])
         sources = np.concatenate([np.arange(owned), P.width + np.arange(len(coarse_halo.shared))])
-        pattern = pointers(np.bincount(targets, minlength=owned)), sources[np.argsort(targets, kind="stable")]
-        parts = partial.with_rows(*contributions)
+        pattern = pointers(np.bincount(targets, minlength=owned)), sources[stable_order(targets, owned)]
+        parts = own_part.with_rows(*contributions)
         coarse = _product(
             (pattern[0].astype(INDEX), pattern[1].astype(INDEX)), None, parts, len(parts.indices)
         )

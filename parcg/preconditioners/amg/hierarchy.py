@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from parcg.arrays import Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.preconditioners.amg.aggregation import COARSEST_ROWS
 from parcg.preconditioners.amg.bsr import side
-from parcg.preconditioners.amg.galerkin import galerkin
+from parcg.preconditioners.amg.dense import DenseInverse
+from parcg.preconditioners.amg.galerkin import estimated_entries, galerkin
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.strength import Strength
@@ -15,6 +18,8 @@ from parcg.preconditioners.amg.transfer import Transfer
 from parcg.preconditioners.base import FusedPreconditioner
 
 _MOST_LEVELS = 25
+# The entries of a coarse level over those of the one above. With several modes, T alone converges far worse.
+_MOST_FILL, _MOST_BLOCK_FILL = 1.1, 2.5
 
 Cycle = Callable[["Hierarchy", int, Vector], Vector]
 """From a hierarchy, a depth and a right-hand side there, to an approximate solution."""
@@ -25,6 +30,7 @@ class Parts(NamedTuple):
     smoother: Callable[[Level], Smoother]
     coarse_solver: Callable[[Level], CoarseSolver]
     cycle: Cycle
+    coarsest: int = 0
 
 
 def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
@@ -46,30 +52,49 @@ class Hierarchy(FusedPreconditioner):
         self.reusable: list[Any] = []
         self.sizes: list[tuple[int, int, int]] = []
         """The rows, the entries and the active ranks of each level."""
-        level = finest()
+        level, self._fills = finest(), False
         self.dtype, self._cycle, mpi = level.S.dtype, parts.cycle, level.A.columns.mpi
         self._scaling = level.S.reshape(-1), side(level.S.shape[1])
+        self._order = level.order
+        if level.order is not None:
+            self.notes = ("multigrid has renumbered each rank's nodes, whose neighbours lay far apart",)
+            self._b = np.empty(level.S.shape[0] * level.S.shape[1], self.dtype)
         for depth in range(_MOST_LEVELS + 1):
             rows, ranks = level.S.shape[1] * level.A.columns.size, mpi.total(level.A.height > 0)
             self.sizes.append((rows, mpi.total(level.A.values.size), ranks))
-            if rows <= COARSEST_ROWS and ranks <= 1:
-                self.coarse_solver = parts.coarse_solver(level)
+            if (is_tiny := rows <= COARSEST_ROWS and ranks <= 1) or rows <= parts.coarsest:
+                self.coarse_solver = DenseInverse(level) if is_tiny else parts.coarse_solver(level)
                 break
             old = kept[depth] if depth < len(kept) else None
             prolongator = parts.coarsening.coarsen(level, depth, old) if depth < _MOST_LEVELS else None
             self.smoothers.append(parts.smoother(level))
             if prolongator is None:
                 if mpi.any(not Strength(level).is_dominant.all()):
-                    self.notes = (f"coarsening stalled at {rows:,} rows, which are only smoothed",)
+                    self.notes += (f"coarsening stalled at {rows:,} rows, which are only smoothed",)
                 break
             self.reusable.append(prolongator.reusable)
-            (level, transfer), kept = coarser(level, prolongator), kept if prolongator.reusable is old else []
+            kept = kept if prolongator.reusable is old else []
+            level, transfer = self._bounded_coarser(level, prolongator)
             self.transfers.append(transfer)
             del prolongator
 
+    def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
+        """A graph with no geometry fills its coarse levels. From the first that does, P is the sparser one."""
+        if given.sparser is None:
+            return coarser(fine, given)
+        most = (_MOST_FILL if fine.modes.shape[1:] == (1, 1) else _MOST_BLOCK_FILL) * self.sizes[-1][1]
+        if not self._fills and estimated_entries(fine.A, given.P) <= most:
+            level, transfer = coarser(fine, given)
+            if fine.A.columns.mpi.total(level.A.values.size) <= most:
+                return level, transfer
+            del level, transfer
+        self._fills = True
+        return coarser(fine, given._replace(P=given.sparser()))
+
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        rr = cycle.enter(*self._scaling, r, alpha, z)
-        return rr, cycle.leave(*self._scaling, self._cycle(self, 0, z), z)
+        b = z if self._order is None else self._b
+        rr = cycle.enter(*self._scaling, self._order, r, alpha, z, b)
+        return rr, cycle.leave(*self._scaling, self._order, self._cycle(self, 0, b), b, z)
 
     @property
     def table(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
@@ -33,6 +33,8 @@ class Level:
     masses: Vector
     """Of each mode on each node: its squared norm on the finest level."""
     is_aggregated: bool
+    order: Indices | None = None
+    """The matrix's own number for each node, if they have been renumbered."""
 
     @classmethod
     def with_modes(cls, A: ParBsr, modes: Any) -> "Level":

@@ -1,7 +1,7 @@
 """The AMG preconditioner's options, and the parts that they can name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,14 +17,15 @@ from parcg.matrix.structure import found_block_size
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.bsr import from_matrix
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
-from parcg.preconditioners.amg.dense import DenseInverse
+from parcg.preconditioners.amg.factorised import Factorised
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
 from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.locality import is_scattered, renumbered
 from parcg.preconditioners.amg.modes import near_nullspace_of, nodal_modes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
-from parcg.preconditioners.amg.realigned import Realigned, with_whole_nodes
+from parcg.preconditioners.amg.realigned import Realigned, realigned_blocks, whole_nodes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
@@ -57,6 +58,9 @@ class AMG(PreconditionerOptions):
         "gauss-seidel" or "chebyshev", or a function from a level to a `Smoother`.
     cycle : str or callable
         "v", or a function like `v_cycle`.
+    coarsest : int
+        Coarsening stops at a level of at most so many rows, which `Direct` then solves. In any case it
+        stops at 300.
 
     Raises
     ------
@@ -78,12 +82,14 @@ class AMG(PreconditionerOptions):
     coarsening: str | Matrix | Coarsening = "smoothed-aggregation"
     smoother: str | Callable[[Level], Smoother] = "gauss-seidel"
     cycle: str | Cycle = "v"
+    coarsest: int = 0
     name = "amg"
     is_positive = needs_hermitian = True
 
     def __post_init__(self) -> None:
         if self.block_size is not None:
             object.__setattr__(self, "block_size", whole_number(self.block_size, "block_size", 1))
+        object.__setattr__(self, "coarsest", whole_number(self.coarsest, "coarsest"))
         if real_number(self.strength, "strength") > 1:
             raise InputError(f"strength must be at most 1, not {self.strength}")
         self.parts()
@@ -103,7 +109,7 @@ class AMG(PreconditionerOptions):
             )
         elif isinstance(self.coarsening, str):
             chosen["coarsening"] = chosen["coarsening"](self.strength)
-        return Parts(coarse_solver=DenseInverse, **chosen)
+        return Parts(coarse_solver=Factorised, coarsest=self.coarsest, **chosen)
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         """Internal. Set M⁻¹ up for A. Collective."""
@@ -119,19 +125,27 @@ class AMG(PreconditionerOptions):
         is_aligned = not mpi.any(count % found)
         if not is_aligned and mpi.any(modes is not None):
             found, is_aligned = 1, True
-        aligned = matrix if is_aligned else with_whole_nodes(matrix, found)
+        aligned = A.rows if is_aligned else whole_nodes(A.rows, found)
         kept = getattr(getattr(previous, "inner", previous), "reusable", [])
-        M = Hierarchy(partial(finest_level, aligned, modes, m * found), self.parts(), kept)
+        finest = partial(finest_level, matrix, modes, m * found, aligned, isinstance(self.coarsening, str))
+        M = Hierarchy(finest, self.parts(), kept)
         M.notes += (f"the entries show a block size of {found}",) * (found > 1)
-        return M if is_aligned else Realigned(M, A.rows, aligned.rows)
+        return M if is_aligned else Realigned(M, A.rows, aligned)
 
 
-def finest_level(A: ParMatrix, near_nullspace: Any, m: int) -> Level:
-    """Of A, or of −A if that is the positive one. Collective."""
-    nodes, is_negative = Layout(A.rows.count // m, comm=A.rows.comm), A.has_negative_diagonal()
-    modes = nodal_modes(near_nullspace, A.rows, m, A.dtype)
-    with A.rows.mpi.together():
-        blocks = from_matrix(A, nodes, m)
-        if is_negative:
-            np.negative(blocks.values, out=blocks.values)
-    return Level.with_modes(blocks, modes)
+def finest_level(
+    A: ParMatrix, near_nullspace: Any, m: int, rows: Layout, may_renumber: bool = False
+) -> Level:
+    """Of A, or of −A if that is the positive one, with whole nodes in the layout `rows`. Collective."""
+    nodes, modes = Layout(rows.count // m, comm=rows.comm), nodal_modes(near_nullspace, rows, m, A.dtype)
+    if rows == A.rows:
+        with rows.mpi.together():
+            blocks = from_matrix(A, nodes, m)
+    else:
+        blocks = realigned_blocks(A, rows, nodes, m)
+    if A.has_negative_diagonal():
+        np.negative(blocks.values, out=blocks.values)
+    if not (may_renumber and rows.mpi.any(is_scattered(blocks))):
+        return Level.with_modes(blocks, modes)
+    blocks, order = renumbered(blocks)
+    return replace(Level.with_modes(blocks, modes[order]), order=order)

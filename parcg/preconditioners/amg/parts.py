@@ -1,6 +1,7 @@
 """The parts of multigrid that can be exchanged. A new one subclasses one of these."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector, zeros
@@ -21,6 +22,8 @@ class Prolongator(NamedTuple):
     modes: Vector | None = None
     reusable: Any = None
     """What the coarsening wants back at a `refresh`."""
+    sparser: Callable[[], ParBsr] | None = None
+    """Makes another P on the same columns, for where this one would fill the coarse level."""
 
 
 class Coarsening(ABC):
@@ -50,7 +53,7 @@ class Smoother(ABC):
 
 
 class CoarseSolver(ABC):
-    """Made from the last `Level`, if that is small and on one rank."""
+    """Made from the last `Level`, if that is small."""
 
     @abstractmethod
     def solve(self, b: Vector) -> Vector:

@@ -15,15 +15,17 @@ _WELL_SHAPED, _RISE, _HIGHEST = 0.4, 5.0, 0.65
 
 
 class Strength:
-    """A connection weighs its scaled entry, or its block's norm, times the ratio of the modes."""
+    """A connection weighs as much as it pulls the modes at one end towards those at the other."""
 
     def __init__(self, level: Level) -> None:
         A, modes, (m, k) = level.A, level.modes, level.modes.shape[1:]
         self._A, self._masses = A, np.einsum("ijk,ijk->i", modes, modes.conj()).real
         self.weights, heaviest = np.empty(len(A.indices), np.float32), np.empty(A.height)
         opposed = np.empty(A.height)
-        sizes = modes.reshape(-1) if m * k == 1 else np.sqrt(self._masses)
-        aggregation.weigh_connections(A.arrays, side(m * m), sizes, self.weights, heaviest, opposed)
+        work, out = np.zeros(m * k, modes.dtype), (self.weights, heaviest, opposed)
+        aggregation.weigh_connections(
+            A.arrays, (side(m), side(k)), modes.reshape(-1), _WELL_SHAPED, work, out
+        )
         self._heaviest = level.halo.extended(heaviest)
         self._cancelled = level.halo.extended(
             np.clip(_RISE * (opposed - _WELL_SHAPED), 0.0, _HIGHEST) * heaviest
