@@ -5,7 +5,8 @@ solver is told what is known: the block size, the coordinates of a solid, the gr
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -13,13 +14,16 @@ import numpy as np
 import peer
 import scipy.sparse as sp
 from field_problems import PROBLEMS, Problem, load
+from memory import forget_peak, megabytes
 from results import Row, record
-from speed import COMM
+from speed import COMM, slowest
 
 import parcg
 from parcg.petsc.library import PETSc
 
-RTOL, MOST_ITERATIONS = 1e-6, 2000
+Outcome = tuple[np.ndarray, Row]
+RTOL, MOST_ITERATIONS, REPEATS = 1e-6, 2000, 3
+_LONG = 5.0  # seconds, from which a peer runs only once
 _BOOMER = "-pc_hypre_boomeramg_"
 _HMIS = f"hypre {_BOOMER}coarsen_type HMIS {_BOOMER}interp_type ext+i {_BOOMER}P_max 4"
 PEERS = {
@@ -32,7 +36,7 @@ PEERS = {
     "AMS": "hypre -pc_hypre_type ams",
     "MUMPS": "cholesky -pc_factor_mat_solver_type mumps",
 }
-# The fastest of up to four that were tried on each problem. Trying all takes hours: see --all-peers.
+# The fastest of up to four that were tried on each problem. Trying all takes hours: see --peers.
 FASTEST = {
     "BoomerAMG, aggressive": "linear as-meshed quadratic spectral reservoir",
     "BoomerAMG, HMIS": "rotated discontinuous network",
@@ -42,6 +46,7 @@ FASTEST = {
     "AMS": "eddy",
     "MUMPS": "bracket bare-bracket rubber thin lattice plate",
 }
+OWN_CHOICES = {"plate": ["amg", "direct"], "short-step": ["jacobi"], "eddy": []}  # and else the other of IC and AMG
 
 
 def own(n: int, block: int = 1) -> slice:
@@ -53,13 +58,21 @@ def clock() -> float:
     return float(COMM.bcast(perf_counter()))
 
 
-def with_parcg(problem: Problem, rows: sp.csr_matrix, b: np.ndarray) -> tuple[np.ndarray, Row]:
+def peak_of(run: Callable[[], Outcome], key: str) -> Outcome:
+    """With the largest rank's peak memory above what it held before, which includes the CSR arrays."""
+    forget_peak()
+    before = megabytes("VmRSS")
+    x, row = run()
+    return x, row | {key: slowest(megabytes("VmHWM") - before)}
+
+
+def with_parcg(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, **keywords: Any) -> Outcome:
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
     started = clock()
     A = parcg.Matrix.from_local(rows, block_size=block)
     if block > 1:
         A.coordinates = problem["coordinates"][own(n // block)]
-    keywords: dict[str, Any] = {"rtol": RTOL, "maxiter": MOST_ITERATIONS}
+    keywords = {"rtol": RTOL, "maxiter": MOST_ITERATIONS} | keywords
     if "gradient" in problem:
         G = parcg.Matrix.from_local(problem["gradient"][own(n)])
         vertices = problem["vertices"][G.columns.start : G.columns.stop]
@@ -69,10 +82,12 @@ def with_parcg(problem: Problem, rows: sp.csr_matrix, b: np.ndarray) -> tuple[np
         "choice": result.preconditioner,
         "iterations": result.iterations,
         "seconds": clock() - started,
+        "converged": result.converged,
+        "complexity": float(result.hierarchy.split()[-1]) if result.hierarchy else None,
     }
 
 
-def with_petsc(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str) -> tuple[np.ndarray, Row]:
+def with_petsc(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str) -> Outcome:
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
     PETSc.Options().clear()
     PETSc.Options().insertString(f"-ksp_type cg -ksp_norm_type unpreconditioned -pc_type {PEERS[name]}")
@@ -100,7 +115,7 @@ def with_petsc(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str) 
     return outcome
 
 
-def race(case: str, all_peers: bool) -> Row:
+def race(case: str, peers: list[str] | None) -> Row:
     problem = load(case)
     A = problem.pop("A")
     n, mine = A.shape[0], own(A.shape[0], int(problem.get("block_size", 1)))
@@ -111,22 +126,52 @@ def race(case: str, all_peers: bool) -> Row:
         r = b[mine] - rows @ np.concatenate(COMM.allgather(x))
         return float(np.sqrt(COMM.allreduce(r @ r)) / np.linalg.norm(b))
 
-    with_parcg(problem, rows, b[mine])  # compiles
-    x, ours = with_parcg(problem, rows, b[mine])
-    names = [name for name in PEERS if case in FASTEST.get(name, "").split() or (all_peers and name != "AMS")]
-    theirs = (with_petsc(problem, rows, b[mine], name) for name in names)
-    solved = [row for y, row in theirs if residual(y) <= 2 * RTOL]
-    best = min(solved, key=lambda row: row["peer_seconds"])
-    return {"problem": case, "rows": n, "residual": residual(x), **ours, **best}
+    def median(outcomes: list[Outcome], key: str) -> Outcome:
+        return sorted(outcomes, key=lambda outcome: outcome[1][key])[len(outcomes) // 2]
+
+    solve = partial(with_parcg, problem, rows, b[mine])
+    solve(maxiter=1 if case != "plate" else MOST_ITERATIONS)  # compiles
+    ours: list[Outcome] = []
+    theirs: dict[str, list[Outcome]] = {
+        name: [] for name in peers or [name for name in PEERS if case in FASTEST.get(name, "").split()]
+    }
+    for _ in range(REPEATS):
+        ours.append(peak_of(solve, "megabytes"))
+        for name, runs in theirs.items():
+            if not runs or runs[0][1]["peer_seconds"] < _LONG:
+                runs.append(peak_of(partial(with_petsc, problem, rows, b[mine], name), "peer_megabytes"))
+    x, row = median(ours, "seconds")
+    solved = (each for y, each in (median(runs, "peer_seconds") for runs in theirs.values()) if residual(y) <= 2 * RTOL)
+    best = min(solved, key=lambda each: each["peer_seconds"])
+    others = OWN_CHOICES.get(case, ["ic" if row["choice"] == "amg" else "amg"])
+    explicit = min([row["seconds"], *(time_within(solve, name, row["seconds"]) for name in others)])
+    return {"problem": case, "rows": n, "residual": residual(x), **row, "best_own_seconds": explicit, **best}
 
 
-def races() -> Iterator[Row]:
+def time_within(solve: Callable[..., Outcome], preconditioner: str, limit: float) -> float:
+    """The time with an explicit choice, or infinity once that is past the `limit`."""
+
+    def watch(state: object) -> None:
+        if COMM.bcast(perf_counter()) - started > limit:
+            raise TimeoutError
+
+    solve(preconditioner=preconditioner, maxiter=1)  # compiles
+    started = clock()
+    try:
+        row = solve(preconditioner=preconditioner, callback=watch)[1]
+    except TimeoutError:
+        return np.inf
+    return float(row["seconds"]) if row["converged"] else np.inf
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--all-peers", action="store_true")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, help="default: the fastest on each problem")
+    parser.add_argument("--entry", default="field", help="the entry of the data file that gets the rows")
     arguments = parser.parse_args()
-    return (race(case, arguments.all_peers) for case in arguments.problems)
+    record(arguments.entry, (race(case, arguments.peers) for case in arguments.problems), peer.VERSIONS)
 
 
 if __name__ == "__main__":
-    record("field", races(), peer.VERSIONS)
+    main()

@@ -118,7 +118,7 @@ def test_every_public_matrix_is_solved_by_default(path):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_direct_is_exact_and_predicts_its_fill(dtype):
-    A = sp.csr_array(laplacian(12, 9, 5) + 0.3j * sp.diags_array([1, -1], offsets=[1, -1], shape=(540, 540)))
+    A = sp.csr_array(laplacian(12, 9, 5) + 0.3j * sp.diags_array([1.0, -1], offsets=[1, -1], shape=(540, 540)))
     A = A + sp.eye_array(540) if dtype is complex else laplacian(12, 9, 5)
     bounds = random_split(np.random.default_rng(0), 540)
     assert checked(A, 1e-12, preconditioner="direct", bounds=bounds).iterations == 1

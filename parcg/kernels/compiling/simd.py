@@ -109,7 +109,8 @@ def _prefetcher(distance: int) -> Any:
     @intrinsic
     def prefetch(typing: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-            here = builder.bitcast(vector_address(context, builder, array, *operands), cgutils.voidptr_t)
+            data = context.make_array(array)(context, builder, operands[0]).data
+            here = builder.bitcast(builder.gep(data, [operands[1]]), cgutils.voidptr_t)
             kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
             function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
             for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)

@@ -115,7 +115,7 @@ def _gather(
 
 @_with_twin(_gather)
 def add_row_times(out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any) -> None:
-    """out[at : at + m] += sign times the blocks i … j − 1 of `left`, its indices and values, times `right`."""
+    """out[at : at + m] += sign·(blocks i … j − 1 of `left`, its indices and values)·`right`."""
     (indices, values), m, n = left, np.uint64(len(sides[0])), np.uint64(len(sides[1]))
     for a in range(m):
         total = 0.0

@@ -45,12 +45,13 @@ def _triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
 def estimated_entries(A: ParBsr, P: ParBsr) -> float:
     """Of PᴴAP, from a sample of its rows. Where most entries lead to other ranks, it is low. Collective."""
     stride = max(_LEAST_STRIDE, P.width // _SAMPLE)
-    sampled = np.flatnonzero(P.indices % INDEX(stride) == 0)
+    first = P.width // 2 % stride  # not the very first, which a hub tends to join
+    sampled = np.flatnonzero(P.indices % INDEX(stride) == first)
     sampled = sampled[np.argsort(P.indices[sampled], kind="stable")]
     rows = np.searchsorted(P.indptr, sampled.astype(INDEX), side="right") - 1
     seen = np.zeros(P.width, INDEX)
     counted = aggregation.count_coarse(P.indices[sampled], rows, A.arrays[:2], P.arrays[:2], seen)
-    blocks, samples = A.columns.mpi.sums(counted, -(-P.width // stride))
+    blocks, samples = A.columns.mpi.sums(counted, len(range(first, P.width, stride)))
     return blocks / samples * P.columns.size * P.values.shape[2] ** 2
 
 

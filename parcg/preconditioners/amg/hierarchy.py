@@ -79,7 +79,7 @@ class Hierarchy(FusedPreconditioner):
             del prolongator
 
     def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
-        """A graph with no geometry fills its coarse levels. From the first that does, P is the sparser one."""
+        """A graph with no geometry fills its coarse levels. From the first that does, P is sparser."""
         if given.sparser is None:
             return coarser(fine, given)
         most = (_MOST_FILL if fine.modes.shape[1:] == (1, 1) else _MOST_BLOCK_FILL) * self.sizes[-1][1]
