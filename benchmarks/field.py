@@ -23,7 +23,7 @@ from parcg.petsc.library import PETSc
 
 Outcome = tuple[np.ndarray, Row]
 RTOL, MOST_ITERATIONS, REPEATS = 1e-6, 2000, 3
-_LONG = 5.0  # seconds, from which a peer runs only once
+LONG = 5.0  # seconds, from which a peer runs only once
 _BOOMER = "-pc_hypre_boomeramg_"
 _HMIS = f"hypre {_BOOMER}coarsen_type HMIS {_BOOMER}interp_type ext+i {_BOOMER}P_max 4"
 PEERS = {
@@ -46,7 +46,11 @@ FASTEST = {
     "AMS": "eddy",
     "MUMPS": "bracket bare-bracket rubber thin lattice plate",
 }
-OWN_CHOICES = {"plate": ["amg", "direct"], "short-step": ["jacobi"], "eddy": []}  # and else the other of IC and AMG
+OWN_CHOICES = {
+    "plate": ["amg", "direct"],
+    "short-step": ["jacobi"],
+    "eddy": [],
+}  # and else the other of IC and AMG
 
 
 def own(n: int, block: int = 1) -> slice:
@@ -87,14 +91,16 @@ def with_parcg(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, **keywords:
     }
 
 
-def with_petsc(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str) -> Outcome:
+def with_petsc(
+    problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str, method: str = "cg"
+) -> Outcome:
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
     PETSc.Options().clear()
-    PETSc.Options().insertString(f"-ksp_type cg -ksp_norm_type unpreconditioned -pc_type {PEERS[name]}")
+    PETSc.Options().insertString(f"-ksp_type {method} -ksp_norm_type unpreconditioned -pc_type {PEERS[name]}")
     started = clock()
     A = PETSc.Mat().createAIJ(((len(b), n),) * 2, bsize=block, csr=(rows.indptr, rows.indices, rows.data))
     A.assemble()
-    A.setOption(A.Option.SPD, True)
+    A.setOption(A.Option.SPD, method == "cg")
     (x, rhs), ksp = A.createVecs(), PETSc.KSP().create()
     if block > 1:
         x.array[:] = problem["coordinates"][own(n // block)].ravel()
@@ -115,21 +121,29 @@ def with_petsc(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str) 
     return outcome
 
 
-def race(case: str, peers: list[str] | None) -> Row:
-    problem = load(case)
+def split(problem: Problem) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
+    """Takes A out. Returns this rank's rows and b, and what gives an x's true relative residual."""
     A = problem.pop("A")
-    n, mine = A.shape[0], own(A.shape[0], int(problem.get("block_size", 1)))
-    b, rows = np.random.default_rng(0).standard_normal(n), sp.csr_matrix(A[mine])
-    del A
+    whole_b, mine = (
+        np.random.default_rng(0).standard_normal(A.shape[0]),
+        own(A.shape[0], int(problem.get("block_size", 1))),
+    )
+    rows, b = sp.csr_matrix(A[mine]), whole_b[mine]
 
     def residual(x: np.ndarray) -> float:
-        r = b[mine] - rows @ np.concatenate(COMM.allgather(x))
-        return float(np.sqrt(COMM.allreduce(r @ r)) / np.linalg.norm(b))
+        r = b - rows @ np.concatenate(COMM.allgather(x))
+        return float(np.sqrt(COMM.allreduce(r @ r)) / np.linalg.norm(whole_b))
+
+    return rows, b, residual
+
+
+def race(case: str, peers: list[str] | None) -> Row:
+    rows, b, residual = split(problem := load(case))
 
     def median(outcomes: list[Outcome], key: str) -> Outcome:
         return sorted(outcomes, key=lambda outcome: outcome[1][key])[len(outcomes) // 2]
 
-    solve = partial(with_parcg, problem, rows, b[mine])
+    solve = partial(with_parcg, problem, rows, b)
     solve(maxiter=1 if case != "plate" else MOST_ITERATIONS)  # compiles
     ours: list[Outcome] = []
     theirs: dict[str, list[Outcome]] = {
@@ -138,14 +152,25 @@ def race(case: str, peers: list[str] | None) -> Row:
     for _ in range(REPEATS):
         ours.append(peak_of(solve, "megabytes"))
         for name, runs in theirs.items():
-            if not runs or runs[0][1]["peer_seconds"] < _LONG:
-                runs.append(peak_of(partial(with_petsc, problem, rows, b[mine], name), "peer_megabytes"))
+            if not runs or runs[0][1]["peer_seconds"] < LONG:
+                runs.append(peak_of(partial(with_petsc, problem, rows, b, name), "peer_megabytes"))
     x, row = median(ours, "seconds")
-    solved = (each for y, each in (median(runs, "peer_seconds") for runs in theirs.values()) if residual(y) <= 2 * RTOL)
+    solved = (
+        each
+        for y, each in (median(runs, "peer_seconds") for runs in theirs.values())
+        if residual(y) <= 2 * RTOL
+    )
     best = min(solved, key=lambda each: each["peer_seconds"])
     others = OWN_CHOICES.get(case, ["ic" if row["choice"] == "amg" else "amg"])
     explicit = min([row["seconds"], *(time_within(solve, name, row["seconds"]) for name in others)])
-    return {"problem": case, "rows": n, "residual": residual(x), **row, "best_own_seconds": explicit, **best}
+    return {
+        "problem": case,
+        "rows": rows.shape[1],
+        "residual": residual(x),
+        **row,
+        "best_own_seconds": explicit,
+        **best,
+    }
 
 
 def time_within(solve: Callable[..., Outcome], preconditioner: str, limit: float) -> float:

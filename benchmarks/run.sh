@@ -20,6 +20,16 @@ field() {
   on 2 field.py
 }
 
+gmres() {
+  on 2 unsymmetric.py gmres
+}
+
+as_pc() {
+  python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
+  python field_problems.py linear bracket
+  on 2 unsymmetric.py as_pc
+}
+
 speed() {
   on 2 speed.py --repeats 7
 }
@@ -92,7 +102,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
+all="field gmres as_pc speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices chen_carson"
 elif [ $# = 0 ]; then

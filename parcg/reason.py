@@ -96,8 +96,8 @@ class Reason(Enum):
     BREAKDOWN = (
         "breakdown",
         False,
-        "The recurrence met a zero divisor, and restarts did not help: try another x0 or "
-        'preconditioner, or "cgls".',
+        "The recurrence met a zero divisor or came to a standstill, and restarts did not help: try another "
+        'preconditioner, such as "direct", or method="cgls".',
     )
     DIVERGED = (
         "diverged",

@@ -12,6 +12,7 @@ from io import StringIO
 from parcg import signals
 from parcg.cli import launcher
 from parcg.cli.arguments import parser
+from parcg.cli.wording import for_the_command
 from parcg.errors import InputError
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, CRASHED = range(4)
@@ -73,5 +74,9 @@ def _run(arguments: Namespace) -> int:
 
 def _refuse(error: Exception, rank: int) -> int:
     if rank == 0:
-        print(f"parcg: {error}", file=sys.stderr, flush=True)
+        print(
+            for_the_command(f"parcg: {error}", launcher.errors_reach_a_terminal()),
+            file=sys.stderr,
+            flush=True,
+        )
     return BAD_INPUT

@@ -1,8 +1,10 @@
 """The command's arguments. Nothing here needs MPI or NumPy."""
 
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from contextlib import suppress
 
 from parcg import __version__
+from parcg.cli.parser import Parser
 
 _SOURCE = (
     "a matrix file, or a model problem such as poisson3d:100, elasticity3d:60x20x20 or "
@@ -11,7 +13,7 @@ _SOURCE = (
 
 
 def parser() -> ArgumentParser:
-    main = ArgumentParser(
+    main = Parser(
         prog="parcg",
         description="Solve sparse linear systems by conjugate gradients across MPI ranks.",
         epilog="For example: mpiexec -n 4 parcg solve A.mtx --rhs b.mtx -o x.npy. "
@@ -60,6 +62,7 @@ def _add_source(command: ArgumentParser) -> None:
         type=int,
         help="the unknowns a node in a file's matrix (default: 1, or what a PETSc file's .info says)",
     )
+    command.add_argument("--variable", metavar="NAME", help="the matrix, in a .mat file that holds several")
     command.add_argument(
         "--scalar",
         choices=("float32", "float64", "complex64", "complex128"),
@@ -71,15 +74,22 @@ def _add_system(command: ArgumentParser) -> None:
     _add_source(command)
     add = command.add_argument
     add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
+    add("--rhs-variable", metavar="NAME", help="b, in a .mat file that holds several vectors")
+    add("--column", type=_column, help="of --rhs, if it has several: a name, or a number counted from 0")
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
-    add("--coordinates", nargs="+", metavar="FILE", help="for AMG's rigid-body modes: a file for each axis")
+    add(
+        "--coordinates",
+        nargs="+",
+        metavar="FILE",
+        help="for AMG's rigid-body modes: one file, or one for each axis",
+    )
     add("--x0", metavar="FILE", help="the start (default: zero)")
     add(
         "--method",
-        default="cg",
-        help="cg (the default), single-reduction-cg, pipelined-cg, flexible-cg, "
+        default="auto",
+        help="auto (the default), cg, single-reduction-cg, pipelined-cg, flexible-cg, "
         "steepest-descent, conjugate-directions, richardson, minres, "
-        "symmlq, hyperbolic-cg, bicg or cgls; options follow a colon: cg:smoothed,recompute=50",
+        "symmlq, hyperbolic-cg, gmres, bicg or cgls; options follow a colon: cg:smoothed,recompute=50",
     )
     add(
         "--preconditioner",
@@ -91,7 +101,7 @@ def _add_system(command: ArgumentParser) -> None:
     add("--reproducible", action="store_true", help="the same bits at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")
-    add("--maxiter", type=int, help="default: ten times the unknowns, and at least 10,000")
+    add("--maxiter", type=_whole, help="default: ten times the unknowns, and at least 10,000")
 
 
 def _add_scale(scale: ArgumentParser) -> None:
@@ -110,7 +120,7 @@ def _add_scale(scale: ArgumentParser) -> None:
         add("--preconditioner", nargs="+", default=["auto"], metavar="NAME", help="one or more")
         add("--petsc", action="store_true", help="run PETSc beside each")
         add("--rtol", type=float, default=1e-8)
-        add("--maxiter", type=int)
+        add("--maxiter", type=_whole)
         add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each run (default: 3600)")
         add(
             "--launcher", choices=("local", "slurm"), default="local", help="slurm submits a job a rank count"
@@ -145,6 +155,21 @@ def _count(text: str) -> int:
     if not text.strip().isdecimal() or not int(text):
         raise ArgumentTypeError(f"{text!r} is not a whole number above zero")
     return int(text)
+
+
+def _whole(text: str) -> int:
+    """As `int`, and 1e4 too."""
+    try:
+        return int(text)
+    except ValueError:
+        with suppress(ValueError):
+            if float(text).is_integer():
+                return int(float(text))
+    raise ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _column(text: str) -> int | str:
+    return int(text) if text.isascii() and text.isdigit() else text
 
 
 def _counts(text: str) -> list[int]:

@@ -19,8 +19,8 @@ def run(arguments: Namespace) -> int:
         from parcg.petsc.peer import options_like, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
-    Solver(A, **keywords).solve(b, x0, maxiter=2)  # so that neither time includes compilation
-    options, mat = options_like(A, keywords), A.to_petsc()
+    first = Solver(A, **keywords).solve(b, x0)  # so that neither time includes compilation
+    options, mat = options_like(first, keywords), A.to_petsc()
     ours, rtol, atol = Solver(A, **keywords).solve(b, x0), arguments.rtol, arguments.atol
     limit = iteration_limit(arguments.maxiter, A.shape[1])
     theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)
@@ -29,7 +29,8 @@ def run(arguments: Namespace) -> int:
     sides = {
         "parcg": display.result_record(ours),
         "petsc": {
-            "converged": residual_norm <= max(rtol * b_norm, atol),
+            "converged": residual_norm <= max(rtol * b_norm, atol)
+            or (ours.method == "cgls" and theirs.converged),
             "reason": theirs.reason,
             "iterations": theirs.iterations,
             "relative_residual": residual_norm / (b_norm or 1.0),

@@ -6,6 +6,8 @@ from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
+from parcg.cli.launcher import errors_reach_a_terminal
+from parcg.cli.wording import for_the_command
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 from parcg.solver.result import Result
@@ -14,7 +16,8 @@ from parcg.solver.result import Result
 def show(arguments: Namespace, record: dict[str, Any], lines: Iterable[str]) -> None:
     """Print the record as JSON, or the lines."""
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(_finite(record), indent=2) if arguments.json else "\n".join(lines), flush=True)
+        text = for_the_command("\n".join(lines), errors_reach_a_terminal())
+        print(json.dumps(_finite(record), indent=2) if arguments.json else text, flush=True)
 
 
 def _finite(value: Any) -> Any:

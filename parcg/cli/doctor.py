@@ -1,12 +1,18 @@
 """`parcg doctor`."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from argparse import Namespace
+from importlib import import_module
+from importlib.util import find_spec
+from textwrap import shorten
 from time import perf_counter
 from typing import Any
+
+import numpy as np
 
 from parcg import __version__
 from parcg.cli import BAD_INPUT, display, launcher
@@ -32,6 +38,7 @@ def run(arguments: Namespace) -> int:
         "mpi": library(),
         "launcher": mpiexec,
         "launcher_check": verdict,
+        "petsc4py": (petsc := mpi.on_first(_try_petsc4py)),
         "ranks": mpi.size,
         "nodes": len({node for node, _ in places}),
         "bound": len(set(places)) == mpi.size > 1,
@@ -46,6 +53,7 @@ def run(arguments: Namespace) -> int:
         f"  packages  {', '.join(f'{name} {version}' for name, version in record['packages'].items())}",
         f"  MPI       {record['mpi']}",
         f"  launcher  {mpiexec or 'no mpiexec on PATH'}: {verdict}",
+        f"  petsc4py  {petsc}",
         f"  ranks     {mpi.size} on {record['nodes']} node(s){f', {binding}' * (mpi.size > 1)}",
         f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread a rank'}",
         f"  cache     {record['cache'] or 'none can be written: set NUMBA_CACHE_DIR, or each job compiles'}",
@@ -53,6 +61,22 @@ def run(arguments: Namespace) -> int:
     ]
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0
+
+
+def _try_petsc4py() -> str:
+    """Loads its extension, and does not start PETSc."""
+    if find_spec("petsc4py") is None:
+        return "not installed; only the PETSc plug-ins and `parcg compare` need it"
+    try:
+        import_module("petsc4py.lib").ImportPETSc()
+    except Exception as error:  # NumPy's mismatch is a ValueError
+        if "numpy" in str(error).lower() and int(np.__version__.split(".")[0]) >= 2:
+            return (
+                "fails to import: it was built for NumPy 1, as Debian's and its DOLFINx are, and this is "
+                f'NumPy {np.__version__}. Run `pip install "numpy<2" scipy`'
+            )
+        return f"fails to import: {error}"
+    return "imports"
 
 
 def _try_launcher() -> tuple[str | None, str]:
@@ -75,7 +99,11 @@ def _try_launcher() -> tuple[str | None, str]:
     except (OSError, subprocess.TimeoutExpired) as error:
         return mpiexec, f"does not start 2 ranks: {error}"
     if done.returncode:
-        return mpiexec, f"does not start 2 ranks: {' '.join(done.stderr.replace('--', '').split())[:300]}"
+        said = shorten(re.sub("-{3,}", "", done.stderr), 1000, break_on_hyphens=False)
+        return (
+            mpiexec,
+            f"does not start 2 ranks: {said}",
+        )
     if "".join(done.stdout.split()) != "22":
         return mpiexec, "does not match this MPI library: its ranks do not see each other"
     return mpiexec, "starts 2 ranks that see each other"

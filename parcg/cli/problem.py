@@ -33,7 +33,12 @@ class Problem(NamedTuple):
 def load_matrix(arguments: Namespace) -> Matrix:
     source: str = arguments.source
     if Communicator.of(None).on_first(lambda: os.path.lexists(source)):
-        return read_matrix(source, block_size=arguments.block_size, scalar=arguments.scalar)
+        return read_matrix(
+            source,
+            block_size=arguments.block_size,
+            scalar=arguments.scalar,
+            variable=getattr(arguments, "variable", None),
+        )
     return model_problem(source)
 
 
@@ -55,7 +60,10 @@ def load_problem(arguments: Namespace) -> Problem:
         A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
     if arguments.coordinates:
         nodes = Layout(A.rows.count // A.block_size, comm=A.rows.comm)
-        A.coordinates = np.column_stack([read_vector(path, nodes) for path in arguments.coordinates])
+        axes: list[tuple[str, int | None]] = [(path, None) for path in arguments.coordinates]
+        if len(axes) == 1:  # a solid has as many axes as a node has unknowns
+            axes = [(axes[0][0], k) for k in range(A.block_size)]
+        A.coordinates = np.column_stack([read_vector(path, nodes, column=k) for path, k in axes])
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)
@@ -66,7 +74,16 @@ def load_problem(arguments: Namespace) -> Problem:
     elif arguments.rhs == "ones":
         b = np.ones(A.rows.count)
     else:
-        b = read_vector(arguments.rhs, A.rows, scalar=arguments.scalar)
+        try:
+            b = read_vector(
+                arguments.rhs,
+                A.rows,
+                scalar=arguments.scalar,
+                variable=arguments.rhs_variable,
+                column=arguments.column,
+            )
+        except InputError as error:
+            raise InputError(str(error).replace(" variable=", " --rhs-variable")) from error
     if arguments.x0 is not None:
         x0 = read_vector(arguments.x0, A.columns, scalar=arguments.scalar)
     return Problem(A, b, x0, solution, A.rows.mpi.max(perf_counter() - started))

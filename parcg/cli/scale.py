@@ -3,7 +3,8 @@
 import json
 import os
 from argparse import Namespace
-from itertools import product
+from collections.abc import Iterator
+from itertools import groupby, product
 from pathlib import Path
 
 from parcg.cli import CONVERGED, NOT_CONVERGED, launcher
@@ -16,12 +17,12 @@ from parcg.study.summary import Row, label, summarise, write_csv
 # A report's columns: the heading, the measure and its format.
 _COLUMNS = (
     ("rows", "rows", ","),
-    ("iterations", "iterations", "g"),
+    ("its", "iterations", "g"),
     ("set-up, s", "setup_seconds", ".3g"),
     ("solve, s", "solve_seconds", ".3g"),
-    ("ms/iteration", "ms", ".3g"),
+    ("ms/it", "ms", ".3g"),
     ("speed-up", "speedup", ".2f"),
-    ("efficiency", "efficiency", ".0%"),
+    ("effic.", "efficiency", ".0%"),
 )
 
 
@@ -42,6 +43,8 @@ def _study(arguments: Namespace) -> int:
     problem = {"kind": kind, "source": os.path.abspath(source) if os.path.exists(source) else source}
     for name in ("partition", "block_size", "scalar", "rtol", "maxiter"):
         problem[name] = getattr(arguments, name)
+    if arguments.variable is not None:  # and only then, since it is part of each run's name
+        problem["variable"] = arguments.variable
     if arguments.block_size is None:
         problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]
@@ -92,8 +95,7 @@ def _report(folder: Path) -> int:
     weak = problem["kind"] == "weak"
     title = f"{problem['kind'].capitalize()} scaling of {os.path.basename(problem['source'])}"
     title += " a rank" * weak
-    heading = ["solver", "ranks", *(heading for heading, _, _ in _COLUMNS), "note"]
-    print(title, *table([heading, *map(_cells, rows)]), sep="\n")
+    print(title, *_lines(rows), sep="\n")
     with file_errors(folder):
         write_csv(folder / "summary.csv", rows)
         print(f"wrote {folder / 'summary.csv'}")
@@ -105,9 +107,22 @@ def _report(folder: Path) -> int:
     return CONVERGED
 
 
+def _lines(rows: list[Row]) -> Iterator[str]:
+    """Each solver's name and each note has a line of its own, so that the table fits in 80 columns."""
+    heading, *lines = table([["ranks", *(heading for heading, _, _ in _COLUMNS)], *map(_cells, rows)])
+    yield heading
+    for name, group in groupby(zip(rows, lines, strict=True), lambda pair: label(pair[0])):
+        yield name
+        for row, line in group:
+            notes = ["oversubscribed"] * bool(row.get("oversubscribed")) + [f"{row['failed']} failed"] * bool(
+                row["failed"]
+            )
+            yield from [line, f"    {row['ranks']} rank(s): {', '.join(notes)}"][: 1 + bool(notes)]
+
+
 def _cells(row: Row) -> list[str]:
     values = row | ({"ms": 1e3 * row["iteration_seconds"]} if row["runs"] else {})
-    notes = ["oversubscribed"] if row.get("oversubscribed") else []
-    notes += [f"{row['failed']} failed"] if row["failed"] else []
-    cells = (format(values[name], form) if name in values else "-" for _, name, form in _COLUMNS)
-    return [label(row), str(row["ranks"]), *cells, ", ".join(notes)]
+    return [
+        str(row["ranks"]),
+        *(format(values[name], form) if name in values else "-" for _, name, form in _COLUMNS),
+    ]

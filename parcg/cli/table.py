@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+_COLUMNS = 80
+
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """The first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     cells = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-    return ["  " + "   ".join(row) for row in cells]
+    gap = " " * max(1, min(3, (_COLUMNS - 2 - sum(widths)) // max(len(widths) - 1, 1)))
+    return ["  " + gap.join(row) for row in cells]

@@ -8,12 +8,16 @@ import scipy.sparse as sp
 
 from parcg.gallery.diffusion import poisson3d
 from parcg.gallery.elasticity import elasticity3d
+from parcg.gallery.flow import convection2d
 from parcg.io import read_matrix, write_matrix
 from parcg.matrix.matrix import Matrix
 from parcg.methods import METHODS
 from parcg.parallel.mpi import MPI
-from parcg.preconditioners import IC, BlockJacobi
+from parcg.preconditioners import AMG, IC, BlockJacobi
+from parcg.preconditioners.amg.locality import renumbered
+from parcg.preconditioners.amg.options import finest_level
 from parcg.preconditioners.choice import PRECONDITIONERS
+from parcg.preconditioners.direct import GatheredLU
 from parcg.solver.solver import solve
 
 
@@ -32,11 +36,22 @@ def warm_up() -> None:
     matrices.append(Matrix.from_local(scattered, comm=alone))
     for A in matrices:
         b = A.H @ np.ones(A.shape[0])
-        for preconditioner in (None, *PRECONDITIONERS, IC(levels=1), BlockJacobi(3)):
+        for preconditioner in (None, *PRECONDITIONERS, IC(levels=1), IC(threshold=0.01), BlockJacobi(3)):
             solve(A, b, preconditioner=preconditioner, check=False)
     for method in METHODS:
         solve(A, b, method=method, maxiter=5, check=False)
+    _reach_the_rest(stencil, nodes, matrices[2])
     str(solve(A, b, reproducible=True, check=False))  # printing makes the estimates
     with tempfile.TemporaryDirectory() as folder:
         write_matrix(Path(folder, "A.mtx"), stencil)
         read_matrix(Path(folder, "A.mtx"), comm=alone)
+
+
+def _reach_the_rest(stencil: Matrix, nodes: Matrix, scattered: Matrix) -> None:
+    """What "auto" comes to only on large or unsymmetric problems."""
+    _ = GatheredLU(stencil.operator, 1.0).work
+    for A in (scattered, nodes):
+        renumbered(finest_level(A.operator, None, A.block_size, A.rows).A)
+    flow = convection2d(24, comm=MPI.COMM_SELF)
+    for preconditioner in ("ilu", AMG()):
+        solve(flow, flow.diagonal(), method="auto", preconditioner=preconditioner, check=False)

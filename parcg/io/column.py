@@ -1,16 +1,21 @@
-"""A vector as a column of text or CSV, as people and spreadsheets save it. Rank 0 reads all."""
+"""A vector as a column of text or CSV, as people and spreadsheets save it. Rank 0 reads all.
+
+Text in which a matrix is looked for goes to `triplets`.
+"""
 
 import csv
 import re
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from parcg.arrays import Vector
+from parcg.io import triplets
 from parcg.io.numbers import decimal, not_a_number
 from parcg.io.source import Source
+from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
-from parcg.parallel.memory import require_local_memory
 
 _MOST_TITLES = 10
 _STARTS_LIKE_A_NUMBER = re.compile(r"[(+-]*(?:[.,]?\d|(?:nan|inf|infinity)$)|#(?:N/A|\w+/?0?[!?])", re.I)
@@ -29,31 +34,23 @@ def recognises(head: bytes) -> bool:
     return b"\0" not in head
 
 
-def read_matrix(source: Source) -> None:
+def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     if not source.head.strip():
         raise source.error("the file is empty")
-    raise source.error(
-        "this text is not a matrix: it has neither the %%MatrixMarket line nor a Harwell-Boeing header"
-    )
+    return matrix_from_first(source, lambda: triplets.load(source))
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    with source.mpi.together():
-        whole = _Column(source).values() if source.mpi.rank == 0 else np.empty(0)
-    return source.vector_layout(source.mpi.broadcast(whole.shape), layout).scatter(whole)
+    return vector_from_first(source, lambda: _Column(source).values(), layout)
 
 
 class _Column:
     def __init__(self, source: Source) -> None:
-        require_local_memory(20 * source.size, source.path)
-        self._source, raw = source, source.read(0, source.size)
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeError:
-            text = raw.decode("latin-1")  # whichever code page it is, the digits are ASCII
-        text = text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
-        lines = [(number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)]
+        self._source, lines = source, source.text_lines()
         self._lines = [(n, line) for n, line in lines if line.strip('",;\t ') and not _is_comment(line)]
+        self._comments = [
+            line.lstrip("#% ") for _, line in lines[:_MOST_TITLES] if line and _is_comment(line)
+        ]
 
     def values(self) -> Vector:
         data = "\n".join(
@@ -61,6 +58,8 @@ class _Column:
         )
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
         titles, rows = self._split(delimiter)
+        if self._source.column is not None:
+            return self._convert(self._named_column(titles, rows))
         if delimiter == "," and self._commas_are_decimal(titles, rows):
             rows = [_Line(row.number, [",".join(row.cells)]) for row in rows]
         if len(rows) == 1:
@@ -69,9 +68,29 @@ class _Column:
             numbered = _counts_rows(rows) and all(len(row.cells) == 2 for row in rows)
             for row in rows:
                 if len(row.cells) > 1 + numbered:
-                    raise self._error(row.number, f"{len(row.cells)} columns, where a vector has one")
+                    raise self._error(
+                        row.number, f"{len(row.cells)} columns, where a vector has one: name it with column="
+                    )
             cells = [(row.number, row.cells[-1]) for row in rows]
         return self._convert(cells)
+
+    def _named_column(self, titles: list[_Line], rows: list[_Line]) -> list[tuple[int, str]]:
+        width = len(rows[0].cells)
+        for row in rows:
+            if len(row.cells) != width:
+                raise self._error(
+                    row.number, f"{len(row.cells)} filled cells, where the first row has {width}"
+                )
+        # NumPy writes the header as a comment.
+        headers = [re.split(r"[\s,;]+", line) for line in self._comments]
+        headers += [names for title in titles for names in (" ".join(title.cells).split(), title.cells)]
+        names = next(
+            ([name.strip() for name in each] for each in reversed(headers) if len(each) == width), []
+        )
+        if isinstance(self._source.column, str) and titles and not names:
+            raise self._error(titles[-1].number, f"the header does not name {width} columns: give a number")
+        k = self._source.column_among(width, names)
+        return [(row.number, row.cells[k]) for row in rows]
 
     def _split(self, delimiter: str) -> tuple[list[_Line], list[_Line]]:
         """The lines above the numbers, and those of the numbers, without their empty cells."""

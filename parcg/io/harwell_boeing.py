@@ -13,6 +13,7 @@ from parcg.arrays import Vector
 from parcg.io.numbers import decimal
 from parcg.io.source import Source
 from parcg.io.triangle import completed
+from parcg.io.whole import vector_from_first
 from parcg.matrix.assembly import Triplets
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
@@ -41,10 +42,8 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    mpi = source.mpi
-    with mpi.together():
-        whole = _File(source).right_hand_side() if mpi.rank == 0 else np.empty(0)
-    return source.vector_layout(mpi.broadcast(whole.shape), layout).scatter(whole)
+    source.column_among(1)
+    return vector_from_first(source, lambda: _File(source).right_hand_side(), layout)
 
 
 class _File:

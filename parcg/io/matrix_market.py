@@ -50,8 +50,16 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
     header = source.mpi.on_first(lambda: _read_header(source))
-    layout = source.vector_layout(header.shape, layout)
+    width = header.shape[-1] if source.column is not None and len(header.shape) == 2 else 1
+    k, layout = (
+        source.column_among(width),
+        source.vector_layout(header.shape[: 1 if width > 1 else 2], layout),
+    )
+    if width > 1 and header.symmetry != "general":
+        raise source.error(f"a column can be read only from a general array, and this is {header.symmetry}")
     i, j, values = _read_entries(source, header)
+    if width > 1:
+        i, j, values = (array[j == k] for array in (i, 0 * j, values))
     i, _, values = to_owners(layout, 1, i + j, np.zeros_like(i), values)  # a column or a row
     vector = np.zeros(layout.count, values.dtype)
     if header.dense:

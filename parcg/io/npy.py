@@ -21,18 +21,18 @@ def read_matrix(source: Source) -> None:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    shape, dtype, offset = source.mpi.on_first(lambda: _read_header(source))
-    return source.vector(offset, dtype, shape, layout)
+    shape, dtype, offset, by_columns = source.mpi.on_first(lambda: _read_header(source))
+    return source.vector(offset, dtype, shape, layout, by_columns)
 
 
-def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int]:
+def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int, bool]:
     file = io.BytesIO(source.read(0, 2**16))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             first_version = npy_format.read_magic(file)[0] == 1
             read = npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
-            shape, _, dtype = read(file)
+            shape, by_columns, dtype = read(file)
     except Exception as error:  # NumPy parses the header as Python, and anything may come of that
         raise source.error(f"the .npy header is damaged: {error}") from error
     if dtype.kind not in "biufc":
@@ -42,7 +42,7 @@ def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int]:
         raise source.error(
             f"the header's shape {shape} needs {expected} bytes, and the file has {source.size}"
         )
-    return shape, dtype, file.tell()
+    return shape, dtype, file.tell(), by_columns
 
 
 def write_vector(path: str, x: Vector, layout: Layout) -> None:

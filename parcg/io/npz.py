@@ -3,13 +3,12 @@
 import io
 import zipfile
 
-import numpy as np
 import scipy.sparse as sp
 
 from parcg.errors import InputError
 from parcg.io.source import Source
 from parcg.io.unpacking import require_plausible
-from parcg.matrix.assembly import move_rows
+from parcg.io.whole import matrix_from_first, require_sound
 from parcg.matrix.intake import as_rows
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
@@ -20,12 +19,7 @@ def recognises(head: bytes) -> bool:
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    mpi = source.mpi
-    with mpi.together():
-        whole = _load(source) if mpi.rank == 0 else sp.csr_array((0, 0))
-    height, width, entries = mpi.broadcast((*whole.shape, whole.nnz))
-    rows = source.matrix_rows(height, width, entries)
-    return move_rows(rows, width, whole, 0), rows
+    return matrix_from_first(source, lambda: _load(source))
 
 
 def read_vector(source: Source, layout: Layout | None) -> None:
@@ -42,11 +36,7 @@ def _load(source: Source) -> sp.csr_array:
                 raise InputError("this archive holds no matrix from scipy.sparse.save_npz")
         file.seek(0)
         matrix = sp.load_npz(file)  # never unpickles
-        require_local_memory(16 * max(matrix.shape), f"a matrix of shape {matrix.shape}")
-        if hasattr(matrix, "indptr"):  # SciPy's conversions trust these arrays
-            if (np.diff(matrix.indptr) < 0).any():
-                raise InputError("its pointers are not in order")
-            matrix.check_format(full_check=True)
+        require_sound(matrix)
         return as_rows(matrix, "the matrix")
     except InputError as error:
         raise source.error(str(error)) from error

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from parcg.arrays import Vector
-from parcg.errors import InputError
-from parcg.io import column, harwell_boeing, matrix_market, npy, npz, petsc_binary
+from parcg.errors import InputError, whole_number
+from parcg.io import column, harwell_boeing, matlab, matrix_market, npy, npz, petsc_binary
 from parcg.io.source import FilePath, Source
 from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix, from_rows
@@ -14,7 +14,7 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_FORMATS = (matrix_market, petsc_binary, npy, npz, harwell_boeing, column)
+_FORMATS = (matrix_market, petsc_binary, npy, npz, matlab, harwell_boeing, column)
 
 
 def read_matrix(
@@ -22,6 +22,7 @@ def read_matrix(
     *,
     block_size: int | None = None,
     scalar: str | None = None,
+    variable: str | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
     """Read a matrix from a file, whose format is told from its content.
@@ -29,13 +30,15 @@ def read_matrix(
     Parameters
     ----------
     path : str or path-like
-        Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary or SciPy's .npz. It may be compressed,
-        or be a SuiteSparse archive.
+        Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary, SciPy's .npz, MATLAB's .mat, or lines
+        of i, j, value. It may be compressed, or be a SuiteSparse archive.
     block_size : int, optional
         The unknowns a node. The default is what a PETSc file's .info says, and else 1.
     scalar : str, optional
         The type of a PETSc file's values, where that cannot be told: "float32", "float64", "complex64" or
         "complex128".
+    variable : str, optional
+        Which one of a .mat file, such as "K" or "Problem.A", where several would fit.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -59,7 +62,7 @@ def read_matrix(
     ...     parcg.read_matrix(path)
     <Matrix 16×16, 64 entries, float64>
     """
-    with _opened(path, scalar, comm, block_size) as (source, reader):
+    with _opened(path, comm, block_size=block_size, scalar=scalar, variable=variable) as (source, reader):
         local, rows = reader.read_matrix(source)
         block_size = source.block_size or 1
         local, rows = balance_entries(local, rows, block_size)
@@ -74,6 +77,8 @@ def read_vector(
     layout: Layout | None = None,
     *,
     scalar: str | None = None,
+    variable: str | None = None,
+    column: int | str | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Vector:
     """Read a vector from a file, whose format is told from its content.
@@ -81,13 +86,17 @@ def read_vector(
     Parameters
     ----------
     path : str or path-like
-        Matrix Market, .npy, PETSc binary, or a column of text or CSV. From a PETSc or Harwell-Boeing file
-        that holds a matrix, the right-hand side after it is read.
+        Matrix Market, .npy, PETSc binary, MATLAB's .mat, or a column of text or CSV. From a PETSc or
+        Harwell-Boeing file that holds a matrix, the right-hand side after it is read.
     layout : Layout, optional
         How to distribute the entries, such as `A.rows`. The default is an even split.
     scalar : str, optional
         The type of a PETSc file's values, where that cannot be told: "float32", "float64", "complex64" or
         "complex128".
+    variable : str, optional
+        Which one of a .mat file, such as "f" or "Problem.b", where several would fit.
+    column : int or str, optional
+        Which one of several: its number, counted from 0, or its name in the header of a text file.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 
@@ -113,21 +122,24 @@ def read_vector(
     """
     if layout is not None and not isinstance(layout, Layout):
         raise InputError(f"layout must be a Layout, such as A.rows, not {type(layout).__name__}")
-    with _opened(path, scalar, comm if layout is None else layout.comm) as (source, reader):
+    comm = comm if layout is None else layout.comm
+    with _opened(path, comm, scalar=scalar, variable=variable, column=column) as (source, reader):
         return reader.read_vector(source, layout)
 
 
 @contextmanager
-def _opened(
-    path: FilePath, scalar: str | None, comm: MPI.Intracomm | None, block_size: int | None = None
-) -> Iterator[tuple[Source, Any]]:
+def _opened(path: FilePath, comm: MPI.Intracomm | None, **options: Any) -> Iterator[tuple[Source, Any]]:
     try:
         with Communicator.of(comm).lockstep():
-            source = Source(path, comm, block_size, scalar)
-            source.mpi.require_same(block_size=block_size)
+            source = Source(path, comm, **options)
+            source.mpi.require_same(**options)
+            if not isinstance(source.column, str | None):
+                source.column = whole_number(source.column, "column")
             reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")
+            if source.variable is not None and reader is not matlab:
+                raise source.error("variable= is for a .mat file, and this is none")
             yield source, reader
     except MemoryError as error:
         if not hasattr(error, "_agreed_by"):

@@ -1,7 +1,9 @@
 """A file that the ranks read together."""
 
 import os
+import re
 import stat
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from parcg.io.unpacking import is_wrapped, unwrap
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import checked_path
 from parcg.parallel.layout import Layout
-from parcg.parallel.memory import require_memory
+from parcg.parallel.memory import require_local_memory, require_memory
 from parcg.parallel.mpi import MPI
 
 _HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
@@ -25,7 +27,7 @@ class Source:
     """Every rank reads its part of a plain file. Rank 0 alone unpacks any other into its memory.
 
     `head` is the start of the content, and is known to all ranks. `block_size` is the caller's; if that is
-    None, a reader may set it. `scalar` is the caller's too, for a PETSc file.
+    None, a reader may set it. `scalar`, `variable` and `column` are the caller's too.
     """
 
     def __init__(
@@ -34,9 +36,12 @@ class Source:
         comm: MPI.Intracomm | None,
         block_size: int | None = None,
         scalar: str | None = None,
+        variable: str | None = None,
+        column: int | str | None = None,
     ) -> None:
         self.comm, self.mpi, self.block_size, self.scalar = comm, Communicator.of(comm), block_size, scalar
         self.path = checked_path(path, self.mpi)
+        self.variable, self.column = variable, column
         self._content: bytes | None = None
         self.head, self.size, self.plain = self.mpi.on_first(self._look)
 
@@ -72,6 +77,28 @@ class Source:
             raise self.error("the file is shorter than it was a moment ago, or than rank 0 sees it")
         return data
 
+    def text_lines(self) -> list[tuple[int, str]]:
+        """All the lines, stripped, with their numbers."""
+        require_local_memory(20 * self.size, self.path)
+        raw = self.read(0, self.size)
+        try:
+            text = raw.decode("utf-8-sig")
+        except UnicodeError:
+            text = raw.decode("latin-1")  # whichever code page it is, the digits are ASCII
+        text = text.replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+        return [(number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)]
+
+    def column_among(self, width: int, names: Sequence[str] = ()) -> int:
+        """The number of the column that the caller has named, if any."""
+        if isinstance(self.column, str):
+            if (count := list(names).count(self.column)) != 1:
+                known = f"its columns are {', '.join(names)}" if names else "it names none, so give a number"
+                raise self.error(f"this has {count or 'no'} columns called {self.column!r}; {known}")
+            return names.index(self.column)
+        if (self.column or 0) >= width:
+            raise self.error(f"there is no column {self.column}: this has {width}, counted from 0")
+        return self.column or 0
+
     def array(self, offset: int, dtype: Any, start: int, stop: int) -> Vector:
         """Entries start … stop − 1 of the array at `offset`, in this machine's byte order."""
         dtype = np.dtype(dtype)
@@ -80,12 +107,19 @@ class Source:
             raise self.error("the file ends too early")
         return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
 
-    def vector(self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None) -> Vector:
+    def vector(
+        self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None, by_columns: bool = False
+    ) -> Vector:
         """This rank's entries of the binary vector at `offset`. Collective."""
-        layout = self.vector_layout(shape, layout)
+        width = shape[1] if self.column is not None and len(shape) == 2 else 1
+        k, layout = self.column_among(width), self.vector_layout(shape[:1] if width > 1 else shape, layout)
         start, stop = self.own_range(layout.size)
         with self.mpi.together():
-            entries = as_array(self.array(offset, dtype, start, stop), self.path)
+            if by_columns:
+                entries = self.array(offset, dtype, k * layout.size + start, k * layout.size + stop)
+            else:
+                entries = self.array(offset, dtype, width * start, width * stop)[k::width]
+            entries = as_array(entries, self.path)
         return layout.redistribute(entries, start)
 
     def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
@@ -102,11 +136,16 @@ class Source:
         self.block_size = 1 if self.block_size is None else self.block_size
         return Layout.even(height, block_size=self.block_size, comm=self.comm)
 
+    def length_of(self, shape: tuple[int, ...]) -> int:
+        """Of an array of this shape, if it is a vector."""
+        if not shape or sum(side != 1 for side in shape) > 1:
+            advice = ": name one with column=" * (len(shape) == 2 and self.column is None)
+            raise self.error(f"this holds an array of shape {shape}, where one vector is expected{advice}")
+        return next((side for side in shape if side != 1), 1)
+
     def vector_layout(self, shape: tuple[int, ...], layout: Layout | None) -> Layout:
         """The layout for an array of this shape, if it is a vector of the right length."""
-        if not shape or sum(side != 1 for side in shape) > 1:
-            raise self.error(f"this holds an array of shape {shape}, where one vector is expected")
-        length = next((side for side in shape if side != 1), 1)
+        length = self.length_of(shape)
         if layout is None:
             require_memory(self.mpi, 16 * length, f"{self.path}: a vector of {length} entries")
             return Layout.even(length, comm=self.comm)

@@ -41,6 +41,8 @@ class GeneralBlock:
 
     def with_diagonal(self, diagonal: Vector, changed: Indices) -> "GeneralBlock":
         """A copy in which the zeros at `changed` are replaced."""
+        if not len(changed):
+            return self
         parts = zip(self.entries(), (changed, changed, diagonal[changed]), strict=True)
         i, j, values = map(np.concatenate, parts)
         return GeneralBlock(Csr.of(from_entries(i, j, values, (len(diagonal),) * 2)))

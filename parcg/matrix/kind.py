@@ -12,6 +12,9 @@ class ProblemKind(Enum):
     STATIONARY = auto()
     """M must be near A itself, sign and scale included."""
     UNSYMMETRIC = auto()
+    """A is square, and the adjoints of A and of M are needed too."""
+    GENERAL = auto()
+    """A is square."""
     LEAST_SQUARES = auto()
     """M stands for AᴴA."""
 

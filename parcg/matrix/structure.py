@@ -58,11 +58,10 @@ def separator_size(A: ParMatrix) -> float:
     """About how many unknowns cut the mesh in two: the mean front of a breadth-first search. Collective."""
     from scipy.sparse.csgraph import breadth_first_order  # slow to import
 
-    assert isinstance(A.diagonal_block, SymmetricBlock)
-    size = 0.0
+    size, block = 0.0, A.diagonal_block
     with A.rows.mpi.together():
         if A.rows.count:
-            lower = A.diagonal_block.triangle.to_csr()
+            lower = block.triangle.to_csr() if isinstance(block, SymmetricBlock) else block.rows
             graph = lower._replace(values=np.ones(len(lower.values))).scipy(A.rows.count)
             order, parents = breadth_first_order(graph, int(np.argmax(np.diff(graph.indptr))), directed=False)
             node, fronts = order[-1], 1

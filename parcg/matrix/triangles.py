@@ -173,11 +173,12 @@ class DiaFactor(Factor):
         self.backward = partial(dia_solves.backward, *above, int(above[1].max(initial=0)))
 
     @classmethod
-    def attempt(cls, lower: Csr) -> "DiaFactor | None":
+    def attempt(cls, lower: Csr, upper: Csr | None = None) -> "DiaFactor | None":
+        """By default, `upper` is the transpose."""
         below = _cut(lower, _DIA_SOLVE_PADDING, chain_apart=True)
         if below is None or below[-1].mean() > 0.25:  # too many awkward slices
             return None
-        upper = Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr())
+        upper = upper or Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr())
         above = _cut(upper, _DIA_SOLVE_PADDING, chain_apart=True)
         return None if above is None else cls(below, above)
 

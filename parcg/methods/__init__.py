@@ -12,6 +12,7 @@ from parcg.methods.cg import cg
 from parcg.methods.cgls import cgls
 from parcg.methods.conjugate_directions import conjugate_directions
 from parcg.methods.flexible_cg import flexible_cg
+from parcg.methods.gmres import gmres
 from parcg.methods.hyperbolic_cg import hyperbolic_cg
 from parcg.methods.minres import minres
 from parcg.methods.pipelined_cg import pipelined_cg
@@ -33,6 +34,8 @@ class Method:
     estimates_error: bool = False
     options_without_estimates: tuple[str, ...] = ()
     can_be_reproducible: bool = True
+    weighs_rows: bool = False
+    """Whether it minimises the residual, in which heavy rows would drown the rest unless they are weighed."""
 
 
 METHODS = {
@@ -54,6 +57,8 @@ METHODS = {
     "minres": Method(minres, ProblemKind.INDEFINITE),
     "symmlq": Method(symmlq, ProblemKind.INDEFINITE),
     "hyperbolic-cg": Method(hyperbolic_cg, ProblemKind.INDEFINITE),
+    "gmres": Method(gmres, ProblemKind.GENERAL, can_be_reproducible=False, weighs_rows=True),
     "bicg": Method(bicg, ProblemKind.UNSYMMETRIC, can_be_reproducible=False),
     "cgls": Method(cgls, ProblemKind.LEAST_SQUARES, can_be_reproducible=False),
 }
+NAMES = ("auto", *METHODS)

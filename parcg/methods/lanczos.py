@@ -46,7 +46,9 @@ def lanczos(system: System, r: Vector) -> Iterator[Column]:
         alpha = system.dots((z, q))[0] / (beta * beta)
         combine(-alpha / beta, u, -beta / last_beta, other_u)
         uu, uz = system.correct(other_u, -1 / beta, q)  # the next u = Av − αu/β − …, and q = M⁻¹u
-        next_beta = sqrt(definite.of_preconditioner(uz) * uz) if uu else 0.0
+        # An exact M leaves only rounding, whose sign means nothing.
+        is_last = not uu or -SINGULAR * alpha * alpha < sign * uz < 0
+        next_beta = 0.0 if is_last else sqrt(definite.of_preconditioner(uz) * uz)
         if sign < 0:
             q *= sign
         delta, gamma_bar = c * delta_bar + s * alpha, s * delta_bar - c * alpha

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from parcg.arrays import Vector, power_of_two, zeros
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
@@ -38,6 +40,7 @@ class Iterate:
 
     def __init__(self, values: Vector, unit: float = 1.0) -> None:
         self.unit, self._values, self._length, self._direction = unit, values, 0.0, values
+        self._change: Callable[[Vector], None] | None = None
 
     def step(self, alpha: complex, p: Vector) -> None:
         """x += αp."""
@@ -47,6 +50,18 @@ class Iterate:
         """x += αp, by the time that `System.advance` changes p or anybody reads x."""
         self._length, self._direction = alpha * self.unit, p
 
+    def change_later(self, change: Callable[[Vector], None]) -> None:
+        """Call `change` on the entries by the time that anybody reads x. It replaces one that is waiting."""
+        self._change = change
+
+    def settle(self) -> None:
+        """Make the step or the change that was put off."""
+        if self._length:
+            axpy(self._length, self._direction, self._values)
+        if self._change is not None:
+            self._change(self._values)
+        self._length, self._direction, self._change = 0.0, self._values, None
+
     def hand_over(self) -> tuple[Vector, float]:
         """The entries of x and the length of the step put off, which the caller must take."""
         length, self._length = self._length, 0.0
@@ -55,9 +70,7 @@ class Iterate:
     @property
     def values(self) -> Vector:
         """The entries of x, up to date."""
-        if self._length:
-            axpy(self._length, self._direction, self._values)
-        self._length, self._direction = 0.0, self._values
+        self.settle()
         return self._values
 
 
@@ -77,6 +90,7 @@ class System:
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self._is_balanced = False
+        self.row_weights: Vector | None = None
 
     def use(self, M: Preconditioner) -> None:
         """Change the preconditioner, between two runs of a method."""
@@ -101,6 +115,12 @@ class System:
     def vector(self) -> Vector:
         """A new zero vector like x."""
         return zeros(self.A.columns.count, self.dtype)
+
+    def vectors(self, count: int) -> Vector:
+        """Room for so many vectors like x, as rows. Memory is taken only as they are written."""
+        with self.mpi.together():
+            room = np.empty((count, self.A.columns.count), self.dtype)
+        return room
 
     def row_vector(self) -> Vector:
         """A new zero vector like b."""

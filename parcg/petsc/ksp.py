@@ -1,38 +1,30 @@
 """parcg as one of PETSc's Krylov solvers."""
 
-import atexit
 import math
+import sys
 from dataclasses import dataclass, field
 
-import numpy as np
 from numpy.ctypeslib import as_ctypes_type
 
-from parcg.errors import InputError
+from parcg.advice import as_options
 from parcg.parallel.bases import project_out
-from parcg.petsc.library import PETSc, call
+from parcg.petsc.leaving import alive
+from parcg.petsc.library import PETSc, call, require_double_precision
 from parcg.petsc.prepared import Prepared
 from parcg.petsc.stand_in import StandIn, reuses
 from parcg.petsc.verdict import CODES, Judge
 from parcg.solver.state import State
 
 _NORMS, _SIDES = PETSc.KSP.NormType, PETSc.PC.Side
-_alive: dict[int, None] = {}  # handles, in an order that the ranks share
-
-
-@atexit.register
-def _leave_before_python_ends() -> None:
-    """petsc4py 3.18 destroys what is left after Python has ended, and crashes on a Python context."""
-    if not PETSc.Sys.isFinalized():
-        for handle in list(_alive):
-            call("PetscObjectReference", handle)  # spares a Python Mat that it holds
-            call("KSPSetType", handle, b"gmres")  # a SNES or a PC that owns it will still reset it
+_OPTIONS = {name: f"-parcg_{name}" for name in ("method", "preconditioner")}
+_OPTIONS |= {"rtol": "-ksp_rtol", "maxiter": "-ksp_max_it", "nullspace": "the Mat its null space"}
 
 
 @dataclass
 class _Kept:
     """What stays with the PETSc object, which makes a new context at each `setFromOptions`."""
 
-    method: str | None = None
+    method: str = "auto"
     preconditioner: str = "auto"
     has_monitors: bool = False
     prepared: dict[bool, Prepared] = field(default_factory=dict)
@@ -92,7 +84,7 @@ class KSP:
         >>> ksp.getPythonContext().__class__.__name__  # setPythonType has called this
         'KSP'
         """
-        _alive[ksp.handle] = None
+        alive[ksp.handle] = "KSP"
         for norm, priority in (_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1):
             for side in _SIDES.LEFT, _SIDES.RIGHT:
                 call("KSPSetSupportedNorm", ksp.handle, norm, side, as_ctypes_type(PETSc.IntType)(priority))
@@ -120,7 +112,7 @@ class KSP:
         >>> b.set(1.0)
         >>> ksp.setType("cg")
         """
-        _alive.pop(ksp.handle, None)
+        alive.pop(ksp.handle, None)
         self._give_back(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
@@ -181,8 +173,7 @@ class KSP:
         >>> b.set(1.0)
         >>> ksp.setUp()
         """
-        if np.dtype(PETSc.RealType) != np.float64:
-            raise InputError("parcg works in double precision, and this PETSc was built for another")
+        require_double_precision()
         if ksp.getAttr("parcg") is None:
             self.setFromOptions(ksp)
         if self._stand_in is None or not self._stand_in.is_in_place(ksp):
@@ -323,6 +314,13 @@ class KSP:
             outcome = _attempt(ksp, kept, prepared, b, x, False) or _attempt(ksp, kept, prepared, b, x, True)
         code, kept.summary = outcome or (CODES.DIVERGED_BREAKDOWN, "the Mat's products and entries disagree")
         ksp.setConvergedReason(code)
+        if code < 0 and ksp.getComm().getRank() == 0:  # many programs never look at the reason
+            count, why = ksp.getIterationNumber(), "; ".join(kept.summary.splitlines()[:2])
+            print(
+                f"parcg: the solve failed after {count} iterations: {why}",
+                file=sys.stderr,
+                flush=True,
+            )
 
 
 def _attempt(
@@ -382,10 +380,8 @@ def _attempt(
         return None
     name = prepared.wrapped.name if prepared.wrapped else result.preconditioner
     advice = result.reason.advice if result.converged or code < 0 else "The KSP counts this as converged."
-    return (
-        code,
-        f"{result.method}, preconditioner {name}\n{result.reason}. {advice}\n{result.hierarchy or ''}",
-    )
+    lines = f"{result.method}, preconditioner {name}", f"{result.reason}. {advice}", *result.notes
+    return code, as_options("\n".join([*lines, result.hierarchy or ""]), _OPTIONS)
 
 
 def _set_norm(ksp: PETSc.KSP, norm: float) -> None:

@@ -5,6 +5,9 @@ import sys
 from functools import cache
 from typing import Any
 
+import numpy as np
+
+from parcg.errors import InputError
 from parcg.parallel.mpi import MPI  # noqa: F401  (mpi4py is to start MPI, not PETSc)
 
 try:
@@ -19,7 +22,12 @@ except ImportError as error:
         f"`pip install petsc petsc4py`. Python said: {error}"
     ) from error
 
-__all__ = ["PETSc", "call"]
+__all__ = ["PETSc", "call", "require_double_precision"]
+
+
+def require_double_precision() -> None:
+    if np.dtype(PETSc.RealType) != np.float64:
+        raise InputError("parcg works in double precision, and this PETSc was built for another")
 
 
 def call(name: str, handle: int | None, *arguments: Any) -> bool:

@@ -8,19 +8,24 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.matrix.matrix import Matrix
-from parcg.matrix.ordered import reproducible
-from parcg.methods import METHODS
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Jacobi, choice
+from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Chebyshev, Direct, Jacobi
+from parcg.preconditioners.jacobi import Equilibration
+from parcg.solver import spelling
+from parcg.solver.result import Result
 
 _PREFIX = "parcg_peer_"
 _TRUE_NORM = {"ksp_norm_type": "unpreconditioned"}
+_OPTIONS = {"restart": "ksp_gmres_restart", "damping": "ksp_richardson_scale"}
 _METHODS: dict[str, dict[str, Any]] = {
     "cg": {"ksp_type": "cg", **_TRUE_NORM},
     "flexible-cg": {"ksp_type": "fcg", "ksp_fcg_mmax": 1, **_TRUE_NORM},
     "richardson": {"ksp_type": "richardson", **_TRUE_NORM},
+    "single-reduction-cg": {"ksp_type": "cg", "ksp_cg_single_reduction": True, **_TRUE_NORM},
+    "pipelined-cg": {"ksp_type": "pipeprcg", **_TRUE_NORM},
+    "gmres": {"ksp_type": "fgmres"},
+    "cgls": {"ksp_type": "lsqr", "ksp_convergence_test": "lsqr"},
     "bicg": {"ksp_type": "bicg", **_TRUE_NORM},
     # These two test the preconditioned norm, and offer no other.
     "minres": {"ksp_type": "minres", "pc_jacobi_abs": True},
@@ -47,6 +52,17 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         options = {"pc_type": "none"}
     elif isinstance(preconditioner, Jacobi):
         options = {"pc_type": "jacobi"}
+    elif isinstance(preconditioner, Equilibration):
+        options = {"pc_type": "jacobi", "pc_jacobi_type": "rowmax"}
+    elif isinstance(preconditioner, Direct):
+        options = {"pc_type": "redundant", "redundant_pc_type": "lu"}
+        if getattr(PETSc.Sys, "hasExternalPackage", lambda name: False)(
+            "mumps"
+        ):  # PETSc's own does not pivot
+            options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    elif isinstance(preconditioner, Chebyshev):
+        options = {"pc_type": "ksp", "ksp_ksp_type": "chebyshev", "ksp_pc_type": "jacobi"}
+        options |= {"ksp_ksp_max_it": preconditioner.degree + 1, "ksp_ksp_norm_type": "none"}
     elif isinstance(preconditioner, IC):
         options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
     elif isinstance(preconditioner, AMG):
@@ -61,14 +77,18 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         )
     if method not in _METHODS:
         raise InputError(f"PETSc has no match here for the method {method}")
+    if method == "cgls":  # PETSc's preconditioner would have to be built from AᴴA
+        options = {"pc_type": "none"}
     return _METHODS[method] | options
 
 
-def options_like(A: Matrix, keywords: dict[str, Any]) -> dict[str, Any]:
-    """PETSc's options for what parcg would do with these keywords. Collective."""
-    operator = reproducible(A.operator) if keywords.get("reproducible") else A.operator
-    chosen = choice.resolve(keywords["preconditioner"], operator, METHODS[keywords["method"]].problem)
-    return matching_options(keywords["method"], chosen)
+def options_like(result: Result, keywords: dict[str, Any]) -> dict[str, Any]:
+    """PETSc's options for the method and the preconditioner with which a solve has ended."""
+    name = result.preconditioner.split(", then")[0].replace("(", ":").rstrip(")").replace(" ", "")
+    chosen = spelling.preconditioner(name)
+    options = matching_options(result.method, None if chosen == "none" else chosen)
+    given = keywords.get("method_options") or {}
+    return options | {theirs: given[ours] for ours, theirs in _OPTIONS.items() if ours in given}
 
 
 def solve_with_petsc(

@@ -13,14 +13,14 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
-from parcg.methods import METHODS
+from parcg.methods import METHODS, NAMES
 from parcg.methods.guards import NULL
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import by_rows, communicator_of, has_entries, rows_of
 from parcg.petsc.live import Live
-from parcg.preconditioners import choice
+from parcg.preconditioners import auto, choice
 from parcg.solver import spelling
 from parcg.solver.checks import require_suitable, suggested_method
 from parcg.solver.solver import Solver
@@ -34,6 +34,7 @@ class Prepared:
     A: LinearMap
     solver: Solver
     method: str
+    """The one that it starts with."""
     one_sided: list[Vector]
     """A basis of null vectors that the solver cannot take, and that are to be removed from x."""
 
@@ -52,8 +53,8 @@ class Prepared:
             finally:
                 self.callbacks.clear()
 
-    def catch_up(self, method: str | None, preconditioner: str, reuse: bool, is_behind: bool) -> bool:
-        """False, if an operator is not finite. No `method` means one that suits the operators."""
+    def catch_up(self, method: str, preconditioner: str, reuse: bool, is_behind: bool) -> bool:
+        """False, if an operator is not finite."""
         lives = [live for live in (self.live, self._live_second) if live.mat is not None]
         entries, are_finite = zip(*(live.stamp() for live in lives), strict=True)
         kinds = [(live.mat.getSizes(), has_entries(live.mat)) for live in lives]
@@ -71,23 +72,23 @@ class Prepared:
         choices, nullspace, A, P = map(bool, changes)
         A, P = A or is_behind, choices or (not reuse and (P or (is_behind and len(lives) == 1)))
         self._stamps = {}  # in case the set-up fails
-        if P or nullspace or (A and not (len(lives) == 1 and self._update(method))):
+        if P or nullspace or (A and not (len(lives) == 1 and self._update())):
             P = P or len(lives) == 1
             self._set_up(method, preconditioner, with_second=P)
         self._stamps = new if P else new | {"P": old["P"]}
         return True
 
-    def _update(self, method: str | None) -> bool:
-        """Take the new entries and keep the preconditioner, if the pattern and the method still fit."""
+    def _update(self) -> bool:
+        """Take the new entries and keep the preconditioner, if the pattern still fits."""
         if isinstance(self.A, Matrix):
             with by_rows(self.live.mat, self.live.transposed) as plain:
                 try:
                     self.A.update(rows_of(plain, self.A.rows))
                 except InputError:
                     return False
-        return bool(method) or self.method in ("bicg", self._default_method())
+        return True
 
-    def _set_up(self, method: str | None, preconditioner: str, with_second: bool) -> None:
+    def _set_up(self, method: str, preconditioner: str, with_second: bool) -> None:
         for name in ("A", "solver"):  # lowers the peak of memory
             vars(self).pop(name, None)
         chosen = spelling.preconditioner(preconditioner)
@@ -98,10 +99,14 @@ class Prepared:
                 self.wrapped = _Wrapped(live.as_linear_map(), modes, chosen, "of the second operator")
         self.A = self.live.as_linear_map(self.wrapped.P.operator.diagonal if self.wrapped else None)
         self.A.operator.near_nullspace = self.live.modes()
-        keywords = spelling.method_keywords(method or self._default_method())
+        keywords = spelling.method_keywords(method)
         self.method, callbacks = keywords["method"], self.callbacks
-        if self.method not in METHODS:
-            raise InputError(f"-parcg_method {method} is unknown: choose from {', '.join(METHODS)}")
+        if self.method not in NAMES:
+            raise InputError(f"-parcg_method {method} is unknown: choose from {', '.join(NAMES)}")
+        if self.method == "auto":
+            self.method = suggested_method(self.A.operator)[0]
+            if self.method != "cgls" and self.wrapped and self.wrapped.P.operator.asymmetry is not None:
+                self.method = keywords["method"] = "gmres"
         both_sides, self.one_sided = self._split_nullspace()
         if self.one_sided and self.wrapped is None:
             self.wrapped = _Wrapped(self.A, self.live.modes(), chosen, "without the null space")
@@ -113,11 +118,6 @@ class Prepared:
             check=False,
             **keywords,
         )
-
-    def _default_method(self) -> str:
-        is_unsymmetric = self.wrapped is not None and self.wrapped.P.operator.asymmetry is not None
-        method, _ = suggested_method(self.A.operator)
-        return "bicg" if method != "cgls" and is_unsymmetric and self.live.has_adjoint() else method
 
     def _nullspace(self) -> list[Vector] | None:
         mat = self.live.mat
@@ -153,10 +153,13 @@ class _Wrapped:
         P, problem = self.P.operator, METHODS[method].problem
         if problem is not self._problem:
             require_suitable(P, method)
+            # A second operator is often definite where the first is not, and M cannot change later.
+            is_free = self._choice == "auto" and (problem.is_hermitian or problem is ProblemKind.GENERAL)
             with one_blas_thread():
-                self._preconditioner = choice.build(
-                    resolved := choice.resolve(self._choice, P, problem), P, problem
+                resolved = (
+                    choice.resolve(self._choice, P, problem) if not is_free else auto.lone_choice(P).options
                 )
+                self._preconditioner = choice.build(resolved, P, problem)
             self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
         inverse = self._preconditioner
 

@@ -98,6 +98,8 @@ class PreconditionerOptions:
     """Internal. What `preconditioner=` calls it."""
     needs_hermitian: ClassVar[bool] = False
     """Internal. Whether A must be Hermitian."""
+    has_adjoint: ClassVar[bool] = True
+    """Internal. Whether M⁻ᴴ can be applied even where A is not Hermitian."""
     is_reproducible: ClassVar[bool] = False
     """Internal. Whether M is the same however the rows are split."""
     is_positive: ClassVar[bool] = False

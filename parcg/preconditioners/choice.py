@@ -95,7 +95,9 @@ def _require_suitable(resolved: PreconditionerOptions, A: ParOperator, problem: 
             f'the preconditioner "{resolved}" depends on how the rows are split, so it cannot be '
             'reproducible: use "jacobi", "chebyshev" or None'
         )
-    if resolved.needs_hermitian and A.asymmetry is not None:
+    needs_adjoint = problem is ProblemKind.UNSYMMETRIC and not resolved.has_adjoint
+    if (resolved.needs_hermitian or needs_adjoint) and A.asymmetry is not None:
         raise InputError(
             f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
+            + ', or method="gmres"' * needs_adjoint
         )

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import REAL, Vector
 from parcg.kernels.factorisations import lu
+from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.triangles import DiaFactor
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
     Preconditioner,
@@ -22,11 +25,13 @@ from parcg.preconditioners.ic import FIRST_SHIFT
 class ILU(PreconditionerOptions):
     """ILU(0) of each rank's diagonal block, for an unsymmetric `Matrix`. It scales and shifts as `IC` does.
 
+    A zero on the diagonal, as a constraint leaves it, is replaced by an estimate of the Schur complement.
+
     Examples
     --------
     >>> import numpy as np, parcg
     >>> A, M = parcg.gallery.convection2d(8), parcg.preconditioners.ILU()
-    >>> parcg.solve(A, np.ones(A.rows.count), method="bicg", preconditioner=M).converged
+    >>> parcg.solve(A, np.ones(A.rows.count), method="gmres", preconditioner=M).converged
     True
     """
 
@@ -34,12 +39,28 @@ class ILU(PreconditionerOptions):
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         """Internal. Set M⁻¹ up for A. Collective."""
-        matrix, diagonal = self._entries_of(A), self._diagonal(A)
+        matrix = self._entries_of(A)
+        diagonal = _without_zeros(matrix)
         with A.rows.mpi.together():
-            i, j, values = matrix.diagonal_block.entries()
-            scale, kept = 1 / np.sqrt(abs(diagonal)), values != 0
-            scaled = from_entries(i[kept], j[kept], (values * scale[i] * scale[j])[kept], (len(scale),) * 2)
-            return _Factors(Csr.of(scaled), scale)
+            block = matrix.diagonal_block.with_diagonal(diagonal, np.flatnonzero(diagonal != matrix.diagonal))
+            rows = block.rows if isinstance(block, GeneralBlock) else None
+            if rows is None:
+                rows = Csr.of(from_entries(*block.entries(), (len(diagonal),) * 2))
+            factors = _Factors(rows.select(rows.values != 0), 1 / np.sqrt(abs(diagonal)))
+            return factors.sliced() if problem is ProblemKind.GENERAL else factors
+
+
+def _without_zeros(A: ParMatrix) -> Vector:
+    """The diagonal, each zero replaced by the Schur complement's, as if A were symmetric. Collective."""
+    assert A.diagonal is not None
+    if A.has_full_diagonal():
+        return A.diagonal
+    others, (i, j, values) = A.halo.extended(A.diagonal), A.extended_entries()
+    with np.errstate(all="ignore"):
+        terms = np.where(others[j] != 0, abs(values) ** 2 * (1 / others[j]).real, 0.0)
+    schur, sizes = (np.bincount(i, each, A.rows.count) for each in (terms, abs(values)))
+    guess = np.where(np.isfinite(schur) & (schur != 0), -schur, np.where(sizes > 0, sizes, 1.0))
+    return np.where(A.diagonal == 0, guess, A.diagonal)
 
 
 class _Factors(Preconditioner):
@@ -51,11 +72,25 @@ class _Factors(Preconditioner):
         self._arrays, self._scale = (block.indptr, block.indices, values, middles), scale
 
         def factorise(shift: float) -> bool:
-            values[:] = block.values
+            lu.scale(block[:], scale, values)
             values[middles] *= 1 + shift
             return lu.factorise(self._arrays[:3], middles, SMALLEST_PIVOT, places)
 
         self.shift = with_smallest_shift(factorise, FIRST_SHIFT)
+
+    def sliced(self) -> Preconditioner:
+        """In sliced diagonals and single precision, if they suit. There is then no adjoint."""
+        (indptr, indices, values, middles), n = self._arrays, len(self._scale)
+        if values.dtype != REAL or len(values) == n:
+            return self
+        lower, upper = (Csr.empty(n, n, len(values) - n, np.dtype(np.float32)) for _ in range(2))
+        lu.unit_triangles((indptr, indices, values), middles, lower[:], upper[:])
+        factor = DiaFactor.attempt(lower.trimmed(), upper.trimmed())
+        return (
+            self
+            if factor is None
+            else _Sliced(factor, self._scale * values[middles], self._scale, self.shift)
+        )
 
     def apply(self, r: Vector, z: Vector) -> None:
         lu.solve(*self._arrays, np.multiply(self._scale, r, out=z))
@@ -64,3 +99,15 @@ class _Factors(Preconditioner):
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         lu.solve_adjoint(*self._arrays, np.multiply(self._scale, r, out=z))
         z *= self._scale
+
+
+class _Sliced(Preconditioner):
+    from_matrix, dtype = False, REAL
+
+    def __init__(self, factor: DiaFactor, before: Vector, after: Vector, shift: float) -> None:
+        self._factor, self._before, self._after, self.shift = factor, before, after, shift
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        z.fill(0.0)
+        self._factor.forward(self._before, r, 0.0, z)
+        self._factor.backward(self._after, z)

@@ -28,6 +28,7 @@ _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scal
 _INFLATION = 5.0  # about the factor by which boundary values inflate even ‖D⁻¹b‖
 _HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov space worth keeping
 _EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
+_FAR_OFF = 1e4  # times the best residual: an x that has strayed further would cost digits to go on from
 _PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
 _WANDERINGS = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 
@@ -48,8 +49,8 @@ class Driver:
     """Builds the diagonal scaling that an unpreconditioned solve goes on with, if its rows are uneven."""
     maxiter_is_firm: bool = True
     """If it is not, the fallback gets as many iterations again."""
-    stronger: Callable[[float], Preconditioner | None] | None = None
-    """Given the iterations that are still to go, sets up a preconditioner that is worth the change."""
+    changes: "Callable[[Driver, float, Reason | None], bool] | None" = None
+    """Given the iterations still to go, or why the solve fails, it may change the method and the system."""
 
     def run(self, start: Saved) -> Reason:
         self._begin(start)
@@ -59,6 +60,8 @@ class Driver:
             stop = self._iterate()
             self._verify()
             reason = self._verdict(stop)
+            if reason is not None and self._is_rescued(reason):
+                reason = None
             if reason is None:
                 self._restart()
         return self._end(reason)
@@ -157,7 +160,8 @@ class Driver:
             return not scaled > target / _INFLATION
         if not scaled > _INFLATION * target:
             return True
-        if scaled <= SLACK * target and not has_rescaled_rows(system.A, system.b, self.test.rows):
+        has_slack = scaled <= SLACK * target and system.row_weights is None
+        if has_slack and not has_rescaled_rows(system.A, system.b, self.test.rows):
             return True
         cycle.is_strict = True
         # In these cases a restart serves better than going on.
@@ -167,15 +171,31 @@ class Driver:
     def _moves_on(self) -> bool:
         test = self.test
         self._review = 2 * self.iterations - self._since
-        if self.stronger is None:
+        if self.changes is None:
             return False
         target = max(test.tolerance / test.at_zero, EPSILON) * test.b_norm
-        to_go = iterations_to_go(self.history[self._since :], target)
-        if (M := self.stronger(min(to_go, self.maxiter - self.iterations))) is not None:
-            self.system.use(M)
-            self._has_moved_on = self._is_changing = True
-            self._since, self._review = self.iterations, self.iterations + FIRST_REVIEW
-        return M is not None
+        self._is_changing = self._change(iterations_to_go(self.history[self._since :], target), None)
+        return self._is_changing
+
+    def _is_rescued(self, reason: Reason) -> bool:
+        """Whether a solve that fails goes on in another way, from the last x if that is of any use."""
+        if reason.converged or reason in _PAUSES or not self._change(math.inf, reason):
+            return False
+        is_far_off = not self.measure.worst < _FAR_OFF * self._cycle.best
+        if (
+            is_far_off
+            or reason in _WANDERINGS
+            and not self._cycle.is_better(self.measure, self.test.tolerance)
+        ):
+            self._return_to_best()
+        self._cycle.failures, self._seems_singular = -1, False
+        return True
+
+    def _change(self, to_go: float, stop: Reason | None) -> bool:
+        if self.changes is None or not self.changes(self, min(to_go, self.maxiter - self.iterations), stop):
+            return False
+        self._has_moved_on, self._since, self._review = True, self.iterations, self.iterations + FIRST_REVIEW
+        return True
 
     def _snapshot(self, step: Step, arrived: bool) -> Saved:
         if step.direction is None or self.has_fallen_back or self._has_moved_on:
@@ -208,6 +228,8 @@ class Driver:
             return self.test.reason
         if self._is_changing:
             self._is_changing = False
+            if not self.measure.worst < _FAR_OFF * self._cycle.best:
+                self._return_to_best()
             return None
         if stop is Reason.MAX_ITERATIONS and not self.maxiter_is_firm and self._can_fall_back():
             self.maxiter, stop = 2 * self.maxiter, None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.partition import PARTITIONS
-from parcg.methods import METHODS
+from parcg.methods import METHODS, NAMES
 from parcg.parallel.communicator import Communicator
 from parcg.preconditioners.choice import PreconditionerLike, name_of
 from parcg.solver.state import Callback
@@ -69,8 +69,8 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
     with mpi.together():
         for name in sorted(given.keys() - DEFAULTS):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
-        if not isinstance(method, str) or method not in METHODS:
-            raise InputError(f"the method {method!r} is unknown: choose from {', '.join(METHODS)}")
+        if not isinstance(method, str) or method not in NAMES:
+            raise InputError(f"the method {method!r} is unknown: choose from {', '.join(NAMES)}")
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {callback!r}")
         if partition not in (None, *PARTITIONS):
@@ -93,10 +93,9 @@ def iteration_limit(maxiter: int | None, unknowns: int) -> int:
     return max(_FEWEST_STEPS, _STEPS_AN_UNKNOWN * unknowns) if maxiter is None else maxiter
 
 
-def require_compatible(keywords: Keywords, options: dict[str, Any]) -> None:
-    """Refuse a combination that cannot work, given the method's `options`."""
-    name, partition = keywords["method"], keywords["partition"]
-    method = METHODS[name]
+def require_compatible(name: str, keywords: Keywords, options: dict[str, Any]) -> None:
+    """Refuse a combination that cannot work, for the method `name` and its `options`."""
+    method, partition = METHODS[name], keywords["partition"]
     has_estimates = method.estimates_error and not any(map(options.get, method.options_without_estimates))
     if keywords["error_rtol"] is not None and not has_estimates:
         raise InputError('error_rtol needs the iterates and coefficients of plain CG: use method="cg"')

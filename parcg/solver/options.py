@@ -24,7 +24,7 @@ def checked_options(
     method: str, given: Any, layout: Layout
 ) -> tuple[dict[str, Any], dict[str, list[Vector]]]:
     """The options that are numbers, and those that are lists of vectors. Collective."""
-    parameters = inspect.signature(METHODS[method].steps).parameters.values()
+    parameters = () if method == "auto" else inspect.signature(METHODS[method].steps).parameters.values()
     kinds = {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
     with layout.mpi.together():
         if not isinstance(given, Mapping | None):

@@ -36,6 +36,13 @@ class Scaling:
         divide(r, self.sizes, scaled := np.empty_like(r))
         return self._layout.norm(scaled)
 
+    def weights(self) -> Vector:
+        """D⁻¹ in magnitude, as powers of two about one, which round nothing. Collective."""
+        known, mpi = np.isfinite(self.sizes), self._layout.mpi
+        exponents = np.frexp(abs(self.sizes))[1]
+        total, count = mpi.sums(exponents[known].sum(), known.sum())
+        return np.ldexp(1.0, np.where(known, round(total / count) - exponents, 0).astype(np.intc))
+
     @cached_property
     def is_uneven(self) -> bool:
         """Whether the sizes differ enough for the scaled test to fail where the plain one passes."""

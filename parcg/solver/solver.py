@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -16,11 +17,10 @@ from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
-from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
-from parcg.methods.system import System
+from parcg.methods.system import Step, System
 from parcg.parallel.files import checked_path
-from parcg.preconditioners import AMG, IC, auto, choice
+from parcg.preconditioners import choice
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.function import Functions
 from parcg.preconditioners.jacobi import Diagonal, column_squares
@@ -40,6 +40,7 @@ from parcg.solver.keywords import (
 from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
+from parcg.solver.plan import Plan
 from parcg.solver.renumbering import Renumbering
 from parcg.solver.result import NotConverged, Result
 from parcg.solver.scaling import SLACK, Scaling, backward_error
@@ -73,6 +74,8 @@ class Solver:
     [True, True]
     """
 
+    _plan: Plan
+
     @takes_keywords
     def __init__(self, A: MatrixLike, **keywords: "Unpack[Keywords]") -> None:
         started = perf_counter()
@@ -82,11 +85,12 @@ class Solver:
             self._copied_from, self._mpi = A if has_entries(A) else None, self._A.rows.mpi
             with self._mpi.lockstep():
                 self._keywords = keywords = checked_keywords(self._mpi, keywords)
-                self._method, path = METHODS[keywords["method"]], keywords["checkpoint"]
+                path = keywords["checkpoint"]
                 self._options, vectors = checked_options(
                     keywords["method"], keywords["method_options"], self._A.columns
                 )
-                require_compatible(keywords, self._options)
+                if keywords["method"] != "auto":
+                    require_compatible(keywords["method"], keywords, self._options)
                 self._path = None if path is None else checked_path(path, self._mpi)
                 self._checkpoint_is_spent, self._lock = False, threading.RLock()
                 self._renumbering = renumbering = Renumbering(
@@ -98,7 +102,6 @@ class Solver:
                 self._given_preconditioner = renumbering.preconditioner(keywords["preconditioner"])
                 self._callback = renumbering.callback(keywords["callback"])
                 self._given_nullspace = renumbering.vectors(keywords["nullspace"], "nullspace")
-                self._preconditioner: Preconditioner = Preconditioner()
                 self._set_up(started)
 
     def refresh(self) -> None:
@@ -126,47 +129,27 @@ class Solver:
             self._set_up(started)
 
     def _set_up(self, started: float) -> None:
-        require_suitable(self._A.operator, self._keywords["method"])
-        A, problem = self._renumbering.current(with_modes=True), self._method.problem
+        keywords, name = self._keywords, self._keywords["method"]
+        if name != "auto":
+            require_suitable(self._A.operator, name)
+        A, is_firm = self._renumbering.current(with_modes=True), keywords["error_rtol"] is not None
+        previous = self._plan.preconditioner if hasattr(self, "_plan") else None
         with one_blas_thread():
-            self._choose(A, problem)
-            self._preconditioner = choice.build(self._choice, A, problem, self._preconditioner)
-            self._built_type, self._shift = A.dtype, self._mpi.max(self._preconditioner.shift)
-            if self._escalation is not None:
-                self._move_on(self._escalation.after_shift(self._shift))
+            self._plan = Plan(
+                A, name, self._given_preconditioner, previous, is_firm or keywords["reproducible"]
+            )
+        require_compatible(self._plan.name, keywords, self._options)
         self._nullspace = (
             None if self._given_nullspace is None else NullSpace(self._given_nullspace, LinearMap(A))
         )
+        self._built_type = A.dtype
         self._take_values(A)
-        self._halo_note = advice_on_halo(A) if self._keywords["partition"] is None else ()
+        self._halo_note = advice_on_halo(A) if keywords["partition"] is None else ()
         self._setup_seconds = perf_counter() - started
-
-    def _choose(self, A: ParOperator, problem: ProblemKind) -> None:
-        self._escalation, self._notes = None, tuple[str, ...]()
-        if not (isinstance(self._given_preconditioner, str) and self._given_preconditioner == "auto"):
-            self._choice = choice.resolve(self._given_preconditioner, A, problem)
-            return
-        first = auto.first_choice(A := choice.filled(A, problem), problem)
-        self._choice, self._notes = first.options, (f"chose {choice.name_of(first.options)}: {first.why}",)
-        if isinstance(A, ParMatrix) and isinstance(first.options, IC | AMG):
-            self._escalation = auto.Escalation(A, first)
-
-    def _stronger(self, iterations: float) -> Preconditioner | None:
-        assert self._escalation is not None
-        return self._move_on(self._escalation.stronger(iterations))
-
-    def _move_on(self, found: tuple[auto.Choice, Preconditioner] | None) -> Preconditioner | None:
-        """For this solve and the later ones."""
-        if found is None:
-            return None
-        (self._choice, why, _), self._preconditioner = found
-        self._notes += (f"moved on to {self._choice}: {why}",)
-        self._shift = self._mpi.max(self._preconditioner.shift)
-        return self._preconditioner
 
     def _take_values(self, A: ParOperator) -> None:
         """Keep what depends on the values of A, and must follow them even without a `refresh`."""
-        problem = self._method.problem
+        problem = self._plan.method.problem
         self._values_of, self._memory = A, dict[Any, Any]()
         self._row_scaling = Scaling.of_rows(A, problem is ProblemKind.DEFINITE)
         has_columns = problem is ProblemKind.LEAST_SQUARES and isinstance(A, ParMatrix)
@@ -175,7 +158,7 @@ class Solver:
     @property
     def hierarchy(self) -> str | None:
         """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
-        return self._preconditioner.table
+        return self._plan.preconditioner.table
 
     def solve(
         self,
@@ -245,10 +228,10 @@ class Solver:
         if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
         started, reductions_before = perf_counter(), mpi.reduction_seconds
-        require_suitable(self._A.operator, keywords["method"])
+        plan = self._plan
         if (A := renumbering.current()) is not self._values_of:
+            plan.follow(self._A.operator)
             self._take_values(A)
-            self._escalation = None  # the caller has chosen to keep the old preconditioner
         halo_before = A.halo_seconds
         b = self._A.rows.checked_vector(b, "b", finite=True)
         x0 = None if x0 is None else renumbering.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
@@ -260,11 +243,16 @@ class Solver:
         b = renumbering.inward(b).astype(dtype, copy=False)
         if self._nullspace is not None:
             b = self._nullspace.in_range(b)
-        runs_users_code = has_callback or isinstance(self._choice, Functions) or not isinstance(A, ParMatrix)
-        system = self._system(A, self._preconditioner, b, sealed=not runs_users_code and checkpoint is None)
+        runs_users_code = (
+            has_callback or isinstance(self._plan.choice, Functions) or not isinstance(A, ParMatrix)
+        )
+        system = self._system(
+            A, self._plan.preconditioner, b, sealed=not runs_users_code and checkpoint is None
+        )
         driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
-        driver.checkpoint, driver.stronger = checkpoint, self._stronger if self._escalation else None
-        if self._method.problem is ProblemKind.LEAST_SQUARES and not start.history:
+        driver.checkpoint = checkpoint
+        driver.changes = self._changes if plan.may_change else None
+        if self._plan.method.problem is ProblemKind.LEAST_SQUARES and not start.history:
             start = self._start_with_even_rows(system, start, keywords)
         reason = driver.run(start)
         self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
@@ -291,11 +279,12 @@ class Solver:
             backward_error=error if isinstance(A, ParMatrix) else None,
             history=np.array(driver.history),
             timings=dict(zip(timings, slowest, strict=True)),
-            method=keywords["method"],
-            preconditioner=choice.name_of(self._choice) + ", then diagonal scaling" * driver.has_fallen_back,
-            shift=self._shift,
+            method=plan.name,
+            preconditioner=choice.name_of(self._plan.choice)
+            + ", then diagonal scaling" * driver.has_fallen_back,
+            shift=plan.shift,
             hierarchy=self.hierarchy,
-            notes=(*self._notes, *self._preconditioner.notes, *self._halo_note),
+            notes=(*plan.notes, *self._plan.preconditioner.notes, *self._halo_note),
             attainable_tolerance=test.attainable(driver.measure),
             rank_timings=timings,
             coefficients=driver.estimates.longest,
@@ -305,8 +294,8 @@ class Solver:
         if self._path is None:
             return None
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
-        keywords, name = self._keywords, choice.name_of(self._choice)
-        steps = f"{keywords['method']} {self._options}, {name}, {keywords['error_rtol'] is None}"
+        keywords, name = self._keywords, choice.name_of(self._plan.choice)
+        steps = f"{self._plan.name} {self._options}, {name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"
         return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._renumbering, b, steps)
@@ -314,14 +303,32 @@ class Solver:
     def _system(self, A: ParOperator, preconditioner: Preconditioner, b: Vector, sealed: bool) -> System:
         kind = ReproducibleSystem if self._keywords["reproducible"] else System
         system = kind(A, preconditioner, b, self._memory, sealed)
-        if self._method.balanced:
-            system.balance()
+        self._fit_to_method(system)
         return system
+
+    def _fit_to_method(self, system: System) -> None:
+        method, rows = self._plan.method, self._row_scaling
+        if method.balanced:
+            system.balance()
+        if method.weighs_rows and rows is not None and rows.is_uneven:
+            system.row_weights = rows.weights()
+
+    def _changes(self, driver: Driver, iterations: float, stop: Reason | None) -> bool:
+        """Give the driver what the plan moves on to, if it does."""
+        if not self._plan.changes(iterations, stop):
+            return False
+        driver.method = self._steps()
+        driver.system.use(self._plan.preconditioner)
+        self._fit_to_method(driver.system)
+        return True
+
+    def _steps(self) -> Callable[..., Iterator[Step]]:
+        return partial(self._plan.method.steps, **self._options, **self._vector_options)
 
     def _driver(
         self, system: System, rows: Scaling | None, columns: Scaling | None, keywords: Keywords
     ) -> Driver:
-        A, problem, estimates = system.A, self._method.problem, Estimates()
+        A, problem, estimates = system.A, self._plan.method.problem, Estimates()
         test: ResidualTest
         if keywords["error_rtol"] is not None:
             test = ErrorTest(system, rows, keywords["error_rtol"], estimates)
@@ -329,10 +336,9 @@ class Solver:
             test = LeastSquaresTest(system, rows, columns, keywords["rtol"], keywords["atol"])
         else:
             test = ResidualTest(system, rows, keywords["rtol"], keywords["atol"])
-        method = partial(self._method.steps, **self._options, **self._vector_options)
         limit = iteration_limit(keywords["maxiter"], A.columns.size)
-        driver = Driver(system, method, test, estimates, limit, self._callback, self._nullspace)
-        if self._choice is None and rows is not None and problem is not ProblemKind.LEAST_SQUARES:
+        driver = Driver(system, self._steps(), test, estimates, limit, self._callback, self._nullspace)
+        if self._plan.choice is None and rows is not None and problem is not ProblemKind.LEAST_SQUARES:
             driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)
             driver.maxiter_is_firm = keywords["maxiter"] is not None
         return driver
@@ -348,7 +354,7 @@ class Solver:
         weights = system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
         squares = column_squares(A, weights) if isinstance(A, ParMatrix) else None
         preconditioner = Diagonal(
-            squares if A.rows.size == A.columns.size and self._choice is not None else None
+            squares if A.rows.size == A.columns.size and self._plan.choice is not None else None
         )
         even = self._system(RowScaled(A, weights), preconditioner, system.b * weights, sealed=False)
         keywords = keywords.copy()
@@ -375,6 +381,11 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     x0 : array_like, optional
         This rank's entries of the initial guess. The default is zero.
     method : str
+        For any matrix:
+
+        - "auto": "cg" if it is symmetric, and then "minres" if it proves indefinite; "gmres" if it is
+          unsymmetric; "cgls" if it is rectangular.
+
         For a symmetric or Hermitian definite matrix:
 
         - "cg": conjugate gradients, the default.
@@ -392,6 +403,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
 
         For other matrices:
 
+        - "gmres": restarted, flexible GMRES, the usual choice for an unsymmetric matrix.
         - "bicg": biconjugate gradients, for a square matrix.
         - "cgls": CG on the normal equations, for least squares with any shape.
         - "richardson": the stationary iteration x += ωM⁻¹r.
@@ -421,8 +433,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     check : bool
         If False, a result that has not converged is returned instead of raised.
     method_options : dict, optional
-        The method's own: `smoothed` and `recompute` for "cg", `damping` for "richardson", and `directions`
-        and `keep` for "conjugate-directions".
+        The method's own: `smoothed` and `recompute` for "cg", `restart` for "gmres", `damping` for
+        "richardson", and `directions` and `keep` for "conjugate-directions".
     error_rtol : float, optional
         Stop on CG's estimate of the relative A-norm error, instead of on `rtol` and `atol`.
     partition : str, optional

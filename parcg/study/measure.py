@@ -64,13 +64,15 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
         from parcg.petsc.peer import options_like, solve_with_petsc
     renumbering = Renumbering(A, keywords.get("partition"), False)
     working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
-    Solver(A, **keywords)  # refuses what parcg would
-    options = options_like(working, keywords)
+    # This refuses what parcg would, and shows what "auto" ends with.
+    is_open = "auto" in (keywords["method"], keywords["preconditioner"])
+    ours = Solver(A, **keywords).solve(renumbering.outward(b), maxiter=None if is_open else 0)
+    options = options_like(ours, keywords)
     limit = keywords["maxiter"] or 10**6  # PETSc's own, 10,000, would cut a large study short
     result = solve_with_petsc(working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=limit)
     residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)
     return _loads(working.operator) | {
-        "converged": residual <= keywords["rtol"],
+        "converged": residual <= keywords["rtol"] or (ours.method == "cgls" and result.converged),
         "reason": result.reason,
         "options": options,
         "iterations": result.iterations,

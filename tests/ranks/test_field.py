@@ -29,15 +29,16 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import parcg
 from parcg import gallery
-from parcg.preconditioners import AMG, AMS, IC, auto, direct, factorisations
+from parcg.matrix.kind import ProblemKind
+from parcg.preconditioners import AMG, AMS, IC, auto, direct, escalation, factorisations
 from parcg.preconditioners.amg import locality
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Without the fixed costs, for which a small problem gets IC."""
-    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
-    monkeypatch.setattr(auto, "_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "OVERHEAD", 0)
 
 
 def checked(A, tolerance=1e-5, **keywords):
@@ -67,7 +68,7 @@ def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_la
 
 def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypatch):
     assert "chose ic: the problem is small" in str(checked(laplacian(20, 20)))
-    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
+    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], 4900)
     D = distribute(
         sp.diags_array(signs) @ neumann(70, 70) @ sp.diags_array(signs) + 1e-4 * sp.eye_array(4900)
@@ -76,8 +77,8 @@ def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypat
 
 
 def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
-    monkeypatch.setattr(auto, "_AMG_OVERHEAD", 0)
-    monkeypatch.setattr(auto, "_DIRECT_OVERHEAD", np.inf)
+    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
+    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
     monkeypatch.setattr(auto, "_DEEP", 10**9)  # so that it starts with IC
     D = gallery.diffusion2d(150)
     b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
@@ -98,10 +99,11 @@ def test_a_plate_moves_on_to_a_direct_solve():
 
 
 def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
-    monkeypatch.setattr(auto, "GatheredLU", None)
+    monkeypatch.setattr(escalation, "GatheredLU", None)
     D = gallery.diffusion3d(40)
-    escalation = auto.Escalation(D.operator, auto.Choice(AMG(), ""))
-    assert escalation.stronger(100) is None
+    assert (
+        escalation.Escalation(D.operator, auto.Choice(AMG(), ""), ProblemKind.DEFINITE).stronger(100) is None
+    )
 
 
 @each_file("spd/*.mtx")
@@ -118,7 +120,9 @@ def test_every_public_matrix_is_solved_by_default(path):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_direct_is_exact_and_predicts_its_fill(dtype):
-    A = sp.csr_array(laplacian(12, 9, 5) + 0.3j * sp.diags_array([1.0, -1], offsets=[1, -1], shape=(540, 540)))
+    A = sp.csr_array(
+        laplacian(12, 9, 5) + 0.3j * sp.diags_array([1.0, -1], offsets=[1, -1], shape=(540, 540))
+    )
     A = A + sp.eye_array(540) if dtype is complex else laplacian(12, 9, 5)
     bounds = random_split(np.random.default_rng(0), 540)
     assert checked(A, 1e-12, preconditioner="direct", bounds=bounds).iterations == 1
@@ -243,11 +247,11 @@ def test_a_scattered_numbering_is_mended_within_each_rank(unknowns, monkeypatch)
     order = (
         unknowns * np.random.default_rng(0).permutation(3600 // unknowns)[:, None] + np.arange(unknowns)
     ).ravel()
-    banded, scattered = (checked(each, preconditioner="amg") for each in (A, A[order][:, order]))
-    assert "renumbered" in str(scattered) and "renumbered" not in str(
-        checked(laplacian(10, 1000), preconditioner="amg")
-    )
-    assert scattered.iterations <= 1.4 * banded.iterations
+    scattered = checked(A[order][:, order], preconditioner="amg")
+    assert "renumbered" in str(scattered)
+    assert "renumbered" not in str(checked(laplacian(10, 1000), preconditioner="amg"))
+    monkeypatch.undo()
+    assert scattered.iterations <= 1.15 * checked(A[order][:, order], preconditioner="amg").iterations
 
 
 def solid(mesh, element):
@@ -318,7 +322,7 @@ def test_ic_by_threshold_needs_no_shift_and_tends_to_cholesky(sign):
 def test_a_large_shift_is_not_put_up_with(monkeypatch):
     bounds = [0] + [200] * SIZE
     assert checked(beam(100), bounds=bounds).preconditioner == "direct"
-    monkeypatch.setattr(auto, "_DIRECT_OVERHEAD", np.inf)
+    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
     assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
     with refused("levels or a threshold"):
         IC(1, 0.1)

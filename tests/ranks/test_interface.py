@@ -22,7 +22,7 @@ from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
-    *("operator", "set_up"),
+    *("operator", "set_up", "parts"),
 }
 
 
@@ -31,7 +31,7 @@ def public(name, thing):
     if inspect.ismodule(thing):
         for each in thing.__all__:
             yield from (
-                public(f"{name}.{each}", getattr(thing, each)) if each != "KSP" else ()
+                public(f"{name}.{each}", getattr(thing, each)) if each not in ("KSP", "PC") else ()
             )  # needs petsc4py
     elif inspect.isclass(thing):
         for base in (base for base in thing.__mro__ if base.__module__.startswith("parcg")):
@@ -172,7 +172,7 @@ def attributes():
     made = [A, A.rows, result, result.reason, states[0], parcg.Solver(A), parcg.NotConverged(result)]
     made += [parcg.Operator(abs, A.rows), parcg.minimize(lambda x: (x @ x, 2 * x), result.x)]
     kinds = (getattr(parcg.preconditioners, name) for name in parcg.preconditioners.__all__)
-    made += [kind() for kind in kinds if inspect.isclass(kind)]
+    made += [kind() for kind in kinds if inspect.isclass(kind) and kind is not parcg.preconditioners.AMS]
     inherited = {*dir(RuntimeError), *parcg.Reason.__members__}
     for thing in made:
         yield from (f"{type(thing).__name__}.{n}" for n in dir(thing) if n[0] != "_" and n not in inherited)
@@ -208,8 +208,11 @@ def test_a_signature_may_only_gain_optional_parameters():
 
 
 def test_what_was_released_is_kept():
-    # The one change: the block size of a file's matrix is now as the file says, and else 1.
+    # Two defaults have come to mean "what suits": a file's block size, and the command's method.
     text = RELEASED.read_text().replace("--block-size: default 1", "--block-size: default None")
+    for command in ("solve", "compare"):
+        text = text.replace(f"{command} --method: default 'cg'", f"{command} --method: default 'auto'")
+    text = text.replace("--maxiter: int", "--maxiter: _whole")  # which takes 1e4 too
     released, now = json.loads(text), surface()
     reading = released["signatures"]["parcg.read_matrix"]
     reading[reading.index("block_size KEYWORD_ONLY 1")] = "block_size KEYWORD_ONLY None"
@@ -228,7 +231,7 @@ def test_the_ksp_has_help_and_types_and_keeps_what_was_released():
     pytest.importorskip("petsc4py")
     for name, old in json.loads(RELEASED.read_text())["ksp"].items():
         assert keeps(old, ksp_signatures()[name]), name
-    for name, thing in public("KSP", parcg.petsc.KSP):
+    for name, thing in (*public("KSP", parcg.petsc.KSP), *public("PC", parcg.petsc.PC)):
         check_sections(name, thing)
         check_example(name, thing)
         check_types(name, thing)

@@ -182,7 +182,7 @@ def test_bicg_takes_scipys_steps(preconditioner):
     rng = np.random.default_rng(4)
     A = whole_matrix(gallery.convection2d(8)) + sp.diags_array(1j * rng.random(64))
     D, b, theirs = distribute(A), random_values(rng, 64, complex), []
-    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._preconditioner, []
+    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._plan.preconditioner, []
     for unit in np.eye(64, dtype=complex):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))
@@ -199,7 +199,7 @@ def test_bicg_takes_scipys_steps(preconditioner):
 
 
 def test_what_goes_wrong_is_named():
-    result, x = solved([[0, 1], [-1, 0]], [1, 0], method="bicg", check=False)
+    result, x = solved([[0, 1], [-1, 0]], [1, 0], method="bicg", preconditioner=None, check=False)
     assert result.reason is Reason.BREAKDOWN
     result, x = solved(tridiagonal(9), np.ones(9), method="richardson", preconditioner=None, check=False)
     assert result.reason is Reason.DIVERGED and relative_residual(tridiagonal(9), x, np.ones(9)) <= 1
@@ -260,7 +260,7 @@ def test_chebyshev_is_the_polynomial_and_needs_no_reduction():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"method": "minres"}, 'minres needs a symmetric matrix.*method="bicg"'),
+        ({"method": "minres"}, 'minres needs a symmetric matrix.*method="gmres"'),
         ({"method": "bicg", "preconditioner": "ic"}, 'needs a symmetric matrix.*use "ilu"'),
         ({"method": "cgls", "preconditioner": "ilu"}, "needs a preconditioner for AᴴA"),
         ({"method": "cgls", "nullspace": "constant"}, "takes no nullspace"),

@@ -69,7 +69,7 @@ def test_the_error_does_not_depend_on_how_boundary_values_are_imposed(seed, meth
     penalties = 10.0 ** rng.uniform(4, 30, 49 if seed % 2 else 1)
     assert_as_accurate(problem, problem.penalised(penalties), **keywords)
     assert_as_accurate(problem, problem.unit_rows(10.0 ** rng.uniform(-15, 15)), **keywords)
-    if method in ("bicg", "cgls"):
+    if method in ("gmres", "bicg", "cgls"):
         scales = 10.0 ** (rng.uniform(-15, 15, 49) * (rng.random(49) < rng.choice([0.1, 1])))
         assert_as_accurate(problem, sp.diags_array(scales) @ problem.unit_rows(keep_columns=True), **keywords)
 

@@ -12,6 +12,15 @@ from parcg.kernels.factorisations.search import find, pays
 
 
 @kernel
+def scale(matrix: Arrays, scales: Vector, out: Vector) -> None:
+    """The values with the rows and the columns scaled."""
+    indptr, indices, values = matrix
+    for i in range(uint64(len(scales))):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            out[k] = values[k] * scales[i] * scales[indices[k]]
+
+
+@kernel
 def factorise(factors: Arrays, middles: Indices, smallest_pivot: float, places: Indices) -> bool:
     """In place. `places` is work space, all zero. False if a pivot fails."""
     indptr, indices, values = factors
@@ -69,3 +78,18 @@ def solve_adjoint(indptr: Indices, indices: Indices, values: Vector, middles: In
         n -= ONE
         for k in range(uint64(indptr[n]), uint64(middles[n])):
             z[indices[k]] -= values[k].conjugate() * z[n]
+
+
+@kernel
+def unit_triangles(factors: Arrays, middles: Indices, lower: Arrays, upper: Arrays) -> None:
+    """The strict triangles of D⁻¹LD and D⁻¹U, for U's diagonal D."""
+    (indptr, indices, values), below, above = factors, ZERO, ZERO
+    for i in range(uint64(len(middles))):
+        inverse = values[middles[i]]
+        for k in range(uint64(indptr[i]), uint64(middles[i])):
+            lower[1][below], lower[2][below] = indices[k], inverse * values[k] / values[middles[indices[k]]]
+            below += ONE
+        for k in range(middles[i] + ONE, uint64(indptr[i + ONE])):
+            upper[1][above], upper[2][above] = indices[k], inverse * values[k]
+            above += ONE
+        lower[0][i + ONE], upper[0][i + ONE] = below, above

@@ -266,3 +266,23 @@ def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
                     values[count * size + c] = old_values[k * size + c]
                 count += ONE
         indptr[i + ONE] = count
+
+
+@kernel
+def split_rows(
+    matrix: Arrays, side: Side, masses: Vector, lower: Arrays, rest: Arrays, sizes: Vector
+) -> None:
+    """Copy the blocks below the diagonal, and the rest. `sizes` sums those off it, in the modes' scale."""
+    (indptr, indices, values), m = matrix, uint64(len(side))
+    for i in range(uint64(len(sizes))):
+        lower[0][i + ONE], rest[0][i + ONE], total = lower[0][i], rest[0][i], 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j, squares = uint64(indices[k]), 0.0
+            out_indptr, out_indices, out_values = lower if j < i else rest
+            at = uint64(out_indptr[i + ONE])
+            out_indices[at], out_indptr[i + ONE] = j, at + ONE
+            for c in range(m * m):
+                value = out_values[at * m * m + c] = values[k * m * m + c]
+                squares += inner(value, value)
+            total += math.sqrt(squares / m) * masses[j] * (j != i)
+        sizes[i] = total / masses[i] if masses[i] else 0.0

@@ -109,6 +109,18 @@ def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: 
         add_column_times(x, i, -1.0, blocks, first, end, r, (side, side))
 
 
+@kernel
+def sweep(A: Arrays, side: Side, inverse: Vector, backwards: bool, r: Vector, x: Vector) -> None:
+    """For each node in turn, r −= Ax and x += inverse·r."""
+    indptr, m, n = A[0], uint64(len(side)), uint64(len(inverse))
+    for step in range(n):
+        node = n - ONE - step if backwards else step
+        i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
+        add_row_times(r, i, -1.0, A[1:], first, end, x, (side, side))
+        for a in range(m):
+            x[i + a] += inverse[node] * r[i + a]
+
+
 @summing_kernel
 def add_product(
     A: Arrays, sides: tuple[Side, Side], rows: Indices | None, sign: float, x: Vector, y: Vector

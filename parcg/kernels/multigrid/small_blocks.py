@@ -31,7 +31,7 @@ class _Rows:
         return self.builder.add(self.builder.mul(start, _INDEX(step)), _INDEX(offset))
 
     def _address(self, array: Any, at: Any, count: int) -> Any:
-        return vector_address(self.context, self.builder, *array, at, count)
+        return vector_address(self.context, self.builder, array[0], array[1], at, count)
 
     def _first(self, count: int, vector: Any) -> Any:
         """The first `count` lanes, with zeros for those that it lacks."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Arrays, Indices, Vector, distinct, pointers
 from parcg.errors import InputError
 from parcg.kernels.multigrid import block_rows
-from parcg.matrix.blocks import SymmetricBlock
+from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.exchange import Redistribution
 from parcg.parallel.halo import Scatter
@@ -135,14 +135,16 @@ def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indi
 
 
 def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
-    """A Hermitian matrix in blocks of m×m. Local."""
-    assert isinstance(A.diagonal_block, SymmetricBlock)
+    """A square matrix in blocks of m×m. Local."""
     n, (ghosts, places) = A.rows.count, ghost_nodes(A, m)
     lengths = np.zeros(n, np.int64)
     lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
     coupling = A.offdiagonal_block._replace(
         indptr=pointers(lengths).astype(INDEX), indices=places[A.offdiagonal_block.indices]
     )
+    if isinstance(A.diagonal_block, GeneralBlock):
+        own, others = (part.scipy(n + m * len(ghosts)) for part in (A.diagonal_block.rows, coupling))
+        return from_blocks(own + others, m, m, nodes, ghosts)
     lower, far = (
         from_blocks(part.scipy(n + m * len(ghosts)), m, m, nodes, ghosts)
         for part in (A.diagonal_block.triangle.to_csr(), coupling)

@@ -15,14 +15,34 @@ class DenseInverse(CoarseSolver):
         with A.columns.mpi.together():
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
-            values, vectors = np.linalg.eigh(dense := blocks.reshape(n * m, n * m))
-            # A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is.
-            null = abs(values) <= np.maximum(level.rounding() @ abs(vectors) ** 2, ROUNDING)
-            if level.is_aggregated or null.any() or (values < 0).any():
-                self._inverse = (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
-            else:  # elimination keeps a penalty row's rounding out of the other rows
-                self._inverse = (inverse := np.linalg.inv(dense) / 2) + inverse.conj().T
+            dense = blocks.reshape(n * m, n * m)
+            self._inverse = (
+                _definite_inverse(dense, level) if level.is_hermitian else _general_inverse(dense, level)
+            )
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:
         return np.dot(self._inverse, b, out=self.x)
+
+
+def _definite_inverse(dense: Vector, level: Level) -> Vector:
+    """A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is."""
+    values, vectors = np.linalg.eigh(dense)
+    null = _are_null(abs(values), vectors, level)
+    if level.is_aggregated or null.any() or (values < 0).any():
+        return (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
+    inverse = np.linalg.inv(dense) / 2  # elimination keeps a penalty row's rounding out of the other rows
+    return inverse + inverse.conj().T
+
+
+def _general_inverse(dense: Vector, level: Level) -> Vector:
+    """The rows are scaled first, since those of an unsymmetric matrix may have been scaled alone."""
+    sizes = abs(dense).max(axis=1, initial=0.0)
+    sizes[sizes == 0] = 1.0
+    left, values, right = np.linalg.svd(dense / sizes[:, None])
+    null = _are_null(values, right := right.conj().T, level)
+    return (right / np.where(null, 1.0, values)) @ left.conj().T / sizes
+
+
+def _are_null(sizes: Vector, vectors: Vector, level: Level) -> Vector:
+    return sizes <= np.maximum(level.rounding() @ abs(vectors) ** 2, ROUNDING)

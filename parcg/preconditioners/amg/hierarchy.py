@@ -37,6 +37,7 @@ def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
     """The Galerkin coarse level, and the way there and back. Collective."""
     A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
     level = Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
+    level.is_hermitian = fine.is_hermitian
     block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), None)
     return level, Transfer(R, given.P)
 
@@ -55,7 +56,7 @@ class Hierarchy(FusedPreconditioner):
         level, self._fills = finest(), False
         self.dtype, self._cycle, mpi = level.S.dtype, parts.cycle, level.A.columns.mpi
         self._scaling = level.S.reshape(-1), side(level.S.shape[1])
-        self._order = level.order
+        self._order, self.from_matrix = level.order, level.is_hermitian
         if level.order is not None:
             self.notes = ("multigrid has renumbered each rank's nodes, whose neighbours lay far apart",)
             self._b = np.empty(level.S.shape[0] * level.S.shape[1], self.dtype)

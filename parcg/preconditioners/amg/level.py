@@ -33,6 +33,7 @@ class Level:
     masses: Vector
     """Of each mode on each node: its squared norm on the finest level."""
     is_aggregated: bool
+    is_hermitian: bool = True
     order: Indices | None = None
     """The matrix's own number for each node, if they have been renumbered."""
 

@@ -19,7 +19,7 @@ def is_scattered(A: ParBsr) -> bool:
     entries = np.random.default_rng(0).integers(len(A.indices), size=_SAMPLE).astype(INDEX)
     i, j = np.searchsorted(A.indptr, entries, side="right") - 1, A.indices[entries].astype(np.int64)
     distances = abs(i - j)[(j < A.height) & (j != i)]
-    return 3 * np.count_nonzero(distances > _SCATTERED * A.height) > len(distances)
+    return bool(3 * np.count_nonzero(distances > _SCATTERED * A.height) > len(distances))
 
 
 def renumbered(A: ParBsr) -> tuple[ParBsr, Indices]:

@@ -27,19 +27,25 @@ from parcg.preconditioners.amg.modes import near_nullspace_of, nodal_modes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
 from parcg.preconditioners.amg.realigned import Realigned, realigned_blocks, whole_nodes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
+from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, Lifted, without_held_columns
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
+
+def _gauss_seidel(level: Level) -> Smoother:
+    return GaussSeidel(level) if level.is_hermitian else GeneralGaussSeidel(level)
+
+
 PARTS: dict[str, dict[str, Any]] = {
     "coarsening": {"smoothed-aggregation": SmoothedAggregation},
-    "smoother": {"gauss-seidel": GaussSeidel, "chebyshev": ChebyshevSmoother},
+    "smoother": {"gauss-seidel": _gauss_seidel, "chebyshev": ChebyshevSmoother},
     "cycle": {"v": v_cycle},
 }
 
 
 @dataclass(frozen=True)
 class AMG(PreconditionerOptions):
-    """One cycle of algebraic multigrid, for a definite or semidefinite matrix.
+    """One cycle of algebraic multigrid, for a definite or semidefinite matrix, or a mildly unsymmetric one.
 
     Parameters
     ----------
@@ -84,7 +90,7 @@ class AMG(PreconditionerOptions):
     cycle: str | Cycle = "v"
     coarsest: int = 0
     name = "amg"
-    is_positive = needs_hermitian = True
+    is_positive, has_adjoint = True, False
 
     def __post_init__(self) -> None:
         if self.block_size is not None:
@@ -121,16 +127,19 @@ class AMG(PreconditionerOptions):
             if is_given and A.given_numbers is not None:
                 raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
         modes = self.near_nullspace if mpi.any(self.near_nullspace is not None) else near_nullspace_of(A)
-        found = found_block_size(matrix) if m == 1 and self.block_size is None and not is_given else 1
+        cleared, held = (matrix, None) if A.asymmetry is None else without_held_columns(matrix)
+        found = found_block_size(cleared) if m == 1 and self.block_size is None and not is_given else 1
         is_aligned = not mpi.any(count % found)
         if not is_aligned and mpi.any(modes is not None):
             found, is_aligned = 1, True
         aligned = A.rows if is_aligned else whole_nodes(A.rows, found)
-        kept = getattr(getattr(previous, "inner", previous), "reusable", [])
-        finest = partial(finest_level, matrix, modes, m * found, aligned, isinstance(self.coarsening, str))
-        M = Hierarchy(finest, self.parts(), kept)
+        while isinstance(previous, Lifted | Realigned):
+            previous = previous.inner
+        finest = partial(finest_level, cleared, modes, m * found, aligned, isinstance(self.coarsening, str))
+        M: Preconditioner = Hierarchy(finest, self.parts(), getattr(previous, "reusable", []))
         M.notes += (f"the entries show a block size of {found}",) * (found > 1)
-        return M if is_aligned else Realigned(M, A.rows, aligned)
+        M = M if is_aligned else Realigned(M, A.rows, aligned)
+        return M if held is None else Lifted(M, matrix, held)
 
 
 def finest_level(
@@ -145,7 +154,8 @@ def finest_level(
         blocks = realigned_blocks(A, rows, nodes, m)
     if A.has_negative_diagonal():
         np.negative(blocks.values, out=blocks.values)
-    if not (may_renumber and rows.mpi.any(is_scattered(blocks))):
-        return Level.with_modes(blocks, modes)
-    blocks, order = renumbered(blocks)
-    return replace(Level.with_modes(blocks, modes[order]), order=order)
+    order = None
+    if may_renumber and rows.mpi.any(is_scattered(blocks)):
+        blocks, order = renumbered(blocks)
+    level = Level.with_modes(blocks, modes if order is None else modes[order])
+    return replace(level, order=order, is_hermitian=A.asymmetry is None)

@@ -1,0 +1,11 @@
+"""Advice is written for Python. This spells it for the command, or for PETSc."""
+
+import re
+
+
+def as_options(advice: str, options: dict[str, str]) -> str:
+    """With Python's keywords, as in method="minres", spelt as their `options`."""
+    names = "|".join(options)
+    advice = re.sub(rf"\b(raise|loosen|meets) ({names})\b(?!=)", lambda m: f"{m[1]} {options[m[2]]}", advice)
+    pattern = rf"""(?<![^\s`(])({names})=(?:["']([\w:-]+)["']|(\d[\w+-]*)|(?![^\s`),.]))"""
+    return re.sub(pattern, lambda m: " ".join(filter(None, [options[m[1]], m[2] or m[3]])), advice)

@@ -1,0 +1,127 @@
+"""MATLAB's .mat files, of versions 5 to 7. Rank 0 reads the whole file."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.io.source import Source
+from parcg.io.unpacking import require_plausible
+from parcg.io.whole import matrix_from_first, require_sound, vector_from_first
+from parcg.parallel.layout import Layout
+from parcg.parallel.memory import require_local_memory
+
+_HEADER_BYTES, _COMPRESSED, _HDF5_VERSION = 128, 15, 2
+
+
+def recognises(head: bytes) -> bool:
+    return head.startswith(b"MATLAB ") and head[126:_HEADER_BYTES] in (b"IM", b"MI")
+
+
+def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
+    def load() -> Any:
+        found = _variables(source, "A")
+        if any(map(sp.issparse, found.values())) and source.variable is None:
+            return _only(source, found, sp.issparse, "sparse matrix")
+        return _only(
+            source, found, lambda array: min(array.shape) > 1 or source.variable is not None, "matrix"
+        )
+
+    return matrix_from_first(source, load)
+
+
+def read_vector(source: Source, layout: Layout | None) -> Vector:
+    def is_vector(array: Any) -> bool:
+        if source.variable is not None or source.column is not None:
+            return source.variable is not None or (not sp.issparse(array) and array.size > 1)
+        return min(array.shape) == 1 < max(array.shape)
+
+    def load() -> Vector:
+        found = _variables(source, "b")
+        array = found["Problem.b"] if "Problem.b" in found else _only(source, found, is_vector, "vector")
+        if source.column is not None:
+            array = array[:, [source.column_among(array.shape[1])]]
+        source.length_of(array.shape)
+        return np.ravel(array.toarray() if sp.issparse(array) else array)
+
+    return vector_from_first(source, load, layout)
+
+
+def _only(source: Source, found: dict[str, Any], fits: Callable[[Any], bool], kind: str) -> Any:
+    names = [name for name, array in found.items() if fits(array)]
+    if len(names) > 1:
+        raise source.error(f"each of {', '.join(names)} is a {kind}: name one with variable=")
+    if not names:
+        raise source.error(f"this holds no {kind}; its arrays of numbers are {', '.join(found) or 'none'}")
+    return found[names[0]]
+
+
+def _variables(source: Source, field: str) -> dict[str, Any]:
+    """The array that was named, or that `field` of SuiteSparse's Problem, or else all the arrays."""
+    found: dict[str, Any] = {}
+    for name, value in _load(source).items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            found |= {f"{name}.{each}": value[each].item() for each in value.dtype.names}
+        else:
+            found[name] = value
+    found = {name: value for name, value in found.items() if _holds_numbers(value)}
+    wanted = source.variable or (f"Problem.{field}" if "Problem.A" in found else None)
+    if wanted is not None and wanted not in found:
+        raise source.error(
+            f"this holds no {wanted!r}; its arrays of numbers are {', '.join(found) or 'none'}"
+        )
+    found = found if wanted is None else {wanted: found[wanted]}
+    try:
+        for value in filter(sp.issparse, found.values()):
+            require_sound(value)
+    except ValueError as error:
+        raise source.error(f"this .mat file is damaged: {error}") from error
+    return found
+
+
+def _holds_numbers(value: Any) -> bool:
+    return (
+        (sp.issparse(value) or isinstance(value, np.ndarray))
+        and value.ndim == 2
+        and value.dtype.kind in "biufc"
+    )
+
+
+def _load(source: Source) -> dict[str, Any]:
+    from scipy.io import loadmat  # slow to import
+
+    order = "<" if source.head[126:_HEADER_BYTES] == b"IM" else ">"
+    if struct.unpack_from(f"{order}H", source.head, 124)[0] >> 8 == _HDF5_VERSION:
+        raise source.error("this is version 7.3 of the .mat format, which is HDF5: save it with -v7")
+    try:
+        require_local_memory(3 * source.size, "this file")
+        content = source.read(0, source.size)
+        _require_whole(content, order)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)  # such as of a name that comes twice
+            return dict(loadmat(io.BytesIO(content)))
+    except InputError as error:
+        raise source.error(str(error)) from error
+    except Exception as error:  # zlib, NumPy and SciPy each have their own
+        raise source.error(f"this .mat file is damaged: {error}") from error
+
+
+def _require_whole(content: bytes, order: str) -> None:
+    """Check each variable's length and checksum, and how far it unpacks, before SciPy trusts them."""
+    at, unpacked = _HEADER_BYTES, 0
+    while at < len(content):
+        kind, length = struct.unpack_from(f"{order}II", content, at)
+        rest, at, stream = content[at + 8 : at + 8 + length], at + 8 + length, zlib.decompressobj()
+        if at > len(content):
+            raise InputError("the file ends too early")
+        while kind == _COMPRESSED and rest and not stream.eof:
+            unpacked += len(stream.decompress(rest, 2**26))
+            rest = stream.unconsumed_tail
+            require_plausible(unpacked, len(content))

@@ -1,0 +1,39 @@
+"""For the formats that rank 0 reads whole."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.io.source import Source
+from parcg.matrix.assembly import move_rows
+from parcg.matrix.intake import as_rows
+from parcg.parallel.layout import Layout
+from parcg.parallel.memory import require_local_memory
+
+
+def matrix_from_first(source: Source, load: Callable[[], Any]) -> tuple[sp.csr_array, Layout]:
+    mpi = source.mpi
+    with mpi.together():
+        whole = as_rows(load(), source.path) if mpi.rank == 0 else sp.csr_array((0, 0))
+    height, width, entries = mpi.broadcast((*whole.shape, whole.nnz))
+    rows = source.matrix_rows(height, width, entries)
+    return move_rows(rows, width, whole, 0), rows
+
+
+def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout | None) -> Vector:
+    with source.mpi.together():
+        whole = load() if source.mpi.rank == 0 else np.empty(0)
+    return source.vector_layout(source.mpi.broadcast(whole.shape), layout).scatter(whole)
+
+
+def require_sound(matrix: Any) -> None:
+    """SciPy's conversions trust a sparse matrix's shape and arrays."""
+    require_local_memory(16 * max(matrix.shape), f"a matrix of shape {matrix.shape}")
+    if hasattr(matrix, "indptr"):
+        if (np.diff(matrix.indptr) < 0).any():
+            raise InputError("its pointers are not in order")
+        matrix.check_format(full_check=True)

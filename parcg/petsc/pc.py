@@ -1,0 +1,337 @@
+"""parcg's preconditioners, for any of PETSc's Krylov solvers."""
+
+import ctypes
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.ctypeslib import as_array, as_ctypes_type
+
+from parcg.arrays import Vector
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.matrix import Matrix
+from parcg.petsc.leaving import alive
+from parcg.petsc.library import PETSc, call, require_double_precision
+from parcg.petsc.live import Live
+from parcg.preconditioners import auto, choice
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.solver import spelling
+from parcg.solver.checks import require_suitable
+from parcg.solver.threads import one_blas_thread
+
+_INTEGER = as_ctypes_type(PETSc.IntType)
+_coordinates: dict[int, Vector] = {}  # by the handle of the PC
+
+
+@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, _INTEGER, _INTEGER, ctypes.POINTER(ctypes.c_double))
+def _set_coordinates(handle: int, dimensions: int, count: int, points: Any) -> int:
+    """What `PCSetCoordinates` calls. PETSc keeps no copy, and has no such call for a Python PC."""
+    _coordinates[handle] = (
+        as_array(points, (count, dimensions)).copy() if count else np.empty((0, dimensions))
+    )
+    return 0
+
+
+class _Built:
+    """M⁻¹ for a PC's operator, or for its transpose."""
+
+    preconditioner: Preconditioner
+
+    def __init__(self, pc: Any, given: Any, transposed: bool, previous: "_Built | None") -> None:
+        self._live, mat = Live(transposed), pc.getOperators()[1]
+        with self._live.holding(mat):
+            P = self._live.as_linear_map()
+            P.operator.near_nullspace, self._is_shell = self._live.modes(), not isinstance(P, Matrix)
+            P.operator.coordinates = _coordinates.get(pc.handle, _coordinates_of_mesh(pc, P.operator))
+            A, problem = P.operator, ProblemKind.STATIONARY  # so that M has A's sign
+            require_suitable(A, "richardson")
+            if isinstance(given, str):
+                given = spelling.preconditioner(given)
+            with one_blas_thread():
+                options = (
+                    auto.lone_choice(A).options if given == "auto" else choice.resolve(given, A, problem)
+                )
+                M = choice.build(options, A, problem, previous and previous.preconditioner)
+        self.preconditioner, self.has_adjoint = (
+            M,
+            A.asymmetry is None or getattr(options, "has_adjoint", True),
+        )
+        self.summary = "\n".join([f"preconditioner {choice.name_of(options)}", *M.notes, M.table or ""])
+        self._mpi = A.rows.mpi
+
+    def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
+        with self._live.holding(pc.getOperators()[1]) if self._is_shell else nullcontext():
+            # A copy, since the kernels may write to r what they have read from it.
+            r, z = x.getArray(readonly=True).copy(), y.array
+            if transposed:
+                self.preconditioner.apply_adjoint(np.conjugate(r, out=r), z)
+                np.conjugate(z, out=z)
+            else:
+                self.preconditioner.apply(r, z)
+            if self._is_shell:
+                self._mpi.sums()  # raises an error that its products have met
+
+
+def _coordinates_of_mesh(pc: Any, P: Any) -> Vector | None:
+    """Those of the PC's DM, if it has a point for each node of a solid. Collective."""
+    points: Any = None
+    size = getattr(P, "block_size", 1)
+    with suppress(PETSc.Error):
+        if size > 1 and (dm := pc.getDM()) and dm.getType() != "shell" and (vector := dm.getCoordinates()):
+            points = vector.getArray(readonly=True).real.copy()
+    return (
+        None
+        if P.rows.mpi.any(points is None or len(points) != P.rows.count)
+        else np.reshape(points, (-1, size))
+    )
+
+
+@dataclass
+class _Kept:
+    """What stays with the PETSc object, which makes a new context at each `setFromOptions`."""
+
+    given: Any = "auto"
+    built: dict[bool, _Built] = field(default_factory=dict)
+    """For the operator, and for its transpose."""
+
+
+class PC:
+    """A parcg preconditioner as PETSc's PC: `-pc_type python -pc_python_type parcg.petsc.PC`.
+
+    It takes the option `-parcg_preconditioner` under the PC's prefix, and the block size, the near null space
+    and the coordinates from PETSc. Its methods are for PETSc to call.
+
+    Parameters
+    ----------
+    preconditioner : str or object, optional
+        A name, or an object from `parcg.preconditioners`, for `pc.setPythonContext(PC(...))`. The default is
+        "auto".
+
+    Examples
+    --------
+    >>> import parcg
+    >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+    >>> from petsc4py import PETSc
+    >>> ksp = PETSc.KSP().create(mat.getComm())
+    >>> ksp.setOperators(mat)
+    >>> ksp.getPC().setType("python")
+    >>> ksp.getPC().setPythonContext(parcg.petsc.PC(parcg.preconditioners.AMG(strength=0.2)))
+    >>> x, b = mat.createVecs()
+    >>> b.set(1.0)
+    >>> ksp.solve(b, x)
+    >>> ksp.getConvergedReason() > 0
+    True
+    """
+
+    def __init__(self, preconditioner: str | PreconditionerOptions | None = None) -> None:
+        self._given = preconditioner
+
+    def create(self, pc: PETSc.PC) -> None:
+        """Listen for `setCoordinates`.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> pc.getPythonContext().__class__.__name__  # setPythonType has called this
+        'PC'
+        """
+        require_double_precision()
+        alive[pc.handle], kept = "PC", pc.getAttr("parcg") or _Kept()
+        if (points := pc.getAttr("parcg_coordinates")) is not None:
+            _coordinates[pc.handle] = points
+        pc.setAttr("parcg", kept if self._given is None else _Kept(self._given))
+        call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", _set_coordinates)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        """Stop listening. PETSc also calls this when the PC's type changes.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> pc.setType("jacobi")
+        """
+        alive.pop(pc.handle, None)
+        pc.setAttr("parcg_coordinates", _coordinates.pop(pc.handle, None))
+        call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", None)
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        """Read `-parcg_preconditioner`.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> pc.setOptionsPrefix("example_")
+        >>> PETSc.Options()["example_parcg_preconditioner"] = "ic:levels=1"
+        >>> pc.setFromOptions()
+        """
+        options = PETSc.Options(pc.getOptionsPrefix())
+        if (given := options.getString("parcg_preconditioner", "")) and given != pc.getAttr("parcg").given:
+            pc.setAttr("parcg", _Kept(given))
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Copy the operator, and set the preconditioner up. PETSc calls this whenever the operator changes.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+
+        Raises
+        ------
+        InputError
+            If the option is invalid, or does not suit the matrix.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> pc.setUp()
+        """
+        if self._given is None:
+            self.setFromOptions(pc)
+        kept = pc.getAttr("parcg")
+        previous, kept.built = kept.built.get(False), {}
+        kept.built[False] = _Built(pc, kept.given, False, previous)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        """Free the preconditioner.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> pc.reset()
+        """
+        if kept := pc.getAttr("parcg"):
+            kept.built = {}
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Add the preconditioner's name and levels to `-ksp_view`.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+        viewer : petsc4py.PETSc.Viewer
+            Only an ASCII viewer is written to.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> import os
+        >>> pc.view(PETSc.Viewer().createASCII(os.devnull, comm=mat.getComm()))
+        """
+        if (built := pc.getAttr("parcg").built.get(False)) and viewer.getType() == "ascii":
+            for line in built.summary.splitlines():
+                viewer.printfASCII(f"  {line}\n")
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻¹x.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+        x, y : petsc4py.PETSc.Vec
+            The vector, and room for the result.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> x, y = mat.createVecs()
+        >>> pc.apply(x, y)
+        """
+        _built(pc, False).apply(pc, x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻ᵀx.
+
+        Parameters
+        ----------
+        pc : petsc4py.PETSc.PC
+            The preconditioner whose context this is.
+        x, y : petsc4py.PETSc.Vec
+            The vector, and room for the result.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
+        >>> from petsc4py import PETSc
+        >>> pc = PETSc.PC().create(mat.getComm())
+        >>> pc.setType("python")
+        >>> pc.setPythonType("parcg.petsc.PC")
+        >>> pc.setOperators(mat)
+        >>> x, y = mat.createVecs()
+        >>> pc.applyTranspose(x, y)
+        """
+        has_adjoint = _built(pc, False).has_adjoint
+        _built(pc, not has_adjoint).apply(pc, x, y, transposed=has_adjoint)
+
+
+def _built(pc: Any, transposed: bool) -> _Built:
+    kept = pc.getAttr("parcg")
+    if transposed not in kept.built:
+        kept.built[transposed] = _Built(pc, kept.given, transposed, None)
+    return kept.built[transposed]

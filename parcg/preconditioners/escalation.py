@@ -1,0 +1,92 @@
+"""What "auto" moves on to when its first choice converges badly."""
+
+import math
+from typing import NamedTuple
+
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.structure import separator_size
+from parcg.preconditioners import auto
+from parcg.preconditioners.amg import AMG
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.direct import Direct, GatheredLU
+from parcg.preconditioners.ic import IC
+from parcg.preconditioners.ilu import ILU
+
+# Costs are counted as in `auto`.
+_CYCLE, _UNSYMMETRIC = 3, 2.5  # an iteration with AMG, and one of GMRES or BiCG, beside one of CG with IC
+_ORDERING, _FLOP, _FILL = 60, 0.15, 25  # of a direct solve: for each entry, operation and entry of the factor
+_DIRECT_OVERHEAD = 600_000
+_DISSECTION = 10  # nested dissection takes about so many times the cube of the largest separator
+_FEW_ENTRIES, _DOUBT = 500_000, 5
+_MEMORY_SHARE = 0.25  # of rank 0's, that a factorisation nobody asked for may take
+_LARGE_SHIFT = 0.02  # from here an incomplete factorisation may be no better than Jacobi,
+_MANY_ITERATIONS = 200  # and is taken to need so many iterations. Multigrid that does has failed
+_THRESHOLD = 0.001
+
+
+class Change(NamedTuple):
+    options: PreconditionerOptions
+    why: str
+    preconditioner: Preconditioner
+
+
+class Escalation:
+    """Moves on from IC or ILU to AMG, and from any to a direct solve, when that costs less than going on."""
+
+    def __init__(self, A: ParMatrix, first: auto.Choice, problem: ProblemKind) -> None:
+        self._A, self._problem, self._current, self._may_try_amg = (
+            A,
+            problem,
+            first.options,
+            first.suits_multigrid,
+        )
+        self._entries, self._ranks = A.rows.mpi.total(A.entries), A.rows.mpi.size
+        self._direct_cost: float = _DIRECT_OVERHEAD + _ORDERING * self._entries
+
+    def after_shift(self, shift: float) -> Change | None:
+        """What to start with instead, if the factorisation has needed such a shift. Collective."""
+        if shift < _LARGE_SHIFT:
+            return None
+        why = f"{self._current} needed a shift of {shift:g}"
+        change = self.stronger(_MANY_ITERATIONS, why)
+        return change or (self._move_to(IC(threshold=_THRESHOLD), why) if self._current == IC() else None)
+
+    def stronger(self, iterations: float, why: str = "") -> Change | None:
+        """What to go on with, if the solve would otherwise take so many more iterations. Collective."""
+        per_rank, is_amg = self._entries / self._ranks, isinstance(self._current, AMG)
+        price = (_CYCLE if is_amg else 1) + (0 if self._problem.is_hermitian else _UNSYMMETRIC - 1)
+        going_on = iterations * price * (per_rank + auto.OVERHEAD)
+        why = why or f"{self._current} would have taken about {iterations:.0f} more iterations"
+        amg_cost = auto.AMG_SOLVE * per_rank + auto.AMG_OVERHEAD
+        if self._may_try_amg and going_on > min(amg_cost, self._direct_cost):
+            self._may_try_amg = auto.near_null(self._A)[0]
+        if direct := self._direct_within(min(going_on, amg_cost if self._may_try_amg else math.inf)):
+            self._current, self._may_try_amg, self._direct_cost = Direct(), False, math.inf
+            return Change(self._current, why, direct.factorised())
+        if self._may_try_amg and going_on > amg_cost:
+            self._may_try_amg = False
+            return self._move_to(AMG(), why)
+        if is_amg and not self._problem.is_hermitian and iterations > _MANY_ITERATIONS:
+            return self._move_to(ILU(), why)
+        return None
+
+    def _move_to(self, options: PreconditionerOptions, why: str) -> Change:
+        self._current = options
+        return Change(options, why, options.set_up(self._A, self._problem, None))
+
+    def _direct_within(self, budget: float) -> GatheredLU | None:
+        """Each estimate is dearer than the last, and is made only if that one allows."""
+        if budget <= self._direct_cost:
+            return None
+        ordering = _DIRECT_OVERHEAD + _ORDERING * self._entries
+        guess = ordering + _FLOP * _DISSECTION * separator_size(self._A) ** 3
+        # Constraints and hubs make the guess far too high, so a small matrix is ordered in the end.
+        self._direct_cost = min(guess, _DOUBT * ordering) if self._entries < _FEW_ENTRIES else guess
+        if budget <= self._direct_cost:
+            return None
+        direct = GatheredLU(self._A, _MEMORY_SHARE)
+        if guess > min(auto.AMG_OVERHEAD, self._direct_cost) or not direct.fits_if_dense:
+            fill, flops = direct.work
+            self._direct_cost = ordering + _FLOP * flops + _FILL * fill if direct.fits else math.inf
+        return direct if budget > self._direct_cost else None
