@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
         "mpi": library(),
         "launcher": mpiexec,
         "launcher_check": verdict,
-        "petsc4py": (petsc := mpi.on_first(_try_petsc4py)),
+        "petsc4py": (petsc := mpi.on_first(petsc4py_check)),
         "ranks": mpi.size,
         "nodes": len({node for node, _ in places}),
         "bound": len(set(places)) == mpi.size > 1,
@@ -63,7 +63,7 @@ def run(arguments: Namespace) -> int:
     return BAD_INPUT if verdict.startswith("does not") else 0
 
 
-def _try_petsc4py() -> str:
+def petsc4py_check() -> str:
     """Loads its extension, and does not start PETSc."""
     if find_spec("petsc4py") is None:
         return "not installed; only the PETSc plug-ins and `parcg compare` need it"

@@ -4,7 +4,6 @@ import io
 import struct
 import warnings
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,24 +27,25 @@ def recognises(head: bytes) -> bool:
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     def load() -> Any:
         found = _variables(source, "A")
-        if any(map(sp.issparse, found.values())) and source.variable is None:
-            return _only(source, found, sp.issparse, "sparse matrix")
-        return _only(
-            source, found, lambda array: min(array.shape) > 1 or source.variable is not None, "matrix"
-        )
+        sparse = {name: array for name, array in found.items() if sp.issparse(array)}
+        dense = {name: array for name, array in found.items() if min(array.shape) > 1}
+        return _only(source, found, found if source.variable else sparse or dense, "matrix")
 
     return matrix_from_first(source, load)
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    def is_vector(array: Any) -> bool:
-        if source.variable is not None or source.column is not None:
-            return source.variable is not None or (not sp.issparse(array) and array.size > 1)
-        return min(array.shape) == 1 < max(array.shape)
-
     def load() -> Vector:
         found = _variables(source, "b")
-        array = found["Problem.b"] if "Problem.b" in found else _only(source, found, is_vector, "vector")
+        dense = {name: array for name, array in found.items() if not sp.issparse(array) and array.size > 1}
+        vectors = {name: array for name, array in found.items() if min(array.shape) == 1 < max(array.shape)}
+        is_named = source.variable is not None or "Problem.b" in found
+        array = _only(
+            source,
+            found,
+            found if is_named else dense if source.column is not None else vectors or dense,
+            "vector",
+        )
         if source.column is not None:
             array = array[:, [source.column_among(array.shape[1])]]
         source.length_of(array.shape)
@@ -54,10 +54,10 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
     return vector_from_first(source, load, layout)
 
 
-def _only(source: Source, found: dict[str, Any], fits: Callable[[Any], bool], kind: str) -> Any:
-    names = [name for name, array in found.items() if fits(array)]
+def _only(source: Source, found: dict[str, Any], fitting: dict[str, Any], kind: str) -> Any:
+    names = list(fitting)
     if len(names) > 1:
-        raise source.error(f"each of {', '.join(names)} is a {kind}: name one with variable=")
+        raise source.error(f"each of {', '.join(names)} could be the {kind}: name one with variable=")
     if not names:
         raise source.error(f"this holds no {kind}; its arrays of numbers are {', '.join(found) or 'none'}")
     return found[names[0]]

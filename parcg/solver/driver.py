@@ -156,12 +156,11 @@ class Driver:
         """Asked only once the plain measure has arrived, so even rows cost no reduction in the loop."""
         cycle, system = self._cycle, self.system
         scaled, target = self.test.scaled(self.r, cycle.unit), cycle.scaled_target
-        if cycle.is_strict:
+        if cycle.is_strict or system.row_weights is not None:
             return not scaled > target / _INFLATION
         if not scaled > _INFLATION * target:
             return True
-        has_slack = scaled <= SLACK * target and system.row_weights is None
-        if has_slack and not has_rescaled_rows(system.A, system.b, self.test.rows):
+        if scaled <= SLACK * target and not has_rescaled_rows(system.A, system.b, self.test.rows):
             return True
         cycle.is_strict = True
         # In these cases a restart serves better than going on.

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import sys
 from contextlib import suppress
 
@@ -8,6 +9,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from launching import finish, parcg, parcg_json, python, start
+
+from parcg.cli.arguments import parser
+from parcg.cli.wording import for_the_command
 
 
 def test_solve_from_files_to_files(tmp_path):
@@ -90,3 +94,53 @@ sys.exit(parcg.cli.main())
     assert done.returncode == status and ("interrupted" in done.stdout) == bool(status), done.stderr
     assert (tmp_path / "saved").exists()
     assert status or abs(np.load(tmp_path / "x.npy") - 1).max() < 1e-6
+
+
+@pytest.mark.parametrize(("source", "method"), [("convection2d:20", "gmres"), ("stokes2d:2", "minres")])
+def test_the_method_suits_the_matrix(source, method):
+    record = parcg_json("solve", source, "--maxiter", "1e4", ranks=2)
+    assert record["method"] == method and record["error"] < 1e-6
+
+
+def test_advice_is_in_flags_and_a_terminal_cuts_none_in_two(monkeypatch):
+    done = parcg("solve", "helmholtz2d:20", "--method", "cg", "--preconditioner", "none", "--rhs", "random")
+    assert "use --method minres." in done.stdout and "method=" not in done.stdout
+    advice = "  reason    Loosen it: rtol=1e-7 can be met, or give nullspace=,"
+    advice += ' or run `pip install a-b` with method="single-reduction-cg"'
+    for columns in range(40, 100):
+        monkeypatch.setenv("COLUMNS", str(columns))
+        text = for_the_command(advice, wrap=True)
+        assert max(map(len, text.splitlines())) <= columns
+        for remedy in ("--rtol 1e-7", "--nullspace,", "`pip install a-b`", "--method single-reduction-cg"):
+            assert remedy in text
+    assert for_the_command("runs/rtol=1e-7/A.mtx", wrap=False) == "runs/rtol=1e-7/A.mtx"
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--tol 1e-6", "Did you mean --rtol?"),
+        ("--pc=amg", "Did you mean --preconditioner?"),
+        ("-ksp_type cg", "Did you mean --method?"),
+        ("--max_iter 5", "Did you mean --maxiter?"),
+        ("--maxiter 1.5", "'1.5' is not a whole number"),
+        ("--help", "single-reduction-cg, "),
+    ],
+)
+def test_usage(flags, message, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "70")
+    with pytest.raises(SystemExit):
+        parser().parse_args(["solve", "A.mtx", *flags.split()])
+    said = "".join(capsys.readouterr())
+    assert message in said.replace("\n", " ") and not re.search(r"\w-\n", said)
+
+
+def test_a_mat_file_with_several_variables_and_columns(tmp_path):
+    K, loads = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(9, 9)).tocsc(), np.eye(9)[:, :3]
+    scipy.io.savemat(tmp_path / "all.mat", {"K": K, "M": 2 * K, "F": loads, "nodes": loads})
+    arguments = ["solve", "all.mat", "--rhs", "all.mat", "-o", "x.npy", "--column", "2"]
+    for flag, name in (("--variable", "K"), ("--rhs-variable", "F")):
+        assert f"name one with {flag}\n" in parcg(*arguments, cwd=tmp_path).stderr
+        arguments += [flag, name]
+    parcg_json(*arguments, cwd=tmp_path)
+    assert abs(K @ np.load(tmp_path / "x.npy") - loads[:, 2]).max() < 1e-8

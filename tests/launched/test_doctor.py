@@ -17,6 +17,6 @@ def test_doctor_compiles_all_that_a_job_needs(tmp_path):
     assert record["launcher_check"] == "starts 2 ranks that see each other"
     assert "MPI" in record["mpi"] and record["cache"].startswith(str(cache))
     compiled = set(cache.rglob("*.nbc"))
-    for source in ("diffusion3d:12", "elasticity3d:6"):
+    for source in ("diffusion3d:12", "elasticity3d:6", "convection2d:40"):
         parcg_json("solve", source, ranks=2, env=env)
     assert set(cache.rglob("*.nbc")) == compiled

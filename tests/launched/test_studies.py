@@ -32,6 +32,7 @@ def test_a_study_records_resumes_and_reports(tmp_path):
 
     report = parcg("scale", "report", tmp_path)
     assert report.returncode == 0 and "oversubscribed" in report.stdout and "1 failed" in report.stdout
+    assert all(len(line) <= 80 for line in report.stdout.splitlines() if not line.startswith("wrote"))
     alone, crowded, failed = csv.DictReader((tmp_path / "summary.csv").read_text().splitlines())
     assert (alone["efficiency"], crowded["efficiency"], crowded["speedup"], failed["runs"]) == (
         "1.0",

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from helpers import (
+    COMM,
     RANK,
     assert_close,
     distribute,
@@ -115,7 +116,14 @@ def test_petsc_and_parcg_read_each_others_files(mpi_tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "build", "preconditioner"),
-    [("minres", gallery.helmholtz2d, Jacobi()), ("bicg", gallery.convection2d, parcg.preconditioners.ILU())],
+    [
+        ("minres", gallery.helmholtz2d, Jacobi()),
+        ("bicg", gallery.convection2d, parcg.preconditioners.ILU()),
+        ("gmres", gallery.convection2d, Jacobi()),
+        ("single-reduction-cg", gallery.diffusion2d, Jacobi()),
+        ("pipelined-cg", gallery.diffusion2d, Jacobi()),
+        ("cgls", gallery.convection2d, None),
+    ],
 )
 def test_other_methods_reach_petscs_iterate(method, build, preconditioner):
     A = build(20)
@@ -131,3 +139,20 @@ def test_the_near_null_space_goes_to_petsc_and_back():
     assert back.block_size == 3 and len(back.near_nullspace) == 6
     ours, again = (parcg.Solver(each, preconditioner="amg").hierarchy for each in (A, back))
     assert ours == again
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "convection2d:20",
+        "stokes2d:6 --method minres",
+        "stokes2d:12",
+        "poisson2d:20 --preconditioner chebyshev",
+        "convection2d:8 --method cgls",
+        "convection2d:20 --method gmres:restart=7 --preconditioner amg",
+    ],
+)
+def test_compare_has_a_match_for_each_default(arguments, capsys):
+    assert main(["compare", *arguments.split(), "--json"]) == 0
+    record = json.loads(COMM.bcast(capsys.readouterr().out))
+    assert record["petsc"]["iterations"] > 0 and record["difference"] < 1e-4

@@ -15,7 +15,7 @@ from helpers import (
     whole,
     whole_matrix,
 )
-from ksp_helpers import CODES, ksp_for, petsc, solved
+from ksp_helpers import CODES, ksp_for, petsc, shell, solved
 
 import parcg
 from parcg.petsc.library import PETSc
@@ -76,10 +76,15 @@ def test_tolerances_and_the_initial_guess(system):
     assert (ksp.getIterationNumber(), ksp.getConvergedReason()) == (0, CODES.CONVERGED_RTOL)
 
 
-def test_failures_have_their_matching_reasons(system):
+def test_failures_have_their_matching_reasons(system, capsys):
     A, b, _ = system
     for matrix, rhs, options, code in [
-        (A - sp.eye_array(210), b, {"parcg_preconditioner": "none"}, CODES.DIVERGED_INDEFINITE_MAT),
+        (
+            A - sp.eye_array(210),
+            b,
+            {"parcg_method": "cg", "parcg_preconditioner": "none"},
+            CODES.DIVERGED_INDEFINITE_MAT,
+        ),
         (A, b, {"ksp_rtol": 1e-20}, CODES.DIVERGED_BREAKDOWN),
         (A, b, {"parcg_method": "richardson", "parcg_preconditioner": "none"}, CODES.DIVERGED_DTOL),
         (A, np.append(b[1:], np.nan), {}, CODES.DIVERGED_NANORINF),
@@ -87,6 +92,11 @@ def test_failures_have_their_matching_reasons(system):
         ksp = ksp_for(petsc(matrix), **options)
         solved(ksp, rhs)
         assert ksp.getConvergedReason() == code and ksp.getIterationNumber() < 500
+        said = capsys.readouterr().err.splitlines()
+        assert len(said) == (RANK == 0) and all(line.startswith("parcg: the solve failed") for line in said)
+        assert (
+            all("use -parcg_method minres" in line for line in said) or code != CODES.DIVERGED_INDEFINITE_MAT
+        )
     with pytest.raises(PETSc.Error):
         solved(ksp_for(petsc(A), ksp_max_it=2, ksp_error_if_not_converged=True), b)
 
@@ -98,7 +108,7 @@ def test_options_under_the_prefix_and_no_pc_of_petscs(system, mpi_tmp_path):
     assert "flexible-cg, preconditioner ic(levels=2)" in viewed(ksp, mpi_tmp_path)
     assert ksp.getPC().getType() == "none"
     with pytest.raises((PETSc.Error, parcg.InputError)):
-        solved(ksp_for(petsc(A), parcg_method="gmres"), b)
+        solved(ksp_for(petsc(A), parcg_method="qmr"), b)
 
 
 def test_the_set_up_is_redone_only_for_a_change(system, monkeypatch):
@@ -217,3 +227,19 @@ def test_inside_newtons_method(system):
     u = whole(x.array)
     assert snes.getConvergedReason() > 0 and snes.getLinearSolveIterations() > 0
     assert_close(A @ u + u**3, b, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["indefinite", "unsymmetric", "shell", "shell with a second operator"])
+def test_the_method_suits_the_operator(kind, system, capsys):
+    A, b, _ = system
+    A = (
+        A - 0.3 * sp.eye_array(210)
+        if kind == "indefinite"
+        else A + 0.5 * (sp.eye_array(210) - sp.eye_array(210, k=-1))
+    )
+    mat = petsc(A)
+    ksp = ksp_for(
+        *{"shell": [shell(mat)], "shell with a second operator": [shell(mat), mat]}.get(kind, [mat])
+    )
+    assert_close(solved(ksp, b), np.linalg.solve(A.toarray(), b), 1e-7)
+    assert ksp.getConvergedReason() > 0 and not capsys.readouterr().err

@@ -96,7 +96,7 @@ def test_reuse_gives_way_to_a_larger_pattern_and_to_lost_symmetry():
 @pytest.mark.parametrize("as_shell", [False, True])
 def test_an_unchanged_second_operator_keeps_its_preconditioner(as_shell, builds):
     mat, (second, triple) = petsc(L), tripled_quietly("axpy")
-    ksp = ksp_for(shell(mat) if as_shell else mat, second)
+    ksp = ksp_for(shell(mat) if as_shell else mat, second, parcg_preconditioner="ic")
     for k in (1, 2, 3):
         mat.shift(0.1)
         assert_close(solved(ksp, B), direct(L + 0.1 * k * EYE, B), 1e-8)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 import parcg
 from parcg.cli.arguments import parser
-from parcg.methods import METHODS
+from parcg.methods import NAMES as METHODS
 from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"

@@ -80,7 +80,7 @@ def test_variants_give_the_same_matrix(name, mpi_tmp_path):
         ("real", "rael", "line 1: 'rael' is none of"),
         ("symmetric", "skew-symmetric", "has a zero diagonal"),
         ("3 3 4", f"{10**15} {10**15} 4", "needs at least"),
-        ("%%MatrixMarket", "%", "this text is not a matrix"),
+        ("%%MatrixMarket", "%", "ambiguous: a triangular matrix, or half of a symmetric one"),
         (CLEAN, "", "the file is empty"),
     ],
 )
