@@ -6,7 +6,7 @@ from numba import uint64
 from parcg.arrays import Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, summing_kernel
 
-_CHUNK, _FOUR = np.uint64(1024), np.uint64(4)  # a chunk of the other vectors stays in the nearest cache
+_CHUNK, _FOUR = np.uint64(4096), np.uint64(4)  # a chunk of the other vectors stays in the core's cache
 
 
 @inline
@@ -44,8 +44,9 @@ def project(V: Vector, count: int, u: Vector, w: Vector, out: Vector) -> None:
 def add_combination(V: Vector, count: int, weights: Vector, scale: float, w: Vector) -> float:
     """w = scale·(w + Σ weights[j]·V[j]) for j below `count`. Returns w·w. `weights` ends in three zeros."""
     n, ww = uint64(len(w)), 0.0
-    for first in range(ZERO, n, _CHUNK):
-        end = min(first + _CHUNK, n)
+    end = n
+    while end > ZERO:  # from the end, which `project` has left in the cache
+        first = (end - ONE) // _CHUNK * _CHUNK
         for j in range(ZERO, uint64(count), _FOUR):
             a, b, c, d = _four_rows(V, j, uint64(count))
             wa, wb, wc, wd = weights[j], weights[j + ONE], weights[j + ONE + ONE], weights[j + _FOUR - ONE]
@@ -54,4 +55,5 @@ def add_combination(V: Vector, count: int, weights: Vector, scale: float, w: Vec
         for i in range(first, end):
             w[i] *= scale
             ww += inner(w[i], w[i])
+        end = first
     return ww

@@ -1,7 +1,9 @@
 """A rank's diagonal block: stored by half if it is Hermitian, or nearly so, and whole otherwise."""
 
 import threading
+from collections.abc import Callable
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -20,17 +22,24 @@ from parcg.matrix.symmetry import (
     worst_listed,
     worst_of,
 )
-from parcg.matrix.triangles import for_products
+from parcg.matrix.triangles import for_products, sliced_product
 
 
 class GeneralBlock:
-    """Compressed rows."""
+    """Compressed rows. Iterations with a square one on a regular mesh use a copy in sliced diagonals."""
 
     def __init__(self, rows: Csr) -> None:
         self.rows = rows
 
     def multiply(self, x: Vector, y: Vector, exactly: bool) -> None:
-        products.multiply_rows(*self.rows, x, y)
+        if exactly or len(x) != len(y) or x.dtype != self.rows.values.dtype or self._sliced is None:
+            products.multiply_rows(*self.rows, x, y)
+        else:
+            self._sliced(x, y)
+
+    @cached_property
+    def _sliced(self) -> Callable[[Vector, Vector], None] | None:
+        return sliced_product(self.rows)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
         products.multiply_adjoint(None, *self.rows, x, y)

@@ -194,6 +194,17 @@ def _cut(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...]
     return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
 
+def sliced_product(rows: Csr) -> Callable[[Vector, Vector], None] | None:
+    """y = Ax by sliced diagonals, if they suit a whole square matrix."""
+    n = len(rows.indptr) - 1
+    if not _suits_simd(rows) or n >= 2**31:
+        return None
+    cut = _cut(
+        rows._replace(indices=rows.indices + rows.indices.dtype.type(n)), _DIA_PADDING, chain_apart=False
+    )
+    return None if cut is None else partial(dia_solves.multiply_tiles, *cut[:3])
+
+
 def _reach(lower: Csr) -> int:
     return csr.reach_of(lower.indptr, lower.indices)
 

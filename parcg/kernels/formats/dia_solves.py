@@ -176,3 +176,28 @@ def backward(
             store(z, scaled, load(scale, scaled) * load(z, scaled))
     for row in range(scaled):
         z[row] *= scale[row]
+
+
+@kernel
+def multiply_tiles(indptr: Indices, offsets: Indices, values: Vector, x: Vector, y: Vector) -> None:
+    """y = Ax, for the tiles of a whole square matrix whose columns were moved right by its size."""
+    n = uint64(len(y))
+    for s in range(uint64(len(indptr) - 1)):
+        i, first, end = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
+        if (
+            first < end
+            and i + FOUR <= n
+            and i + offsets[first] >= n
+            and i + offsets[end - ONE] + FOUR <= n + n
+        ):
+            yi = repeat(0.0)
+            for tile in range(first, end):
+                prefetch(values, tile * FOUR)
+                yi += load(values, tile * FOUR) * load(x, i + offsets[tile] - n)
+            store(y, i, yi)
+            continue
+        for row in range(i, min(i + FOUR, n)):
+            y[row] = 0.0
+            for tile in range(first, end):
+                if n <= row + offsets[tile] < n + n:
+                    y[row] += values[tile * FOUR + row - i] * x[row + offsets[tile] - n]
