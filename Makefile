@@ -36,7 +36,7 @@ ONE = $(filter 1,$(RANKS))
 MORE = $(filter-out 1 2,$(RANKS))
 
 .PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
-	test-package test-slurm lint bench clean
+	test-cholmod test-package test-slurm lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -76,6 +76,12 @@ test-doctor: $(VENV)/ready-dev
 
 test-dolfinx: $(PETSC_VENV)/ready
 	$(USE_PETSC) $(PYTEST) tests/dolfinx
+
+# Beside the environment, so that the other tests still use SuperLU.
+test-cholmod: $(VENV)/ready-dev
+	$(USE) pip install -q --no-deps --upgrade --target build/cholmod "scikit-sparse<0.5"
+	$(USE) export PYTHONPATH=build/cholmod && python -c "import sksparse.cholmod" && \
+		$(PYTEST) --with-mpi tests/ranks/test_field.py -k "cholmod or direct or solids"
 
 test-package: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/package

@@ -95,7 +95,8 @@ def with_petsc(
     problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str, method: str = "cg"
 ) -> Outcome:
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
-    PETSc.Options().clear()
+    for option in PETSc.Options().getAll():  # in 3.18, `clear` keeps them
+        PETSc.Options().delValue(option)
     PETSc.Options().insertString(f"-ksp_type {method} -ksp_norm_type unpreconditioned -pc_type {PEERS[name]}")
     started = clock()
     A = PETSc.Mat().createAIJ(((len(b), n),) * 2, bsize=block, csr=(rows.indptr, rows.indices, rows.data))

@@ -70,6 +70,12 @@ def pytest_runtest_setup(item):
     faulthandler.dump_traceback_later(SECONDS_A_TEST, exit=True, file=item.config.stash[_STDERR])
 
 
+def pytest_runtest_teardown():
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        for name in petsc.Options().getAll():  # PETSc 3.18 has room for 512, and its `clear` keeps them
+            petsc.Options().delValue(name)
+
+
 def pytest_exception_interact(node, report):
     """The other ranks may be waiting for this one, so a failure ends the run."""
     if world := _world():

@@ -15,8 +15,8 @@ from parcg.preconditioners.ilu import ILU
 
 # Costs are counted as in `auto`.
 _CYCLE, _UNSYMMETRIC = 3, 2.5  # an iteration with AMG, and one of GMRES or BiCG, beside one of CG with IC
-_ORDERING, _FLOP, _FILL = 60, 0.15, 25  # of a direct solve: for each entry, operation and entry of the factor
-_DIRECT_OVERHEAD = 600_000
+_ORDERING, _FLOP, _FILL = 120, 0.15, 25  # of a direct solve: for each entry, operation and fill entry
+_DIRECT_OVERHEAD = 2_000_000
 _DISSECTION = 10  # nested dissection takes about so many times the cube of the largest separator
 _FEW_ENTRIES, _DOUBT = 500_000, 5
 _MEMORY_SHARE = 0.25  # of rank 0's, that a factorisation nobody asked for may take

@@ -8,6 +8,13 @@ import numpy as np
 import pytest
 from launching import ROOT, finish, python, start
 
+PRELUDE = """
+import numpy
+from mpi4py import MPI
+numpy.random.seed(0)
+if MPI.COMM_WORLD.rank:  # the ranks' lines would be mixed up
+    print = lambda *arguments: None
+"""
 DEMOS = Path("/usr/share/dolfinx/demo-python")
 
 
@@ -30,7 +37,7 @@ def test_stokes_with_multigrid_in_a_field_split(tmp_path):
 
 def printed_numbers(demo, with_parcg, ranks, folder):
     """What Debian's demo prints. A solver that it names in PETSc's options is replaced by parcg's two."""
-    text = "import numpy; numpy.random.seed(0)\n" + (DEMOS / f"demo_{demo}.py").read_text()
+    text = PRELUDE + (DEMOS / f"demo_{demo}.py").read_text()
     if with_parcg:
         text = text.replace('"preonly", "pc_type": "lu"', '"python", "ksp_python_type": "parcg.petsc.KSP"')
         text = re.sub(

@@ -128,8 +128,9 @@ def test_petsc_and_parcg_read_each_others_files(mpi_tmp_path):
 def test_other_methods_reach_petscs_iterate(method, build, preconditioner):
     A = build(20)
     b = mine(np.random.default_rng(3).standard_normal(400), A.rows)
-    ours = parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=8, check=False)
     theirs = solve_with_petsc(A.to_petsc(), b, matching_options(method, preconditioner), maxiter=8)
+    count = 8 + (method == "pipelined-cg")  # PETSc's takes one step more than it is allowed
+    ours = parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=count, check=False)
     assert_close(whole(ours.x), whole(theirs.x), 1e-8)
 
 
