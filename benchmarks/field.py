@@ -145,7 +145,7 @@ def race(case: str, peers: list[str] | None) -> Row:
         return sorted(outcomes, key=lambda outcome: outcome[1][key])[len(outcomes) // 2]
 
     solve = partial(with_parcg, problem, rows, b)
-    solve(maxiter=1 if case != "plate" else MOST_ITERATIONS)  # compiles
+    solve()  # compiles
     ours: list[Outcome] = []
     theirs: dict[str, list[Outcome]] = {
         name: [] for name in peers or [name for name in PEERS if case in FASTEST.get(name, "").split()]
