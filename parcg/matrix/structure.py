@@ -11,6 +11,7 @@ from parcg.matrix.par_matrix import ParMatrix
 _HELD = 1e-3  # a row whose other entries sum to less than this share of its diagonal is a boundary condition
 _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of printed digits
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
+_MASS, _EXCEPTIONS = 0.2, 0.05  # with such row sums, Jacobi leaves a condition number of about ten
 
 
 class Leaks(NamedTuple):
@@ -33,6 +34,13 @@ def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
 def _free_rows(A: ParMatrix) -> Vector:
     assert A.diagonal is not None
     return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + _HELD) * abs(A.diagonal)
+
+
+def is_mostly_mass(A: ParMatrix) -> bool:
+    """Whether nearly every row sums to a good share of its diagonal, as with a short time step. Collective."""
+    assert A.diagonal is not None
+    A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
+    return A.rows.mpi.total(np.count_nonzero((sums / A.diagonal).real < _MASS)) < _EXCEPTIONS * A.rows.size
 
 
 def leaks(A: ParMatrix, m: int) -> Leaks:
@@ -68,4 +76,5 @@ def separator_size(A: ParMatrix) -> float:
             while (node := parents[node]) >= 0:
                 fronts += 1
             size = len(order) / fronts
-    return A.rows.mpi.max(size)
+    # A large halo shows that the ranks lie side by side across the front, each with a part of it.
+    return A.rows.mpi.max(size * (1 + 2 * min(len(A.halo.ghosts) / (A.rows.count or 1), 1)))

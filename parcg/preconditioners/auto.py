@@ -5,7 +5,7 @@ from typing import NamedTuple
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import found_block_size, leaks
+from parcg.matrix.structure import found_block_size, is_mostly_mass, leaks
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.amg.modes import near_nullspace_of
@@ -25,6 +25,8 @@ class Choice(NamedTuple):
     options: PreconditionerOptions | None
     why: str
     suits_multigrid: bool = False
+    is_provisional: bool = False
+    """Whether IC is to follow, unless the solve is over at once."""
 
 
 def first_choice(A: ParOperator, problem: ProblemKind, is_final: bool = False) -> Choice:
@@ -48,6 +50,8 @@ def first_choice(A: ParOperator, problem: ProblemKind, is_final: bool = False) -
         return Choice(incomplete, "it needs no symmetry")
     if not is_final and AMG_SOLVE * A.rows.mpi.total(A.entries) < AMG_OVERHEAD * A.rows.mpi.size:
         return Choice(incomplete, "the problem is small", True)
+    if not is_final and not is_unsymmetric and is_mostly_mass(A):
+        return Choice(Jacobi(), "a mass term outweighs the rest", True, is_provisional=True)
     is_known, leak = near_null(A)
     if not is_known:
         return Choice(incomplete, "no near null space is given, and constants do not serve as one")

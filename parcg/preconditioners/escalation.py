@@ -12,16 +12,18 @@ from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.direct import Direct, GatheredLU
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
+from parcg.preconditioners.jacobi import Jacobi
 
 # Costs are counted as in `auto`.
 _CYCLE, _UNSYMMETRIC = 3, 2.5  # an iteration with AMG, and one of GMRES or BiCG, beside one of CG with IC
 _ORDERING, _FLOP, _FILL = 120, 0.15, 25  # of a direct solve: for each entry, operation and fill entry
 _DIRECT_OVERHEAD = 2_000_000
-_DISSECTION = 10  # nested dissection takes about so many times the cube of the largest separator
+_DISSECTION = 40  # minimum degree takes about so many operations times the cube of the largest separator
 _FEW_ENTRIES, _DOUBT = 500_000, 5
 _MEMORY_SHARE = 0.25  # of rank 0's, that a factorisation nobody asked for may take
 _LARGE_SHIFT = 0.02  # from here an incomplete factorisation may be no better than Jacobi,
 _MANY_ITERATIONS = 200  # and is taken to need so many iterations. Multigrid that does has failed
+_FEW_ITERATIONS = 25  # with Jacobi, which cost less than IC's set-up and its own
 _THRESHOLD = 0.001
 
 
@@ -67,6 +69,9 @@ class Escalation:
         if self._may_try_amg and going_on > amg_cost:
             self._may_try_amg = False
             return self._move_to(AMG(), why)
+        if isinstance(self._current, Jacobi) and iterations > _FEW_ITERATIONS:
+            change = self._move_to(IC(), why)
+            return self.after_shift(self._A.rows.mpi.max(change.preconditioner.shift)) or change
         if is_amg and not self._problem.is_hermitian and iterations > _MANY_ITERATIONS:
             return self._move_to(ILU(), why)
         return None

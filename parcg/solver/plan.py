@@ -41,7 +41,9 @@ class Plan:
             first = auto.first_choice(filled := choice.filled(A, problem), problem)
             self.choice: Any = first.options
             self.notes += (f"chose {choice.name_of(first.options)}: {first.why}",)
-            is_weak = isinstance(first.options, Equilibration) and self._may_change_method
+            is_weak = first.is_provisional or (
+                isinstance(first.options, Equilibration) and self._may_change_method
+            )
             if isinstance(filled, ParMatrix) and (is_weak or isinstance(first.options, IC | ILU | AMG)):
                 self.escalation = Escalation(filled, first, problem)
         else:

@@ -63,7 +63,8 @@ def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_la
     K, fixed = coefficient * neumann(70, 70), np.arange(4900) < 70
     for A in (held(K, fixed), K + sp.diags_array(1e30 * fixed)):
         assert checked(A).notes == ("chose amg: the near null space is known, and the mesh is deep",)
-    assert checked(held(K + coefficient * sp.eye_array(4900), fixed)).preconditioner == "ic"
+    for mass, expected in ((0.3, "ic"), (3, "jacobi")):
+        assert checked(held(K + mass * coefficient * sp.eye_array(4900), fixed)).preconditioner == expected
 
 
 def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypatch):
@@ -89,6 +90,12 @@ def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
     )
     assert_close(whole(first.x), np.ones(22500), 1e-6)
     assert first.history[-8] < first.history[20] and solver.solve(b).iterations < 20
+
+
+def test_jacobi_gives_way_where_the_row_sums_have_misled(as_if_large, monkeypatch):
+    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
+    result = checked(abs(laplacian(70, 70)))
+    assert [note.split(":")[0] for note in result.notes] == ["chose jacobi", "moved on to ic"]
 
 
 def test_a_plate_moves_on_to_a_direct_solve():
