@@ -253,7 +253,10 @@ def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector 
 
 @kernel
 def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
-    """Copy the blocks `below` the diagonal, or else those in ghost columns, numbered from the first ghost."""
+    """Copy the blocks `below` the diagonal, or else those in ghost columns, numbered from the first ghost.
+
+    Below the diagonal, a row of scalars is padded with a zero to an even length.
+    """
     indptr, indices, values = out
     (old_indptr, old_indices, old_values), size = matrix, uint64(len(area))
     n, count = uint64(len(indptr) - 1), ZERO
@@ -265,6 +268,9 @@ def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
                 for c in range(size):
                     values[count * size + c] = old_values[k * size + c]
                 count += ONE
+        if below and size == 1 and count & ONE:
+            indices[count], values[count], count = indices[count - ONE], values[count - ONE], count + ONE
+            indices[count - ONE - ONE], values[count - ONE - ONE] = indices[indptr[i]], 0.0
         indptr[i + ONE] = count
 
 

@@ -50,20 +50,24 @@ def leave(S: Vector, side: Side, order: Indices | None, x: Vector, b: Vector, z:
 
 
 @inline
-def _row_times(row: tuple[Indices, Vector], k: int, end: int, x: Vector) -> float:
-    (indices, values), total = row, 0.0
+def _less_row_times(b: float, row: tuple[Indices, Vector], k: int, end: int, x: Vector) -> float:
+    """Scalar entries come in pairs, which halves the chain of additions and the turns of the loop."""
+    (indices, values), even, odd = row, b, 0.0
     while k < end:
-        total += values[k] * x[indices[k]]
-        k += ONE
-    return total
+        even -= values[k] * x[indices[k]]
+        odd -= values[k + ONE] * x[indices[k + ONE]]
+        k += ONE + ONE
+    return even + odd
 
 
 @inline
 def _subtract_column(row: tuple[Indices, Vector], first: int, k: int, xi: float, r: Vector) -> None:
     indices, values = row
     while k > first:  # the nearest column first: the next row may wait for it
-        k -= ONE
-        r[indices[k]] -= values[k].conjugate() * xi
+        k -= ONE + ONE
+        far, near, a, b = indices[k], indices[k + ONE], values[k], values[k + ONE]
+        r[near] -= b.conjugate() * xi
+        r[far] -= a.conjugate() * xi
 
 
 @kernel
@@ -73,7 +77,7 @@ def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: V
     for node in range(uint64(len(inverse))):
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
         if m == 1:  # the next row waits for this one, so its sums stay in registers
-            rest = b[i] - _row_times(blocks, first, end, x)
+            rest = _less_row_times(b[i], blocks, first, end, x)
             xi = x[i] = rest * inverse[node]
             r[i] = rest - xi
             _subtract_column(blocks, first, end, xi, r)
@@ -99,7 +103,7 @@ def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: 
         prefetch_backwards(L[1], first)  # the processor does not foresee rows that are read from their start
         prefetch_backwards(L[2], first * m * m)
         if m == 1:
-            rest = b[i] - x[i] - _row_times(blocks, first, end, x)
+            rest = _less_row_times(b[i] - x[i], blocks, first, end, x)
             xi = x[i] = (x[i] + rest * inverse[node]) + r[i] * inverse[node]
             _subtract_column(blocks, first, end, xi, r)
             continue
