@@ -32,7 +32,8 @@ def convection() -> Problem:
 def race(problem: Problem, ours: Callable[..., field.Outcome], peers: list[str], method: str) -> Row:
     """Medians of alternating runs."""
     rows, b, residual = field.split(problem)
-    solvers = [ours, *(partial(field.with_petsc, name=name, method=method) for name in peers)]
+    solvers = [ours]
+    solvers += [partial(field.with_petsc, name=name, method=method) for name in peers]
     ours(problem, rows, b)  # compiles
     runs: list[list[Row]] = [[] for _ in solvers]
     for _ in range(field.REPEATS):

@@ -10,7 +10,10 @@ from parcg.io.numbers import decimal, not_a_number
 from parcg.io.source import Source
 from parcg.parallel.memory import require_local_memory
 
-_SEPARATORS = str.maketrans(',;()"', "     ")
+_SEPARATORS = str.maketrans(',;"', "   ")
+_PLACE_IN_BRACKETS = re.compile(r"^\(([\d, ]+)\)")  # as MATLAB and SciPy print it
+_WITH_DECIMAL_COMMA = re.compile(r".*\d[ \t;]+[+-]?\d+,\d|\d+,\d+,[+-]?\d+,\d+$")
+_OUT_OF_ORDER = re.compile(r"(?:j|col\w*|v|val\w*|data)\b.*|\S+ +\S+ +\S+ +(?!im)\w+", re.I)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[+-]?\.?\d")
 _MOST_TITLES = 10
 _AS_MATRIX_MARKET = "save it as Matrix Market, whose header says so"
@@ -50,20 +53,28 @@ def load(source: Source) -> sp.coo_array:
 def _lines(source: Source) -> tuple[list[int], list[str]]:
     """Those with data, and their numbers."""
     numbers: list[int] = []
-    lines, titles = [], 0
+    lines, titles, header = [], 0, (0, "")
     for number, given in source.text_lines():
-        if not (line := given.translate(_SEPARATORS).strip()) or line[0] in "#%":
+        if (
+            not (line := _PLACE_IN_BRACKETS.sub(r"\1 ", given).translate(_SEPARATORS).strip())
+            or line[0] in "#%"
+        ):
             continue
         if not numbers and not _STARTS_LIKE_A_NUMBER.match(line) and (titles := titles + 1) <= _MOST_TITLES:
+            header = number, line
             continue
-        if "," in given and re.search(r"\d[ \t;]+[+-]?\d+,\d", given):
-            raise source.error("write a decimal point, not a comma", line=number)
+        if "," in given and _WITH_DECIMAL_COMMA.match(given):
+            raise source.error("write a decimal point, not a comma, in each value", line=number)
         numbers.append(number)
         lines.append(line)
     if not lines or titles > _MOST_TITLES or len(lines[-1].split()) not in (3, 4):
         raise source.error(
             "this text is not a matrix: it has neither the %%MatrixMarket line, nor a Harwell-Boeing header, "
             "nor lines of i, j, value"
+        )
+    if len(header[1].split()) == len(lines[-1].split()) and _OUT_OF_ORDER.fullmatch(header[1]):
+        raise source.error(
+            "the columns must be i, j, value, and perhaps imaginary, in that order", line=header[0]
         )
     return numbers, lines
 

@@ -37,10 +37,10 @@ def _free_rows(A: ParMatrix) -> Vector:
 
 
 def is_mostly_mass(A: ParMatrix) -> bool:
-    """Whether nearly every row sums to a good share of its diagonal, as with a short time step. Collective."""
+    """Whether nearly every row sums to a good share of its diagonal, as after a short step. Collective."""
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
-    return A.rows.mpi.total(np.count_nonzero((sums / A.diagonal).real < _MASS)) < _EXCEPTIONS * A.rows.size
+    return A.rows.mpi.total(int(((sums / A.diagonal).real < _MASS).sum())) < _EXCEPTIONS * A.rows.size
 
 
 def leaks(A: ParMatrix, m: int) -> Leaks:

@@ -17,7 +17,7 @@ from parcg.reason import Reason
 from parcg.solver.checkpoint import Checkpoint, Recurrence, Saved
 from parcg.solver.coefficients import Coefficients, Estimates, energy
 from parcg.solver.criteria import ResidualTest
-from parcg.solver.escalation import FIRST_REVIEW, iterations_to_go
+from parcg.solver.escalation import FIRST_REVIEW, HORIZON, iterations_to_go
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.restarts import PATIENCE, RestartCycle
 from parcg.solver.scaling import SLACK, drop_rounding, has_rescaled_rows
@@ -178,7 +178,9 @@ class Driver:
 
     def _is_rescued(self, reason: Reason) -> bool:
         """Whether a solve that fails goes on in another way, from the last x if that is of any use."""
-        if reason.converged or reason in _PAUSES or not self._change(math.inf, reason):
+        # Where rounding has stopped the solve, little is to be gained, so little may be spent.
+        worth = max(self.iterations, 10 * FIRST_REVIEW) * (1 if reason is Reason.STAGNATED else HORIZON)
+        if reason.converged or reason in _PAUSES or not self._change(worth, reason):
             return False
         is_far_off = not self.measure.worst < _FAR_OFF * self._cycle.best
         if (

@@ -4,7 +4,7 @@ import math
 
 FIRST_REVIEW = 20
 """The iterations with one preconditioner before its rate is first judged. Later reviews double that."""
-_HORIZON = 30  # times the iterations so far. CG tends to speed up, so a rate says little beyond that
+HORIZON = 30  # times the iterations so far. CG tends to speed up, so a rate says little beyond that
 
 
 def iterations_to_go(history: list[float], target: float) -> float:
@@ -14,4 +14,4 @@ def iterations_to_go(history: list[float], target: float) -> float:
     if not 0 < target < now:
         return len(history)  # only the scaled test is still to pass, of which the history tells nothing
     at_that_rate = half * math.log(now / target) / math.log(before / now) if now < before else math.inf
-    return min(max(at_that_rate, half), _HORIZON * len(history))
+    return min(max(at_that_rate, half), HORIZON * len(history))

@@ -158,7 +158,7 @@ def test_atol_stops_the_solve():
         ({"rtol": -1}, "rtol must be"),
         ({"atol": np.nan}, "atol must be"),
         ({"maxiter": 1.5}, "maxiter must be"),
-        ({"method": "gmres"}, "'gmres' is unknown"),
+        ({"method": "qmr"}, "'qmr' is unknown"),
         ({"callback": 3}, "callback must be"),
     ],
 )
