@@ -28,7 +28,7 @@ _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scal
 _INFLATION = 5.0  # about the factor by which boundary values inflate even ‖D⁻¹b‖
 _HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov space worth keeping
 _EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
-_FAR_OFF = 1e4  # times the best residual: an x that has strayed further would cost digits to go on from
+_FAR_OFF = 1e8  # times the best residual: an x that has strayed further would cost digits to go on from
 _PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
 _WANDERINGS = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 
@@ -183,11 +183,8 @@ class Driver:
         if reason.converged or reason in _PAUSES or not self._change(worth, reason):
             return False
         is_far_off = not self.measure.worst < _FAR_OFF * self._cycle.best
-        if (
-            is_far_off
-            or reason in _WANDERINGS
-            and not self._cycle.is_better(self.measure, self.test.tolerance)
-        ):
+        is_worse = not self._cycle.is_better(self.measure, self.test.tolerance)
+        if is_far_off or (reason in _WANDERINGS and is_worse):
             self._return_to_best()
         self._cycle.failures, self._seems_singular = -1, False
         return True
