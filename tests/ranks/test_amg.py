@@ -187,10 +187,18 @@ def test_refresh_keeps_the_aggregates(monkeypatch):
     table, b = solver.hierarchy, random_vector(A.rows)
     A.update(1e3 * gallery.diffusion2d(80, seed=1).to_local())
     stale = solver.solve(b).iterations
+    aggregated, find = [], aggregation._find_roots
+    monkeypatch.setattr(
+        aggregation, "_find_roots", lambda A, *rest: aggregated.append(A.columns.size) or find(A, *rest)
+    )
+    solver.refresh()
+    assert 6400 not in aggregated and solver.hierarchy.split()[9] == table.split()[9]  # the rows of level 1
+    assert solver.solve(b).iterations <= min(20, stale / 2)
+    table = solver.hierarchy
+    A.update(4 * A.to_local())  # the coarse patterns stay too
     monkeypatch.setattr(aggregation, "_find_roots", None)
     solver.refresh()
-    assert solver.hierarchy.split()[5:-3:4] == table.split()[5:-3:4]  # the rows of each level
-    assert solver.solve(b).iterations <= min(20, stale / 2)
+    assert solver.hierarchy == table
 
 
 @pytest.mark.parametrize("change", ["time step", "anisotropy", "isotropy", "inclusions", "modes"])

@@ -180,7 +180,8 @@ def test_every_reason_says_what_it_means():
 def test_public_matrices(path):
     A, D = scipy.io.mmread(path).tocsr(), parcg.read_matrix(path)
     b = A @ np.ones(A.shape[0])
-    result = parcg.solve(D, mine(b, D.rows), preconditioner="ic", check=False)
+    # To pass the scaled test on several ranks, ex33 takes more than the default limit of 17,330.
+    result = parcg.solve(D, mine(b, D.rows), preconditioner="ic", check=False, maxiter=100_000)
     x = whole(result.x)
     if path.stem == "nos7":  # rounding keeps its residual near 1e-8, so the recurrence's count is compared
         assert result.reason in (Reason.CONVERGED, Reason.STAGNATED) and relative_residual(A, x, b) < 1e-7

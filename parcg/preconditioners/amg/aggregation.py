@@ -31,6 +31,8 @@ class Aggregates(NamedTuple):
     """For the aggregates that are used here and owned elsewhere."""
     block: tuple[int, ...]
     """The unknowns and the modes of a node."""
+    pattern: int
+    """A checksum of the level's. Truncation lets that of a coarse level change with the values."""
 
 
 def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
@@ -61,6 +63,7 @@ def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
         coarse,
         Scatter(coarse, ghosts),
         level.modes.shape[1:],
+        level.A.pattern,
     )
 
 

@@ -1,5 +1,6 @@
 """Distributed block compressed rows (BSR), in which multigrid holds its levels."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,6 +49,11 @@ class ParBsr:
     @property
     def width(self) -> int:
         return self.columns.count + len(self.ghosts)
+
+    @property
+    def pattern(self) -> int:
+        """A checksum of where the entries are."""
+        return hash(tuple(zlib.crc32(each.data) for each in (self.indptr, self.indices, self.ghosts)))
 
     def room(self, height: int, entries: int, block: tuple[int, ...] = (), dtype: Any = None) -> "ParBsr":
         """A matrix on the same columns, for a kernel to fill."""

@@ -48,7 +48,7 @@ class SmoothedAggregation(Coarsening):
 def _still_fit(kept: Aggregates, level: Level, strength: Strength, theta: float, share: float) -> bool:
     """Whether no more than a `share` of the connections, or of the nodes, have changed character."""
     A, mpi = level.A, level.A.columns.mpi
-    if mpi.any(kept.block != level.modes.shape[1:] or len(kept.marks) != len(A.indices)):
+    if mpi.any(kept.block != level.modes.shape[1:] or kept.pattern != A.pattern):
         return False
     changed = (kept.marks == STRONG) & (strength.marks(theta, 1 / _DRIFT) != STRONG)
     changed |= (kept.marks == WEAK) & (strength.marks(theta, _DRIFT) == STRONG)
