@@ -20,7 +20,7 @@ from parcg.solver.criteria import ResidualTest
 from parcg.solver.escalation import FIRST_REVIEW, HORIZON, iterations_to_go
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.restarts import PATIENCE, RestartCycle
-from parcg.solver.scaling import SLACK, drop_rounding, has_rescaled_rows
+from parcg.solver.scaling import SLACK, drop_rounding, is_mostly_boundary_values
 from parcg.solver.singularity import NullSpaceWatch
 from parcg.solver.state import Callback, State
 
@@ -158,9 +158,13 @@ class Driver:
         scaled, target = self.test.scaled(self.r, cycle.unit), cycle.scaled_target
         if cycle.is_strict or system.row_weights is not None:
             return not scaled > target / _INFLATION
-        if not scaled > _INFLATION * target:
+        # The rows of an unsymmetric matrix may have been scaled alone: if uneven, they get no slack.
+        is_suspect = (
+            system.A.asymmetry is not None and self.test.rows is not None and self.test.rows.is_uneven
+        )
+        if not scaled > (target / _INFLATION if is_suspect else _INFLATION * target):
             return True
-        if scaled <= SLACK * target and not has_rescaled_rows(system.A, system.b, self.test.rows):
+        if scaled <= SLACK * target and not is_suspect and not is_mostly_boundary_values(system.A, system.b):
             return True
         cycle.is_strict = True
         # In these cases a restart serves better than going on.

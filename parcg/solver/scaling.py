@@ -52,14 +52,8 @@ class Scaling:
         return largest > SLACK * -negated_least
 
 
-def has_rescaled_rows(A: ParOperator, b: Vector, rows: Scaling | None) -> bool:
-    """Whether there is a sign that the two residuals differ by more than chance, so no `SLACK` is due.
-
-    One is an unsymmetric matrix with uneven rows. The other is that most of ‖b‖ lies in rows that have
-    nothing but their diagonal. Collective.
-    """
-    if A.asymmetry is not None and rows is not None and rows.is_uneven:
-        return True
+def is_mostly_boundary_values(A: ParOperator, b: Vector) -> bool:
+    """Whether most of ‖b‖ lies in rows that have only a diagonal, so no `SLACK` is due. Collective."""
     if A.diagonal is None:
         return False
     A.multiply(probe := random_vector(A.columns).astype(b.dtype), image := np.empty_like(b))

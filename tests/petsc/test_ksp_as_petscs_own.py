@@ -46,7 +46,7 @@ def test_unit_rows_beside_large_coefficients(size, method):
     ksp = ksp_for(petsc(A), parcg_method=method, ksp_rtol=1e-8)
     assert_close(solved(ksp, EDGE), np.ones(144), 1e-5)
     assert ksp.getConvergedReason() > 0
-    ksp.setTolerances(max_it=1)
+    ksp = ksp_for(petsc(A), parcg_method=method, ksp_rtol=1e-8, ksp_max_it=1)  # the other may have moved on
     solved(ksp, EDGE)
     assert ksp.getConvergedReason() == CODES.DIVERGED_MAX_IT
 
