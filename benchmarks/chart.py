@@ -4,14 +4,17 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-COLOURS = {"Jacobi": "#0072B2", "IC": "#56B4E9", "AMG": "#009E73"}
+GROUPS = {
+    "realistic": ("#009E73", "realistic problems, with no option set"),
+    "model": ("#0072B2", "model problems"),
+    "small": ("#56B4E9", "small model problems"),
+}
 
 
 class Bar(NamedTuple):
-    preconditioner: str
-    problem: str
+    group: str
+    label: str
     ratio: float
-    blocked_ratio: float | None = None
 
 
 def description(bars: list[Bar]) -> str:
@@ -22,17 +25,19 @@ def description(bars: list[Bar]) -> str:
 def draw(bars: list[Bar], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((7.5, 4.6), layout="constrained")
+    figure = Figure((7.5, 7), layout="constrained")
     axes = figure.subplots()
-    labels = [f"{bar.preconditioner}, {bar.problem}" for bar in bars]
-    colours = [COLOURS[bar.preconditioner] for bar in bars]
-    axes.bar_label(axes.barh(labels, [bar.ratio for bar in bars], color=colours), fmt="%.2f", padding=3)
-    blocked = {place: bar.blocked_ratio for place, bar in enumerate(bars) if bar.blocked_ratio}
-    axes.plot(list(blocked.values()), list(blocked), "D", color="#E69F00", label="against PETSc's 3×3 blocks")
+    for group, (colour, name) in GROUPS.items():
+        _, labels, ratios = zip(*(bar for bar in bars if bar.group == group), strict=True)
+        drawn = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colour, label=name)
+        axes.bar_label(drawn, [f"{ratio:.2f}" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.invert_yaxis()
-    axes.margins(x=0.08, y=0.02)
-    axes.set_xlabel("PETSc's time ÷ parcg's, with set-up, on 2 ranks; above 1, parcg is faster")
+    axes.set_xscale("log")
+    axes.set_xticks([0.25, 0.5, 1, 2, 4, 8, 16, 32], ["¼", "½", "1", "2", "4", "8", "16", "32"])
+    axes.minorticks_off()
+    axes.margins(y=0.01)
+    axes.set_xlabel("the fastest peer's time ÷ parcg's, with set-up, on 2 ranks")
     axes.legend(loc="lower right", frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100, metadata={"Software": None, "Description": description(bars)})

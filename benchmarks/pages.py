@@ -84,6 +84,51 @@ def comparison(*names: str) -> str:
     return table(heading, 3, map(line, cases(*names)))
 
 
+def ratio(row: Row) -> float:
+    return float(row["peer_seconds"] / row["seconds"])
+
+
+def raced(row: Row) -> list[str]:
+    pairs = (
+        f"{row['iterations']} / {row['peer_iterations']}",
+        f"{row['seconds']:.2f} / {row['peer_seconds']:.2f}",
+    )
+    return [row["peer"], *pairs, f"{ratio(row):.2f}"]
+
+
+@figure
+def field() -> str:
+    lines = (
+        [row["problem"], row["choice"], *raced(row), f"{row['complexity']:.2f}" if row["complexity"] else ""]
+        + [f"{row['megabytes']:.0f} / {row['peer_megabytes']:.0f}"]
+        for row in rows("field")
+    )
+    return table(
+        "problem | choice | peer | iterations | total, s | ratio | operator complexity | MB", 3, lines
+    )
+
+
+@figure
+def field_mean() -> str:
+    return f"{geometric_mean(map(ratio, rows('field'))):.1f}"
+
+
+@figure
+def field_span() -> str:
+    return span(map(ratio, rows("field")), ".1f")
+
+
+@figure
+def field_choice() -> str:
+    return f"{max(row['seconds'] / row['best_own_seconds'] for row in rows('field')):.2f}"
+
+
+@figure
+def unsymmetric() -> str:
+    lines = ([row["case"], *raced(row)] for name in ("gmres", "as_pc") for row in rows(name))
+    return table("case | peer | iterations | total, s | ratio", 2, lines)
+
+
 @figure
 def speed() -> str:
     return comparison("speed", "irregular", "minres")
@@ -275,15 +320,26 @@ def sources() -> str:
 
 def bars() -> list[chart.Bar]:
     """Every bar compares total times, with set-up."""
-    large = []
-    for case in sorted(cases("speed", "amg"), key=lambda case: list(NAMES).index(case[0]["preconditioner"])):
-        peer, blocked = best(case), best(case, blocked=True)
-        blocked_ratio = None if blocked is peer else blocked["ratio"]
-        large.append(chart.Bar(NAMES[peer["preconditioner"]], peer["problem"], peer["ratio"], blocked_ratio))
-    return large + [
-        chart.Bar(NAMES[row["preconditioner"]], f"{row['rows_per_rank']:,} rows per rank", row["ratio"])
-        for row in rows("small")
+    real = [
+        chart.Bar("realistic", f"{row['problem']} ({row['peer'].split(',')[0]})", round(ratio(row), 3))
+        for row in sorted(rows("field"), key=ratio, reverse=True)
     ]
+    model = [
+        chart.Bar("model", f"{peer['problem']}, {NAMES[peer['preconditioner']]}", peer["ratio"])
+        for peer in (best(case, blocked=True) for case in cases("speed", "amg"))
+    ]
+    return (
+        real
+        + model
+        + [
+            chart.Bar(
+                "small",
+                f"{row['rows_per_rank']:,} rows per rank, {NAMES[row['preconditioner']]}",
+                row["ratio"],
+            )
+            for row in rows("small")
+        ]
+    )
 
 
 def generated(page: Path) -> str:
