@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from launching import ROOT, finish, python, start
 
+# A function defined on one rank alone would change the order in which Python frees the solvers at exit,
+# and MUMPS would then hang.
 PRELUDE = """
-import numpy
+import os, sys
 from mpi4py import MPI
-numpy.random.seed(0)
 if MPI.COMM_WORLD.rank:  # the ranks' lines would be mixed up
-    print = lambda *arguments: None
+    sys.stdout = open(os.devnull, "w")
 """
 DEMOS = Path("/usr/share/dolfinx/demo-python")
 
@@ -35,11 +36,14 @@ def test_stokes_with_multigrid_in_a_field_split(tmp_path):
     assert done.returncode == 0 and done.stdout.count("iterations") == 4, done.stdout + done.stderr
 
 
-def printed_numbers(demo, with_parcg, ranks, folder):
+def printed_numbers(demo, with_parcg, ranks, folder, more=""):
     """What Debian's demo prints. A solver that it names in PETSc's options is replaced by parcg's two."""
     text = PRELUDE + (DEMOS / f"demo_{demo}.py").read_text()
+    # The mesh is split anew in each run, so noise must depend on the place, and not on the order.
+    text = text.replace("np.random.rand(x.shape[1])", "np.sin(5e3 * x[0] ** 2 + 7e3 * x[1] ** 2) ** 2")
     if with_parcg:
-        text = text.replace('"preonly", "pc_type": "lu"', '"python", "ksp_python_type": "parcg.petsc.KSP"')
+        ours = '"python", "ksp_python_type": "parcg.petsc.KSP"'
+        text = text.replace('"preonly", "pc_type": "lu"', ours + more)
         text = re.sub(
             r'(opts\[.*)ksp_type"\] = "\w+"',
             r'\1ksp_type"] = "python"; \1ksp_python_type"] = "parcg.petsc.KSP"',
@@ -54,12 +58,21 @@ def printed_numbers(demo, with_parcg, ranks, folder):
     return np.unique(np.array(found, float).round(9))
 
 
-@pytest.mark.parametrize("demo", ["poisson", "elasticity", "stokes", "helmholtz", "cahn-hilliard"])
+@pytest.mark.parametrize("demo", ["poisson", "elasticity", "stokes", "cahn-hilliard"])
 def test_debians_demos_give_their_own_results(demo, tmp_path):
     theirs, ours = (printed_numbers(demo, with_parcg, 2, tmp_path) for with_parcg in (False, True))
     assert (
         len(theirs) and all(np.isclose(each, theirs, rtol=1e-4, atol=0).any() for each in ours) and len(ours)
     )
+
+
+def test_the_helmholtz_demo_gives_its_own_errors(tmp_path):
+    """It prints errors relative to the solution, so an x that is good to 1e-4 moves them by that much."""
+    theirs = printed_numbers("helmholtz", False, 2, tmp_path)
+    assert len(theirs) == 2
+    assert printed_numbers("helmholtz", True, 2, tmp_path) == pytest.approx(theirs, abs=1e-4)
+    closer = printed_numbers("helmholtz", True, 2, tmp_path, ', "ksp_rtol": 1e-9')
+    assert closer == pytest.approx(theirs, rel=1e-4)
 
 
 def test_the_manuals_commands_for_debian(tmp_path):
