@@ -130,6 +130,30 @@ def unsymmetric() -> str:
 
 
 @figure
+def refreshes() -> str:
+    lines = (
+        [f"`{row['problem']}`", NAMES[row["preconditioner"]], f"{row['first']:.2f}", f"{row['later']:.2f}"]
+        + [f"{row['iterations']} / {row['new_iterations']}"]
+        for row in rows("sequences", case="refresh")
+    )
+    return table(
+        "problem | preconditioner | first | median of the rest | iterations, refreshed / new", 2, lines
+    )
+
+
+@figure
+def sequences() -> str:
+    lines = ([row["case"], *raced(row)] for row in rows("sequences") if "peer" in row)
+    return table("case | peer | iterations | total, s | ratio", 2, lines)
+
+
+@figure
+def flat_memory() -> str:
+    (row,) = rows("sequences", case="memory")
+    return f"{row['megabytes_at_200']:.1f} MB at step 200 and {row['megabytes_at_2000']:.1f} MB at the last"
+
+
+@figure
 def speed() -> str:
     return comparison("speed", "irregular", "minres")
 

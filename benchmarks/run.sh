@@ -30,6 +30,10 @@ as_pc() {
   on 2 unsymmetric.py as_pc
 }
 
+sequences() {
+  on 2 sequences.py
+}
+
 speed() {
   on 2 speed.py --repeats 7
 }
@@ -102,7 +106,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field gmres as_pc speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
+all="field gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices chen_carson"
 elif [ $# = 0 ]; then

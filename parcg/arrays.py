@@ -77,24 +77,28 @@ def as_array(values: Any, name: str) -> Vector:
     return np.require(array, working_type(array.dtype, name), ["C", "A", "W"])
 
 
-def as_vector(values: Any, length: int, name: str) -> Vector:
-    """`values` as a flat array of `length` entries; a single column is accepted too."""
+def as_vector(values: Any, length: int, name: str, columns: bool = False) -> Vector:
+    """`values`, or their one column, as a flat array of `length` entries. `columns` allows several."""
     if hasattr(values, "toarray"):  # sparse, and so perhaps far too large to be made dense
         if math.prod(values.shape) != length:
-            raise InputError(f"{name} has shape {values.shape}, where {length} entries are expected")
+            advice = ". Give several columns as a dense array" * (columns and values.shape[0] == length)
+            raise InputError(f"{name} has shape {values.shape}, where {length} entries are expected{advice}")
         values = values.toarray().ravel() if length in values.shape else values.toarray()
     array = as_array(values, name)
+    if columns and array.ndim == 2 and len(array) == length and array.shape[1] > 1:
+        return array
     if array.shape not in ((length,), (length, 1)):
         raise InputError(f"{name} has shape {array.shape}, where {length} entries are expected")
     return array.reshape(length)
 
 
 def require_finite(vector: Vector, name: str, start: int) -> None:
-    """Name the first NaN or infinity, counting the entries from `start`."""
+    """Name the first NaN or infinity, counting the rows from `start`."""
     finite = np.isfinite(vector)
     if not finite.all():
-        first = int(np.argmin(finite))
-        raise InputError(f"{name}[{start + first}] is {vector[first]}; every entry must be finite")
+        row, *column = first = np.unravel_index(np.argmin(finite), finite.shape)
+        place = ", ".join(map(str, [start + row, *column]))
+        raise InputError(f"{name}[{place}] is {vector[first]}; every entry must be finite")
 
 
 def checked_numbers(numbers: Any, size: int, name: str) -> Indices:

@@ -46,6 +46,19 @@ def parser() -> ArgumentParser:
         "--checkpoint-interval", type=float, default=600, metavar="SECONDS", help="default: 600"
     )
     solve.add_argument("--error-rtol", type=float, help="stop on the estimate of the relative A-norm error")
+    solve.add_argument(
+        "--relative-to",
+        choices=("b", "start"),
+        default="b",
+        help="what --rtol multiplies: b, or the first residual",
+    )
+    solve.add_argument(
+        "--recycle",
+        type=_whole,
+        default=0,
+        metavar="K",
+        help="start each column from K vectors of the earlier ones",
+    )
     solve.add_argument("--nullspace", nargs="+", metavar="FILE", help="`constant`, or a file for each vector")
     _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
     _add_source(command("info", "show a matrix's size, symmetry, balance and halos"))
@@ -73,9 +86,17 @@ def _add_source(command: ArgumentParser) -> None:
 def _add_system(command: ArgumentParser) -> None:
     _add_source(command)
     add = command.add_argument
-    add("--rhs", metavar="FILE", help="b: a file, `random` or `ones` (default: A times ones)")
+    add(
+        "--rhs",
+        metavar="FILE",
+        help="b: a file of one or more columns, `random` or `ones` (default: A times ones)",
+    )
     add("--rhs-variable", metavar="NAME", help="b, in a .mat file that holds several vectors")
-    add("--column", type=_column, help="of --rhs, if it has several: a name, or a number counted from 0")
+    add(
+        "--column",
+        type=_column,
+        help="of --rhs, if it has several: a name, a number counted from 0, or `all`",
+    )
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
     add(
         "--coordinates",

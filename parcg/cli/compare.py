@@ -19,6 +19,10 @@ def run(arguments: Namespace) -> int:
         from parcg.petsc.peer import options_like, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
+    if b.ndim > 1:
+        raise InputError(
+            f"compare takes one right-hand side, and this has {b.shape[1]}: name it with --column"
+        )
     first = Solver(A, **keywords).solve(b, x0)  # so that neither time includes compilation
     options, mat = options_like(first, keywords), A.to_petsc()
     ours, rtol, atol = Solver(A, **keywords).solve(b, x0), arguments.rtol, arguments.atol

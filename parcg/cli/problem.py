@@ -53,11 +53,16 @@ def model_problem(source: str, largest_side: int | None = None) -> Matrix:
     return build(sides, **spelling.keywords_for(build, name, options))
 
 
+def read_vectors(paths: list[str], layout: Layout) -> list[Vector]:
+    """Each column of each file."""
+    return [column for path in paths for column in np.atleast_2d(read_vector(path, layout).T)]
+
+
 def load_problem(arguments: Namespace) -> Problem:
     started = perf_counter()
     A, solution, x0 = load_matrix(arguments), None, None
     if arguments.near_nullspace:
-        A.near_nullspace = [read_vector(path, A.columns) for path in arguments.near_nullspace]
+        A.near_nullspace = read_vectors(arguments.near_nullspace, A.columns)
     if arguments.coordinates:
         nodes = Layout(A.rows.count // A.block_size, comm=A.rows.comm)
         axes: list[tuple[str, int | None]] = [(path, None) for path in arguments.coordinates]

@@ -4,10 +4,11 @@ import sys
 from argparse import Namespace
 from importlib import import_module
 
+import numpy as np
+
 from parcg.cli import CONVERGED, NOT_CONVERGED, display
-from parcg.cli.problem import load_problem, solver_keywords
+from parcg.cli.problem import load_problem, read_vectors, solver_keywords
 from parcg.cli.progress import progress
-from parcg.io.reading import read_vector
 from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
 from parcg.kernels.compiling import cache
 from parcg.parallel.communicator import Communicator
@@ -23,17 +24,21 @@ def run(arguments: Namespace) -> int:
     if mpi.rank == 0 and arguments.progress != "none" and cache.is_empty():
         print("compiling kernels first, which takes up to half a minute", file=sys.stderr, flush=True)
     problem = load_problem(arguments)
-    A, b_norm = problem.A, problem.A.rows.norm(problem.b)
+    A, columns = problem.A, np.atleast_2d(problem.b.T)
+    norms = [A.rows.norm(column) for column in columns]
+    b_norm = max(norms)
     if arguments.nullspace == ["constant"]:
         keywords["nullspace"] = "constant"
     elif arguments.nullspace:
-        keywords["nullspace"] = [read_vector(path, A.columns) for path in arguments.nullspace]
+        keywords["nullspace"] = read_vectors(arguments.nullspace, A.columns)
     tolerance = max(arguments.rtol * b_norm, arguments.atol)
     with progress(arguments.progress if mpi.rank == 0 else "none", b_norm, tolerance) as callback:
         keywords["callback"] = callback
         result = solve(A, problem.b, problem.x0, **keywords)
 
     record = display.matrix_record(arguments.source, A) | display.result_record(result)
+    if len(result.columns) > 1:
+        record["right_hand_sides"] = [display.result_record(column) for column in result.columns]
     record["timings"] = {"load": problem.load_seconds, **result.timings}
     lines = [display.matrix_line(arguments.source, A), str(result)]
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in PARTS)}")
@@ -45,11 +50,17 @@ def run(arguments: Namespace) -> int:
     if result.hierarchy:
         record["hierarchy"] = result.hierarchy
         lines += [f"  {line}" for line in result.hierarchy.splitlines()]
-    if arguments.output and result.reason is not Reason.INTERRUPTED:
+    if arguments.output and all(column.reason is not Reason.INTERRUPTED for column in result.columns):
         write_vector(arguments.output, result.x, A.columns)
         lines.append(f"  wrote     {arguments.output}")
     if arguments.plot:
-        drawn = arguments.plot, arguments.source, result, b_norm, 0 if arguments.error_rtol else tolerance
+        k = max(range(len(norms)), key=lambda k: result.columns[k].iterations)  # the slowest column
+        tolerance = (
+            0
+            if arguments.error_rtol or arguments.relative_to != "b"
+            else max(arguments.rtol * norms[k], arguments.atol)
+        )
+        drawn = arguments.plot, arguments.source, result.columns[k], norms[k], tolerance
         mpi.on_first(lambda: import_module("parcg.cli.plot").plot_convergence(*drawn))
         lines.append(f"  wrote     {arguments.plot}")
     display.show(arguments, record, lines)

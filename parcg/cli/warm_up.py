@@ -14,8 +14,8 @@ from parcg.matrix.matrix import Matrix
 from parcg.methods import METHODS
 from parcg.parallel.mpi import MPI
 from parcg.preconditioners import AMG, IC, BlockJacobi
+from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.locality import renumbered
-from parcg.preconditioners.amg.options import finest_level
 from parcg.preconditioners.choice import PRECONDITIONERS
 from parcg.preconditioners.direct import GatheredLU
 from parcg.solver.solver import solve
@@ -51,7 +51,7 @@ def _reach_the_rest(stencil: Matrix, nodes: Matrix, scattered: Matrix) -> None:
     """What "auto" comes to only on large or unsymmetric problems."""
     _ = GatheredLU(stencil.operator, 1.0).work
     for A in (scattered, nodes):
-        renumbered(finest_level(A.operator, None, A.block_size, A.rows).A)
+        renumbered(Finest(A.operator.pattern, A.block_size, A.rows).level(A.operator, None).A)
     flow = convection2d(24, comm=MPI.COMM_SELF)
     for preconditioner in ("ilu", AMG()):
         solve(flow, flow.diagonal(), method="auto", preconditioner=preconditioner, check=False)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from parcg.arrays import Vector
 from parcg.io import triplets
 from parcg.io.numbers import decimal, not_a_number
-from parcg.io.source import Source
+from parcg.io.source import ALL, Source
 from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
 
@@ -59,7 +59,8 @@ class _Column:
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
         titles, rows = self._split(delimiter)
         if self._source.column is not None:
-            return self._convert(self._named_column(titles, rows))
+            columns = [self._convert(cells) for cells in self._named_columns(titles, rows)]
+            return columns[0] if len(columns) == 1 else np.column_stack(columns)
         if delimiter == "," and self._commas_are_decimal(titles, rows):
             rows = [_Line(row.number, [",".join(row.cells)]) for row in rows]
         if len(rows) == 1:
@@ -69,12 +70,14 @@ class _Column:
             for row in rows:
                 if len(row.cells) > 1 + numbered:
                     raise self._error(
-                        row.number, f"{len(row.cells)} columns, where a vector has one: name it with column="
+                        row.number,
+                        f"{len(row.cells)} columns, where a vector has one: name it with column=, or "
+                        'take them all with column="all"',
                     )
             cells = [(row.number, row.cells[-1]) for row in rows]
         return self._convert(cells)
 
-    def _named_column(self, titles: list[_Line], rows: list[_Line]) -> list[tuple[int, str]]:
+    def _named_columns(self, titles: list[_Line], rows: list[_Line]) -> list[list[tuple[int, str]]]:
         width = len(rows[0].cells)
         for row in rows:
             if len(row.cells) != width:
@@ -87,10 +90,14 @@ class _Column:
         names = next(
             ([name.strip() for name in each] for each in reversed(headers) if len(each) == width), []
         )
+        if self._source.column == ALL and ALL not in names:
+            # pandas writes the rows' numbers first, in a column with no name.
+            first = int(bool(titles) and not titles[-1].cells[0].strip() and width > 1 and _counts_rows(rows))
+            return [[(row.number, row.cells[k]) for row in rows] for k in range(first, width)]
         if isinstance(self._source.column, str) and titles and not names:
             raise self._error(titles[-1].number, f"the header does not name {width} columns: give a number")
         k = self._source.column_among(width, names)
-        return [(row.number, row.cells[k]) for row in rows]
+        return [[(row.number, row.cells[k]) for row in rows]]
 
     def _split(self, delimiter: str) -> tuple[list[_Line], list[_Line]]:
         """The lines above the numbers, and those of the numbers, without their empty cells."""

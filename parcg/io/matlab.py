@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.io.source import Source
+from parcg.io.source import ALL, Source
 from parcg.io.unpacking import require_plausible
 from parcg.io.whole import matrix_from_first, require_sound, vector_from_first
 from parcg.parallel.layout import Layout
@@ -43,10 +43,13 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
         array = _only(
             source,
             found,
-            found if is_named else dense if source.column is not None else vectors or dense,
+            found if is_named else (dense or found) if source.column is not None else vectors or dense,
             "vector",
         )
-        if source.column is not None:
+        if source.wants_all(array.shape, by_default=not sp.issparse(array)):
+            require_local_memory(16 * array.shape[0] * array.shape[1], source.path)
+            return array.toarray() if sp.issparse(array) else array
+        if source.column not in (None, ALL):
             array = array[:, [source.column_among(array.shape[1])]]
         source.length_of(array.shape)
         return np.ravel(array.toarray() if sp.issparse(array) else array)

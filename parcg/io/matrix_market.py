@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
 from parcg.io.numbers import LONGEST_LINE, read_lines
-from parcg.io.source import Source
+from parcg.io.source import ALL, Source
 from parcg.io.triangle import SYMMETRIES, completed
 from parcg.matrix.assembly import Triplets, to_owners
 from parcg.matrix.matrix import Matrix
@@ -50,23 +50,28 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
     header = source.mpi.on_first(lambda: _read_header(source))
-    width = header.shape[-1] if source.column is not None and len(header.shape) == 2 else 1
-    k, layout = (
-        source.column_among(width),
-        source.vector_layout(header.shape[: 1 if width > 1 else 2], layout),
+    # A square, sparse array is more likely the matrix, given by mistake.
+    is_likely = header.symmetry == "general" and (header.dense or header.shape[0] != header.shape[-1])
+    is_whole = source.wants_all(header.shape, by_default=is_likely)
+    width = (
+        header.shape[-1] if is_whole or (source.column not in (None, ALL) and len(header.shape) == 2) else 1
     )
+    k, kept = source.column_among(width), width if is_whole else 1
+    layout = source.vector_layout(header.shape[: 1 if width > 1 else 2], layout, kept)
     if width > 1 and header.symmetry != "general":
         raise source.error(f"a column can be read only from a general array, and this is {header.symmetry}")
     i, j, values = _read_entries(source, header)
-    if width > 1:
+    if width == 1:
+        i, j = i + j, np.zeros_like(i)  # a column or a row
+    elif not is_whole:
         i, j, values = (array[j == k] for array in (i, 0 * j, values))
-    i, _, values = to_owners(layout, 1, i + j, np.zeros_like(i), values)  # a column or a row
-    vector = np.zeros(layout.count, values.dtype)
+    i, j, values = to_owners(layout, kept, i, j, values)
+    array = np.zeros((layout.count, kept), values.dtype)
     if header.dense:
-        vector[i] = values
+        array[i, j] = values
     else:
-        np.add.at(vector, i, values)
-    return vector
+        np.add.at(array, (i, j), values)
+    return array if is_whole else array.reshape(-1)
 
 
 def _lines(source: Source) -> Iterator[tuple[int, int, list[str]]]:
@@ -161,8 +166,8 @@ def write_matrix(path: str, A: Matrix) -> None:
 
 def write_vector(path: str, x: Vector, layout: Layout) -> None:
     with layout.mpi.together():
-        lines = _format(x[:, None], len(x))
-    write_in_order(path, layout.mpi, _banner("array", x.dtype, layout.size, 1), [lines])
+        columns = [_format(column[:, None], len(x)) for column in np.atleast_2d(x.T)]
+    write_in_order(path, layout.mpi, _banner("array", x.dtype, layout.size, len(columns)), columns)
 
 
 def _banner(storage: str, dtype: np.dtype, *sizes: int) -> bytes:

@@ -47,6 +47,6 @@ def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int, bool]:
 
 def write_vector(path: str, x: Vector, layout: Layout) -> None:
     header = io.BytesIO()
-    description = {"descr": x.dtype.str, "fortran_order": False, "shape": (layout.size,)}
+    description = {"descr": x.dtype.str, "fortran_order": False, "shape": (layout.size, *x.shape[1:])}
     npy_format.write_array_header_1_0(header, description)
-    write_in_order(path, layout.mpi, header.getvalue(), [x])
+    write_in_order(path, layout.mpi, header.getvalue(), [x.reshape(-1)])

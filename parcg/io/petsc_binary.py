@@ -109,6 +109,16 @@ def _find(source: Source, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]
     raise source.error(f"this PETSc file holds no whole {'vector' if dimensions == 1 else 'matrix'}")
 
 
+def _find_vectors(source: Source) -> tuple[_Object, np.dtype, np.dtype]:
+    """The first Vec, or if there is none, a dense Mat of columns."""
+    try:
+        return _find(source, 1)
+    except InputError:
+        if (found := _find(source, 2))[0].dense:
+            return found
+        raise
+
+
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     mpi = source.mpi
     matrix, integer, dtype = mpi.on_first(lambda: _find(source, 2))
@@ -142,7 +152,7 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    vector, _, dtype = source.mpi.on_first(lambda: _find(source, 1))
+    vector, _, dtype = source.mpi.on_first(lambda: _find_vectors(source))
     return source.vector(vector.values, dtype, vector.shape, layout)
 
 
@@ -157,7 +167,8 @@ def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
 
 def write_vector(path: str, x: Vector, layout: Layout, wide: bool = False) -> None:
     integer = ">i8" if wide or layout.size >= 2**31 else ">i4"
-    _write(path, layout, np.array([_VECTOR, layout.size], integer), [_big(x)], (1, 1))
+    header = [_VECTOR, layout.size] if x.ndim == 1 else [_MATRIX, layout.size, x.shape[1], _DENSE]
+    _write(path, layout, np.array(header, integer), [_big(x.reshape(-1))], (1, 1))
 
 
 def _big(values: Vector) -> Vector:

@@ -96,14 +96,15 @@ def read_vector(
     variable : str, optional
         Which one of a .mat file, such as "f" or "Problem.b", where several would fit.
     column : int or str, optional
-        Which one of several: its number, counted from 0, or its name in the header of a text file.
+        Which one of several: its number, counted from 0, or its name in the header of a text file. "all"
+        takes every one, which is the default except in text and in a sparse array that may be a matrix.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 
     Returns
     -------
     ndarray
-        This rank's entries.
+        This rank's entries, or its rows of several columns.
 
     Raises
     ------

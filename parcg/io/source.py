@@ -20,6 +20,8 @@ from parcg.parallel.mpi import MPI
 _HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
 _BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
 
+ALL = "all"
+
 FilePath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
@@ -90,6 +92,8 @@ class Source:
 
     def column_among(self, width: int, names: Sequence[str] = ()) -> int:
         """The number of the column that the caller has named, if any."""
+        if self.column == ALL and ALL not in names:
+            return 0
         if isinstance(self.column, str):
             if (count := list(names).count(self.column)) != 1:
                 known = f"its columns are {', '.join(names)}" if names else "it names none, so give a number"
@@ -110,17 +114,25 @@ class Source:
     def vector(
         self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None, by_columns: bool = False
     ) -> Vector:
-        """This rank's entries of the binary vector at `offset`. Collective."""
-        width = shape[1] if self.column is not None and len(shape) == 2 else 1
-        k, layout = self.column_among(width), self.vector_layout(shape[:1] if width > 1 else shape, layout)
+        """This rank's entries of the binary vector or columns at `offset`. Collective."""
+        is_whole = self.wants_all(shape)
+        width = shape[1] if (is_whole or self.column not in (None, ALL)) and len(shape) == 2 else 1
+        wanted = list(range(width)) if is_whole else [self.column_among(width)]
+        layout = self.vector_layout(shape[:1] if width > 1 else shape, layout, len(wanted))
         start, stop = self.own_range(layout.size)
         with self.mpi.together():
             if by_columns:
-                entries = self.array(offset, dtype, k * layout.size + start, k * layout.size + stop)
+                ranges = ((k * layout.size + start, k * layout.size + stop) for k in wanted)
+                entries = np.column_stack([self.array(offset, dtype, *each) for each in ranges])
             else:
-                entries = self.array(offset, dtype, width * start, width * stop)[k::width]
-            entries = as_array(entries, self.path)
+                entries = self.array(offset, dtype, width * start, width * stop).reshape(-1, width)[:, wanted]
+            entries = as_array(entries if is_whole else entries[:, 0], self.path)
         return layout.redistribute(entries, start)
+
+    def wants_all(self, shape: tuple[int, ...], by_default: bool = True) -> bool:
+        """Whether an array of this shape is to be read as several columns."""
+        is_asked = self.column == ALL or (self.column is None and by_default)
+        return is_asked and len(shape) == 2 and min(shape) > 1
 
     def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
         """An error that names the file, and a line: that given, or that of the byte at `offset`."""
@@ -139,15 +151,20 @@ class Source:
     def length_of(self, shape: tuple[int, ...]) -> int:
         """Of an array of this shape, if it is a vector."""
         if not shape or sum(side != 1 for side in shape) > 1:
-            advice = ": name one with column=" * (len(shape) == 2 and self.column is None)
+            advice = ': name one with column=, or take them all with column="all"' * (
+                len(shape) == 2 and self.column is None
+            )
             raise self.error(f"this holds an array of shape {shape}, where one vector is expected{advice}")
         return next((side for side in shape if side != 1), 1)
 
-    def vector_layout(self, shape: tuple[int, ...], layout: Layout | None) -> Layout:
-        """The layout for an array of this shape, if it is a vector of the right length."""
+    def vector_layout(self, shape: tuple[int, ...], layout: Layout | None, width: int = 1) -> Layout:
+        """The layout for `width` arrays of this shape, if that is a vector's of the right length."""
         length = self.length_of(shape)
+        if layout is None or width > 1:
+            require_memory(
+                self.mpi, 16 * length * width, f"{self.path}: a vector of {length * width} entries"
+            )
         if layout is None:
-            require_memory(self.mpi, 16 * length, f"{self.path}: a vector of {length} entries")
             return Layout.even(length, comm=self.comm)
         if length != layout.size:
             raise self.error(f"this vector has {length} entries, where {layout.size} are expected")

@@ -27,7 +27,7 @@ def matrix_from_first(source: Source, load: Callable[[], Any]) -> tuple[sp.csr_a
 def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout | None) -> Vector:
     with source.mpi.together():
         whole = load() if source.mpi.rank == 0 else np.empty(0)
-    return source.vector_layout(source.mpi.broadcast(whole.shape), layout).scatter(whole)
+    return source.vector_layout(source.mpi.broadcast(whole.shape[:1]), layout).scatter(whole)
 
 
 def require_sound(matrix: Any) -> None:

@@ -70,7 +70,7 @@ def write_vector(path: FilePath, x: ArrayLike, layout: Layout, *, format: str | 
     path : str or path-like
         Its suffix gives the format: .npy, or one of those of `write_matrix`.
     x : array_like
-        This rank's entries.
+        This rank's entries, or its rows of an array of columns, which PETSc's format holds as a dense Mat.
     layout : Layout
         How `x` is distributed, such as `A.columns`.
     format : str, optional
@@ -96,7 +96,7 @@ def write_vector(path: FilePath, x: ArrayLike, layout: Layout, *, format: str | 
     with layout.mpi.lockstep():
         path = checked_path(path, layout.mpi)
         layout.mpi.require_same(format=format)
-        writer_for(path, format, VECTOR_WRITERS)(path, layout.checked_vector(x, "x"), layout)
+        writer_for(path, format, VECTOR_WRITERS)(path, layout.checked_vector(x, "x", columns=True), layout)
 
 
 def writer_for(path: str, format: str | None, writers: dict[str, Any]) -> Any:

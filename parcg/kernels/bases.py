@@ -57,3 +57,26 @@ def add_combination(V: Vector, count: int, weights: Vector, scale: float, w: Vec
             ww += inner(w[i], w[i])
         end = first
     return ww
+
+
+@summing_kernel
+def recombine(V: Vector, count: int, weights: Vector, work: Vector) -> None:
+    """In place, V[a] = Σ weights[a, j]·V[j] for j below `count`.
+
+    Each row of `weights` ends in three zeros. `work` has room for a stretch of each new row.
+    """
+    n, length = uint64(V.shape[1]), uint64(work.shape[1])
+    for first in range(ZERO, n, length):
+        size = min(length, n - first)
+        for row in range(uint64(len(weights))):
+            out, w = work[row], weights[row]
+            for i in range(size):
+                out[i] = 0.0
+            for j in range(ZERO, uint64(count), _FOUR):
+                a, b, c, d = _four_rows(V, j, uint64(count))
+                wa, wb, wc, wd = w[j], w[j + ONE], w[j + ONE + ONE], w[j + _FOUR - ONE]
+                for i in range(size):
+                    out[i] += wa * a[first + i] + wb * b[first + i] + wc * c[first + i] + wd * d[first + i]
+        for row in range(uint64(len(weights))):
+            for i in range(size):
+                V[row, first + i] = work[row, i]

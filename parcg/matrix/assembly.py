@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, pointers
 from parcg.errors import InputError, whole_number
 from parcg.matrix.csr import from_entries
-from parcg.parallel.exchange import Redistribution
+from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.layout import Layout
 
 Triplets = tuple[Indices, Indices, Vector]
@@ -42,8 +42,9 @@ def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) 
     with mpi.together():
         owners = rows.owners(i).astype(np.min_scalar_type(mpi.size))
         order: Any = slice(None) if (owners[:-1] <= owners[1:]).all() else np.argsort(owners, kind="stable")
-        bounds = np.searchsorted(owners[order], np.arange(mpi.size + 1, dtype=owners.dtype))
-    redistribution = Redistribution(mpi, np.diff(bounds))
+        owners = owners[order]
+        firsts = np.flatnonzero(np.append(len(owners) > 0, owners[1:] != owners[:-1]))
+    redistribution = Redistribution(mpi, Shares.of(owners[firsts], np.diff(firsts, append=len(owners))))
     i, j, values = (redistribution.forward(array[order]) for array in (i, j, values))
     i -= numbers(rows.start)
     return i, j, values
@@ -68,10 +69,9 @@ def assemble_mirrored(rows: Layout, triangle: sp.sparray, conjugate: bool) -> sp
 
 def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
     """This rank's rows, from runs in rank order. This rank's run is `held`, and begins at row `first`."""
-    lengths = rows.redistribute(np.diff(held.indptr).astype(np.int64), first)
-    redistribution = Redistribution(
-        rows.mpi, np.diff(held.indptr[np.clip(rows.offsets - first, 0, held.shape[0])])
-    )
+    by_row, given = Redistribution(rows.mpi, rows.shares_of_range(first, held.shape[0])), np.diff(held.indptr)
+    lengths = by_row.forward(given.astype(np.int64))
+    redistribution = by_row.expanded(given, lengths)
     indices = redistribution.forward(held.indices.astype(number_type(width), copy=False))
     values = redistribution.forward(held.data.astype(rows.common_type(held.data), copy=False))
     indptr = pointers(lengths).astype(number_type(width, len(values)))

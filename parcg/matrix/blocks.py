@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from parcg.arrays import Arrays, ByParts, Indices, Vector, aligned, index_type
-from parcg.kernels.formats import intake, products
+from parcg.arrays import Arrays, ByParts, Indices, Vector
+from parcg.kernels.formats import products
 from parcg.kernels.formats.csr import add_magnitudes
 from parcg.kernels.vectors import STRETCH
 from parcg.matrix.csr import Csr, from_entries
+from parcg.matrix.folding import Folded
 from parcg.matrix.intake import Rows
 from parcg.matrix.symmetry import (
     ROUNDING,
@@ -22,7 +23,7 @@ from parcg.matrix.symmetry import (
     worst_listed,
     worst_of,
 )
-from parcg.matrix.triangles import for_products, sliced_product
+from parcg.matrix.triangles import Triangle, for_products, sliced_product
 
 
 class GeneralBlock:
@@ -74,8 +75,10 @@ class SymmetricBlock:
     differences are only rounding. Padding is −0.0, and a zero that the user stored is +0.0.
     """
 
-    def __init__(self, lower: Csr, diagonal: Vector, places: Indices, pairs: Vector, defect: float) -> None:
-        self.triangle, self.diagonal = for_products(lower), diagonal
+    def __init__(
+        self, triangle: Triangle, diagonal: Vector, places: Indices, pairs: Vector, defect: float
+    ) -> None:
+        self.triangle, self.diagonal = triangle, diagonal
         self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
         self._by_parts, self.parts = ByParts(), _Parts(len(diagonal))
 
@@ -118,16 +121,11 @@ class SymmetricBlock:
         return i[given], j[given], values[given]
 
 
-def square_block(rows: Rows) -> tuple[SymmetricBlock | GeneralBlock, Vector, Pair]:
+def square_block(
+    rows: Rows, fold: Callable[[Rows], Folded]
+) -> tuple[SymmetricBlock | GeneralBlock, Vector, Pair]:
     """The diagonal block of a square matrix, its diagonal, and its least Hermitian pair."""
-    n, room = rows.count, rows.entries - rows.outside + 1
-    lower, diagonal = Csr.empty(n, n, room, rows.dtype), aligned(n, rows.dtype)
-    places, pairs = np.empty((room, 2), index_type(n)), np.empty((room, 2), rows.dtype)
-    cursors = np.empty(n, index_type(rows.entries))
-    listed = intake.fold(rows.arrays, rows.first, cursors, lower[:], diagonal, places, pairs)
-    del cursors
-    for array in (places, pairs):
-        array.resize((listed, 2), refcheck=False)
+    lower, diagonal, places, pairs = fold(rows)
     worst = worst_listed(places, pairs, diagonal, None, rows.first)
     if worst.defect > TOLERANCE:
         worst = worst_listed(places, pairs, diagonal, noise_floor(rows), rows.first)
@@ -135,4 +133,5 @@ def square_block(rows: Rows) -> tuple[SymmetricBlock | GeneralBlock, Vector, Pai
     if worst.defect > TOLERANCE:
         del lower, places, pairs
         return GeneralBlock(rows.inside()), diagonal, worst
-    return SymmetricBlock(lower.trimmed(), diagonal, places, pairs, worst.defect), diagonal, worst
+    triangle = for_products(lower) if isinstance(lower, Csr) else lower
+    return SymmetricBlock(triangle, diagonal, places, pairs, worst.defect), diagonal, worst

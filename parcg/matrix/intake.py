@@ -1,6 +1,6 @@
 """Check a rank's rows, and bring them to one form without changing the caller's arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from parcg.errors import InputError
 from parcg.kernels.formats import intake
 from parcg.kernels.vectors import real_dot
 from parcg.matrix.csr import Csr
+from parcg.matrix.value_map import read_only
 
 
 def as_rows(matrix: Any, name: str) -> sp.csr_array:
@@ -38,11 +39,13 @@ class Rows:
     first: int
     stop: int
     outside: int
+    checksum: int
+    """Of the pattern."""
 
     @classmethod
     def of(cls, matrix: sp.csr_array, first: int, stop: int) -> "Rows":
-        arrays = tuple(_read_only(a) for a in (matrix.indptr, matrix.indices, matrix.data))
-        state, outside = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
+        arrays = tuple(read_only(a) for a in (matrix.indptr, matrix.indices, matrix.data))
+        state, outside, checksum = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
         if state == intake.MALFORMED:
             raise InputError(
                 f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or unsound row pointers"
@@ -51,7 +54,7 @@ class Rows:
             tidy = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
             tidy.sum_duplicates()
             return cls.of(tidy, first, stop)
-        return cls((arrays[0], arrays[1], arrays[2]), first, stop, outside)
+        return cls((arrays[0], arrays[1], arrays[2]), first, stop, outside, checksum)
 
     @property
     def count(self) -> int:
@@ -64,6 +67,9 @@ class Rows:
     @property
     def dtype(self) -> np.dtype:
         return self.arrays[2].dtype
+
+    def with_values(self, values: Vector) -> "Rows":
+        return replace(self, arrays=(self.arrays[0], self.arrays[1], read_only(values)))
 
     def require_finite(self, first_row: int) -> None:
         indptr, indices, values = self.arrays
@@ -85,10 +91,3 @@ class Rows:
         values = np.empty(self.outside, self.dtype)
         intake.take_outside(self.arrays, self.first, self.stop, (i, j, values))
         return i, j, values
-
-
-def _read_only(array: Vector) -> Vector:
-    # One compiled kernel then serves writable and read-only input alike.
-    view = np.require(array, array.dtype.newbyteorder("="), ["C", "A"]).view()
-    view.flags.writeable = False
-    return view

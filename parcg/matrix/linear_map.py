@@ -122,8 +122,11 @@ class LinearMap:
         return self.operator.diagonal + 0.0
 
     def __matmul__(self, x: ArrayLike) -> Vector:
-        x = self.columns.checked_vector(x, "x")
+        x = self.columns.checked_vector(x, "x", columns=True)
         x = x.astype(np.result_type(x, self.dtype), copy=False)
+        return self._times(x) if x.ndim == 1 else np.column_stack([self._times(v.copy()) for v in x.T])
+
+    def _times(self, x: Vector) -> Vector:
         y = np.empty(self.rows.count, x.dtype)
         self.operator.multiply(x, y, exactly=True)
         self.rows.mpi.sums()  # raises an error that an Operator's own code has met

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, whole_number
 from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, move_rows
-from parcg.matrix.csr import from_entries
 from parcg.matrix.intake import Rows, as_rows
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
@@ -296,7 +295,8 @@ class Matrix(LinearMap):
     def update(self, rows: SparseOrDense) -> None:
         """Replace the values, and keep the sparsity pattern.
 
-        A `Solver` uses the new values at once, and its old preconditioner until `refresh()`.
+        A `Solver` uses the new values at once, and its old preconditioner until `refresh()`. The first
+        update makes a map into the stored formats, of about 8 bytes an entry, which speeds the later ones.
 
         Parameters
         ----------
@@ -317,11 +317,10 @@ class Matrix(LinearMap):
         True
         """
         with self.rows.mpi.together():
-            local = _in_pattern(as_rows(rows, "rows"), self.to_local(), self.rows.start)
-        new = ParMatrix(_in_common_type(local, self.rows), self.rows, self.columns, self.operator.halo)
-        new.block_size, new.grid = self.block_size, self.operator.grid
-        new.near_nullspace, new.coordinates = self.near_nullspace, self.coordinates
-        self.operator = new
+            local, shape = as_rows(rows, "rows"), (self.rows.count, self.columns.size)
+            if local.shape != shape:
+                raise InputError(f"the new rows have the shape {local.shape}, and the matrix's have {shape}")
+        self.operator = self.operator.updated(_in_common_type(local, self.rows))
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"
@@ -348,23 +347,3 @@ def wrapped(operator: Any) -> Matrix:
 def _in_common_type(local: sp.csr_array, rows: Layout) -> sp.csr_array:
     local.data = local.data.astype(rows.common_type(local.data), copy=False)
     return local
-
-
-def _in_pattern(new: sp.csr_array, old: sp.csr_array, first_row: int) -> sp.csr_array:
-    """The new values in the old pattern."""
-    if new.shape != old.shape:
-        raise InputError(f"the new rows have the shape {new.shape}, and the matrix's have {old.shape}")
-    if np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices):
-        return new
-    new = sp.csr_array(Rows.of(new, 0, 0).arrays[::-1], shape=new.shape).tocoo()
-    old.data = np.ones(old.nnz)
-    given = new.data != 0
-    i, j, values = new.row[given], new.col[given], new.data[given]
-    if len(i) and not (known := np.ravel(old[i, j])).all():
-        k = int(np.argmin(known))
-        raise InputError(
-            f"A[{first_row + int(i[k])}, {j[k]}] is not in the matrix's pattern: make a new Matrix instead"
-        )
-    kept = old.tocoo()
-    i, j = np.concatenate([i, kept.row]), np.concatenate([j, kept.col])
-    return from_entries(i, j, np.concatenate([values, np.zeros(old.nnz)]), old.shape)

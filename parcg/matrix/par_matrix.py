@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Arrays, Vector, distinct, index_type
+from parcg.arrays import Arrays, Vector
 from parcg.kernels.formats import products
 from parcg.kernels.vectors import take_advanced
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
-from parcg.matrix.csr import Csr, from_entries
+from parcg.matrix.coupling import Coupling
+from parcg.matrix.csr import from_entries
+from parcg.matrix.folding import fold
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_across_ranks, worst_of
+from parcg.matrix.pattern import Pattern
+from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
@@ -27,6 +30,7 @@ class ParMatrix(ParOperator):
 
     diagonal_block: SymmetricBlock | GeneralBlock
     halo: Scatter
+    pattern: Pattern
     defect = math.inf
     """How far the whole matrix is from Hermitian."""
     block_size = 1
@@ -34,37 +38,41 @@ class ParMatrix(ParOperator):
     """The sides of the regular grid that its nodes fill, if they do."""
 
     def __init__(
-        self, local: sp.csr_array, rows: Layout, columns: Layout, halo: Scatter | None = None
+        self, local: sp.csr_array, rows: Layout, columns: Layout, earlier: "ParMatrix | None" = None
     ) -> None:
-        """`halo` is an earlier plan, which is kept if it still fits."""
+        """The values must fit the pattern of `earlier`, whose plans are then kept."""
         mpi, square = rows.mpi, rows == columns
         self.rows, self.columns, self.dtype = rows, columns, local.dtype
         with mpi.together():
-            given = Rows.of(local, columns.start, columns.stop)
+            if earlier is None:
+                given = Rows.of(local, columns.start, columns.stop)
+                self.pattern, folding = Pattern(given), fold
+            else:
+                given = earlier.pattern.fitted(local, earlier.local_matrix, rows.start)
+                self.pattern, folding = earlier.pattern, earlier.pattern.fold
             given.require_finite(rows.start)
             if square:
-                self.diagonal_block, self.diagonal, inside = square_block(given)
+                self.diagonal_block, self.diagonal, inside = square_block(given, folding)
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
-            i, j, values = given.outside_entries()
-            ghosts, ghost = distinct(j)
-            firsts = np.flatnonzero(np.diff(i, prepend=-1))
-            self.boundary = i[firsts].astype(index_type(rows.count))
-            indptr = np.append(firsts, len(i)).astype(index_type(len(values)))
-            self.offdiagonal_block = Csr(indptr, ghost.astype(index_type(len(ghosts))), values)
-        self.entries = given.entries
-        if mpi.any(halo is None or not np.array_equal(halo.ghosts, ghosts)):
-            halo = Scatter(columns, ghosts)
-        assert halo is not None
-        self.halo = halo
+            i, j, values = given.outside_entries() if earlier is None else self.pattern.outside_entries(given)
+        coupling = self.pattern.coupling or Coupling(i, j, rows, columns)
+        self.pattern.coupling = None if earlier is None else coupling
+        self.boundary, self.offdiagonal_block = coupling.boundary, coupling.block(values)
+        self.entries, self.halo = given.entries, coupling.halo
         if square:
             assert self.diagonal is not None
-            across = worst_across_ranks(
-                rows, halo, self.diagonal, i, ghost, values, partial(noise_floor, given)
-            )
-            worst = worst_of(*mpi.allgather(worst_of(inside, across)))
+            across = coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
+            worst = worst_on_any_rank(mpi, worst_of(inside, across))
             self.defect = worst.defect
             self.asymmetry = worst if worst.defect > TOLERANCE else None
+
+    def updated(self, local: sp.csr_array) -> "ParMatrix":
+        """A matrix like this one, with new values. Collective."""
+        new = ParMatrix(local, self.rows, self.columns, self)
+        for name in ("block_size", "grid", "near_nullspace", "coordinates", "given_numbers"):
+            setattr(new, name, getattr(self, name))
+        return new
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         channel = self.halo.start(x)
@@ -129,7 +137,7 @@ class ParMatrix(ParOperator):
 
     def load(self) -> dict[str, int]:
         """What this rank has to do in a product."""
-        neighbours = int(np.count_nonzero(self.halo.redistribution.sent))
+        neighbours = len(self.halo.redistribution.sent.ranks)
         return {
             "rows": self.rows.count,
             "entries": self.entries,

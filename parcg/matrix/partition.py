@@ -69,12 +69,14 @@ class Partition:
         self.layout = Layout(len(self._old_numbers), comm=comm)
         self.inward = Halo(A.rows, self._old_numbers).fetch
         self.outward = Halo(self.layout, self._new_numbers).fetch
+        self._last: ParMatrix | None = None
 
     def renumbered(self, A: ParMatrix) -> ParMatrix:
+        """Of the matrix that was partitioned, or of an update of it."""
         i, j, values = A.extended_entries()
         new = A.halo.extended(self._new_numbers)
         local = assemble(self.layout, self.layout.size, new[i], new[j], values)
-        renumbered = ParMatrix(local, self.layout, self.layout)
+        self._last = renumbered = ParMatrix(local, self.layout, self.layout, self._last)
         renumbered.block_size, renumbered.given_numbers = A.block_size, self._old_numbers
         return renumbered
 

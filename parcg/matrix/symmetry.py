@@ -5,17 +5,14 @@ not change when the unknowns are rescaled. Where a zero diagonal gives no scale,
 rounding noise of both its rows is excused.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, distinct, stable_order
+from parcg.arrays import Indices, Vector
 from parcg.kernels.formats.intake import worst_defect
 from parcg.matrix.intake import Rows
-from parcg.parallel.exchange import Redistribution
-from parcg.parallel.halo import Scatter
-from parcg.parallel.layout import Layout
+from parcg.parallel.communicator import Communicator
 
 ROUNDING = 1e-14
 """A defect that is no more than the rounding of an assembly."""
@@ -46,6 +43,14 @@ def worst_of(*pairs: Pair) -> Pair:
     return max(pairs, key=lambda pair: (pair.defect, -pair.i, -pair.j))
 
 
+def worst_on_any_rank(mpi: Communicator, pair: Pair) -> Pair:
+    """Collective."""
+    defect = mpi.max_array(np.array([pair.defect])).item()
+    if defect <= TOLERANCE:  # nobody will ask where it is
+        return Pair(defect)
+    return mpi.max((pair.defect, -pair.i, -pair.j, mpi.rank, pair))[-1]
+
+
 def noise_floor(rows: Rows) -> Vector:
     """For each row, the scale against which its rounding noise is a defect of `TOLERANCE`."""
     (indptr, _, values), largest = rows.arrays, np.zeros(rows.count)
@@ -63,7 +68,7 @@ def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, floors: Vecto
     return Pair(defect, first + i, first + j, above + 0.0, below.conjugate() + 0.0)
 
 
-def _worst(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vector) -> Pair:
+def worst_entry(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vector) -> Pair:
     with np.errstate(all="ignore"):
         size = np.maximum(np.maximum(abs(values), abs(mirrors)), scale)
         defects = np.where(size > 0, abs(values - mirrors.conj()) / size, 0.0)
@@ -78,37 +83,4 @@ def worst_diagonal(diagonal: Vector, first: int) -> Pair:
     if diagonal.dtype.kind != "c":
         return Pair()
     i = first + np.arange(len(diagonal))
-    return _worst(i, i, diagonal, diagonal, abs(diagonal))
-
-
-def worst_across_ranks(
-    layout: Layout,
-    halo: Scatter,
-    diagonal: Vector,
-    i: Indices,
-    ghost: Indices,
-    values: Vector,
-    floors: Callable[[], Vector],
-) -> Pair:
-    """The worst pair that includes one of these entries, in local row i and column halo.ghosts[ghost]."""
-    ghost_roots = np.sqrt(abs(halo.finish(halo.start(diagonal))))
-    order = stable_order(ghost, len(halo.ghosts))
-    j = halo.ghosts[ghost]
-    redistribution = Redistribution(layout.mpi, np.diff(np.searchsorted(j[order], layout.offsets)))
-    their_i, their_j, their_values = (redistribution.forward(a[order]) for a in (i + layout.start, j, values))
-    mirrors = np.zeros_like(values)
-    if len(values):
-        width = len(halo.ghosts)
-        senders, place = distinct(their_i)
-        their_ghost = np.minimum(np.searchsorted(halo.ghosts, senders), width - 1)[place]
-        mine, theirs = i * width + ghost, (their_j - layout.start) * width + their_ghost
-        at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
-        found = (halo.ghosts[their_ghost] == their_i) & (mine[at] == theirs)
-        mirrors[at[found]] = their_values[found]
-    scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost]
-    worst = _worst(i + layout.start, j, values, mirrors, scale)
-    if not layout.mpi.any(worst.defect > TOLERANCE):
-        return worst
-    own = floors()
-    scale = np.maximum(scale, np.minimum(own[i], halo.fetch_rows(own)[ghost]))
-    return _worst(i + layout.start, j, values, mirrors, scale)
+    return worst_entry(i, i, diagonal, diagonal, abs(diagonal))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -29,38 +30,76 @@ class Factor:
     wants_single_scale = False
 
     def __init__(self, kernels: ModuleType, arrays: tuple[Vector, ...]) -> None:
+        self._kernels = kernels
+        self.bind(arrays)
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self._arrays, kernels = arrays, self._kernels
         self.forward, self.backward = partial(kernels.forward, *arrays), partial(kernels.backward, *arrays)
+
+    @property
+    def values(self) -> list[Vector]:
+        return [array for array in self._arrays if array.dtype.kind in "fc"]
+
+    def with_values(self, values: list[Vector]) -> "Factor":
+        """Another factor on the same pattern."""
+        new, given = copy(self), iter(values)
+        new.bind(tuple(next(given) if array.dtype.kind in "fc" else array for array in self._arrays))
+        return new
 
 
 class Triangle(ABC):
     """What every format offers. `csr` says what `spmv` and `add_magnitudes` do."""
 
     arrays: Any
+    """The values come last."""
     spmv: Callable[..., int]
     add_magnitudes: Callable[[Vector, Vector], None]
 
     @abstractmethod
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        """Set the three above."""
+
+    @abstractmethod
     def to_csr(self) -> Csr: ...
 
-    def cholesky(self, eliminate: Eliminate, has_fill: bool) -> Factor:
-        """The factor on this pattern, in single precision. Zeros are part of it only if they are fill."""
+    @property
+    def values(self) -> Vector:
+        return self.arrays[-1]
+
+    def with_values(self, values: Vector) -> "Triangle":
+        """Another triangle on the same pattern."""
+        new = copy(self)
+        new.bind((*self.arrays[:-1], values))
+        return new
+
+    def without_zeros(self) -> "Triangle":
+        """In the form that `cholesky` takes."""
         lower = self.to_csr()
-        lower = lower if has_fill else lower.select(lower.values != 0)
+        return CsrTriangle(lower.select(lower.values != 0))
+
+    def cholesky(self, eliminate: Eliminate, has_fill: bool, formatted: Callable[[Csr], Factor]) -> Factor:
+        """The factor on this pattern, in single precision. `formatted` does what `for_solves` does."""
+        lower = self.to_csr()
         row = np.zeros(len(lower.indptr) - 1, lower.values.dtype)
         factor, inverse_pivots = eliminate(partial(cholesky.factorise, lower[:]), lower.values, row)
         single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
         cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
         del factor, inverse_pivots, row  # lowers the peak of memory
-        return for_solves(lower._replace(values=single))
+        return formatted(lower._replace(values=single))
 
 
 class CsrTriangle(Triangle):
     """Compressed rows, which suit every pattern and type."""
 
     def __init__(self, lower: Csr) -> None:
-        self.arrays = lower
-        self.spmv = partial(csr.spmv, *lower, _reach(lower))
-        self.add_magnitudes = partial(csr.add_magnitudes, *lower, True)
+        self._reach = _reach(lower)
+        self.bind(lower)
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self.arrays = Csr(*arrays)
+        self.spmv = partial(csr.spmv, *arrays, self._reach)
+        self.add_magnitudes = partial(csr.add_magnitudes, *arrays, True)
 
     def to_csr(self) -> Csr:
         return self.arrays
@@ -70,8 +109,11 @@ class SellTriangle(Triangle):
     """Sliced ELLPACK: rows of uneven lengths, sorted and bundled by fours."""
 
     def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
-        self.arrays, self._row_indptr = arrays, lower.indptr
-        self.spmv = partial(sell.spmv, *arrays, _reach(lower))
+        self._row_indptr, self._reach = lower.indptr, _reach(lower)
+        self.bind(arrays)
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self.arrays, self.spmv = arrays, partial(sell.spmv, *arrays, self._reach)
         self.add_magnitudes = partial(sell.add_magnitudes, *arrays[1:])
 
     @classmethod
@@ -106,11 +148,13 @@ class BsrTriangle(Triangle):
     def __init__(self, lower: Csr, blocks: Csr) -> None:
         # One more, since the last row of the last block is loaded as four lanes.
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
-        self.arrays = blocks._replace(values=values)
+        self._reach = _reach(lower) + 4  # a block's padding reaches further than its entries
+        self.bind(blocks._replace(values=values))
         bsr.fill_blocks(lower[:], self.arrays[:])
-        reach = _reach(lower) + 4  # a block's padding reaches further than its entries
-        self.spmv = partial(bsr.spmv, *self.arrays, reach)
-        self.add_magnitudes = partial(bsr.add_magnitudes, *self.arrays)
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self.arrays, self.spmv = Csr(*arrays), partial(bsr.spmv, *arrays, self._reach)
+        self.add_magnitudes = partial(bsr.add_magnitudes, *arrays)
 
     @classmethod
     def attempt(cls, lower: Csr) -> "BsrTriangle | None":
@@ -122,7 +166,10 @@ class BsrTriangle(Triangle):
         found = bsr.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
-    def cholesky(self, eliminate: Eliminate, has_fill: bool) -> Factor:
+    def without_zeros(self) -> Triangle:
+        return self  # its factorisation passes over them
+
+    def cholesky(self, eliminate: Eliminate, has_fill: bool, formatted: Callable[[Csr], Factor]) -> Factor:
         blocks, n = self.arrays, 3 * (len(self.arrays.indptr) - 1)
         places = np.empty(n, blocks.indptr.dtype)
         factor, inverse_pivots = eliminate(
@@ -148,9 +195,14 @@ class DiaTriangle(Triangle):
         indptr = np.zeros(-(-self._size // int(dia.CHUNK)) + 1, slice_indptr.dtype)
         full = np.zeros_like(indptr)
         dia.schedule(self._size, slice_indptr, codes, values, indptr, full)
-        self.arrays = indptr, codes, values
-        self.add_magnitudes = partial(dia.add_magnitudes, *self.arrays)
-        self.spmv = partial(dia.spmv, *self.arrays, full, zeros(int(dia.CHUNK), values.dtype), _reach(lower))
+        self._full, self._reach = full, _reach(lower)
+        self.bind((indptr, codes, values))
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self.arrays, self.add_magnitudes = arrays, partial(dia.add_magnitudes, *arrays)
+        self.spmv = partial(
+            dia.spmv, *arrays, self._full, zeros(int(dia.CHUNK), arrays[2].dtype), self._reach
+        )
 
     @classmethod
     def attempt(cls, lower: Csr) -> "DiaTriangle | None":
@@ -169,8 +221,13 @@ class DiaFactor(Factor):
     wants_single_scale = True
 
     def __init__(self, below: tuple[Vector, ...], above: tuple[Vector, ...]) -> None:
-        self.forward = partial(dia_solves.forward, *below)
-        self.backward = partial(dia_solves.backward, *above, int(above[1].max(initial=0)))
+        self._reach = int(above[1].max(initial=0))
+        self.bind((*below, *above))
+
+    def bind(self, arrays: tuple[Vector, ...]) -> None:
+        self._arrays, half = arrays, len(arrays) // 2
+        self.forward = partial(dia_solves.forward, *arrays[:half])
+        self.backward = partial(dia_solves.backward, *arrays[half:], self._reach)
 
     @classmethod
     def attempt(cls, lower: Csr, upper: Csr | None = None) -> "DiaFactor | None":

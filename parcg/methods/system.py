@@ -101,12 +101,16 @@ class System:
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme."""
         self.size_of_A, self._size_of_M, self._is_balanced = 1.0, 1.0, True
-        probe, sizes = random_vector(self.A.columns).astype(self.dtype), []
+        probe, sizes = self.signs().astype(self.dtype), []
         for apply, image in ((self.multiply, self.row_vector()), (self.precondition, self.vector())):
             apply(probe, image)
             size = self.norm(image) / (self.norm(probe) or 1.0)
             sizes.append(power_of_two(size) if 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf else 1.0)
         self.size_of_A, self._size_of_M = sizes
+
+    def signs(self) -> Vector:
+        """Random entries like x's, from −1 to 1."""
+        return random_vector(self.A.columns)
 
     def unbalanced(self, alpha: float, beta: float, rz: float) -> tuple[float, float, float]:
         """CG's coefficients as they would be for A and M as given."""

@@ -27,7 +27,7 @@ class Communicator:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()
-        self._in_lockstep = False
+        self._in_lockstep, self.handshakes = False, 0
         self.rank, self.size = comm.rank, comm.size
         self._seconds = [0.0]
         self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array

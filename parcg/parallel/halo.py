@@ -1,6 +1,7 @@
 """The exchange of the vector entries that a rank needs and its neighbours own."""
 
 import weakref
+from copy import copy
 from time import perf_counter
 
 import numpy as np
@@ -20,12 +21,29 @@ class Scatter:
     """Like a VecScatter, it fetches `ghosts`: ascending global numbers of entries that other ranks own."""
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
-        self.ghosts = ghosts
-        self.redistribution = Redistribution(layout.mpi, np.diff(np.searchsorted(ghosts, layout.offsets)))
-        # The local entries that others want, neighbour by neighbour.
-        self.shared = (self.redistribution.forward(ghosts) - layout.start).astype(index_type(layout.count))
-        self.seconds = 0.0
+        ghosts, plan = (
+            np.ascontiguousarray(ghosts, np.int64),
+            Redistribution(layout.mpi, layout.shares(ghosts)),
+        )
+        self.use(plan, ghosts, plan.exchange(ghosts) - layout.start, layout.count)
+
+    def use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
+        """`shared` are the entries, of this rank's `count`, that others want, neighbour by neighbour."""
+        self.redistribution, self.ghosts, self.shared = plan, ghosts, shared.astype(index_type(count))
+        self.seconds, self._count = 0.0, count
         self._channels: dict[np.dtype, ScatterBuffers] = {}
+        self._wider: dict[int, Scatter] = {}
+
+    def in_blocks(self, m: int) -> "Scatter":
+        """The same plan, for vectors with m entries for each of these. Local."""
+        if m > 1 and m not in self._wider:
+            ghosts, shared = (
+                (m * each.astype(np.int64)[:, None] + np.arange(m)).ravel()
+                for each in (self.ghosts, self.shared)
+            )
+            self._wider[m] = copy(self)
+            self._wider[m].use(self.redistribution.expanded(m, m), ghosts, shared, m * self._count)
+        return self._wider.get(m, self)
 
     def channel(self, dtype: np.dtype) -> "ScatterBuffers":
         """The buffers and requests for vectors of one type."""
@@ -52,7 +70,7 @@ class Scatter:
 
     def fetch_rows(self, array: Vector) -> Vector:
         """The ghosts' rows of an array of any type. For set-up: it keeps no buffers."""
-        return self.redistribution.reversed().forward(array[self.shared])
+        return self.redistribution.reversed().exchange(np.ascontiguousarray(array[self.shared]))
 
     def extended(self, array: Vector) -> Vector:
         """This rank's rows of an array, followed by the ghosts'."""
@@ -83,8 +101,8 @@ class ScatterBuffers:
 
     def __init__(self, redistribution: Redistribution, dtype: np.dtype) -> None:
         comm = redistribution.mpi.comm
-        self.ghosts = np.zeros(int(redistribution.sent.sum()), dtype)
-        self.shared = np.zeros(int(redistribution.received.sum()), dtype)
+        self.ghosts = np.zeros(redistribution.sent.total, dtype)
+        self.shared = np.zeros(redistribution.received.total, dtype)
         ghosts = list(pieces(self.ghosts, redistribution.sent))
         shared = list(pieces(self.shared, redistribution.received))
         self.fetch, self.give_back = (

@@ -10,7 +10,7 @@ from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, re
 from parcg.errors import InputError, whole_number
 from parcg.kernels.vectors import dot, largest_part, real_dot
 from parcg.parallel.communicator import Communicator
-from parcg.parallel.exchange import Redistribution, overlaps
+from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.mpi import MPI
 
 _SAFE_SUM = 1e-250  # a smaller sum of squares may have lost terms to underflow
@@ -109,7 +109,7 @@ class Layout:
         Parameters
         ----------
         v : array_like or None
-            The whole vector. It is read only on `root`.
+            The whole vector, or an array of columns. It is read only on `root`.
         root : int
             The rank that holds it.
 
@@ -133,7 +133,10 @@ class Layout:
         mpi = self.mpi
         root = mpi.checked_root(root)
         with mpi.together():
-            whole = as_vector(v, self.size, "the vector to scatter") if mpi.rank == root else np.empty(0)
+            whole = (
+                as_vector(v, self.size, "the vector to scatter", True) if mpi.rank == root else np.empty(0)
+            )
+        whole = whole.reshape(len(whole), *mpi.broadcast(whole.shape[1:], root))
         return self.redistribute(whole.astype(self.common_type(whole), copy=False), 0)
 
     def gather(self, v: ArrayLike, root: int = 0) -> Vector | None:
@@ -142,7 +145,7 @@ class Layout:
         Parameters
         ----------
         v : array_like
-            This rank's entries.
+            This rank's entries, or its rows of an array of columns.
         root : int
             The rank that is to get it.
 
@@ -166,8 +169,8 @@ class Layout:
         """
         mpi = self.mpi
         root = mpi.checked_root(root)
-        mine = self.checked_vector(v, "the vector to gather")
-        whole = Redistribution(mpi, len(mine) * (np.arange(mpi.size) == root)).forward(mine)
+        mine = self.checked_vector(v, "the vector to gather", columns=True)
+        whole = Redistribution(mpi, Shares.of([root], [len(mine)])).forward(mine)
         return whole if mpi.rank == root else None
 
     def dot(self, u: ArrayLike, v: ArrayLike) -> float | complex:
@@ -271,19 +274,48 @@ class Layout:
         """Internal. The rank that owns each of these global numbers."""
         return np.searchsorted(self.offsets, numbers, side="right") - 1
 
+    def shares(self, numbers: Indices) -> Shares:
+        """Internal. Whose these ascending global numbers are."""
+        ranks, ends = [], [0]
+        while ends[-1] < len(numbers):
+            ranks.append(int(self.owners(numbers[ends[-1]])))
+            ends.append(int(np.searchsorted(numbers, self.offsets[ranks[-1] + 1])))
+        return Shares.of(ranks, np.diff(ends))
+
+    def shares_of_range(self, first: int, count: int) -> Shares:
+        """Internal. `shares`, for so many consecutive numbers."""
+        low, high = self.owners(np.array([first, first + count - 1])).tolist() if count else (0, -1)
+        bounds = np.clip(self.offsets[low : high + 2], first, first + count)
+        return Shares.of(np.arange(low, high + 1), np.diff(bounds))
+
     def common_type(self, *arrays: Any) -> np.dtype:
         """Internal. Complex if any of the arrays is, on any rank."""
         return COMPLEX if self.mpi.any(any(a.dtype.kind == "c" for a in arrays)) else REAL
 
-    def checked_vector(self, values: Any, name: str, *, finite: bool = False) -> Vector:
-        """Internal. The user's entries, checked, in a type common to the ranks. May share their memory."""
-        vector = np.empty(0)
-        with self.mpi.before_a_sum():
-            vector = as_vector(values, self.count, name)
+    def checked_vector(
+        self, values: Any, name: str, *, finite: bool = False, columns: bool = False
+    ) -> Vector:
+        """Internal. The user's entries, checked, in a type common to the ranks. May share their memory.
+
+        With `columns`, they may be an array of several.
+        """
+        vector: Vector = np.empty(0)
+        mpi = self.mpi
+        with mpi.before_a_sum():
+            vector = as_vector(values, self.count, name, columns)
             if finite:
                 require_finite(vector, name, self.start)
-        return vector.astype(self.common_type(vector), copy=False)
+        is_complex, is_wide = mpi.sums(vector.dtype.kind == "c", vector.ndim == 2)
+        if is_wide:
+            width = mpi.max(own := math.prod(vector.shape[1:]))
+            with mpi.together():
+                if self.count and own != width:
+                    raise InputError(
+                        f"{name} has shape {vector.shape} here, and {width} columns on another rank"
+                    )
+            vector = vector.reshape(self.count, width)
+        return vector.astype(COMPLEX if is_complex else REAL, copy=False)
 
     def redistribute(self, entries: Vector, first: int) -> Vector:
         """Internal. This rank's entries, from runs in rank order of which this rank's begins at `first`."""
-        return Redistribution(self.mpi, overlaps(first, first + len(entries), self.offsets)).forward(entries)
+        return Redistribution(self.mpi, self.shares_of_range(first, len(entries))).forward(entries)

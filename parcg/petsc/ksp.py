@@ -16,7 +16,7 @@ from parcg.petsc.verdict import CODES, Judge
 from parcg.solver.state import State
 
 _NORMS, _SIDES = PETSc.KSP.NormType, PETSc.PC.Side
-_OPTIONS = {name: f"-parcg_{name}" for name in ("method", "preconditioner")}
+_OPTIONS = {name: f"-parcg_{name}" for name in ("method", "preconditioner", "recycle")}
 _OPTIONS |= {"rtol": "-ksp_rtol", "maxiter": "-ksp_max_it", "nullspace": "the Mat its null space"}
 
 
@@ -26,6 +26,7 @@ class _Kept:
 
     method: str = "auto"
     preconditioner: str = "auto"
+    recycle: str = "0"
     has_monitors: bool = False
     prepared: dict[bool, Prepared] = field(default_factory=dict)
     """For the solve, and for the transposed one."""
@@ -40,9 +41,9 @@ class _Stop(Exception):
 class KSP:
     """parcg as a PETSc Krylov solver: `-ksp_type python -ksp_python_type parcg.petsc.KSP`.
 
-    It takes the options `-parcg_method` and `-parcg_preconditioner` under the KSP's prefix, and keeps the
-    KSP's own PC aside. It tests the true residual, unless the norm type is none. Its methods are for
-    PETSc to call: your program calls those of petsc4py's KSP, as before.
+    It takes the options `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle` under the KSP's prefix,
+    and keeps the KSP's own PC aside. It tests the true residual, unless the norm type is none. Its methods
+    are for PETSc to call: your program calls those of petsc4py's KSP, as before.
 
     Examples
     --------
@@ -116,7 +117,7 @@ class KSP:
         self._give_back(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        """Read `-parcg_method` and `-parcg_preconditioner`.
+        """Read `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle`.
 
         Parameters
         ----------
@@ -142,6 +143,8 @@ class KSP:
         if options.hasName("parcg_method"):
             kept.method = options.getString("parcg_method")
         kept.preconditioner = options.getString("parcg_preconditioner", kept.preconditioner)
+        if options.hasName("parcg_recycle"):
+            kept.recycle = options.getString("parcg_recycle") or ""
         kept.has_monitors |= any(name.startswith("ksp_monitor") for name in options.getAll())
         ksp.setAttr("parcg", kept)
         if kept.is_set_up:
@@ -327,7 +330,9 @@ def _attempt(
     ksp: PETSc.KSP, kept: _Kept, prepared: Prepared, b: PETSc.Vec, x: PETSc.Vec, again: bool
 ) -> tuple[int, str] | None:
     """The reason and a summary, or None if the copy of the matrix proves to have fallen behind."""
-    if not prepared.catch_up(kept.method, kept.preconditioner, reuses(ksp.getPC()), is_behind=again):
+    if not prepared.catch_up(
+        kept.method, kept.preconditioner, kept.recycle, reuses(ksp.getPC()), is_behind=again
+    ):
         _set_norm(ksp, math.inf)
         return CODES.DIVERGED_NANORINF, "not started, since an operator is not finite"
     A, (rtol, atol, divtol, maxiter), done = prepared.A, ksp.getTolerances(), ksp.getIterationNumber()

@@ -8,9 +8,19 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
-from parcg.petsc.convert import by_rows, communicator_of, from_petsc, has_entries, layouts_of, vectors_of
+from parcg.petsc.convert import (
+    by_rows,
+    communicator_of,
+    from_petsc,
+    has_entries,
+    layouts_of,
+    rows_of,
+    vectors_of,
+)
 from parcg.petsc.library import PETSc
 
 
@@ -65,6 +75,17 @@ class Live:
 
     def modes(self) -> list[Vector] | None:
         return self.vectors(self.mat.getNearNullSpace())
+
+    def update(self, A: Matrix) -> bool:
+        """Give a copy of the Mat its new entries. False if the pattern no longer fits. Collective."""
+        if not has_entries(self.mat):
+            return False
+        with by_rows(self.mat, self.transposed) as plain:
+            try:
+                A.update(rows_of(plain, A.rows))
+            except InputError:
+                return False
+        return True
 
     def as_linear_map(self, diagonal: Vector | None = None) -> LinearMap:
         """A copy, or if the Mat keeps no entries its products, with `diagonal` if it gives none."""

@@ -37,11 +37,17 @@ class _Built:
     """M⁻¹ for a PC's operator, or for its transpose."""
 
     preconditioner: Preconditioner
+    copy: Matrix | None
+    shape: tuple[Any, Any]
 
     def __init__(self, pc: Any, given: Any, transposed: bool, previous: "_Built | None") -> None:
         self._live, mat = Live(transposed), pc.getOperators()[1]
         with self._live.holding(mat):
-            P = self._live.as_linear_map()
+            # The copy is kept only from the second set-up on, when more are likely to follow.
+            self.shape, kept = (mat.getSizes(), mat.getBlockSizes()), previous and previous.copy
+            is_alike = kept and previous and not kept.rows.mpi.any(previous.shape != self.shape)
+            P = kept if kept and is_alike and self._live.update(kept) else self._live.as_linear_map()
+            self.copy = P if previous is not None and isinstance(P, Matrix) else None
             P.operator.near_nullspace, self._is_shell = self._live.modes(), not isinstance(P, Matrix)
             P.operator.coordinates = _coordinates.get(pc.handle, _coordinates_of_mesh(pc, P.operator))
             A, problem = P.operator, ProblemKind.STATIONARY  # so that M has A's sign

@@ -18,7 +18,7 @@ from parcg.methods.guards import NULL
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.noise import random_vector
-from parcg.petsc.convert import by_rows, communicator_of, has_entries, rows_of
+from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.live import Live
 from parcg.preconditioners import auto, choice
 from parcg.solver import spelling
@@ -53,46 +53,70 @@ class Prepared:
             finally:
                 self.callbacks.clear()
 
-    def catch_up(self, method: str, preconditioner: str, reuse: bool, is_behind: bool) -> bool:
+    def catch_up(self, method: str, preconditioner: str, recycle: str, reuse: bool, is_behind: bool) -> bool:
         """False, if an operator is not finite."""
         lives = [live for live in (self.live, self._live_second) if live.mat is not None]
         entries, are_finite = zip(*(live.stamp() for live in lives), strict=True)
         kinds = [(live.mat.getSizes(), has_entries(live.mat)) for live in lives]
         hints = [(live.mat.getBlockSizes(), _digest(live.modes())) for live in lives]
         old, new = self._stamps, {
-            "choices": (method, preconditioner, kinds),
+            "choices": (method, preconditioner, recycle, kinds),
             "nullspace": _digest(self._nullspace()),
             "A": entries[0],
-            "P": (entries[-1], hints),
+            "P": entries[-1],
+            "hints": hints,
         }  # fmt: skip
         mpi = Communicator.of(communicator_of(self.live.mat))
         not_finite, *changes = mpi.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
         if not_finite:
             return False
-        choices, nullspace, A, P = map(bool, changes)
-        A, P = A or is_behind, choices or (not reuse and (P or (is_behind and len(lives) == 1)))
+        choices, nullspace, A, P, hinted = map(bool, changes)
+        A, P = A or is_behind, choices or (not reuse and (P or hinted or (is_behind and len(lives) == 1)))
         self._stamps = {}  # in case the set-up fails
-        if P or nullspace or (A and not (len(lives) == 1 and self._update())):
+        is_refreshed = P and not (choices or nullspace or hinted) and self._refreshes(method)
+        if not is_refreshed and (
+            P or nullspace or (A and not (len(lives) == 1 and _update(self.A, self.live)))
+        ):
             P = P or len(lives) == 1
-            self._set_up(method, preconditioner, with_second=P)
-        self._stamps = new if P else new | {"P": old["P"]}
+            self._set_up(method, preconditioner, recycle, P, keeps_second=not (choices or hinted))
+        self._stamps = new if P else new | {name: old[name] for name in ("P", "hints")}
         return True
 
-    def _update(self) -> bool:
-        """Take the new entries and keep the preconditioner, if the pattern still fits."""
-        if isinstance(self.A, Matrix):
-            with by_rows(self.live.mat, self.live.transposed) as plain:
-                try:
-                    self.A.update(rows_of(plain, self.A.rows))
-                except InputError:
-                    return False
+    def _refreshes(self, method: str) -> bool:
+        """Keep the solver, and with it what it recycles, if only the values of a lone operator are new."""
+        if self.wrapped is not None or not isinstance(self.A, Matrix):
+            return False
+        was_symmetric = self.A.operator.asymmetry is None
+        if not self.live.update(self.A):
+            return False
+        if self._nullspace() is not None and not (was_symmetric and self.A.operator.asymmetry is None):
+            return False  # it may have become one-sided
+        if spelling.method_keywords(method)["method"] == "auto":
+            self.method = suggested_method(self.A.operator)[0]
+        self.solver.refresh()
         return True
 
-    def _set_up(self, method: str, preconditioner: str, with_second: bool) -> None:
+    def _refreshes_second(self) -> bool:
+        wrapped, live = self.wrapped, self._live_second
+        if (
+            wrapped is None
+            or live.mat is None
+            or not isinstance(wrapped.P, Matrix)
+            or not live.update(wrapped.P)
+        ):
+            return False
+        wrapped.refresh()
+        return True
+
+    def _set_up(
+        self, method: str, preconditioner: str, recycle: str, with_second: bool, keeps_second: bool
+    ) -> None:
         for name in ("A", "solver"):  # lowers the peak of memory
             vars(self).pop(name, None)
         chosen = spelling.preconditioner(preconditioner)
-        if with_second:
+        if not recycle.isdecimal():
+            raise InputError(f"-parcg_recycle needs a number of vectors, such as 16, not {recycle!r}")
+        if with_second and not (keeps_second and self._refreshes_second()):
             self.wrapped = None
             if (live := self._live_second).mat is not None:
                 modes = live.modes() or self.live.modes()
@@ -116,6 +140,7 @@ class Prepared:
             nullspace=both_sides,
             callback=lambda state: callbacks[-1](state),  # not through self: a cycle would be freed late
             check=False,
+            recycle=int(recycle),
             **keywords,
         )
 
@@ -146,7 +171,12 @@ class _Wrapped:
     def __init__(self, P: LinearMap, modes: list[Vector] | None, chosen: Any, label: str) -> None:
         self.P, self._choice, self._label = P, chosen, label
         self._problem: ProblemKind | None = None
+        self._preconditioner: Any = None
         P.operator.near_nullspace = modes
+
+    def refresh(self) -> None:
+        """P has new values."""
+        self._problem = None
 
     def inverse(self, method: str, null: list[Vector]) -> Operator:
         """M⁻¹, and then removal of `null`. Without that, BiCG's shadow system would be inconsistent."""
@@ -159,7 +189,7 @@ class _Wrapped:
                 resolved = (
                     choice.resolve(self._choice, P, problem) if not is_free else auto.lone_choice(P).options
                 )
-                self._preconditioner = choice.build(resolved, P, problem)
+                self._preconditioner = choice.build(resolved, P, problem, self._preconditioner)
             self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
         inverse = self._preconditioner
 
@@ -174,6 +204,11 @@ class _Wrapped:
             return z
 
         return Operator(apply, P.columns, adjoint=adjoint, dtype=P.dtype)
+
+
+def _update(A: LinearMap, live: Live) -> bool:
+    """Take the new entries, if there are any to keep. False if the pattern no longer fits."""
+    return not isinstance(A, Matrix) or live.update(A)
 
 
 def _digest(vectors: list[Vector] | None) -> list[int]:

@@ -12,7 +12,7 @@ from parcg.kernels.factorisations.fill import count_columns
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.parallel.exchange import Redistribution, overlaps
+from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import memory_limit
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions, unit_diagonal_scales
@@ -59,9 +59,9 @@ class GatheredLU(Preconditioner):
             self.work = max(entries // 2, 1), np.inf
             return
         first = Layout(n * (mpi.rank == 0), comm=A.rows.comm)
-        self._gather = Redistribution(mpi, overlaps(A.rows.start, A.rows.stop, first.offsets))
+        self._gather = Redistribution(mpi, Shares.of([0], [A.rows.count]))
         i, j, values = A.global_entries()
-        i, j, values = map(Redistribution(mpi, len(i) * (np.arange(mpi.size) == 0)).forward, (i, j, values))
+        i, j, values = map(Redistribution(mpi, Shares.of([0], [len(i)])).forward, (i, j, values))
         with mpi.together():
             whole = sp.coo_array((values, (i, j)), (first.count,) * 2)
             diagonal = whole.diagonal()

@@ -25,6 +25,8 @@ _LARGE_SHIFT = 0.02  # from here an incomplete factorisation may be no better th
 _MANY_ITERATIONS = 200  # and is taken to need so many iterations. Multigrid that does has failed
 _FEW_ITERATIONS = 25  # with Jacobi, which cost less than IC's set-up and its own
 _THRESHOLD = 0.001
+_CYCLES_A_DIGIT, _CYCLE_OVERHEAD = 1.7, 8
+_MASS_LEAK = 0.1  # mean row sums up to this share of the diagonal may come from a time step
 
 
 class Change(NamedTuple):
@@ -45,6 +47,9 @@ class Escalation:
         )
         self._entries, self._ranks = A.rows.mpi.total(A.entries), A.rows.mpi.size
         self._direct_cost: float = _DIRECT_OVERHEAD + _ORDERING * self._entries
+        self._forgone, self._steps_a_digit = 0.0, 0.0
+        self._has_tried_amg = problem not in (ProblemKind.DEFINITE, ProblemKind.GENERAL)
+        self._way_back: PreconditionerOptions | None = None
 
     def after_shift(self, shift: float) -> Change | None:
         """What to start with instead, if the factorisation has needed such a shift. Collective."""
@@ -76,8 +81,37 @@ class Escalation:
             return self._move_to(ILU(), why)
         return None
 
+    def after_solve(self, iterations: int, digits: float) -> None:
+        """Note what the other of multigrid and the first choice would have saved in a solve."""
+        per_rank = self._entries / self._ranks
+        step, cycle = per_rank + auto.OVERHEAD, _CYCLE * per_rank + _CYCLE_OVERHEAD * auto.OVERHEAD
+        if self._way_back is not None:
+            self._forgone += iterations * cycle - digits * self._steps_a_digit * step
+        elif not self._has_tried_amg and digits >= 1:
+            self._forgone += iterations * step - (1 + _CYCLES_A_DIGIT * digits) * cycle
+            self._steps_a_digit = max(self._steps_a_digit, iterations / digits)
+
+    def for_more_solves(self) -> Change | None:
+        """Multigrid once it would have saved as much as it costs, and back if it proves slower. Collective."""
+        if self._forgone <= auto.AMG_SOLVE * self._entries / self._ranks + auto.AMG_OVERHEAD:
+            return None
+        self._forgone, current, back, self._way_back = 0.0, self._current, self._way_back, None
+        if back is not None and isinstance(current, AMG):
+            return self._move_to(back, "multigrid has proved slower")
+        if (
+            self._has_tried_amg
+            or not isinstance(current, IC | ILU | Jacobi)
+            or not auto.has_one_sign(self._A)
+        ):
+            return None
+        self._has_tried_amg, (is_known, leak) = True, auto.near_null(self._A)
+        if not is_known and leak > _MASS_LEAK:
+            return None
+        self._way_back, self._may_try_amg = current, False
+        return self._move_to(AMG(), "over many solves its set-up pays")
+
     def _move_to(self, options: PreconditionerOptions, why: str) -> Change:
-        self._current = options
+        self._current, self._has_tried_amg = options, self._has_tried_amg or isinstance(options, AMG)
         return Change(options, why, options.set_up(self._A, self._problem, None))
 
     def _direct_within(self, budget: float) -> GatheredLU | None:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import REAL, Vector, aligned, aligned_copy
+from parcg.arrays import REAL, Indices, Vector, aligned, aligned_copy
 from parcg.errors import InputError, real_number, whole_number
 from parcg.kernels.factorisations import cholesky, threshold
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.pattern import Pattern
 from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
+from parcg.matrix.value_map import MOST, numbered, refilled, sources_of
 from parcg.preconditioners.base import (
     SMALLEST_PIVOT,
     FusedPreconditioner,
@@ -68,22 +70,74 @@ class IC(PreconditionerOptions):
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
         """Internal. Set M⁻¹ up for A. Collective."""
-        block, diagonal = self._entries_of(A).diagonal_block, self._diagonal(A)
-        assert isinstance(block, SymmetricBlock)
+        matrix, diagonal = self._entries_of(A), self._diagonal(A)
+        assert isinstance(matrix.diagonal_block, SymmetricBlock)
         with A.rows.mpi.together():
-            triangle = block.triangle
+            triangle = matrix.diagonal_block.triangle
             if self.threshold:
                 return _ByThreshold(triangle, diagonal, self.threshold)
-            if self.levels:
-                lower = triangle.to_csr()
-                triangle = for_factorising(_with_fill(lower.select(lower.values != 0), self.levels))
-            return _IncompleteCholesky(triangle, diagonal, self.levels > 0)
+            origin, has_fill = (matrix.pattern, self.levels), self.levels > 0
+            is_refresh = isinstance(previous, _IncompleteCholesky) and previous.origin == origin
+            symbolic, working = getattr(previous, "symbolic", None) if is_refresh else None, None
+            if is_refresh and (symbolic is None or (working := symbolic.working(triangle)) is None):
+                symbolic = _Symbolic(triangle, self.levels)
+                working = symbolic.working(triangle)
+            formatted = for_solves if symbolic is None else symbolic.formatted
+            M = _IncompleteCholesky(working or _working(triangle, self.levels), diagonal, has_fill, formatted)
+            M.origin, M.symbolic = origin, symbolic
+        return M
+
+
+def _working(triangle: Triangle, levels: int) -> Triangle:
+    """What is factorised: the entries that are not zero, and the fill."""
+    if not levels:
+        return triangle.without_zeros()
+    lower = triangle.to_csr()
+    return for_factorising(_with_fill(lower.select(lower.values != 0), levels))
+
+
+class _Symbolic:
+    """The patterns and the formats, which the first refresh finds and the later ones keep."""
+
+    def __init__(self, triangle: Triangle, levels: int) -> None:
+        values = triangle.values
+        self._is_entry = values != 0
+        numbers = triangle.with_values(np.where(self._is_entry, numbered(len(values), values.dtype), values))
+        working = _working(numbers, levels)
+        self._sources = None if working is numbers else sources_of(working.values)
+        self._working = working.with_values(np.empty(0, values.dtype))
+        self._factor: tuple[Factor, list[Indices]] | None = None
+
+    def working(self, triangle: Triangle) -> Triangle | None:
+        """None, if the zeros have moved."""
+        values = triangle.values
+        if self._sources is None:
+            return triangle if isinstance(triangle, type(self._working)) else None
+        if values.dtype != self._working.values.dtype or not np.array_equal(values != 0, self._is_entry):
+            return None
+        return self._working.with_values(refilled(values, self._sources))
+
+    def formatted(self, lower: Csr) -> Factor:
+        if lower.values.dtype != np.float32 or len(lower.values) > MOST:
+            return for_solves(lower)
+        if self._factor is None:
+            factor = for_solves(lower._replace(values=numbered(len(lower.values), np.float32)))
+            nothing = [np.empty(0, np.float32) for _ in factor.values]
+            self._factor = factor.with_values(nothing), list(map(sources_of, factor.values))
+        factor, sources = self._factor
+        return factor.with_values([refilled(lower.values, each) for each in sources])
 
 
 class _IncompleteCholesky(FusedPreconditioner):
     """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. L is free of the matrix's scale, so single precision holds it."""
 
-    def __init__(self, triangle: Triangle, diagonal: Vector, has_fill: bool) -> None:
+    origin: tuple[Pattern, int] | None = None
+    """The matrix's pattern, and the levels of fill."""
+    symbolic: _Symbolic | None = None
+
+    def __init__(
+        self, triangle: Triangle, diagonal: Vector, has_fill: bool, formatted: Callable[[Csr], Factor]
+    ) -> None:
         self.dtype, scale = diagonal.dtype, aligned(len(diagonal), REAL)
         np.reciprocal(np.sqrt(np.abs(diagonal, out=scale), out=scale), out=scale)
 
@@ -100,7 +154,7 @@ class _IncompleteCholesky(FusedPreconditioner):
             np.multiply(scale, inverse_pivots, out=scale)
             return factor, inverse_pivots
 
-        self._keep(triangle.cholesky(eliminate, has_fill), scale)
+        self._keep(triangle.cholesky(eliminate, has_fill, formatted), scale)
 
     def _keep(self, factor: Factor, scale: Vector) -> None:
         self.factor = factor

@@ -15,6 +15,7 @@ from parcg.solver.coefficients import Estimates, energy
 from parcg.solver.scaling import SLACK, Scaling
 
 _ODD_FACTOR = 0.7310585786300049  # any factor that makes a product round differently
+_ABOVE_ROUNDING = 8.0
 _ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
 
 
@@ -46,10 +47,24 @@ class ResidualTest:
 
     def __init__(self, system: System, rows: Scaling | None, rtol: float, atol: float) -> None:
         self.system = system
-        self.norm = self.b_norm = self.at_zero = checked_norm(system.norm(system.b))
+        self.norm = self.b_norm = self.reference = self.at_zero = checked_norm(system.norm(system.b))
+        self._rtol, self._atol, self._gain = rtol, atol, 1.0
         self.tolerance = max(rtol * self.b_norm, atol)
         self._scaled_b = 0.0 if rows is None else rows.norm(system.b)
         self.rows = rows if 0 < self._scaled_b < math.inf else None
+
+    def relate_to(self, x0: Vector, r0: Vector) -> None:
+        """Put the first residual in the place of b, but ask for no less than the rounding of b − Ax0."""
+        system, rows, noise = self.system, self.rows, np.empty_like(r0)
+        system.A.multiply(x0 * system.signs(), noise, exactly=True)
+        least = _ABOVE_ROUNDING * EPSILON / self._rtol if self._rtol else 0.0
+        reference = max(system.norm(r0), least * (system.norm(noise) + self.b_norm))
+        if 0 < reference < math.inf:
+            self.reference = self.at_zero = reference
+            self.tolerance = max(self._rtol * reference, self._atol)
+            if rows is not None:
+                scaled = max(rows.norm(r0), least * (rows.norm(noise) + self._scaled_b))
+                self._gain = self._scaled_b / scaled if 0 < scaled < math.inf else 1.0
 
     def recurred(self, step: Step, unit: float) -> float:
         """The plain measure as the recurrence has it, which works on the residual over `unit`."""
@@ -57,7 +72,7 @@ class ResidualTest:
 
     def scaled(self, r: Vector, unit: float = 1.0) -> float:
         """The scaled measure of the residual unit·r."""
-        return self._relative(r) * unit * self.at_zero
+        return self._relative(r) * unit * self.at_zero * self._gain
 
     def _relative(self, r: Vector) -> float:
         return 0.0 if self.rows is None else self.rows.norm(r) / self._scaled_b
@@ -72,7 +87,7 @@ class ResidualTest:
         system = self.system
         if x is None:
             r[:], self.norm, self.scaled_residual = system.b, self.b_norm, float(self.rows is not None)
-            return Measure(self.norm, self.scaled_residual * self.at_zero)
+            return Measure(self.norm, self.scaled_residual * self.at_zero * self._gain)
         system.residual(x, r)
         self.norm = system.norm(r)
         # Near the limit of float64, a residual can pass by the luck of its own rounding. Then it must
@@ -83,7 +98,7 @@ class ResidualTest:
             r[:] = system.b - system.A.multiply_precisely(x)
             self.norm = max(self.norm, system.norm(r))
         self.scaled_residual = self._relative(r)
-        return Measure(self.norm, self.scaled_residual * self.at_zero)
+        return Measure(self.norm, self.scaled_residual * self.at_zero * self._gain)
 
     def floor(self, x: Vector, r: Vector) -> Measure:
         """Where rounding takes over, if that is known."""

@@ -176,7 +176,7 @@ class Driver:
         self._review = 2 * self.iterations - self._since
         if self.changes is None:
             return False
-        target = max(test.tolerance / test.at_zero, EPSILON) * test.b_norm
+        target = max(test.tolerance / test.at_zero, EPSILON) * test.reference
         self._is_changing = self._change(iterations_to_go(self.history[self._since :], target), None)
         return self._is_changing
 

@@ -36,6 +36,8 @@ class Keywords(TypedDict, total=False):
     nullspace: ArrayLike | None
     checkpoint: str | os.PathLike[str] | None
     checkpoint_interval: float
+    relative_to: str
+    recycle: int
 
 
 DEFAULTS: dict[str, Any] = dict.fromkeys(Keywords.__annotations__) | {
@@ -46,6 +48,8 @@ DEFAULTS: dict[str, Any] = dict.fromkeys(Keywords.__annotations__) | {
     "check": True,
     "reproducible": False,
     "checkpoint_interval": 600.0,
+    "relative_to": "b",
+    "recycle": 0,
 }
 
 
@@ -75,9 +79,15 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
             raise InputError(f"callback must be a function, not {callback!r}")
         if partition not in (None, *PARTITIONS):
             raise InputError(f"partition must be None or one of {', '.join(PARTITIONS)}, not {partition!r}")
+        if not isinstance(keywords["relative_to"], str) or keywords["relative_to"] not in ("b", "start"):
+            raise InputError(f'relative_to must be "b" or "start", not {keywords["relative_to"]!r}')
         keywords["checkpoint_interval"] = real_number(keywords["checkpoint_interval"], "checkpoint_interval")
-        plain = {name: real_number(keywords[name], name) for name in ("rtol", "atol")}
+        plain: dict[str, Any] = {name: real_number(keywords[name], name) for name in ("rtol", "atol")}
         plain |= {name: bool(keywords[name]) for name in ("check", "reproducible")}
+        plain |= {
+            "recycle": whole_number(keywords["recycle"], "recycle"),
+            "relative_to": keywords["relative_to"],
+        }
         for name, check in (("error_rtol", real_number), ("maxiter", whole_number)):
             if keywords[name] is not None:
                 plain[name] = check(keywords[name], name)
@@ -103,5 +113,11 @@ def require_compatible(name: str, keywords: Keywords, options: dict[str, Any]) -
         raise InputError(f"{name} finds a least-squares solution by itself, and takes no nullspace")
     if keywords["reproducible"] and not method.can_be_reproducible:
         raise InputError(f"{name} cannot be reproducible: some of its sums depend on the split")
-    if keywords["reproducible"] and partition in ("metis", "boxes"):
+    if keywords["relative_to"] == "start" and keywords["error_rtol"] is not None:
+        raise InputError('relative_to="start" is for rtol, in whose place error_rtol stands')
+    if keywords["relative_to"] == "start" and method.problem is ProblemKind.LEAST_SQUARES:
+        raise InputError(f'{name} cannot take relative_to="start": solve for the correction to x0 instead')
+    if keywords["reproducible"] and keywords["recycle"]:
+        raise InputError("recycle cannot be reproducible: its sums depend on the split")
+    if keywords["reproducible"] and partition not in (None, "rcm"):
         raise InputError(f'partition="{partition}" depends on the rank count, so it cannot be reproducible')

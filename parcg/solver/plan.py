@@ -1,5 +1,6 @@
 """The method and the preconditioner in use, which "auto" may change in the course of a solve."""
 
+import math
 from typing import Any
 
 from parcg.matrix.kind import ProblemKind
@@ -26,9 +27,9 @@ class Plan:
     """Set up for A. A change holds for the later solves too. All its methods are collective."""
 
     def __init__(
-        self, A: ParOperator, method: str, preconditioner: Any, previous: Preconditioner | None, is_firm: bool
+        self, A: ParOperator, method: str, preconditioner: Any, previous: "Plan | None", is_firm: bool
     ) -> None:
-        """With `is_firm`, the method that is chosen at first is kept."""
+        """`previous` was for earlier values. With `is_firm`, the method that is chosen at first is kept."""
         self._may_change_method, self.notes = method == "auto" and not is_firm, tuple[str, ...]()
         self.name = method
         if method == "auto":
@@ -36,11 +37,18 @@ class Plan:
             self.notes = (f"chose {self.name}: {why}",)
             require_suitable(A, self.name)
         self.escalation: Escalation | None = None
+        self.first: tuple[str, Any] | None = None
         problem = self.method.problem
         if isinstance(preconditioner, str) and preconditioner == "auto":
             first = auto.first_choice(filled := choice.filled(A, problem), problem)
             self.choice: Any = first.options
             self.notes += (f"chose {choice.name_of(first.options)}: {first.why}",)
+            self.first = self.name, first.options
+            if previous is not None and previous.has_moved_on_from(*self.first):
+                # The values are of the same kind, so the first choice would only fail again.
+                self.choice, self.notes = previous.choice, (*self.notes, f"kept {previous.choice} instead")
+                may_try_amg = first.suits_multigrid and not isinstance(self.choice, AMG)
+                first = auto.Choice(self.choice, first.why, may_try_amg)
             is_weak = first.is_provisional or (
                 isinstance(first.options, Equilibration) and self._may_change_method
             )
@@ -49,7 +57,7 @@ class Plan:
         else:
             self.choice = choice.resolve(preconditioner, A, problem)
         self._mpi = A.rows.mpi
-        self._use(choice.build(self.choice, A, problem, previous))
+        self._use(choice.build(self.choice, A, problem, previous and previous.preconditioner))
         if self.escalation is not None:
             self._move_on(self.escalation.after_shift(self.shift))
 
@@ -60,6 +68,10 @@ class Plan:
     @property
     def may_change(self) -> bool:
         return self._may_change_method or self.escalation is not None
+
+    def has_moved_on_from(self, method: str, options: Any) -> bool:
+        """Whether "auto" began so, and has since changed the preconditioner alone, and for a stronger one."""
+        return self.first == (method, options) and self.name == method and self.choice != options
 
     def follow(self, A: ParOperator) -> None:
         """A has new values, and the caller has chosen to keep the old preconditioner."""
@@ -80,6 +92,14 @@ class Plan:
         # A method for a definite matrix fails only where the problem is at fault.
         may_help = stop in _HOPELESS and self.method.problem is not ProblemKind.DEFINITE
         return may_help and self._move_on(self.escalation.stronger(iterations, f"the solve ended as {stop}"))
+
+    def before_solve(self) -> None:
+        if self.escalation is not None:
+            self._move_on(self.escalation.for_more_solves())
+
+    def after_solve(self, history: list[float]) -> None:
+        if self.escalation is not None and 0 < history[-1] < history[0] < math.inf:
+            self.escalation.after_solve(len(history) - 1, math.log10(history[0]) - math.log10(history[-1]))
 
     def _change_method(self, name: str, why: str) -> None:
         self.name, self.notes = name, (*self.notes, f"moved on to {name}: {why}")

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from parcg.arrays import Vector
 from parcg.reason import Reason
@@ -14,11 +16,16 @@ if TYPE_CHECKING:
     from parcg.optimize.minimize import Minimum
 
 _AS_GOOD_AS_DIRECT = 1e-14  # the backward error that a factorisation leaves, give or take
+_COLUMNS_SHOWN = 20
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. It prints as a summary, and all but `x` is the same on every rank.
+
+    For several right-hand sides, `columns` has a result for each. This one then has the columns of x, the sum
+    of their iterations and times, their largest residuals, and the rest from the first that failed, or else
+    from the last.
 
     Attributes
     ----------
@@ -56,6 +63,8 @@ class Result:
         Internal. This rank's own `timings`.
     coefficients
         Internal. CG's coefficients, from which the estimates are made.
+    parts
+        Internal. `columns`, if there are several.
 
     Examples
     --------
@@ -83,6 +92,12 @@ class Result:
     attainable_tolerance: str | None
     rank_timings: dict[str, float]
     coefficients: Coefficients | None
+    parts: tuple["Result", ...] = ()
+
+    @property
+    def columns(self) -> tuple["Result", ...]:
+        """The result for each column of b."""
+        return self.parts or (self,)
 
     @property
     def eigenvalues(self) -> Vector | None:
@@ -110,6 +125,9 @@ class Result:
     def __str__(self) -> str:
         count = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
         outcome = f"converged in {count}" if self.converged else f"not converged after {count}"
+        if self.parts:
+            passed = sum(part.converged for part in self.parts)
+            outcome = f"{passed} of {len(self.parts)} columns converged in {count}"
         shift = f", diagonal raised by {self.shift:g}" if self.shift else ""
         lines = [
             f"{outcome} ({self.method}, preconditioner {self.preconditioner}{shift})",
@@ -119,6 +137,11 @@ class Result:
         if self.condition is not None:
             error = f"relative A-norm error {self.error_estimate:.1e}"
             lines.append(f"  estimates condition {self.condition:.3g}, {error}")
+        shown = sorted(enumerate(self.parts), key=lambda pair: pair[1].converged)[:_COLUMNS_SHOWN]
+        lines += [
+            f"  column {k:<3}{it.reason}, {it.iterations} iterations, relative {it.relative_residual:.3e}"
+            for k, it in shown
+        ]
         lines += [f"  note      {note}" for note in self.notes]
         if self.reason is not Reason.CONVERGED:
             lines.append(f"  reason    {self.reason}. {self.reason.advice}")
@@ -135,6 +158,22 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result: {self.reason}, {self.iterations} iterations, residual {self.residual_norm:.3e}>"
+
+
+def of_columns(results: list[Result], x: Vector) -> Result:
+    """One result for several right-hand sides, whose solutions are the columns of x."""
+    leading = next((result for result in results if not result.converged), results[-1])
+    totals: dict[str, Any] = {
+        name: None if getattr(leading, name) is None else float(np.max([getattr(r, name) for r in results]))
+        for name in ("residual_norm", "relative_residual", "scaled_residual", "backward_error")
+    }
+    for name in ("timings", "rank_timings"):
+        each = [getattr(result, name) for result in results]
+        totals[name] = {part: sum(one[part] for one in each) for part in each[0]} | {
+            "setup": each[0]["setup"]
+        }
+    iterations = sum(result.iterations for result in results)
+    return replace(leading, x=x, iterations=iterations, parts=tuple(results), **totals)
 
 
 class NotConverged(RuntimeError):

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from parcg import signals
 from parcg.arrays import Vector
+from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.matrix import Matrix
@@ -41,8 +43,9 @@ from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.options import checked_options
 from parcg.solver.plan import Plan
+from parcg.solver.recycling import Recycled
 from parcg.solver.renumbering import Renumbering
-from parcg.solver.result import NotConverged, Result
+from parcg.solver.result import NotConverged, Result, of_columns
 from parcg.solver.scaling import SLACK, Scaling, backward_error
 from parcg.solver.threads import one_blas_thread
 
@@ -75,6 +78,7 @@ class Solver:
     """
 
     _plan: Plan
+    _recycled: Recycled | None = None
 
     @takes_keywords
     def __init__(self, A: MatrixLike, **keywords: "Unpack[Keywords]") -> None:
@@ -133,7 +137,7 @@ class Solver:
         if name != "auto":
             require_suitable(self._A.operator, name)
         A, is_firm = self._renumbering.current(with_modes=True), keywords["error_rtol"] is not None
-        previous = self._plan.preconditioner if hasattr(self, "_plan") else None
+        previous = self._plan if hasattr(self, "_plan") else None
         with one_blas_thread():
             self._plan = Plan(
                 A, name, self._given_preconditioner, previous, is_firm or keywords["reproducible"]
@@ -151,6 +155,10 @@ class Solver:
         """Keep what depends on the values of A, and must follow them even without a `refresh`."""
         problem = self._plan.method.problem
         self._values_of, self._memory = A, dict[Any, Any]()
+        if self._recycled is not None:
+            self._recycled.follow_update()
+            if problem is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the solution of least norm
+                self._recycled = None
         self._row_scaling = Scaling.of_rows(A, problem is ProblemKind.DEFINITE)
         has_columns = problem is ProblemKind.LEAST_SQUARES and isinstance(A, ParMatrix)
         self._column_scaling = Scaling(column_squares(A), A.columns) if has_columns else None
@@ -174,9 +182,9 @@ class Solver:
         Parameters
         ----------
         b : array_like
-            This rank's entries of the right-hand side.
+            This rank's entries of the right-hand side, or an array with a column for each of several.
         x0 : array_like, optional
-            This rank's entries of the initial guess. The default is zero.
+            This rank's entries of the initial guess, for all columns or for each. The default is zero.
         rtol, atol : float, optional
             The tolerances, for this solve only. The defaults are the solver's.
         maxiter : int, optional
@@ -214,16 +222,48 @@ class Solver:
                 x0 = np.zeros(self._A.columns.count)
             try:
                 with one_blas_thread():
-                    result = self._solve(b, x0, keywords, bool(has_callback))
+                    result = self._solve_all(b, x0, keywords, bool(has_callback))
             finally:
                 self._mpi.signal(0.0)
-            if result.reason is Reason.INTERRUPTED:
+            if any(column.reason is Reason.INTERRUPTED for column in result.columns):
                 signals.pending.clear()
         if keywords["check"] and not result.converged:
             raise NotConverged(result)
         return result
 
-    def _solve(self, b: Any, x0: Any, keywords: Keywords, has_callback: bool) -> Result:
+    def _solve_all(self, b: Any, x0: Any, keywords: Keywords, has_callback: bool) -> Result:
+        b = self._A.rows.checked_vector(b, "b", finite=True, columns=True)
+        x0 = None if x0 is None else self._A.columns.checked_vector(x0, "x0", finite=True, columns=True)
+        if x0 is not None and x0.shape[1:] not in ((), b.shape[1:]):
+            raise InputError(f"x0 has {x0.shape[1]} columns, and b has {math.prod(b.shape[1:])}")
+        if b.ndim == 1:
+            result = self._solve(b, x0, keywords, has_callback, self._path)
+        else:
+            result = self._solve_columns(b, x0, keywords, has_callback)
+        self._checkpoint_is_spent = result.converged  # the next right-hand side may overwrite it
+        return result
+
+    def _solve_columns(self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool) -> Result:
+        results, is_stopped, x = list[Result](), False, np.empty(0)
+        for k in range(b.shape[1]):
+            column, start = b[:, k].copy(), x0 if x0 is None or x0.ndim == 1 else x0[:, k].copy()
+            if is_stopped:
+                result = self._solve(column, start, {**keywords, "maxiter": 0}, has_callback, None)
+                result = result if result.converged else replace(result, reason=Reason.INTERRUPTED)
+            else:
+                result = self._solve(
+                    column, start, keywords, has_callback, self._path and f"{self._path}.{k}"
+                )
+                is_stopped = result.reason is Reason.INTERRUPTED
+            with self._mpi.together():
+                x = x if k else np.empty((len(result.x), b.shape[1]), result.x.dtype, order="F")
+                x[:, k] = result.x
+            results.append(replace(result, x=x[:, k]))
+        return of_columns(results, x)
+
+    def _solve(
+        self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool, path: str | None
+    ) -> Result:
         mpi, renumbering = self._mpi, self._renumbering
         if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
@@ -232,13 +272,13 @@ class Solver:
         if (A := renumbering.current()) is not self._values_of:
             plan.follow(self._A.operator)
             self._take_values(A)
+        plan.before_solve()
         halo_before = A.halo_seconds
-        b = self._A.rows.checked_vector(b, "b", finite=True)
-        x0 = None if x0 is None else renumbering.inward(self._A.columns.checked_vector(x0, "x0", finite=True))
-        checkpoint = self._checkpoint(b)
-        start = (checkpoint and not self._checkpoint_is_spent and checkpoint.load()) or Saved(x0)
+        x0 = None if x0 is None else renumbering.inward(x0)
+        checkpoint = None if path is None else self._checkpoint(path, b)
+        saved = None if checkpoint is None or self._checkpoint_is_spent else checkpoint.load()
         vectors = [v for each in self._vector_options.values() for v in each]
-        parts: list[Any] = [A, b, x0, start.x, self._nullspace, *vectors]
+        parts: list[Any] = [A, b, x0, saved and saved.x, self._nullspace, *vectors]
         dtype = np.result_type(*(part.dtype for part in parts if part is not None))
         b = renumbering.inward(b).astype(dtype, copy=False)
         if self._nullspace is not None:
@@ -252,12 +292,15 @@ class Solver:
         driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
         driver.checkpoint = checkpoint
         driver.changes = self._changes if plan.may_change else None
+        guess = start = self._start(driver, x0, saved)
         if self._plan.method.problem is ProblemKind.LEAST_SQUARES and not start.history:
             start = self._start_with_even_rows(system, start, keywords)
         reason = driver.run(start)
-        self._checkpoint_is_spent = reason.converged  # the next right-hand side may overwrite it
 
         x, test = driver.x.values, driver.test
+        plan.after_solve(driver.history)
+        if self._recycled is not None and reason.converged and saved is None and test.b_norm:
+            self._recycled.add(system, x0, guess.x, x, driver.iterations > 0)
         error = backward_error(A, x, b, driver.r) if isinstance(A, ParMatrix) else math.nan
         halo = A.halo_seconds - halo_before
         timings = {
@@ -290,15 +333,30 @@ class Solver:
             coefficients=driver.estimates.longest,
         )
 
-    def _checkpoint(self, b: Vector) -> Checkpoint | None:
-        if self._path is None:
-            return None
+    def _start(self, driver: Driver, x0: Vector | None, saved: Saved | None) -> Saved:
+        """Where the driver is to begin. Its test learns of x0, even if the solve resumes elsewhere."""
+        system, most, r0 = driver.system, self._keywords["recycle"], driver.system.b
+        is_relative = self._keywords["relative_to"] == "start"
+        if x0 is not None and (most or is_relative):
+            system.residual(x0 := x0.astype(system.dtype, copy=False), r0 := np.empty_like(r0))
+            if is_relative:
+                driver.test.relate_to(x0, r0)
+        if saved is not None or not most or not driver.test.b_norm:
+            return saved or Saved(x0)
+        if self._recycled is None or self._recycled.kind != self._kind(system):
+            self._recycled = Recycled(most, system, self._kind(system)[1])
+        return Saved(self._recycled.guess(system, x0, r0))
+
+    def _kind(self, system: System) -> tuple[np.dtype, bool]:
+        return system.dtype, self._plan.method.problem is ProblemKind.DEFINITE
+
+    def _checkpoint(self, path: str, b: Vector) -> Checkpoint:
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
         keywords, name = self._keywords, choice.name_of(self._plan.choice)
         steps = f"{self._plan.name} {self._options}, {name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"
-        return Checkpoint(self._path, keywords["checkpoint_interval"], self._A, self._renumbering, b, steps)
+        return Checkpoint(path, keywords["checkpoint_interval"], self._A, self._renumbering, b, steps)
 
     def _system(self, A: ParOperator, preconditioner: Preconditioner, b: Vector, sealed: bool) -> System:
         kind = ReproducibleSystem if self._keywords["reproducible"] else System
@@ -377,9 +435,10 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     A : Matrix, Operator, sparse matrix, array_like or LinearOperator
         The last three make a serial problem, which each rank that calls this solves by itself.
     b : array_like
-        This rank's entries of the right-hand side.
+        This rank's entries of the right-hand side, or an array with a column for each of several. Each column
+        meets the tolerance by itself, and has its own result in `Result.columns`.
     x0 : array_like, optional
-        This rank's entries of the initial guess. The default is zero.
+        This rank's entries of the initial guess, for all columns or for each. The default is zero.
     method : str
         For any matrix:
 
@@ -447,9 +506,15 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         projected onto the range of A, and x is the least-squares solution of least norm.
     checkpoint : str or path-like, optional
         A file that is saved from time to time, at the end, and on SIGTERM or SIGUSR1, which also stop the
-        solve. If the file exists, the solve resumes from it.
+        solve. If the file exists, the solve resumes from it. Column k of several has ".k" added to the name.
     checkpoint_interval : float
         The seconds between saves.
+    relative_to : str
+        What `rtol` multiplies: "b" for ‖b‖, or "start" for ‖b − Ax0‖, which suits time steps. The latter asks
+        for no less than rounding allows.
+    recycle : int
+        Keep at most so many vectors from earlier solves and columns, and start from their best combination.
+        16 suits time steps.
 
     Returns
     -------

@@ -254,3 +254,26 @@ def test_a_ksp_that_is_never_destroyed(tmp_path):
         timeout=200,
     )
     assert (done.returncode, done.stdout) == (0, "python python 25.0\n"), done.stderr
+
+
+@pytest.mark.parametrize("role", ["ksp", "second operator", "pc"])
+def test_new_values_in_the_same_pattern_are_not_copied_anew(role, monkeypatch):
+    mat, as_pc = petsc(L), {"ksp_type": "cg", "pc_type": "python", "pc_python_type": "parcg.petsc.PC"}
+    ksp = ksp_for(*[shell(mat)] * (role == "second operator"), mat, **as_pc if role == "pc" else {})
+    for step in range(4):
+        with monkeypatch.context() as patch:
+            if step > 1:
+                patch.setattr("parcg.petsc.live.from_petsc", None)
+            assert_close(solved(ksp, B), direct(L + step * EYE, B), 1e-8)
+        mat.shift(1.0)
+
+
+def test_recycling_goes_on_after_new_values():
+    mat = petsc(L)
+    ksp, other = ksp_for(mat, parcg_recycle=4), np.cos(np.arange(144))
+    solved(ksp, B)
+    solved(ksp, other)
+    iterations = ksp.getIterationNumber()
+    mat.scale(2)
+    assert_close(solved(ksp, B - other), direct(2 * L, B - other), 1e-8)
+    assert ksp.getIterationNumber() <= 2 < iterations

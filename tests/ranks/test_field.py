@@ -237,6 +237,14 @@ def test_edge_elements(conductivity):
         G = distribute(sp.csr_array(ends))
         counts.append(checked(A, 1e-3, preconditioner=AMS(G, mine(mesh.p.T, G.columns))).iterations)
     assert counts[1] <= min(70, 1.5 * counts[0])
+    D, ams = distribute(A), AMS(G, mine(mesh.p.T, G.columns))
+    solver, b = parcg.Solver(D, preconditioner=ams, rtol=1e-10), mine(A @ np.cos(np.arange(edges)), D.rows)
+    for scale in (2, 4):  # the second refresh keeps the ways to the spaces
+        D.update(2 * D.to_local())
+        solver.refresh()
+        assert (result := solver.solve(b)).iterations <= counts[1] + 5
+        assert_close(scale * whole(result.x), np.cos(np.arange(edges)), 1e-3)
+    assert all(space.frozen.uses == 1 for space in solver._plan.preconditioner.spaces)
     with refused("coordinates must have"):
         solved(A, np.ones(edges), preconditioner=AMS(G, np.ones((G.columns.count + LAST, 3))))
 

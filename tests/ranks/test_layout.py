@@ -46,7 +46,7 @@ def test_a_wrong_length_on_one_rank_is_an_error_on_all():
 def test_bulk_data_goes_in_pieces(monkeypatch):
     monkeypatch.setattr(exchange, "PIECE_BYTES", 20)  # not even a whole number of entries
     layout, v = Layout.even(101), np.arange(101.0)
-    assert len(list(exchange.pieces(v, np.array([101])))) == 41
+    assert len(list(exchange.pieces(v, exchange.Shares.of([0], [101])))) == 41
     assert np.array_equal(layout.scatter(v), mine(v, layout))
     others = np.setdiff1d(np.arange(101), mine(np.arange(101), layout))
     halo = Scatter(layout, others)
@@ -58,4 +58,4 @@ def test_the_halo_plan_needs_no_array_of_global_length():
     layout = Layout(2**50)
     halo = Scatter(layout, np.array([(layout.stop + 2**40) % layout.size]))
     assert halo.shared.tolist() == [2**40]
-    assert np.count_nonzero(halo.redistribution.sent) == np.count_nonzero(halo.redistribution.received) == 1
+    assert len(halo.redistribution.sent.ranks) == len(halo.redistribution.received.ranks) == 1

@@ -2,23 +2,33 @@
 
 import math
 
+import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 
 SOUND, UNSORTED, MALFORMED = 0, 1, 2
+_ODD = np.uint32(0x9E3779B1)
+
+
+@inline
+def _hashed(place: int, number: int) -> int:
+    bits = np.uint32(np.uint32(number) * _ODD + np.uint32(place))
+    return np.uint32(np.uint32(bits ^ (bits >> np.uint32(15))) * _ODD) ^ bits
 
 
 @kernel
-def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int]:
-    """The state of the rows, and how many entries are outside the block."""
+def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int, int]:
+    """The state of the rows, how many entries are outside the block, and a checksum of the pattern."""
+    checksum = ZERO
     n, descents, outside, lowest, highest = uint64(len(indptr) - 1), 0, 0, 0, -1
     if indptr[0] != 0 or indptr[n] > len(indices):
-        return MALFORMED, 0
+        return MALFORMED, 0, ZERO
     for i in range(n):
         if not indptr[i] <= indptr[i + ONE] <= indptr[n]:
-            return MALFORMED, 0
+            return MALFORMED, 0, ZERO
+        checksum += _hashed(i, indptr[i])
         if 0 < indptr[i] < indptr[i + ONE]:  # a descent from one row to the next is in order
             descents -= indices[uint64(indptr[i])] <= indices[uint64(indptr[i]) - ONE]
     # Flat loops, which use SIMD.
@@ -28,9 +38,10 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
         j = int64(indices[k])
         lowest, highest = min(lowest, j), max(highest, j)
         outside += (j < first) | (j >= stop)
+        checksum += _hashed(k, j)
     if lowest < 0 or highest >= width:
-        return MALFORMED, 0
-    return UNSORTED if descents else SOUND, outside
+        return MALFORMED, 0, ZERO
+    return UNSORTED if descents else SOUND, outside, checksum
 
 
 @kernel

@@ -252,6 +252,19 @@ def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector 
 
 
 @kernel
+def row_squares(matrix: Arrays, side: Side, out: Vector) -> None:
+    """Add the squared norm of each scalar row to `out`."""
+    (indptr, _, values), m = matrix, uint64(len(side))
+    for i in range(uint64(len(indptr) - 1)):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            for a in range(m):
+                total = 0.0
+                for c in range((k * m + a) * m, (k * m + a + ONE) * m):
+                    total += inner(values[c], values[c])
+                out[i * m + a] += total
+
+
+@kernel
 def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
     """Copy the blocks `below` the diagonal, or else those in ghost columns, numbered from the first ghost.
 

@@ -13,7 +13,6 @@ from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.exchange import Redistribution
-from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
@@ -81,13 +80,6 @@ class ParBsr:
         """The type in which the cycle holds such values."""
         return np.complex64 if self.values.dtype.kind == "c" else np.float32
 
-    def scatter_of_unknowns(self) -> Scatter:
-        """For vectors that this matrix multiplies. Collective."""
-        n, nodes = self.values.shape[2], self.columns
-        return Scatter(
-            Layout(n * nodes.count, comm=nodes.comm), (n * self.ghosts[:, None] + np.arange(n)).ravel()
-        )
-
     def global_columns(self, entries: Any) -> Indices:
         local = self.indices[entries].astype(np.int64)
         own = local < self.columns.count
@@ -100,9 +92,9 @@ class ParBsr:
         lengths = self.indptr[rows + 1].astype(np.int64) - starts
         ends = pointers(lengths)
         entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
-        by_entry = Redistribution(redistribution.mpi, np.diff(ends[pointers(redistribution.sent)]))
         columns, values = self.global_columns(entries), self.values[entries]
-        return redistribution.forward(lengths), by_entry.forward(columns), by_entry.forward(values)
+        by_entry = redistribution.expanded(lengths, arriving := redistribution.exchange(lengths))
+        return arriving, by_entry.forward(columns), by_entry.forward(values)
 
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
         """With further rows below, given with global columns. New ghosts go after the old."""

@@ -24,7 +24,7 @@ def _filled(kernel: Callable[..., int], result: ParBsr) -> ParBsr:
     return result.trimmed()
 
 
-def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int) -> ParBsr:
+def product(pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int) -> ParBsr:
     """`guess` is the number of entries to make room for at first. Room that is not used costs nothing."""
     inside, n = right.values.shape[1:]
     m = inside if values is None else values.shape[1]
@@ -36,7 +36,7 @@ def _product(pattern: tuple[Indices, Indices], values: Vector | None, right: Par
 def _triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
     guess = len(A.indices)
     if P.values.shape[1:] != (1, 1):  # in this order, the blocks' long side stays in the SIMD lanes
-        return _product(R.arrays[:2], R.values, _product(A.arrays[:2], A.values, P, guess), guess // 2)
+        return product(R.arrays[:2], R.values, product(A.arrays[:2], A.values, P, guess), guess // 2)
     between = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
     kernel = partial(block_rows.triple_product, R.arrays, A.arrays, P.arrays, between)
     return _filled(kernel, P.room(R.height, guess + P.width + 1))
@@ -55,13 +55,19 @@ def estimated_entries(A: ParBsr, P: ParBsr) -> float:
     return blocks / samples * P.columns.size * P.values.shape[2] ** 2
 
 
+def adjoint(P: ParBsr) -> ParBsr:
+    """With a row for each of P's local columns. Local."""
+    R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
+    block_rows.adjoint(P.arrays, P.sides, R.arrays)
+    return R
+
+
 def galerkin(A: ParBsr, halo: Scatter, P: ParBsr, coarse_halo: Scatter) -> tuple[ParBsr, ParBsr]:
     """PᴴAP, and Pᴴ with a row for each of P's local columns. The plans are those of A's ghosts and of P's."""
     mpi, owned = P.columns.mpi, P.columns.count
     rows_of_ghosts = P.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
     with mpi.together():
-        R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
-        block_rows.adjoint(P.arrays, P.sides, R.arrays)
+        R = adjoint(P)
         own_part = _triple_product(R, A, P.with_rows(*rows_of_ghosts))
     contributions = own_part.sent_rows(np.arange(owned, P.width), coarse_halo.redistribution)
     with mpi.together():
@@ -69,7 +75,7 @@ def galerkin(A: ParBsr, halo: Scatter, P: ParBsr, coarse_halo: Scatter) -> tuple
         sources = np.concatenate([np.arange(owned), P.width + np.arange(len(coarse_halo.shared))])
         pattern = pointers(np.bincount(targets, minlength=owned)), sources[stable_order(targets, owned)]
         parts = own_part.with_rows(*contributions)
-        coarse = _product(
+        coarse = product(
             (pattern[0].astype(INDEX), pattern[1].astype(INDEX)), None, parts, len(parts.indices)
         )
     return coarse.with_tidy_ghosts(), R

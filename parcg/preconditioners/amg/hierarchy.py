@@ -10,6 +10,7 @@ from parcg.kernels.multigrid import block_rows, cycle
 from parcg.preconditioners.amg.aggregation import COARSEST_ROWS
 from parcg.preconditioners.amg.bsr import side
 from parcg.preconditioners.amg.dense import DenseInverse
+from parcg.preconditioners.amg.frozen import Frozen
 from parcg.preconditioners.amg.galerkin import estimated_entries, galerkin
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
@@ -33,27 +34,40 @@ class Parts(NamedTuple):
     coarsest: int = 0
 
 
+class Kept(NamedTuple):
+    """What a refresh gets back of one level."""
+
+    reusable: Any = None
+    frozen: Frozen | None = None
+    fills: bool = False
+
+
 def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
     """The Galerkin coarse level, and the way there and back. Collective."""
     A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
     level = Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
     level.is_hermitian = fine.is_hermitian
     block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), None)
-    return level, Transfer(R, given.P)
+    return level, Transfer(R, given.halo, fine.S.dtype)
 
 
 class Hierarchy(FusedPreconditioner):
     """Level k has smoothers[k] and transfers[k]. The last has only a smoother, or the coarse solver."""
 
-    def __init__(self, finest: Callable[[], Level], parts: Parts, kept: list[Any]) -> None:
-        """`kept` is an earlier hierarchy's `reusable`. The finest level is made here, to be freed early."""
+    finest: Any = None
+    """What made the finest level, if a refresh can use it again."""
+    origin = ""
+    """Its options."""
+
+    def __init__(self, finest: Callable[[], Level], parts: Parts, kept: list[Kept]) -> None:
+        """`kept` is an earlier hierarchy's own. The finest level is made here, to be freed early."""
         self.smoothers: list[Smoother] = []
         self.transfers: list[Transfer] = []
         self.coarse_solver: CoarseSolver | None = None
-        self.reusable: list[Any] = []
+        self.kept: list[Kept] = []
         self.sizes: list[tuple[int, int, int]] = []
         """The rows, the entries and the active ranks of each level."""
-        level, self._fills = finest(), False
+        level, self._fills, is_settled = finest(), False, False
         self.dtype, self._cycle, mpi = level.S.dtype, parts.cycle, level.A.columns.mpi
         self._scaling = level.S.reshape(-1), side(level.S.shape[1])
         self._order, self.from_matrix = level.order, level.is_hermitian
@@ -66,31 +80,41 @@ class Hierarchy(FusedPreconditioner):
             if (is_tiny := rows <= COARSEST_ROWS and ranks <= 1) or rows <= parts.coarsest:
                 self.coarse_solver = DenseInverse(level) if is_tiny else parts.coarse_solver(level)
                 break
-            old = kept[depth] if depth < len(kept) else None
-            prolongator = parts.coarsening.coarsen(level, depth, old) if depth < _MOST_LEVELS else None
+            old = kept[depth] if depth < len(kept) else Kept()
+            if old.frozen is not None and old.frozen.serves(level, depth):
+                self.smoothers.append(parts.smoother(level))
+                self.kept.append(old)
+                (level, transfer), self._fills, is_settled = old.frozen.coarser(level), old.fills, True
+                self.transfers.append(transfer)
+                continue
+            given = parts.coarsening.coarsen(level, depth, old.reusable) if depth < _MOST_LEVELS else None
             self.smoothers.append(parts.smoother(level))
-            if prolongator is None:
+            if given is None:
                 if mpi.any(not Strength(level).is_dominant.all()):
                     self.notes += (f"coarsening stalled at {rows:,} rows, which are only smoothed",)
                 break
-            self.reusable.append(prolongator.reusable)
-            kept = kept if prolongator.reusable is old else []
-            level, transfer = self._bounded_coarser(level, prolongator)
+            kept = kept if given.reusable is old.reusable else []
+            if not depth:  # freezing costs time and memory, so it waits for values that change slowly
+                is_settled = bool(kept) and (old.frozen is None or old.frozen.uses > 0)
+            given, coarse, transfer = self._bounded_coarser(level, given)
+            frozen = Frozen(level, given, coarse) if is_settled and given.weigh is not None else None
+            self.kept.append(Kept(given.reusable, frozen, self._fills))
             self.transfers.append(transfer)
-            del prolongator
+            level = coarse
+            del given
 
-    def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
+    def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Prolongator, Level, Transfer]:
         """A graph with no geometry fills its coarse levels. From the first that does, P is sparser."""
         if given.sparser is None:
-            return coarser(fine, given)
+            return given, *coarser(fine, given)
         most = (_MOST_FILL if fine.modes.shape[1:] == (1, 1) else _MOST_BLOCK_FILL) * self.sizes[-1][1]
         if not self._fills and estimated_entries(fine.A, given.P) <= most:
             level, transfer = coarser(fine, given)
             if fine.A.columns.mpi.total(level.A.values.size) <= most:
-                return level, transfer
+                return given, level, transfer
             del level, transfer
-        self._fills = True
-        return coarser(fine, given._replace(P=given.sparser()))
+        self._fills, given = True, given._replace(P=given.sparser())
+        return given, *coarser(fine, given)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         b = z if self._order is None else self._b

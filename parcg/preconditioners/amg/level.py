@@ -4,6 +4,7 @@ It is scaled so that its diagonal blocks are identities. That lets single precis
 smoother and the strength of connection independent of units, and orthogonalises an aggregate's modes.
 """
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,8 @@ class Level:
     """For A's ghost nodes."""
     S: Vector
     """The scaling of each node: A is Sᴴ·(the matrix as it came)·S."""
+    R: Vector
+    """The inverse of S."""
     modes: Vector
     """The near null space in the scaled unknowns, of shape (nodes and ghosts, unknowns a node, modes)."""
     masses: Vector
@@ -36,25 +39,32 @@ class Level:
     is_hermitian: bool = True
     order: Indices | None = None
     """The matrix's own number for each node, if they have been renumbered."""
+    unit: float = 1.0
+    """`modes` are R times those that were given, over this."""
+    given_modes: int = 0
+    """A checksum of those."""
 
     @classmethod
-    def with_modes(cls, A: ParBsr, modes: Any) -> "Level":
-        """From a matrix, which is scaled in place, and its nodes' modes. Collective."""
-        m = modes.shape[1]
-        halo, R, S = _scale(A, np.zeros(A.height * m))
+    def with_modes(cls, A: ParBsr, modes: Any, halo: Scatter | None = None) -> "Level":
+        """From a matrix, which is scaled in place, its nodes' modes, and its halo if known. Collective."""
+        m, checksum = (
+            modes.shape[1],
+            zlib.crc32(np.ascontiguousarray(modes if modes.strides[0] else modes[:1]).reshape(-1).data),
+        )
+        halo, R, S = _scale(A, np.zeros(A.height * m), halo)
         modes = R * modes if m == 1 else R @ modes
         if m > 1 and A.height:  # an unknown that is held fixed, while others of its node move
-            squares = np.einsum("kab,kab->ka", A.values, A.values.conj()).real
-            modes[np.add.reduceat(squares, A.indptr[:-1].astype(int)) < _UNCOUPLED] = 0.0
-        modes /= A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0
+            block_rows.row_squares(A.arrays, side(m), squares := np.zeros(A.height * m))
+            modes[squares.reshape(-1, m) < _UNCOUPLED] = 0.0
+        modes /= (unit := A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0)
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
-        return cls(A, halo, S, halo.extended(modes), masses, False)
+        return cls(A, halo, S, R, halo.extended(modes), masses, False, unit=unit, given_modes=checksum)
 
     @classmethod
-    def of_aggregates(cls, A: ParBsr, masses: Vector) -> "Level":
+    def of_aggregates(cls, A: ParBsr, masses: Vector, halo: Scatter | None = None) -> "Level":
         """An aggregate's unknowns are the amounts of each mode, so in the scaled ones the modes are R."""
-        halo, R, S = _scale(A, ROUNDING * masses)
-        return cls(A, halo, S, halo.extended(R), masses, True)
+        halo, R, S = _scale(A, ROUNDING * masses, halo)
+        return cls(A, halo, S, R, halo.extended(R), masses, True)
 
     def rounding(self) -> Vector:
         """For each scaled unknown, the size of the rounding in its energy."""
@@ -74,9 +84,9 @@ class Level:
         return max(extreme_eigenvalues(multiply, layout, A.values.dtype, steps)[1], 1.0)
 
 
-def _scale(A: ParBsr, noise: Vector) -> tuple[Scatter, Vector, Vector]:
+def _scale(A: ParBsr, noise: Vector, halo: Scatter | None) -> tuple[Scatter, Vector, Vector]:
     """Give A a unit diagonal, in place. Returns its halo plan, R with RᴴR the old diagonal, and S = R⁻¹."""
-    halo, m = Scatter(A.columns, A.ghosts), A.values.shape[1]
+    halo, m = halo or Scatter(A.columns, A.ghosts), A.values.shape[1]
     R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
     block_rows.factor_diagonal(A.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
     block_rows.scale(A.arrays, A.sides, S.reshape(-1), halo.extended(S).reshape(-1))

@@ -1,31 +1,27 @@
 """The AMG preconditioner's options, and the parts that they can name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size
-from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.bsr import from_matrix
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.factorised import Factorised
+from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
 from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level
-from parcg.preconditioners.amg.locality import is_scattered, renumbered
-from parcg.preconditioners.amg.modes import near_nullspace_of, nodal_modes
+from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
-from parcg.preconditioners.amg.realigned import Realigned, realigned_blocks, whole_nodes
+from parcg.preconditioners.amg.realigned import Realigned, whole_nodes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, Lifted, without_held_columns
 from parcg.preconditioners.amg.v_cycle import v_cycle
@@ -135,27 +131,12 @@ class AMG(PreconditionerOptions):
         aligned = A.rows if is_aligned else whole_nodes(A.rows, found)
         while isinstance(previous, Lifted | Realigned):
             previous = previous.inner
-        finest = partial(finest_level, cleared, modes, m * found, aligned, isinstance(self.coarsening, str))
-        M: Preconditioner = Hierarchy(finest, self.parts(), getattr(previous, "reusable", []))
+        finest = Finest(cleared.pattern, m * found, aligned, isinstance(self.coarsening, str))
+        finest = finest.or_same(getattr(previous, "finest", None))
+        kept = previous.kept if isinstance(previous, Hierarchy) and previous.origin == str(self) else []
+        hierarchy = Hierarchy(partial(finest.level, cleared, modes), self.parts(), kept)
+        hierarchy.finest, hierarchy.origin = finest, str(self)
+        M: Preconditioner = hierarchy
         M.notes += (f"the entries show a block size of {found}",) * (found > 1)
         M = M if is_aligned else Realigned(M, A.rows, aligned)
         return M if held is None else Lifted(M, matrix, held)
-
-
-def finest_level(
-    A: ParMatrix, near_nullspace: Any, m: int, rows: Layout, may_renumber: bool = False
-) -> Level:
-    """Of A, or of −A if that is the positive one, with whole nodes in the layout `rows`. Collective."""
-    nodes, modes = Layout(rows.count // m, comm=rows.comm), nodal_modes(near_nullspace, rows, m, A.dtype)
-    if rows == A.rows:
-        with rows.mpi.together():
-            blocks = from_matrix(A, nodes, m)
-    else:
-        blocks = realigned_blocks(A, rows, nodes, m)
-    if A.has_negative_diagonal():
-        np.negative(blocks.values, out=blocks.values)
-    order = None
-    if may_renumber and rows.mpi.any(is_scattered(blocks)):
-        blocks, order = renumbered(blocks)
-    level = Level.with_modes(blocks, modes if order is None else modes[order])
-    return replace(level, order=order, is_hermitian=A.asymmetry is None)

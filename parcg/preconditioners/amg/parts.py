@@ -24,6 +24,8 @@ class Prolongator(NamedTuple):
     """What the coarsening wants back at a `refresh`."""
     sparser: Callable[[], ParBsr] | None = None
     """Makes another P on the same columns, for where this one would fill the coarse level."""
+    weigh: Callable[[Level], Vector] | None = None
+    """Makes `masses` for new values. With it, a `refresh` may keep P and not ask the coarsening."""
 
 
 class Coarsening(ABC):
@@ -40,7 +42,7 @@ class Smoother(ABC):
     """It keeps only what it needs of its `Level`. `postsmooth` is the adjoint of `presmooth`."""
 
     def __init__(self, level: Level) -> None:
-        self.halo, dtype = level.A.scatter_of_unknowns(), level.A.values.dtype
+        self.halo, dtype = level.halo.in_blocks(level.S.shape[1]), level.A.values.dtype
         self.x, self.r = (zeros(level.S.shape[0] * level.S.shape[1], dtype) for _ in range(2))
 
     @abstractmethod

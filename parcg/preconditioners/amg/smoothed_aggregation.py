@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parcg.arrays import Vector
 from parcg.preconditioners.amg.aggregation import Aggregates, aggregate
 from parcg.preconditioners.amg.bsr import ParBsr
 from parcg.preconditioners.amg.level import Level
@@ -39,10 +40,15 @@ class SmoothedAggregation(Coarsening):
         fine, coarse = level.A.columns.size, groups.coarse.size
         if not 0 < coarse <= _WORTHWHILE * fine or k * coarse > m * fine:
             return None
-        P, members = self.prolongator(level, groups), groups.columns[: level.A.height] + 1
-        sums = (np.bincount(members, mass, P.width + 1)[1:].astype(float) for mass in level.masses.T)
-        masses = np.column_stack([groups.halo.add_to_owners(each) for each in sums])
-        return Prolongator(P, groups.halo, masses, reusable=groups, sparser=partial(tentative, level, groups))
+        P, weigh = self.prolongator(level, groups), partial(_masses, groups)
+        sparser = partial(tentative, level, groups)
+        return Prolongator(P, groups.halo, weigh(level), reusable=groups, sparser=sparser, weigh=weigh)
+
+
+def _masses(groups: Aggregates, level: Level) -> Vector:
+    members, count = groups.columns[: level.A.height] + 1, groups.coarse.count + len(groups.halo.ghosts)
+    sums = (np.bincount(members, mass, count + 1)[1:].astype(float) for mass in level.masses.T)
+    return np.column_stack([groups.halo.add_to_owners(each) for each in sums])
 
 
 def _still_fit(kept: Aggregates, level: Level, strength: Strength, theta: float, share: float) -> bool:

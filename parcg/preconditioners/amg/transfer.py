@@ -4,17 +4,18 @@ import numpy as np
 
 from parcg.arrays import Vector, zeros
 from parcg.kernels.multigrid import cycle
+from parcg.parallel.halo import Scatter
 from parcg.preconditioners.amg.bsr import ParBsr
 
 
 class Transfer:
-    """R = Pᴴ, whose long rows serve both ways better than P's short ones. `P` gives its rows' numbering."""
+    """R = Pᴴ, whose long rows serve both ways better than P's short ones. `halo` is for P's ghost columns."""
 
-    def __init__(self, R: ParBsr, P: ParBsr) -> None:
-        k, dtype = R.values.shape[1], R.values.dtype
-        self._R = (R.indptr, R.indices, R.values.astype(R.single).reshape(-1)), R.sides
-        self.halo = P.scatter_of_unknowns()
-        self._extended, self._owned = zeros(k * P.width, dtype), k * P.columns.count
+    def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype) -> None:
+        k = R.values.shape[1]
+        self._R = (R.indptr, R.indices, R.values.astype(R.single, copy=False).reshape(-1)), R.sides
+        self.halo = halo.in_blocks(k)
+        self._extended, self._owned = zeros(k * R.height, dtype), k * (R.height - len(halo.ghosts))
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, valid until `prolong`."""
