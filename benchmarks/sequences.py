@@ -61,7 +61,8 @@ def with_petsc(name: str, options: str, rebuild_every: int = 1) -> Solve:
             for option in PETSc.Options().getAll():
                 PETSc.Options().delValue(option)
             PETSc.Options().insertString(
-                f"-ksp_type cg -ksp_norm_type unpreconditioned -ksp_rtol {RTOL} -pc_type {PEERS[name]} {options}"
+                f"-ksp_type cg -ksp_norm_type unpreconditioned -ksp_rtol {RTOL} "
+                f"-pc_type {PEERS[name]} {options}"
             )
             A = PETSc.Mat().createAIJ(
                 ((len(b), LAYOUT.size),) * 2, csr=(rows.indptr, rows.indices, rows.data)

@@ -46,7 +46,7 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
             found if is_named else (dense or found) if source.column is not None else vectors or dense,
             "vector",
         )
-        if source.wants_all(array.shape, by_default=not sp.issparse(array)):
+        if source.wants_all(array.shape, by_default=layout is not None and not sp.issparse(array)):
             require_local_memory(16 * array.shape[0] * array.shape[1], source.path)
             return array.toarray() if sp.issparse(array) else array
         if source.column not in (None, ALL):

@@ -52,7 +52,7 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
     header = source.mpi.on_first(lambda: _read_header(source))
     # A square, sparse array is more likely the matrix, given by mistake.
     is_likely = header.symmetry == "general" and (header.dense or header.shape[0] != header.shape[-1])
-    is_whole = source.wants_all(header.shape, by_default=is_likely)
+    is_whole = source.wants_all(header.shape, by_default=layout is not None and is_likely)
     width = (
         header.shape[-1] if is_whole or (source.column not in (None, ALL) and len(header.shape) == 2) else 1
     )

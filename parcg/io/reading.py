@@ -97,7 +97,8 @@ def read_vector(
         Which one of a .mat file, such as "f" or "Problem.b", where several would fit.
     column : int or str, optional
         Which one of several: its number, counted from 0, or its name in the header of a text file. "all"
-        takes every one, which is the default except in text and in a sparse array that may be a matrix.
+        takes every one. That is the default with a layout, except in text and in a sparse array that may
+        be the matrix.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 

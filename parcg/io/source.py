@@ -115,7 +115,7 @@ class Source:
         self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None, by_columns: bool = False
     ) -> Vector:
         """This rank's entries of the binary vector or columns at `offset`. Collective."""
-        is_whole = self.wants_all(shape)
+        is_whole = self.wants_all(shape, by_default=layout is not None)
         width = shape[1] if (is_whole or self.column not in (None, ALL)) and len(shape) == 2 else 1
         wanted = list(range(width)) if is_whole else [self.column_among(width)]
         layout = self.vector_layout(shape[:1] if width > 1 else shape, layout, len(wanted))
@@ -129,7 +129,7 @@ class Source:
             entries = as_array(entries if is_whole else entries[:, 0], self.path)
         return layout.redistribute(entries, start)
 
-    def wants_all(self, shape: tuple[int, ...], by_default: bool = True) -> bool:
+    def wants_all(self, shape: tuple[int, ...], by_default: bool) -> bool:
         """Whether an array of this shape is to be read as several columns."""
         is_asked = self.column == ALL or (self.column is None and by_default)
         return is_asked and len(shape) == 2 and min(shape) > 1

@@ -14,16 +14,17 @@ from parcg.parallel.layout import Layout
 
 
 class Coupling:
-    """For entries in the local rows i, ascending, and the global columns j. Collective."""
+    """For entries in the local rows i, ascending, and the global columns j. An earlier `halo` may serve."""
 
-    def __init__(self, i: Indices, j: Indices, rows: Layout, columns: Layout) -> None:
+    def __init__(self, i: Indices, j: Indices, rows: Layout, columns: Layout, halo: Scatter | None) -> None:
         with rows.mpi.together():
             (ghosts, ghost), firsts = distinct(j), np.flatnonzero(np.diff(i, prepend=-1))
             self.boundary = i[firsts].astype(index_type(rows.count))
             indptr = np.append(firsts, len(i)).astype(index_type(len(i)))
             self._pattern = indptr, ghost.astype(index_type(len(ghosts)))
         self._i, self._j, self._ghost, self._rows = i, j, ghost, rows
-        self.halo = Scatter(columns, ghosts)
+        is_new = halo is None or rows.mpi.any(not np.array_equal(halo.ghosts, ghosts))
+        self.halo = Scatter(columns, ghosts) if halo is None or is_new else halo
 
     def block(self, values: Vector) -> Csr:
         """With a row for each of `boundary`, and a column for each ghost."""

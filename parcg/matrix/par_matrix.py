@@ -56,7 +56,9 @@ class ParMatrix(ParOperator):
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
             i, j, values = given.outside_entries() if earlier is None else self.pattern.outside_entries(given)
-        coupling = self.pattern.coupling or Coupling(i, j, rows, columns)
+        coupling = self.pattern.coupling or Coupling(
+            i, j, rows, columns, None if earlier is None else earlier.halo
+        )
         self.pattern.coupling = None if earlier is None else coupling
         self.boundary, self.offdiagonal_block = coupling.boundary, coupling.block(values)
         self.entries, self.halo = given.entries, coupling.halo

@@ -92,7 +92,7 @@ class Escalation:
             self._steps_a_digit = max(self._steps_a_digit, iterations / digits)
 
     def for_more_solves(self) -> Change | None:
-        """Multigrid once it would have saved as much as it costs, and back if it proves slower. Collective."""
+        """Multigrid once it would have saved what it costs, and back if it proves slower. Collective."""
         if self._forgone <= auto.AMG_SOLVE * self._entries / self._ranks + auto.AMG_OVERHEAD:
             return None
         self._forgone, current, back, self._way_back = 0.0, self._current, self._way_back, None

@@ -28,6 +28,29 @@ def test_solve_from_files_to_files(tmp_path):
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_several_right_hand_sides(tmp_path):
+    A, v = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40)), np.arange(40.0)
+    scipy.io.mmwrite(tmp_path / "A.mtx", A)
+    np.save(tmp_path / "B.npy", A @ (X := np.column_stack([v, 0 * v, 2 * v])))
+    flags = [
+        "--rhs",
+        "B.npy",
+        "-o",
+        "X.mtx",
+        "--recycle",
+        "2",
+        "--relative-to",
+        "start",
+        "--rtol",
+        "1e-11",
+        "--plot",
+        "curve.png",
+    ]
+    record = parcg_json("solve", "A.mtx", *flags, ranks=2, cwd=tmp_path)
+    assert abs(scipy.io.mmread(tmp_path / "X.mtx") - X).max() < 1e-8
+    assert [each["iterations"] for each in record["right_hand_sides"]] == [record["iterations"], 0, 0]
+
+
 def test_a_batch_log_has_plain_lines_and_one_summary():
     done = parcg("solve", "diffusion2d:30x20,contrast=100", ranks=2)
     assert done.returncode == 0
