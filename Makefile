@@ -36,7 +36,7 @@ ONE = $(filter 1,$(RANKS))
 MORE = $(filter-out 1 2,$(RANKS))
 
 .PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
-	test-cholmod test-package test-slurm lint bench clean
+	test-cholmod test-package test-slurm forecast lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -88,6 +88,10 @@ test-package: $(VENV)/ready-dev
 
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null
+
+# After a change to the kernels or to their arguments. The second round finds them all in the cache.
+forecast: $(VENV)/ready-dev
+	$(USE) python tests/typical_runs.py && python tests/typical_runs.py
 
 lint: $(VENV)/ready-dev
 	$(USE) ruff check . && ruff format --check . && mypy

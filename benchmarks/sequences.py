@@ -1,7 +1,7 @@
 """Many solves: new values, time steps, Newton steps and unrelated loads. Run it under mpiexec."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import islice
 from statistics import median
@@ -25,7 +25,7 @@ LAYOUT, STIFFNESS = GRID.rows, GRID.to_local()
 POINTS = (np.array(np.unravel_index(np.arange(LAYOUT.start, LAYOUT.stop), (SIDE,) * 3)) + 1) / (SIDE + 1)
 HMIS = "BoomerAMG, HMIS", "BoomerAMG, aggressive"
 
-Solve = Callable[[sp.csr_array | None, np.ndarray, np.ndarray | None], tuple[np.ndarray, int]]
+Solve = Callable[[Any, np.ndarray, np.ndarray | None], tuple[np.ndarray, int]]
 """From new rows or None, b, and x0 or None, to x and the iterations."""
 Step = tuple[float, int, np.ndarray]
 Run = Callable[[Solve], Iterator[Step]]
@@ -40,7 +40,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def with_parcg(**keywords: Any) -> Solve:
     made: list[Any] = []
 
-    def solve(rows: sp.csr_array | None, b: np.ndarray, x0: np.ndarray | None) -> tuple[np.ndarray, int]:
+    def solve(rows: Any, b: np.ndarray, x0: np.ndarray | None) -> tuple[np.ndarray, int]:
         if not made:
             made.extend([A := parcg.Matrix.from_local(rows), parcg.Solver(A, rtol=RTOL, **keywords)])
         elif rows is not None:
@@ -56,7 +56,7 @@ def with_petsc(name: str, options: str, rebuild_every: int = 1) -> Solve:
     made: list[Any] = []
     updates = iter(range(1, 10**6))
 
-    def solve(rows: sp.csr_array | None, b: np.ndarray, x0: np.ndarray | None) -> tuple[np.ndarray, int]:
+    def solve(rows: Any, b: np.ndarray, x0: np.ndarray | None) -> tuple[np.ndarray, int]:
         if not made:
             for option in PETSc.Options().getAll():
                 PETSc.Options().delValue(option)
@@ -121,12 +121,12 @@ def unrelated(solve: Solve) -> Iterator[Step]:
 
 
 def race(
-    case: str, run: Run, ours: Callable[[], Solve], others: dict[str, Callable[[], Solve]]
+    case: str, run: Run, ours: Callable[[], Solve], others: Mapping[str, Callable[[], Solve]]
 ) -> Iterator[Row]:
     """Against the fastest of the others. All take each step in turn, and only the solvers are timed."""
     for _ in islice(run(ours()), 24):  # compiles
         pass
-    runs = {name: run(make()) for name, make in ({"": ours} | others).items()}
+    runs = {name: run(make()) for name, make in {"": ours, **others}.items()}
     totals, last = {name: np.zeros(2) for name in runs}, {}
     for steps in zip(*runs.values(), strict=True):
         for name, (*costs, last[name]) in zip(runs, steps, strict=True):
@@ -204,7 +204,7 @@ def measure() -> Iterator[Row]:
         partial(time_steps, 1.0),
         {"parcg, no recycling": with_parcg},
     )
-    parts = {
+    parts: dict[str, Callable[[], Iterator[Row]]] = {
         "refresh": refreshes,
         "recycle": partial(race, "time steps", slow, recycling, plain),
         "fast": partial(race, "time steps, fast source", fast, recycling, plain),

@@ -1,9 +1,6 @@
 import faulthandler
-import fcntl
 import os
 import sys
-import tempfile
-import threading
 import time
 
 import pytest
@@ -27,33 +24,9 @@ def pytest_configure(config):
 
         if MPI.COMM_WORLD.rank:  # one report is enough; a failure is shown below
             config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
-        if world := _world():
-            _compile_in_turn(world)
+        from parcg.kernels.compiling import cache
 
-
-def _compile_in_turn(world):
-    """One rank compiles a kernel while the others sleep, and they then find it in the cache."""
-    from numba.core import event
-
-    class Turn(event.Listener):
-        threads, depth = threading.RLock(), 0
-
-        def on_start(self, _):
-            self.threads.acquire()
-            self.depth += 1
-            if self.depth == 1:
-                fcntl.flock(file, fcntl.LOCK_EX)
-
-        def on_end(self, _):
-            self.depth -= 1
-            if not self.depth:
-                fcntl.flock(file, fcntl.LOCK_UN)
-            self.threads.release()
-
-    with tempfile.NamedTemporaryFile() as own:
-        file = os.open(world.bcast(own.name), os.O_RDWR | os.O_CREAT, 0o600)
-        world.Barrier()
-    event.register("numba:compiler_lock", Turn())
+        cache.notice = None  # tests read standard error
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -30,8 +30,8 @@ def finish(process, seconds=280):
     return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
 
 
-def python(*arguments, **keywords):
-    return finish(start([sys.executable, *arguments], **keywords))
+def python(*arguments, seconds=280, **keywords):
+    return finish(start([sys.executable, *arguments], **keywords), seconds)
 
 
 def parcg(*arguments, **keywords):

@@ -69,7 +69,15 @@ def parser() -> ArgumentParser:
 
 def _add_source(command: ArgumentParser) -> None:
     command.add_argument("source", metavar="SOURCE", help=_SOURCE)
-    command.add_argument("--partition", choices=("rcm", "metis", "boxes"), help="renumber for smaller halos")
+    command.add_argument(
+        "--partition", choices=("rcm", "metis", "geometric", "boxes"), help="renumber for smaller halos"
+    )
+    command.add_argument(
+        "--coordinates",
+        nargs="+",
+        metavar="FILE",
+        help="for --partition geometric and AMG's rigid-body modes: one file, or one for each axis",
+    )
     command.add_argument(
         "--block-size",
         type=int,
@@ -98,12 +106,6 @@ def _add_system(command: ArgumentParser) -> None:
         help="of --rhs, if it has several: a name, a number counted from 0, or `all`",
     )
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
-    add(
-        "--coordinates",
-        nargs="+",
-        metavar="FILE",
-        help="for AMG's rigid-body modes: one file, or one for each axis",
-    )
     add("--x0", metavar="FILE", help="the start (default: zero)")
     add(
         "--method",
@@ -162,7 +164,7 @@ def _add_scale(scale: ArgumentParser) -> None:
     _add_source(predict)
     add = predict.add_argument
     add("--ranks", type=_counts, metavar="1,2,4", help="default: up to 100,000")
-    add("--preconditioner", choices=("none", "jacobi", "ic"), default="jacobi")
+    add("--preconditioner", choices=("none", "jacobi", "ic", "amg"), default="jacobi")
     add("--latency", type=float, metavar="SECONDS", help="of a short message")
     add("--bandwidth", type=float, metavar="BYTES/S", help="between two ranks")
     add("--json", action="store_true", help="write one JSON object to standard output")

@@ -16,20 +16,25 @@ import numpy as np
 
 from parcg import __version__
 from parcg.cli import BAD_INPUT, display, launcher
-from parcg.cli.warm_up import warm_up
-from parcg.kernels.compiling.cache import cache_folder
+from parcg.gallery.diffusion import poisson3d
+from parcg.kernels.compiling import cache
 from parcg.parallel.communicator import Communicator
-from parcg.parallel.mpi import MPI, library
+from parcg.parallel.mpi import library
+from parcg.solver.solver import solve
 from parcg.solver.threads import VARIABLES
 from parcg.study.records import package_versions
 
 
 def run(arguments: Namespace) -> int:
     mpi, started = Communicator.of(None), perf_counter()
-    mpi.on_first(warm_up)
+    with mpi.together():
+        folders, missing = cache.compile_all()
+    if not (missing := mpi.max(missing)):
+        solve(A := poisson3d(4), A.diagonal())  # the kernels load, and the ranks can talk
     seconds = perf_counter() - started
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    places = mpi.allgather((MPI.Get_processor_name(), tuple(cores)))
+    with mpi.on_node() as node:
+        places, is_first = node.allgather(tuple(cores)), node.rank == 0
     mpiexec, verdict = mpi.on_first(_try_launcher)
     record: dict[str, Any] = {
         "parcg": __version__,
@@ -40,10 +45,11 @@ def run(arguments: Namespace) -> int:
         "launcher_check": verdict,
         "petsc4py": (petsc := mpi.on_first(petsc4py_check)),
         "ranks": mpi.size,
-        "nodes": len({node for node, _ in places}),
-        "bound": len(set(places)) == mpi.size > 1,
+        "nodes": mpi.total(is_first),
+        "bound": not mpi.any(len(set(places)) < len(places)) and mpi.size > 1,
         "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
-        "cache": str(folder) if (folder := cache_folder()) else None,
+        "cache": ", ".join(folders) or None,
+        "ready": not missing,
         "compile_seconds": seconds,
     }
     binding = "each on cores of its own" if record["bound"] else "not bound to cores of their own"
@@ -57,7 +63,9 @@ def run(arguments: Namespace) -> int:
         f"  ranks     {mpi.size} on {record['nodes']} node(s){f', {binding}' * (mpi.size > 1)}",
         f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread a rank'}",
         f"  cache     {record['cache'] or 'none can be written: set NUMBA_CACHE_DIR, or each job compiles'}",
-        f"  kernels   ready after {seconds:.1f} s",
+        f"  kernels   {missing} cannot be kept on some node, so each job there will compile them"
+        if missing
+        else f"  kernels   ready after {seconds:.1f} s",
     ]
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0

@@ -1,21 +1,20 @@
 """`parcg info`."""
 
 from argparse import Namespace
-from typing import Any
 
 from parcg.cli import display
 from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
 from parcg.matrix.partition import Partition
 from parcg.solver.checks import diagonal_signs, suggested_method
+from parcg.study.measure import spread_of
 
 
 def run(arguments: Namespace) -> int:
     A = load_matrix(arguments)
     matrix, square = A.operator, A.rows == A.columns
     split = Partition(matrix, arguments.partition).renumbered(matrix) if arguments.partition else matrix
-    everyone = A.rows.mpi.allgather(split.load())
-    spread = {name: _spread([rank[name] for rank in everyone]) for name in everyone[0]}
+    spread = {name: spread_of(count, A.rows.mpi) for name, count in split.load().items()}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
     signs, (method, why) = diagonal_signs(matrix) if square else None, suggested_method(matrix)
     symmetric = square and matrix.asymmetry is None
@@ -41,7 +40,3 @@ def run(arguments: Namespace) -> int:
     ]
     display.show(arguments, record, lines)
     return 0
-
-
-def _spread(counts: list[int]) -> dict[str, Any]:
-    return {"min": min(counts), "mean": sum(counts) / len(counts), "max": max(counts)}

@@ -11,14 +11,17 @@ from parcg import gallery
 from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.io import read_matrix, read_vector
+from parcg.matrix.boxes import Boxes
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.ordered import reproducible
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
-from parcg.parallel.noise import random_vector
+from parcg.parallel.noise import random_entries, random_vector
 from parcg.solver import spelling
 from parcg.solver.keywords import DEFAULTS
 from parcg.study.plan import split_source
+
+_FILES = "x0", "output", "checkpoint", "nullspace", "near_nullspace", "coordinates"
 
 
 class Problem(NamedTuple):
@@ -31,6 +34,21 @@ class Problem(NamedTuple):
 
 
 def load_matrix(arguments: Namespace) -> Matrix:
+    """With its coordinates."""
+    A = _read_or_build(arguments)
+    if paths := getattr(arguments, "coordinates", None):
+        nodes = A.rows.scaled(1, A.block_size)
+        if len(paths) > 1:
+            A.coordinates = np.column_stack([read_vector(path, nodes) for path in paths])
+        else:
+            points = read_vector(paths[0], nodes, column="all")
+            points = points if points.ndim == 2 else points[:, None]
+            # A solid has as many axes as a node has unknowns, though a mesher may write three for a plane.
+            A.coordinates = points[:, : A.block_size] if A.block_size in (2, 3) else points
+    return A
+
+
+def _read_or_build(arguments: Namespace) -> Matrix:
     source: str = arguments.source
     if Communicator.of(None).on_first(lambda: os.path.lexists(source)):
         return read_matrix(
@@ -39,10 +57,13 @@ def load_matrix(arguments: Namespace) -> Matrix:
             scalar=arguments.scalar,
             variable=getattr(arguments, "variable", None),
         )
-    return model_problem(source)
+    # Files are in the grid's own numbering, to which the solver's partition then keeps a way back.
+    has_files = any(getattr(arguments, name, None) for name in _FILES)
+    has_files |= getattr(arguments, "rhs", None) not in (None, "ones", "random")
+    return model_problem(source, boxes=arguments.partition == "boxes" and not has_files)
 
 
-def model_problem(source: str, largest_side: int | None = None) -> Matrix:
+def model_problem(source: str, largest_side: int | None = None, boxes: bool = False) -> Matrix:
     name, sides, options = split_source(source)
     if name not in gallery.__all__:
         raise InputError(f"{source}: no such file, and no model problem ({', '.join(gallery.__all__)})")
@@ -50,7 +71,15 @@ def model_problem(source: str, largest_side: int | None = None) -> Matrix:
         box = "x".join(["50"] * int(name[-2]))
         raise InputError(f"a model problem needs a size, such as {name}:100 or {name}:{box}")
     build, sides = getattr(gallery, name), tuple(min(side, largest_side or side) for side in sides)
-    return build(sides, **spelling.keywords_for(build, name, options))
+    return build(sides, **{"boxes": boxes} | spelling.keywords_for(build, name, options))
+
+
+def random_load(A: Matrix) -> Vector:
+    """The same at each point of a grid, whether or not that is numbered in boxes."""
+    if not A.operator.is_in_boxes or A.operator.grid is None:
+        return random_vector(A.rows)
+    points, m = Boxes(A.operator.grid, A.rows.mpi.size).points_of(A.rows.mpi.rank), A.block_size
+    return random_entries((m * points[:, None] + np.arange(m)).ravel())
 
 
 def read_vectors(paths: list[str], layout: Layout) -> list[Vector]:
@@ -63,19 +92,13 @@ def load_problem(arguments: Namespace) -> Problem:
     A, solution, x0 = load_matrix(arguments), None, None
     if arguments.near_nullspace:
         A.near_nullspace = read_vectors(arguments.near_nullspace, A.columns)
-    if arguments.coordinates:
-        nodes = Layout(A.rows.count // A.block_size, comm=A.rows.comm)
-        axes: list[tuple[str, int | None]] = [(path, None) for path in arguments.coordinates]
-        if len(axes) == 1:  # a solid has as many axes as a node has unknowns
-            axes = [(axes[0][0], k) for k in range(A.block_size)]
-        A.coordinates = np.column_stack([read_vector(path, nodes, column=k) for path, k in axes])
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)
         operator = reproducible(A.operator) if arguments.reproducible else A.operator
         operator.multiply(solution.astype(A.dtype), b, exactly=True)
     elif arguments.rhs == "random":
-        b = random_vector(A.rows)
+        b = random_load(A)
     elif arguments.rhs == "ones":
         b = np.ones(A.rows.count)
     else:

@@ -45,6 +45,8 @@ def _study(arguments: Namespace) -> int:
         problem[name] = getattr(arguments, name)
     if arguments.variable is not None:  # and only then, since it is part of each run's name
         problem["variable"] = arguments.variable
+    if arguments.coordinates is not None:
+        problem["coordinates"] = list(map(os.path.abspath, arguments.coordinates))
     if arguments.block_size is None:
         problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]

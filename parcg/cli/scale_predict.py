@@ -12,6 +12,7 @@ from parcg.errors import InputError, real_number
 from parcg.parallel.communicator import Communicator
 from parcg.study import loads
 from parcg.study.model import FORMS, Computing, Network, measure_network, predict
+from parcg.study.multigrid import Cycle
 from parcg.study.plan import split_source
 
 _RANKS = [1, 2, 4, 8, 16, 64, 256, 1024, 4096, 16_384, 65_536, 100_000]
@@ -34,14 +35,20 @@ def run(arguments: Namespace) -> int:
             raise InputError("the prediction is for CG, which needs a square matrix")
         nodes, load_of = A.shape[0] // A.block_size, loads.of_matrix(A, arguments.partition)
     with mpi.together():  # all ranks at once, so that they compete for memory as they will in a job
-        computing = Computing(A, arguments.preconditioner)
+        computing = Computing(A, "jacobi" if arguments.preconditioner == "amg" else arguments.preconditioner)
+    cycle = Cycle(A) if arguments.preconditioner == "amg" else None
 
     def predictions() -> list[dict[str, Any]]:
         rows = []
         for ranks in arguments.ranks or [ranks for ranks in _RANKS if ranks <= max(nodes, 1)]:
             load = load_of(ranks)
-            times = {form: predict(form, ranks, load, A.dtype.itemsize, computing, network) for form in FORMS}
+            size, itemsize = nodes * A.block_size, A.dtype.itemsize
+            extra = 0.0 if cycle is None else cycle.seconds(size, ranks, load, itemsize, network)
+            times = {form: predict(form, ranks, load, itemsize, computing, network, extra) for form in FORMS}
             rows.append({"ranks": ranks, "halo": load.halo, "neighbours": load.neighbours, "seconds": times})
+            if cycle is not None:
+                levels = cycle.levels(size, ranks, load)
+                rows[-1]["levels"] = [{"ranks": active, **each._asdict()} for active, each in levels]
         return rows
 
     rows = mpi.on_first(predictions)

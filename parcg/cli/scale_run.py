@@ -4,10 +4,9 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from parcg.cli.problem import load_matrix, solver_keywords
+from parcg.cli.problem import load_matrix, random_load, solver_keywords
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import library
-from parcg.parallel.noise import random_vector
 from parcg.study import records
 from parcg.study.measure import measure_parcg, measure_petsc, placement
 from parcg.study.plan import Run
@@ -19,7 +18,7 @@ def run(arguments: Namespace) -> int:
     given = Namespace(**job.problem, method=job.method, preconditioner=job.preconditioner)
     given.source = job.source
     A, measure = load_matrix(given), measure_parcg if job.solver == "parcg" else measure_petsc
-    result = measure(A, random_vector(A.rows), solver_keywords(given))
+    result = measure(A, random_load(A), solver_keywords(given))
     contents = {"mpi": library(), **placement(mpi), "result": result}
     status = "converged" if result["converged"] else "not converged"
     mpi.on_first(lambda: records.write(Path(specification["folder"]), job, status, **contents))

@@ -1,6 +1,5 @@
 """`parcg solve`."""
 
-import sys
 from argparse import Namespace
 from importlib import import_module
 
@@ -21,8 +20,8 @@ from parcg.study.summary import PARTS
 def run(arguments: Namespace) -> int:
     mpi, keywords = Communicator.of(None), solver_keywords(arguments)
     _check_outputs(arguments, mpi)
-    if mpi.rank == 0 and arguments.progress != "none" and cache.is_empty():
-        print("compiling kernels first, which takes up to half a minute", file=sys.stderr, flush=True)
+    if arguments.progress == "none":
+        cache.notice = None
     problem = load_problem(arguments)
     A, columns = problem.A, np.atleast_2d(problem.b.T)
     norms = [A.rows.norm(column) for column in columns]
@@ -42,7 +41,7 @@ def run(arguments: Namespace) -> int:
     record["timings"] = {"load": problem.load_seconds, **result.timings}
     lines = [display.matrix_line(arguments.source, A), str(result)]
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in PARTS)}")
-    if mpi.any(cache.compiled_here):
+    if mpi.any(cache.has_waited):
         lines.append("  note      these times include compiling kernels, which later runs will find ready")
     if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5

@@ -10,13 +10,15 @@ from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import log_uniform
 
 
-def poisson2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+def poisson2d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = None) -> Matrix:
     """The 5-point Laplacian (4, −1), with zero Dirichlet boundary conditions.
 
     Parameters
     ----------
     n : int or tuple of int
         The interior grid points along each side, or (nx, ny).
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -36,16 +38,18 @@ def poisson2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
     >>> parcg.gallery.poisson2d((4, 3))
     <Matrix 12×12, 46 entries, float64>
     """
-    return _diffusion(Grid(n, 2, comm), 1.0, 1.0, 0)
+    return _diffusion(Grid(n, 2, comm, boxes=boxes), 1.0, 1.0, 0)
 
 
-def poisson3d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+def poisson3d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = None) -> Matrix:
     """The 7-point Laplacian (6, −1), with zero Dirichlet boundary conditions.
 
     Parameters
     ----------
     n : int or tuple of int
         The interior grid points along each side, or (nx, ny, nz).
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -65,7 +69,7 @@ def poisson3d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
     >>> parcg.gallery.poisson3d(3)
     <Matrix 27×27, 135 entries, float64>
     """
-    return _diffusion(Grid(n, 3, comm), 1.0, 1.0, 0)
+    return _diffusion(Grid(n, 3, comm, boxes=boxes), 1.0, 1.0, 0)
 
 
 def diffusion2d(
@@ -74,6 +78,7 @@ def diffusion2d(
     contrast: float = 10.0,
     anisotropy: float = 1.0,
     seed: int = 0,
+    boxes: bool = False,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
     """−∇·(κ∇u) by a 5-point stencil, with a random κ on each face and zero Dirichlet boundary conditions.
@@ -88,6 +93,8 @@ def diffusion2d(
         The factor on κ along the first axis.
     seed : int
         Of the random κ.
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -107,7 +114,7 @@ def diffusion2d(
     >>> parcg.gallery.diffusion2d(4, contrast=1e3).shape
     (16, 16)
     """
-    return _diffusion(Grid(n, 2, comm), contrast, anisotropy, seed)
+    return _diffusion(Grid(n, 2, comm, boxes=boxes), contrast, anisotropy, seed)
 
 
 def diffusion3d(
@@ -116,6 +123,7 @@ def diffusion3d(
     contrast: float = 10.0,
     anisotropy: float = 1.0,
     seed: int = 0,
+    boxes: bool = False,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
     """−∇·(κ∇u) by a 7-point stencil, with a random κ on each face and zero Dirichlet boundary conditions.
@@ -130,6 +138,8 @@ def diffusion3d(
         The factor on κ along the first axis.
     seed : int
         Of the random κ.
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -149,7 +159,7 @@ def diffusion3d(
     >>> parcg.gallery.diffusion3d(3, anisotropy=0.01).shape
     (27, 27)
     """
-    return _diffusion(Grid(n, 3, comm), contrast, anisotropy, seed)
+    return _diffusion(Grid(n, 3, comm, boxes=boxes), contrast, anisotropy, seed)
 
 
 def star(dimensions: int) -> Indices:

@@ -23,6 +23,7 @@ def elasticity3d(
     poisson_ratio: float = 0.3,
     contrast: float = 1.0,
     seed: int = 0,
+    boxes: bool = False,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
     """The stiffness matrix of linear elasticity on a box of trilinear unit cubes, clamped on one face.
@@ -38,6 +39,8 @@ def elasticity3d(
         Each cube's Young's modulus is log-uniform from 1 to this.
     seed : int
         Of the random moduli.
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -58,7 +61,7 @@ def elasticity3d(
     >>> A.shape, A.block_size, A.near_nullspace.shape[1]
     ((81, 81), 3, 6)
     """
-    grid = Grid(n, 3, comm, unknowns=3)
+    grid = Grid(n, 3, comm, unknowns=3, boxes=boxes)
     with grid.mpi.together():
         contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
         if real_number(poisson_ratio, "poisson_ratio") >= 0.5:
@@ -80,7 +83,7 @@ def elasticity3d(
         return values
 
     A = grid.assemble(_OFFSETS.T, stencil)
-    A.near_nullspace = rigid_body_modes(grid.coordinates(np.arange(A.rows.start // 3, A.rows.stop // 3)).T)
+    A.near_nullspace = rigid_body_modes(grid.coordinates(grid.own_points()).T)
     return A
 
 

@@ -13,7 +13,9 @@ _SOUTH, _WEST, _CENTRE, _EAST, _NORTH = range(5)
 _LAPLACIAN = np.array([-1, -1, 4, -1, -1.0])
 
 
-def convection2d(n: Sides, *, peclet: float = 100.0, comm: MPI.Intracomm | None = None) -> Matrix:
+def convection2d(
+    n: Sides, *, peclet: float = 100.0, boxes: bool = False, comm: MPI.Intracomm | None = None
+) -> Matrix:
     """Convection-diffusion, h²(−Δ + peclet·w·∇), on the unit square by upwind differences.
 
     The wind w = (1 − 2y, 2x − 1) turns about the centre, and u = 0 on the boundary.
@@ -24,6 +26,8 @@ def convection2d(n: Sides, *, peclet: float = 100.0, comm: MPI.Intracomm | None 
         The interior grid points along each side, or (nx, ny).
     peclet : float
         The Péclet number: the strength of convection against diffusion.
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -43,7 +47,7 @@ def convection2d(n: Sides, *, peclet: float = 100.0, comm: MPI.Intracomm | None 
     >>> parcg.gallery.convection2d(4, peclet=10).shape
     (16, 16)
     """
-    grid = Grid(n, 2, comm)
+    grid = Grid(n, 2, comm, boxes=boxes)
     grid.mpi.require_same(peclet=peclet)
     peclet, spacing = real_number(peclet, "peclet"), 1 / (np.array(grid.sides)[:, None] + 1)
 
@@ -60,7 +64,7 @@ def convection2d(n: Sides, *, peclet: float = 100.0, comm: MPI.Intracomm | None 
     return grid.assemble(star(2), stencil)
 
 
-def stokes2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
+def stokes2d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = None) -> Matrix:
     """Stokes flow on a staggered grid.
 
     Each cell has u on its east face, v on its north face, and p. The west and south walls are closed,
@@ -70,6 +74,8 @@ def stokes2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
     ----------
     n : int or tuple of int
         The cells along each side, or (nx, ny).
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -94,5 +100,5 @@ def stokes2d(n: Sides, *, comm: MPI.Intracomm | None = None) -> Matrix:
     for velocity, behind, ahead in ((u, _WEST, _EAST), (v, _SOUTH, _NORTH)):
         stencil[velocity, :, velocity] = _LAPLACIAN
         stencil[velocity, [_CENTRE, ahead], p] = stencil[p, [_CENTRE, behind], velocity] = -1, 1
-    grid = Grid(n, 2, comm, unknowns=3)
+    grid = Grid(n, 2, comm, unknowns=3, boxes=boxes)
     return grid.assemble(star(2), lambda at: stencil, keep_zeros=False)

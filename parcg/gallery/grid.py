@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, whole_number
 from parcg.matrix.assembly import number_type
+from parcg.matrix.boxes import Boxes
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
@@ -25,28 +26,45 @@ Coefficients that are the same at every point need no first axis."""
 
 
 class Grid:
-    """A box of points, numbered with the first axis running fastest, and split evenly in that order."""
+    """A box of points, numbered with the first axis running fastest, and split evenly in that order.
 
-    def __init__(self, n: Any, dimensions: int, comm: MPI.Intracomm | None, unknowns: int = 1) -> None:
+    With `boxes`, each rank has a box instead, and the matrix numbers the points box by box.
+    """
+
+    def __init__(
+        self, n: Any, dimensions: int, comm: MPI.Intracomm | None, unknowns: int = 1, boxes: bool = False
+    ) -> None:
         self.mpi, self.unknowns = Communicator.of(comm), unknowns
         with self.mpi.together():
             sides = tuple(n) if np.iterable(n) else (n,) * dimensions
             if len(sides) != dimensions:
                 raise InputError(f"n must be one number of points, or {dimensions} of them, not {n!r}")
             self.sides = tuple(whole_number(side, "n", 1) for side in sides)
-        self.mpi.require_same(n=self.sides)
+        self.mpi.require_same(n=self.sides, boxes=bool(boxes))
         points = int(np.prod(self.sides, dtype=object))
         self.rows = Layout.even(unknowns * points, block_size=unknowns, comm=comm)
+        self._boxes = Boxes(self.sides, self.mpi.size) if boxes else None
+        if self._boxes is not None:
+            self.rows = Layout.of_offsets(unknowns * self._boxes.offsets, self.rows.comm)
+
+    def own_points(self) -> Indices:
+        """The grid's own numbers for this rank's points."""
+        if self._boxes is None:
+            return np.arange(self.rows.start // self.unknowns, self.rows.stop // self.unknowns)
+        return self._boxes.points_of(self.mpi.rank)
 
     def coordinates(self, points: Indices) -> Indices:
         return np.array(np.unravel_index(points, self.sides, order="F"))
 
     def numbers(self, coordinates: Indices) -> Indices:
-        """The numbers of points, with −1 for those outside."""
-        numbers, inside, stride = 0, True, 1
+        """The matrix's numbers for points, with −1 for those outside."""
+        numbers: Any = 0
+        inside, stride = True, 1
         for along, side in zip(coordinates, self.sides, strict=True):
             numbers, inside = numbers + stride * along, inside & (along >= 0) & (along < side)
             stride *= side
+        if self._boxes is not None:
+            numbers = self._boxes.new_numbers(np.ravel(numbers * inside)).reshape(np.shape(numbers))
         return np.where(inside, numbers, -1)
 
     def assemble(self, offsets: Indices, stencil: Stencil, keep_zeros: bool = True) -> Matrix:
@@ -61,8 +79,9 @@ class Grid:
             indptr = np.zeros(rows.count + 1, numbers)
             indices, data = np.empty(room, numbers), np.empty(room)
             row, step = 0, max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
-            for first in range(rows.start // unknowns, rows.stop // unknowns, step):
-                at = self.coordinates(np.arange(first, min(first + step, rows.stop // unknowns)))
+            own = self.own_points()
+            for first in range(0, len(own), step):
+                at = self.coordinates(own[first : first + step])
                 values, neighbours = stencil(at), self.numbers(at[:, :, None] + offsets[:, None, :])
                 columns = unknowns * neighbours[:, None, :, None] + np.arange(unknowns)
                 columns, values = (a.reshape(-1, per_row) for a in np.broadcast_arrays(columns, values))
@@ -74,6 +93,10 @@ class Grid:
                 data[start : indptr[row]] = values[inside]
             arrays = data[: indptr[-1]], indices[: indptr[-1]], indptr
             local = sp.csr_array(arrays, shape=(rows.count, rows.size))
+            if self._boxes is not None:
+                local.sort_indices()
         A = from_rows(local, rows, unknowns)
-        A.operator.grid = self.sides
+        A.operator.grid, A.operator.is_in_boxes = self.sides, self._boxes is not None
+        if self._boxes is not None:
+            A.coordinates = self.coordinates(own).T.astype(float)
         return A

@@ -9,7 +9,9 @@ from parcg.matrix.matrix import Matrix
 from parcg.parallel.mpi import MPI
 
 
-def helmholtz2d(n: Sides, *, wavenumber: float = 10.0, comm: MPI.Intracomm | None = None) -> Matrix:
+def helmholtz2d(
+    n: Sides, *, wavenumber: float = 10.0, boxes: bool = False, comm: MPI.Intracomm | None = None
+) -> Matrix:
     """The Helmholtz operator h²(−Δ − k²) on the unit square, with zero Dirichlet boundary conditions.
 
     Parameters
@@ -18,6 +20,8 @@ def helmholtz2d(n: Sides, *, wavenumber: float = 10.0, comm: MPI.Intracomm | Non
         The interior grid points along each side, or (nx, ny).
     wavenumber : float
         k.
+    boxes : bool
+        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -37,7 +41,7 @@ def helmholtz2d(n: Sides, *, wavenumber: float = 10.0, comm: MPI.Intracomm | Non
     >>> parcg.gallery.helmholtz2d(4, wavenumber=5).shape
     (16, 16)
     """
-    grid = Grid(n, 2, comm)
+    grid = Grid(n, 2, comm, boxes=boxes)
     grid.mpi.require_same(wavenumber=wavenumber)
     kh = real_number(wavenumber, "wavenumber") / (grid.sides[0] + 1)
     stencil = np.array([-1, -1, 4 - kh * kh, -1, -1.0])[None, :, None]

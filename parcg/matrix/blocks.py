@@ -25,6 +25,8 @@ from parcg.matrix.symmetry import (
 )
 from parcg.matrix.triangles import Triangle, for_products, sliced_product
 
+_NO_PARTS = np.empty(0)
+
 
 class GeneralBlock:
     """Compressed rows. Iterations with a square one on a regular mesh use a copy in sliced diagonals."""
@@ -79,15 +81,15 @@ class SymmetricBlock:
         self, triangle: Triangle, diagonal: Vector, places: Indices, pairs: Vector, defect: float
     ) -> None:
         self.triangle, self.diagonal = triangle, diagonal
-        self._places, self._pairs, self._only_rounding = places, pairs, defect <= ROUNDING
+        self._places, self._pairs, self.only_rounding = places, pairs, defect <= ROUNDING
         self._by_parts, self.parts = ByParts(), _Parts(len(diagonal))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
         diagonal = self.diagonal.conj() if adjoint and x.dtype.kind == "c" else self.diagonal
-        self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, self.parts.values)
-        if (exactly or not self._only_rounding) and len(self._pairs):
+        self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, _NO_PARTS)
+        if (exactly or not self.only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
@@ -95,7 +97,7 @@ class SymmetricBlock:
 
     def multiply_magnitudes(self, x: Vector) -> Vector:
         self.triangle.add_magnitudes(x, y := abs(self.diagonal) * x)
-        if not self._only_rounding:
+        if not self.only_rounding:
             products.add_differences(self._places, abs(self._pairs), False, x, y)
         return y
 
@@ -103,9 +105,6 @@ class SymmetricBlock:
         block = copy(self)
         block.diagonal = diagonal
         return block
-
-    def can_advance(self, p: Vector) -> bool:
-        return self._only_rounding and p.dtype == self.diagonal.dtype
 
     def entries(self) -> Arrays:
         lower, n = self.triangle.to_csr(), len(self.diagonal)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,11 @@ class Boxes:
         lengths = np.meshgrid(*map(np.diff, self.bounds), indexing="ij")
         return np.array([each.ravel(order="F") for each in lengths])
 
+    @cached_property
+    def offsets(self) -> Indices:
+        """The new number of each box's first point."""
+        return pointers(self.extents().prod(axis=0))
+
     def points_of(self, box: int) -> Indices:
         place = np.unravel_index(box, self.cuts, order="F")
         axes = (np.arange(bounds[k], bounds[k + 1]) for bounds, k in zip(self.bounds, place, strict=True))
@@ -36,7 +42,7 @@ class Boxes:
             k = np.searchsorted(bounds, along, side="right") - 1
             box, within = box + boxes_before * k, within + points_before * (along - bounds[k])
             boxes_before, points_before = boxes_before * (len(bounds) - 1), points_before * np.diff(bounds)[k]
-        return pointers(self.extents().prod(axis=0))[box] + within
+        return self.offsets[box] + within
 
     def halos(self, corners: bool) -> tuple[Indices, Indices]:
         """Each box's halo points and neighbours, for a star stencil or for one with `corners`."""

@@ -43,6 +43,10 @@ class ParOperator:
         """x += αp, p = z + βp, z = Ap. Returns this rank's part of p·Ap."""
         axpy(alpha, p, x)
         xpay(z, beta, p)
+        return self.multiply_and_dot(p, z)
+
+    def multiply_and_dot(self, p: Vector, z: Vector) -> float:
+        """z = Ap. Returns this rank's part of p·Ap."""
         self.multiply(p, z)
         return real_dot(p, z)
 

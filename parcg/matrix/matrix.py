@@ -88,8 +88,8 @@ class Matrix(LinearMap):
             if local.shape[0] % block_size:
                 raise InputError(f"{local.shape[0]} rows are not a whole number of blocks of {block_size}")
         mpi.require_same(block_size=block_size)
-        widths = set(mpi.allgather(local.shape[1]))
-        if len(widths) > 1:
+        widths = mpi.ends(local.shape[1])
+        if widths[0] != widths[1]:
             raise InputError(
                 f"the ranks disagree on the number of columns, from {min(widths)} to {max(widths)}: each "
                 "rank's rows must be as wide as the whole matrix, with global column numbers"

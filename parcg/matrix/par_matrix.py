@@ -3,13 +3,14 @@
 import math
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Vector
 from parcg.kernels.formats import products
-from parcg.kernels.vectors import take_advanced
+from parcg.kernels.vectors import take, take_advanced
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
 from parcg.matrix.coupling import Coupling
 from parcg.matrix.csr import from_entries
@@ -18,7 +19,7 @@ from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
-from parcg.parallel.halo import Scatter
+from parcg.parallel.halo import Scatter, ScatterBuffers
 from parcg.parallel.layout import Layout
 
 
@@ -36,6 +37,8 @@ class ParMatrix(ParOperator):
     block_size = 1
     grid: tuple[int, ...] | None = None
     """The sides of the regular grid that its nodes fill, if they do."""
+    is_in_boxes = False
+    """Whether that grid is numbered box by box."""
 
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, earlier: "ParMatrix | None" = None
@@ -61,6 +64,8 @@ class ParMatrix(ParOperator):
         )
         self.pattern.coupling = None if earlier is None else coupling
         self.boundary, self.offdiagonal_block = coupling.boundary, coupling.block(values)
+        is_fused = isinstance(self.diagonal_block, SymmetricBlock) and self.diagonal_block.only_rounding
+        self._fused_type = self.dtype if is_fused else np.dtype(bool)  # which no vector has
         self.entries, self.halo = given.entries, coupling.halo
         if square:
             assert self.diagonal is not None
@@ -72,7 +77,7 @@ class ParMatrix(ParOperator):
     def updated(self, local: sp.csr_array) -> "ParMatrix":
         """A matrix like this one, with new values. Collective."""
         new = ParMatrix(local, self.rows, self.columns, self)
-        for name in ("block_size", "grid", "near_nullspace", "coordinates", "given_numbers"):
+        for name in ("block_size", "grid", "is_in_boxes", "near_nullspace", "coordinates", "given_numbers"):
             setattr(new, name, getattr(self, name))
         return new
 
@@ -90,15 +95,33 @@ class ParMatrix(ParOperator):
         self.halo.finish_adding(channel, y)
 
     def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-        block = self.diagonal_block
-        if not (isinstance(block, SymmetricBlock) and block.can_advance(p)):
+        if p.dtype != self._fused_type:
             return super().advance(x, alpha, p, z, beta)
-        halo = self.halo
-        channel = halo.channel(p.dtype)
-        take_advanced(z, beta, p, halo.shared, channel.shared)
+        channel = self.halo.channel(p.dtype)
+        take_advanced(z, beta, p, self.halo.shared, channel.shared)
+        return self._fused(channel, p, z, True, x, alpha, beta)
+
+    def multiply_and_dot(self, p: Vector, z: Vector) -> float:
+        if p.dtype != self._fused_type:
+            return super().multiply_and_dot(p, z)
+        channel = self.halo.channel(p.dtype)
+        take(p, self.halo.shared, channel.shared)
+        return self._fused(channel, p, z, False, z, 0.0, 0.0)
+
+    def _fused(
+        self,
+        channel: ScatterBuffers,
+        p: Vector,
+        z: Vector,
+        advance: bool,
+        x: Vector,
+        alpha: float,
+        beta: float,
+    ) -> float:
+        block: Any = self.diagonal_block
+        halo, parts = self.halo, block.parts.values
         halo.post(channel.fetch)
-        parts = block.parts.values
-        summed = block.triangle.spmv(block.diagonal, p, z, True, x, alpha, beta, parts)
+        summed = block.triangle.spmv(block.diagonal, p, z, advance, x, alpha, beta, parts)
         halo.wait(channel.fetch)
         return products.finish_spmv(
             self.boundary, *self.offdiagonal_block, parts, channel.ghosts, p, z, summed

@@ -1,20 +1,23 @@
 """Renumber a square matrix so that the ranks' halos are small."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices
+from parcg.arrays import Indices, Vector, as_array
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble, balanced_counts, move_rows
+from parcg.matrix.bisection import bisected
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.csr import from_entries
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Halo
 from parcg.parallel.layout import Layout
 
-PARTITIONS = ("rcm", "metis", "boxes")
+PARTITIONS = ("rcm", "metis", "boxes", "geometric")
 
 
 def order_graph(graph: sp.csr_array, kind: str, parts: int) -> tuple[Indices, Indices]:
@@ -61,8 +64,12 @@ class Partition:
         if not isinstance(A, ParMatrix) or A.rows != A.columns:
             raise InputError("partition needs a square Matrix")
         m, comm = A.block_size, A.rows.comm
-        nodes = Layout(A.rows.count // m, comm=comm)
-        old, new = _by_boxes(A, nodes) if kind == "boxes" else _by_graph(A, nodes, kind)
+        if kind == "geometric":
+            points, m = node_points(A)
+            old, new = _by_points(A, A.rows.scaled(1, m), points)
+        else:
+            nodes = A.rows.scaled(1, m)
+            old, new = _by_boxes(A, nodes) if kind == "boxes" else _by_graph(A, nodes, kind)
         self._old_numbers, self._new_numbers = (
             (m * each[:, None] + np.arange(m)).ravel() for each in (old, new)
         )
@@ -86,12 +93,59 @@ def _by_graph(A: ParMatrix, nodes: Layout, kind: str) -> tuple[Indices, Indices]
     mpi, graph = nodes.mpi, whole_graph(A)
     with mpi.together():
         order, counts = order_graph(graph, kind, mpi.size) if mpi.rank == 0 else (np.arange(0), None)
-    parts = Layout(int(mpi.broadcast(counts)[mpi.rank]), comm=nodes.comm)
+    parts = Layout(mpi.comm.scatter(None if counts is None else counts.tolist()), comm=nodes.comm)
     return parts.redistribute(order, 0), nodes.redistribute(np.argsort(order), 0)
 
 
 def _by_boxes(A: ParMatrix, nodes: Layout) -> tuple[Indices, Indices]:
     if A.grid is None:
-        raise InputError('partition="boxes" needs a matrix from parcg.gallery: use "metis" or "rcm"')
+        raise InputError('partition="boxes" needs a matrix from parcg.gallery: use "geometric" or "metis"')
+    if A.is_in_boxes:
+        return (np.arange(nodes.start, nodes.stop),) * 2
     boxes = Boxes(A.grid, nodes.mpi.size)
     return boxes.points_of(nodes.mpi.rank), boxes.new_numbers(np.arange(nodes.start, nodes.stop))
+
+
+def node_points(A: ParOperator) -> tuple[Vector, int]:
+    """The checked coordinates, or a gallery matrix's, and the unknowns of a node. Collective."""
+    mpi, given, grid = A.rows.mpi, A.coordinates, getattr(A, "grid", None)
+    if not mpi.any(given is not None):
+        if grid is None:
+            raise InputError('partition="geometric" needs Matrix.coordinates (--coordinates in the command)')
+        nodes = A.rows.scaled(1, A.rows.size // math.prod(grid))
+        given = np.transpose(np.unravel_index(np.arange(nodes.start, nodes.stop), grid, order="F"))
+    with mpi.together():
+        points = as_array(given, "coordinates")
+        if (
+            points.ndim != 2
+            or not points.shape[1]
+            or points.dtype.kind == "c"
+            or not np.isfinite(points).all()
+        ):
+            raise InputError(
+                f"coordinates must be finite, with a row for each node, not of the shape {points.shape}"
+            )
+    mpi.require_same(**{"the columns of coordinates": points.shape[1]})
+    m = max(A.rows.size // (mpi.total(len(points)) or 1), 1)
+    with mpi.together():
+        if len(points) * m != A.rows.count:
+            raise InputError(
+                f"{len(points)} coordinates do not fit {A.rows.count} rows: give one for each node"
+            )
+    return points, m
+
+
+def _by_points(A: ParMatrix, nodes: Layout, points: Vector) -> tuple[Indices, Indices]:
+    m, mpi = A.rows.size // (nodes.size or 1) or 1, nodes.mpi
+    if m % A.block_size:
+        raise InputError(
+            f"the coordinates are of nodes of {m} unknowns, and the block size is {A.block_size}"
+        )
+    extended = A.halo.extended(np.repeat(points, m, axis=0))
+    with mpi.together():
+        i, j, _ = A.extended_entries()
+        i, j = i[i % m == 0], j[i % m == 0]
+        reach = np.column_stack([np.bincount(i // m, abs(x[j] - x[i]), nodes.count) for x in extended.T])
+    even = Layout.even(nodes.size, comm=nodes.comm)
+    old = bisected(nodes, points, reach.astype(float), even)
+    return old, Halo(nodes, old).accumulate(np.arange(even.start, even.stop)).astype(np.int64)

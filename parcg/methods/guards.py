@@ -1,6 +1,7 @@
 """The conditions under which a recurrence can go on. They use global scalars, so all ranks agree."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +14,10 @@ SINGULAR = 1e-14
 """A ratio of two Rayleigh quotients below which the smaller is rounding."""
 NULL = 1e-6
 """‖Av‖ for a null vector, beside that for a random one. It is about the root of `SINGULAR`."""
+
+
+Direction = Vector | Callable[[], Vector]
+"""Or what forms it, since only a failure looks at it."""
 
 
 class Breakdown(Exception):
@@ -40,14 +45,15 @@ class Definiteness:
             )
         return self._sign_of_M
 
-    def has_drifted(self, pAp: float, p: Vector) -> bool:
+    def has_drifted(self, pAp: float, p: Direction) -> bool:
         """Whether a p·Ap from a recurrence has the wrong sign where the true one has not."""
         if not self._sign_of_A or not self._sign_of_A * pAp <= 0:
             return False
+        p = p() if callable(p) else p
         self._system.multiply(p, Ap := self._system.vector())
         return self._sign_of_A * self._system.dots((p, Ap))[0] > 0 or not self._system.norm(p)
 
-    def of_matrix(self, pAp: float, p: Vector, rz: float, beta: float = 0.0) -> None:
+    def of_matrix(self, pAp: float, p: Direction, rz: float, beta: float = 0.0) -> None:
         """Check p·Ap for p = z + βp, and that no direction so far has been a null vector of A."""
         if self._least < SINGULAR * self._greatest:
             raise Breakdown(Reason.INCONSISTENT)
@@ -56,7 +62,7 @@ class Definiteness:
         if not 0 < self._sign_of_A * pAp < math.inf:
             # The sign of a curvature that is only rounding means nothing, now or at an earlier step.
             singular = self._least < SINGULAR * abs(pAp) / self._length or (
-                math.isfinite(pAp) and is_null(self._system, p)
+                math.isfinite(pAp) and is_null(self._system, p() if callable(p) else p)
             )
             raise Breakdown(Reason.INCONSISTENT if singular else Reason.INDEFINITE_MATRIX, pAp)
         quotient = abs(pAp) / self._length

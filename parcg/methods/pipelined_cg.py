@@ -1,36 +1,43 @@
 """Conjugate gradients with one Iallreduce an iteration, hidden behind the products."""
 
 from collections.abc import Iterator
+from itertools import count
 from math import sqrt
 
 from parcg.arrays import Vector
-from parcg.kernels.vectors import axpy, xpay
 from parcg.methods.guards import Definiteness
 from parcg.methods.system import Iterate, Step, System
+
+RECOMPUTE = 4  # iterations. The rounding errors in w then have no time to grow
 
 
 def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
     """Chen and Carson's pipelined predict-and-recompute CG (arXiv:1905.01549).
 
     With z = M⁻¹r, s = Ap, w = Az and u = AM⁻¹s, a name that starts with M is M⁻¹ times that vector.
-    r·z and w are each predicted, to get on, and then recomputed, which keeps the accuracy of CG at
-    the price of a second product and preconditioning.
+    r·z and w are each predicted, to get on, and then recomputed, which keeps the accuracy of CG. For w
+    that takes a second product and preconditioning, so it is done only every few iterations.
     """
-    z, p, s, Ms, w, Mw, u, Mu = (system.vector() for _ in range(8))
+    z, p, _, Ms, w, Mw, u, Mu = vectors = tuple(system.vector() for _ in range(8))
     definite, alpha, beta, last_rz = Definiteness(system), 0.0, 0.0, 0.0
+    keeps_all = system.divisors is None
     system.precondition(r, z)
     system.multiply(z, w)
     system.precondition(w, Mw)
-    while True:
-        xpay(z, beta, p)
-        xpay(w, beta, s)
-        xpay(Mw, beta, Ms)
-        with system.dots_meanwhile((r, r), (r, z), (p, s), (r, Ms), (s, Ms)) as sums:
+    for k in count(1):
+        sums = system.predict(x, r, vectors, alpha, beta)  # x, r, z, w and Mw by α, then p, s and Ms by β
+        try:
             system.multiply(Ms, u)
-            system.precondition(u, Mu)
-            system.multiply(z, w)
-            system.precondition(w, Mw)
-        rr, rz, pAp, rMs, sMs = sums
+            if keeps_all:
+                system.precondition(u, Mu)
+            if k % RECOMPUTE == 0:
+                if not keeps_all:
+                    system.precondition(r, z)
+                system.multiply(z, w)
+                if keeps_all:
+                    system.precondition(w, Mw)
+        finally:
+            rr, rz, pAp, rMs, sMs = sums()
         if alpha:
             yield Step(sqrt(rr), system.unbalanced(alpha, abs(rz / last_rz), last_rz))
             if not rz / last_rz > 0:  # z is a recurrence, and may be rounding by now
@@ -40,7 +47,4 @@ def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
             return
         definite.of_matrix(pAp, p, rz, beta)
         alpha, last_rz = rz / pAp, rz
-        x.step(alpha, p)
-        for change, vector in ((s, r), (Ms, z), (u, w), (Mu, Mw)):
-            axpy(-alpha, change, vector)
         beta = (rz - 2 * alpha * rMs + alpha * (alpha * sMs)) / rz

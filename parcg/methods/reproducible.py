@@ -1,7 +1,6 @@
 """The operations that `System` fuses, taken apart so that no sum depends on the split."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from parcg.arrays import Vector
 from parcg.kernels.vectors import axpy, combine, xpay
@@ -25,6 +24,29 @@ class ReproducibleSystem(System):
         combine(a, x, b, y)
         return self.dots((y, y))[0]
 
-    @contextmanager
-    def dots_meanwhile(self, *pairs: tuple[Vector, Vector]) -> Iterator[list[float]]:
-        yield self.dots(*pairs)
+    @property
+    def divisors(self) -> None:
+        return None
+
+    def sweep(
+        self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
+    ) -> list[float]:
+        p, s, z, w = vectors
+        xpay(z, beta, p)
+        xpay(w, beta, s)
+        x.step(alpha, p)
+        axpy(-alpha, s, r)
+        self.precondition(r, z)
+        self.multiply(z, w)
+        return self.dots((r, r), (r, z), (z, w))
+
+    def predict(
+        self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
+    ) -> Callable[[], list[float]]:
+        z, p, s, Ms, w, Mw, u, Mu = vectors
+        x.step(alpha, p)
+        for change, vector in ((s, r), (Ms, z), (u, w), (Mu, Mw)):
+            axpy(-alpha, change, vector)
+        for new, direction in ((z, p), (w, s), (Mw, Ms)):
+            xpay(new, beta, direction)
+        return self.dots((r, r), (r, z), (p, s), (r, Ms), (s, Ms)).copy

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Vector, power_of_two, zeros
+from parcg.arrays import REAL, Vector, power_of_two, zeros
+from parcg.kernels import variants
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.jacobi import Diagonal
 
-_EXTREME = 1e20
+_EXTREME, _NO_DIVISORS = 1e20, np.empty(0)
 
 
 @dataclass(slots=True)
@@ -86,7 +87,8 @@ class System:
     ) -> None:
         self.A, self.M, self.b, self.memory = A, M.for_type(b.dtype), b, memory
         self.mpi, self.dtype = A.rows.mpi, b.dtype
-        self._sums: Callable[..., list[float]] = self.mpi.bare_sums if sealed else self.mpi.sums
+        self._sums: Callable[..., list[float]] = self.mpi.bare if sealed else self.mpi.sums
+        self._start_sums = self.mpi.bare.start if sealed else self.mpi.start_sums
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self._is_balanced = False
@@ -137,10 +139,6 @@ class System:
         """The real parts of up to six inner products."""
         return self.A.rows.real_dots(*pairs)
 
-    def dots_meanwhile(self, *pairs: tuple[Vector, Vector]) -> AbstractContextManager[list[float]]:
-        """`dots`, summed over the ranks while the block runs."""
-        return self.mpi.sums_meanwhile(*[real_dot(u, v) for u, v in pairs])
-
     def combine(self, a: float, x: Vector, b: float, y: Vector) -> float:
         """y = ax + by. Returns y·y."""
         return self._sums(combine_and_measure(a, x, b, y))[0]
@@ -188,3 +186,48 @@ class System:
             rz = real_dot(r, z)
         self.preconditioner_seconds += perf_counter() - started
         return self._sums(rr, rz)
+
+    @property
+    def divisors(self) -> Vector | None:
+        """If M⁻¹ divides by real numbers: those, or none for the identity. Then a pass can apply it."""
+        if not isinstance(self.M, Diagonal) or self._size_of_M != 1.0:
+            return None
+        return (
+            _NO_DIVISORS
+            if self.M.divisors is None
+            else self.M.divisors
+            if self.M.divisors.dtype == REAL
+            else None
+        )
+
+    def sweep(
+        self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
+    ) -> list[float]:
+        """For vectors p, s, z, w: p = z + βp, s = w + βs, x += αp, r −= αs, z = M⁻¹r, w = Az.
+
+        Returns r·r, r·z and z·w. Not for a method that is balanced.
+        """
+        started, divisors, (z, w) = perf_counter(), self.divisors, vectors[2:]
+        diagonal = (False, _NO_DIVISORS) if divisors is None else (True, divisors)
+        rr, rz = variants.single_reduction_step((x.values, r, *vectors), x.unit, alpha, beta, *diagonal)
+        if divisors is None:
+            rr, rz = self.M.correct(r, alpha, z)
+        between = perf_counter()
+        zw = self.A.multiply_and_dot(z, w)
+        self.preconditioner_seconds += between - started
+        self.product_seconds += perf_counter() - between
+        return self._sums(rr, rz, zw)
+
+    def predict(
+        self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
+    ) -> Callable[[], list[float]]:
+        """For vectors z, p, s, Ms, w, Mw, u, Mu: x += αp, (r, z, w, Mw) −= α(s, Ms, u, Mu), and then
+        (p, s, Ms) = (z, w, Mw) + β(p, s, Ms). With `divisors`, it keeps no z, Mw or Mu.
+
+        It starts to sum r·r, r·z, p·s, r·Ms and s·Ms, and the result waits for them.
+        """
+        divisors = self.divisors
+        diagonal = (False, _NO_DIVISORS) if divisors is None else (True, divisors)
+        return self._start_sums(
+            *variants.pipelined_step((x.values, r, *vectors), x.unit, alpha, beta, *diagonal)
+        )

@@ -1,8 +1,9 @@
 """The ranks of a communicator, working together: sums, small messages and agreed errors."""
 
+import hashlib
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from time import perf_counter
@@ -10,13 +11,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, whole_number
+from parcg.kernels.compiling import node
 from parcg.parallel import failures
+from parcg.parallel.bare import BareSums
 from parcg.parallel.farewell import FAILED, FIRST_VALUE, LEAVING, SIGNAL, SLOTS, Farewell
 from parcg.parallel.mpi import LOCK, MPI
 
 T = TypeVar("T")
+_MOST_SUBSETS = 32  # that a communicator keeps, since MPICH has only 2,048 communicators in all
+_SUBSET_TAG = 6  # after those of `exchange`, `halo` and `bare`
 
 
 class Communicator:
@@ -25,14 +30,15 @@ class Communicator:
     There is one for each user communicator, and it is freed with that communicator.
     """
 
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self.comm = comm.Dup()
-        self._in_lockstep, self.handshakes = False, 0
+    def __init__(self, comm: MPI.Intracomm, is_subset: bool = False) -> None:
+        """A subset's `comm` is ours already, and is used only within a call on the whole."""
+        self.comm = comm if is_subset else comm.Dup()
+        self._in_lockstep, self.handshakes = is_subset, 0
+        self._subsets: dict[bytes, Communicator | None] = {}
         self.rank, self.size = comm.rank, comm.size
         self._seconds = [0.0]
         self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
-        pair, pair_totals = np.zeros(2).data, np.zeros(2).data
         # What each kind of sum needs, in one attribute: a thread's own attributes are slow to look up.
         self._for_sums: Any = (
             self.comm,
@@ -40,11 +46,7 @@ class Communicator:
             self.size == 1,
             *((view, MPI.DOUBLE) for view in (self._mine, self._totals)),
         )
-        self._for_pairs: Any = (
-            self.comm,
-            self._seconds,
-            *((view, 1, MPI.C_DOUBLE_COMPLEX) for view in (pair, pair_totals)),
-        )
+        self.bare = BareSums(self.comm, self._seconds)
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
 
@@ -63,8 +65,50 @@ class Communicator:
                 comm.Set_attr(key, found := _SerialCommunicator.made(comm))
         if found is None:  # this waits for other ranks, so it must not hold up other threads
             mpi = Communicator(comm)
-            comm.Set_attr(key, found := (mpi, Farewell(mpi.comm, lambda: mpi._in_lockstep).free))
+            farewell = Farewell(mpi.comm, lambda: mpi._in_lockstep)
+
+            def free() -> None:
+                mpi._free_subsets()
+                farewell.free()
+
+            comm.Set_attr(key, found := (mpi, free))
         return found[0]
+
+    def subset(self, ranks: Indices) -> "tuple[bool, Communicator | None]":
+        """Whether these ascending ranks can have a communicator, and that, on them. It is kept for reuse.
+
+        All ranks call this, and only those listed communicate.
+        """
+        key = hashlib.sha256(ranks.tobytes()).digest()
+        if key not in self._subsets and len(self._subsets) < _MOST_SUBSETS:
+            self._subsets[key] = self._part(ranks.tolist()) if self.rank in ranks else None
+        return key in self._subsets, self._subsets.get(key)
+
+    @contextmanager
+    def consecutive(self, first: int, stop: int) -> Iterator["Communicator"]:
+        """A passing communicator of consecutive ranks. Only they call this."""
+        part = self._part(range(first, stop))
+        try:
+            yield part
+        finally:
+            part.comm.Free()
+
+    def _part(self, ranks: Sequence[int]) -> "Communicator":
+        whole = self.comm.Get_group()
+        group = (
+            whole.Range_incl([(ranks[0], ranks[-1], 1)]) if isinstance(ranks, range) else whole.Incl(ranks)
+        )
+        comm = self.comm.Create_group(group, _SUBSET_TAG)
+        group.Free()
+        whole.Free()
+        part = Communicator(comm, is_subset=True)
+        comm.Set_attr(_communicator_key(), (part, part._free_subsets))
+        return part
+
+    def _free_subsets(self) -> None:
+        for part in filter(None, self._subsets.values()):
+            part.comm.Free()
+        self._subsets.clear()
 
     @property
     def reduction_seconds(self) -> float:
@@ -92,35 +136,22 @@ class Communicator:
             self._raise_everywhere(totals[FAILED])
         return totals[FIRST_VALUE:slot]
 
-    def bare_sums(self, first: float, second: float = 0.0) -> list[float]:
-        """Two sums that carry no error or signal, for where no code of the user's has run since a `sums`.
-
-        They travel as one complex number: on a few ranks, MPICH takes twice the latency for a longer list.
-        """
-        started = perf_counter()
-        comm, seconds, sent, received = self._for_pairs
-        sent[0][0], sent[0][1] = first, second
-        comm.Allreduce(sent, received)
-        seconds[0] += perf_counter() - started
-        return received[0].tolist()
-
-    @contextmanager
-    def sums_meanwhile(self, *values: float) -> Iterator[list[float]]:
-        """`sums`, by an Iallreduce that runs beside the block. The list is filled when the block ends."""
+    def start_sums(self, *values: float) -> Callable[[], list[float]]:
+        """`sums`, by an Iallreduce. The result waits for it, and must be called."""
         (mine, totals), end = np.zeros((2, SLOTS)), FIRST_VALUE + len(values)
         mine[:end] = *self._mine[:FIRST_VALUE], *values
-        sums: list[float] = []
         started = perf_counter()
         request = self.comm.Iallreduce(mine, totals)
         self._seconds[0] += perf_counter() - started
-        try:
-            yield sums
-        finally:
+
+        def finish() -> list[float]:
             started = perf_counter()
             request.Wait()
             self._seconds[0] += perf_counter() - started
-        sums += totals[FIRST_VALUE:end].tolist()
-        self._hear(totals)
+            self._hear(totals)
+            return totals[FIRST_VALUE:end].tolist()
+
+        return finish
 
     def sum_integers(self, values: Vector) -> Vector:
         """The sum of an int64 array, in one Allreduce that also carries deferred errors."""
@@ -169,9 +200,19 @@ class Communicator:
         """The largest of a small Python value."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
-    def allgather(self, value: T) -> list[T]:
-        """Every rank's small Python value."""
-        return self.comm.allgather(value)
+    def ends(self, value: float) -> tuple[Any, Any]:
+        """The least and the largest of a number."""
+        negated, largest = self.max_array(np.array([-value, value])).tolist()
+        return -negated, largest
+
+    @contextmanager
+    def on_node(self) -> Iterator[MPI.Comm]:
+        """The ranks that share this one's memory."""
+        ranks = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        try:
+            yield ranks
+        finally:
+            ranks.Free()
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
         """The root's small Python value."""
@@ -310,6 +351,14 @@ def _free_serial(comm: MPI.Intracomm) -> None:
     with LOCK:
         if not MPI.Is_finalized():
             comm.Free()
+
+
+def _place_in_the_job() -> tuple[int, int]:
+    is_running = MPI.Is_initialized() and not MPI.Is_finalized()
+    return (MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size) if is_running else (0, 1)
+
+
+node.rank_and_size = _place_in_the_job
 
 
 @cache

@@ -1,12 +1,13 @@
 """Who owns which rows."""
 
+import hashlib
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, pointers, require_finite
+from parcg.arrays import COMPLEX, REAL, Indices, Vector, as_vector, require_finite
 from parcg.errors import InputError, whole_number
 from parcg.kernels.vectors import dot, largest_part, real_dot
 from parcg.parallel.communicator import Communicator
@@ -54,15 +55,31 @@ class Layout:
         self.mpi = mpi = Communicator.of(comm)
         with mpi.together():
             count = whole_number(count, "a rank's number of rows")
-        counts = mpi.allgather(count)
-        if sum(counts) >= 2**63:
-            raise InputError(f"{sum(counts)} rows are more than 64-bit numbers can count")
-        self.offsets = pointers(np.array(counts))
-        self.count = count
-        self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.size = int(self.offsets[-1])
-        self.start = int(self.offsets[mpi.rank])
-        self.stop = self.start + count
+        offsets = np.zeros(mpi.size + 1, np.int64)
+        mpi.comm.Allgather(np.array([min(count, 2**63 - 1)], np.int64), offsets[1:])
+        if (size := offsets.sum(dtype=float)) >= 2**63:
+            raise InputError(f"{size:.0f} rows are more than 64-bit numbers can count")
+        self._use(np.cumsum(offsets, out=offsets), MPI.COMM_WORLD if comm is None else comm)
+
+    def _use(self, offsets: Indices, comm: MPI.Intracomm) -> None:
+        self.offsets, self.comm, self.size = offsets, comm, int(offsets[-1])
+        self.start, self.stop = offsets[self.mpi.rank : self.mpi.rank + 2].tolist()
+        self.count, self._digest = (
+            self.stop - self.start,
+            hashlib.blake2b(offsets.data, digest_size=16).digest(),
+        )
+
+    @classmethod
+    def of_offsets(cls, offsets: Indices, comm: MPI.Intracomm) -> "Layout":
+        """Internal. From offsets that all ranks have already."""
+        layout = object.__new__(cls)
+        layout.mpi = Communicator.of(comm)
+        layout._use(offsets, comm)
+        return layout
+
+    def scaled(self, times: int, over: int = 1) -> "Layout":
+        """Internal. With so many indices for every `over` of these. Local."""
+        return self if times == over else Layout.of_offsets(self.offsets // over * times, self.comm)
 
     @classmethod
     def even(cls, size: int, *, block_size: int = 1, comm: MPI.Intracomm | None = None) -> "Layout":
@@ -100,8 +117,11 @@ class Layout:
             if size % block_size:
                 raise InputError(f"{size} rows are not a whole number of blocks of {block_size}")
         mpi.require_same(size=size, block_size=block_size)
-        each, left_over = divmod(size // block_size, mpi.size)
-        return cls(block_size * (each + (mpi.rank < left_over)), comm=comm)
+        if size >= 2**63:
+            raise InputError(f"{size} rows are more than 64-bit numbers can count")
+        (each, left_over), ranks = divmod(size // block_size, mpi.size), np.arange(mpi.size + 1)
+        offsets = block_size * (each * ranks + np.minimum(ranks, left_over))
+        return cls.of_offsets(offsets, MPI.COMM_WORLD if comm is None else comm)
 
     def scatter(self, v: ArrayLike | None, root: int = 0) -> Vector:
         """Distribute a vector that one rank holds.
@@ -259,13 +279,11 @@ class Layout:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, Layout)
-            and self.mpi is other.mpi
-            and np.array_equal(self.offsets, other.offsets)
+            isinstance(other, Layout) and self.mpi is other.mpi and self._digest == other._digest
         )
 
     def __hash__(self) -> int:
-        return hash(self.offsets.tobytes())
+        return hash(self._digest)
 
     def __repr__(self) -> str:
         return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self.mpi.rank}>"

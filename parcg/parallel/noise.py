@@ -27,4 +27,9 @@ def log_uniform(largest: float, seed: int, *keys: Any) -> Vector:
 
 def random_vector(layout: Layout, seed: int = 0) -> Vector:
     """Entries spread evenly from −1 to 1."""
-    return (splitmix64(seed, np.arange(layout.start, layout.stop)) >> np.uint64(11)) * 2.0**-52 - 1
+    return random_entries(np.arange(layout.start, layout.stop), seed)
+
+
+def random_entries(numbers: Indices, seed: int = 0) -> Vector:
+    """Those of `random_vector`."""
+    return (splitmix64(seed, numbers) >> np.uint64(11)) * 2.0**-52 - 1

@@ -28,7 +28,7 @@ def require_suitable(A: ParOperator, method: str) -> None:
     if problem is ProblemKind.LEAST_SQUARES:
         return
     if height != width:
-        hint = f" {_LOCAL_NUMBERS}" if set(A.rows.mpi.allgather(A.rows.count)) == {width} else ""
+        hint = f" {_LOCAL_NUMBERS}" if not A.rows.mpi.any(A.rows.count != width) else ""
         raise InputError(f"{method} needs a square matrix, and this one is {height}×{width}.{hint} {_CGLS}")
     if A.rows != A.columns:
         raise InputError(f"{method} needs the rows and the columns to be split among the ranks alike")

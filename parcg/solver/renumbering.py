@@ -20,6 +20,8 @@ class Renumbering:
 
     def __init__(self, A: LinearMap, partition: str | None, is_reproducible: bool) -> None:
         self._given, self._is_reproducible = A, is_reproducible
+        if partition == "boxes" and getattr(A.operator, "is_in_boxes", False):
+            partition = None
         self._partition = None if partition is None else Partition(A.operator, partition)
         self._source: ParOperator | None = None
 

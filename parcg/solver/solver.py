@@ -497,8 +497,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     error_rtol : float, optional
         Stop on CG's estimate of the relative A-norm error, instead of on `rtol` and `atol`.
     partition : str, optional
-        "rcm", "metis", or for a gallery matrix "boxes". The solve then runs on a reordered copy with
-        smaller halos, and vectors keep your numbering.
+        "rcm", "metis", "geometric" from `A.coordinates`, or for a gallery matrix "boxes". The solve then runs
+        on a reordered copy with smaller halos, and vectors keep your numbering.
     reproducible : bool
         If True, x and the history have the same bits at every rank count and row distribution.
     nullspace : str or array_like, optional

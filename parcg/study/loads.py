@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parcg.arrays import Indices, Vector
+from parcg.errors import InputError
 from parcg.matrix.assembly import balanced_counts
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.partition import order_graph, whole_graph
+from parcg.matrix.partition import node_points, order_graph, whole_graph
+from parcg.parallel.layout import Layout
 from parcg.study.model import Load, load_of_split
 
 Loads = Callable[[int], Load]
@@ -28,11 +31,20 @@ def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
 
 def of_matrix(A: Matrix, partition: str | None) -> Loads:
     """From the pattern, which rank 0 gathers. Only that rank may call the result."""
-    graph = whole_graph(A.operator)
+    graph, points = whole_graph(A.operator), np.empty(0)
+    if partition == "geometric":
+        own, m = node_points(A.operator)
+        if m != A.block_size:
+            raise InputError(f"the coordinates are of nodes of {m} unknowns: give that as --block-size")
+        points = Layout(A.shape[0] // m * (A.rows.mpi.rank == 0), comm=A.rows.comm).redistribute(
+            own, A.rows.start // m
+        )
 
     def load(ranks: int) -> Load:
         if partition is not None:
-            order, counts = order_graph(graph, partition, ranks)
+            order, counts = (
+                _bisected(points, ranks) if partition == "geometric" else order_graph(graph, partition, ranks)
+            )
             return load_of_split(graph[order][:, order], counts, A.block_size)
         nodes = graph.shape[0]
         even = nodes // ranks + (np.arange(ranks) < nodes % ranks)
@@ -40,3 +52,16 @@ def of_matrix(A: Matrix, partition: str | None) -> Loads:
         return load_of_split(graph, counts, A.block_size)
 
     return load
+
+
+def _bisected(points: Vector, ranks: int) -> tuple[Indices, Indices]:
+    """Like the geometric partition, on one rank, and always across a part's longest side."""
+    counts = len(points) // ranks + (np.arange(ranks) < len(points) % ranks)
+    order, offsets, parts = np.arange(len(points)), np.append(0, np.cumsum(counts)), [(0, ranks)]
+    while parts:
+        first, stop = parts.pop()
+        part, middle = order[offsets[first] : offsets[stop]], (first + stop) // 2
+        if stop - first > 1 and len(part) > 1:
+            part[:] = part[np.argsort(points[part, np.argmax(np.ptp(points[part], axis=0))], kind="stable")]
+            parts += [(first, middle), (middle, stop)]
+    return order, counts

@@ -1,10 +1,8 @@
 """What one run of a study measures. A short solve comes first, so that no time includes compilation."""
 
 import os
-from collections import defaultdict
+from collections import Counter
 from typing import Any
-
-import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.matrix import Matrix, wrapped
@@ -17,33 +15,37 @@ from parcg.study.summary import PARTS
 
 
 def placement(mpi: Communicator) -> dict[str, Any]:
-    """The nodes, and whether any has more ranks than they have cores between them."""
+    """On rank 0 the nodes, and whether any has more ranks than they have cores between them."""
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    nodes = defaultdict(list)
-    for node, cores in mpi.allgather((MPI.Get_processor_name(), mine)):
-        nodes[node].append(cores)
-    crowded = any(len(ranks) > len(set().union(*ranks)) for ranks in nodes.values())
-    return {"nodes": {node: len(ranks) for node, ranks in nodes.items()}, "oversubscribed": crowded}
+    with mpi.on_node() as node:
+        ranks, is_first, cores = node.size, node.rank == 0, node.allreduce(mine, op=MPI.BOR)
+    nodes = mpi.comm.reduce(Counter({MPI.Get_processor_name(): ranks} if is_first else {}))
+    return {"nodes": dict(nodes or {}), "oversubscribed": mpi.any(ranks > len(cores))}
+
+
+def spread_of(amount: float, mpi: Communicator) -> dict[str, Any]:
+    least, most = mpi.ends(amount)
+    return {"min": least, "mean": mpi.sums(amount)[0] / mpi.size, "max": most}
 
 
 def _loads(matrix: Any) -> dict[str, Any]:
     assert isinstance(matrix, ParMatrix)
-    loads = matrix.rows.mpi.allgather(matrix.load())
-    entries = [load["entries"] for load in loads]
-    most = {f"most_{name}": max(load[name] for load in loads) for name in ("halo", "neighbours")}
-    return {"rows": matrix.rows.size, "entries": sum(entries), "entry_imbalance": _imbalance(entries), **most}
+    load, mpi = matrix.load(), matrix.rows.mpi
+    most = {f"most_{name}": mpi.max(load[name]) for name in ("halo", "neighbours")}
+    entries = {"entries": mpi.total(matrix.entries), "entry_imbalance": _imbalance(matrix.entries, mpi)}
+    return {"rows": matrix.rows.size, **entries, **most}
 
 
-def _imbalance(amounts: list[float] | list[int]) -> float:
-    return float(max(amounts) / (np.mean(amounts) or 1))
+def _imbalance(amount: float, mpi: Communicator) -> float:
+    spread = spread_of(amount, mpi)
+    return float(spread["max"] / (spread["mean"] or 1))
 
 
 def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
     Solver(A, **keywords).solve(b, maxiter=2)
     result = Solver(A, **keywords).solve(b)
-    timings = A.rows.mpi.allgather(result.rank_timings)
-    busy = [own["product"] + own["preconditioner"] for own in timings]
-    solving = sum(own["solve"] for own in timings)
+    own, mpi = result.rank_timings, A.rows.mpi
+    solving, *parts = mpi.sums(*(own[part] for part in ("solve", *PARTS)))
     return _loads(Renumbering(A, keywords.get("partition"), False).current()) | {
         "converged": result.converged,
         "reason": result.reason.value,
@@ -52,8 +54,8 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
         "relative_residual": result.relative_residual,
         "setup": result.timings["setup"],
         "solve": result.timings["solve"],
-        "shares": {part: sum(own[part] for own in timings) / solving for part in PARTS},
-        "time_imbalance": _imbalance(busy),
+        "shares": {part: seconds / solving for part, seconds in zip(PARTS, parts, strict=True)},
+        "time_imbalance": _imbalance(own["product"] + own["preconditioner"], mpi),
     }
 
 

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices
 from parcg.matrix.matrix import Matrix
+from parcg.methods.pipelined_cg import RECOMPUTE
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import random_vector
@@ -41,7 +42,7 @@ class Network(NamedTuple):
     reduction_latency: float
     """Of each round of an Allreduce. MPI may take more than one message for it."""
     pair_latency: float
-    """The same for the two numbers that plain CG sums."""
+    """The same for the few numbers that CG's forms sum."""
 
 
 def load_of_split(graph: sp.csr_array, counts: Indices, m: int) -> Load:
@@ -66,7 +67,7 @@ def measure_network(mpi: Communicator) -> Network:
 
     rounds, network = math.ceil(math.log2(mpi.size)), None
     with mpi.lockstep():  # as in a solve
-        a_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.bare_sums(0.0)) / rounds
+        a_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.bare(0.0, 0.0, 0.0)) / rounds
     if mpi.rank in (0, mpi.size - 1):
         latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
         network = Network(latency, 2**20 / max(long - latency, 1e-9), *a_round)
@@ -100,16 +101,26 @@ def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, floa
     return whole, part * result.timings["product"], part * result.timings["preconditioner"]
 
 
+def exchange_seconds(load: Load, itemsize: int, network: Network) -> float:
+    latency = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
+    return latency + load.halo * itemsize / network.bandwidth
+
+
 def predict(
-    form: str, ranks: int, load: Load, itemsize: int, computing: Computing, network: Network
+    form: str,
+    ranks: int,
+    load: Load,
+    itemsize: int,
+    computing: Computing,
+    network: Network,
+    cycle: float = 0.0,
 ) -> float:
-    """Seconds for one iteration."""
+    """Seconds for one iteration, with those of a multigrid `cycle` that `computing` has left out."""
     whole, products, preconditioning = computing.seconds(form, load.entries)
-    a_round = network.pair_latency if form == "cg" else network.reduction_latency
-    reduction = math.ceil(math.log2(ranks)) * a_round
-    halo = network.latency * (1 + _FURTHER_NEIGHBOUR * (load.neighbours - 1)) if load.neighbours else 0.0
-    halo += load.halo * itemsize / network.bandwidth
+    reduction = math.ceil(math.log2(ranks)) * network.pair_latency
+    halo = exchange_seconds(load, itemsize, network)
     if form != "pipelined-cg":
-        return whole + max(halo - products, 0) + reduction * (2 if form == "cg" else 1)
-    waiting = max(2 * halo - products, 0)
+        return whole + cycle + max(halo - products, 0) + reduction * (2 if form == "cg" else 1)
+    often = 1 + 1 / RECOMPUTE
+    waiting = max(often * halo - products, 0) + often * cycle
     return whole + waiting + max(reduction - products - preconditioning - waiting, 0)

@@ -1,10 +1,11 @@
 """`parcg doctor`, from an empty kernel cache."""
 
+import json
 import os
 from pathlib import Path
 
 import pytest
-from launching import parcg_json
+from launching import ROOT, parcg_json, python
 
 
 @pytest.mark.slow
@@ -16,7 +17,14 @@ def test_doctor_compiles_all_that_a_job_needs(tmp_path):
     record = parcg_json("doctor", env=env)
     assert record["launcher_check"] == "starts 2 ranks that see each other"
     assert "MPI" in record["mpi"] and record["cache"].startswith(str(cache))
+    assert record["ready"]
     compiled = set(cache.rglob("*.nbc"))
-    for source in ("diffusion3d:12", "elasticity3d:6", "convection2d:40"):
-        parcg_json("solve", source, ranks=2, env=env)
+    for source in (
+        "diffusion3d:12 --preconditioner amg --partition geometric",
+        "elasticity3d:6",
+        "convection2d:40",
+    ):
+        parcg_json("solve", *source.split(), ranks=2, env=env)
+    done = python(ROOT / "tests/typical_runs.py", "everything", env=env)
+    assert not json.loads(done.stdout)["missed"], "run make forecast"
     assert set(cache.rglob("*.nbc")) == compiled

@@ -37,11 +37,83 @@ def test_without_an_mpi_library(tmp_path):
 
 
 @pytest.mark.slow
-def test_8_ranks_with_an_empty_cache_twice(tmp_path):
-    arguments = "solve", "poisson2d:3", "--preconditioner", "jacobi"
-    for _ in range(2):
-        assert parcg_json(*arguments, ranks=8, env={"NUMBA_CACHE_DIR": str(tmp_path)})["error"] < 1e-7
-    assert list(tmp_path.rglob("*.nbc"))
+def test_8_ranks_compile_each_kernel_once_and_say_so_once(tmp_path):
+    program = """
+import parcg
+from parcg.kernels.compiling import cache, store
+saved, save = [], store.save
+store.save = lambda name, content: saved.append(name) or save(name, content)
+layout = parcg.Layout(1)
+assert layout.norm([1.0]) ** 2 > 7.9 and parcg.Halo(layout, [0]).accumulate([1.0]).sum() in (0, 8)
+saved = layout.comm.allreduce(saved)
+assert len(saved) == len(set(saved)) >= 2
+"""
+    done = python("-c", program, ranks=8, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert done.returncode == 0 and done.stderr.count("compiling kernels") == 1, done.stderr
+
+
+DOT = "import parcg.kernels.vectors as k, numpy as np; assert k.real_dot(np.ones(3), np.ones(3)) == 3"
+WATCH = """
+import fcntl, os, sys
+def watch(event, arguments):
+    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR) and ".pyc" not in str(arguments[0])
+    if writes or event.startswith("fcntl.") or (event == "os.mkdir" and "pycache" not in str(arguments[0])):
+        print(event, arguments)
+sys.addaudithook(watch)
+"""
+REFUSE_LOCKS = """
+import errno, fcntl
+def refuse(*arguments):
+    raise OSError(errno.ENOLCK, "no locks")
+fcntl.flock = fcntl.lockf = refuse
+"""
+
+
+def test_a_full_cache_is_only_read_and_needs_no_locks(tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path), "PARCG_COMPILE_HELPERS": "0"}
+    first = python("-c", REFUSE_LOCKS + WATCH + DOT, env=env)
+    assert first.returncode == 0 and "compiling" in first.stderr and ".draft" in first.stdout
+    later = python("-c", WATCH + DOT, env=env)
+    assert (later.returncode, later.stdout, later.stderr) == (0, "", "")
+
+
+def test_a_read_only_cache_is_used_and_the_rest_is_kept_elsewhere(tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "baked"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    env["PARCG_COMPILE_HELPERS"] = "0"
+    assert python("-c", DOT, env=env).returncode == 0
+    read_only = """
+import os, sys
+def refuse(event, arguments):  # permissions do not stop root
+    if event == "open" and arguments[2] & os.O_WRONLY and "baked" in str(arguments[0]):
+        raise OSError(30, "Read-only file system")
+sys.addaudithook(refuse)
+"""
+    assert python("-c", read_only + DOT + "; k.largest_part(np.ones(1))", env=env).returncode == 0
+    assert [path.name.split("-")[0] for path in (tmp_path / "home").rglob("*.nbc")] == [
+        "vectors.largest_part"
+    ]
+
+
+@pytest.mark.slow
+def test_a_helper_compiles_ahead_and_ends_with_its_parent(tmp_path):
+    program = """
+import pathlib, sys, time
+import numpy as np
+from parcg.kernels.compiling import cache, node
+from parcg.kernels.formats.intake import survey
+np.asarray(zero := np.zeros(1, np.int32)).flags.writeable = False
+survey(zero, zero, 0, 0, 0)
+while len(list(pathlib.Path(sys.argv[1]).rglob("*.nbc"))) < 3:
+    time.sleep(0.1)
+assert len(cache.compiled_here) == 1
+print(node._helpers[0].pid)
+"""
+    done = python(
+        "-c", program, tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path), "PARCG_COMPILE_HELPERS": "1"}
+    )
+    assert done.returncode == 0, done.stderr
+    with pytest.raises(ProcessLookupError):
+        os.kill(int(done.stdout), 0)
 
 
 @pytest.mark.slow
@@ -58,7 +130,7 @@ def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
     shutil.copytree(ROOT / "parcg", tmp_path / "parcg", ignore=shutil.ignore_patterns("__pycache__"))
     for blocked in ("home", f"parcg-{os.getuid()}", "parcg/kernels/__pycache__"):
         (tmp_path / blocked).touch()
-    program = "import parcg.kernels.vectors as k, numpy as np; assert k.real_dot(np.ones(3), np.ones(3)) == 3"
+    program = DOT
     env = {
         "HOME": str(tmp_path / "home"),
         "TMPDIR": str(tmp_path),
@@ -67,6 +139,8 @@ def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
     }
     assert python("-c", program, env=env, cwd=tmp_path).returncode == 0
     assert not list(tmp_path.rglob("*.nbc"))
+    unkept = "from parcg.kernels.compiling.cache import compile_all; assert compile_all()[1] > 50"
+    assert python("-c", unkept, env=env, cwd=tmp_path).returncode == 0  # so the doctor does not say "ready"
     (tmp_path / f"parcg-{os.getuid()}").unlink()
     for _ in range(2):
         assert python("-c", program, env=env, cwd=tmp_path).returncode == 0

@@ -5,7 +5,9 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 from launching import ROOT, finish, parcg, parcg_json, start
 from public_matrices import FOLDER
 
@@ -79,6 +81,37 @@ def test_a_prediction():
     assert many["seconds"]["cg"] - many["seconds"]["single-reduction-cg"] == pytest.approx(0.017, rel=0.1)
     assert many["seconds"]["pipelined-cg"] < many["seconds"]["single-reduction-cg"]
     assert "Prediction, not measurement" in parcg("scale", "predict", "poisson2d:20", ranks=2).stdout
+
+
+@pytest.mark.slow
+def test_a_prediction_for_multigrid_has_the_levels_of_the_real_hierarchy():
+    source = "diffusion3d:40", "--partition", "geometric", "--preconditioner", "amg"
+    network = "--latency", "1e-3", "--bandwidth", "1e10"
+    alone, two, many = parcg_json("scale", "predict", *source, *network, "--ranks", "1,2,64")["rows"]
+    real = [
+        line.replace(",", "").split()
+        for line in parcg_json("solve", *source, ranks=2)["hierarchy"].splitlines()
+    ]
+    assert [level["ranks"] for level in two["levels"]] == [int(level[3]) for level in real[1:-2]]
+    entries = [level["entries"] * level["ranks"] for level in two["levels"]]
+    assert entries == pytest.approx([int(level[2]) for level in real[1:-2]], rel=0.3)
+    # Two sums, a product, and on two shared levels two exchanges to smooth and two to transfer.
+    assert two["halo"] == 1600 and two["seconds"]["cg"] - alone["seconds"]["cg"] / 2 == pytest.approx(
+        0.011, rel=0.3
+    )
+    assert many["levels"][0]["ranks"] == 64 > many["levels"][1]["ranks"]
+
+
+@pytest.mark.slow
+def test_a_study_takes_coordinates_and_the_geometric_partition(tmp_path):
+    order = np.random.default_rng(0).permutation(200)
+    line = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(200, 200), format="csr")
+    sp.save_npz(tmp_path / "A.npz", line[order][:, order])
+    np.save(tmp_path / "x.npy", np.column_stack([0 * order, order]))
+    flags = "--partition", "geometric", "--coordinates", "x.npy", "--ranks", "2", "--repeats", "1"
+    assert parcg("scale", "strong", "A.npz", *flags, "-o", "study", cwd=tmp_path).returncode == 0
+    (path,) = (tmp_path / "study").glob("*.json")
+    assert json.loads(path.read_text())["result"]["most_halo"] == 1
 
 
 @pytest.mark.slow

@@ -302,3 +302,18 @@ def test_public_matrices(path):
     A = scipy.io.mmread(path).tocsr()
     result, x = solved(A, b := A @ np.ones(A.shape[0]), preconditioner="amg", check=False)
     assert relative_residual(A, x, b) <= 1e-8 if result.converged else path.stem == "nos7"
+
+
+def test_an_error_on_a_coarse_level_reaches_the_ranks_that_have_no_part_in_it():
+    depths = []
+
+    def smoother(level):
+        depths.append(level.A.columns.mpi.size)
+        with level.A.columns.mpi.together():
+            if level.A.columns.size < 3600:
+                raise ZeroDivisionError("planted")
+        return GaussSeidel(level)
+
+    with refused("planted", ZeroDivisionError):
+        parcg.Solver(gallery.poisson2d(60), preconditioner=AMG(smoother=smoother))
+    assert depths == [SIZE, 1][: 2 if MPI.COMM_WORLD.rank == 0 else 1]

@@ -59,3 +59,19 @@ def test_the_halo_plan_needs_no_array_of_global_length():
     halo = Scatter(layout, np.array([(layout.stop + 2**40) % layout.size]))
     assert halo.shared.tolist() == [2**40]
     assert len(halo.redistribution.sent.ranks) == len(halo.redistribution.received.ranks) == 1
+
+
+def test_handshakes_in_a_row_find_who_sends():
+    mpi = Layout(0).mpi
+    for seed in range(8):
+        counts = np.random.default_rng(seed).integers(-2, 4, (SIZE, SIZE)).clip(0)
+        plan = exchange.Redistribution(mpi, exchange.Shares.of(np.arange(SIZE), counts[RANK]))
+        arrived = plan.exchange(np.full(counts[RANK].sum(), RANK))
+        assert arrived.tolist() == np.repeat(np.arange(SIZE), counts[:, RANK]).tolist()
+
+
+def test_bare_sums_of_each_length():
+    mpi = Layout(0).mpi
+    for values in (np.arange(1.0, length + 1) for length in (5, 1, 2, 3, 6)):
+        expected = (values * SIZE * (SIZE + 1) / 2).tolist()
+        assert mpi.bare(*values * (RANK + 1)) == mpi.bare.start(*values * (RANK + 1))() == expected

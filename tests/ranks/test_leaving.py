@@ -36,8 +36,7 @@ def test_an_error_that_meets_a_sum_in_progress_is_agreed_once():
     with refused("planted", ZeroDivisionError), mpi.lockstep():
         if LAST:
             raise ZeroDivisionError("planted")
-        with mpi.sums_meanwhile(1.0):
-            pass
+        mpi.start_sums(1.0)()
     assert mpi.sums(1.0) == [SIZE]
 
 

@@ -11,6 +11,7 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    random_split,
     refused,
     relative_residual,
     saved,
@@ -114,3 +115,43 @@ def test_a_preconditioner_keeps_its_adjoint():
         for kind in (None, "rcm")
     )
     assert_close(whole(renumbered.x), whole(plain.x), 1e-9)
+
+
+@pytest.mark.parametrize("unknowns", [1, 2])
+def test_the_geometric_partition_of_a_shuffled_mesh(unknowns):
+    rng = np.random.default_rng(0)
+    order = rng.permutation(60 * 21)
+    points = np.column_stack(np.divmod(order, 60)) * [1e3, -1.0]  # the longer side has the fewer nodes
+    A = sp.csr_array(sp.kron(laplacian(60, 21)[order][:, order], np.eye(unknowns) + 0.1))
+    bounds = [unknowns * bound for bound in random_split(rng, len(order))]
+    D = distribute(A, bounds)
+    with refused("needs Matrix.coordinates"):
+        parcg.Solver(D, partition="geometric")
+    D.coordinates = points[D.rows.start // unknowns : D.rows.stop // unknowns]
+    par = renumbered(D, "geometric")
+    assert most(par, "rows") == unknowns * -(-len(order) // SIZE) and most(par, "halo") <= unknowns * 44
+    x = rng.standard_normal(A.shape[0])
+    result = parcg.solve(D, mine(A @ x, D.rows), partition="geometric", rtol=1e-11)
+    assert_close(whole(result.x), x, 1e-7)
+
+
+@pytest.mark.parametrize("nodes", [1, 3, 9])
+def test_the_geometric_partition_of_few_points_in_one_place(nodes):
+    D = distribute(laplacian(nodes))
+    D.coordinates = np.zeros((D.rows.count, 3))
+    assert most(renumbered(D, "geometric"), "rows") == -(-nodes // SIZE)
+    x = np.arange(1.0, nodes + 1)
+    assert_close(whole(parcg.solve(D, mine(laplacian(nodes) @ x, D.rows), partition="geometric").x), x, 1e-7)
+
+
+@pytest.mark.parametrize("name", gallery.__all__)
+def test_the_gallery_builds_its_boxes_directly(name):
+    build = getattr(gallery, name)
+    A, boxed = (build((5, 4, 3)[: int(name[-2])], boxes=boxes) for boxes in (False, True))
+    assert (whole_matrix(boxed) != sp.vstack(COMM.allgather(renumbered(A, "boxes").local_matrix()))).nnz == 0
+    points = np.ravel_multi_index(whole(boxed.coordinates).T.astype(int), A.operator.grid, order="F")
+    order = (A.block_size * points[:, None] + np.arange(A.block_size)).ravel()
+    assert (whole_matrix(boxed) != whole_matrix(A)[order][:, order]).nnz == 0
+    assert A.near_nullspace is None or np.array_equal(
+        whole(boxed.near_nullspace), whole(A.near_nullspace)[order]
+    )

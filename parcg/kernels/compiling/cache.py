@@ -1,96 +1,166 @@
-"""Where compiled kernels are kept, and the lock that lets many ranks share the place.
+"""Load a kernel if it has been kept, and else compile it once for all the processes of the node.
 
-Numba's own cache has no lock: two processes that save different signatures at once can leave an
-index that points at the wrong machine code. It also misses changes to a helper in another file.
+Ranks want the same kernel at the same time. While one compiles it, the others compile those that the
+forecast says will follow.
 """
 
-import fcntl
 import hashlib
 import os
+import pickle
+import select
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
-from pathlib import Path
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
 
+from parcg.kernels.compiling import forecast, node, store
+
+_PACKAGE = "parcg.kernels."
+_POLL_SECONDS, _PATIENCE_SECONDS, _IDLE_SECONDS = 0.01, 120.0, 20.0
+
+asked: list[list[Any]] = []
+"""The kernels that Python has called, in order, as the forecast spells them."""
 compiled_here: list[str] = []
-"""The kernels that this process could not find in the cache."""
+"""Those that this process could not find in the cache."""
+notice: str | None = "parcg: compiling kernels first, which takes up to half a minute"
+"""Rank 0 says it once."""
+has_waited = False
+"""Whether a kernel was not yet there, whoever then compiled it."""
+_depth = 0  # of kernels that are being compiled into others
 
 
-@cache
-def cache_folder() -> Path | None:
-    """The first folder that can be written and locked, or None if kernels cannot be kept."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    version = hashlib.sha256(sources + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
-    for root in _roots():
-        with suppress(OSError):
-            folder = root / version
-            folder.mkdir(parents=True, exist_ok=True)
-            with _locked(folder, fcntl.LOCK_SH), tempfile.TemporaryFile(dir=folder):
-                return folder
-    return None
+class _Kernel(NullCache):
+    """Stands for a dispatcher's cache, and in front of its `compile`."""
 
+    def __init__(self, dispatcher: Any) -> None:
+        function = dispatcher.py_func
+        self._dispatcher, self._compile = dispatcher, dispatcher.compile
+        self._name = f"{function.__module__.removeprefix(_PACKAGE)}.{function.__qualname__}"
+        self._content: bytes | None = None
 
-def is_empty() -> bool:
-    folder = cache_folder()
-    return folder is None or not any(folder.glob("*/*.nbi"))
-
-
-def _roots() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen).absolute() / "parcg"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if home.is_absolute():
-        yield home / "parcg"
-    with suppress(OSError):
-        scratch = Path(tempfile.gettempdir()) / f"parcg-{os.getuid()}"
-        scratch.mkdir(mode=0o700, exist_ok=True)
-        status = scratch.lstat()
-        # The cache holds code that is run, so nobody else may be able to write it.
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
-            yield scratch
-
-
-@contextmanager
-def _locked(folder: Path, mode: int) -> Iterator[None]:
-    with open(folder / "lock", "a+b") as file:
-        fcntl.flock(file, mode)
-        yield
-
-
-class _LockedCache(FunctionCache):
-    """A cache with one writer at a time. If it fails, the kernel is simply compiled again."""
-
-    def __init__(self, function: Any, folder: Path) -> None:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            super().__init__(function)
-        finally:
-            numba.config.CACHE_DIR = previous
-        self._folder = folder
+    def file(self, signature: tuple[Any, ...]) -> str:
+        key = [*map(str, signature), self._dispatcher.targetctx.codegen().magic_tuple()]
+        return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception), _locked(self._folder, fcntl.LOCK_SH):
-            return super().load_overload(signature, context)
+        content, self._content = self._content, None
+        with suppress(Exception):
+            if content is not None:
+                rtsys.initialize(context)  # Numba would also import all that it can compile, which is slow
+                return CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         compiled_here.append(self._name)
-        with suppress(OSError), _locked(self._folder, fcntl.LOCK_EX):
-            try:
-                super().save_overload(signature, compiled)
-            except Exception:
-                self.flush()  # a damaged index, or one that now names code that was not saved
+        if not compiled.library.has_dynamic_globals:
+            store.save(self.file(signature), dumps(compiled._reduce()))
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            if not isinstance(signature, tuple) or signature in self._dispatcher.overloads:
+                return self._compile(signature)
+            if not _depth:
+                asked.append([self._name, forecast.spelt(signature)])
+            if found := store.find(self.file(signature)):
+                return self._made(signature, found[1])
+            _announce()
+            sure, likely = forecast.ahead(asked) if not _depth and node.can_share() else ([], [])
+            if likely:
+                node.ask_helpers(dict.fromkeys(sure + likely))
+            made = self.when_free(signature, sure)
+            # A rank that went on would only wait for the others at its next sum.
+            for number in sure if node.ranks_here() > 1 else ():
+                _compile_if_free(number)
+            return made
+
+    def when_free(self, signature: tuple[Any, ...], meanwhile: Iterable[int] = ()) -> Any:
+        name, others, started = self.file(signature), iter(meanwhile), time.monotonic()
+        while not node.take_turn(name) and time.monotonic() < started + _PATIENCE_SECONDS:
+            if (number := next(others, None)) is None:
+                time.sleep(_POLL_SECONDS)
+            else:
+                _compile_if_free(number)
+        try:
+            return self._made(signature, found[1] if (found := store.find(name)) else None)
+        finally:
+            node.end_turn(name)
+
+    def _made(self, signature: tuple[Any, ...], content: bytes | None) -> Any:
+        global _depth
+        self._content, _depth = content, _depth + 1
+        try:
+            return self._compile(signature)
+        finally:
+            self._content, _depth = None, _depth - 1
 
 
 def attach_cache(dispatcher: Any) -> None:
-    """Keep what `dispatcher` compiles, if there is a place for it."""
-    folder = cache_folder()
-    if folder is not None and hasattr(dispatcher, "py_func"):
-        with suppress(RuntimeError):
-            dispatcher._cache = _LockedCache(dispatcher.py_func, folder)
+    if hasattr(dispatcher, "py_func"):
+        dispatcher._cache = kernel = _Kernel(dispatcher)
+        dispatcher.compile = kernel.compile
+
+
+def _announce() -> None:
+    global notice, has_waited
+    has_waited = True
+    if notice and sys.stderr is not None and node.rank_and_size()[0] == 0:
+        with suppress(OSError, ValueError):
+            print(notice, file=sys.stderr, flush=True)
+    notice = None
+
+
+def _forecast_kernel(number: int) -> tuple[_Kernel, tuple[Any, ...]]:
+    name, spelling = forecast.kernels()[number]
+    module, _, function = name.rpartition(".")
+    return getattr(import_module(_PACKAGE + module), function)._cache, tuple(map(forecast.typed, spelling))
+
+
+def _compile_if_free(number: int) -> None:
+    with suppress(Exception):  # nobody has asked for it yet
+        kernel, signature = _forecast_kernel(number)
+        if not store.find(name := kernel.file(signature)) and node.take_turn(name):
+            kernel.when_free(signature)
+
+
+def compile_all() -> tuple[list[str], int]:
+    """Share out all the forecast's kernels. Returns the folders that hold them, and how many none does."""
+    count, (rank, size) = len(forecast.kernels()), node.rank_and_size()
+    # Nodes that share a folder start at different places, and so find each other's work.
+    numbers = [(k + rank * count // size) % count for k in range(count)]
+    kernels, folders = list(map(_forecast_kernel, numbers)), []
+    with global_compiler_lock:
+        if not all(store.find(kernel.file(types)) for kernel, types in kernels) and store.writable_folder():
+            node.ask_helpers(reversed(numbers) if node.can_share() else ())
+            for number in numbers:
+                _compile_if_free(number)
+        for kernel, signature in kernels:
+            if not (found := store.find(kernel.file(signature))) and store.writable_folder():
+                kernel.when_free(signature)
+                found = store.find(kernel.file(signature))
+            folders.append(found and str(found[0]))
+    return sorted({folder for folder in folders if folder}), folders.count(None)
+
+
+def serve() -> None:
+    """A helper's life: compile what the latest line names, until the lines stop."""
+    global notice
+    notice, heard, waiting = None, b"", list[bytes]()
+    while True:
+        if select.select([0], [], [], 0 if waiting else _IDLE_SECONDS)[0]:
+            if not (more := os.read(0, 2**16)):
+                return
+            *lines, heard = (heard + more).split(b"\n")
+            waiting = lines[-1].split() if lines else waiting
+        elif waiting:
+            with global_compiler_lock:
+                _compile_if_free(int(waiting.pop(0)))
+        else:
+            return

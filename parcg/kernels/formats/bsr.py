@@ -120,7 +120,7 @@ def spmv(
     n, summed = uint64(len(p)), ZERO
     for first_row in range(ZERO, n, _CHUNK):
         end_row = min(first_row + _CHUNK, n)
-        if advance:
+        if len(parts):
             summed = sum_behind(first_row, reach, p, z, parts, summed)
         begin(first_row, end_row, diagonal, p, z, advance, x, alpha, beta)
         for node in range(first_row // THREE, end_row // THREE):

@@ -38,14 +38,15 @@ def spmv(
     """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p.
 
     No entry lies further than `reach` from the diagonal, so that far behind, z is final and still in
-    the cache. If `advance`, p·z is summed there into `parts`, a stretch each, and their number returned.
-    Summed from the half at hand, it would lose digits and cost iterations.
+    the cache. p·z is summed there into `parts`, if there are any, a stretch each, and their number
+    returned. Summed from the half at hand, it would lose digits and cost iterations.
     """
     n, summed = uint64(len(p)), ZERO
     for i in range(n):
         pi = p[i]
-        if advance:
+        if len(parts):
             summed = sum_behind(i, reach, p, z, parts, summed)
+        if advance:
             x[i] += alpha * pi
             pi = p[i] = z[i] + beta * pi
         below = 0.0

@@ -103,7 +103,7 @@ def spmv(
     n, summed = uint64(len(p)), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         first_row = chunk * CHUNK
-        if advance:
+        if len(parts):
             summed = sum_behind(first_row, reach, p, z, parts, summed)
         begin(first_row, min(first_row + CHUNK, n), diagonal, p, z, advance, x, alpha, beta)
         first, end, edges = uint64(indptr[chunk]), uint64(indptr[chunk + ONE]), False

@@ -13,7 +13,7 @@ _ODD = np.uint32(0x9E3779B1)
 
 
 @inline
-def _hashed(place: int, number: int) -> int:
+def _hashed(place: int, number: int) -> np.uint32:
     bits = np.uint32(np.uint32(number) * _ODD + np.uint32(place))
     return np.uint32(np.uint32(bits ^ (bits >> np.uint32(15))) * _ODD) ^ bits
 

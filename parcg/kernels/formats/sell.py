@@ -120,7 +120,7 @@ def spmv(
     n, summed = uint64(len(p)), ZERO
     for chunk in range(uint64(len(chunks) - 1)):
         first_row = chunk * CHUNK
-        if advance:
+        if len(parts):
             summed = sum_behind(first_row, reach, p, z, parts, summed)
         begin(first_row, min(first_row + CHUNK, n), diagonal, p, z, advance, x, alpha, beta)
         for bundle in range(uint64(chunks[chunk]), uint64(chunks[chunk + ONE])):

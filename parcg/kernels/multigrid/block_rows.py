@@ -228,8 +228,8 @@ def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, 
 
 
 @kernel
-def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector | None) -> None:
-    """Replace block (i, j) by left[i]ᴴ·block·right[j]. Both are upper triangular."""
+def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector) -> None:
+    """Replace block (i, j) by left[i]ᴴ·block·right[j]. Both are upper triangular; `right` may be empty."""
     (indptr, indices, values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
@@ -241,7 +241,7 @@ def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector 
                     for b in range(a + ONE):
                         total += left[(i * m + b) * m + a].conjugate() * values[at + b * n + c]
                     values[at + a * n + c] = total
-            if right is not None:
+            if len(right):
                 for back in range(n):
                     c = n - ONE - back
                     for a in range(m):

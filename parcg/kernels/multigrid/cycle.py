@@ -127,12 +127,12 @@ def sweep(A: Arrays, side: Side, inverse: Vector, backwards: bool, r: Vector, x:
 
 @summing_kernel
 def add_product(
-    A: Arrays, sides: tuple[Side, Side], rows: Indices | None, sign: float, x: Vector, y: Vector
+    A: Arrays, sides: tuple[Side, Side], rows: Indices, sign: float, x: Vector, y: Vector
 ) -> None:
-    """y += sign·Ax, where A has entries in the listed rows only, or in all."""
+    """y += sign·Ax, where A has entries in the listed rows only, or if none is listed in all."""
     indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
-        i = (row if rows is None else uint64(rows[row])) * m
+        i = (uint64(rows[row]) if len(rows) else row) * m
         add_row_times(y, i, sign, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), x, sides)
 
 

@@ -44,14 +44,14 @@ def aggregate(level: Level, strength: Strength, threshold: float) -> Aggregates:
 
     # Number the aggregates in the order of their roots.
     is_root = roots == np.arange(nodes.start, nodes.stop)
-    counts = np.array(nodes.mpi.allgather(int(is_root.sum())))
-    number_of_root = np.cumsum(is_root) + (counts[: nodes.mpi.rank].sum() - 1)
+    by_roots = Layout(int(is_root.sum()), comm=nodes.comm)
+    number_of_root = np.cumsum(is_root) + (by_roots.start - 1)
     far = np.flatnonzero((roots >= nodes.stop) | ((roots >= 0) & (roots < nodes.start)))
     far_roots, place = distinct(roots[far])
     numbers = number_of_root.take(roots - nodes.start, mode="clip")
     numbers[far], numbers[roots < 0] = Scatter(nodes, far_roots).fetch_rows(number_of_root)[place], -1
 
-    coarse = Layout(_on_fewer_ranks(counts, k)[nodes.mpi.rank], comm=nodes.comm)
+    coarse = _on_fewer_ranks(by_roots, k)
     numbers = halo.extended(numbers)
     far = np.flatnonzero((numbers >= coarse.stop) | ((numbers >= 0) & (numbers < coarse.start)))
     ghosts, place = distinct(numbers[far])
@@ -106,12 +106,17 @@ def _find_roots(
     return roots[:n]
 
 
-def _on_fewer_ranks(counts: Indices, rows_a_node: int) -> Indices:
-    """Merge neighbouring ranks' aggregates until each active rank has enough to be worth its messages."""
-    active, rows = np.flatnonzero(counts), int(counts.sum()) * rows_a_node
-    wanted = 1 if rows <= COARSEST_ROWS else max(1, rows // _FEWEST_ROWS_A_RANK)
+def worthwhile_ranks(rows: int) -> int:
+    """The most among which a coarse level is worth its messages."""
+    return 1 if rows <= COARSEST_ROWS else max(1, rows // _FEWEST_ROWS_A_RANK)
+
+
+def _on_fewer_ranks(layout: Layout, rows_a_node: int) -> Layout:
+    """Merge neighbouring ranks' aggregates."""
+    active, wanted = np.flatnonzero(np.diff(layout.offsets)), worthwhile_ranks(layout.size * rows_a_node)
     if wanted >= len(active):
-        return counts
-    leaders, merged = np.arange(wanted) * len(active) // wanted, np.zeros_like(counts)
-    merged[active[leaders]] = np.add.reduceat(counts[active], leaders)
-    return merged
+        return layout
+    leaders = np.append(active[np.arange(wanted) * len(active) // wanted], layout.mpi.size)
+    return Layout.of_offsets(
+        layout.offsets[leaders[np.searchsorted(leaders, np.arange(layout.mpi.size + 1))]], layout.comm
+    )

@@ -16,6 +16,8 @@ from parcg.parallel.exchange import Redistribution
 from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
+ALL: Indices = np.empty(0, INDEX)
+"""In place of a list of rows or of entries."""
 
 
 def side(length: int) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ import numpy as np
 from parcg.arrays import Vector, zeros
 from parcg.kernels.multigrid.cycle import add_product
 from parcg.kernels.vectors import axpy, combine
+from parcg.preconditioners.amg.bsr import ALL
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
 from parcg.preconditioners.chebyshev import SAFETY, chebyshev_coefficients
@@ -44,4 +45,4 @@ class ChebyshevSmoother(Smoother):
         buffers, count = self.halo.start(self.x), len(self.x)
         self._extended[:count], self.r[:] = self.x, b
         self._extended[count:] = self.halo.finish(buffers)
-        add_product(*self._A, None, -1.0, self._extended, self.r)
+        add_product(*self._A, ALL, -1.0, self._extended, self.r)

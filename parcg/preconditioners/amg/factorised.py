@@ -5,7 +5,6 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector, zeros
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import CoarseSolver
 from parcg.preconditioners.direct import GatheredLU
@@ -16,7 +15,7 @@ class Factorised(CoarseSolver):
 
     def __init__(self, level: Level) -> None:
         A, m = level.A, level.S.shape[1]
-        rows = Layout(m * A.height, comm=A.columns.comm)
+        rows = A.columns.scaled(m)
         with rows.mpi.together():
             arrays = A.values, A.global_columns(slice(None)), A.indptr.astype(np.int64)
             local = sp.bsr_array(arrays, (rows.count, rows.size), blocksize=(m, m)).tocsr()

@@ -72,7 +72,7 @@ class Finest:
 
     def _blocks(self, A: ParMatrix) -> tuple[ParBsr, Indices | None]:
         rows, m = self.rows, self.m
-        nodes = Layout(rows.count // m, comm=rows.comm)
+        nodes = rows.scaled(1, m)
         if rows == A.rows:
             with rows.mpi.together():
                 blocks = from_matrix(A, nodes, m)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector, distinct, pointers
 from parcg.kernels.multigrid import cycle, refresh
 from parcg.parallel.exchange import Redistribution
-from parcg.preconditioners.amg.bsr import INDEX, ParBsr, side
+from parcg.preconditioners.amg.bsr import ALL, INDEX, ParBsr, side
 from parcg.preconditioners.amg.galerkin import adjoint, product
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Prolongator
@@ -143,7 +143,7 @@ def _leaks(level: Level) -> Vector:
     """At each node, how far A is from sending the first mode to zero."""
     A, mode = level.A, np.ascontiguousarray(level.modes[:, :, 0])
     image = np.zeros((A.height, mode.shape[1]), mode.dtype)
-    cycle.add_product(A.arrays, A.sides, None, 1.0, mode.reshape(-1), image.reshape(-1))
+    cycle.add_product(A.arrays, A.sides, ALL, 1.0, mode.reshape(-1), image.reshape(-1))
     squares, sizes = (np.einsum("ia,ia->i", v, v.conj()).real for v in (image, mode[: A.height]))
     return np.sqrt(squares / np.where(sizes > 0, sizes, np.inf)).astype(np.float32)
 

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from parcg.errors import InputError
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
-from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.bsr import from_blocks, ghost_nodes
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import nodal_modes
@@ -31,7 +30,7 @@ def prolongator_of(P: ParMatrix, level: Level) -> Prolongator:
     if mpi.any(P.rows.count != m * level.A.height or P.dtype.kind == "c" != level.S.dtype.kind):
         raise InputError("the prolongator must have A's rows, split as they are, and be real if A is")
     k = 1 if mpi.any(P.columns.count % m) else m
-    nodes = Layout(P.columns.count // k, comm=P.rows.comm)
+    nodes = P.columns.scaled(1, k)
     with mpi.together():
         i, j, values = P.extended_entries()
         ghosts, places = ghost_nodes(P, k)

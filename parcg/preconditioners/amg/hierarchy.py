@@ -47,8 +47,18 @@ def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
     A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
     level = Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
     level.is_hermitian = fine.is_hermitian
-    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), None)
+    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
     return level, Transfer(R, given.halo, fine.S.dtype)
+
+
+class _Elsewhere(CoarseSolver):
+    """Ends the hierarchy on a rank that has no rows from here down."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self._x = np.empty(0, dtype)
+
+    def solve(self, b: Vector) -> Vector:
+        return self._x
 
 
 class Hierarchy(FusedPreconditioner):
@@ -67,14 +77,27 @@ class Hierarchy(FusedPreconditioner):
         self.kept: list[Kept] = []
         self.sizes: list[tuple[int, int, int]] = []
         """The rows, the entries and the active ranks of each level."""
-        level, self._fills, is_settled = finest(), False, False
+        levels = [level := finest()]
         self.dtype, self._cycle, mpi = level.S.dtype, parts.cycle, level.A.columns.mpi
         self._scaling = level.S.reshape(-1), side(level.S.shape[1])
         self._order, self.from_matrix = level.order, level.is_hermitian
         if level.order is not None:
             self.notes = ("multigrid has renumbered each rank's nodes, whose neighbours lay far apart",)
             self._b = np.empty(level.S.shape[0] * level.S.shape[1], self.dtype)
+        del level
+        with mpi.users_code():  # an error on a coarse level is at first known only to its own ranks
+            self._descend(levels, parts, kept)
+        mpi.sums()
+        _, self.sizes, self.notes = mpi.max((len(self.sizes), self.sizes, self.notes))
+
+    def _descend(self, finest: list[Level], parts: Parts, kept: list[Kept]) -> None:
+        level, self._fills, is_settled = finest.pop(), False, False
         for depth in range(_MOST_LEVELS + 1):
+            if (own := level.on_its_ranks() if depth else level) is None:
+                self.coarse_solver = _Elsewhere(level.S.dtype)
+                break
+            level, mpi = own, own.A.columns.mpi
+            del own
             rows, ranks = level.S.shape[1] * level.A.columns.size, mpi.total(level.A.height > 0)
             self.sizes.append((rows, mpi.total(level.A.values.size), ranks))
             if (is_tiny := rows <= COARSEST_ROWS and ranks <= 1) or rows <= parts.coarsest:
@@ -101,7 +124,7 @@ class Hierarchy(FusedPreconditioner):
             self.kept.append(Kept(given.reusable, frozen, self._fills))
             self.transfers.append(transfer)
             level = coarse
-            del given
+            del given, coarse
 
     def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Prolongator, Level, Transfer]:
         """A graph with no geometry fills its coarse levels. From the first that does, P is sparser."""

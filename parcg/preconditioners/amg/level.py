@@ -5,7 +5,7 @@ smoother and the strength of connection independent of units, and orthogonalises
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from parcg.arrays import Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.bsr import ParBsr, side
+from parcg.preconditioners.amg.bsr import ALL, ParBsr, side
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 ROUNDING = 1e-14
@@ -66,6 +66,16 @@ class Level:
         halo, R, S = _scale(A, ROUNDING * masses, halo)
         return cls(A, halo, S, R, halo.extended(R), masses, True)
 
+    def on_its_ranks(self) -> "Level | None":
+        """On a communicator of only the ranks that have rows, and None on the others. Collective."""
+        nodes = self.A.columns
+        active = np.flatnonzero(np.diff(nodes.offsets))
+        is_made, mpi = nodes.mpi.subset(active) if 0 < len(active) < nodes.mpi.size else (False, None)
+        if mpi is None:
+            return None if is_made else self
+        nodes = Layout.of_offsets(np.append(nodes.offsets[active], nodes.size), mpi.comm)
+        return replace(self, A=replace(self.A, columns=nodes), halo=Scatter(nodes, self.A.ghosts))
+
     def rounding(self) -> Vector:
         """For each scaled unknown, the size of the rounding in its energy."""
         if not self.is_aggregated:
@@ -78,9 +88,9 @@ class Level:
 
         def multiply(x: Vector, y: Vector) -> None:
             y.fill(0.0)
-            cycle.add_product(A.arrays, A.sides, None, 1.0, self.halo.extended(x.reshape(-1, m)).ravel(), y)
+            cycle.add_product(A.arrays, A.sides, ALL, 1.0, self.halo.extended(x.reshape(-1, m)).ravel(), y)
 
-        layout = Layout(m * A.height, comm=A.columns.comm)
+        layout = A.columns.scaled(m)
         return max(extreme_eigenvalues(multiply, layout, A.values.dtype, steps)[1], 1.0)
 
 

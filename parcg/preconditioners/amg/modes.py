@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from parcg.arrays import Vector, as_array
 from parcg.errors import InputError
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 
@@ -55,21 +56,8 @@ def near_nullspace_of(A: ParOperator) -> Any:
     mpi = A.rows.mpi
     if mpi.any(A.near_nullspace is not None) or not mpi.any(A.coordinates is not None):
         return A.near_nullspace
-    with mpi.together():
-        points = as_array(A.coordinates, "coordinates")
-        if points.ndim != 2 or not np.isfinite(points).all():
-            raise InputError(
-                f"coordinates must be finite, with a row for each node, not of the shape {points.shape}"
-            )
-    dimensions, nodes = points.shape[1], mpi.total(len(points))
-    mpi.require_same(**{"the columns of coordinates": dimensions})
-    with mpi.together():
-        if len(points) * (A.rows.size // (nodes or 1)) != A.rows.count:
-            raise InputError(
-                f"{len(points)} coordinates do not fit {A.rows.count} rows: give one for each node"
-            )
-        is_solid = dimensions in (2, 3) and dimensions * nodes == A.rows.size
-        return rigid_body_modes(points) if is_solid else None
+    points, m = node_points(A)
+    return rigid_body_modes(points) if points.shape[1] == m in (2, 3) else None
 
 
 def nodal_modes(given: Any, layout: Layout, m: int, dtype: np.dtype) -> Vector:

@@ -12,8 +12,8 @@ from parcg.preconditioners.base import Preconditioner
 
 
 def whole_nodes(rows: Layout, m: int) -> Layout:
-    """The layout in which a node that was split has gone to the rank with its first row. Collective."""
-    return Layout(m * (-rows.start // m - -rows.stop // m), comm=rows.comm)
+    """The layout in which a node that was split has gone to the rank with its first row."""
+    return Layout.of_offsets(-(-rows.offsets // m) * m, rows.comm)
 
 
 def _changes(given: Layout, aligned: Layout) -> tuple[int, Scatter]:

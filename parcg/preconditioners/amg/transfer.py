@@ -5,7 +5,7 @@ import numpy as np
 from parcg.arrays import Vector, zeros
 from parcg.kernels.multigrid import cycle
 from parcg.parallel.halo import Scatter
-from parcg.preconditioners.amg.bsr import ParBsr
+from parcg.preconditioners.amg.bsr import ALL, ParBsr
 
 
 class Transfer:
@@ -20,7 +20,7 @@ class Transfer:
     def restrict(self, r: Vector) -> Vector:
         """Rr, valid until `prolong`."""
         self._extended.fill(0.0)
-        cycle.add_product(*self._R, None, 1.0, r, self._extended)
+        cycle.add_product(*self._R, ALL, 1.0, r, self._extended)
         return self.halo.add_to_owners(self._extended)
 
     def prolong(self, coarse: Vector, x: Vector) -> None:

@@ -6,7 +6,7 @@ from parcg.arrays import Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.csr import from_entries
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.preconditioners.amg.bsr import side
+from parcg.preconditioners.amg.bsr import ALL, side
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
 from parcg.preconditioners.base import Preconditioner
@@ -42,7 +42,7 @@ class GeneralGaussSeidel(Smoother):
 
     def _subtract(self, part: tuple[Vector, ...]) -> None:
         self._extended[len(self.x) :] = self.halo.finish(self.halo.start(self.x))
-        cycle.add_product(part, (self._side, self._side), None, -1.0, self._extended, self.r)
+        cycle.add_product(part, (self._side, self._side), ALL, -1.0, self._extended, self.r)
 
 
 def without_held_columns(A: ParMatrix) -> tuple[ParMatrix, Vector | None]:

@@ -1,0 +1,108 @@
+"""Predict a multigrid cycle on many ranks, from the levels of a real hierarchy on a sample of the matrix."""
+
+import math
+from collections.abc import Iterator
+from timeit import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.matrix import Matrix
+from parcg.parallel.bases import given_vectors
+from parcg.parallel.mpi import MPI
+from parcg.preconditioners.amg.aggregation import COARSEST_ROWS, worthwhile_ranks
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.hierarchy import Hierarchy
+from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.options import AMG
+from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.study.model import Load, Network, exchange_seconds
+
+_MOST_ROWS = 300_000  # of the sample
+_CORNERS = 26  # coarse stencils reach all the boxes that touch one
+
+
+class _Sampled(NamedTuple):
+    rows: float
+    entries: float
+    cut: float
+    """The halo of half the level, in unknowns."""
+
+
+class Cycle:
+    """Collective to make. Each rank then has the measures of its own diagonal block."""
+
+    def __init__(self, A: Matrix) -> None:
+        given, m = near_nullspace_of(A.operator), A.block_size
+        modes = given_vectors(given, A.rows, "near_nullspace") if A.rows.mpi.any(given is not None) else None
+        self._levels: list[_Sampled] = []
+        with A.rows.mpi.together():
+            count = min(A.rows.count, _MOST_ROWS // m * m)
+            block = A.to_local()[:count, A.columns.start : A.columns.start + count]
+            sample = Matrix.from_local(block, m, comm=MPI.COMM_SELF).operator
+            options = AMG(modes and [mode[:count] for mode in modes], smoother=self._smoother)
+            hierarchy = options.set_up(sample, ProblemKind.DEFINITE, None)
+            assert isinstance(hierarchy, Hierarchy)
+            self._measure(hierarchy)
+
+    def _smoother(self, level: Level) -> GaussSeidel:
+        A, m = level.A, level.S.shape[1]
+        beyond = A.indices[: A.indptr[A.height // 2]]
+        cut = m * len(np.unique(beyond[beyond >= A.height // 2]))
+        self._levels.append(_Sampled(m * A.height, A.values.size, max(cut, 1)))
+        return GaussSeidel(level)
+
+    def _measure(self, hierarchy: Hierarchy) -> None:
+        def from_depth(depth: int) -> float:
+            b = np.ones(hierarchy.sizes[depth][0], hierarchy.dtype)
+            return min(repeat(lambda: v_cycle(hierarchy, depth, b), number=1, repeat=5))
+
+        times = [*map(from_depth, range(len(hierarchy.sizes))), 0.0]
+        self._has_coarse_levels = len(hierarchy.sizes) > 1
+        self._ratio = hierarchy.sizes[0][0] / hierarchy.sizes[1][0] if self._has_coarse_levels else 1.0
+        self._last = times[-2] * (hierarchy.coarse_solver is not None)
+        self._seconds = np.maximum(-np.diff(times)[: len(self._levels)], 0)
+
+    def levels(self, rows: int, ranks: int, load: Load) -> Iterator[tuple[int, Load]]:
+        """For each level that is smoothed, its active ranks and the busiest one's load."""
+        if not self._levels:
+            return
+        known, active = self._levels, ranks
+        first = level = known[0]
+        for depth in range(1, 26):
+            size = rows * level.rows / first.rows
+            if depth > 1 and size <= COARSEST_ROWS:
+                return
+            active = min(active, worthwhile_ranks(int(size))) if depth > 1 else ranks
+            share = ranks / active
+            halo = load.halo * level.cut / first.cut * share ** (2 / 3)
+            # A coarse row reaches further, so a rank with two neighbours on the finest level may gain none.
+            neighbours = (
+                load.neighbours if depth == 1 or load.neighbours <= 2 else max(load.neighbours, _CORNERS)
+            )
+            neighbours = min(active - 1, max(neighbours, math.ceil(halo * active / size)))
+            entries = load.entries * share * level.entries / first.entries
+            yield active, Load(entries, round(halo) * (active > 1), neighbours)
+            if not self._has_coarse_levels:
+                return
+            # Below the sample's levels, coarsening is taken to go on as it began.
+            ratio = self._ratio
+            beyond = _Sampled(level.rows / ratio, level.entries / ratio, level.cut / ratio ** (2 / 3))
+            level = known[depth] if depth < len(known) else beyond
+
+    def seconds(self, rows: int, ranks: int, load: Load, itemsize: int, network: Network) -> float:
+        """Each level exchanges its own halo twice to smooth, and the next level's to restrict and prolong."""
+        levels, entries = list(self.levels(rows, ranks, load)), [each.entries for each in self._levels][::-1]
+        total = self._last
+        for depth, (active, own) in enumerate(levels):
+            total += np.interp(own.entries, entries, self._seconds[::-1]) * max(
+                1.0, own.entries / entries[-1]
+            )
+            total += 2 * exchange_seconds(own, itemsize, network)
+            fewer, coarse = levels[depth + 1] if depth + 1 < len(levels) else (1, Load(0, 0, 0))
+            if self._has_coarse_levels:
+                gathered = min(active - 1, coarse.neighbours + math.ceil(active / fewer) - 1)
+                total += 2 * exchange_seconds(coarse._replace(neighbours=gathered), itemsize, network)
+        return float(total)
