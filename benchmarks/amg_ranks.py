@@ -1,4 +1,4 @@
-"""AMG's iterations with a random right-hand side, at the rank count of this launch."""
+"""AMG's iterations in boxes, with a random right-hand side, at the rank count of this launch."""
 
 from results import Row, record
 
@@ -8,7 +8,7 @@ from parcg.parallel.noise import random_vector
 
 
 def measure(problem: str) -> Row:
-    A = model_problem(problem)
+    A = model_problem(problem, boxes=True)
     result = parcg.solve(A, random_vector(A.rows), preconditioner="amg")
     return {"problem": problem, "ranks": A.rows.comm.size, "iterations": result.iterations}
 

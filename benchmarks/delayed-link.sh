@@ -23,7 +23,14 @@ sleep 1
 
 export OMP_NUM_THREADS=1 MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=wire
 across() {
-  timeout 300 mpiexec -n 1 ip netns exec $a "$@" : -n 1 ip netns exec $b "$@" </dev/null
+  local each=$(($1 / 2))
+  shift
+  timeout 300 mpiexec -n $each ip netns exec $a "$@" : -n $each ip netns exec $b "$@" </dev/null
 }
-across parcg scale predict diffusion2d:100 --ranks 2 --json >"$folder/prediction"
-across python delayed_link.py diffusion2d:100 "$folder/prediction"
+python results.py clear delayed_link
+for preconditioner in jacobi amg; do
+  across 2 parcg scale predict diffusion2d:150 --preconditioner $preconditioner --ranks 2 --json >"$folder/prediction"
+  across 2 python delayed_link.py diffusion2d:150 $preconditioner "$folder/prediction"
+done
+# Only some of four ranks' messages cross the link, which the prediction does not allow for.
+across 4 python delayed_link.py diffusion2d:150 jacobi

@@ -208,7 +208,11 @@ def amg_ranks() -> str:
 @figure
 def small() -> str:
     lines = (
-        [f"{row['rows_per_rank']:,}", NAMES[row["preconditioner"]], row["format"].upper()]
+        [
+            f"{row['rows_per_rank']:,}",
+            NAMES[row["preconditioner"]],
+            NAMES.get(row["format"], row["format"].upper()),
+        ]
         + [f"{row['parcg_microseconds']:.1f} / {row['petsc_microseconds']:.1f}"]
         + [f"{row['iteration_ratio']:.2f}", f"{row['ratio']:.2f}"]
         for row in rows("small")

@@ -75,7 +75,13 @@ amg_memory() {
 }
 
 amg_ranks() {
-  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python amg_ranks.py </dev/null; done
+  for ranks in 1 64; do timeout 3600 mpiexec -n $ranks python amg_ranks.py </dev/null; done
+}
+
+partitions() {
+  python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
+  python field_problems.py bracket
+  timeout 3600 mpiexec -n 16 python partitions.py </dev/null
 }
 
 multigrid() {
@@ -99,14 +105,14 @@ many_ranks() {
 }
 
 startup() {
-  python startup.py poisson2d:30 "diffusion3d:100" "elasticity3d:12 --preconditioner amg"
+  python startup.py diffusion3d:100 poisson2d:30 "elasticity3d:12 --preconditioner amg"
 }
 
 reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks variants startup reading"
+all="field gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices chen_carson"
 elif [ $# = 0 ]; then

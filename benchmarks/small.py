@@ -18,14 +18,15 @@ def measure() -> Iterator[Row]:
     for sides in ((20, 20, 25 * COMM.size), (10, 10, 10 * COMM.size)):
         A = gallery.diffusion3d(sides)
         rows, b = A.to_local(), random_vector(A.rows)
-        for preconditioner in ("jacobi", "ic"):
+        for preconditioner in ("jacobi", "ic", "amg")[: 2 + (len(b) > 1000)]:
             runners: dict[str, Callable[[], Timed]] = {
                 "parcg": partial(run_parcg, rows, b, preconditioner=preconditioner)
             }
-            for name in peer.formats(preconditioner, 1):
+            names = peer.formats(preconditioner, 1)
+            for name in names[-1:] if preconditioner == "amg" else names:  # BoomerAMG, if there is hypre
                 options = peer.options(name, "cg", preconditioner)
                 runners[name] = partial(run_petsc, peer.builder(name, rows, 1), b, options)
-            runs = in_turn(runners, REPEATS)
+            runs = in_turn(runners, REPEATS // (4 if preconditioner == "amg" else 1))
             each = {name: median(1e6 * run.solve / run.iterations for run in runs[name]) for name in runs}
             whole = {name: median(run.total for run in runs[name]) for name in runs}
             ours, our_whole, best = each.pop("parcg"), whole.pop("parcg"), min(each, key=each.__getitem__)

@@ -1,5 +1,6 @@
 """Arrays as the kernels want them: float64 or complex128, contiguous, with unsigned indices."""
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -47,7 +48,7 @@ def aligned(count: int, dtype: Any) -> Vector:
     size = count * np.dtype(dtype).itemsize
     period = 4096 if size > 2**16 else 64
     raw = np.empty(size + period, np.uint8)
-    start = (next(_page_offsets) - raw.__array_interface__["data"][0]) % period
+    start = (next(_page_offsets) - ctypes.addressof(ctypes.c_char.from_buffer(raw))) % period
     return raw[start : start + size].view(dtype)
 
 

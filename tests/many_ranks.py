@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 import parcg
-from parcg.parallel.halo import Scatter
+from parcg.parallel import halo
 from parcg.parallel.noise import random_vector
 
 WORLD = MPI.COMM_WORLD
@@ -51,10 +51,10 @@ def count(names, calls, size):
         setattr(Counting, name, counted(name))
 
 
-def post(self, requests, uncounted=Scatter.post):
+def start(requests):
     sizes = [persistent[id(each)][1] for each in requests if id(each) in persistent]
     counts.update({"messages": len(sizes), "message bytes": sum(sizes)})
-    uncounted(self, requests)
+    MPI.Prequest.Startall(requests)
 
 
 def on_first(ranks, work):
@@ -108,7 +108,7 @@ count(COLLECTIVES, "collectives", "collective bytes")
 count(DENSE, "dense collectives", "collective bytes")
 count("Allgather", "gathered offsets", "collective bytes")
 count("Isend Issend Send Sendrecv", "messages", "message bytes")
-Scatter.post = post
+halo._start = start
 record = {"iterations": {ranks: on_first(ranks, iterations) for ranks in (1, 64)}}
 record["costs"] = {ranks: on_first(ranks, costs) for ranks in (8, 64)}
 if WORLD.rank == 0:

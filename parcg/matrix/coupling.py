@@ -49,7 +49,7 @@ class Coupling:
     def worst_pair(self, diagonal: Vector, values: Vector, floors: Callable[[], Vector]) -> Pair:
         """The least Hermitian one that includes one of these entries."""
         i, ghost, halo, (order, plan, mine, theirs) = self._i, self._ghost, self.halo, self._mirroring
-        ghost_roots, mirrors = np.sqrt(abs(halo.fetch_rows(diagonal))), np.zeros_like(values)
+        ghost_roots, mirrors = np.sqrt(abs(halo.fetch(diagonal))), np.zeros_like(values)
         mirrors[mine] = plan.exchange(values[order])[theirs]
         k = np.flatnonzero(values != mirrors.conj())
         i, ghost = i[k], ghost[k]

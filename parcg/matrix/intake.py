@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from parcg.arrays import Arrays, Vector, as_array, working_type
 from parcg.errors import InputError
 from parcg.kernels.formats import intake
-from parcg.kernels.vectors import real_dot
 from parcg.matrix.csr import Csr
 from parcg.matrix.value_map import read_only
 
@@ -74,7 +73,9 @@ class Rows:
     def require_finite(self, first_row: int) -> None:
         indptr, indices, values = self.arrays
         # The sum is quick and needs no memory, but huge entries overflow it too.
-        if not np.isfinite(real_dot(values, values)) and not (finite := np.isfinite(values)).all():
+        with np.errstate(all="ignore"):
+            total = np.einsum("i->", values)
+        if not np.isfinite(total) and not (finite := np.isfinite(values)).all():
             k = int(np.argmin(finite))
             i = first_row + int(np.searchsorted(indptr, k, side="right")) - 1
             raise InputError(f"A[{i}, {indices[k]}] is {values[k]}; every entry must be finite")

@@ -1,5 +1,6 @@
 """What matrices and matrix-free operators have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,10 @@ class ParOperator:
         axpy(alpha, p, x)
         xpay(z, beta, p)
         return self.multiply_and_dot(p, z)
+
+    def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
+        """`advance`, or a quicker form of it for one solve, on one thread, with vectors of this type."""
+        return self.advance
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
         """z = Ap. Returns this rank's part of p·Ap."""

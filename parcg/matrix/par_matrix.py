@@ -1,16 +1,16 @@
 """The distributed matrix, laid out as PETSc's MPIAIJ and hypre's ParCSR are, and its products."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Vector
 from parcg.kernels.formats import products
-from parcg.kernels.vectors import take, take_advanced
+from parcg.kernels.vectors import take_advanced
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
 from parcg.matrix.coupling import Coupling
 from parcg.matrix.csr import from_entries
@@ -19,7 +19,7 @@ from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
-from parcg.parallel.halo import Scatter, ScatterBuffers
+from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
 
@@ -64,8 +64,6 @@ class ParMatrix(ParOperator):
         )
         self.pattern.coupling = None if earlier is None else coupling
         self.boundary, self.offdiagonal_block = coupling.boundary, coupling.block(values)
-        is_fused = isinstance(self.diagonal_block, SymmetricBlock) and self.diagonal_block.only_rounding
-        self._fused_type = self.dtype if is_fused else np.dtype(bool)  # which no vector has
         self.entries, self.halo = given.entries, coupling.halo
         if square:
             assert self.diagonal is not None
@@ -94,37 +92,38 @@ class ParMatrix(ParOperator):
         self.diagonal_block.multiply_adjoint(x, y, exactly)
         self.halo.finish_adding(channel, y)
 
-    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-        if p.dtype != self._fused_type:
-            return super().advance(x, alpha, p, z, beta)
-        channel = self.halo.channel(p.dtype)
-        take_advanced(z, beta, p, self.halo.shared, channel.shared)
-        return self._fused(channel, p, z, True, x, alpha, beta)
+    def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
+        if (block := self._fused_block(dtype)) is None:
+            return self.advance
+        # At a thousand rows, looking these up would take as long as the product.
+        halo, channel, parts = self.halo, self.halo.channel(dtype), block.parts.values
+        spmv, diagonal, shared, outbox = block.triangle.spmv, block.diagonal, halo.shared, channel.shared
+        finish = partial(products.finish_spmv, self.boundary, *self.offdiagonal_block, parts, channel.ghosts)
+        post, wait, requests = halo.post, halo.wait, channel.fetch
+
+        def advance(x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
+            take_advanced(z, beta, p, shared, outbox)
+            post(requests)
+            summed = spmv(diagonal, p, z, True, x, alpha, beta, parts)
+            wait(requests)
+            return finish(p, z, summed)
+
+        return advance
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
-        if p.dtype != self._fused_type:
+        if (block := self._fused_block(p.dtype)) is None:
             return super().multiply_and_dot(p, z)
-        channel = self.halo.channel(p.dtype)
-        take(p, self.halo.shared, channel.shared)
-        return self._fused(channel, p, z, False, z, 0.0, 0.0)
+        channel, parts = self.halo.start(p), block.parts.values
+        summed = block.triangle.spmv(block.diagonal, p, z, False, z, 0.0, 0.0, parts)
+        ghosts = self.halo.finish(channel)
+        return products.finish_spmv(self.boundary, *self.offdiagonal_block, parts, ghosts, p, z, summed)
 
-    def _fused(
-        self,
-        channel: ScatterBuffers,
-        p: Vector,
-        z: Vector,
-        advance: bool,
-        x: Vector,
-        alpha: float,
-        beta: float,
-    ) -> float:
-        block: Any = self.diagonal_block
-        halo, parts = self.halo, block.parts.values
-        halo.post(channel.fetch)
-        summed = block.triangle.spmv(block.diagonal, p, z, advance, x, alpha, beta, parts)
-        halo.wait(channel.fetch)
-        return products.finish_spmv(
-            self.boundary, *self.offdiagonal_block, parts, channel.ghosts, p, z, summed
+    def _fused_block(self, dtype: np.dtype) -> SymmetricBlock | None:
+        block = self.diagonal_block
+        return (
+            block
+            if isinstance(block, SymmetricBlock) and block.only_rounding and dtype == self.dtype
+            else None
         )
 
     def multiply_magnitudes(self, x: Vector) -> Vector:

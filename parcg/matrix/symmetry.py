@@ -61,6 +61,8 @@ def noise_floor(rows: Rows) -> Vector:
 
 def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector | None, first: int) -> Pair:
     """The worst of the pairs that `intake.fold` lists, in a block whose first row is `first`."""
+    if not len(pairs):  # and the kernel need not be compiled
+        return Pair()
     defect, m = worst_defect(places, pairs, diagonal, np.empty(0) if floors is None else floors)
     if not defect:
         return Pair()

@@ -192,9 +192,10 @@ class DiaTriangle(Triangle):
     def __init__(self, lower: Csr, cut: tuple[Vector, ...]) -> None:
         self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
         slice_indptr, codes, values = cut[:3]
-        indptr = np.zeros(-(-self._size // int(dia.CHUNK)) + 1, slice_indptr.dtype)
-        full = np.zeros_like(indptr)
-        dia.schedule(self._size, slice_indptr, codes, values, indptr, full)
+        indptr = np.append(slice_indptr[: -1 : int(dia.CHUNK) // 4], slice_indptr[-1:])
+        full, room = np.zeros_like(indptr), int(np.diff(indptr).max())
+        work = np.empty(room, codes.dtype), np.empty(4 * room)
+        dia.schedule(self._size, slice_indptr, (indptr, codes, values), full, *work)
         self._full, self._reach = full, _reach(lower)
         self.bind((indptr, codes, values))
 
@@ -211,7 +212,8 @@ class DiaTriangle(Triangle):
 
     def to_csr(self) -> Csr:
         lower = Csr.empty(self._size, self._size, self._entries, self.arrays[2].dtype)
-        dia.to_csr(*self.arrays, *lower)
+        tiles, out = ((*each[:2], each[2].view(np.uint64)) for each in (self.arrays, lower))
+        dia.to_csr(tiles, np.empty(int(dia.CHUNK), np.uint64), out)
         return lower
 
 
@@ -263,7 +265,9 @@ def sliced_product(rows: Csr) -> Callable[[Vector, Vector], None] | None:
 
 
 def _reach(lower: Csr) -> int:
-    return csr.reach_of(lower.indptr, lower.indices)
+    """How far from the diagonal the furthest entry lies."""
+    rows = np.flatnonzero(lower.indptr[:-1] < lower.indptr[1:])
+    return int((rows - lower.indices.take(lower.indptr.take(rows)).astype(np.int64)).max(initial=0))
 
 
 def _suits_simd(lower: Csr) -> bool:

@@ -38,8 +38,8 @@ class Definiteness:
 
     def of_preconditioner(self, rz: float) -> float:
         """Check r·M⁻¹r, and return its sign."""
-        self._sign_of_M = self._sign_of_M or math.copysign(1.0, rz)
-        if not 0 < self._sign_of_M * rz < math.inf:
+        self._sign_of_M = sign = self._sign_of_M or math.copysign(1.0, rz)
+        if not 0.0 < sign * rz < math.inf:
             raise Breakdown(
                 Reason.INDEFINITE_MATRIX if self._blame_A else Reason.INDEFINITE_PRECONDITIONER, rz
             )

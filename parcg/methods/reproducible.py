@@ -1,6 +1,6 @@
 """The operations that `System` fuses, taken apart so that no sum depends on the split."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from parcg.arrays import Vector
 from parcg.kernels.vectors import axpy, combine, xpay
@@ -15,7 +15,7 @@ class ReproducibleSystem(System):
         self.multiply(p, z)
         return self.dots((p, z))[0]
 
-    def correct(self, r: Vector, alpha: float, z: Vector) -> list[float]:
+    def correct(self, r: Vector, alpha: float, z: Vector) -> Sequence[float]:
         axpy(-alpha, z, r)
         self.precondition(r, z)
         return self.dots((r, r), (r, z))
@@ -30,7 +30,7 @@ class ReproducibleSystem(System):
 
     def sweep(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
-    ) -> list[float]:
+    ) -> Sequence[float]:
         p, s, z, w = vectors
         xpay(z, beta, p)
         xpay(w, beta, s)
@@ -42,7 +42,7 @@ class ReproducibleSystem(System):
 
     def predict(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
-    ) -> Callable[[], list[float]]:
+    ) -> Callable[[], Sequence[float]]:
         z, p, s, Ms, w, Mw, u, Mu = vectors
         x.step(alpha, p)
         for change, vector in ((s, r), (Ms, z), (u, w), (Mu, Mw)):

@@ -1,7 +1,7 @@
 """What a method works with: the operations of the papers, on distributed vectors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -87,8 +87,9 @@ class System:
     ) -> None:
         self.A, self.M, self.b, self.memory = A, M.for_type(b.dtype), b, memory
         self.mpi, self.dtype = A.rows.mpi, b.dtype
-        self._sums: Callable[..., list[float]] = self.mpi.bare if sealed else self.mpi.sums
+        self._sums: Callable[..., Sequence[float]] = self.mpi.bare.sums if sealed else self.mpi.sums
         self._start_sums = self.mpi.bare.start if sealed else self.mpi.start_sums
+        self._advance = A.advancing(self.dtype)
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self._is_balanced = False
@@ -133,7 +134,7 @@ class System:
         return zeros(self.A.rows.count, self.dtype)
 
     def norm(self, v: Vector) -> float:
-        return (self.A.rows if len(v) == self.A.rows.count else self.A.columns).norm(v)
+        return self.A.rows.norms(v)[0]
 
     def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
         """The real parts of up to six inner products."""
@@ -172,12 +173,12 @@ class System:
 
     def advance(self, x: Iterate, p: Vector, z: Vector, beta: float) -> float:
         """p = z + βp, then z = Ap. Returns p·Ap. Not for a method that is balanced."""
-        started = perf_counter()
-        pAp = self.A.advance(*x.hand_over(), p, z, beta)
+        started, (values, length) = perf_counter(), x.hand_over()
+        pAp = self._advance(values, length, p, z, beta)
         self.product_seconds += perf_counter() - started
         return self._sums(pAp)[0]
 
-    def correct(self, r: Vector, alpha: float, z: Vector) -> list[float]:
+    def correct(self, r: Vector, alpha: float, z: Vector) -> Sequence[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
         started = perf_counter()
         rr, rz = self.M.correct(r, alpha, z)
@@ -202,7 +203,7 @@ class System:
 
     def sweep(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
-    ) -> list[float]:
+    ) -> Sequence[float]:
         """For vectors p, s, z, w: p = z + βp, s = w + βs, x += αp, r −= αs, z = M⁻¹r, w = Az.
 
         Returns r·r, r·z and z·w. Not for a method that is balanced.
@@ -220,7 +221,7 @@ class System:
 
     def predict(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float
-    ) -> Callable[[], list[float]]:
+    ) -> Callable[[], Sequence[float]]:
         """For vectors z, p, s, Ms, w, Mw, u, Mu: x += αp, (r, z, w, Mw) −= α(s, Ms, u, Mu), and then
         (p, s, Ms) = (z, w, Mw) + β(p, s, Ms). With `divisors`, it keeps no z, Mw or Mu.
 

@@ -1,7 +1,9 @@
 """Sums that carry no error or signal, for where no code of the user's has run since one that does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from operator import add
+from struct import Struct
 from time import perf_counter
 from typing import Any
 
@@ -10,62 +12,64 @@ import numpy as np
 from parcg.parallel.mpi import MPI
 
 _TAG = 5
+_start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
 class BareSums:
     """Of up to six numbers, in the latency of one.
 
     MPICH takes twice as long for a list that has an item for each rank. So the numbers travel in pairs, as
-    complex ones, and two ranks simply swap them.
+    complex ones, and two ranks swap a list of more than one pair.
     """
 
     def __init__(self, comm: MPI.Intracomm, seconds: list[float]) -> None:
-        self._comm, self._seconds, self._other = comm, seconds, 1 - comm.rank if comm.size == 2 else None
-        self._is_alone = comm.size == 1
+        self._comm, self._seconds, self._size = comm, seconds, comm.size
         mine, totals = np.zeros((2, 6))
+        self._write = [partial(Struct(f"{n}d").pack_into, mine.data, 0) for n in range(7)]
+        self._read = [totals[:n].data for n in range(7)]
         self._buffers: list[Any] = [
-            (
-                mine[:n].data,
-                totals[:n].data,
-                *((each, (n + 1) // 2, MPI.C_DOUBLE_COMPLEX) for each in (mine, totals)),
-            )
-            for n in range(7)
+            [(each.data, (n + 1) // 2, MPI.C_DOUBLE_COMPLEX) for each in (mine, totals)] for n in range(7)
         ]
+        self._swap: list[MPI.Prequest] = []
+        if comm.size == 2:
+            self._swap = [
+                comm.Recv_init(totals, 1 - comm.rank, _TAG),
+                comm.Send_init(mine, 1 - comm.rank, _TAG),
+            ]
 
-    def __call__(self, *values: float) -> list[float]:
-        if self._is_alone:
-            return list(values)
-        started = perf_counter()
-        mine, totals, sent, received = self._buffers[len(values)]
-        for k, value in enumerate(values):
-            mine[k] = value
-        if self._other is None:
-            self._comm.Allreduce(sent, received)
-            sums = totals.tolist()
+    def free(self) -> None:
+        while self._swap:
+            self._swap.pop().Free()
+
+    def sums(self, *values: float) -> Sequence[float]:
+        if self._size == 1:
+            return values
+        started, n = perf_counter(), len(values)
+        self._write[n](*values)
+        if n > 2 and self._swap:
+            _start(self._swap)
+            _wait(self._swap)
+            sums = list(map(add, values, self._read[n]))
         else:
-            self._comm.Sendrecv(mine, self._other, _TAG, totals, self._other, _TAG)
-            sums = list(map(add, values, totals))
+            self._comm.Allreduce(*self._buffers[n])
+            sums = self._read[n].tolist()
         self._seconds[0] += perf_counter() - started
         return sums
 
-    def start(self, *values: float) -> Callable[[], list[float]]:
+    def start(self, *values: float) -> Callable[[], Sequence[float]]:
         """The result waits for the sums, and must be called."""
-        if self._is_alone:
-            return lambda: list(values)
-        started, comm, other = perf_counter(), self._comm, self._other
-        mine, totals, sent, received = self._buffers[len(values)]
-        for k, value in enumerate(values):
-            mine[k] = value
-        if other is None:
-            requests = [comm.Iallreduce(sent, received)]
-        else:
-            requests = [comm.Irecv(totals, other, _TAG), comm.Isend(mine, other, _TAG)]
+        if self._size == 1:
+            return lambda: values
+        started, n = perf_counter(), len(values)
+        self._write[n](*values)
+        _start(self._swap)
+        requests: Any = self._swap or [self._comm.Iallreduce(*self._buffers[n])]
         self._seconds[0] += perf_counter() - started
 
-        def finish() -> list[float]:
+        def finish() -> Sequence[float]:
             started = perf_counter()
-            MPI.Request.Waitall(requests)
+            _wait(requests)
             self._seconds[0] += perf_counter() - started
-            return totals.tolist() if other is None else list(map(add, values, totals))
+            return list(map(add, values, self._read[n])) if self._swap else self._read[n].tolist()
 
         return finish

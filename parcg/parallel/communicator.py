@@ -68,7 +68,7 @@ class Communicator:
             farewell = Farewell(mpi.comm, lambda: mpi._in_lockstep)
 
             def free() -> None:
-                mpi._free_subsets()
+                mpi._free_parts()
                 farewell.free()
 
             comm.Set_attr(key, found := (mpi, free))
@@ -102,10 +102,11 @@ class Communicator:
         group.Free()
         whole.Free()
         part = Communicator(comm, is_subset=True)
-        comm.Set_attr(_communicator_key(), (part, part._free_subsets))
+        comm.Set_attr(_communicator_key(), (part, part._free_parts))
         return part
 
-    def _free_subsets(self) -> None:
+    def _free_parts(self) -> None:
+        self.bare.free()
         for part in filter(None, self._subsets.values()):
             part.comm.Free()
         self._subsets.clear()

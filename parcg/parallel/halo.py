@@ -2,7 +2,9 @@
 
 import weakref
 from copy import copy
+from functools import cached_property
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +17,7 @@ from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
 _TAG = 2  # a redistribution's messages have 1
+_start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
 class Scatter:
@@ -30,7 +33,7 @@ class Scatter:
     def use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
         """`shared` are the entries, of this rank's `count`, that others want, neighbour by neighbour."""
         self.redistribution, self.ghosts, self.shared = plan, ghosts, shared.astype(index_type(count))
-        self.seconds, self._count = 0.0, count
+        self.seconds, self._count, self.is_empty = 0.0, count, not len(ghosts) and not len(shared)
         self._channels: dict[np.dtype, ScatterBuffers] = {}
         self._wider: dict[int, Scatter] = {}
 
@@ -57,6 +60,14 @@ class Scatter:
         take(x, self.shared, channel.shared)
         self.post(channel.fetch)
         return channel
+
+    def fetch(self, x: Vector) -> Vector:
+        """`start` and `finish` in as few steps as can be, and untimed."""
+        channel = self._channels.get(x.dtype) or self.channel(x.dtype)
+        take(x, self.shared, channel.shared)
+        _start(channel.fetch)
+        _wait(channel.fetch)
+        return channel.ghosts
 
     def finish(self, channel: "ScatterBuffers") -> Vector:
         """Wait for the ghost entries. They are valid until the next exchange."""
@@ -86,13 +97,11 @@ class Scatter:
         return y
 
     def post(self, requests: list[MPI.Prequest]) -> None:
-        started = perf_counter()
-        MPI.Prequest.Startall(requests)
-        self.seconds += perf_counter() - started
+        _start(requests)
 
     def wait(self, requests: list[MPI.Prequest]) -> None:
         started = perf_counter()
-        MPI.Request.Waitall(requests)
+        _wait(requests)
         self.seconds += perf_counter() - started
 
 
@@ -103,14 +112,22 @@ class ScatterBuffers:
         comm = redistribution.mpi.comm
         self.ghosts = np.zeros(redistribution.sent.total, dtype)
         self.shared = np.zeros(redistribution.received.total, dtype)
-        ghosts = list(pieces(self.ghosts, redistribution.sent))
-        shared = list(pieces(self.shared, redistribution.received))
-        self.fetch, self.give_back = (
-            [comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
-            + [comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
-            for inbox, outbox in ((ghosts, shared), (shared, ghosts))
-        )
-        weakref.finalize(self, _free, self.fetch + self.give_back)
+        self._ends = [
+            list(pieces(*each))
+            for each in ((self.ghosts, redistribution.sent), (self.shared, redistribution.received))
+        ]
+        self._comm = comm
+        self.fetch = self._requests(*self._ends)
+
+    @cached_property
+    def give_back(self) -> list[MPI.Prequest]:
+        return self._requests(*self._ends[::-1])
+
+    def _requests(self, inbox: list[tuple[int, Any]], outbox: list[tuple[int, Any]]) -> list[MPI.Prequest]:
+        requests = [self._comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
+        requests += [self._comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
+        weakref.finalize(self, _free, requests)
+        return requests
 
 
 def _free(requests: list[MPI.Prequest]) -> None:

@@ -250,8 +250,13 @@ class Layout:
         >>> layout.norm(np.ones(layout.count))
         2.0
         """
-        v = self._quietly(v, "v")
-        (squares,) = self.real_dots((v, v))
+        return self.norms(self._quietly(v, "v"))[0]
+
+    def norms(self, *vectors: Vector) -> list[float]:
+        """Internal. `norm` of up to six vectors that need no check, in one sum as a rule."""
+        return list(map(self._root, self.real_dots(*zip(vectors, vectors, strict=True)), vectors))
+
+    def _root(self, squares: float, v: Vector) -> float:
         if _SAFE_SUM < squares < math.inf or math.isnan(squares):
             return math.sqrt(squares)
         largest = self.mpi.max(largest_part(v))

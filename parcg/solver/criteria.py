@@ -47,10 +47,11 @@ class ResidualTest:
 
     def __init__(self, system: System, rows: Scaling | None, rtol: float, atol: float) -> None:
         self.system = system
-        self.norm = self.b_norm = self.reference = self.at_zero = checked_norm(system.norm(system.b))
+        b_norm, *scaled = system.A.rows.norms(system.b, *([] if rows is None else [rows.applied(system.b)]))
+        self.norm = self.b_norm = self.reference = self.at_zero = checked_norm(b_norm)
         self._rtol, self._atol, self._gain = rtol, atol, 1.0
         self.tolerance = max(rtol * self.b_norm, atol)
-        self._scaled_b = 0.0 if rows is None else rows.norm(system.b)
+        self._scaled_b = scaled[0] if scaled else 0.0
         self.rows = rows if 0 < self._scaled_b < math.inf else None
 
     def relate_to(self, x0: Vector, r0: Vector) -> None:
@@ -89,15 +90,15 @@ class ResidualTest:
             r[:], self.norm, self.scaled_residual = system.b, self.b_norm, float(self.rows is not None)
             return Measure(self.norm, self.scaled_residual * self.at_zero * self._gain)
         system.residual(x, r)
-        self.norm = system.norm(r)
+        self.norm, *scaled = system.A.rows.norms(r, *([] if self.rows is None else [self.rows.applied(r)]))
+        self.scaled_residual = scaled[0] / self._scaled_b if scaled else 0.0
         # Near the limit of float64, a residual can pass by the luck of its own rounding. Then it must
         # pass in extended precision too.
         is_close = self.norm <= self.tolerance and isinstance(system.A, ParMatrix)
         if is_close and self.norm + system.norm(self._rounding(x, r)) > self.tolerance:
             assert isinstance(system.A, ParMatrix)
             r[:] = system.b - system.A.multiply_precisely(x)
-            self.norm = max(self.norm, system.norm(r))
-        self.scaled_residual = self._relative(r)
+            self.norm, self.scaled_residual = max(self.norm, system.norm(r)), self._relative(r)
         return Measure(self.norm, self.scaled_residual * self.at_zero * self._gain)
 
     def floor(self, x: Vector, r: Vector) -> Measure:
@@ -107,7 +108,7 @@ class ResidualTest:
 
     def _rounding(self, x: Vector, r: Vector) -> Vector:
         """How a second evaluation of the residual differs from r."""
-        other = np.empty_like(r)
+        other = np.empty(len(r), r.dtype)
         self.system.A.multiply(_ODD_FACTOR * x, other, exactly=True)
         xpay(self.system.b, -1 / _ODD_FACTOR, other)
         axpy(-1.0, r, other)

@@ -114,4 +114,5 @@ class Plan:
         return True
 
     def _use(self, preconditioner: Preconditioner) -> None:
+        self.preconditioner_name = choice.name_of(self.choice)
         self.preconditioner, self.shift = preconditioner, self._mpi.max(preconditioner.shift)

@@ -33,8 +33,11 @@ class Scaling:
 
     def norm(self, r: Vector) -> float:
         """‖D⁻¹r‖₂."""
-        divide(r, self.sizes, scaled := np.empty_like(r))
-        return self._layout.norm(scaled)
+        return self._layout.norms(self.applied(r))[0]
+
+    def applied(self, r: Vector) -> Vector:
+        divide(r, self.sizes, scaled := np.empty(len(r), r.dtype))
+        return scaled
 
     def weights(self) -> Vector:
         """D⁻¹ in magnitude, as powers of two about one, which round nothing. Collective."""

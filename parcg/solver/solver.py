@@ -323,7 +323,7 @@ class Solver:
             history=np.array(driver.history),
             timings=dict(zip(timings, slowest, strict=True)),
             method=plan.name,
-            preconditioner=choice.name_of(self._plan.choice)
+            preconditioner=self._plan.preconditioner_name
             + ", then diagonal scaling" * driver.has_fallen_back,
             shift=plan.shift,
             hierarchy=self.hierarchy,
@@ -352,7 +352,7 @@ class Solver:
 
     def _checkpoint(self, path: str, b: Vector) -> Checkpoint:
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
-        keywords, name = self._keywords, choice.name_of(self._plan.choice)
+        keywords, name = self._keywords, self._plan.preconditioner_name
         steps = f"{self._plan.name} {self._options}, {name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"

@@ -67,7 +67,7 @@ def measure_network(mpi: Communicator) -> Network:
 
     rounds, network = math.ceil(math.log2(mpi.size)), None
     with mpi.lockstep():  # as in a solve
-        a_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.bare(0.0, 0.0, 0.0)) / rounds
+        a_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.bare.sums(0.0, 0.0, 0.0)) / rounds
     if mpi.rank in (0, mpi.size - 1):
         latency, long = exchange(1024), exchange(2**20)  # the shortest messages go faster than a halo does
         network = Network(latency, 2**20 / max(long - latency, 1e-9), *a_round)

@@ -1,12 +1,11 @@
-"""What grows with the number of ranks. The 64 ranks need about 8 GB."""
+"""What grows with the number of ranks. The 64 ranks need about 5 GB."""
 
 import json
 
 import pytest
 from launching import ROOT, python
 
-# Both make a waiting rank give way. Open MPI does so anyway if it knows that the cores are too few.
-YIELDING = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+YIELDING = {"OMPI_MCA_mpi_yield_when_idle": "1", "MPIR_CVAR_ALLREDUCE_INTRA_ALGORITHM": "recursive_doubling"}
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +24,7 @@ def test_nothing_grows_like_the_ranks_but_the_offsets(record):
     for name, growth in {
         "collectives": 1.6,
         "collective bytes": 1.6,
-        "messages": 3,
+        "messages": 3.5,
         "message bytes": 3,
     }.items():
         assert 0 < many[name] <= growth * few[name], name

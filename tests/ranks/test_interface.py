@@ -22,7 +22,7 @@ from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
-    *("operator", "set_up", "parts", "shares", "shares_of_range", "scaled", "of_offsets"),
+    *("operator", "set_up", "parts", "shares", "shares_of_range", "scaled", "norms", "of_offsets"),
 }
 
 

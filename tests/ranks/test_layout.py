@@ -74,4 +74,8 @@ def test_bare_sums_of_each_length():
     mpi = Layout(0).mpi
     for values in (np.arange(1.0, length + 1) for length in (5, 1, 2, 3, 6)):
         expected = (values * SIZE * (SIZE + 1) / 2).tolist()
-        assert mpi.bare(*values * (RANK + 1)) == mpi.bare.start(*values * (RANK + 1))() == expected
+        assert (
+            list(mpi.bare.sums(*values * (RANK + 1)))
+            == list(mpi.bare.start(*values * (RANK + 1))())
+            == expected
+        )

@@ -54,7 +54,9 @@ class _Kernel(NullCache):
         content, self._content = self._content, None
         with suppress(Exception):
             if content is not None:
-                rtsys.initialize(context)  # Numba would also import all that it can compile, which is slow
+                # Numba would first import all that it can compile, and compile its runtime, which is slow.
+                if b"NRT_" in content:
+                    rtsys.initialize(context)
                 return CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
@@ -75,7 +77,7 @@ class _Kernel(NullCache):
             sure, likely = forecast.ahead(asked) if not _depth and node.can_share() else ([], [])
             if likely:
                 node.ask_helpers(dict.fromkeys(sure + likely))
-            made = self.when_free(signature, sure)
+            made = self.when_free(signature, dict.fromkeys(sure + likely))
             # A rank that went on would only wait for the others at its next sum.
             for number in sure if node.ranks_here() > 1 else ():
                 _compile_if_free(number)

@@ -11,16 +11,6 @@ from parcg.kernels.formats.chunks import sum_behind
 
 
 @kernel
-def reach_of(indptr: Indices, indices: Indices) -> int:
-    """How far from the diagonal the furthest entry lies."""
-    furthest = ZERO
-    for i in range(uint64(len(indptr) - 1)):
-        if indptr[i] < indptr[i + ONE]:
-            furthest = max(furthest, i - indices[indptr[i]])
-    return furthest
-
-
-@kernel
 def spmv(
     indptr: Indices,
     indices: Indices,

@@ -9,8 +9,8 @@ A turn in which every slice has a tile, and none hangs over, is `full`, and need
 import numpy as np
 from numba import uint64
 
-from parcg.arrays import Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, allocating_kernel, inline, kernel
+from parcg.arrays import Arrays, Indices, Vector
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import FOUR, load, prefetch, prefetch_chunk, repeat, store
 from parcg.kernels.formats.chunks import begin, sum_behind
 
@@ -25,16 +25,15 @@ def _place(first_row: int, code: int) -> tuple[int, int]:
     return first_row + (uint64(code) & _ROW_MASK), uint64(code) >> _ROW_BITS
 
 
-@allocating_kernel
+@kernel
 def schedule(
-    n: int, slice_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, full: Indices
+    n: int, slice_indptr: Indices, tiles: Arrays, full: Indices, offsets: Indices, old_values: Vector
 ) -> None:
-    """Reorder the tiles of `dia_solves.cut` in place, and turn their offsets into codes."""
-    slices, room = uint64(len(slice_indptr) - 1), ZERO
-    for chunk in range(uint64(len(indptr) - 1)):
-        indptr[chunk + ONE] = slice_indptr[min((chunk + ONE) * _SLICES, slices)]
-        room = max(room, uint64(indptr[chunk + ONE] - indptr[chunk]))
-    offsets, old_values = np.empty(room, codes.dtype), np.empty(FOUR * room)
+    """Reorder the tiles of `dia_solves.cut` in place, and turn their offsets into codes.
+
+    `tiles` has a pointer for each chunk. The last two arguments have room for one chunk's tiles.
+    """
+    (indptr, codes, values), slices = tiles, uint64(len(slice_indptr) - 1)
     for chunk in range(uint64(len(indptr) - 1)):
         first, end = uint64(indptr[chunk]), uint64(indptr[chunk + ONE])
         for tile in range(end - first):
@@ -54,13 +53,11 @@ def schedule(
                 full[chunk] = turn
 
 
-@allocating_kernel
-def to_csr(
-    chunk_indptr: Indices, codes: Indices, values: Vector, indptr: Indices, indices: Indices, entries: Vector
-) -> None:
-    """Write the tiles out as compressed rows, without their padding."""
-    n, count, bits = uint64(len(indptr) - 1), ZERO, values.view(np.uint64)
-    padding, cursors = np.uint64(2**63), np.empty(CHUNK, np.uint64)
+@kernel
+def to_csr(tiles: Arrays, cursors: Indices, out: Arrays) -> None:
+    """Write the tiles out as compressed rows, without their padding. Values are given as their bits."""
+    (chunk_indptr, codes, bits), (indptr, indices, entries) = tiles, out
+    n, count, padding = uint64(len(indptr) - 1), ZERO, np.uint64(2**63)
     for chunk in range(uint64(len(chunk_indptr) - 1)):
         first, end = uint64(chunk_indptr[chunk]), uint64(chunk_indptr[chunk + ONE])
         for row in range(CHUNK):
@@ -78,7 +75,7 @@ def to_csr(
             for lane in range(FOUR):
                 if bits[FOUR * tile + lane] != padding:
                     k = cursors[row + lane]
-                    indices[k], entries[k] = chunk * CHUNK + row + lane - offset, values[FOUR * tile + lane]
+                    indices[k], entries[k] = chunk * CHUNK + row + lane - offset, bits[FOUR * tile + lane]
                     cursors[row + lane] = k + ONE
 
 

@@ -137,8 +137,8 @@ def add_product(
 
 
 @kernel
-def subtract_adjoint_product(A: Arrays, sides: tuple[Side, Side], x: Vector, y: Vector) -> None:
-    """y −= Aᴴx."""
+def add_adjoint_product(A: Arrays, sides: tuple[Side, Side], x: Vector, y: Vector) -> None:
+    """y += Aᴴx."""
     indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
-        add_column_times(x, row * m, -1.0, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), y, sides)
+        add_column_times(x, row * m, 1.0, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), y, sides)

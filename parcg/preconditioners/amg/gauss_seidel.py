@@ -27,9 +27,11 @@ class GaussSeidel(Smoother):
             inverse[self._boundary] = 1 / np.maximum(1.0, 0.5 + 0.6 * coupling)
         self._sweep, self._coupling = (lower.arrays, side(m), inverse), ((indptr, *far.arrays[1:]), A.sides)
         super().__init__(level)
+        self._is_coupled = not self.halo.is_empty
 
     def _subtract_coupling(self, x: Vector) -> None:
-        cycle.add_product(*self._coupling, self._boundary, -1.0, self.halo.finish(self.halo.start(x)), self.r)
+        if self._is_coupled:
+            cycle.add_product(*self._coupling, self._boundary, -1.0, self.halo.fetch(x), self.r)
 
     def presmooth(self, b: Vector) -> None:
         cycle.presmooth(*self._sweep, b, self.x, self.r)

@@ -15,17 +15,18 @@ class Transfer:
         k = R.values.shape[1]
         self._R = (R.indptr, R.indices, R.values.astype(R.single, copy=False).reshape(-1)), R.sides
         self.halo = halo.in_blocks(k)
-        self._extended, self._owned = zeros(k * R.height, dtype), k * (R.height - len(halo.ghosts))
+        self._extended = zeros(k * R.height, dtype)
+        self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, valid until `prolong`."""
         self._extended.fill(0.0)
         cycle.add_product(*self._R, ALL, 1.0, r, self._extended)
-        return self.halo.add_to_owners(self._extended)
+        return self._extended if self.halo.is_empty else self.halo.add_to_owners(self._extended)
 
     def prolong(self, coarse: Vector, x: Vector) -> None:
         """x += Rᴴ·coarse."""
-        channel = self.halo.start(coarse)
-        np.negative(coarse, out=self._extended[: self._owned])
-        np.negative(self.halo.finish(channel), out=self._extended[self._owned :])
-        cycle.subtract_adjoint_product(*self._R, self._extended, x)
+        if not self.halo.is_empty:
+            self._own[:], self._ghosts[:] = coarse, self.halo.fetch(coarse)
+            coarse = self._extended
+        cycle.add_adjoint_product(*self._R, coarse, x)
