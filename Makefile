@@ -36,7 +36,7 @@ ONE = $(filter 1,$(RANKS))
 MORE = $(filter-out 1 2,$(RANKS))
 
 .PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
-	test-cholmod test-package test-slurm forecast lint bench clean
+	test-many-ranks test-cholmod test-package test-slurm forecast lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -47,7 +47,7 @@ test: $(VENV)/ready-dev
 	@$(if $(TWO),$(MAKE) test-ranks-2)
 
 test-slow: $(VENV)/ready-dev
-	@$(call side_by_side,$(MORE:%=test-slow-ranks-%) test-slow-launched $(ONE:%=test-slow-ranks-%) test-doctor)
+	@$(call side_by_side,$(MORE:%=test-slow-ranks-%) test-slow-launched $(ONE:%=test-slow-ranks-%) test-doctor test-many-ranks)
 	@$(if $(TWO),$(MAKE) test-slow-ranks-2)
 
 test-petsc: $(PETSC_VENV)/ready
@@ -69,7 +69,11 @@ test-project: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/launched/test_project.py -m "not slow"
 
 test-slow-launched: $(VENV)/ready-dev
-	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_doctor.py -m slow
+	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_doctor.py \
+		--ignore tests/launched/test_many_ranks.py -m slow
+
+test-many-ranks: $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/launched/test_many_ranks.py
 
 test-doctor: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/launched/test_doctor.py
@@ -89,9 +93,9 @@ test-package: $(VENV)/ready-dev
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null
 
-# After a change to the kernels or to their arguments. The second round finds them all in the cache.
+# After a change to the kernels or to their arguments.
 forecast: $(VENV)/ready-dev
-	$(USE) python tests/typical_runs.py && python tests/typical_runs.py
+	$(USE) python tests/typical_runs.py
 
 lint: $(VENV)/ready-dev
 	$(USE) ruff check . && ruff format --check . && mypy

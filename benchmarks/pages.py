@@ -201,8 +201,8 @@ def multigrid() -> str:
 
 @figure
 def amg_ranks() -> str:
-    spans = (span((row["iterations"] for row in rows("amg_ranks", ranks=n)), "d") for n in (1, 16))
-    return "{} iterations on 1 rank and {} on 16".format(*spans)
+    spans = (span((row["iterations"] for row in rows("amg_ranks", ranks=n)), "d") for n in (1, 64))
+    return "{} iterations on 1 rank and {} on 64".format(*spans)
 
 
 @figure
@@ -225,7 +225,9 @@ def small() -> str:
 
 @figure
 def small_win() -> str:
-    return span((row["ratio"] for row in rows("small", rows_per_rank=10_000)), ".1f")
+    return span(
+        (row["ratio"] for row in rows("small", rows_per_rank=10_000) if row["preconditioner"] != "amg"), ".1f"
+    )
 
 
 @figure
@@ -298,18 +300,32 @@ def chen_carson() -> str:
 def variants() -> str:
     names = {name: f"`{name}`" for name in ("single-reduction-cg", "pipelined-cg")}
     names["reproducible"] = "`reproducible=True`"
-    spans = [f"{span((row[key] for row in rows('variants')), '.1f')} for {names[key]}" for key in names]
+    spans = [f"{span((row[key] for row in rows('variants')), '.2f')} for {names[key]}" for key in names]
     return "{}, {} and {}".format(*spans)
 
 
 @figure
 def delayed_link() -> str:
-    return span((row["measured_ms"] for row in rows("delayed_link")), ".1f")
+    def cell(row: Row) -> str:
+        return f"{row['measured_ms']:.1f}" + (
+            "" if row["difference"] is None else f" ({row['difference']:+.0%})"
+        )
+
+    groups = groupby(rows("delayed_link"), lambda row: (NAMES[row["preconditioner"]], row["ranks"]))
+    lines = ([*case, *map(cell, forms)] for case, forms in groups)
+    return table("preconditioner | ranks | `cg` | `single-reduction-cg` | `pipelined-cg`", 1, lines)
 
 
 @figure
-def prediction_error() -> str:
-    return span((row["difference"] for row in rows("delayed_link")), "+.0%")
+def partitions() -> str:
+    geometric, metis = (row["halo"] for row in rows("partitions"))
+    return f"{geometric:,} entries with `geometric` and {metis:,} with `metis`, a ratio of {geometric / metis:.2f}"
+
+
+@figure
+def released_start() -> str:
+    row = rows("startup")[0]
+    return f"{row['first']:.1f} s against {row['released_first']:.1f} s, or {row['first'] / row['released_first']:.2f}"
 
 
 @figure

@@ -14,7 +14,7 @@ result=parcg-$SLURM_JOB_ID.json
 # `srun --mpi=list` shows what your site offers: pmix suits Open MPI, and pmi2 MPICH.
 launch=(srun --mpi="${PARCG_PMI:-pmi2}" --cpu-bind=cores --kill-on-bad-exit)
 
-"${launch[@]}" parcg doctor || exit  # one rank compiles the kernels, and the launch is checked
+"${launch[@]}" parcg doctor || exit  # each node compiles the kernels, and the launch is checked
 "${launch[@]}" parcg solve --json --checkpoint "${CHECKPOINT:-parcg-$SLURM_JOB_ID.checkpoint}" "$@" >"$result"
 status=$?
 cat "$result"

@@ -6,6 +6,7 @@ import time
 import pytest
 
 SECONDS_A_TEST = 300
+LONG = ("test_doctor.py", "test_many_ranks.py")
 # Ranks that share a core wait for each other at every sum, so on more than two only these are not slow.
 QUICK_ON_MANY_RANKS = ("test_layout.py", "test_leaving.py", "test_ranks.py")
 _STDERR = pytest.StashKey()
@@ -40,7 +41,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    faulthandler.dump_traceback_later(SECONDS_A_TEST, exit=True, file=item.config.stash[_STDERR])
+    seconds = 1000 if item.path.name in LONG else SECONDS_A_TEST
+    faulthandler.dump_traceback_later(seconds, exit=True, file=item.config.stash[_STDERR])
 
 
 def pytest_runtest_teardown():

@@ -1,5 +1,7 @@
 """Recursive coordinate bisection (Berger and Bokhari 1987), in which no rank holds more than its share."""
 
+from itertools import product
+
 import numpy as np
 
 from parcg.arrays import Indices, Vector
@@ -11,10 +13,19 @@ _PROBES = 64  # a round of the search for a median tries so many values
 _WINDOW = 1 / 16  # of a part's extent: the edges that a plane would cut are estimated from so near it
 
 
+def projected(points: Vector) -> Vector:
+    """On the directions across which a cut is tried: the axes, and in up to three dimensions the diagonals."""
+    dimensions = points.shape[1]
+    if dimensions > 3:
+        return points
+    directions = [each for each in product((1, 0, -1), repeat=dimensions) if each > (0,) * dimensions]
+    return points @ (np.transpose(sorted(directions, key=np.count_nonzero)) / 4)  # so that no sum overflows
+
+
 def bisected(given: Layout, points: Vector, reach: Vector, even: Layout) -> Indices:
     """The old numbers, ascending, of the nodes that this rank gets. `even` says how many. Collective.
 
-    For each node and axis, `reach` is the summed length of the node's edges along that axis.
+    For each node and `projected` direction, `reach` is the summed length of the node's edges along it.
     """
     mpi, first, stop, axes = given.mpi, 0, given.mpi.size, points.shape[1]
     arrays = [np.arange(given.start, given.stop), np.hstack([points, reach])]
@@ -24,7 +35,7 @@ def bisected(given: Layout, points: Vector, reach: Vector, even: Layout) -> Indi
         if stop - first > 1:
             with mpi.consecutive(first, stop) as group:
                 count = int(even.offsets[middle] - even.offsets[first])
-                is_low = _lower_part(group, arrays[1][:, :axes], arrays[1][:, axes:], count)
+                is_low = _lower_part(group, projected(arrays[1][:, :axes]), arrays[1][:, axes:], count)
                 low_start = int(even.offsets[first]) + group.before(is_low.sum())
                 high_start = int(even.offsets[middle]) + group.before((~is_low).sum())
             first, stop = (first, middle) if mpi.rank < middle else (middle, stop)
@@ -37,7 +48,7 @@ def bisected(given: Layout, points: Vector, reach: Vector, even: Layout) -> Indi
 
 
 def _lower_part(mpi: Communicator, points: Vector, reach: Vector, count: int) -> Vector:
-    """Which points are among the `count` lowest, along the axis on which that cuts the fewest edges."""
+    """Which points are among the `count` lowest, along the direction in which that cuts the fewest edges."""
     if not count:
         return np.zeros(len(points), bool)
     planes = _order_statistics(mpi, points, count)
@@ -52,7 +63,7 @@ def _lower_part(mpi: Communicator, points: Vector, reach: Vector, count: int) ->
 
 
 def _order_statistics(mpi: Communicator, points: Vector, count: int) -> Vector:
-    """On each axis, the least value that so many points do not exceed."""
+    """In each direction, the least value that so many points do not exceed."""
     keys = np.sort(_in_order(np.ascontiguousarray(points.T + 0.0).view(np.int64)), axis=1)
     lows, span = [-(2**63)] * len(keys), 2**64
     while span > 1:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector, as_array
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble, balanced_counts, move_rows
-from parcg.matrix.bisection import bisected
+from parcg.matrix.bisection import bisected, projected
 from parcg.matrix.boxes import Boxes
 from parcg.matrix.csr import from_entries
 from parcg.matrix.linear_map import ParOperator
@@ -145,7 +145,9 @@ def _by_points(A: ParMatrix, nodes: Layout, points: Vector) -> tuple[Indices, In
     with mpi.together():
         i, j, _ = A.extended_entries()
         i, j = i[i % m == 0], j[i % m == 0]
-        reach = np.column_stack([np.bincount(i // m, abs(x[j] - x[i]), nodes.count) for x in extended.T])
+        reach = np.column_stack(
+            [np.bincount(i // m, abs(x[j] - x[i]), nodes.count) for x in projected(extended).T]
+        )
     even = Layout.even(nodes.size, comm=nodes.comm)
     old = bisected(nodes, points, reach.astype(float), even)
     return old, Halo(nodes, old).accumulate(np.arange(even.start, even.stop)).astype(np.int64)

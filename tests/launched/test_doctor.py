@@ -14,7 +14,7 @@ def test_doctor_compiles_all_that_a_job_needs(tmp_path):
     cache = Path(os.environ.get("PARCG_EMPTY_CACHE") or tmp_path)
     assert not any(cache.rglob("*.nbc"))
     env = {"NUMBA_CACHE_DIR": str(cache)}
-    record = parcg_json("doctor", env=env)
+    record = parcg_json("doctor", env=env, seconds=800)
     assert record["launcher_check"] == "starts 2 ranks that see each other"
     assert "MPI" in record["mpi"] and record["cache"].startswith(str(cache))
     assert record["ready"]
