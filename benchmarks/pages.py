@@ -319,13 +319,13 @@ def delayed_link() -> str:
 @figure
 def partitions() -> str:
     geometric, metis = (row["halo"] for row in rows("partitions"))
-    return f"{geometric:,} entries with `geometric` and {metis:,} with `metis`, a ratio of {geometric / metis:.2f}"
+    return f"{geometric:,} entries with `geometric`, {geometric / metis:.2f} times as many as with `metis`"
 
 
 @figure
 def released_start() -> str:
-    row = rows("startup")[0]
-    return f"{row['first']:.1f} s against {row['released_first']:.1f} s, or {row['first'] / row['released_first']:.2f}"
+    now, then = (rows("startup")[0][key] for key in ("first", "released_first"))
+    return f"{now:.1f} s against {then:.1f} s, or {now / then:.2f}"
 
 
 @figure

@@ -14,7 +14,7 @@ cd "$PBS_O_WORKDIR" || exit
 export OMP_NUM_THREADS=1
 launch=(mpiexec -bind-to core -n "$(wc -l <"$PBS_NODEFILE")")
 
-"${launch[@]}" parcg doctor </dev/null || exit  # one rank compiles the kernels, and the launch is checked
+"${launch[@]}" parcg doctor </dev/null || exit  # each node compiles the kernels, and the launch is checked
 # mpiexec passes SIGUSR1 on to the ranks, which save and stop.
 timeout --foreground --preserve-status --signal=USR1 $((seconds - SECONDS)) \
   "${launch[@]}" parcg solve --json --checkpoint parcg.checkpoint "${solve[@]}" >parcg.json </dev/null

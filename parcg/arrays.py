@@ -48,7 +48,7 @@ def aligned(count: int, dtype: Any) -> Vector:
     size = count * np.dtype(dtype).itemsize
     period = 4096 if size > 2**16 else 64
     raw = np.empty(size + period, np.uint8)
-    start = (next(_page_offsets) - ctypes.addressof(ctypes.c_char.from_buffer(raw))) % period
+    start = (next(_page_offsets) - ctypes.addressof(ctypes.c_char.from_buffer(raw.data))) % period
     return raw[start : start + size].view(dtype)
 
 

@@ -27,14 +27,19 @@ from parcg.study.records import package_versions
 
 def run(arguments: Namespace) -> int:
     mpi, started = Communicator.of(None), perf_counter()
-    with mpi.together():
-        folders, missing = cache.compile_all()
-    if not (missing := mpi.max(missing)):
-        solve(A := poisson3d(4), A.diagonal())  # the kernels load, and the ranks can talk
-    seconds = perf_counter() - started
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     with mpi.on_node() as node:
         places, is_first = node.allgather(tuple(cores)), node.rank == 0
+        folders, missing = _survey(mpi, is_first)
+        is_needed = node.bcast(missing > 0)
+    if mpi.any(is_needed):
+        with mpi.together():
+            if is_needed:
+                cache.compile_all()
+        folders, missing = _survey(mpi, is_first)
+    if not (missing := mpi.max(missing)):
+        solve(A := poisson3d(4), A.diagonal())  # the kernels load, and the ranks can talk
+    seconds = perf_counter() - started
     mpiexec, verdict = mpi.on_first(_try_launcher)
     record: dict[str, Any] = {
         "parcg": __version__,
@@ -69,6 +74,12 @@ def run(arguments: Namespace) -> int:
     ]
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0
+
+
+def _survey(mpi: Communicator, is_first_on_node: bool) -> tuple[list[str], int]:
+    with mpi.together():
+        found = cache.survey() if is_first_on_node else ([], 0)
+    return found
 
 
 def petsc4py_check() -> str:

@@ -14,7 +14,7 @@ _WINDOW = 1 / 16  # of a part's extent: the edges that a plane would cut are est
 
 
 def projected(points: Vector) -> Vector:
-    """On the directions across which a cut is tried: the axes, and in up to three dimensions the diagonals."""
+    """On the directions across which a cut is tried: the axes, and in 2-D and 3-D the diagonals."""
     dimensions = points.shape[1]
     if dimensions > 3:
         return points

@@ -13,8 +13,10 @@ def splitmix64(seed: int, *keys: Any) -> Indices:
     bits = np.array([seed % 2**64], np.uint64)
     for key in keys:
         bits = bits + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        bits ^= bits >> np.uint64(30)
+        bits *= np.uint64(0xBF58476D1CE4E5B9)
+        bits ^= bits >> np.uint64(27)
+        bits *= np.uint64(0x94D049BB133111EB)
         bits ^= bits >> np.uint64(31)
     return bits
 

@@ -139,8 +139,9 @@ def test_no_place_that_can_be_written_and_a_damaged_cache(tmp_path):
     }
     assert python("-c", program, env=env, cwd=tmp_path).returncode == 0
     assert not list(tmp_path.rglob("*.nbc"))
-    unkept = "from parcg.kernels.compiling.cache import compile_all; assert compile_all()[1] > 50"
-    assert python("-c", unkept, env=env, cwd=tmp_path).returncode == 0  # so the doctor does not say "ready"
+    unkept = "from parcg.cli import main; main(['doctor'])"
+    said = python("-c", unkept, env=env, cwd=tmp_path).stdout
+    assert "cannot be kept" in said and "ready" not in said
     (tmp_path / f"parcg-{os.getuid()}").unlink()
     for _ in range(2):
         assert python("-c", program, env=env, cwd=tmp_path).returncode == 0

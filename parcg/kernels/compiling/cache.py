@@ -78,9 +78,8 @@ class _Kernel(NullCache):
             if likely:
                 node.ask_helpers(dict.fromkeys(sure + likely))
             made = self.when_free(signature, dict.fromkeys(sure + likely))
-            # A rank that went on would only wait for the others at its next sum.
-            for number in sure if node.ranks_here() > 1 else ():
-                _compile_if_free(number)
+            if node.ranks_here() > 1:  # a rank that went on would only wait for the others at its next sum
+                _share_out(sure, likely)
             return made
 
     def when_free(self, signature: tuple[Any, ...], meanwhile: Iterable[int] = ()) -> Any:
@@ -132,22 +131,38 @@ def _compile_if_free(number: int) -> None:
             kernel.when_free(signature)
 
 
-def compile_all() -> tuple[list[str], int]:
-    """Share out all the forecast's kernels. Returns the folders that hold them, and how many none does."""
+def _share_out(sure: list[int], likely: list[int]) -> None:
+    """Compile the `sure` kernels, and `likely` ones for as long as another process is busy with those."""
+    for number in sure:
+        _compile_if_free(number)
+    with suppress(Exception):
+        names = [kernel.file(signature) for kernel, signature in map(_forecast_kernel, sure)]
+        for number in likely:
+            if not (names := [name for name in names if not store.find(name)]):
+                break
+            _compile_if_free(number)
+
+
+def compile_all() -> None:
+    """Share out all the forecast's kernels, if there is a place to keep them."""
     count, (rank, size) = len(forecast.kernels()), node.rank_and_size()
     # Nodes that share a folder start at different places, and so find each other's work.
-    numbers = [(k + rank * count // size) % count for k in range(count)]
-    kernels, folders = list(map(_forecast_kernel, numbers)), []
+    numbers = [(k + rank * count // size) % count for k in range(count) if store.writable_folder()]
     with global_compiler_lock:
-        if not all(store.find(kernel.file(types)) for kernel, types in kernels) and store.writable_folder():
-            node.ask_helpers(reversed(numbers) if node.can_share() else ())
-            for number in numbers:
-                _compile_if_free(number)
-        for kernel, signature in kernels:
-            if not (found := store.find(kernel.file(signature))) and store.writable_folder():
+        if node.can_share():
+            node.ask_helpers(reversed(numbers))
+        for number in numbers:
+            _compile_if_free(number)
+        for kernel, signature in map(_forecast_kernel, numbers):
+            if not store.find(kernel.file(signature)):
                 kernel.when_free(signature)
-                found = store.find(kernel.file(signature))
-            folders.append(found and str(found[0]))
+
+
+def survey() -> tuple[list[str], int]:
+    """The folders that hold the forecast's kernels, and how many of those none does."""
+    wanted = map(_forecast_kernel, range(len(forecast.kernels())))
+    found = (store.find(kernel.file(signature)) for kernel, signature in wanted)
+    folders = [each and str(each[0]) for each in found]
     return sorted({folder for folder in folders if folder}), folders.count(None)
 
 
