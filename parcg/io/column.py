@@ -115,6 +115,9 @@ class _Column:
             )  # ",0" is the header that pandas gives a nameless column
             if is_title and titles and _LIKE_A_SPOILT_VALUE.fullmatch(" ".join(filled)):
                 raise self._error(number, not_a_number(line))
+            is_spoilt_row = is_title and len(filled) > 1 and None not in map(decimal, filled[1:])
+            if is_spoilt_row and titles and len(cells) == len(titles[-1].cells):
+                raise self._error(number, not_a_number(filled[0]))
             if not is_title and titles and len(filled) < len(cells) == sum(map(bool, titles[-1].cells)):
                 raise self._error(number, "a cell is empty")
             if is_title and len(titles) == _MOST_TITLES:

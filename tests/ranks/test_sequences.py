@@ -301,6 +301,8 @@ def test_columns_in_files(dtype, mpi_tmp_path):
     ):
         path = saved(mpi_tmp_path / name, save)
         assert np.array_equal(parcg.read_vector(path, layout, column=column), mine(B, layout))
+    with refused("line 2: 'n/a' is not"):
+        parcg.read_vector(saved(mpi_tmp_path / "spoilt.csv", "x,y\nn/a,2\n3,4\n5,6\n"), column="all")
 
 
 @pytest.mark.parametrize("penalty", [1.0, 1e20])
