@@ -2,7 +2,9 @@
 
     mpiexec -n 2 python dolfinx_stokes.py
 
-The iterations do not grow with the mesh. Taylor-Hood elements represent this flow in a channel exactly.
+The velocity gets two V-cycles in a Chebyshev iteration, and the iterations do not grow with the mesh. With
+one cycle they vary by a quarter, with how the mesh happens to be split and numbered. Taylor-Hood elements
+represent this flow in a channel exactly.
 """
 
 import numpy as np
@@ -13,6 +15,8 @@ from petsc4py import PETSc
 
 OPTIONS = """
     -ksp_type minres -ksp_rtol 1e-10 -pc_type fieldsplit -pc_fieldsplit_type additive
+    -fieldsplit_u_ksp_type chebyshev -fieldsplit_u_ksp_chebyshev_eigenvalues 0.25,1
+    -fieldsplit_u_ksp_max_it 2 -fieldsplit_u_ksp_norm_type none
     -fieldsplit_u_pc_type python -fieldsplit_u_pc_python_type parcg.petsc.PC
     -fieldsplit_p_pc_type python -fieldsplit_p_pc_python_type parcg.petsc.PC
 """

@@ -78,7 +78,7 @@ def as_scipy(blocks, height):
     m, n = blocks.values.shape[1:]
     arrays = blocks.values, blocks.global_columns(slice(None)), blocks.indptr.astype(int)
     mine_ = sp.bsr_array(arrays, shape=(m * height, n * blocks.columns.size), blocksize=(m, n))
-    return np.vstack(MPI.COMM_WORLD.allgather(mine_.toarray()))
+    return np.vstack(blocks.columns.mpi.comm.allgather(mine_.toarray()))
 
 
 @pytest.mark.parametrize("problem", ["diffusion", "elasticity"])
@@ -89,13 +89,13 @@ def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch)
         coarse, R = galerkin(A, halo, P, coarse_halo)
         dense_P = as_scipy(P, P.height)
         assert_close(as_scipy(coarse, coarse.height), dense_P.T @ as_scipy(A, A.height) @ dense_P)
-        checked.append(MPI.COMM_WORLD.allreduce(len(P.ghosts)))
+        checked.append(A.columns.mpi.total(len(P.ghosts)))
         return coarse, R
 
     monkeypatch.setattr(hierarchy, "galerkin", checking)
     build = gallery.diffusion3d if problem == "diffusion" else gallery.elasticity3d
     parcg.Solver(build((4, 4, 13)), preconditioner="amg")
-    assert len(checked) >= 2 and (checked[0] > 0) == (SIZE > 1)
+    assert MPI.COMM_WORLD.allreduce(len(checked), MPI.MAX) >= 2 and (checked[0] > 0) == (SIZE > 1)
 
 
 def test_aggregates_span_ranks_when_the_strong_links_do():
