@@ -199,19 +199,20 @@ def measure() -> Iterator[Row]:
         for name in HMIS
         for label, every in (("rebuilt", 1), ("rebuilt every 3rd", 3), ("reused", 100))
     } | {f"{HMIS[1]}, reused, Fischer 1": partial(with_petsc, HMIS[1], f"{guess} 1,{RECYCLE}", 100)}
-    slow, fast, plain = (
-        partial(time_steps, 0.25),
-        partial(time_steps, 1.0),
-        {"parcg, no recycling": with_parcg},
-    )
+    slow, fast = partial(time_steps, 0.25), partial(time_steps, 1.0)
+    plain = {"parcg, no recycling": with_parcg}
+    plain_amg = {"parcg, no recycling": partial(with_parcg, preconditioner="amg")}
     parts: dict[str, Callable[[], Iterator[Row]]] = {
+        "memory": memory,  # first, since memory that other cases have freed would hide a leak
         "refresh": refreshes,
         "recycle": partial(race, "time steps", slow, recycling, plain),
+        "amg": partial(
+            race, "time steps, AMG named", slow, partial(recycling, preconditioner="amg"), plain_amg
+        ),
         "fast": partial(race, "time steps, fast source", fast, recycling, plain),
         "loads": partial(race, "unrelated loads", unrelated, recycling, plain),
         "steps": partial(race, "time steps", slow, recycling, fischer),
         "newton": partial(race, "Newton steps", newton_steps, with_parcg, lagged),
-        "memory": memory,
     }
     for name in sys.argv[1:] or parts:
         yield from parts[name]()

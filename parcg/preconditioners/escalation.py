@@ -47,7 +47,7 @@ class Escalation:
         )
         self._entries, self._ranks = A.rows.mpi.total(A.entries), A.rows.mpi.size
         self._direct_cost: float = _DIRECT_OVERHEAD + _ORDERING * self._entries
-        self._forgone, self._steps_a_digit = 0.0, 0.0
+        self._forgone, self._last_forgone, self._steps_a_digit = 0.0, 0.0, 0.0
         self._has_tried_amg = problem not in (ProblemKind.DEFINITE, ProblemKind.GENERAL)
         self._way_back: PreconditionerOptions | None = None
 
@@ -88,14 +88,20 @@ class Escalation:
         if self._way_back is not None:
             self._forgone += iterations * cycle - digits * self._steps_a_digit * step
         elif not self._has_tried_amg and digits >= 1:
-            self._forgone += iterations * step - (1 + _CYCLES_A_DIGIT * digits) * cycle
+            self._last_forgone = iterations * step - (1 + _CYCLES_A_DIGIT * digits) * cycle
+            self._forgone += self._last_forgone
             self._steps_a_digit = max(self._steps_a_digit, iterations / digits)
 
-    def for_more_solves(self) -> Change | None:
-        """Multigrid once it would have saved what it costs, and back if it proves slower. Collective."""
-        if self._forgone <= auto.AMG_SOLVE * self._entries / self._ranks + auto.AMG_OVERHEAD:
+    def for_more_solves(self, foreseen: int) -> Change | None:
+        """Multigrid once it would have saved what it costs, and back if it proves slower. Collective.
+
+        So many solves like the last are `foreseen`, and count as if they had been made.
+        """
+        saving = max(self._forgone, foreseen * self._last_forgone)
+        if saving <= auto.AMG_SOLVE * self._entries / self._ranks + auto.AMG_OVERHEAD:
             return None
-        self._forgone, current, back, self._way_back = 0.0, self._current, self._way_back, None
+        self._forgone = self._last_forgone = 0.0
+        current, back, self._way_back = self._current, self._way_back, None
         if back is not None and isinstance(current, AMG):
             return self._move_to(back, "multigrid has proved slower")
         if (

@@ -93,9 +93,9 @@ class Plan:
         may_help = stop in _HOPELESS and self.method.problem is not ProblemKind.DEFINITE
         return may_help and self._move_on(self.escalation.stronger(iterations, f"the solve ended as {stop}"))
 
-    def before_solve(self) -> None:
+    def before_solve(self, foreseen: int) -> None:
         if self.escalation is not None:
-            self._move_on(self.escalation.for_more_solves())
+            self._move_on(self.escalation.for_more_solves(foreseen))
 
     def after_solve(self, history: list[float]) -> None:
         if self.escalation is not None and 0 < history[-1] < history[0] < math.inf:

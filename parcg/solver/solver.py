@@ -52,6 +52,8 @@ from parcg.solver.threads import one_blas_thread
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+_WITH_RECYCLING = 4  # whoever recycles has many short solves to come, which are taken as so many whole ones
+
 
 class Solver:
     """A method and a preconditioner, set up once for many right-hand sides.
@@ -251,9 +253,8 @@ class Solver:
                 result = self._solve(column, start, {**keywords, "maxiter": 0}, has_callback, None)
                 result = result if result.converged else replace(result, reason=Reason.INTERRUPTED)
             else:
-                result = self._solve(
-                    column, start, keywords, has_callback, self._path and f"{self._path}.{k}"
-                )
+                path = self._path and f"{self._path}.{k}"
+                result = self._solve(column, start, keywords, has_callback, path, b.shape[1] - k)
                 is_stopped = result.reason is Reason.INTERRUPTED
             with self._mpi.together():
                 x = x if k else np.empty((len(result.x), b.shape[1]), result.x.dtype, order="F")
@@ -262,7 +263,13 @@ class Solver:
         return of_columns(results, x)
 
     def _solve(
-        self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool, path: str | None
+        self,
+        b: Vector,
+        x0: Vector | None,
+        keywords: Keywords,
+        has_callback: bool,
+        path: str | None,
+        columns_left: int = 0,
     ) -> Result:
         mpi, renumbering = self._mpi, self._renumbering
         if self._A.dtype != self._built_type:
@@ -272,7 +279,7 @@ class Solver:
         if (A := renumbering.current()) is not self._values_of:
             plan.follow(self._A.operator)
             self._take_values(A)
-        plan.before_solve()
+        plan.before_solve(_WITH_RECYCLING if keywords["recycle"] else columns_left)
         halo_before = A.halo_seconds
         x0 = None if x0 is None else renumbering.inward(x0)
         checkpoint = None if path is None else self._checkpoint(path, b)

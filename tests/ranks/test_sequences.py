@@ -347,7 +347,12 @@ def test_auto_takes_up_multigrid_over_many_solves_and_keeps_it_at_a_refresh(monk
     monkeypatch.setattr(escalation, "_CYCLES_A_DIGIT", 1.0)
     monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
     solver, x = parcg.Solver(A), random_vector(A.rows)
-    assert [solver.solve(A @ x).preconditioner for _ in range(30)][::29] == ["ic", "amg"]
+    unforeseen = [solver.solve(A @ x).preconditioner for _ in range(30)]
+    assert unforeseen[::29] == ["ic", "amg"]
+    columns = parcg.solve(A, np.column_stack([A @ x] * 30)).columns
+    assert [each.preconditioner for each in columns].index("amg") == 1 < unforeseen.index("amg")
+    recycling, loads = parcg.Solver(A, recycle=4), (random_vector(A.rows, seed) for seed in range(30))
+    assert [recycling.solve(A @ each).preconditioner for each in loads].index("amg") < unforeseen.index("amg")
     A.update(2 * A.to_local())
     solver.refresh()
     assert (result := solver.solve(A @ x)).preconditioner == "amg" and A.rows.norm(result.x - x) < 1e-4
