@@ -16,6 +16,7 @@ def run(arguments: Namespace) -> int:
     if arguments.partition:
         raise InputError("compare runs both solvers on the matrix as it is split, so it takes no --partition")
     with mpi.together():
+        from parcg.petsc.convert import to_petsc
         from parcg.petsc.peer import options_like, solve_with_petsc
     problem = load_problem(arguments)
     A, b, x0 = problem.A, problem.b, problem.x0
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
             f"compare takes one right-hand side, and this has {b.shape[1]}: name it with --column"
         )
     first = Solver(A, **keywords).solve(b, x0)  # so that neither time includes compilation
-    options, mat = options_like(first, keywords), A.to_petsc()
+    options, mat = options_like(first, keywords), to_petsc(A, whole_diagonal=True)
     ours, rtol, atol = Solver(A, **keywords).solve(b, x0), arguments.rtol, arguments.atol
     limit = iteration_limit(arguments.maxiter, A.shape[1])
     theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)

@@ -13,6 +13,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.intake import as_rows
+from parcg.matrix.csr import from_entries
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
@@ -29,10 +30,15 @@ def require_type(dtype: np.dtype) -> None:
         raise InputError("the problem is complex, and this PETSc was built for real numbers")
 
 
-def to_petsc(A: Matrix) -> Any:
+def to_petsc(A: Matrix, whole_diagonal: bool = False) -> Any:
+    """`whole_diagonal` stores its zeros too, without which PETSc's own factorisations refuse the matrix."""
     require_type(A.dtype)
     with A.rows.mpi.together():
         local = A.to_local()
+        if whole_diagonal and A.rows == A.columns:
+            given, i = local.tocoo(), np.arange(A.rows.count)
+            entries = np.r_[given.row, i], np.r_[given.col, A.rows.start + i], np.r_[given.data, 0.0 * i]
+            local = from_entries(*entries, local.shape)
         if max(*A.shape, local.nnz) > np.iinfo(PETSc.IntType).max:
             raise InputError("the matrix is too large for this PETSc's 32-bit indices")
     csr = (

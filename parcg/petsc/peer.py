@@ -55,10 +55,13 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
     elif isinstance(preconditioner, Equilibration):
         options = {"pc_type": "jacobi", "pc_jacobi_type": "rowmax"}
     elif isinstance(preconditioner, Direct):
-        options = {"pc_type": "redundant", "redundant_pc_type": "lu"}
-        if getattr(PETSc.Sys, "hasExternalPackage", lambda name: False)(
-            "mumps"
-        ):  # PETSc's own does not pivot
+        # PETSc's own LU does not pivot.
+        options = {
+            "pc_type": "redundant",
+            "redundant_pc_type": "lu",
+            "redundant_pc_factor_shift_type": "inblocks",
+        }
+        if getattr(PETSc.Sys, "hasExternalPackage", lambda name: False)("mumps"):
             options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     elif isinstance(preconditioner, Chebyshev):
         options = {"pc_type": "ksp", "ksp_ksp_type": "chebyshev", "ksp_pc_type": "jacobi"}
@@ -68,7 +71,7 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
     elif isinstance(preconditioner, AMG):
         options = {"pc_type": "gamg"}
     elif isinstance(preconditioner, ILU):
-        options = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+        options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
     elif preconditioner == BlockJacobi():
         options = {"pc_type": "bjacobi", "sub_pc_type": "cholesky", "sub_pc_factor_mat_ordering_type": "nd"}
     else:

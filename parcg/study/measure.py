@@ -63,6 +63,7 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     """On the same split as parcg, in the AIJ format. Converged is judged by the true residual."""
     mpi = A.rows.mpi
     with mpi.together():
+        from parcg.petsc.convert import to_petsc
         from parcg.petsc.peer import options_like, solve_with_petsc
     renumbering = Renumbering(A, keywords.get("partition"), False)
     working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
@@ -71,7 +72,8 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     ours = Solver(A, **keywords).solve(renumbering.outward(b), maxiter=None if is_open else 0)
     options = options_like(ours, keywords)
     limit = keywords["maxiter"] or 10**6  # PETSc's own, 10,000, would cut a large study short
-    result = solve_with_petsc(working.to_petsc(), b, options, rtol=keywords["rtol"], maxiter=limit)
+    mat = to_petsc(working, whole_diagonal=True)
+    result = solve_with_petsc(mat, b, options, rtol=keywords["rtol"], maxiter=limit)
     residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)
     return _loads(working.operator) | {
         "converged": residual <= keywords["rtol"] or (ours.method == "cgls" and result.converged),
