@@ -41,10 +41,7 @@ def load_matrix(arguments: Namespace) -> Matrix:
         if len(paths) > 1:
             A.coordinates = np.column_stack([read_vector(path, nodes) for path in paths])
         else:
-            points = read_vector(paths[0], nodes, column="all")
-            points = points if points.ndim == 2 else points[:, None]
-            # A solid has as many axes as a node has unknowns, though a mesher may write three for a plane.
-            A.coordinates = points[:, : A.block_size] if A.block_size in (2, 3) else points
+            A.coordinates = read_vector(paths[0], nodes, column="all")
     return A
 
 
@@ -114,6 +111,8 @@ def load_problem(arguments: Namespace) -> Problem:
             raise InputError(str(error).replace(" variable=", " --rhs-variable")) from error
     if arguments.x0 is not None:
         x0 = read_vector(arguments.x0, A.columns, scalar=arguments.scalar)
+        if x0.ndim > b.ndim and arguments.column is not None:
+            x0 = read_vector(arguments.x0, A.columns, scalar=arguments.scalar, column=arguments.column)
     return Problem(A, b, x0, solution, A.rows.mpi.max(perf_counter() - started))
 
 

@@ -40,6 +40,10 @@ def _study(arguments: Namespace) -> int:
     folder, source, kind = Path(arguments.output).absolute(), arguments.source, arguments.action
     if kind == "weak":
         grown(source, 1)  # refuses a source that cannot grow
+        if arguments.coordinates is not None:
+            raise InputError("a weak study enlarges a model problem, which has its own coordinates")
+    if arguments.partition == "geometric" and arguments.coordinates is None and os.path.exists(source):
+        raise InputError("--partition geometric needs --coordinates")
     problem = {"kind": kind, "source": os.path.abspath(source) if os.path.exists(source) else source}
     for name in ("partition", "block_size", "scalar", "rtol", "maxiter"):
         problem[name] = getattr(arguments, name)

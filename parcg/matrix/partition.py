@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector, as_array
+from parcg.arrays import Indices, Vector, as_array, require_finite
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble, balanced_counts, move_rows
 from parcg.matrix.bisection import bisected, projected
@@ -116,16 +116,17 @@ def node_points(A: ParOperator) -> tuple[Vector, int]:
         given = np.transpose(np.unravel_index(np.arange(nodes.start, nodes.stop), grid, order="F"))
     with mpi.together():
         points = as_array(given, "coordinates")
-        if (
-            points.ndim != 2
-            or not points.shape[1]
-            or points.dtype.kind == "c"
-            or not np.isfinite(points).all()
-        ):
+        points = points[:, None] if points.ndim == 1 else points
+        if points.ndim != 2 or points.dtype.kind == "c" or (len(points) and not 1 <= points.shape[1] <= 3):
             raise InputError(
-                f"coordinates must be finite, with a row for each node, not of the shape {points.shape}"
+                f"coordinates must be real, with a row for each node and 1 to 3 columns, not {points.shape}"
+                + ": transpose them" * (points.ndim == 2 and len(points) <= 3 < points.shape[1])
             )
-    mpi.require_same(**{"the columns of coordinates": points.shape[1]})
+    axes, first = mpi.max(points.shape[1] if len(points) else 1), mpi.before(len(points))
+    with mpi.together():
+        if len(points) and points.shape[1] != axes:
+            raise InputError(f"coordinates have {points.shape[1]} columns here, and {axes} on another rank")
+        require_finite(points := points.reshape(len(points), axes), "coordinates", first)
     m = max(A.rows.size // (mpi.total(len(points)) or 1), 1)
     with mpi.together():
         if len(points) * m != A.rows.count:

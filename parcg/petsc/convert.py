@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble_mirrored
-from parcg.matrix.intake import as_rows
 from parcg.matrix.csr import from_entries
+from parcg.matrix.intake import as_rows
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout

@@ -10,7 +10,7 @@ from parcg.advice import as_options
 from parcg.parallel.bases import project_out
 from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
-from parcg.petsc.prepared import Prepared
+from parcg.petsc.prepared import Choices, Prepared
 from parcg.petsc.stand_in import StandIn, reuses
 from parcg.petsc.verdict import CODES, Judge
 from parcg.solver.state import State
@@ -24,9 +24,7 @@ _OPTIONS |= {"rtol": "-ksp_rtol", "maxiter": "-ksp_max_it", "nullspace": "the Ma
 class _Kept:
     """What stays with the PETSc object, which makes a new context at each `setFromOptions`."""
 
-    method: str = "auto"
-    preconditioner: str = "auto"
-    recycle: str = "0"
+    choices: Choices = field(default_factory=Choices)
     has_monitors: bool = False
     prepared: dict[bool, Prepared] = field(default_factory=dict)
     """For the solve, and for the transposed one."""
@@ -140,11 +138,13 @@ class KSP:
         >>> ksp.setFromOptions()
         """
         options, kept = PETSc.Options(ksp.getOptionsPrefix()), ksp.getAttr("parcg") or _Kept()
-        if options.hasName("parcg_method"):
-            kept.method = options.getString("parcg_method")
-        kept.preconditioner = options.getString("parcg_preconditioner", kept.preconditioner)
-        if options.hasName("parcg_recycle"):
-            kept.recycle = options.getString("parcg_recycle") or ""
+        method, preconditioner, recycle, uses_initial_residual = kept.choices
+        kept.choices = Choices(
+            options.getString("parcg_method") if options.hasName("parcg_method") else method,
+            options.getString("parcg_preconditioner", preconditioner),
+            (options.getString("parcg_recycle") or "") if options.hasName("parcg_recycle") else recycle,
+            options.getBool("ksp_converged_use_initial_residual_norm", uses_initial_residual),
+        )
         kept.has_monitors |= any(name.startswith("ksp_monitor") for name in options.getAll())
         ksp.setAttr("parcg", kept)
         if kept.is_set_up:
@@ -330,9 +330,7 @@ def _attempt(
     ksp: PETSc.KSP, kept: _Kept, prepared: Prepared, b: PETSc.Vec, x: PETSc.Vec, again: bool
 ) -> tuple[int, str] | None:
     """The reason and a summary, or None if the copy of the matrix proves to have fallen behind."""
-    if not prepared.catch_up(
-        kept.method, kept.preconditioner, kept.recycle, reuses(ksp.getPC()), is_behind=again
-    ):
+    if not prepared.catch_up(kept.choices, reuses(ksp.getPC()), is_behind=again):
         _set_norm(ksp, math.inf)
         return CODES.DIVERGED_NANORINF, "not started, since an operator is not finite"
     A, (rtol, atol, divtol, maxiter), done = prepared.A, ksp.getTolerances(), ksp.getIterationNumber()

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,15 @@ from parcg.solver.state import State
 from parcg.solver.threads import one_blas_thread
 
 
+class Choices(NamedTuple):
+    """As PETSc's options spell them."""
+
+    method: str = "auto"
+    preconditioner: str = "auto"
+    recycle: str = "0"
+    uses_initial_residual: bool = False
+
+
 class Prepared:
     """For the solve, or for the transposed one. All its methods are collective."""
 
@@ -35,6 +44,7 @@ class Prepared:
     solver: Solver
     method: str
     """The one that it starts with."""
+    _told: str
     one_sided: list[Vector]
     """A basis of null vectors that the solver cannot take, and that are to be removed from x."""
 
@@ -53,14 +63,14 @@ class Prepared:
             finally:
                 self.callbacks.clear()
 
-    def catch_up(self, method: str, preconditioner: str, recycle: str, reuse: bool, is_behind: bool) -> bool:
+    def catch_up(self, given: Choices, reuse: bool, is_behind: bool) -> bool:
         """False, if an operator is not finite."""
         lives = [live for live in (self.live, self._live_second) if live.mat is not None]
         entries, are_finite = zip(*(live.stamp() for live in lives), strict=True)
         kinds = [(live.mat.getSizes(), has_entries(live.mat)) for live in lives]
         hints = [(live.mat.getBlockSizes(), _digest(live.modes())) for live in lives]
         old, new = self._stamps, {
-            "choices": (method, preconditioner, recycle, kinds),
+            "choices": (given, kinds),
             "nullspace": _digest(self._nullspace()),
             "A": entries[0],
             "P": entries[-1],
@@ -73,28 +83,42 @@ class Prepared:
         choices, nullspace, A, P, hinted = map(bool, changes)
         A, P = A or is_behind, choices or (not reuse and (P or hinted or (is_behind and len(lives) == 1)))
         self._stamps = {}  # in case the set-up fails
-        is_refreshed = P and not (choices or nullspace or hinted) and self._refreshes(method)
+        has_new_values = (P or (A and len(lives) == 2)) and not (choices or nullspace or hinted)
+        is_refreshed = has_new_values and self._refreshes(given.method, with_second=P)
         if not is_refreshed and (
             P or nullspace or (A and not (len(lives) == 1 and _update(self.A, self.live)))
         ):
             P = P or len(lives) == 1
-            self._set_up(method, preconditioner, recycle, P, keeps_second=not (choices or hinted))
+            self._set_up(given, P, keeps_second=not (choices or hinted))
         self._stamps = new if P else new | {name: old[name] for name in ("P", "hints")}
         return True
 
-    def _refreshes(self, method: str) -> bool:
-        """Keep the solver, and with it what it recycles, if only the values of a lone operator are new."""
-        if self.wrapped is not None or not isinstance(self.A, Matrix):
+    def _refreshes(self, method: str, with_second: bool) -> bool:
+        """Keep the solver, and with it what it recycles, if only the values of stored operators are new."""
+        if self.one_sided or not isinstance(self.A, Matrix):
             return False
         was_symmetric = self.A.operator.asymmetry is None
         if not self.live.update(self.A):
             return False
         if self._nullspace() is not None and not (was_symmetric and self.A.operator.asymmetry is None):
             return False  # it may have become one-sided
-        if spelling.method_keywords(method)["method"] == "auto":
-            self.method = suggested_method(self.A.operator)[0]
+        if self.wrapped is not None and with_second and not self._refreshes_second():
+            return False
+        earlier, told = self.method, self._told
+        self._choose_method(spelling.method_keywords(method)["method"])
+        if self.wrapped is not None:
+            if (earlier, told) != (self.method, self._told):
+                return False
+            self.wrapped.build(self.method)
         self.solver.refresh()
         return True
+
+    def _choose_method(self, name: str) -> None:
+        """Set `method`, and what the solver is told: it cannot see whether a second operator is symmetric."""
+        self.method, self._told = suggested_method(self.A.operator)[0] if name == "auto" else name, name
+        is_unsymmetric = self.wrapped is not None and self.wrapped.P.operator.asymmetry is not None
+        if name == "auto" and self.method != "cgls" and is_unsymmetric:
+            self.method = self._told = "gmres"
 
     def _refreshes_second(self) -> bool:
         wrapped, live = self.wrapped, self._live_second
@@ -108,12 +132,10 @@ class Prepared:
         wrapped.refresh()
         return True
 
-    def _set_up(
-        self, method: str, preconditioner: str, recycle: str, with_second: bool, keeps_second: bool
-    ) -> None:
+    def _set_up(self, given: Choices, with_second: bool, keeps_second: bool) -> None:
         for name in ("A", "solver"):  # lowers the peak of memory
             vars(self).pop(name, None)
-        chosen = spelling.preconditioner(preconditioner)
+        chosen, recycle = spelling.preconditioner(given.preconditioner), given.recycle
         if not recycle.isdecimal():
             raise InputError(f"-parcg_recycle needs a number of vectors, such as 16, not {recycle!r}")
         if with_second and not (keeps_second and self._refreshes_second()):
@@ -123,14 +145,13 @@ class Prepared:
                 self.wrapped = _Wrapped(live.as_linear_map(), modes, chosen, "of the second operator")
         self.A = self.live.as_linear_map(self.wrapped.P.operator.diagonal if self.wrapped else None)
         self.A.operator.near_nullspace = self.live.modes()
-        keywords = spelling.method_keywords(method)
-        self.method, callbacks = keywords["method"], self.callbacks
-        if self.method not in NAMES:
-            raise InputError(f"-parcg_method {method} is unknown: choose from {', '.join(NAMES)}")
-        if self.method == "auto":
-            self.method = suggested_method(self.A.operator)[0]
-            if self.method != "cgls" and self.wrapped and self.wrapped.P.operator.asymmetry is not None:
-                self.method = keywords["method"] = "gmres"
+        keywords, callbacks = spelling.method_keywords(given.method), self.callbacks
+        if keywords["method"] not in NAMES:
+            raise InputError(f"-parcg_method {given.method} is unknown: choose from {', '.join(NAMES)}")
+        self._choose_method(keywords["method"])
+        keywords["method"] = self._told
+        if given.uses_initial_residual and self.method != "cgls":
+            keywords["relative_to"] = "start"
         both_sides, self.one_sided = self._split_nullspace()
         if self.one_sided and self.wrapped is None:
             self.wrapped = _Wrapped(self.A, self.live.modes(), chosen, "without the null space")
@@ -178,8 +199,8 @@ class _Wrapped:
         """P has new values."""
         self._problem = None
 
-    def inverse(self, method: str, null: list[Vector]) -> Operator:
-        """M⁻¹, and then removal of `null`. Without that, BiCG's shadow system would be inconsistent."""
+    def build(self, method: str) -> None:
+        """Set M⁻¹ up, unless it is still good."""
         P, problem = self.P.operator, METHODS[method].problem
         if problem is not self._problem:
             require_suitable(P, method)
@@ -191,19 +212,23 @@ class _Wrapped:
                 )
                 self._preconditioner = choice.build(resolved, P, problem, self._preconditioner)
             self._problem, self.name = problem, f"{choice.name_of(resolved)} {self._label}"
-        inverse = self._preconditioner
+
+    def inverse(self, method: str, null: list[Vector]) -> Operator:
+        """M⁻¹, and then removal of `null`. Without that, BiCG's shadow system would be inconsistent."""
+        self.build(method)
+        columns = self.P.columns
 
         def apply(r: Vector) -> Vector:
-            inverse.apply(r, z := np.empty_like(r))
-            project_out(null, z, P.columns)
+            self._preconditioner.apply(r, z := np.empty_like(r))
+            project_out(null, z, columns)
             return z
 
         def adjoint(r: Vector) -> Vector:
-            project_out(null, r, P.columns)
-            inverse.apply_adjoint(r, z := np.empty_like(r))
+            project_out(null, r, columns)
+            self._preconditioner.apply_adjoint(r, z := np.empty_like(r))
             return z
 
-        return Operator(apply, P.columns, adjoint=adjoint, dtype=P.dtype)
+        return Operator(apply, columns, adjoint=adjoint, dtype=self.P.dtype)
 
 
 def _update(A: LinearMap, live: Live) -> bool:

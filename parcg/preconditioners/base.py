@@ -26,6 +26,8 @@ class Preconditioner:
     """How much this rank's diagonal was raised, as a fraction of itself."""
     from_matrix = True
     """Whether M is sure to be definite if A is."""
+    is_of_singular = False
+    """Whether M⁻¹ is that of a singular A with a slight shift, which magnifies null vectors. On all ranks."""
     notes: tuple[str, ...] = ()
     """What the user should know of its set-up. The same on all ranks."""
 
@@ -66,6 +68,7 @@ class _ByParts(Preconditioner):
 
     def __init__(self, real: Preconditioner) -> None:
         self._real, self.from_matrix, self._by_parts = real, real.from_matrix, ByParts()
+        self.is_of_singular = real.is_of_singular
 
     def apply(self, r: Vector, z: Vector) -> None:
         self._by_parts(self._real.apply, r, z)

@@ -101,6 +101,7 @@ class GatheredLU(Preconditioner):
             if self._scaled.shape[0]:
                 self._factors = SparseFactors(self._scaled, *self._scales, self._factorise)
                 self.shift = self._factors.shift
+        self.is_of_singular = self._mpi.any(self.shift)
         del self._scaled
         return self
 

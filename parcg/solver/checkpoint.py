@@ -1,7 +1,10 @@
 """When to save a solve, and whether a saved one is this one."""
 
 import hashlib
+import os
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any
@@ -12,6 +15,7 @@ from parcg import signals
 from parcg.arrays import Vector, aligned_copy
 from parcg.errors import FileError
 from parcg.matrix.linear_map import LinearMap
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import remove_drafts, require_writable
 from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
@@ -157,6 +161,14 @@ class Checkpoint:
                 if self._mpi.rank == 0:
                     warnings.warn(f"no checkpoint was saved: {error}", stacklevel=2)
         self._due = monotonic() + self._interval
+
+
+def discard(paths: Sequence[str | None], mpi: Communicator) -> None:
+    """Remove checkpoints that have served. If one cannot be, the next save reports why. Collective."""
+    with mpi.together():
+        for path in filter(None, paths if mpi.rank == 0 else ()):
+            with suppress(OSError):
+                os.remove(path)
 
 
 def _parts(value: complex) -> tuple[float, float]:

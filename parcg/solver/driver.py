@@ -119,6 +119,7 @@ class Driver:
         history, test, checkpoint, cycle = self.history, self.test, self.checkpoint, self._cycle
         steps, save, stop = self._steps(), False, False
         self._watch.restart()
+        hides_curvature = self.system.M.is_of_singular
         try:
             for step in steps:
                 history.append(step.residual_norm * cycle.unit)
@@ -130,7 +131,7 @@ class Driver:
                     return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
                 if step.coefficients is not None:
                     self.estimates.record(step.coefficients)
-                elif self._watch.sees_x_run_off(history[-1]):
+                if (step.coefficients is None or hides_curvature) and self._watch.sees_x_run_off(history[-1]):
                     return Reason.INCONSISTENT
                 arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
                 spent = len(history) > self.maxiter

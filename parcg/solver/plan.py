@@ -56,7 +56,7 @@ class Plan:
                 self.escalation = Escalation(filled, first, problem)
         else:
             self.choice = choice.resolve(preconditioner, A, problem)
-        self._mpi = A.rows.mpi
+        self._mpi, self._is_stale = A.rows.mpi, False
         self._use(choice.build(self.choice, A, problem, previous and previous.preconditioner))
         if self.escalation is not None:
             self._move_on(self.escalation.after_shift(self.shift))
@@ -78,7 +78,12 @@ class Plan:
         if self._may_change_method and self.method.problem.is_hermitian and A.asymmetry is not None:
             self._change_method("gmres", "the matrix is no longer symmetric")
         require_suitable(A, self.name)
-        self.escalation = None
+        self.escalation, self._is_stale = None, self.choice is not None
+
+    def suspects(self, reason: Reason) -> tuple[str, ...]:
+        """A note for a solve that has failed, which may not be the matrix's fault."""
+        note = "the preconditioner is from the matrix's earlier values, which may be the cause: try refresh()"
+        return (note,) * (self._is_stale and not reason.converged and reason is not Reason.INTERRUPTED)
 
     def changes(self, iterations: float, stop: Reason | None) -> bool:
         """Whether it has moved on, for a solve that needs so many more iterations, or fails for `stop`."""

@@ -4,6 +4,8 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels import bases
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.system import System
 
 _DEPENDENT = 1e-12  # an eigenvalue of the scaled Gram matrix that is rounding
@@ -19,18 +21,26 @@ class Recycled:
     All methods are collective. Rank 0 does the small dense algebra, so that all ranks get the same bits.
     """
 
-    def __init__(self, most: int, system: System, is_definite: bool) -> None:
-        self.kind, self._mpi = (system.dtype, is_definite), system.mpi
+    def __init__(self, most: int, system: System) -> None:
+        self.dtype, self._mpi = system.dtype, system.mpi
         most = min(most, max(system.A.columns.size, 1) + 1)
         with system.mpi.together():
-            self._V = np.empty((most, system.A.columns.count), system.dtype)
-            self._tests = self._V if is_definite else np.empty((most, system.A.rows.count), system.dtype)
+            self._tests = self._V = np.empty((most, system.A.columns.count), system.dtype)
         self._gram = np.zeros((0, 0), system.dtype)
         self._solutions = np.zeros((0, 0), system.dtype)  # their coordinates in V, as columns, newest first
         self._weights = np.zeros(0, system.dtype)
 
-    def follow_update(self) -> None:
+    def minimise_residual(self, system: System) -> None:
+        """From now on, even if a later method takes A for definite: "auto" does so after each refresh."""
+        if self._tests is self._V:
+            with self._mpi.together():
+                self._tests = np.empty((len(self._V), system.A.rows.count), self.dtype)
+            self._gram = self._gram[:0, :0]
+
+    def follow_update(self, A: ParOperator) -> None:
         self._gram = self._gram[:0, :0]
+        if isinstance(A, ParMatrix) and not A.has_full_diagonal():  # x must not move in an empty row
+            self._V[: len(self._solutions), A.multiply_magnitudes(np.ones(A.columns.count)) == 0] = 0.0
 
     def guess(self, system: System, x0: Vector | None, r0: Vector) -> Vector | None:
         """x0, whose residual is r0, plus the best combination."""

@@ -25,7 +25,7 @@ class NullSpaceWatch:
         return far_off and A.rows == A.columns and is_null(self._system, self._x.values, strictly=True)
 
     def sees_x_run_off(self, residual_norm: float) -> bool:
-        """Once an iteration, for a method that does not watch its own curvature."""
+        """Once an iteration, unless the method can tell from its own curvature."""
         if residual_norm > self._alarm:
             self._alarm = _FURTHER_RISE * residual_norm
             return self.x_is_null(residual_norm)

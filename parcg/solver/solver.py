@@ -27,7 +27,7 @@ from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.function import Functions
 from parcg.preconditioners.jacobi import Diagonal, column_squares
 from parcg.reason import Reason
-from parcg.solver.checkpoint import Checkpoint, Saved
+from parcg.solver.checkpoint import Checkpoint, Saved, discard
 from parcg.solver.checks import advice_on_halo, require_suitable
 from parcg.solver.coefficients import Estimates
 from parcg.solver.criteria import ErrorTest, ResidualTest
@@ -157,10 +157,10 @@ class Solver:
         """Keep what depends on the values of A, and must follow them even without a `refresh`."""
         problem = self._plan.method.problem
         self._values_of, self._memory = A, dict[Any, Any]()
+        if problem is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the solution of least norm
+            self._recycled = None
         if self._recycled is not None:
-            self._recycled.follow_update()
-            if problem is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the solution of least norm
-                self._recycled = None
+            self._recycled.follow_update(A)
         self._row_scaling = Scaling.of_rows(A, problem is ProblemKind.DEFINITE)
         has_columns = problem is ProblemKind.LEAST_SQUARES and isinstance(A, ParMatrix)
         self._column_scaling = Scaling(column_squares(A), A.columns) if has_columns else None
@@ -247,13 +247,15 @@ class Solver:
 
     def _solve_columns(self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool) -> Result:
         results, is_stopped, x = list[Result](), False, np.empty(0)
-        for k in range(b.shape[1]):
+        paths = [self._path and f"{self._path}.{k}" for k in range(b.shape[1])]
+        if self._path is not None and self._checkpoint_is_spent:
+            discard(paths, self._mpi)  # a column that is not reached would leave the last solve's file
+        for k, path in enumerate(paths):
             column, start = b[:, k].copy(), x0 if x0 is None or x0.ndim == 1 else x0[:, k].copy()
             if is_stopped:
                 result = self._solve(column, start, {**keywords, "maxiter": 0}, has_callback, None)
                 result = result if result.converged else replace(result, reason=Reason.INTERRUPTED)
             else:
-                path = self._path and f"{self._path}.{k}"
                 result = self._solve(column, start, keywords, has_callback, path, b.shape[1] - k)
                 is_stopped = result.reason is Reason.INTERRUPTED
             with self._mpi.together():
@@ -334,7 +336,7 @@ class Solver:
             + ", then diagonal scaling" * driver.has_fallen_back,
             shift=plan.shift,
             hierarchy=self.hierarchy,
-            notes=(*plan.notes, *self._plan.preconditioner.notes, *self._halo_note),
+            notes=(*plan.notes, *plan.preconditioner.notes, *self._halo_note, *plan.suspects(reason)),
             attainable_tolerance=test.attainable(driver.measure),
             rank_timings=timings,
             coefficients=driver.estimates.longest,
@@ -350,12 +352,11 @@ class Solver:
                 driver.test.relate_to(x0, r0)
         if saved is not None or not most or not driver.test.b_norm:
             return saved or Saved(x0)
-        if self._recycled is None or self._recycled.kind != self._kind(system):
-            self._recycled = Recycled(most, system, self._kind(system)[1])
+        if self._recycled is None or self._recycled.dtype != system.dtype:
+            self._recycled = Recycled(most, system)
+        if self._plan.method.problem is not ProblemKind.DEFINITE:
+            self._recycled.minimise_residual(system)
         return Saved(self._recycled.guess(system, x0, r0))
-
-    def _kind(self, system: System) -> tuple[np.dtype, bool]:
-        return system.dtype, self._plan.method.problem is ProblemKind.DEFINITE
 
     def _checkpoint(self, path: str, b: Vector) -> Checkpoint:
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.

@@ -69,6 +69,13 @@ fcntl.flock = fcntl.lockf = refuse
 """
 
 
+def test_a_refusal_of_locks_is_not_taken_for_another_ranks_turn(tmp_path):
+    impatient = "from parcg.kernels.compiling import cache; cache.time.sleep = None; "
+    script = REFUSE_LOCKS.replace("ENOLCK", "EACCES") + impatient + DOT
+    done = python("-c", script, env={"NUMBA_CACHE_DIR": str(tmp_path), "PARCG_COMPILE_HELPERS": "0"})
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_full_cache_is_only_read_and_needs_no_locks(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path), "PARCG_COMPILE_HELPERS": "0"}
     first = python("-c", REFUSE_LOCKS + WATCH + DOT, env=env)

@@ -277,3 +277,37 @@ def test_recycling_goes_on_after_new_values():
     mat.scale(2)
     assert_close(solved(ksp, B - other), direct(2 * L, B - other), 1e-8)
     assert ksp.getIterationNumber() <= 2 < iterations
+
+
+@pytest.mark.parametrize("second_changes", [False, True])
+def test_recycling_goes_on_with_a_second_operator(second_changes):
+    mat, second = petsc(L), petsc(L)
+    ksp = ksp_for(mat, parcg_recycle=4, parcg_preconditioner="direct")
+    ksp.setOperators(mat, second)
+    solved(ksp, B)
+    mat.scale(2)
+    assert_close(solved(ksp, B), direct(2 * L, B), 1e-8)
+    assert ksp.getIterationNumber() == 0
+    for each in (mat, second)[: 1 + second_changes]:
+        each.shift(3.0)
+    assert_close(
+        solved(ksp, other := np.cos(np.arange(144))), direct(2 * L + 3 * sp.eye_array(144), other), 1e-8
+    )
+    second.scale(2)
+    second.shift(-3.0 if second_changes else 3.0)
+    solved(ksp, np.sin(np.arange(144) ** 2))
+    assert ksp.getIterationNumber() == 1  # the second operator now equals the first
+
+
+def test_a_tolerance_against_the_initial_residual_moves_a_warm_field():
+    mat, moved = petsc(L), []
+    for options in ({}, {"ksp_converged_use_initial_residual_norm": 1}):
+        ksp, (x, b) = ksp_for(mat, ksp_initial_guess_nonzero=1, **options), mat.createVecs()
+        ksp.setTolerances(rtol=1e-5)
+        x.set(300 + 1e-6)
+        mat.mult(x, b)
+        x.set(300)
+        ksp.solve(b, x)
+        assert ksp.getConvergedReason() > 0
+        moved.append(x.min()[1] - 300)
+    assert moved == [0, pytest.approx(1e-6, rel=1e-3)]

@@ -24,6 +24,7 @@ import parcg
 from parcg import gallery
 from parcg.matrix.partition import Partition
 from parcg.parallel.noise import random_vector
+from parcg.preconditioners.amg.modes import near_nullspace_of, rigid_body_modes
 from parcg.study import loads
 
 
@@ -133,6 +134,26 @@ def test_the_geometric_partition_of_a_shuffled_mesh(unknowns):
     x = rng.standard_normal(A.shape[0])
     result = parcg.solve(D, mine(A @ x, D.rows), partition="geometric", rtol=1e-11)
     assert_close(whole(result.x), x, 1e-7)
+
+
+def test_coordinates_may_be_flat_and_their_faults_are_named():
+    A = distribute(laplacian(40))
+    places, ones = np.arange(A.rows.start, A.rows.stop, dtype=float), np.ones(A.rows.count)
+    A.coordinates = places
+    assert_close(parcg.solve(A, A @ ones, partition="geometric", rtol=1e-12).x, ones, 1e-8)
+    holed = np.where(places == 33, np.nan, places)
+    for A.coordinates, message in ((holed, r"coordinates\[33, 0\] is nan"), ([places] * 2, "transpose them")):
+        with refused(message):
+            parcg.Solver(A, partition="geometric")
+
+
+def test_only_a_constant_axis_is_dropped_for_the_modes_of_a_plane():
+    A = distribute(sp.kron(laplacian(24), sp.eye_array(2), format="csr"), block_size=2)
+    k = np.arange(A.rows.start // 2, A.rows.stop // 2, dtype=float)
+    A.coordinates = np.column_stack([0 * k + 7, k, k**2])
+    assert np.array_equal(near_nullspace_of(A.operator), rigid_body_modes(np.column_stack([k, k**2])))
+    A.coordinates = np.column_stack([k % 2, k, k**2])
+    assert near_nullspace_of(A.operator) is None
 
 
 @pytest.mark.parametrize("nodes", [1, 3, 9])

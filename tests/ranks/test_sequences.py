@@ -356,3 +356,57 @@ def test_auto_takes_up_multigrid_over_many_solves_and_keeps_it_at_a_refresh(monk
     A.update(2 * A.to_local())
     solver.refresh()
     assert (result := solver.solve(A @ x)).preconditioner == "amg" and A.rows.norm(result.x - x) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["cg", "gmres"])
+def test_recycled_vectors_stay_out_of_rows_that_an_update_has_emptied(method):
+    full, is_used = sp.csr_array(laplacian(9, 9)), np.arange(81) % 7 > 0
+    A, keep = distribute(full), sp.diags_array(1.0 * is_used)
+    solver = parcg.Solver(A, method=method, recycle=4, rtol=1e-10)
+    solver.solve(np.ones(A.rows.count))
+    A.update(sp.csr_array(keep @ full @ keep)[A.rows.start : A.rows.stop])
+    solver.refresh()
+    x = whole(solver.solve(mine(1.0 * is_used, A.rows)).x)
+    assert not x[~is_used].any()
+    assert_close(x[is_used], spsolve(full[is_used][:, is_used], np.ones(is_used.sum())), 1e-8)
+
+
+def test_auto_keeps_what_it_has_recycled_for_an_indefinite_matrix_at_a_refresh():
+    given = sp.csr_array(laplacian(9, 9) - 0.7 * sp.eye_array(81))
+    A, B = distribute(given), np.random.default_rng(0).standard_normal((81, 2))
+    solver = parcg.Solver(A, method="auto", preconditioner="jacobi", recycle=4, rtol=1e-11)
+    assert solver.solve(mine(B, A.rows)).method == "minres"
+    A.update(2 * A.to_local())
+    solver.refresh()
+    result = solver.solve(mine(B, A.rows), rtol=1e-9)
+    assert result.iterations == 0
+    assert_close(whole(result.x[:, 1]), spsolve(2 * given, B[:, 1]), 1e-7)
+
+
+def test_a_failure_with_an_old_preconditioner_points_to_refresh():
+    A = distribute(laplacian(9, 9))
+    solver, b = parcg.Solver(A, preconditioner="jacobi", check=False), np.ones(A.rows.count)
+    assert "refresh" not in str(solver.solve(b, maxiter=1))
+    A.update(2 * A.to_local())
+    assert "try refresh()" in str(solver.solve(b, maxiter=1)) and "refresh" not in str(solver.solve(b))
+
+
+def test_columns_resume_although_an_earlier_solve_has_left_its_checkpoints(mpi_tmp_path):
+    A, keywords = (
+        distribute(laplacian(9, 9)),
+        {"checkpoint": mpi_tmp_path / "run", "preconditioner": "jacobi"},
+    )
+    first, second = np.random.default_rng(0).standard_normal((2, 81, 3))
+    is_armed = []
+
+    def crash(state):
+        if is_armed and state.iteration == 3:
+            raise TimeoutError
+
+    solver = parcg.Solver(A, callback=crash, checkpoint_interval=0, **keywords)
+    solver.solve(mine(first, A.rows))
+    is_armed.append(True)
+    with pytest.raises(TimeoutError):
+        solver.solve(mine(second, A.rows))
+    x = parcg.solve(A, mine(second, A.rows), **keywords).x
+    assert_close(whole(x[:, 2]), spsolve(sp.csr_array(laplacian(9, 9)), second[:, 2]), 1e-6)

@@ -7,6 +7,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import uuid
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
@@ -33,7 +34,10 @@ def _lock_file() -> int | None:
     """Among the temporary files, which are mostly the node's own, and so can be locked."""
     with suppress(OSError):
         if store.writable_folder() and (folder := store.scratch(create=True)):
-            return os.open(folder / "turns", os.O_RDWR | os.O_CREAT, 0o600)
+            file = os.open(folder / "turns", os.O_RDWR | os.O_CREAT, 0o600)
+            # A byte that nobody else wants, since a refusal of all locks can look like one that is held.
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, _byte(uuid.uuid4().hex))
+            return file
     return None
 
 

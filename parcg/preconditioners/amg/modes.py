@@ -57,6 +57,9 @@ def near_nullspace_of(A: ParOperator) -> Any:
     if mpi.any(A.near_nullspace is not None) or not mpi.any(A.coordinates is not None):
         return A.near_nullspace
     points, m = node_points(A)
+    if (m, points.shape[1]) == (2, 3):  # a mesher writes three axes for a plane too
+        ends = mpi.max_array(np.hstack([points, -points]).max(axis=0, initial=-np.inf))
+        points = points[:, ends[:3] > -ends[3:]]
     return rigid_body_modes(points) if points.shape[1] == m in (2, 3) else None
 
 
