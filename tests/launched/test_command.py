@@ -167,3 +167,10 @@ def test_a_mat_file_with_several_variables_and_columns(tmp_path):
         arguments += [flag, name]
     parcg_json(*arguments, cwd=tmp_path)
     assert abs(K @ np.load(tmp_path / "x.npy") - loads[:, 2]).max() < 1e-8
+
+
+def test_one_column_starts_from_the_same_column_of_x0(tmp_path):
+    np.save(tmp_path / "B.npy", np.random.default_rng(0).standard_normal((25, 3)))
+    arguments = "solve", "poisson2d:5", "--rhs", "B.npy"
+    parcg_json(*arguments, "-o", "X.npy", cwd=tmp_path)
+    assert parcg_json(*arguments, "--x0", "X.npy", "--column", "2", cwd=tmp_path)["iterations"] == 0
