@@ -25,7 +25,7 @@ def measure(problem: str) -> Row:
         parcg.Solver(A, preconditioner="jacobi", maxiter=150, check=False, **each)
         for each in VARIANTS.values()
     ]
-    rounds = [[solver.solve(b).timings["solve"] / 150 for solver in solvers] for _ in range(4)]
+    rounds = [[solver.solve(b).timings["solve"] / 150 for solver in solvers] for _ in range(12)]
     usual, *others = (median(times[1:]) for times in zip(*rounds, strict=True))
     ratios = {name: time / usual for name, time in zip(list(VARIANTS)[1:], others, strict=True)}
     return {"problem": problem, "cg_ms": 1e3 * usual, **ratios}

@@ -1,5 +1,6 @@
 """The `parcg` command: arguments and display, one file a subcommand."""
 
+import gc
 import os
 import sys
 import traceback
@@ -39,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     signals.pending.clear()
     if is_wanted and argv is None:
         signals.ignore()
+    if argv is None:
+        gc.freeze()  # spares the exit a search through all that Numba has made
     return status
 
 

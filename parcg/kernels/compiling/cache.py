@@ -4,6 +4,7 @@ Ranks want the same kernel at the same time. While one compiles it, the others c
 forecast says will follow.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -96,11 +97,14 @@ class _Kernel(NullCache):
 
     def _made(self, signature: tuple[Any, ...], content: bytes | None) -> Any:
         global _depth
-        self._content, _depth = content, _depth + 1
+        self._content, _depth, collects = content, _depth + 1, gc.isenabled()
+        gc.disable()  # the compiler makes so many objects that it would set off full collections
         try:
             return self._compile(signature)
         finally:
             self._content, _depth = None, _depth - 1
+            if collects:
+                gc.enable()
 
 
 def attach_cache(dispatcher: Any) -> None:
