@@ -11,16 +11,25 @@ from parcg.kernels.compiling.jit import inner, summing_kernel
 
 @summing_kernel
 def single_reduction_step(
-    vectors: tuple[Vector, ...], unit: float, alpha: float, beta: float, is_diagonal: bool, divisors: Vector
+    vectors: tuple[Vector, ...],
+    lengths: tuple[float, float],
+    alpha: float,
+    beta: float,
+    is_diagonal: bool,
+    divisors: Vector,
 ) -> tuple[float, float]:
-    """p = z + βp, s = w + βs, x += unit·αp. Then r −= αs, z = M⁻¹r, and r·r and r·z; or else only z = s."""
-    x, r, p, s, z, w = vectors
+    """p = z + βp, s = w + βs. Then r −= αs, z = M⁻¹r, and r·r and r·z; or else only z = s.
+
+    Unless the first of the `lengths` is zero, x takes a step along the old p and one along the new.
+    """
+    (x, r, p, s, z, w), (earlier, length) = vectors, lengths
     rr = rz = 0.0
-    length = unit * alpha
     for i in range(uint64(len(r))):
-        pi = p[i] = z[i] + beta * p[i]
+        old = p[i]
+        pi = p[i] = z[i] + beta * old
         zi = s[i] = w[i] + beta * s[i]
-        x[i] += length * pi
+        if earlier:
+            x[i] += earlier * old + length * pi
         if is_diagonal:
             ri = r[i] = r[i] - alpha * zi
             zi = ri * (1.0 / divisors[i]) if len(divisors) else ri

@@ -48,7 +48,7 @@ class Iterate:
         axpy(alpha * self.unit, p, self.values)
 
     def step_later(self, alpha: float, p: Vector) -> None:
-        """x += αp, by the time that `System.advance` changes p or anybody reads x."""
+        """x += αp, by the time that `System` changes p or anybody reads x."""
         self._length, self._direction = alpha * self.unit, p
 
     def change_later(self, change: Callable[[Vector], None]) -> None:
@@ -210,7 +210,12 @@ class System:
         """
         started, divisors, (z, w) = perf_counter(), self.divisors, vectors[2:]
         diagonal = (False, _NO_DIVISORS) if divisors is None else (True, divisors)
-        rr, rz = variants.single_reduction_step((x.values, r, *vectors), x.unit, alpha, beta, *diagonal)
+        values, earlier = x.hand_over()
+        rr, rz = variants.single_reduction_step(
+            (values, r, *vectors), (earlier, alpha * x.unit), alpha, beta, *diagonal
+        )
+        if not earlier:  # steps are taken in pairs, which halves the passes over x
+            x.step_later(alpha, vectors[0])
         if divisors is None:
             rr, rz = self.M.correct(r, alpha, z)
         between = perf_counter()
