@@ -6,7 +6,8 @@ from parcg.cli import display
 from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
 from parcg.matrix.partition import Partition
-from parcg.solver.checks import diagonal_signs, suggested_method
+from parcg.preconditioners.auto import diagonal_signs
+from parcg.solver.checks import suggested_method
 from parcg.study.measure import spread_of
 
 

@@ -75,10 +75,18 @@ def kind_of(A: ParMatrix) -> ProblemKind:
     return ProblemKind.DEFINITE if has_one_sign(A.with_empty_rows_filled()) else ProblemKind.INDEFINITE
 
 
+def diagonal_signs(A: ParOperator) -> dict[str, int]:
+    """How many diagonal entries are positive, negative and zero. Collective."""
+    assert A.diagonal is not None
+    real = A.diagonal.real
+    counts = A.rows.mpi.sums(*(float(test.sum()) for test in (real > 0, real < 0, real == 0)))
+    return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
+
+
 def has_one_sign(A: ParOperator) -> bool:
     """Whether the diagonal is all positive or all negative. Collective."""
-    assert A.diagonal is not None
-    return 0 in A.rows.mpi.sums(float((A.diagonal.real <= 0).any()), float((A.diagonal.real >= 0).any()))
+    signs = diagonal_signs(A)
+    return not signs["zero"] and not (signs["positive"] and signs["negative"])
 
 
 def near_null(A: ParMatrix) -> tuple[bool, float]:

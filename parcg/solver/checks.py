@@ -79,14 +79,6 @@ def advice_on_halo(A: ParOperator) -> tuple[str, ...]:
     )
 
 
-def diagonal_signs(A: ParOperator) -> dict[str, int]:
-    """How many diagonal entries are positive, negative and zero. Collective."""
-    assert A.diagonal is not None
-    real = A.diagonal.real
-    counts = A.rows.mpi.sums(*(float(test.sum()) for test in (real > 0, real < 0, real == 0)))
-    return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
-
-
 def suggested_method(A: ParOperator) -> tuple[str, str]:
     """What method="auto" starts with, and why. Collective."""
     if A.rows != A.columns:
