@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,8 +46,7 @@ def everything():
     from parcg import gallery
     from parcg.methods import METHODS
     from parcg.preconditioners import AMG, IC, BlockJacobi
-    from parcg.preconditioners.amg.finest import Finest
-    from parcg.preconditioners.amg.locality import renumbered
+    from parcg.preconditioners.amg import finest
     from parcg.preconditioners.choice import PRECONDITIONERS
     from parcg.preconditioners.direct import GatheredLU
 
@@ -70,8 +70,11 @@ def everything():
         for preconditioner in (None, *PRECONDITIONERS, IC(levels=1), IC(threshold=0.01), BlockJacobi(3)):
             parcg.solve(A, b, preconditioner=preconditioner, check=False)
     for method in METHODS:
-        parcg.solve(A, b, method=method, maxiter=5, check=False)
+        for preconditioner in ("auto", None):
+            parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=5, check=False)
     str(parcg.solve(A, b, reproducible=True, check=False))  # printing makes the estimates
+    parcg.solve(A, 0 * b)
+    parcg.solve(scattered[:, :400], np.ones(512), method="auto")
     _ = GatheredLU(stencil.operator, 1.0).work
 
     # Nodes of two and three unknowns, with rigid-body modes and without, symmetric and not.
@@ -85,8 +88,9 @@ def everything():
         parcg.Matrix.from_local(springs),
         parcg.Matrix.from_local(solid.to_local()),
     ]
-    for A in systems[:3]:
-        renumbered(Finest(A.operator.pattern, A.block_size, A.rows).level(A.operator, None).A)
+    with patch.object(finest, "is_scattered", return_value=True):  # as a large mesh in a mesher's order is
+        for A in systems[:3]:
+            parcg.solve(A, A.diagonal(), preconditioner=AMG(), maxiter=2, check=False)
     for A in systems:
         for preconditioner in ("ic", AMG()):
             solver = parcg.Solver(A, preconditioner=preconditioner, recycle=1, maxiter=500, check=False)
