@@ -21,6 +21,7 @@ Arrays = tuple[Indices, Indices, Vector]
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)
 EPSILON = float(np.finfo(np.float64).eps)
+_FEW_KEYS = 2000  # fewer are sorted in less time than SciPy takes to check its arguments
 
 
 def working_type(dtype: Any, name: str) -> np.dtype:
@@ -136,6 +137,8 @@ def distinct(numbers: Indices) -> tuple[Indices, Indices]:
 
 def stable_order(keys: Indices, count: int) -> Indices:
     """The stable argsort of keys below `count`, by SciPy's counting sort."""
+    if len(keys) < _FEW_KEYS:
+        return np.argsort(keys, kind="stable")
     places = np.arange(len(keys))
     return sp.coo_array((np.empty(len(keys), bool), (keys, places)), (count, len(keys))).tocsr().indices
 

@@ -1,7 +1,8 @@
 """A method's options, which are the keyword-only parameters of its function."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 from parcg.arrays import Vector
@@ -20,12 +21,17 @@ def _flag(value: Any, name: str) -> bool:
 _CHECKS: dict[type, Any] = {bool: _flag, int: whole_number, float: real_number}
 
 
+@cache
+def _kinds(steps: Callable[..., Any]) -> dict[str, type]:
+    parameters = inspect.signature(steps).parameters.values()
+    return {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
+
+
 def checked_options(
     method: str, given: Any, layout: Layout
 ) -> tuple[dict[str, Any], dict[str, list[Vector]]]:
     """The options that are numbers, and those that are lists of vectors. Collective."""
-    parameters = () if method == "auto" else inspect.signature(METHODS[method].steps).parameters.values()
-    kinds = {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
+    kinds = {} if method == "auto" else _kinds(METHODS[method].steps)
     with layout.mpi.together():
         if not isinstance(given, Mapping | None):
             raise InputError(f"method_options must be a dict, not {given!r}")
