@@ -35,6 +35,7 @@ def draw(bars: list[Bar], path: Path) -> None:
     axes.invert_yaxis()
     axes.set_xscale("log")
     axes.set_xticks([0.25, 0.5, 1, 2, 4, 8, 16, 32], ["¼", "½", "1", "2", "4", "8", "16", "32"])
+    axes.set_xlim(left=min(bar.ratio for bar in bars) / 1.6)  # room for the label
     axes.minorticks_off()
     axes.margins(y=0.01)
     axes.set_xlabel("the fastest peer's time ÷ parcg's, with set-up, on 2 ranks")
