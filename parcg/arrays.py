@@ -136,7 +136,7 @@ def distinct(numbers: Indices) -> tuple[Indices, Indices]:
 
 
 def stable_order(keys: Indices, count: int) -> Indices:
-    """The stable argsort of keys below `count`, by SciPy's counting sort."""
+    """The stable argsort of keys below `count`. Many keys get SciPy's counting sort."""
     if len(keys) < _FEW_KEYS:
         return np.argsort(keys, kind="stable")
     places = np.arange(len(keys))
