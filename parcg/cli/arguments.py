@@ -106,6 +106,7 @@ def _add_system(command: ArgumentParser) -> None:
         help="of --rhs, if it has several: a name, a number counted from 0, or `all`",
     )
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
+    add("--fields", metavar="FILE", help="a vector file: for each row, the number of its physical field")
     add("--x0", metavar="FILE", help="the start (default: zero)")
     add(
         "--method",
@@ -124,6 +125,7 @@ def _add_system(command: ArgumentParser) -> None:
     add("--reproducible", action="store_true", help="the same bits at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")
+    add("--backward-rtol", type=float, help="also accept an x whose backward error is at most this")
     add("--maxiter", type=_whole, help="default: ten times the unknowns, and at least 10,000")
 
 

@@ -12,6 +12,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.io import read_matrix, read_vector
 from parcg.matrix.boxes import Boxes
+from parcg.matrix.fields import given_fields
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.ordered import reproducible
 from parcg.parallel.communicator import Communicator
@@ -21,7 +22,7 @@ from parcg.solver import spelling
 from parcg.solver.keywords import DEFAULTS
 from parcg.study.plan import split_source
 
-_FILES = "x0", "output", "checkpoint", "nullspace", "near_nullspace", "coordinates"
+_FILES = "x0", "output", "checkpoint", "nullspace", "near_nullspace", "coordinates", "fields"
 
 
 class Problem(NamedTuple):
@@ -89,6 +90,9 @@ def load_problem(arguments: Namespace) -> Problem:
     A, solution, x0 = load_matrix(arguments), None, None
     if arguments.near_nullspace:
         A.near_nullspace = read_vectors(arguments.near_nullspace, A.columns)
+    if arguments.fields is not None:
+        A.fields = read_vector(arguments.fields, A.rows)
+        given_fields(A.operator)  # refuse a bad file before the set-up starts
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)
@@ -120,4 +124,6 @@ def solver_keywords(arguments: Namespace) -> dict[str, Any]:
     """A flag is named as its keyword is. One that the subcommand lacks keeps its default."""
     plain = {name: getattr(arguments, name, default) for name, default in DEFAULTS.items()}
     chosen = {"preconditioner": spelling.preconditioner(arguments.preconditioner), "check": False}
+    if getattr(arguments, "backward_rtol", None) is not None:
+        chosen["backward_rtol"] = arguments.backward_rtol
     return plain | spelling.method_keywords(arguments.method) | chosen

@@ -7,7 +7,8 @@ import textwrap
 from parcg.advice import as_options
 
 _KEYWORDS = (
-    "method preconditioner partition nullspace rtol atol error_rtol maxiter scalar block_size variable column"
+    "method preconditioner partition nullspace rtol atol error_rtol backward_rtol maxiter "
+    "scalar block_size variable column"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _KEYWORDS.split()}
 _REMEDY = re.compile(r"`[^`]*`|(?<!\S)--?[a-z][\w-]* [^\s-]\S*")  # a command, or a flag with its value

@@ -29,6 +29,8 @@ class ParOperator:
     has_adjoint = True
     near_nullspace: Any = None
     coordinates: Any = None
+    fields: Any = None
+    """As the user set them, unchecked. Read them through `fields.given_fields`."""
     given_numbers: Vector | None = None
     """The user's numbers for this rank's rows, if they have been renumbered."""
 
@@ -147,6 +149,7 @@ class _AdjointOperator(ParOperator):
         self.rows, self.columns, self.dtype = original.columns, original.rows, original.dtype
         self.asymmetry, self._original = original.asymmetry, original
         self.diagonal = None if original.diagonal is None else original.diagonal.conj()
+        self.fields = original.fields
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         self._original.multiply_adjoint(x, y, exactly)

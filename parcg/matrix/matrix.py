@@ -250,6 +250,19 @@ class Matrix(LinearMap):
     def coordinates(self, points: ArrayLike | None) -> None:
         self.operator.coordinates = points
 
+    @property
+    def fields(self) -> ArrayLike | None:
+        """The physical field of each local row of a square matrix, as a whole number from 0, or None.
+
+        For instance, 0 marks the velocities and 1 the pressures. There may be up to 64 fields. Set it on
+        every rank that has rows. Setting it is not collective: the solver checks it.
+        """
+        return self.operator.fields
+
+    @fields.setter
+    def fields(self, numbers: ArrayLike | None) -> None:
+        self.operator.fields = numbers
+
     def to_local(self) -> sp.csr_array:
         """Copy this rank's rows.
 

@@ -22,6 +22,16 @@ from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
+_KEPT_BY_UPDATE = (
+    "block_size",
+    "grid",
+    "is_in_boxes",
+    "near_nullspace",
+    "coordinates",
+    "fields",
+    "given_numbers",
+)
+
 
 class ParMatrix(ParOperator):
     """The rows of one rank: a diagonal block in its own columns, and an off-diagonal one in the others'.
@@ -75,7 +85,7 @@ class ParMatrix(ParOperator):
     def updated(self, local: sp.csr_array) -> "ParMatrix":
         """A matrix like this one, with new values. Collective."""
         new = ParMatrix(local, self.rows, self.columns, self)
-        for name in ("block_size", "grid", "is_in_boxes", "near_nullspace", "coordinates", "given_numbers"):
+        for name in _KEPT_BY_UPDATE:
             setattr(new, name, getattr(self, name))
         return new
 
