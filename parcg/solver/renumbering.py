@@ -9,20 +9,26 @@ from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.ordered import reproducible
 from parcg.matrix.partition import Partition
 from parcg.parallel.bases import given_vectors
-from parcg.preconditioners import AMG
+from parcg.preconditioners import AMG, BlockJacobi
 from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.function import Functions
 from parcg.solver.state import State
+
+_LARGEST_NODE = 32  # larger blocks of BlockJacobi are subdomains, which gain from being cut in the new order
 
 
 class Renumbering:
     """Vectors pass `inward` from the user's numbering, and `outward` back to it."""
 
-    def __init__(self, A: LinearMap, partition: str | None, is_reproducible: bool) -> None:
+    def __init__(
+        self, A: LinearMap, partition: str | None, is_reproducible: bool, preconditioner: Any
+    ) -> None:
         self._given, self._is_reproducible = A, is_reproducible
         if partition == "boxes" and getattr(A.operator, "is_in_boxes", False):
             partition = None
-        self._partition = None if partition is None else Partition(A.operator, partition)
+        # The search for a block size uses products whose rounding depends on the rank count.
+        block_size = 1 if is_reproducible else _block_size_of(preconditioner, A.rows.size)
+        self._partition = None if partition is None else Partition(A.operator, partition, block_size)
         self._source: ParOperator | None = None
 
     def current(self, with_modes: bool = False) -> ParOperator:
@@ -76,3 +82,11 @@ class Renumbering:
                 given(State(state.iteration, state.residual_norm, lambda: x))
 
         return renumbered
+
+
+def _block_size_of(preconditioner: Any, rows: int) -> int | None:
+    """The size of the blocks that the preconditioner's options ask a partition to keep whole, if any."""
+    if isinstance(preconditioner, AMG):
+        return preconditioner.block_size
+    size = preconditioner.size if isinstance(preconditioner, BlockJacobi) else None
+    return size if size and size <= _LARGEST_NODE and rows % size == 0 else None

@@ -100,7 +100,7 @@ class Solver:
                 self._path = None if path is None else checked_path(path, self._mpi)
                 self._checkpoint_is_spent, self._lock = False, threading.RLock()
                 self._renumbering = renumbering = Renumbering(
-                    self._A, keywords["partition"], keywords["reproducible"]
+                    self._A, keywords["partition"], keywords["reproducible"], keywords["preconditioner"]
                 )
                 self._vector_options = {
                     name: list(map(renumbering.inward, each)) for name, each in vectors.items()

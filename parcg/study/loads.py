@@ -31,7 +31,7 @@ def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
 
 def of_matrix(A: Matrix, partition: str | None) -> Loads:
     """From the pattern, which rank 0 gathers. Only that rank may call the result."""
-    graph, points = whole_graph(A.operator), np.empty(0)
+    graph, points = whole_graph(A.operator, A.block_size), np.empty(0)
     if partition == "geometric":
         own, m = node_points(A.operator)
         if m != A.block_size:

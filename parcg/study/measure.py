@@ -46,7 +46,9 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     result = Solver(A, **keywords).solve(b)
     own, mpi = result.rank_timings, A.rows.mpi
     solving, *parts = mpi.sums(*(own[part] for part in ("solve", *PARTS)))
-    return _loads(Renumbering(A, keywords.get("partition"), False).current()) | {
+    return _loads(
+        Renumbering(A, keywords.get("partition"), False, keywords.get("preconditioner")).current()
+    ) | {
         "converged": result.converged,
         "reason": result.reason.value,
         "preconditioner": result.preconditioner,
@@ -65,7 +67,7 @@ def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
     with mpi.together():
         from parcg.petsc.convert import to_petsc
         from parcg.petsc.peer import options_like, solve_with_petsc
-    renumbering = Renumbering(A, keywords.get("partition"), False)
+    renumbering = Renumbering(A, keywords.get("partition"), False, keywords.get("preconditioner"))
     working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
     # This refuses what parcg would, and shows what "auto" ends with.
     is_open = "auto" in (keywords["method"], keywords["preconditioner"])

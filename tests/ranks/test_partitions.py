@@ -24,6 +24,7 @@ import parcg
 from parcg import gallery
 from parcg.matrix.partition import Partition
 from parcg.parallel.noise import random_vector
+from parcg.preconditioners import AMG, BlockJacobi
 from parcg.preconditioners.amg.modes import near_nullspace_of, rigid_body_modes
 from parcg.study import loads
 
@@ -176,3 +177,56 @@ def test_the_gallery_builds_its_boxes_directly(name):
     assert A.near_nullspace is None or np.array_equal(
         whole(boxed.near_nullspace), whole(A.near_nullspace)[order]
     )
+
+
+@pytest.mark.parametrize("kind", ["rcm", "metis", "geometric", "boxes"])
+@pytest.mark.parametrize(("own", "asked", "kept"), [(1, 3, 3), (3, 1, 3), (3, 2, 6), (1, 35, 35)])
+def test_a_partition_keeps_blocks_whole(kind, own, asked, kept):
+    A = gallery.elasticity3d((7, 5, 2)) if own == 3 else gallery.poisson2d((7, 15))
+    reference = whole_matrix(A)
+    if kind != "boxes":  # with a split that cuts through the blocks
+        nodes = A.shape[0] // own
+        bounds = [own * bound for bound in random_split(np.random.default_rng(asked), nodes)]
+        A = distribute(reference, bounds, block_size=own)
+        A.coordinates = np.random.default_rng(0).random((A.rows.count // own, 2))
+    partition = Partition(A.operator, kind, asked)
+    numbers = np.arange(A.rows.start, A.rows.stop)
+    moved = partition.inward(numbers)
+    blocks = moved.reshape(-1, kept)
+    assert np.array_equal(blocks, blocks[:, :1] // kept * kept + np.arange(kept))
+    assert np.array_equal(partition.outward(moved), numbers)
+    order = whole(moved).astype(int)
+    rows = partition.renumbered(A.operator).local_matrix()
+    assert_close(sp.vstack(COMM.allgather(rows)), reference[order][:, order], 0)
+
+
+@pytest.mark.parametrize("kind", ["rcm", "metis", "geometric"])
+@pytest.mark.parametrize("block_size", [3, None])
+def test_amg_keeps_its_nodes_under_a_partition(kind, block_size):
+    solid = gallery.elasticity3d(7)
+    A = parcg.Matrix.from_local(solid.to_local())
+    places = np.unravel_index(np.arange(A.rows.start, A.rows.stop) // 3, solid.operator.grid, order="F")
+    A.coordinates = np.transpose(places)  # one for each row, so they do not give the block size away
+    b = random_vector(A.rows)
+    amg = AMG(near_nullspace=solid.near_nullspace, block_size=block_size)
+    result = parcg.solve(A, b, preconditioner=amg, partition=kind)
+    assert relative_residual(whole_matrix(A), whole(result.x), whole(b)) <= 1e-8
+    assert result.iterations <= parcg.solve(solid, b, preconditioner="amg").iterations + 4
+    assert any("block size of 3" in note for note in result.notes) == (block_size is None)
+
+
+def test_a_block_size_that_does_not_divide_the_rows_is_refused_before_partitioning():
+    with refused("25 rows are not a whole number of blocks of 3"):
+        parcg.Solver(gallery.poisson2d(5), preconditioner=AMG(block_size=3), partition="rcm")
+
+
+@pytest.mark.parametrize("kind", ["rcm", "metis"])
+def test_block_jacobi_keeps_its_small_blocks_under_a_partition(kind):
+    """The blocks hold all but 1e-12 of the matrix, so one iteration solves it only if they stay whole."""
+    rng = np.random.default_rng(0)
+    blocks = [factor @ factor.T + np.eye(4) for factor in rng.standard_normal((25, 4, 4))]
+    A = sp.block_diag(blocks) + 1e-12 * shuffled(laplacian(10, 10))
+    b = rng.standard_normal(100)
+    result, x = solved(A, b, preconditioner=BlockJacobi(size=4), partition=kind)
+    assert result.iterations == 1 and relative_residual(A, x, b) <= 1e-8
+    assert solved(A, b, preconditioner=BlockJacobi(size=7), partition=kind)[0].converged
