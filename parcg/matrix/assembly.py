@@ -1,4 +1,4 @@
-"""Bring entries to the ranks that own their rows."""
+"""Send matrix entries to the ranks that own their rows."""
 
 from typing import Any
 
@@ -28,13 +28,14 @@ def checked_triplets(i: Any, j: Any, values: Any, shape: tuple[int, int]) -> Tri
 
 
 def number_type(*shape: int) -> Any:
-    """The smallest type that SciPy takes for the row and column numbers of such a matrix."""
+    """The smallest SciPy index type for a matrix of this shape."""
     return np.int32 if max(shape) < 2**31 else np.int64
 
 
 def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> Triplets:
-    """The triplets of this rank's rows, in the order given, with local row numbers."""
-    mpi, numbers = rows.mpi, number_type(rows.size, width)
+    """Send triplets to their rows' owners. Returns those received, in order and with local row numbers."""
+    mpi = rows.mpi
+    numbers = number_type(rows.size, width)
     i, j = i.astype(numbers, copy=False), j.astype(numbers, copy=False)
     values = values.astype(rows.common_type(values), copy=False)
     if mpi.size == 1:
@@ -51,7 +52,7 @@ def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) 
 
 
 def assemble(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) -> sp.csr_array:
-    """This rank's rows, from triplets given anywhere."""
+    """This rank's rows, from triplets that any rank may hold. Collective."""
     triplets = to_owners(rows, width, i, j, values)
     with rows.mpi.together():
         local = from_entries(*triplets, (rows.count, width))
@@ -62,14 +63,19 @@ def assemble_mirrored(rows: Layout, triangle: sp.sparray, conjugate: bool) -> sp
     """This rank's rows of a symmetric or Hermitian matrix, from its rows of one triangle."""
     entries = triangle.tocoo()
     i, j, values = entries.row.astype(np.int64) + rows.start, entries.col, entries.data
-    off = i != j
-    pairs = (i, j[off]), (j, i[off]), (values, values[off].conj() if conjugate else values[off])
+    off_diagonal = i != j
+    pairs = (
+        (i, j[off_diagonal]),
+        (j, i[off_diagonal]),
+        (values, values[off_diagonal].conj() if conjugate else values[off_diagonal]),
+    )
     return assemble(rows, rows.size, *map(np.concatenate, pairs))
 
 
 def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
-    """This rank's rows, from runs in rank order. This rank's run is `held`, and begins at row `first`."""
-    by_row, given = Redistribution(rows.mpi, rows.shares_of_range(first, held.shape[0])), np.diff(held.indptr)
+    """Redistribute consecutive rows to the layout `rows`. This rank now holds `held`, from row `first` on."""
+    by_row = Redistribution(rows.mpi, rows.shares_of_range(first, held.shape[0]))
+    given = np.diff(held.indptr)
     lengths = by_row.forward(given.astype(np.int64))
     redistribution = by_row.expanded(given, lengths)
     indices = redistribution.forward(held.indices.astype(number_type(width), copy=False))
@@ -79,9 +85,10 @@ def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.cs
 
 
 def balanced_counts(lengths: Indices, parts: int, before: int = 0, total: int = 0) -> Indices:
-    """How many rows of these lengths go to each of `parts` ranges of nearly equal entries.
+    """Split rows with these lengths into `parts` ranges of nearly equal entries, and count each one's rows.
 
-    They may be a run within all the rows, which have `total` entries, of which `before` come earlier.
+    If they are only a slice of the matrix, `total` is its number of entries, and `before` that of the rows
+    above the slice.
     """
     ends = before + pointers(lengths)
     owners = (ends[:-1] + ends[1:]) * (parts / (2 * (total or ends[-1] or 1)))
@@ -89,9 +96,10 @@ def balanced_counts(lengths: Indices, parts: int, before: int = 0, total: int = 
 
 
 def balance_entries(local: sp.csr_array, rows: Layout, block_size: int) -> tuple[sp.csr_array, Layout]:
-    """Move whole nodes between the ranks, in order, until all have nearly the same number of entries."""
+    """Move the ranks' boundaries, by whole nodes, so that all have nearly the same number of entries."""
     mpi = rows.mpi
-    before, total = mpi.before(local.nnz), mpi.total(local.nnz)
+    before = mpi.before(local.nnz)
+    total = mpi.total(local.nnz)
     if mpi.size == 1 or not total:
         return local, rows
     nodes = mpi.sum_array(balanced_counts(np.diff(local.indptr[::block_size]), mpi.size, before, total))

@@ -1,4 +1,4 @@
-"""A rank's diagonal block: stored by half if it is Hermitian, or nearly so, and whole otherwise."""
+"""A rank's diagonal block: one triangle if it is Hermitian or nearly so, and all its entries otherwise."""
 
 import threading
 from collections.abc import Callable
@@ -25,11 +25,11 @@ from parcg.matrix.symmetry import (
 )
 from parcg.matrix.triangles import Triangle, for_products, sliced_product
 
-_NO_PARTS = np.empty(0)
+_NO_PARTIAL_SUMS = np.empty(0)
 
 
 class GeneralBlock:
-    """Compressed rows. Iterations with a square one on a regular mesh use a copy in sliced diagonals."""
+    """A block in CSR. If it is square and from a regular mesh, the iteration uses a copy in sliced DIA."""
 
     def __init__(self, rows: Csr) -> None:
         self.rows = rows
@@ -48,11 +48,12 @@ class GeneralBlock:
         products.multiply_adjoint(None, *self.rows, x, y)
 
     def multiply_magnitudes(self, x: Vector) -> Vector:
-        add_magnitudes(*self.rows, False, x, y := np.zeros(len(self.rows.indptr) - 1))
+        y = np.zeros(len(self.rows.indptr) - 1)
+        add_magnitudes(*self.rows, False, x, y)
         return y
 
     def with_diagonal(self, diagonal: Vector, changed: Indices) -> "GeneralBlock":
-        """A copy in which the zeros at `changed` are replaced."""
+        """A copy whose diagonal entries in the rows `changed`, which were zero, come from `diagonal`."""
         if not len(changed):
             return self
         parts = zip(self.entries(), (changed, changed, diagonal[changed]), strict=True)
@@ -63,8 +64,8 @@ class GeneralBlock:
         return self.rows.row_numbers(), self.rows.indices.astype(np.int64), self.rows.values
 
 
-class _Parts(threading.local):
-    """Room for a sweep's partial sums. Threads that share a matrix each have their own."""
+class _PartialSums(threading.local):
+    """A buffer for the partial sums of p·Ap in a fused product. Each thread has its own."""
 
     def __init__(self, rows: int) -> None:
         self.values = np.empty(-(-rows // int(STRETCH)))
@@ -73,22 +74,26 @@ class _Parts(threading.local):
 class SymmetricBlock:
     """The diagonal and the lower triangle, and a list of the places where the upper triangle differs.
 
-    The list keeps the matrix exactly as it was given. The iteration leaves it unread if the
-    differences are only rounding. Padding is −0.0, and a zero that the user stored is +0.0.
+    With that list, the matrix is stored exactly as it was given. If the differences are only rounding errors
+    (`only_rounding`), the iteration ignores them. Padding is −0.0, and a zero that the user stored is +0.0.
     """
 
     def __init__(
         self, triangle: Triangle, diagonal: Vector, places: Indices, pairs: Vector, defect: float
     ) -> None:
-        self.triangle, self.diagonal = triangle, diagonal
-        self._places, self._pairs, self.only_rounding = places, pairs, defect <= ROUNDING
-        self._by_parts, self.parts = ByParts(), _Parts(len(diagonal))
+        self.triangle = triangle
+        self.diagonal = diagonal
+        self._places = places
+        self._pairs = pairs
+        self.only_rounding = defect <= ROUNDING
+        self._by_parts = ByParts()
+        self.parts = _PartialSums(len(diagonal))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool, adjoint: bool = False) -> None:
         if x.dtype != self.diagonal.dtype:
             return self._by_parts(lambda part, out: self.multiply(part, out, exactly, adjoint), x, y)
         diagonal = self.diagonal.conj() if adjoint and x.dtype.kind == "c" else self.diagonal
-        self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, _NO_PARTS)
+        self.triangle.spmv(diagonal, x, y, False, y, 0.0, 0.0, _NO_PARTIAL_SUMS)
         if (exactly or not self.only_rounding) and len(self._pairs):
             products.add_differences(self._places, self._pairs, adjoint, x, y)
 
@@ -96,7 +101,8 @@ class SymmetricBlock:
         self.multiply(x, y, exactly, adjoint=True)
 
     def multiply_magnitudes(self, x: Vector) -> Vector:
-        self.triangle.add_magnitudes(x, y := abs(self.diagonal) * x)
+        y = abs(self.diagonal) * x
+        self.triangle.add_magnitudes(x, y)
         if not self.only_rounding:
             products.add_differences(self._places, abs(self._pairs), False, x, y)
         return y
@@ -107,17 +113,24 @@ class SymmetricBlock:
         return block
 
     def entries(self) -> Arrays:
-        lower, n = self.triangle.to_csr(), len(self.diagonal)
-        i, j, k = lower.row_numbers(), lower.indices.astype(np.int64), np.arange(n)
+        """Both triangles and the diagonal as (i, j, values), without the padding."""
+        lower = self.triangle.to_csr()
+        n = len(self.diagonal)
+        i, j = lower.row_numbers(), lower.indices.astype(np.int64)
+        # Mirror the lower triangle, and overwrite the entries that are listed as different.
+        upper = lower.values.conj().copy()
         listed_i, listed_j = self._places.astype(np.int64).T
-        keys, listed = np.append(i * n + j, n * n), listed_j * n + listed_i
-        at, upper = np.searchsorted(keys, listed), lower.values.conj().copy()
-        found = keys[at] == listed
+        lower_keys = np.append(i * n + j, n * n)
+        mirror_keys = listed_j * n + listed_i
+        at = np.searchsorted(lower_keys, mirror_keys)
+        found = lower_keys[at] == mirror_keys
         upper[at[found]] = self._pairs[found, 0]
+        # The other listed entries have no mirror image in the pattern.
         values = np.concatenate([lower.values, self.diagonal, upper, self._pairs[~found, 0]])
+        k = np.arange(n)
         i, j = np.concatenate([i, k, j, listed_i[~found]]), np.concatenate([j, k, i, listed_j[~found]])
-        given = (values != 0) | ~np.signbit(values.real)
-        return i[given], j[given], values[given]
+        is_stored = (values != 0) | ~np.signbit(values.real)
+        return i[is_stored], j[is_stored], values[is_stored]
 
 
 def square_block(

@@ -1,4 +1,4 @@
-"""A regular grid cut into a box for each rank. Points and boxes are numbered with the first axis fastest."""
+"""A regular grid cut into one box per rank. Points and boxes are numbered with the first axis fastest."""
 
 import math
 from collections.abc import Iterator
@@ -10,17 +10,20 @@ from parcg.arrays import Indices, pointers
 
 
 class Boxes:
+    """`count` boxes that cover a grid. Along each axis, `cuts` is their number and `bounds` their limits."""
+
     def __init__(self, sides: tuple[int, ...], count: int) -> None:
         def cost(cuts: tuple[int, ...]) -> tuple[float, ...]:
-            """Few empty boxes, then little surface, then long runs along the first axis."""
+            """Prefer few empty boxes, then a small surface, then boxes that are long in the first axis."""
             filled = math.prod(map(min, cuts, sides))
             return -filled, sum((c - 1) / side for c, side in zip(cuts, sides, strict=True)), *cuts
 
-        self.sides, self.cuts = sides, min(_factorisations(count, len(sides)), key=cost)
+        self.sides = sides
+        self.cuts = min(_factorisations(count, len(sides)), key=cost)
         self.bounds = [np.arange(c + 1) * side // c for c, side in zip(self.cuts, sides, strict=True)]
 
     def extents(self) -> Indices:
-        """The sides of every box, of shape (dimensions, boxes)."""
+        """The side lengths of every box, as an array of shape (dimensions, boxes)."""
         lengths = np.meshgrid(*map(np.diff, self.bounds), indexing="ij")
         return np.array([each.ravel(order="F") for each in lengths])
 
@@ -30,34 +33,42 @@ class Boxes:
         return pointers(self.extents().prod(axis=0))
 
     def points_of(self, box: int) -> Indices:
+        """The grid's numbers for the points in a box."""
         place = np.unravel_index(box, self.cuts, order="F")
         axes = (np.arange(bounds[k], bounds[k + 1]) for bounds, k in zip(self.bounds, place, strict=True))
         return np.ravel_multi_index(np.meshgrid(*axes, indexing="ij"), self.sides, order="F").ravel(order="F")
 
     def new_numbers(self, points: Indices) -> Indices:
-        """Their numbers when the grid is counted box by box."""
-        box, within, points_before = np.zeros_like(points), np.zeros_like(points), np.ones_like(points)
-        boxes_before = 1
+        """The numbers that these grid points have when the grid is numbered box by box."""
+        box = np.zeros_like(points)
+        within_box = np.zeros_like(points)
+        point_stride = np.ones_like(points)
+        box_stride = 1
         for along, bounds in zip(np.unravel_index(points, self.sides, order="F"), self.bounds, strict=True):
             k = np.searchsorted(bounds, along, side="right") - 1
-            box, within = box + boxes_before * k, within + points_before * (along - bounds[k])
-            boxes_before, points_before = boxes_before * (len(bounds) - 1), points_before * np.diff(bounds)[k]
-        return self.offsets[box] + within
+            box = box + box_stride * k
+            within_box = within_box + point_stride * (along - bounds[k])
+            box_stride *= len(bounds) - 1
+            point_stride = point_stride * np.diff(bounds)[k]
+        return self.offsets[box] + within_box
 
     def halos(self, corners: bool) -> tuple[Indices, Indices]:
-        """Each box's halo points and neighbours, for a star stencil or for one with `corners`."""
+        """Each box's numbers of ghost points and neighbours, for a star stencil or (`corners`) a box one."""
         inner = ((bounds[:-1] > 0).astype(int) + (bounds[1:] < bounds[-1]) for bounds in self.bounds)
         faces = np.array([each.ravel(order="F") for each in np.meshgrid(*inner, indexing="ij")])
         extents = self.extents()
         volumes = extents.prod(axis=0)
         if corners:
-            halos, neighbours = (extents + faces).prod(axis=0) - volumes, (1 + faces).prod(axis=0) - 1
+            halos = (extents + faces).prod(axis=0) - volumes
+            neighbours = (1 + faces).prod(axis=0) - 1
         else:
-            halos, neighbours = (faces * volumes // np.maximum(extents, 1)).sum(axis=0), faces.sum(axis=0)
+            halos = (faces * volumes // np.maximum(extents, 1)).sum(axis=0)
+            neighbours = faces.sum(axis=0)
         return halos * (volumes > 0), neighbours * (volumes > 0)
 
 
 def _factorisations(count: int, factors: int) -> Iterator[tuple[int, ...]]:
+    """Every way to write `count` as an ordered product of `factors` whole numbers."""
     if factors == 1:
         yield (count,)
         return

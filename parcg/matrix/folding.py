@@ -1,4 +1,8 @@
-"""Fold a square block into its diagonal, its lower triangle, and the places where the upper one differs."""
+"""Convert a square block to symmetric storage ("fold" it).
+
+The result is its diagonal, its lower triangle, and a list of the upper entries that differ from their mirror
+images.
+"""
 
 from typing import NamedTuple
 
@@ -13,18 +17,23 @@ from parcg.matrix.value_map import FIRST, numbered, refilled, sources_of
 
 
 class Folded(NamedTuple):
-    """`intake.fold` says what the parts hold."""
+    """A block in symmetric storage. A missing entry is −0.0, and a stored zero is +0.0."""
 
     lower: Csr | Triangle
     diagonal: Vector
     places: Indices
+    """The row and the column of each upper entry that differs from its mirror image."""
     pairs: Vector
+    """For each of `places`, the upper entry and the conjugate of the lower one."""
 
 
 def fold(rows: Rows) -> Folded:
-    n, room = rows.count, rows.entries - rows.outside + 1
-    lower, diagonal = Csr.empty(n, n, room, rows.dtype), aligned(n, rows.dtype)
-    places, pairs = np.empty((room, 2), index_type(n)), np.empty((room, 2), rows.dtype)
+    n = rows.count
+    capacity = rows.entries - rows.outside + 1
+    lower = Csr.empty(n, n, capacity, rows.dtype)
+    diagonal = aligned(n, rows.dtype)
+    places = np.empty((capacity, 2), index_type(n))
+    pairs = np.empty((capacity, 2), rows.dtype)
     cursors = np.empty(n, index_type(rows.entries))
     listed = intake.fold(rows.arrays, rows.first, cursors, lower[:], diagonal, places, pairs)
     for array in (places, pairs):
@@ -33,7 +42,7 @@ def fold(rows: Rows) -> Folded:
 
 
 class FoldingMap:
-    """`fold` and the change to the stored format in one pass, for any values in the pattern of `rows`."""
+    """Index maps that do `fold` and the format conversion in one pass, for new values in the same pattern."""
 
     def __init__(self, rows: Rows) -> None:
         self.dtype = rows.dtype
@@ -46,17 +55,22 @@ class FoldingMap:
         above, below = sources_of(pairs[:, 0]), sources_of(pairs[:, 1])
         mirrors = np.zeros(rows.entries + FIRST, self._below.dtype)
         mirrors[below] = above
-        self._above, alone = mirrors[self._below], (above < FIRST) | (below < FIRST)
-        self._alone = places[alone], above[alone], below[alone]
-        self._room = len(places)
+        # An entry is unpaired if its mirror image is not in the pattern.
+        self._above = mirrors[self._below]
+        unpaired = (above < FIRST) | (below < FIRST)
+        self._unpaired = places[unpaired], above[unpaired], below[unpaired]
+        self._capacity = len(places)
 
     def fold(self, rows: Rows) -> Folded:
-        (_, indices, values), (alone, above, below) = rows.arrays, self._alone
-        places, pairs = np.empty((self._room, 2), alone.dtype), np.empty((self._room, 2), self.dtype)
-        places[: len(alone)] = alone
-        pairs[: len(alone)] = np.column_stack([refilled(values, above), refilled(values, below).conj()])
-        lower, sources = aligned(len(self._below), self.dtype), (self._below, self._above)
-        listed = refill.refold((indices, values), rows.first, sources, lower, (places, pairs), len(alone))
+        _, indices, values = rows.arrays
+        unpaired, above, below = self._unpaired
+        places = np.empty((self._capacity, 2), unpaired.dtype)
+        pairs = np.empty((self._capacity, 2), self.dtype)
+        places[: len(unpaired)] = unpaired
+        pairs[: len(unpaired)] = np.column_stack([refilled(values, above), refilled(values, below).conj()])
+        lower = aligned(len(self._below), self.dtype)
+        sources = (self._below, self._above)
+        listed = refill.refold((indices, values), rows.first, sources, lower, (places, pairs), len(unpaired))
         for array in (places, pairs):
             array.resize((listed, 2), refcheck=False)
         return Folded(self._triangle.with_values(lower), refilled(values, self._diagonal), places, pairs)

@@ -1,4 +1,4 @@
-"""Check a rank's rows, and bring them to one form without changing the caller's arrays."""
+"""Validate a rank's rows and convert them to canonical CSR, without changing the caller's arrays."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,14 +14,16 @@ from parcg.matrix.value_map import read_only
 
 
 def as_rows(matrix: Any, name: str) -> sp.csr_array:
-    """Any sparse or dense matrix as compressed rows of a working type. May share its memory."""
+    """Any sparse or dense matrix as CSR in float64 or complex128. It may share the input's memory."""
     if not sp.issparse(matrix):
         matrix = as_array(matrix, name)
     if matrix.ndim != 2:
         raise InputError(f"{name} must have two dimensions, not the shape {matrix.shape}")
     dtype = working_type(matrix.dtype, name)
     try:
-        if getattr(matrix, "format", None) == "coo":  # widen before duplicates are added up
+        if (
+            getattr(matrix, "format", None) == "coo"
+        ):  # convert first: a narrow type could overflow in the sums
             matrix = sp.coo_array((matrix.data.astype(dtype), (matrix.row, matrix.col)), shape=matrix.shape)
         rows = sp.csr_array(matrix)
     except ValueError as error:
@@ -32,14 +34,15 @@ def as_rows(matrix: Any, name: str) -> sp.csr_array:
 
 @dataclass
 class Rows:
-    """Sorted rows without duplicates, and how their entries lie about the columns first … stop − 1."""
+    """A rank's rows in CSR, sorted and without duplicates. The rank owns the columns first … stop − 1."""
 
     arrays: Arrays
     first: int
     stop: int
     outside: int
+    """The number of entries in other ranks' columns."""
     checksum: int
-    """Of the pattern."""
+    """A hash of the sparsity pattern."""
 
     @classmethod
     def of(cls, matrix: sp.csr_array, first: int, stop: int) -> "Rows":
@@ -50,9 +53,9 @@ class Rows:
                 f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or unsound row pointers"
             )
         if state == intake.UNSORTED:
-            tidy = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
-            tidy.sum_duplicates()
-            return cls.of(tidy, first, stop)
+            canonical = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
+            canonical.sum_duplicates()
+            return cls.of(canonical, first, stop)
         return cls((arrays[0], arrays[1], arrays[2]), first, stop, outside, checksum)
 
     @property
@@ -72,22 +75,25 @@ class Rows:
 
     def require_finite(self, first_row: int) -> None:
         indptr, indices, values = self.arrays
-        # The sum is quick and needs no memory, but huge entries overflow it too.
+        # A finite sum proves every entry finite, with no temporary array. An infinite one may be overflow.
         with np.errstate(all="ignore"):
             total = np.einsum("i->", values)
-        if not np.isfinite(total) and not (finite := np.isfinite(values)).all():
+        if np.isfinite(total):
+            return
+        finite = np.isfinite(values)
+        if not finite.all():
             k = int(np.argmin(finite))
             i = first_row + int(np.searchsorted(indptr, k, side="right")) - 1
             raise InputError(f"A[{i}, {indices[k]}] is {values[k]}; every entry must be finite")
 
     def inside(self) -> Csr:
-        """The entries in this rank's columns, with local numbers."""
+        """The diagonal block: the entries in this rank's columns, with local column numbers."""
         block = Csr.empty(self.count, self.stop - self.first, self.entries - self.outside, self.dtype)
         intake.take_inside(self.arrays, self.first, self.stop, block[:])
         return block
 
     def outside_entries(self) -> Arrays:
-        """The other entries: local rows, global columns and values."""
+        """The entries in other ranks' columns, as local rows, global columns and values."""
         i, j = np.empty((2, self.outside), np.int64)
         values = np.empty(self.outside, self.dtype)
         intake.take_outside(self.arrays, self.first, self.stop, (i, j, values))

@@ -8,15 +8,15 @@ class ProblemKind(Enum):
 
     DEFINITE = auto()
     INDEFINITE = auto()
-    """A is Hermitian, and M must be definite all the same."""
+    """A is Hermitian and may be indefinite. M must still be definite."""
     STATIONARY = auto()
-    """M must be near A itself, sign and scale included."""
+    """A stationary iteration: M must approximate A, including its sign and scale."""
     UNSYMMETRIC = auto()
     """A is square, and the adjoints of A and of M are needed too."""
     GENERAL = auto()
     """A is square."""
     LEAST_SQUARES = auto()
-    """M stands for AᴴA."""
+    """M approximates AᴴA."""
 
     @property
     def is_hermitian(self) -> bool:

@@ -14,10 +14,10 @@ from parcg.parallel.layout import Layout
 
 
 class ParOperator:
-    """Products on vectors that are already checked, into vectors that already exist.
+    """The internal operator: its products check nothing, and write into an existing vector.
 
-    With `exactly`, the product is with the matrix as given. Without, it may be with one that differs
-    by rounding and is quicker.
+    With `exactly`, a product uses the matrix as it was given. Otherwise it may use a faster form that differs
+    by rounding errors, such as one triangle and its mirror image.
     """
 
     rows: Layout
@@ -32,7 +32,7 @@ class ParOperator:
     fields: Any = None
     """As the user set them, unchecked. Read them through `fields.given_fields`."""
     given_numbers: Vector | None = None
-    """The user's numbers for this rank's rows, if they have been renumbered."""
+    """If a partition has renumbered the rows, the user's global number for each local row."""
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         """y = Ax."""
@@ -49,7 +49,7 @@ class ParOperator:
         return self.multiply_and_dot(p, z)
 
     def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
-        """`advance`, or a quicker form of it for one solve, on one thread, with vectors of this type."""
+        """`advance`, or a faster equivalent that is valid for one solve, one thread and one vector type."""
         return self.advance
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
@@ -58,11 +58,11 @@ class ParOperator:
         return real_dot(p, z)
 
     def has_full_diagonal(self) -> bool:
-        """Whether the diagonal is known, and no entry of it zero. Collective."""
+        """Whether the diagonal is known and has no zero entry. Collective."""
         return self.diagonal is not None and not self.rows.mpi.any(not self.diagonal.all())
 
     def has_negative_diagonal(self) -> bool:
-        """Whether the diagonal is known, and no entry of it positive. Collective."""
+        """Whether the diagonal is known and has no positive entry. Collective."""
         return self.diagonal is not None and not self.rows.mpi.any((self.diagonal.real > 0).any())
 
     @property
@@ -72,11 +72,11 @@ class ParOperator:
 
 
 class LinearMap:
-    """What the user holds: it checks vectors, and leaves the work to its `operator`."""
+    """The base of the public `Matrix` and `Operator`. It checks vectors, and passes them to `operator`."""
 
     operator: ParOperator
     """Internal. The storage and the products."""
-    __array_ufunc__ = None  # `x @ A` is then refused, instead of tried entry by entry
+    __array_ufunc__ = None  # makes NumPy reject `x @ A`, instead of trying it entry by entry
 
     def __init__(self, operator: ParOperator) -> None:
         self.operator = operator
@@ -140,14 +140,17 @@ class LinearMap:
     def _times(self, x: Vector) -> Vector:
         y = np.empty(self.rows.count, x.dtype)
         self.operator.multiply(x, y, exactly=True)
-        self.rows.mpi.sums()  # raises an error that an Operator's own code has met
+        self.rows.mpi.sums()  # if an Operator's function failed on any rank, raises its error on all
         return y
 
 
 class _AdjointOperator(ParOperator):
     def __init__(self, original: ParOperator) -> None:
-        self.rows, self.columns, self.dtype = original.columns, original.rows, original.dtype
-        self.asymmetry, self._original = original.asymmetry, original
+        self.rows = original.columns
+        self.columns = original.rows
+        self.dtype = original.dtype
+        self.asymmetry = original.asymmetry
+        self._original = original
         self.diagonal = None if original.diagonal is None else original.diagonal.conj()
         self.fields = original.fields
 
@@ -164,4 +167,4 @@ class _Adjoint(LinearMap):
 
     @property
     def operator(self) -> ParOperator:  # type: ignore[override]
-        return _AdjointOperator(self._original.operator)  # made anew, so that it follows `update`
+        return _AdjointOperator(self._original.operator)  # not cached, because `update` replaces the operator

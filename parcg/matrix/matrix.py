@@ -25,12 +25,12 @@ class Matrix(LinearMap):
     """A sparse matrix, distributed by rows. Make one with a `from_…` method or with `read_matrix`.
 
     It keeps its own copy of the entries. `A @ x` and `A.H @ x` take and return this rank's entries. A square
-    matrix's columns are split as its rows are, and any other's evenly.
+    matrix's columns are distributed like its rows, and a rectangular matrix's evenly.
 
     Attributes
     ----------
     nnz : int
-        The stored entries of all ranks.
+        The number of stored entries, over all ranks.
     operator
         Internal. The storage and the products.
 
@@ -61,7 +61,7 @@ class Matrix(LinearMap):
         rows : sparse matrix or array_like
             This rank's contiguous rows, which may be none, with global column indices.
         block_size : int
-            The unknowns a node. Each rank's number of rows is a multiple of it.
+            The number of unknowns per node. Each rank's number of rows is a multiple of it.
         comm : MPI.Intracomm, optional
             The default is COMM_WORLD.
 
@@ -84,7 +84,8 @@ class Matrix(LinearMap):
         """
         mpi = Communicator.of(comm)
         with mpi.together():
-            local, block_size = as_rows(rows, "rows"), whole_number(block_size, "block_size", 1)
+            local = as_rows(rows, "rows")
+            block_size = whole_number(block_size, "block_size", 1)
             if local.shape[0] % block_size:
                 raise InputError(f"{local.shape[0]} rows are not a whole number of blocks of {block_size}")
         mpi.require_same(block_size=block_size)
@@ -114,7 +115,7 @@ class Matrix(LinearMap):
         root : int
             The rank that holds it.
         block_size : int
-            The unknowns a node. Each rank's number of rows is a multiple of it.
+            The number of unknowns per node. Each rank's number of rows is a multiple of it.
         comm : MPI.Intracomm, optional
             The default is COMM_WORLD.
 
@@ -138,7 +139,7 @@ class Matrix(LinearMap):
         root = mpi.checked_root(root)
         with mpi.together():
             whole = as_rows(matrix if mpi.rank == root else np.empty((0, 0)), "matrix")
-            Rows.of(whole, 0, 0)  # refuses unsound row pointers before they are trusted
+            Rows.of(whole, 0, 0)  # validates the row pointers before `move_rows` relies on them
         height, width = mpi.broadcast(whole.shape, root)
         rows = Layout.even(height, block_size=block_size, comm=comm)
         return from_rows(move_rows(rows, width, whole, 0), rows, block_size)
@@ -165,7 +166,7 @@ class Matrix(LinearMap):
         shape : tuple of int
             The global numbers of rows and columns.
         block_size : int
-            The unknowns a node. Each rank's number of rows is a multiple of it.
+            The number of unknowns per node. Each rank's number of rows is a multiple of it.
         comm : MPI.Intracomm, optional
             The default is COMM_WORLD.
 
@@ -243,7 +244,7 @@ class Matrix(LinearMap):
 
     @property
     def coordinates(self) -> ArrayLike | None:
-        """A point for each of this rank's nodes, or None. If set, it gives AMG the rigid-body modes."""
+        """The coordinates of this rank's nodes, or None. If set, they give AMG the rigid-body modes."""
         return self.operator.coordinates
 
     @coordinates.setter
@@ -308,8 +309,8 @@ class Matrix(LinearMap):
     def update(self, rows: SparseOrDense) -> None:
         """Replace the values, and keep the sparsity pattern.
 
-        A `Solver` uses the new values at once, and its old preconditioner until `refresh()`. The first
-        update makes a map into the stored formats, of about 8 bytes an entry, which speeds the later ones.
+        A `Solver` uses the new values at once, but keeps its old preconditioner until `refresh()`. The first
+        update builds an index map of about 8 bytes per entry, which makes later updates faster.
 
         Parameters
         ----------
@@ -330,7 +331,8 @@ class Matrix(LinearMap):
         True
         """
         with self.rows.mpi.together():
-            local, shape = as_rows(rows, "rows"), (self.rows.count, self.columns.size)
+            local = as_rows(rows, "rows")
+            shape = (self.rows.count, self.columns.size)
             if local.shape != shape:
                 raise InputError(f"the new rows have the shape {local.shape}, and the matrix's have {shape}")
         self.operator = self.operator.updated(_in_common_type(local, self.rows))
@@ -342,7 +344,7 @@ class Matrix(LinearMap):
 def from_rows(
     local: sp.csr_array, rows: Layout, block_size: int = 1, columns: Layout | None = None
 ) -> Matrix:
-    """From rows that are already on their owners. Collective."""
+    """Make a `Matrix` from rows that are already on the ranks that own them. Collective."""
     if local.shape[1] == rows.size:
         columns = rows
     local = _in_common_type(local, rows)
@@ -352,11 +354,14 @@ def from_rows(
 
 
 def wrapped(operator: Any) -> Matrix:
+    """The public `Matrix` around a `ParMatrix`. Collective."""
     matrix = object.__new__(Matrix)
-    matrix.operator, matrix.nnz = operator, operator.rows.mpi.total(operator.entries)
+    matrix.operator = operator
+    matrix.nnz = operator.rows.mpi.total(operator.entries)
     return matrix
 
 
 def _in_common_type(local: sp.csr_array, rows: Layout) -> sp.csr_array:
+    """Make `local` complex if any rank's rows are. Collective."""
     local.data = local.data.astype(rows.common_type(local.data), copy=False)
     return local

@@ -70,12 +70,12 @@ class Operator(LinearMap):
                 raise InputError("apply and adjoint must be functions from vector to vector")
             if columns.mpi is not mpi or (comm is not None and comm != rows.comm):
                 raise InputError("rows, columns and comm must have one communicator")
-            sample = np.empty(0, working_type(dtype, "dtype"))
+            type_probe = np.empty(0, working_type(dtype, "dtype"))
         mpi.require_same(has_adjoint=adjoint is not None, has_diagonal=diagonal is not None)
         if diagonal is not None:
             diagonal = rows.checked_vector(diagonal, "diagonal", finite=True).copy()
-            sample = sample + diagonal[:0]
-        self.operator = _ShellOperator(apply, adjoint, rows, columns, rows.common_type(sample))
+            type_probe = type_probe + diagonal[:0]
+        self.operator = _ShellOperator(apply, adjoint, rows, columns, rows.common_type(type_probe))
         self.operator.diagonal = diagonal
 
     def __repr__(self) -> str:
@@ -84,7 +84,10 @@ class Operator(LinearMap):
 
 class _ShellOperator(ParOperator):
     def __init__(self, apply: Any, adjoint: Any, rows: Layout, columns: Layout, dtype: np.dtype) -> None:
-        self.rows, self.columns, self.dtype, self.has_adjoint = rows, columns, dtype, adjoint is not None
+        self.rows = rows
+        self.columns = columns
+        self.dtype = dtype
+        self.has_adjoint = adjoint is not None
         self._apply = UserFunction(apply, "the operator", dtype, rows.mpi)
         self._adjoint = UserFunction(adjoint, "the operator's adjoint", dtype, rows.mpi)
 

@@ -34,51 +34,60 @@ _KEPT_BY_UPDATE = (
 
 
 class ParMatrix(ParOperator):
-    """The rows of one rank: a diagonal block in its own columns, and an off-diagonal one in the others'.
+    """One rank's rows: a diagonal block for the columns it owns, and an off-diagonal block for the rest.
 
-    The off-diagonal block has only the rows listed in `boundary`, and its columns number the halo's ghosts.
+    The off-diagonal block stores only the rows listed in `boundary`. Its column indices refer to the ghost
+    entries of `halo`.
     """
 
     diagonal_block: SymmetricBlock | GeneralBlock
     halo: Scatter
     pattern: Pattern
     defect = math.inf
-    """How far the whole matrix is from Hermitian."""
+    """The largest relative asymmetry of any pair of entries, as `symmetry.py` defines it."""
     block_size = 1
     grid: tuple[int, ...] | None = None
-    """The sides of the regular grid that its nodes fill, if they do."""
+    """For a gallery matrix, the number of grid points along each axis."""
     is_in_boxes = False
     """Whether that grid is numbered box by box."""
 
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, earlier: "ParMatrix | None" = None
     ) -> None:
-        """The values must fit the pattern of `earlier`, whose plans are then kept."""
-        mpi, square = rows.mpi, rows == columns
-        self.rows, self.columns, self.dtype = rows, columns, local.dtype
+        """With `earlier`, the entries must fit its sparsity pattern, and its halo and maps are reused."""
+        mpi = rows.mpi
+        is_square = rows == columns
+        self.rows = rows
+        self.columns = columns
+        self.dtype = local.dtype
         with mpi.together():
             if earlier is None:
                 given = Rows.of(local, columns.start, columns.stop)
-                self.pattern, folding = Pattern(given), fold
+                self.pattern = Pattern(given)
+                folding = fold
             else:
                 given = earlier.pattern.fitted(local, earlier.local_matrix, rows.start)
-                self.pattern, folding = earlier.pattern, earlier.pattern.fold
+                self.pattern = earlier.pattern
+                folding = earlier.pattern.fold
             given.require_finite(rows.start)
-            if square:
-                self.diagonal_block, self.diagonal, inside = square_block(given, folding)
+            if is_square:
+                self.diagonal_block, self.diagonal, worst_inside = square_block(given, folding)
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
             i, j, values = given.outside_entries() if earlier is None else self.pattern.outside_entries(given)
         coupling = self.pattern.coupling or Coupling(
             i, j, rows, columns, None if earlier is None else earlier.halo
         )
+        # Keep it only from the first update on, so that a matrix that is never updated saves the memory.
         self.pattern.coupling = None if earlier is None else coupling
-        self.boundary, self.offdiagonal_block = coupling.boundary, coupling.block(values)
-        self.entries, self.halo = given.entries, coupling.halo
-        if square:
+        self.boundary = coupling.boundary
+        self.offdiagonal_block = coupling.block(values)
+        self.entries = given.entries
+        self.halo = coupling.halo
+        if is_square:
             assert self.diagonal is not None
-            across = coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
-            worst = worst_on_any_rank(mpi, worst_of(inside, across))
+            worst_outside = coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
+            worst = worst_on_any_rank(mpi, worst_of(worst_inside, worst_outside))
             self.defect = worst.defect
             self.asymmetry = worst if worst.defect > TOLERANCE else None
 
@@ -103,38 +112,51 @@ class ParMatrix(ParOperator):
         self.halo.finish_adding(channel, y)
 
     def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
-        if (block := self._fused_block(dtype)) is None:
+        block = self._fused_block(dtype)
+        if block is None:
             return self.advance
-        # At a thousand rows, looking these up would take as long as the product.
-        halo, channel, parts = self.halo, self.halo.channel(dtype), block.parts.values
-        spmv, diagonal, shared, outbox = block.triangle.spmv, block.diagonal, halo.shared, channel.shared
-        finish = partial(products.finish_spmv, self.boundary, *self.offdiagonal_block, parts, channel.ghosts)
-        post, wait, requests = halo.post, halo.wait, channel.fetch
+        # Look the attributes up once: at a thousand rows, that takes as long as the product itself.
+        halo = self.halo
+        channel = halo.channel(dtype)
+        partial_sums = block.parts.values
+        spmv = block.triangle.spmv
+        diagonal = block.diagonal
+        shared = halo.shared
+        send_buffer = channel.shared
+        finish = partial(
+            products.finish_spmv, self.boundary, *self.offdiagonal_block, partial_sums, channel.ghosts
+        )
+        post = halo.post
+        wait = halo.wait
+        requests = channel.fetch
 
         def advance(x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-            take_advanced(z, beta, p, shared, outbox)
+            take_advanced(z, beta, p, shared, send_buffer)
             post(requests)
-            summed = spmv(diagonal, p, z, True, x, alpha, beta, parts)
+            summed = spmv(diagonal, p, z, True, x, alpha, beta, partial_sums)
             wait(requests)
             return finish(p, z, summed)
 
         return advance
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
-        if (block := self._fused_block(p.dtype)) is None:
+        block = self._fused_block(p.dtype)
+        if block is None:
             return super().multiply_and_dot(p, z)
-        channel, parts = self.halo.start(p), block.parts.values
-        summed = block.triangle.spmv(block.diagonal, p, z, False, z, 0.0, 0.0, parts)
+        channel = self.halo.start(p)
+        partial_sums = block.parts.values
+        summed = block.triangle.spmv(block.diagonal, p, z, False, z, 0.0, 0.0, partial_sums)
         ghosts = self.halo.finish(channel)
-        return products.finish_spmv(self.boundary, *self.offdiagonal_block, parts, ghosts, p, z, summed)
+        return products.finish_spmv(
+            self.boundary, *self.offdiagonal_block, partial_sums, ghosts, p, z, summed
+        )
 
     def _fused_block(self, dtype: np.dtype) -> SymmetricBlock | None:
+        """The diagonal block, if the fused kernels can use it with vectors of this type."""
         block = self.diagonal_block
-        return (
-            block
-            if isinstance(block, SymmetricBlock) and block.only_rounding and dtype == self.dtype
-            else None
-        )
+        if isinstance(block, SymmetricBlock) and block.only_rounding and dtype == self.dtype:
+            return block
+        return None
 
     def multiply_magnitudes(self, x: Vector) -> Vector:
         """|A|x, for a real x."""
@@ -145,8 +167,9 @@ class ParMatrix(ParOperator):
         return y
 
     def with_empty_rows_filled(self) -> "ParMatrix":
-        """With a diagonal entry in each row that has no entry at all, as an unused mesh node leaves it."""
-        mpi, diagonal = self.rows.mpi, self.diagonal
+        """This matrix, with a diagonal entry added to each all-zero row (an unused mesh node). Collective."""
+        mpi = self.rows.mpi
+        diagonal = self.diagonal
         if diagonal is None or self.has_full_diagonal():
             return self
         empty = self.multiply_magnitudes(np.ones(len(diagonal))) == 0
@@ -170,7 +193,7 @@ class ParMatrix(ParOperator):
         return self.halo.seconds
 
     def load(self) -> dict[str, int]:
-        """What this rank has to do in a product."""
+        """This rank's numbers of rows, entries, ghost entries and neighbouring ranks."""
         neighbours = len(self.halo.redistribution.sent.ranks)
         return {
             "rows": self.rows.count,
@@ -180,14 +203,14 @@ class ParMatrix(ParOperator):
         }
 
     def extended_entries(self) -> Arrays:
-        """A copy of the entries, whose columns number this rank's own and then the ghosts."""
+        """The entries as (i, j, values) in local numbering: the owned columns first, and then the ghosts."""
         i, j, values = self.diagonal_block.entries()
         i = np.concatenate([i, self.boundary[self.offdiagonal_block.row_numbers()].astype(np.int64)])
         j = np.concatenate([j, self.columns.count + self.offdiagonal_block.indices.astype(np.int64)])
         return i, j, np.concatenate([values, self.offdiagonal_block.values])
 
     def global_entries(self) -> Arrays:
-        """A copy of the entries, with global numbers."""
+        """The entries as (i, j, values) in global numbering."""
         i, j, values = self.extended_entries()
         own = len(j) - len(self.offdiagonal_block.indices)
         j[:own] += self.columns.start
@@ -196,7 +219,8 @@ class ParMatrix(ParOperator):
 
     def local_matrix(self) -> sp.csr_array:
         """A copy of the rows, with global column numbers."""
-        (i, j, values), shape = self.global_entries(), (self.rows.count, self.columns.size)
+        i, j, values = self.global_entries()
+        shape = (self.rows.count, self.columns.size)
         i -= self.rows.start
         if max(shape) < 2**31:
             i, j = i.astype(np.int32), j.astype(np.int32)

@@ -1,4 +1,4 @@
-"""SciPy's and NumPy's matrices, as problems of this rank alone."""
+"""Wrap SciPy and NumPy matrices as serial problems, on COMM_SELF."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -34,7 +34,7 @@ def is_linear_operator(given: Any) -> bool:
 
 
 def adjoint_of(operator: Any, otherwise: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
-    """A `LinearOperator` tells that it has no adjoint only when that is called."""
+    """The operator's `rmatvec`, or else `otherwise`. A missing one shows only when it is called."""
 
     def adjoint(y: Vector) -> Any:
         try:
@@ -49,10 +49,12 @@ def as_linear_map(A: Any) -> LinearMap:
     if isinstance(A, LinearMap):
         return A
     if has_entries(A):
-        square_blocks = len(set(blocks := getattr(A, "blocksize", (1, 1)))) == 1
-        return Matrix.from_local(as_rows(A, "A"), blocks[0] if square_blocks else 1, comm=MPI.COMM_SELF)
+        block_height, block_width = getattr(A, "blocksize", (1, 1))
+        block_size = block_height if block_height == block_width else 1
+        return Matrix.from_local(as_rows(A, "A"), block_size, comm=MPI.COMM_SELF)
     if is_linear_operator(A):
-        (height, width), dtype = A.shape, getattr(A, "dtype", None) or np.float64
+        height, width = A.shape
+        dtype = getattr(A, "dtype", None) or np.float64
         adjoint = adjoint_of(A, _refuse_adjoint)
         return Operator(A.matvec, height, width, adjoint=adjoint, dtype=dtype, comm=MPI.COMM_SELF)
     raise InputError(

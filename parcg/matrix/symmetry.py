@@ -1,8 +1,8 @@
 """How far a matrix is from Hermitian.
 
 The defect of a pair is |aᵢⱼ − conj(aⱼᵢ)| over the largest of |aᵢⱼ|, |aⱼᵢ| and √|aᵢᵢaⱼⱼ|, so it does
-not change when the unknowns are rescaled. Where a zero diagonal gives no scale, a pair that is only the
-rounding noise of both its rows is excused.
+not change when the unknowns are rescaled. Where the diagonal is zero and so gives no scale, a difference is
+ignored if it is at the level of rounding error in both rows.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,13 @@ from parcg.matrix.intake import Rows
 from parcg.parallel.communicator import Communicator
 
 ROUNDING = 1e-14
-"""A defect that is no more than the rounding of an assembly."""
+"""A defect up to this is the rounding error of assembly."""
 
 TOLERANCE = 2e-5
-"""The largest defect of a matrix that counts as Hermitian: the last of six printed digits."""
+"""The largest defect of a matrix that counts as Hermitian. It allows for entries printed with six digits."""
 
 NOISE = 1e-13
-"""Of a row's largest entry: what an assembly leaves where terms should cancel."""
+"""The rounding error left where terms should cancel, relative to the row's largest entry."""
 
 
 class Pair(NamedTuple):
@@ -44,16 +44,17 @@ def worst_of(*pairs: Pair) -> Pair:
 
 
 def worst_on_any_rank(mpi: Communicator, pair: Pair) -> Pair:
-    """Collective."""
+    """The pair with the largest defect over all ranks. Collective."""
     defect = mpi.max_array(np.array([pair.defect])).item()
-    if defect <= TOLERANCE:  # nobody will ask where it is
+    if defect <= TOLERANCE:  # only the error message for an unsymmetric matrix needs the indices
         return Pair(defect)
     return mpi.max((pair.defect, -pair.i, -pair.j, mpi.rank, pair))[-1]
 
 
 def noise_floor(rows: Rows) -> Vector:
-    """For each row, the scale against which its rounding noise is a defect of `TOLERANCE`."""
-    (indptr, _, values), largest = rows.arrays, np.zeros(rows.count)
+    """For each row, a lower bound on a defect's denominator, so that `NOISE` stays within `TOLERANCE`."""
+    indptr, _, values = rows.arrays
+    largest = np.zeros(rows.count)
     filled = indptr[:-1] < indptr[1:]
     largest[filled] = np.maximum.reduceat(abs(values[: rows.entries]), indptr[:-1][filled])
     return largest * (NOISE / TOLERANCE)
@@ -61,16 +62,18 @@ def noise_floor(rows: Rows) -> Vector:
 
 def worst_listed(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector | None, first: int) -> Pair:
     """The worst of the pairs that `intake.fold` lists, in a block whose first row is `first`."""
-    if not len(pairs):  # and the kernel need not be compiled
+    if not len(pairs):  # returning early also avoids compiling the kernel
         return Pair()
     defect, m = worst_defect(places, pairs, diagonal, np.empty(0) if floors is None else floors)
     if not defect:
         return Pair()
-    (i, j), (above, below) = places[m].tolist(), pairs[m].tolist()
+    i, j = places[m].tolist()
+    above, below = pairs[m].tolist()
     return Pair(defect, first + i, first + j, above + 0.0, below.conjugate() + 0.0)
 
 
 def worst_entry(i: Indices, j: Indices, values: Vector, mirrors: Vector, scale: Vector) -> Pair:
+    """The worst pair among the entries A[i, j] = values, A[j, i] = mirrors. `scale` stands for √|aᵢᵢaⱼⱼ|."""
     with np.errstate(all="ignore"):
         size = np.maximum(np.maximum(abs(values), abs(mirrors)), scale)
         defects = np.where(size > 0, abs(values - mirrors.conj()) / size, 0.0)

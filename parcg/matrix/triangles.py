@@ -1,4 +1,4 @@
-"""Storage formats for a strictly lower triangle, and the choice among them from its pattern alone."""
+"""Storage formats for a strictly lower triangle. The choice among them depends only on the pattern."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,10 +14,13 @@ from parcg.kernels.factorisations import bsr_cholesky, cholesky
 from parcg.kernels.formats import bsr, csr, dia, dia_solves, sell
 from parcg.matrix.csr import Csr
 
-# A denser format is taken if its padding multiplies the number of entries by no more than this.
-_BSR_PADDING, _DIA_PADDING, _DIA_SOLVE_PADDING, _SELL_PADDING = 1.35, 1.35, 1.7, 1.5
-# Beside a row of so many entries, a mispredicted branch is not worth avoiding.
-_LONG_ROW = 32
+# A format is used only if its padding multiplies the number of stored entries by at most this.
+_BSR_PADDING = 1.35
+_DIA_PADDING = 1.35
+_DIA_SOLVE_PADDING = 1.7
+_SELL_PADDING = 1.5
+# SELL pays only if CSR would mispredict a row's length more than once in this many entries.
+_ENTRIES_PER_MISPREDICTION = 32
 
 
 Eliminate = Callable[[Callable[..., bool], Vector, Vector], tuple[Vector, Vector]]
@@ -25,17 +28,20 @@ Eliminate = Callable[[Callable[..., bool], Vector, Vector], tuple[Vector, Vector
 
 
 class Factor:
-    """The two triangular solves of an incomplete Cholesky factor. `csr` says what they do."""
+    """The two triangular solves of an incomplete Cholesky factor. `kernels/formats/csr.py` defines them."""
 
     wants_single_scale = False
+    """Whether the solves are faster if the diagonal scaling is stored in single precision."""
 
     def __init__(self, kernels: ModuleType, arrays: tuple[Vector, ...]) -> None:
         self._kernels = kernels
         self.bind(arrays)
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        self._arrays, kernels = arrays, self._kernels
-        self.forward, self.backward = partial(kernels.forward, *arrays), partial(kernels.backward, *arrays)
+        self._arrays = arrays
+        kernels = self._kernels
+        self.forward = partial(kernels.forward, *arrays)
+        self.backward = partial(kernels.backward, *arrays)
 
     @property
     def values(self) -> list[Vector]:
@@ -43,22 +49,23 @@ class Factor:
 
     def with_values(self, values: list[Vector]) -> "Factor":
         """Another factor on the same pattern."""
-        new, given = copy(self), iter(values)
+        new = copy(self)
+        given = iter(values)
         new.bind(tuple(next(given) if array.dtype.kind in "fc" else array for array in self._arrays))
         return new
 
 
 class Triangle(ABC):
-    """What every format offers. `csr` says what `spmv` and `add_magnitudes` do."""
+    """The interface of every format. `kernels/formats/csr.py` defines `spmv` and `add_magnitudes`."""
 
     arrays: Any
-    """The values come last."""
+    """The format's arrays, of which the last holds the values."""
     spmv: Callable[..., int]
     add_magnitudes: Callable[[Vector, Vector], None]
 
     @abstractmethod
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        """Set the three above."""
+        """Store `arrays`, and bind the kernels `spmv` and `add_magnitudes` to them."""
 
     @abstractmethod
     def to_csr(self) -> Csr: ...
@@ -74,31 +81,34 @@ class Triangle(ABC):
         return new
 
     def without_zeros(self) -> "Triangle":
-        """In the form that `cholesky` takes."""
+        """This triangle without its explicit zeros, so that they are not part of IC's pattern."""
         lower = self.to_csr()
         return CsrTriangle(lower.select(lower.values != 0))
 
     def cholesky(self, eliminate: Eliminate, has_fill: bool, formatted: Callable[[Csr], Factor]) -> Factor:
-        """The factor on this pattern, in single precision. `formatted` does what `for_solves` does."""
+        """The incomplete factor on this pattern, in single precision.
+
+        `formatted` converts it from CSR to a format for solves, as `for_solves` does.
+        """
         lower = self.to_csr()
         row = np.zeros(len(lower.indptr) - 1, lower.values.dtype)
         factor, inverse_pivots = eliminate(partial(cholesky.factorise, lower[:]), lower.values, row)
         single = np.empty(len(factor), np.complex64 if factor.dtype.kind == "c" else np.float32)
         cholesky.scale_rows(lower.indptr, factor, inverse_pivots, single)
-        del factor, inverse_pivots, row  # lowers the peak of memory
+        del factor, inverse_pivots, row  # lowers the peak memory
         return formatted(lower._replace(values=single))
 
 
 class CsrTriangle(Triangle):
-    """Compressed rows, which suit every pattern and type."""
+    """CSR, which works for every pattern and type."""
 
     def __init__(self, lower: Csr) -> None:
-        self._reach = _reach(lower)
+        self._bandwidth = _bandwidth(lower)
         self.bind(lower)
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
         self.arrays = Csr(*arrays)
-        self.spmv = partial(csr.spmv, *arrays, self._reach)
+        self.spmv = partial(csr.spmv, *arrays, self._bandwidth)
         self.add_magnitudes = partial(csr.add_magnitudes, *arrays, True)
 
     def to_csr(self) -> Csr:
@@ -106,71 +116,82 @@ class CsrTriangle(Triangle):
 
 
 class SellTriangle(Triangle):
-    """Sliced ELLPACK: rows of uneven lengths, sorted and bundled by fours."""
+    """Sliced ELLPACK, for irregular row lengths: rows are sorted by length and stored in groups of four."""
 
     def __init__(self, lower: Csr, arrays: tuple[Vector, ...]) -> None:
-        self._row_indptr, self._reach = lower.indptr, _reach(lower)
+        self._row_indptr = lower.indptr
+        self._bandwidth = _bandwidth(lower)
         self.bind(arrays)
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        self.arrays, self.spmv = arrays, partial(sell.spmv, *arrays, self._reach)
+        self.arrays = arrays
+        self.spmv = partial(sell.spmv, *arrays, self._bandwidth)
         self.add_magnitudes = partial(sell.add_magnitudes, *arrays[1:])
 
     @classmethod
     def attempt(cls, lower: Csr, for_solves: bool) -> "SellTriangle | None":
-        """Only bundles that are made `for_solves` can solve."""
-        n, lengths = len(lower.indptr) - 1, np.diff(lower.indptr)
-        surprises = np.count_nonzero(lengths[6:] != lengths[:-6])  # a period of 2 or 3 is foreseen
-        if _LONG_ROW * surprises <= len(lower.indices):
+        """`lower` in this format, or None if it would not pay. Triangular solves need `for_solves`."""
+        n = len(lower.indptr) - 1
+        lengths = np.diff(lower.indptr)
+        # The branch predictor learns row lengths that repeat with a period of 2 or 3.
+        mispredictions = np.count_nonzero(lengths[6:] != lengths[:-6])
+        if _ENTRIES_PER_MISPREDICTION * mispredictions <= len(lower.indices):
             return None
         keys = np.empty(n, np.uint64)
         sell.sort_keys(lower.indptr, lower.indices, for_solves, keys)
         keys.sort()
-        room, most = int(_SELL_PADDING * len(lower.indices)), n // 2
+        capacity = int(_SELL_PADDING * len(lower.indices))
+        max_bundles = n // 2
         chunks = np.zeros(-(-n // int(sell.CHUNK)) + 1, index_type(n))
-        rows, bundled = np.empty(4 * most, index_type(n)), Csr.empty(most, n, room, lower.values.dtype)
+        rows = np.empty(4 * max_bundles, index_type(n))
+        bundled = Csr.empty(max_bundles, n, capacity, lower.values.dtype)
         if not sell.gather_rows(lower[:], keys, chunks, rows, bundled[:]):
             return None
-        rows, indptr = rows[: 4 * int(chunks[-1])], bundled.indptr[: int(chunks[-1]) + 1]
+        rows = rows[: 4 * int(chunks[-1])]
+        indptr = bundled.indptr[: int(chunks[-1]) + 1]
         used = 4 * int(indptr[-1])
         return cls(lower, (chunks, rows, indptr, bundled.indices[:used], bundled.values[:used]))
 
     def to_csr(self) -> Csr:
-        count, (indices, values) = int(self._row_indptr[-1]), self.arrays[-2:]
+        count = int(self._row_indptr[-1])
+        indices, values = self.arrays[-2:]
         lower = Csr(self._row_indptr, np.empty(count, indices.dtype), np.empty(count, values.dtype))
         sell.to_csr(self.arrays, lower[:])
         return lower
 
 
 class BsrTriangle(Triangle):
-    """Block compressed rows, of 3×3 blocks."""
+    """BSR with 3×3 blocks."""
 
     def __init__(self, lower: Csr, blocks: Csr) -> None:
-        # One more, since the last row of the last block is loaded as four lanes.
+        # One spare value at the end: the last block's last row is read by a four-wide SIMD load.
         values = np.full(len(lower.indptr) + 9 * len(blocks.indices), -0.0, lower.values.dtype)
-        self._reach = _reach(lower) + 4  # a block's padding reaches further than its entries
+        self._bandwidth = _bandwidth(lower) + 4  # a block's padding lies further out than its entries
         self.bind(blocks._replace(values=values))
         bsr.fill_blocks(lower[:], self.arrays[:])
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        self.arrays, self.spmv = Csr(*arrays), partial(bsr.spmv, *arrays, self._reach)
+        self.arrays = Csr(*arrays)
+        self.spmv = partial(bsr.spmv, *arrays, self._bandwidth)
         self.add_magnitudes = partial(bsr.add_magnitudes, *arrays)
 
     @classmethod
     def attempt(cls, lower: Csr) -> "BsrTriangle | None":
+        """`lower` in this format, or None if it would need too much padding."""
         n = len(lower.indptr) - 1
-        room = int(_BSR_PADDING * len(lower.indices) - n) // 9
-        if n % 3 or room <= 0 or not _suits_simd(lower):
+        capacity = int(_BSR_PADDING * len(lower.indices) - n) // 9
+        if n % 3 or capacity <= 0 or not _suits_simd(lower):
             return None
-        blocks = Csr.empty(n // 3, n, room, lower.values.dtype)
+        blocks = Csr.empty(n // 3, n, capacity, lower.values.dtype)
         found = bsr.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
     def without_zeros(self) -> Triangle:
-        return self  # its factorisation passes over them
+        return self  # the BSR factorisation skips zeros itself
 
     def cholesky(self, eliminate: Eliminate, has_fill: bool, formatted: Callable[[Csr], Factor]) -> Factor:
-        blocks, n = self.arrays, 3 * (len(self.arrays.indptr) - 1)
+        blocks = self.arrays
+        n = 3 * (len(self.arrays.indptr) - 1)
         places = np.empty(n, blocks.indptr.dtype)
         factor, inverse_pivots = eliminate(
             partial(bsr_cholesky.factorise, blocks[:], has_fill), blocks.values, places
@@ -187,28 +208,35 @@ class BsrTriangle(Triangle):
 
 
 class DiaTriangle(Triangle):
-    """Sliced diagonals: tiles of four entries along a diagonal, for products."""
+    """Sliced DIA, for products. A tile is four consecutive entries of one diagonal."""
 
-    def __init__(self, lower: Csr, cut: tuple[Vector, ...]) -> None:
-        self._size, self._entries = len(lower.indptr) - 1, len(lower.indices)
-        slice_indptr, codes, values = cut[:3]
+    def __init__(self, lower: Csr, tiles: tuple[Vector, ...]) -> None:
+        self._size = len(lower.indptr) - 1
+        self._entries = len(lower.indices)
+        slice_indptr, codes, values = tiles[:3]
         indptr = np.append(slice_indptr[: -1 : int(dia.CHUNK) // 4], slice_indptr[-1:])
-        full, room = np.zeros_like(indptr), int(np.diff(indptr).max())
-        work = np.empty(room, codes.dtype), np.empty(4 * room)
+        full = np.zeros_like(indptr)
+        capacity = int(np.diff(indptr).max())
+        work = np.empty(capacity, codes.dtype), np.empty(4 * capacity)
         dia.schedule(self._size, slice_indptr, (indptr, codes, values), full, *work)
-        self._full, self._reach = full, _reach(lower)
+        self._full = full
+        self._bandwidth = _bandwidth(lower)
         self.bind((indptr, codes, values))
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        self.arrays, self.add_magnitudes = arrays, partial(dia.add_magnitudes, *arrays)
+        self.arrays = arrays
+        self.add_magnitudes = partial(dia.add_magnitudes, *arrays)
         self.spmv = partial(
-            dia.spmv, *arrays, self._full, zeros(int(dia.CHUNK), arrays[2].dtype), self._reach
+            dia.spmv, *arrays, self._full, zeros(int(dia.CHUNK), arrays[2].dtype), self._bandwidth
         )
 
     @classmethod
     def attempt(cls, lower: Csr) -> "DiaTriangle | None":
-        cut = _cut(lower, _DIA_PADDING, chain_apart=False)
-        return None if cut is None or cut[1].max(initial=0) >= dia.OFFSET_LIMIT else cls(lower, cut)
+        """`lower` in this format, or None if it would need too much padding."""
+        tiles = _tiled(lower, _DIA_PADDING, chain_apart=False)
+        if tiles is None or tiles[1].max(initial=0) >= dia.OFFSET_LIMIT:
+            return None
+        return cls(lower, tiles)
 
     def to_csr(self) -> Csr:
         lower = Csr.empty(self._size, self._size, self._entries, self.arrays[2].dtype)
@@ -218,53 +246,62 @@ class DiaTriangle(Triangle):
 
 
 class DiaFactor(Factor):
-    """Sliced diagonals, for solves. In a stencil's short rows the scale is a fair part of the traffic."""
+    """Sliced DIA, for solves. A stencil's rows are short, so reading the scaling is much of the traffic."""
 
     wants_single_scale = True
 
     def __init__(self, below: tuple[Vector, ...], above: tuple[Vector, ...]) -> None:
-        self._reach = int(above[1].max(initial=0))
+        self._bandwidth = int(above[1].max(initial=0))
         self.bind((*below, *above))
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:
-        self._arrays, half = arrays, len(arrays) // 2
+        self._arrays = arrays
+        half = len(arrays) // 2
         self.forward = partial(dia_solves.forward, *arrays[:half])
-        self.backward = partial(dia_solves.backward, *arrays[half:], self._reach)
+        self.backward = partial(dia_solves.backward, *arrays[half:], self._bandwidth)
 
     @classmethod
     def attempt(cls, lower: Csr, upper: Csr | None = None) -> "DiaFactor | None":
-        """By default, `upper` is the transpose."""
-        below = _cut(lower, _DIA_SOLVE_PADDING, chain_apart=True)
-        if below is None or below[-1].mean() > 0.25:  # too many awkward slices
+        """The factor in this format, or None if it would not pay. `upper` defaults to `lower` transposed."""
+        below = _tiled(lower, _DIA_SOLVE_PADDING, chain_apart=True)
+        if below is None or below[-1].mean() > 0.25:  # too many slices would have to be solved without SIMD
             return None
         upper = upper or Csr.of(lower.scipy(len(lower.indptr) - 1).T.tocsr())
-        above = _cut(upper, _DIA_SOLVE_PADDING, chain_apart=True)
+        above = _tiled(upper, _DIA_SOLVE_PADDING, chain_apart=True)
         return None if above is None else cls(below, above)
 
 
-def _cut(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...] | None:
-    n, dtype = len(triangle.indptr) - 1, triangle.values.dtype
-    count, room = -(-n // 4), int(padding * len(triangle.indices)) // 4
-    indptr, offsets = np.zeros(count + 1, index_type(room)), np.empty(room, index_type(n))
-    values, awkward = aligned(4 * room, dtype), np.empty(count, bool)
-    chain = zeros(4 * count * chain_apart, dtype)
+def _tiled(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ...] | None:
+    """The arrays of `dia_solves.cut`, or None if padding would multiply the entries by more than `padding`.
+
+    With `chain_apart`, the diagonal next to the main one is stored separately, as the solves need it.
+    """
+    n = len(triangle.indptr) - 1
+    dtype = triangle.values.dtype
+    count = -(-n // 4)
+    capacity = int(padding * len(triangle.indices)) // 4
+    indptr = np.zeros(count + 1, index_type(capacity))
+    offsets = np.empty(capacity, index_type(n))
+    values = aligned(4 * capacity, dtype)
+    awkward = np.empty(count, bool)
+    chain = zeros(4 * count if chain_apart else 0, dtype)
     if not dia_solves.cut(*triangle, indptr, offsets, values, chain, awkward):
         return None
     return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
 
 def sliced_product(rows: Csr) -> Callable[[Vector, Vector], None] | None:
-    """y = Ax by sliced diagonals, if they suit a whole square matrix."""
+    """A function for y = Ax in sliced DIA, for both triangles of a square matrix. None if it is unsuited."""
     n = len(rows.indptr) - 1
     if not _suits_simd(rows) or n >= 2**31:
         return None
-    cut = _cut(
-        rows._replace(indices=rows.indices + rows.indices.dtype.type(n)), _DIA_PADDING, chain_apart=False
-    )
-    return None if cut is None else partial(dia_solves.multiply_tiles, *cut[:3])
+    # Shift the columns by n, so that the offsets of both triangles have the same sign.
+    shifted = rows._replace(indices=rows.indices + rows.indices.dtype.type(n))
+    tiles = _tiled(shifted, _DIA_PADDING, chain_apart=False)
+    return None if tiles is None else partial(dia_solves.multiply_tiles, *tiles[:3])
 
 
-def _reach(lower: Csr) -> int:
+def _bandwidth(lower: Csr) -> int:
     """How far from the diagonal the furthest entry lies."""
     rows = np.flatnonzero(lower.indptr[:-1] < lower.indptr[1:])
     return int((rows - lower.indices.take(lower.indptr.take(rows)).astype(np.int64)).max(initial=0))
@@ -279,14 +316,17 @@ def for_products(lower: Csr) -> Triangle:
     if not _suits_simd(lower):
         return CsrTriangle(lower)
     dense = BsrTriangle.attempt(lower) or DiaTriangle.attempt(lower)
-    return dense or SellTriangle.attempt(lower, False) or CsrTriangle(lower)
+    return dense or SellTriangle.attempt(lower, for_solves=False) or CsrTriangle(lower)
 
 
 def for_solves(lower: Csr) -> Factor:
-    """A unit triangular factor in the format that solves fastest, if it is not one of blocks."""
-    if _suits_simd(lower) and (sliced := DiaFactor.attempt(lower)):
+    """A unit triangular factor in the format that solves fastest. A BSR factor does not come through here."""
+    if not _suits_simd(lower):
+        return Factor(csr, lower)
+    sliced = DiaFactor.attempt(lower)
+    if sliced:
         return sliced
-    bundled = SellTriangle.attempt(lower, True) if _suits_simd(lower) else None
+    bundled = SellTriangle.attempt(lower, for_solves=True)
     return Factor(sell, bundled.arrays) if bundled else Factor(csr, lower)
 
 

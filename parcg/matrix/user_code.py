@@ -1,4 +1,4 @@
-"""Call a user's function from vector to vector, so that no fault in it can strand the other ranks."""
+"""Call a user's vector function so that an exception on one rank cannot leave the others waiting."""
 
 import threading
 from collections.abc import Callable
@@ -12,16 +12,19 @@ from parcg.parallel.communicator import Communicator
 
 
 class UserFunction(threading.local):
-    """y = function(x). An exception waits for the next sum over the ranks, and y is zero meanwhile.
+    """y = function(x). If that raises, y is zero, and the next reduction raises the error on all ranks.
 
-    A function that belongs to a real matrix is given the parts of a complex x one after the other.
-    Each thread has its own copy of x.
+    A real operator's function gets the real and imaginary parts of a complex x in two calls.
+    Each thread has its own buffer for the argument.
     """
 
     def __init__(
         self, function: Callable[[Vector], Any], name: str, dtype: np.dtype, mpi: Communicator
     ) -> None:
-        self._function, self._name, self._dtype, self._mpi = function, name, dtype, mpi
+        self._function = function
+        self._name = name
+        self._dtype = dtype
+        self._mpi = mpi
         self._argument = np.empty(0, dtype)
 
     def __call__(self, x: Vector, y: Vector) -> None:
@@ -32,7 +35,7 @@ class UserFunction(threading.local):
             y += 1j * self._evaluate(x.imag, y)
 
     def _evaluate(self, x: Vector, y: Vector) -> Vector | float:
-        # A copy, since the function may work in place.
+        # Pass a copy, since the function may overwrite its argument.
         if len(self._argument) != len(x):
             self._argument = np.empty(len(x), self._dtype)
         self._argument[:] = x
