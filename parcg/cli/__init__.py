@@ -1,4 +1,4 @@
-"""The `parcg` command: arguments and display, one file a subcommand."""
+"""The `parcg` command: arguments and display, with one file per subcommand."""
 
 import gc
 import os
@@ -25,32 +25,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     launcher.default_to_one_thread()
     try:
         with ExitStack() as stack:
+            # Only rank 0 prints the help and usage errors.
             if launcher.rank():
                 stack.enter_context(redirect_stdout(StringIO()))
                 stack.enter_context(redirect_stderr(StringIO()))
             arguments = parser().parse_args(argv)
     except SystemExit:
         if launcher.claimed_ranks()[1] > 1:
-            with suppress(ImportError):  # ranks then leave together, so that rank 0 is not cut short
+            # Initialise MPI, so that the ranks exit together and rank 0 is not killed while it prints.
+            with suppress(ImportError):
                 import_module("parcg.parallel.mpi")
         raise
-    # The command's own end is as good an answer to a late signal as a checkpoint is.
-    with signals.listening(is_wanted := bool(getattr(arguments, "checkpoint", None)), hand_back=False):
+    # A signal that comes after the last iteration is ignored, since the command is about to finish anyway.
+    has_checkpoint = bool(getattr(arguments, "checkpoint", None))
+    with signals.listening(has_checkpoint, hand_back=False):
         status = _run(arguments)
     signals.pending.clear()
-    if is_wanted and argv is None:
+    if has_checkpoint and argv is None:
         signals.ignore()
     if argv is None:
-        gc.freeze()  # spares the exit a search through all that Numba has made
+        gc.freeze()  # exit sooner, without a garbage collection over Numba's many objects
     return status
 
 
 def _run(arguments: Namespace) -> int:
     try:
         if arguments.command == "scale" and arguments.action not in ("run", "predict"):
-            return import_module("parcg.cli.scale").run(
-                arguments
-            )  # it launches MPI jobs, and must not be one
+            # This launches MPI jobs, so it must not initialise MPI itself.
+            return import_module("parcg.cli.scale").run(arguments)
         world = import_module("parcg.parallel.mpi").MPI.COMM_WORLD
         launcher.require_match(world.size)
     except (InputError, ImportError) as error:
@@ -70,7 +72,7 @@ def _run(arguments: Namespace) -> int:
     except Exception:
         traceback.print_exc()
         status = CRASHED
-    if world.size > 1:  # the other ranks may know nothing of this
+    if world.size > 1:  # the other ranks may be waiting for this one in a collective call
         import_module("parcg.parallel.failures").abort(status)
     return status
 

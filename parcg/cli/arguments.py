@@ -50,14 +50,14 @@ def parser() -> ArgumentParser:
         "--relative-to",
         choices=("b", "start"),
         default="b",
-        help="what --rtol multiplies: b, or the first residual",
+        help="the norm that --rtol is relative to: b's, or the initial residual's",
     )
     solve.add_argument(
         "--recycle",
         type=_whole,
         default=0,
         metavar="K",
-        help="start each column from K vectors of the earlier ones",
+        help="keep K vectors from earlier right-hand sides, to improve the initial guess for the next",
     )
     solve.add_argument("--nullspace", nargs="+", metavar="FILE", help="`constant`, or a file for each vector")
     _add_system(command("compare", "solve with parcg and with PETSc, side by side"))
@@ -81,13 +81,13 @@ def _add_source(command: ArgumentParser) -> None:
     command.add_argument(
         "--block-size",
         type=int,
-        help="the unknowns a node in a file's matrix (default: 1, or what a PETSc file's .info says)",
+        help="unknowns per node, for a matrix from a file (default: 1, or what a PETSc file's .info says)",
     )
     command.add_argument("--variable", metavar="NAME", help="the matrix, in a .mat file that holds several")
     command.add_argument(
         "--scalar",
         choices=("float32", "float64", "complex64", "complex128"),
-        help="the type of a PETSc file's values, where that cannot be told",
+        help="the type of a PETSc file's values, if it cannot be detected",
     )
 
 
@@ -103,11 +103,11 @@ def _add_system(command: ArgumentParser) -> None:
     add(
         "--column",
         type=_column,
-        help="of --rhs, if it has several: a name, a number counted from 0, or `all`",
+        help="the column of --rhs to use: a name, a number counted from 0, or `all`",
     )
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
     add("--fields", metavar="FILE", help="a vector file: for each row, the number of its physical field")
-    add("--x0", metavar="FILE", help="the start (default: zero)")
+    add("--x0", metavar="FILE", help="the initial guess (default: zero)")
     add(
         "--method",
         default="auto",
@@ -122,9 +122,9 @@ def _add_system(command: ArgumentParser) -> None:
         help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev, "
         "amg or direct; options follow a colon: ic:levels=1",
     )
-    add("--reproducible", action="store_true", help="the same bits at every rank count")
-    add("--rtol", type=float, default=1e-8, help="the residual relative to b (default: 1e-8)")
-    add("--atol", type=float, default=0.0, help="the absolute residual (default: 0)")
+    add("--reproducible", action="store_true", help="give bitwise identical results at every rank count")
+    add("--rtol", type=float, default=1e-8, help="the residual tolerance, relative to b (default: 1e-8)")
+    add("--atol", type=float, default=0.0, help="the absolute residual tolerance (default: 0)")
     add("--backward-rtol", type=float, help="also accept an x whose backward error is at most this")
     add("--maxiter", type=_whole, help="default: ten times the unknowns, and at least 10,000")
 
@@ -143,17 +143,20 @@ def _add_scale(scale: ArgumentParser) -> None:
         add("--repeats", type=_count, default=3, help="default: 3")
         add("--method", nargs="+", default=["cg"], metavar="NAME", help="one or more")
         add("--preconditioner", nargs="+", default=["auto"], metavar="NAME", help="one or more")
-        add("--petsc", action="store_true", help="run PETSc beside each")
+        add("--petsc", action="store_true", help="run each case with PETSc too")
         add("--rtol", type=float, default=1e-8)
         add("--maxiter", type=_whole)
         add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each run (default: 3600)")
         add(
-            "--launcher", choices=("local", "slurm"), default="local", help="slurm submits a job a rank count"
+            "--launcher",
+            choices=("local", "slurm"),
+            default="local",
+            help="slurm submits a job per rank count",
         )
         add(
             "--mpiexec",
             metavar="COMMAND",
-            help="what starts the ranks, before -n (default: mpiexec, bound to cores)",
+            help="the launcher's command line, to which -n is added (default: mpiexec, bound to cores)",
         )
         add("--sbatch", default="", metavar="OPTIONS", help='for instance --sbatch="--time=30 --exclusive"')
     report = actions.add_parser("report", help="print a study's table, and write its CSV and figures")
@@ -167,10 +170,10 @@ def _add_scale(scale: ArgumentParser) -> None:
     add = predict.add_argument
     add("--ranks", type=_counts, metavar="1,2,4", help="default: up to 100,000")
     add("--preconditioner", choices=("none", "jacobi", "ic", "amg"), default="jacobi")
-    add("--latency", type=float, metavar="SECONDS", help="of a short message")
-    add("--bandwidth", type=float, metavar="BYTES/S", help="between two ranks")
+    add("--latency", type=float, metavar="SECONDS", help="the time for a short message")
+    add("--bandwidth", type=float, metavar="BYTES/S", help="the bandwidth between two ranks")
     add("--json", action="store_true", help="write one JSON object to standard output")
-    # What a study launches for each run, and what a job that it submits runs.
+    # Hidden actions: a study launches `run` for each measurement, and its Slurm jobs execute `job`.
     for name in ("run", "job"):
         inner = actions.add_parser(name, description=SUPPRESS)
         inner.add_argument("specification")
@@ -183,7 +186,7 @@ def _count(text: str) -> int:
 
 
 def _whole(text: str) -> int:
-    """As `int`, and 1e4 too."""
+    """Like `int`, but it also accepts a form such as 1e4."""
     try:
         return int(text)
     except ValueError:

@@ -12,25 +12,32 @@ from parcg.solver.solver import Solver
 
 
 def run(arguments: Namespace) -> int:
-    mpi, keywords = Communicator.of(None), solver_keywords(arguments)
+    mpi = Communicator.of(None)
+    keywords = solver_keywords(arguments)
     if arguments.partition:
         raise InputError("compare runs both solvers on the matrix as it is split, so it takes no --partition")
     with mpi.together():
         from parcg.petsc.convert import to_petsc
         from parcg.petsc.peer import options_like, solve_with_petsc
     problem = load_problem(arguments)
-    A, b, x0 = problem.A, problem.b, problem.x0
+    A = problem.A
+    b = problem.b
+    x0 = problem.x0
     if b.ndim > 1:
         raise InputError(
             f"compare takes one right-hand side, and this has {b.shape[1]}: name it with --column"
         )
     first = Solver(A, **keywords).solve(b, x0)  # so that neither time includes compilation
-    options, mat = options_like(first, keywords), to_petsc(A, whole_diagonal=True)
-    ours, rtol, atol = Solver(A, **keywords).solve(b, x0), arguments.rtol, arguments.atol
+    options = options_like(first, keywords)
+    mat = to_petsc(A, whole_diagonal=True)
+    ours = Solver(A, **keywords).solve(b, x0)
+    rtol = arguments.rtol
+    atol = arguments.atol
     limit = iteration_limit(arguments.maxiter, A.shape[1])
     theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)
 
-    b_norm, residual_norm = A.rows.norm(b), A.rows.norm(b - A @ theirs.x)
+    b_norm = A.rows.norm(b)
+    residual_norm = A.rows.norm(b - A @ theirs.x)
     sides = {
         "parcg": display.result_record(ours),
         "petsc": {

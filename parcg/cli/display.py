@@ -1,4 +1,4 @@
-"""What the subcommands print. Only rank 0 does."""
+"""The subcommands' output. Only rank 0 prints."""
 
 import json
 import math
@@ -21,7 +21,7 @@ def show(arguments: Namespace, record: dict[str, Any], lines: Iterable[str]) -> 
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replace NaN and infinity, which JSON lacks, with None."""
     if isinstance(value, dict):
         return {name: _finite(item) for name, item in value.items()}
     if isinstance(value, list):
@@ -36,7 +36,8 @@ def matrix_record(source: str, A: Matrix) -> dict[str, Any]:
 
 def matrix_line(source: str, A: Matrix) -> str:
     ranks = A.rows.comm.size
-    return f"{source}: {A.shape[0]:,} x {A.shape[1]:,}, {A.nnz:,} entries, {ranks} rank{'s' * (ranks > 1)}"
+    noun = "ranks" if ranks > 1 else "rank"
+    return f"{source}: {A.shape[0]:,} x {A.shape[1]:,}, {A.nnz:,} entries, {ranks} {noun}"
 
 
 def result_record(result: Result) -> dict[str, Any]:

@@ -26,10 +26,12 @@ from parcg.study.records import package_versions
 
 
 def run(arguments: Namespace) -> int:
-    mpi, started = Communicator.of(None), perf_counter()
+    mpi = Communicator.of(None)
+    started = perf_counter()
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     with mpi.on_node() as node:
-        places, is_first = node.allgather(tuple(cores)), node.rank == 0
+        affinities = node.allgather(tuple(cores))
+        is_first = node.rank == 0
         folders, missing = _survey(mpi, is_first)
         is_needed = node.bcast(missing > 0)
     if mpi.any(is_needed):
@@ -37,10 +39,13 @@ def run(arguments: Namespace) -> int:
             if is_needed:
                 cache.compile_all()
         folders, missing = _survey(mpi, is_first)
-    if not (missing := mpi.max(missing)):
-        solve(A := poisson3d(4), A.diagonal())  # the kernels load, and the ranks can talk
+    missing = mpi.max(missing)
+    if not missing:  # check that the kernels load, and that the ranks can communicate
+        A = poisson3d(4)
+        solve(A, A.diagonal())
     seconds = perf_counter() - started
     mpiexec, verdict = mpi.on_first(_try_launcher)
+    petsc = mpi.on_first(petsc4py_check)
     record: dict[str, Any] = {
         "parcg": __version__,
         "python": sys.version.split()[0],
@@ -48,10 +53,10 @@ def run(arguments: Namespace) -> int:
         "mpi": library(),
         "launcher": mpiexec,
         "launcher_check": verdict,
-        "petsc4py": (petsc := mpi.on_first(petsc4py_check)),
+        "petsc4py": petsc,
         "ranks": mpi.size,
         "nodes": mpi.total(is_first),
-        "bound": not mpi.any(len(set(places)) < len(places)) and mpi.size > 1,
+        "bound": not mpi.any(len(set(affinities)) < len(affinities)) and mpi.size > 1,
         "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
         "cache": ", ".join(folders) or None,
         "ready": not missing,
@@ -59,14 +64,15 @@ def run(arguments: Namespace) -> int:
     }
     binding = "each on cores of its own" if record["bound"] else "not bound to cores of their own"
     threads = ", ".join(f"{name}={value}" for name, value in record["threads"].items())
+    binding_note = f", {binding}" if mpi.size > 1 else ""
     lines = [
         f"parcg {__version__} on Python {record['python']}",
         f"  packages  {', '.join(f'{name} {version}' for name, version in record['packages'].items())}",
         f"  MPI       {record['mpi']}",
         f"  launcher  {mpiexec or 'no mpiexec on PATH'}: {verdict}",
         f"  petsc4py  {petsc}",
-        f"  ranks     {mpi.size} on {record['nodes']} node(s){f', {binding}' * (mpi.size > 1)}",
-        f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread a rank'}",
+        f"  ranks     {mpi.size} on {record['nodes']} node(s){binding_note}",
+        f"  threads   {threads or 'no variable is set, so a solve uses one BLAS thread per rank'}",
         f"  cache     {record['cache'] or 'none can be written: set NUMBA_CACHE_DIR, or each job compiles'}",
         f"  kernels   {missing} cannot be kept on some node, so each job there will compile them"
         if missing
@@ -77,18 +83,19 @@ def run(arguments: Namespace) -> int:
 
 
 def _survey(mpi: Communicator, is_first_on_node: bool) -> tuple[list[str], int]:
+    """This node's cache folders, and how many kernels they lack. Only a node's first rank looks."""
     with mpi.together():
         found = cache.survey() if is_first_on_node else ([], 0)
     return found
 
 
 def petsc4py_check() -> str:
-    """Loads its extension, and does not start PETSc."""
+    """Whether petsc4py can be imported. This loads its extension module, but does not initialise PETSc."""
     if find_spec("petsc4py") is None:
         return "not installed; only the PETSc plug-ins and `parcg compare` need it"
     try:
         import_module("petsc4py.lib").ImportPETSc()
-    except Exception as error:  # NumPy's mismatch is a ValueError
+    except Exception as error:  # a build for another NumPy raises ValueError, not ImportError
         if "numpy" in str(error).lower() and int(np.__version__.split(".")[0]) >= 2:
             return (
                 "fails to import: it was built for NumPy 1, as Debian's and its DOLFINx are, and this is "
@@ -106,7 +113,7 @@ def _try_launcher() -> tuple[str | None, str]:
         return mpiexec, "not tried; launch `parcg doctor` on 2 ranks to try yours"
     command = [mpiexec, "-n", "2", sys.executable, "-c", "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"]
     try:
-        # Python's copy of the environment lacks what MPI_Init added, which would mislead mpiexec.
+        # Pass os.environ explicitly. It lacks the variables that MPI_Init added, which would confuse mpiexec.
         done = subprocess.run(
             command,
             env=dict(os.environ),
@@ -118,11 +125,8 @@ def _try_launcher() -> tuple[str | None, str]:
     except (OSError, subprocess.TimeoutExpired) as error:
         return mpiexec, f"does not start 2 ranks: {error}"
     if done.returncode:
-        said = shorten(re.sub("-{3,}", "", done.stderr), 1000, break_on_hyphens=False)
-        return (
-            mpiexec,
-            f"does not start 2 ranks: {said}",
-        )
+        message = shorten(re.sub("-{3,}", "", done.stderr), 1000, break_on_hyphens=False)
+        return mpiexec, f"does not start 2 ranks: {message}"
     if "".join(done.stdout.split()) != "22":
         return mpiexec, "does not match this MPI library: its ranks do not see each other"
     return mpiexec, "starts 2 ranks that see each other"

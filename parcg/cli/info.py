@@ -13,11 +13,13 @@ from parcg.study.measure import spread_of
 
 def run(arguments: Namespace) -> int:
     A = load_matrix(arguments)
-    matrix, square = A.operator, A.rows == A.columns
+    matrix = A.operator
+    square = A.rows == A.columns
     split = Partition(matrix, arguments.partition).renumbered(matrix) if arguments.partition else matrix
     spread = {name: spread_of(count, A.rows.mpi) for name, count in split.load().items()}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
-    signs, (method, why) = diagonal_signs(matrix) if square else None, suggested_method(matrix)
+    signs = diagonal_signs(matrix) if square else None
+    method, why = suggested_method(matrix)
     symmetric = square and matrix.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
     symmetry = kind if symmetric else f"not {kind}: {matrix.asymmetry}" if square else "not square"
@@ -34,10 +36,10 @@ def run(arguments: Namespace) -> int:
         display.matrix_line(arguments.source, A),
         f"  values    {A.dtype}, {symmetry}",
         *([f"  diagonal  {', '.join(f'{n:,} {sign}' for sign, n in signs.items() if n)}"] if signs else []),
-        f"  balance   the fullest rank has {imbalance:.2f} times the mean number of entries",
+        f"  balance   the busiest rank has {imbalance:.2f} times the mean number of entries",
         f"  method    {method} ({why})",
         "",
-        *table([("for a rank", "least", "mean", "most"), *rows]),
+        *table([("per rank", "min", "mean", "max"), *rows]),
     ]
     display.show(arguments, record, lines)
     return 0

@@ -1,4 +1,4 @@
-"""What can be learnt about the launch without MPI."""
+"""What the environment tells about the MPI launcher, before MPI is initialised."""
 
 import os
 import sys
@@ -7,13 +7,13 @@ from pathlib import Path
 
 from parcg.errors import InputError
 
-# The innermost launcher first: mpiexec within a Slurm job sets Slurm's variables for its own helpers.
+# Slurm's variables come last: under mpiexec within a Slurm job, they describe mpiexec's helper processes.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 
 GIVEN_VARIABLES = frozenset(os.environ)
-"""The names that were set before the command set any."""
+"""The environment variables that were set before the command added its own."""
 
 
 def _first_number(names: tuple[str, ...], default: int) -> tuple[str, int]:
@@ -31,7 +31,7 @@ def rank() -> int:
 
 
 def require_match(ranks: int) -> None:
-    """Refuse to run as many separate one-rank jobs."""
+    """Detect a launcher from another MPI library, under which each process would run as a one-rank job."""
     variable, claimed = claimed_ranks()
     if claimed > 1 and ranks == 1:
         raise InputError(
@@ -42,7 +42,7 @@ def require_match(ranks: int) -> None:
 
 
 def default_to_one_thread() -> None:
-    """Before NumPy is loaded, which would start a thread for each core on every rank."""
+    """Call this before NumPy is imported, since its BLAS would start one thread per core on every rank."""
     if "numpy" not in sys.modules and not any(name.endswith("_NUM_THREADS") for name in os.environ):
         os.environ["OMP_NUM_THREADS"] = "1"
 
@@ -52,8 +52,9 @@ def errors_reach_a_terminal() -> bool:
     if sys.stderr.isatty():
         return True
     with suppress(OSError):
-        process, own = Path("/proc", str(os.getppid())), os.readlink("/proc/self/fd/2")
-        for _ in range(3):  # the launcher may have put a helper or two between itself and the rank
+        process = Path("/proc", str(os.getppid()))
+        own = os.readlink("/proc/self/fd/2")
+        for _ in range(3):  # there may be helper processes between the launcher and the rank
             if (process / "comm").read_text().startswith(_LAUNCHERS):
                 return own.startswith("pipe:") and os.readlink(process / "fd/2").startswith("/dev/pts/")
             process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])

@@ -1,11 +1,11 @@
-"""An argument parser that suggests the nearest flag, and whose help cuts no word in two."""
+"""An argument parser that suggests the nearest flag, and wraps its help only between words."""
 
 import difflib
 import textwrap
 from argparse import ArgumentParser, HelpFormatter, Namespace
 from typing import Any
 
-# What other solvers call a flag, where that looks nothing like ours.
+# Other solvers' names for our flags, where the spelling is too different for a fuzzy match.
 _SYNONYMS = {
     "--rtol": "tol tolerance eps ksp-rtol",
     "--atol": "ksp-atol",
@@ -30,18 +30,17 @@ class Parser(ArgumentParser):
         super().__init__(**keywords, formatter_class=_Formatter)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """A subcommand refuses what it does not know by itself, since only it knows its flags."""
+        """Suggest a flag here, in the subcommand's parser: the main parser does not know its flags."""
         parsed: tuple[Namespace, list[str]] = super().parse_known_args(args, namespace)
         for word in parsed[1]:
-            if word.startswith("-") and (nearest := self._nearest(word)):
+            nearest = self._nearest(word) if word.startswith("-") else None
+            if nearest:
                 self.error(f"unrecognized arguments: {word}. Did you mean {nearest}?")
         return parsed
 
     def _nearest(self, word: str) -> str | None:
-        name, flags = (
-            word.partition("=")[0].lstrip("-").replace("_", "-").lower(),
-            self._option_string_actions,
-        )
+        name = word.partition("=")[0].lstrip("-").replace("_", "-").lower()
+        flags = self._option_string_actions
         found = [flag for flag, names in _SYNONYMS.items() if name in names.split() and flag in flags]
         found += [flag for flag in flags if len(name) > 2 and flag.startswith(f"--{name}")]
         return next(iter(found + difflib.get_close_matches(f"--{name}", flags, 1, 0.75)), None)

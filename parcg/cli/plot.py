@@ -20,16 +20,19 @@ def require_known_format(path: str) -> None:
 
 def plot_convergence(path: str, title: str, result: Result, b_norm: float, tolerance: float) -> None:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes, scale = figure.subplots(), b_norm or 1.0
+    axes = figure.subplots()
+    scale = b_norm or 1.0
     if (result.history > 0).any():
         axes.set_yscale("log")
     axes.plot(result.history / scale, label="residual, from the recurrence")
     axes.plot(result.iterations, result.relative_residual, "o", color="C0", label="residual, recomputed")
     if result.coefficients is not None and result.condition is not None:
-        first, errors = result.coefficients.first, result.coefficients.errors()
+        first = result.coefficients.first
+        errors = result.coefficients.errors()
         axes.plot(first + np.arange(len(errors)), errors, color="C1", label="A-norm error, estimated")
-        # Beyond 1/ε², the bound is flat anyway; an infinite condition would make it NaN.
-        root, steps = np.sqrt(min(result.condition, 1e32)), np.arange(len(result.coefficients.steps) + 1)
+        # Cap the condition number: above 1/ε² the bound is flat anyway, and infinity would make it NaN.
+        root = np.sqrt(min(result.condition, 1e32))
+        steps = np.arange(len(result.coefficients.steps) + 1)
         bound = 2 * (errors[0] if len(errors) else 1) * ((root - 1) / (root + 1)) ** steps
         label = f"Chebyshev bound on the error, condition {result.condition:.3g}"
         axes.plot(first + steps, bound, "--", color="C1", label=label)

@@ -1,4 +1,4 @@
-"""From arguments to a system and a solver's keywords."""
+"""Build the linear system and the solver's keywords from the command's arguments."""
 
 import os
 from argparse import Namespace
@@ -22,7 +22,7 @@ from parcg.solver import spelling
 from parcg.solver.keywords import DEFAULTS
 from parcg.study.plan import split_source
 
-_FILES = "x0", "output", "checkpoint", "nullspace", "near_nullspace", "coordinates", "fields"
+_VECTOR_FILE_FLAGS = "x0", "output", "checkpoint", "nullspace", "near_nullspace", "coordinates", "fields"
 
 
 class Problem(NamedTuple):
@@ -30,14 +30,15 @@ class Problem(NamedTuple):
     b: Vector
     x0: Vector | None
     solution: Vector | None
-    """Known if b was made from it."""
+    """The exact solution, if b was computed from it."""
     load_seconds: float
 
 
 def load_matrix(arguments: Namespace) -> Matrix:
-    """With its coordinates."""
+    """Read or build the matrix, and attach its coordinates if they are given."""
     A = _read_or_build(arguments)
-    if paths := getattr(arguments, "coordinates", None):
+    paths = getattr(arguments, "coordinates", None)
+    if paths:
         nodes = A.rows.scaled(1, A.block_size)
         if len(paths) > 1:
             A.coordinates = np.column_stack([read_vector(path, nodes) for path in paths])
@@ -55,8 +56,9 @@ def _read_or_build(arguments: Namespace) -> Matrix:
             scalar=arguments.scalar,
             variable=getattr(arguments, "variable", None),
         )
-    # Files are in the grid's own numbering, to which the solver's partition then keeps a way back.
-    has_files = any(getattr(arguments, name, None) for name in _FILES)
+    # Vector files use the grid's natural numbering. With any of them, build the matrix in that numbering too,
+    # and let the solver's partition renumber it.
+    has_files = any(getattr(arguments, name, None) for name in _VECTOR_FILE_FLAGS)
     has_files |= getattr(arguments, "rhs", None) not in (None, "ones", "random")
     return model_problem(source, boxes=arguments.partition == "boxes" and not has_files)
 
@@ -68,26 +70,30 @@ def model_problem(source: str, largest_side: int | None = None, boxes: bool = Fa
     if not sides:
         box = "x".join(["50"] * int(name[-2]))
         raise InputError(f"a model problem needs a size, such as {name}:100 or {name}:{box}")
-    build, sides = getattr(gallery, name), tuple(min(side, largest_side or side) for side in sides)
+    build = getattr(gallery, name)
+    sides = tuple(min(side, largest_side or side) for side in sides)
     return build(sides, **{"boxes": boxes} | spelling.keywords_for(build, name, options))
 
 
 def random_load(A: Matrix) -> Vector:
-    """The same at each point of a grid, whether or not that is numbered in boxes."""
+    """A random right-hand side, whose value at a grid point does not depend on the numbering in boxes."""
     if not A.operator.is_in_boxes or A.operator.grid is None:
         return random_vector(A.rows)
-    points, m = Boxes(A.operator.grid, A.rows.mpi.size).points_of(A.rows.mpi.rank), A.block_size
+    points = Boxes(A.operator.grid, A.rows.mpi.size).points_of(A.rows.mpi.rank)
+    m = A.block_size
     return random_entries((m * points[:, None] + np.arange(m)).ravel())
 
 
 def read_vectors(paths: list[str], layout: Layout) -> list[Vector]:
-    """Each column of each file."""
+    """The columns of all these files, as one list of vectors."""
     return [column for path in paths for column in np.atleast_2d(read_vector(path, layout).T)]
 
 
 def load_problem(arguments: Namespace) -> Problem:
     started = perf_counter()
-    A, solution, x0 = load_matrix(arguments), None, None
+    A = load_matrix(arguments)
+    solution = None
+    x0 = None
     if arguments.near_nullspace:
         A.near_nullspace = read_vectors(arguments.near_nullspace, A.columns)
     if arguments.fields is not None:
@@ -121,7 +127,7 @@ def load_problem(arguments: Namespace) -> Problem:
 
 
 def solver_keywords(arguments: Namespace) -> dict[str, Any]:
-    """A flag is named as its keyword is. One that the subcommand lacks keeps its default."""
+    """Each flag becomes the keyword of the same name. Keywords without a flag keep their defaults."""
     plain = {name: getattr(arguments, name, default) for name, default in DEFAULTS.items()}
     chosen = {"preconditioner": spelling.preconditioner(arguments.preconditioner), "check": False}
     if getattr(arguments, "backward_rtol", None) is not None:

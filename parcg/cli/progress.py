@@ -10,26 +10,28 @@ from time import perf_counter
 from parcg.cli.launcher import errors_reach_a_terminal
 from parcg.solver.state import Callback, State
 
-_WHOLE_FALL = 37  # ln 1e16: all that the residual can fall in double precision
+_MAX_LOG_REDUCTION = 37  # ln 1e16: the most that the residual can be reduced in double precision
 
 
 @contextmanager
 def progress(style: str, b_norm: float, tolerance: float) -> Iterator[Callback | None]:
-    """A callback for the solve."""
+    """Yield a callback for the solve that shows its progress, or None for the style "none"."""
     if style == "auto":
         style = "bar" if errors_reach_a_terminal() and os.environ.get("TERM") != "dumb" else "lines"
     with _bar(b_norm, tolerance) if style == "bar" else nullcontext(_lines(b_norm)) as callback:
-        vars(callback)["ignores_x"] = True  # spares a partitioned solve from renumbering x at every iteration
+        vars(callback)["ignores_x"] = True  # so that a partitioned solve need not renumber x for each call
         yield None if style == "none" else callback
 
 
 def _lines(b_norm: float) -> Callback:
-    started, due = perf_counter(), 0.0
+    started = perf_counter()
+    next_report = 0.0
 
     def report(state: State) -> None:
-        nonlocal due
-        if (elapsed := perf_counter() - started) >= due:
-            due = elapsed + min(max(2.0, elapsed / 5), 60.0)  # less often as a long job goes on
+        nonlocal next_report
+        elapsed = perf_counter() - started
+        if elapsed >= next_report:
+            next_report = elapsed + min(max(2.0, elapsed / 5), 60.0)  # less often as a long job goes on
             line = f"iteration {state.iteration}: relative residual {state.residual_norm / b_norm:.3e}"
             print(f"{line}, {elapsed:.1f} s", file=sys.stderr, flush=True)
 
@@ -43,18 +45,22 @@ def _bar(b_norm: float, tolerance: float) -> Iterator[Callback]:
 
     columns = BarColumn(24), TaskProgressColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
     console = Console(stderr=True, force_terminal=True)
-    # Drawn from the callback: a thread of Rich's own would compete with the solve.
+    # The callback redraws the bar, because Rich's refresh thread would compete with the solve.
     with Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
-        task, due, lowest = bar.add_task("setting up", total=1.0), 0.0, 1.0
+        task = bar.add_task("setting up", total=1.0)
+        next_report = 0.0
+        lowest = 1.0
         wanted = math.log(b_norm) - math.log(tolerance) if 0 < tolerance < b_norm else math.inf
-        fall = min(wanted, _WHOLE_FALL)
+        log_reduction = min(wanted, _MAX_LOG_REDUCTION)
 
         def report(state: State) -> None:
-            nonlocal due, lowest
-            if (now := perf_counter()) >= due:
-                relative, due = state.residual_norm / b_norm, now + 0.1
+            nonlocal next_report, lowest
+            now = perf_counter()
+            if now >= next_report:
+                relative = state.residual_norm / b_norm
+                next_report = now + 0.1
                 lowest = max(min(lowest, relative), 1e-300)
                 text = f"iteration {state.iteration}, residual {relative:.1e}"
-                bar.update(task, completed=-math.log(lowest) / fall, description=text, refresh=True)
+                bar.update(task, completed=-math.log(lowest) / log_reduction, description=text, refresh=True)
 
         yield report

@@ -1,4 +1,4 @@
-"""`parcg scale strong`, `weak` and `report`, which launch MPI jobs and are not one."""
+"""`parcg scale strong`, `weak` and `report`. They launch MPI jobs, and do not use MPI themselves."""
 
 import json
 import os
@@ -37,9 +37,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _study(arguments: Namespace) -> int:
-    folder, source, kind = Path(arguments.output).absolute(), arguments.source, arguments.action
+    folder = Path(arguments.output).absolute()
+    source = arguments.source
+    kind = arguments.action
     if kind == "weak":
-        grown(source, 1)  # refuses a source that cannot grow
+        grown(source, 1)  # raises InputError unless the source is a model problem
         if arguments.coordinates is not None:
             raise InputError("a weak study enlarges a model problem, which has its own coordinates")
     if arguments.partition == "geometric" and arguments.coordinates is None and os.path.exists(source):
@@ -47,14 +49,15 @@ def _study(arguments: Namespace) -> int:
     problem = {"kind": kind, "source": os.path.abspath(source) if os.path.exists(source) else source}
     for name in ("partition", "block_size", "scalar", "rtol", "maxiter"):
         problem[name] = getattr(arguments, name)
-    if arguments.variable is not None:  # and only then, since it is part of each run's name
+    # A run's name is a hash of `problem`, so the newer keys are added only if they are used.
+    if arguments.variable is not None:
         problem["variable"] = arguments.variable
     if arguments.coordinates is not None:
         problem["coordinates"] = list(map(os.path.abspath, arguments.coordinates))
     if arguments.block_size is None:
         problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]
-    # Repeats outermost, so that a slow spell of the machine falls on all alike.
+    # The repeats are the outer loop, so that a period when the machine is slow affects all cases alike.
     repeats = range(1, arguments.repeats + 1)
     cases = product(repeats, arguments.ranks, arguments.method, arguments.preconditioner, solvers)
     runs = [Run(problem, solver, method, M, ranks, repeat) for repeat, ranks, method, M, solver in cases]
@@ -72,7 +75,10 @@ def _study(arguments: Namespace) -> int:
 
 
 def _default_block_size(source: str, folder: Path) -> int | None:
-    """None leaves it to a PETSc file's .info. It is part of each run's name, so a study keeps its own."""
+    """None, to take it from a PETSc file's .info, or else 1.
+
+    The value is hashed into each run's name, so a study that is resumed keeps the default that it began with.
+    """
     for record in records.read_all(folder).values():
         return None if record["run"]["problem"]["block_size"] is None else 1
     names = (source, os.path.splitext(source)[0])  # the file may have been compressed
@@ -82,9 +88,11 @@ def _default_block_size(source: str, folder: Path) -> int | None:
 def _launch(folder: Path, runs: list[Run], mpiexec: str | None, timeout: float) -> int:
     status = CONVERGED
     for done, record in launching.launch(folder, runs, mpiexec, timeout):
-        if result := record.get("result"):
+        result = record.get("result")
+        if result:
             outcome = f"{result['iterations']} iterations, {result['setup'] + result['solve']:.3g} s"
-            outcome += ", oversubscribed" * record["oversubscribed"]
+            if record["oversubscribed"]:
+                outcome += ", oversubscribed"
         else:
             outcome = record["error"].splitlines()[0]
         which = f"{label(record['run'])}, {done.ranks} rank(s), repeat {done.repeat}"
@@ -97,17 +105,20 @@ def _report(folder: Path) -> int:
     found = list(records.read_all(folder).values())
     if not found:
         raise InputError(f"{folder} holds no study records")
-    rows, problem = summarise(found), found[0]["run"]["problem"]
+    rows = summarise(found)
+    problem = found[0]["run"]["problem"]
     weak = problem["kind"] == "weak"
     title = f"{problem['kind'].capitalize()} scaling of {os.path.basename(problem['source'])}"
-    title += " a rank" * weak
+    if weak:
+        title += " per rank"
     print(title, *_lines(rows), sep="\n")
     with file_errors(folder):
         write_csv(folder / "summary.csv", rows)
         print(f"wrote {folder / 'summary.csv'}")
         from parcg.study.figures import draw
 
-        if left_out := sorted({row["ranks"] for row in rows if row.get("oversubscribed")}):
+        left_out = sorted({row["ranks"] for row in rows if row.get("oversubscribed")})
+        if left_out:
             title += f"\n(no times for {', '.join(map(str, left_out))} ranks: more ranks than cores)"
         print(f"wrote {', '.join(map(str, draw(folder, title, weak, rows)))}, and each as .png")
     return CONVERGED
@@ -120,10 +131,14 @@ def _lines(rows: list[Row]) -> Iterator[str]:
     for name, group in groupby(zip(rows, lines, strict=True), lambda pair: label(pair[0])):
         yield name
         for row, line in group:
-            notes = ["oversubscribed"] * bool(row.get("oversubscribed")) + [f"{row['failed']} failed"] * bool(
-                row["failed"]
-            )
-            yield from [line, f"    {row['ranks']} rank(s): {', '.join(notes)}"][: 1 + bool(notes)]
+            yield line
+            notes = []
+            if row.get("oversubscribed"):
+                notes.append("oversubscribed")
+            if row["failed"]:
+                notes.append(f"{row['failed']} failed")
+            if notes:
+                yield f"    {row['ranks']} rank(s): {', '.join(notes)}"
 
 
 def _cells(row: Row) -> list[str]:

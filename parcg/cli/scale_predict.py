@@ -28,13 +28,15 @@ def run(arguments: Namespace) -> int:
         # A sample of a million points at most, and fewer for elasticity, whose rows are long.
         side = 1000 if len(sides) == 2 else 40 if "elast" in name else 100
         A = model_problem(arguments.source, largest_side=side)
-        nodes, load_of = math.prod(sides), loads.of_boxes(A, sides, corners="elast" in name)
+        nodes = math.prod(sides)
+        load_of = loads.of_boxes(A, sides, corners="elast" in name)
     else:
         A = load_matrix(arguments)
         if A.rows != A.columns:
             raise InputError("the prediction is for CG, which needs a square matrix")
-        nodes, load_of = A.shape[0] // A.block_size, loads.of_matrix(A, arguments.partition)
-    with mpi.together():  # all ranks at once, so that they compete for memory as they will in a job
+        nodes = A.shape[0] // A.block_size
+        load_of = loads.of_matrix(A, arguments.partition)
+    with mpi.together():  # time all ranks at once, so that they share the memory bandwidth as in a real job
         computing = Computing(A, "jacobi" if arguments.preconditioner == "amg" else arguments.preconditioner)
     cycle = Cycle(A) if arguments.preconditioner == "amg" else None
 
@@ -42,7 +44,8 @@ def run(arguments: Namespace) -> int:
         rows = []
         for ranks in arguments.ranks or [ranks for ranks in _RANKS if ranks <= max(nodes, 1)]:
             load = load_of(ranks)
-            size, itemsize = nodes * A.block_size, A.dtype.itemsize
+            size = nodes * A.block_size
+            itemsize = A.dtype.itemsize
             extra = 0.0 if cycle is None else cycle.seconds(size, ranks, load, itemsize, network)
             times = {form: predict(form, ranks, load, itemsize, computing, network, extra) for form in FORMS}
             rows.append({"ranks": ranks, "halo": load.halo, "neighbours": load.neighbours, "seconds": times})
@@ -52,29 +55,32 @@ def run(arguments: Namespace) -> int:
         return rows
 
     rows = mpi.on_first(predictions)
-    stop = next((a["ranks"] for a, b in pairwise(rows) if not _scales(a, b)), None)
-    pays = next((row["ranks"] for row in rows if min(FORMS, key=row["seconds"].get) == "pipelined-cg"), None)
+    scales_up_to = next((a["ranks"] for a, b in pairwise(rows) if not _scales(a, b)), None)
+    pipelining_from = next(
+        (row["ranks"] for row in rows if min(FORMS, key=row["seconds"].get) == "pipelined-cg"), None
+    )
     record = {"source": arguments.source, "prediction": True, **network._asdict(), "rows": rows}
-    record |= {"cg_scales_up_to": stop, "pipelining_pays_from": pays}
+    record |= {"cg_scales_up_to": scales_up_to, "pipelining_pays_from": pipelining_from}
+    cg_range = f"up to {scales_up_to:,} rank(s)" if scales_up_to else "over all these rank counts"
+    pipelined_range = f"from {pipelining_from:,} ranks" if pipelining_from else "at none of them"
     cells = [["ranks", "halo", "neighbours", *FORMS]]
     for row in rows:
         times = (f"{1e3 * seconds:,.3f}" for seconds in row["seconds"].values())
         cells.append([f"{row['ranks']:,}", f"{row['halo']:,}", str(row["neighbours"]), *times])
     lines = [
-        f"Prediction, not measurement: ms an iteration for {arguments.source}, "
+        f"Prediction, not measurement: ms per iteration for {arguments.source}, "
         f"preconditioner {arguments.preconditioner}",
         f"  latency {1e6 * network.latency:.3g} us and bandwidth "
         f"{network.bandwidth / 1e9:.3g} GB/s ({origin})",
         *table(cells),
-        f"Predicted: cg scales well {f'up to {stop:,} rank(s)' if stop else 'over all these rank counts'}; "
-        f"pipelined-cg is the fastest {f'from {pays:,} ranks' if pays else 'at none of them'}.",
+        f"Predicted: cg scales well {cg_range}; pipelined-cg is the fastest {pipelined_range}.",
     ]
     display.show(arguments, record, lines)
     return 0
 
 
 def _scales(fewer: dict[str, Any], more: dict[str, Any]) -> bool:
-    """Whether the further ranks give CG at least half of the speed-up that they could."""
+    """Whether the extra ranks give CG at least half of the ideal gain in speed."""
     return fewer["seconds"]["cg"] / more["seconds"]["cg"] >= (1 + more["ranks"] / fewer["ranks"]) / 2
 
 

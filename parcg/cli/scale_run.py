@@ -13,11 +13,13 @@ from parcg.study.plan import Run
 
 
 def run(arguments: Namespace) -> int:
-    specification, mpi = json.loads(arguments.specification), Communicator.of(None)
+    specification = json.loads(arguments.specification)
+    mpi = Communicator.of(None)
     job = Run(**specification["run"])
     given = Namespace(**job.problem, method=job.method, preconditioner=job.preconditioner)
     given.source = job.source
-    A, measure = load_matrix(given), measure_parcg if job.solver == "parcg" else measure_petsc
+    A = load_matrix(given)
+    measure = measure_parcg if job.solver == "parcg" else measure_petsc
     result = measure(A, random_load(A), solver_keywords(given))
     contents = {"mpi": library(), **placement(mpi), "result": result}
     status = "converged" if result["converged"] else "not converged"

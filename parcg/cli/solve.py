@@ -18,12 +18,14 @@ from parcg.study.summary import PARTS
 
 
 def run(arguments: Namespace) -> int:
-    mpi, keywords = Communicator.of(None), solver_keywords(arguments)
+    mpi = Communicator.of(None)
+    keywords = solver_keywords(arguments)
     _check_outputs(arguments, mpi)
     if arguments.progress == "none":
         cache.notice = None
     problem = load_problem(arguments)
-    A, columns = problem.A, np.atleast_2d(problem.b.T)
+    A = problem.A
+    columns = np.atleast_2d(problem.b.T)
     norms = [A.rows.norm(column) for column in columns]
     b_norm = max(norms)
     if arguments.nullspace == ["constant"]:
@@ -59,15 +61,15 @@ def run(arguments: Namespace) -> int:
             if arguments.error_rtol or arguments.relative_to != "b"
             else max(arguments.rtol * norms[k], arguments.atol)
         )
-        drawn = arguments.plot, arguments.source, result.columns[k], norms[k], tolerance
-        mpi.on_first(lambda: import_module("parcg.cli.plot").plot_convergence(*drawn))
+        plot_arguments = arguments.plot, arguments.source, result.columns[k], norms[k], tolerance
+        mpi.on_first(lambda: import_module("parcg.cli.plot").plot_convergence(*plot_arguments))
         lines.append(f"  wrote     {arguments.plot}")
     display.show(arguments, record, lines)
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
 def _check_outputs(arguments: Namespace, mpi: Communicator) -> None:
-    """Refuse now what would otherwise fail after the solve."""
+    """Check the output paths now, rather than fail after the solve."""
     if arguments.output:
         writer_for(arguments.output, None, VECTOR_WRITERS)
         require_writable(arguments.output, mpi)

@@ -1,4 +1,4 @@
-"""Messages in the command's own terms, and on a terminal, broken between words."""
+"""Adapt messages to the command: spell keywords as flags, and wrap lines on a terminal."""
 
 import re
 import shutil
@@ -11,8 +11,8 @@ _KEYWORDS = (
     "scalar block_size variable column"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _KEYWORDS.split()}
-_REMEDY = re.compile(r"`[^`]*`|(?<!\S)--?[a-z][\w-]* [^\s-]\S*")  # a command, or a flag with its value
-_GLUE = "\0"
+_UNBREAKABLE = re.compile(r"`[^`]*`|(?<!\S)--?[a-z][\w-]* [^\s-]\S*")  # a command, or a flag with its value
+_NO_BREAK_SPACE = "\0"
 
 
 def for_the_command(text: str, wrap: bool) -> str:
@@ -21,11 +21,12 @@ def for_the_command(text: str, wrap: bool) -> str:
 
 
 def _wrapped(line: str) -> str:
-    """A line that starts with a label goes on below the end of that."""
-    label, width = re.match(r"  \S+ +", line), shutil.get_terminal_size().columns
-    glued = _REMEDY.sub(lambda found: found[0].replace(" ", _GLUE), line)
+    """Wrap a line. If it starts with a label, the following lines are indented past the label."""
+    label = re.match(r"  \S+ +", line)
+    width = shutil.get_terminal_size().columns
+    protected = _UNBREAKABLE.sub(lambda found: found[0].replace(" ", _NO_BREAK_SPACE), line)
     indent = " " * (label.end() if label else 2)
     wrapped = textwrap.fill(
-        glued, width, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+        protected, width, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
     )
-    return wrapped.replace(_GLUE, " ")
+    return wrapped.replace(_NO_BREAK_SPACE, " ")

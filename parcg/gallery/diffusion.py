@@ -18,7 +18,8 @@ def poisson2d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = Non
     n : int or tuple of int
         The interior grid points along each side, or (nx, ny).
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -49,7 +50,8 @@ def poisson3d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = Non
     n : int or tuple of int
         The interior grid points along each side, or (nx, ny, nz).
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -92,9 +94,10 @@ def diffusion2d(
     anisotropy : float
         The factor on κ along the first axis.
     seed : int
-        Of the random κ.
+        The seed for the random κ.
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -137,9 +140,10 @@ def diffusion3d(
     anisotropy : float
         The factor on κ along the first axis.
     seed : int
-        Of the random κ.
+        The seed for the random κ.
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -163,26 +167,28 @@ def diffusion3d(
 
 
 def star(dimensions: int) -> Indices:
-    """The offsets of a point and its nearest neighbours, in the order of their numbers."""
+    """The offsets of a star stencil, as columns, in the order of the grid's numbering."""
     axes = np.eye(dimensions, dtype=int)
     return np.hstack([-axes[:, ::-1], np.zeros((dimensions, 1), int), axes])
 
 
 def _diffusion(grid: Grid, contrast: float, anisotropy: float, seed: int) -> Matrix:
     with grid.mpi.together():
-        contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
+        contrast = real_number(contrast, "contrast", 1.0)
+        seed = whole_number(seed, "seed")
         anisotropy = real_number(anisotropy, "anisotropy", 1e-300)
     grid.mpi.require_same(contrast=contrast, anisotropy=anisotropy, seed=seed)
-    centre = len(grid.sides)
+    dimensions = len(grid.sides)
+    centre = dimensions  # the position of the point itself in the stencil
 
     def stencil(at: Indices) -> Vector:
-        values = np.zeros((at.shape[1], 2 * centre + 1))
-        for axis, along in enumerate(np.eye(centre, dtype=int)):
-            # A face is known by its axis and by the point above it.
+        values = np.zeros((at.shape[1], 2 * dimensions + 1))
+        for axis, along in enumerate(np.eye(dimensions, dtype=int)):
+            # A face's κ is a hash of its axis and of the point above it, so both its points agree on it.
             for slot, above in ((centre - 1 - axis, at), (centre + 1 + axis, at + along[:, None])):
                 kappa = log_uniform(contrast, seed, axis, *above) if contrast > 1 else 1.0
                 values[:, slot] = -kappa * (anisotropy if axis == 0 else 1.0)
                 values[:, centre] -= values[:, slot]
         return values[:, None, :, None]
 
-    return grid.assemble(star(centre), stencil)
+    return grid.assemble(star(dimensions), stencil)

@@ -12,7 +12,7 @@ from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import log_uniform
 from parcg.preconditioners import rigid_body_modes
 
-# With the first axis running fastest, as the grid's points do.
+# A cube's corners and a node's neighbours, ordered like the grid's points: the first axis runs fastest.
 _CORNERS = np.array(list(product((0, 1), repeat=3)))[:, ::-1]
 _OFFSETS = np.array(list(product((-1, 0, 1), repeat=3)))[:, ::-1]
 
@@ -38,9 +38,10 @@ def elasticity3d(
     contrast : float
         Each cube's Young's modulus is log-uniform from 1 to this.
     seed : int
-        Of the random moduli.
+        The seed for the random moduli.
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -63,7 +64,8 @@ def elasticity3d(
     """
     grid = Grid(n, 3, comm, unknowns=3, boxes=boxes)
     with grid.mpi.together():
-        contrast, seed = real_number(contrast, "contrast", 1.0), whole_number(seed, "seed")
+        contrast = real_number(contrast, "contrast", 1.0)
+        seed = whole_number(seed, "seed")
         if real_number(poisson_ratio, "poisson_ratio") >= 0.5:
             raise InputError(f"poisson_ratio must be below 0.5, not {poisson_ratio}")
         if min(grid.sides[:2]) < 2:
@@ -91,8 +93,9 @@ def _cube_stiffness(nu: float) -> Vector:
     """K[a, i, b, j] for a unit cube with a unit Young's modulus, by 2×2×2 Gauss points."""
     lame, shear = nu / ((1 + nu) * (1 - 2 * nu)), 1 / (2 * (1 + nu))
     points = 0.5 + (_CORNERS - 0.5) / np.sqrt(3)
-    hats = np.where(_CORNERS, points[:, None, :], 1 - points[:, None, :])  # point, corner, axis
-    gradients = (2 * _CORNERS - 1) * hats.prod(axis=2, keepdims=True) / hats
+    # The trilinear shape functions' factors, indexed by Gauss point, corner and axis.
+    shape_factors = np.where(_CORNERS, points[:, None, :], 1 - points[:, None, :])
+    gradients = (2 * _CORNERS - 1) * shape_factors.prod(axis=2, keepdims=True) / shape_factors
     products = np.einsum("qai,qbj->aibj", gradients, gradients) / 8
     laplacian = np.einsum("akbk,ij->aibj", products, np.eye(3))
     stiffness = lame * products + shear * (products.transpose(0, 3, 2, 1) + laplacian)

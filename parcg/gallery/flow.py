@@ -27,7 +27,8 @@ def convection2d(
     peclet : float
         The Péclet number: the strength of convection against diffusion.
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -49,7 +50,8 @@ def convection2d(
     """
     grid = Grid(n, 2, comm, boxes=boxes)
     grid.mpi.require_same(peclet=peclet)
-    peclet, spacing = real_number(peclet, "peclet"), 1 / (np.array(grid.sides)[:, None] + 1)
+    peclet = real_number(peclet, "peclet")
+    spacing = 1 / (np.array(grid.sides)[:, None] + 1)
 
     def stencil(at: Indices) -> Vector:
         x, y = (at + 1) * spacing
@@ -75,7 +77,8 @@ def stokes2d(n: Sides, *, boxes: bool = False, comm: MPI.Intracomm | None = None
     n : int or tuple of int
         The cells along each side, or (nx, ny).
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 

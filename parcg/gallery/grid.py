@@ -20,9 +20,11 @@ _ENTRIES_AT_ONCE = 2**18  # keeps the temporary arrays small beside the matrix
 
 Sides = int | Sequence[int]
 Stencil = Callable[[Indices], Vector]
-"""From the coordinates of m points, shape (dimensions, m), to their coefficients, shape
-(m, unknowns, neighbours, unknowns): row unknown, neighbour, and the neighbour's unknown.
-Coefficients that are the same at every point need no first axis."""
+"""A function from the coordinates of m points, of shape (dimensions, m), to their coefficients.
+
+The result has shape (m, unknowns, neighbours, unknowns), indexed by point, row unknown, neighbour and the
+neighbour's unknown. If the coefficients are the same at every point, the first axis may be left out.
+"""
 
 
 class Grid:
@@ -34,7 +36,8 @@ class Grid:
     def __init__(
         self, n: Any, dimensions: int, comm: MPI.Intracomm | None, unknowns: int = 1, boxes: bool = False
     ) -> None:
-        self.mpi, self.unknowns = Communicator.of(comm), unknowns
+        self.mpi = Communicator.of(comm)
+        self.unknowns = unknowns
         with self.mpi.together():
             sides = tuple(n) if np.iterable(n) else (n,) * dimensions
             if len(sides) != dimensions:
@@ -48,7 +51,7 @@ class Grid:
             self.rows = Layout.of_offsets(unknowns * self._boxes.offsets, self.rows.comm)
 
     def own_points(self) -> Indices:
-        """The grid's own numbers for this rank's points."""
+        """This rank's points, in the grid's natural numbering."""
         if self._boxes is None:
             return np.arange(self.rows.start // self.unknowns, self.rows.stop // self.unknowns)
         return self._boxes.points_of(self.mpi.rank)
@@ -57,11 +60,13 @@ class Grid:
         return np.array(np.unravel_index(points, self.sides, order="F"))
 
     def numbers(self, coordinates: Indices) -> Indices:
-        """The matrix's numbers for points, with −1 for those outside."""
+        """The matrix's node numbers for these coordinates, and −1 for those outside the grid."""
         numbers: Any = 0
-        inside, stride = True, 1
+        inside = True
+        stride = 1
         for along, side in zip(coordinates, self.sides, strict=True):
-            numbers, inside = numbers + stride * along, inside & (along >= 0) & (along < side)
+            numbers = numbers + stride * along
+            inside = inside & (along >= 0) & (along < side)
             stride *= side
         if self._boxes is not None:
             numbers = self._boxes.new_numbers(np.ravel(numbers * inside)).reshape(np.shape(numbers))
@@ -69,20 +74,24 @@ class Grid:
 
     def assemble(self, offsets: Indices, stencil: Stencil, keep_zeros: bool = True) -> Matrix:
         """The matrix that couples each point to those at `offsets`, shape (dimensions, neighbours)."""
-        rows, unknowns = self.rows, self.unknowns
+        rows = self.rows
+        unknowns = self.unknowns
         per_row = offsets.shape[1] * unknowns
         # An entry takes 12 bytes here, and 8 more in the matrix's own copy.
         require_memory(rows.mpi, 20 * per_row * rows.size, f"a grid of {rows.size:,} unknowns")
         with self.mpi.together():
-            room = per_row * rows.count
-            numbers = number_type(rows.size, room)
-            indptr = np.zeros(rows.count + 1, numbers)
-            indices, data = np.empty(room, numbers), np.empty(room)
-            row, step = 0, max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
+            capacity = per_row * rows.count
+            index_type = number_type(rows.size, capacity)
+            indptr = np.zeros(rows.count + 1, index_type)
+            indices = np.empty(capacity, index_type)
+            data = np.empty(capacity)
+            row = 0
+            step = max(1, _ENTRIES_AT_ONCE // (per_row * unknowns))
             own = self.own_points()
             for first in range(0, len(own), step):
                 at = self.coordinates(own[first : first + step])
-                values, neighbours = stencil(at), self.numbers(at[:, :, None] + offsets[:, None, :])
+                values = stencil(at)
+                neighbours = self.numbers(at[:, :, None] + offsets[:, None, :])
                 columns = unknowns * neighbours[:, None, :, None] + np.arange(unknowns)
                 columns, values = (a.reshape(-1, per_row) for a in np.broadcast_arrays(columns, values))
                 inside = (columns >= 0) & (keep_zeros | (values != 0))
@@ -96,7 +105,8 @@ class Grid:
             if self._boxes is not None:
                 local.sort_indices()
         A = from_rows(local, rows, unknowns)
-        A.operator.grid, A.operator.is_in_boxes = self.sides, self._boxes is not None
+        A.operator.grid = self.sides
+        A.operator.is_in_boxes = self._boxes is not None
         if self._boxes is not None:
             A.coordinates = self.coordinates(own).T.astype(float)
         return A

@@ -19,9 +19,10 @@ def helmholtz2d(
     n : int or tuple of int
         The interior grid points along each side, or (nx, ny).
     wavenumber : float
-        k.
+        The wavenumber k.
     boxes : bool
-        If True, each rank builds a box of the grid, numbered box by box, and `coordinates` says where.
+        If True, each rank builds a box of the grid instead of a slab. The rows are then numbered box by box,
+        and `coordinates` gives each node's place in the grid.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 

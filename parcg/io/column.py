@@ -1,6 +1,6 @@
-"""A vector as a column of text or CSV, as people and spreadsheets save it. Rank 0 reads all.
+"""A vector as a column of text or CSV, as people and spreadsheets save it. Rank 0 reads the whole file.
 
-Text in which a matrix is looked for goes to `triplets`.
+A matrix in such a file is read by `triplets`.
 """
 
 import csv
@@ -17,10 +17,10 @@ from parcg.io.source import ALL, Source
 from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
 
-_MOST_TITLES = 10
+_MAX_HEADER_LINES = 10
 _STARTS_LIKE_A_NUMBER = re.compile(r"[(+-]*(?:[.,]?\d|(?:nan|inf|infinity)$)|#(?:N/A|\w+/?0?[!?])", re.I)
-_LIKE_A_SPOILT_VALUE = re.compile(r"(?:\d+ )?(?:n/?a|null|none|[?-]|[^\s\d:=]+ ?[+-]?\d*\.\d+)", re.I)
-_WITH_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
+_LIKE_A_BAD_VALUE = re.compile(r"(?:\d+ )?(?:n/?a|null|none|[?-]|[^\s\d:=]+ ?[+-]?\d*\.\d+)", re.I)
+_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNLIKE_TWO_NUMBERS = re.compile(r"-0,|.*,(?:0\d|\d{7}|\d+[eEdD])")
 
@@ -46,10 +46,11 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
 
 class _Column:
     def __init__(self, source: Source) -> None:
-        self._source, lines = source, source.text_lines()
+        self._source = source
+        lines = source.text_lines()
         self._lines = [(n, line) for n, line in lines if line.strip('",;\t ') and not _is_comment(line)]
         self._comments = [
-            line.lstrip("#% ") for _, line in lines[:_MOST_TITLES] if line and _is_comment(line)
+            line.lstrip("#% ") for _, line in lines[:_MAX_HEADER_LINES] if line and _is_comment(line)
         ]
 
     def values(self) -> Vector:
@@ -57,18 +58,18 @@ class _Column:
             line for _, line in self._lines[-20:] if _STARTS_LIKE_A_NUMBER.match(line.strip('",;'))
         )
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
-        titles, rows = self._split(delimiter)
+        header_lines, rows = self._split(delimiter)
         if self._source.column is not None:
-            columns = [self._convert(cells) for cells in self._named_columns(titles, rows)]
+            columns = [self._convert(cells) for cells in self._named_columns(header_lines, rows)]
             return columns[0] if len(columns) == 1 else np.column_stack(columns)
-        if delimiter == "," and self._commas_are_decimal(titles, rows):
+        if delimiter == "," and self._commas_are_decimal(header_lines, rows):
             rows = [_Line(row.number, [",".join(row.cells)]) for row in rows]
         if len(rows) == 1:
             cells = [(rows[0].number, cell) for cell in rows[0].cells]
         else:
-            numbered = _counts_rows(rows) and all(len(row.cells) == 2 for row in rows)
+            is_numbered = _starts_with_row_numbers(rows) and all(len(row.cells) == 2 for row in rows)
             for row in rows:
-                if len(row.cells) > 1 + numbered:
+                if len(row.cells) > 1 and not is_numbered:
                     raise self._error(
                         row.number,
                         f"{len(row.cells)} columns, where a vector has one: name it with column=, or "
@@ -77,7 +78,8 @@ class _Column:
             cells = [(row.number, row.cells[-1]) for row in rows]
         return self._convert(cells)
 
-    def _named_columns(self, titles: list[_Line], rows: list[_Line]) -> list[list[tuple[int, str]]]:
+    def _named_columns(self, header_lines: list[_Line], rows: list[_Line]) -> list[list[tuple[int, str]]]:
+        """The columns that the caller asked for, each as a list of (line number, cell)."""
         width = len(rows[0].cells)
         for row in rows:
             if len(row.cells) != width:
@@ -86,22 +88,29 @@ class _Column:
                 )
         # NumPy writes the header as a comment.
         headers = [re.split(r"[\s,;]+", line) for line in self._comments]
-        headers += [names for title in titles for names in (" ".join(title.cells).split(), title.cells)]
+        headers += [
+            names
+            for header_line in header_lines
+            for names in (" ".join(header_line.cells).split(), header_line.cells)
+        ]
         names = next(
             ([name.strip() for name in each] for each in reversed(headers) if len(each) == width), []
         )
         if self._source.column == ALL and ALL not in names:
             # pandas writes the rows' numbers first, in a column with no name.
-            first = int(bool(titles) and not titles[-1].cells[0].strip() and width > 1 and _counts_rows(rows))
+            is_unnamed = bool(header_lines) and not header_lines[-1].cells[0].strip()
+            first = 1 if is_unnamed and width > 1 and _starts_with_row_numbers(rows) else 0
             return [[(row.number, row.cells[k]) for row in rows] for k in range(first, width)]
-        if isinstance(self._source.column, str) and titles and not names:
-            raise self._error(titles[-1].number, f"the header does not name {width} columns: give a number")
+        if isinstance(self._source.column, str) and header_lines and not names:
+            raise self._error(
+                header_lines[-1].number, f"the header does not name {width} columns: give a number"
+            )
         k = self._source.column_among(width, names)
         return [[(row.number, row.cells[k]) for row in rows]]
 
     def _split(self, delimiter: str) -> tuple[list[_Line], list[_Line]]:
-        """The lines above the numbers, and those of the numbers, without their empty cells."""
-        titles: list[_Line] = []
+        """Split into the header lines and the rows of numbers. The rows lose their empty cells."""
+        header_lines: list[_Line] = []
         rows: list[_Line] = []
         for number, line in self._lines:
             try:
@@ -110,33 +119,39 @@ class _Column:
                 raise self._error(number, str(error)) from error
             filled = [cell.strip() for cell in cells if cell.strip()]
             words = [word for cell in filled for word in cell.split()]
-            is_title = not rows and (
-                not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2])) or (not titles and line == ",0")
+            is_header = not rows and (
+                not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2])) or (not header_lines and line == ",0")
             )  # ",0" is the header that pandas gives a nameless column
-            if is_title and titles and _LIKE_A_SPOILT_VALUE.fullmatch(" ".join(filled)):
+            if is_header and header_lines and _LIKE_A_BAD_VALUE.fullmatch(" ".join(filled)):
                 raise self._error(number, not_a_number(line))
-            is_spoilt_row = is_title and len(filled) > 1 and None not in map(decimal, filled[1:])
-            if is_spoilt_row and titles and len(cells) == len(titles[-1].cells):
+            has_bad_first_cell = is_header and len(filled) > 1 and None not in map(decimal, filled[1:])
+            if has_bad_first_cell and header_lines and len(cells) == len(header_lines[-1].cells):
                 raise self._error(number, not_a_number(filled[0]))
-            if not is_title and titles and len(filled) < len(cells) == sum(map(bool, titles[-1].cells)):
+            if (
+                not is_header
+                and header_lines
+                and len(filled) < len(cells) == sum(map(bool, header_lines[-1].cells))
+            ):
                 raise self._error(number, "a cell is empty")
-            if is_title and len(titles) == _MOST_TITLES:
+            if is_header and len(header_lines) == _MAX_HEADER_LINES:
                 break
-            (titles if is_title else rows).append(_Line(number, cells if is_title else words))
+            (header_lines if is_header else rows).append(_Line(number, cells if is_header else words))
         if not rows:
             raise self._source.error("this holds no column of numbers, alone or beside its row numbers")
-        return titles, rows
+        return header_lines, rows
 
-    def _commas_are_decimal(self, titles: list[_Line], rows: list[_Line]) -> bool:
-        """Whether lines such as 1,5 hold one number each. Refuses to guess."""
+    def _commas_are_decimal(self, header_lines: list[_Line], rows: list[_Line]) -> bool:
+        """Whether a line such as 1,5 is one number, not two. Raises `InputError` if that is unclear."""
         pairs = [_Line(row.number, [",".join(row.cells)]) for row in rows if len(row.cells) > 1]
-        if not pairs or not all(_WITH_COMMA.fullmatch(pair.cells[0]) for pair in pairs):
+        if not pairs or not all(_WITH_DECIMAL_COMMA.fullmatch(pair.cells[0]) for pair in pairs):
             return False
         if len(pairs) < len(rows):
             return True
-        if titles and len(titles[-1].cells) == 2:
+        if header_lines and len(header_lines[-1].cells) == 2:
             return False
-        if not _counts_rows(rows) and (titles or any(_UNLIKE_TWO_NUMBERS.match(p.cells[0]) for p in pairs)):
+        if not _starts_with_row_numbers(rows) and (
+            header_lines or any(_UNLIKE_TWO_NUMBERS.match(p.cells[0]) for p in pairs)
+        ):
             return True
         raise self._error(
             pairs[0].number,
@@ -145,7 +160,7 @@ class _Column:
         )
 
     def _convert(self, cells: list[tuple[int, str]]) -> Vector:
-        commas = [(number, cell) for number, cell in cells if _WITH_COMMA.fullmatch(cell)]
+        commas = [(number, cell) for number, cell in cells if _WITH_DECIMAL_COMMA.fullmatch(cell)]
         if commas and (
             any("." in c for _, c in cells) or all(_LIKE_THOUSANDS.fullmatch(c) for _, c in commas)
         ):
@@ -169,7 +184,7 @@ def _is_comment(line: str) -> bool:
     return line[0] in "#%" and not _STARTS_LIKE_A_NUMBER.match(line)
 
 
-def _counts_rows(rows: list[_Line]) -> bool:
+def _starts_with_row_numbers(rows: list[_Line]) -> bool:
     """Whether the first cells are 0, 1, 2, … or 1, 2, 3, …."""
     return len(rows) > 1 and any(
         all(row.cells[0] == str(k) for k, row in enumerate(rows, first)) for first in (0, 1)

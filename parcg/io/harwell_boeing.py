@@ -1,4 +1,4 @@
-"""Harwell-Boeing and Rutherford-Boeing files: compressed columns in Fortran formats. Rank 0 reads all."""
+"""Harwell-Boeing and Rutherford-Boeing files: CSC in Fortran text formats. Rank 0 reads the whole file."""
 
 import re
 import warnings
@@ -42,7 +42,7 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    source.column_among(1)
+    source.column_among(1)  # rejects a request for any column but the first
     return vector_from_first(source, lambda: _File(source).right_hand_side(), layout)
 
 
@@ -50,11 +50,14 @@ class _File:
     def __init__(self, source: Source) -> None:
         require_local_memory(8 * source.size, source.path)
         text = source.read(0, source.size).removeprefix(BOM_UTF8).decode("latin-1")
-        self._source, self._lines = source, text.split("\n")
+        self._source = source
+        self._lines = text.split("\n")
         kind = _KIND.match(self._lines[2].lower())
         assert kind is not None
-        self._field, self.symmetry = kind[1], _SYMMETRIES.get(kind[2], "general")
-        self.shape, self.count = (int(kind[4]), int(kind[5])), int(kind[6])
+        self._field = kind[1]
+        self.symmetry = _SYMMETRIES.get(kind[2], "general")
+        self.shape = (int(kind[4]), int(kind[5]))
+        self.count = int(kind[6])
         if kind[3] == "e":
             name = kind[0].split()[0].upper()
             raise source.error(f"this holds finite elements (type {name}), not an assembled matrix")
@@ -63,14 +66,15 @@ class _File:
         self._formats = re.findall(r"\((?:[^()]|\([^()]*\))*\)", self._lines[3].upper().replace(" ", ""))
         cards = self._lines[1].split()
         self._has_right_hand_side = len(cards) > 4 and cards[4].strip("0") != ""
-        self._line = 4 + self._has_right_hand_side
+        self._line = 5 if self._has_right_hand_side else 4  # the next line to read
 
     def entries(self) -> Triplets:
-        (height, width), error = self.shape, self._source.error
-        starts = self._numbers(0, width + 1, _whole) - 1
+        height, width = self.shape
+        error = self._source.error
+        starts = self._numbers(0, width + 1, _integer) - 1
         if starts[0] != 0 or starts[-1] != self.count or (np.diff(starts) < 0).any():
             raise error(f"the column pointers do not rise from 1 to {self.count + 1}, as the header promises")
-        i = self._numbers(1, self.count, _whole).astype(np.int64) - 1
+        i = self._numbers(1, self.count, _integer).astype(np.int64) - 1
         if len(i) and not 0 <= i.min() <= i.max() < height:
             raise error(f"a row index is outside 1 … {height}")
         j = np.repeat(np.arange(width), np.diff(starts))
@@ -82,7 +86,7 @@ class _File:
         return i, j, values
 
     def right_hand_side(self) -> Vector:
-        self.entries()
+        self.entries()  # skips the matrix, which comes first
         if not self._has_right_hand_side or not self._lines[4].lstrip().upper().startswith("F"):
             raise self._source.error("this holds no right-hand side in full storage")
         return self._values(3, self.shape[0])
@@ -94,18 +98,21 @@ class _File:
 
     def _numbers(self, which: int, count: int, convert: Callable[..., Any]) -> Vector:
         """The next `count` numbers, in the header's format number `which`."""
-        form = _FORMAT.fullmatch(self._formats[which]) if which < len(self._formats) else None
-        if form is None or not int(form[3]) or not int(form[2] or 1):
+        descriptor = _FORMAT.fullmatch(self._formats[which]) if which < len(self._formats) else None
+        if descriptor is None or not int(descriptor[3]) or not int(descriptor[2] or 1):
             raise self._error(3, f"format number {which + 1} is missing, or is not like (16I5) or (4E20.12)")
-        per_line, width = int(form[2] or 1), int(form[3])
-        scale, decimals = int(form[1] or 0), int(form[4] or 0)
+        per_line = int(descriptor[2] or 1)
+        width = int(descriptor[3])
+        scale = int(descriptor[1] or 0)
+        decimals = int(descriptor[4] or 0)
         numbers: list[Any] = []
         while len(numbers) < count:
             if self._line >= len(self._lines):
                 raise self._source.error(f"the file ends {count - len(numbers)} numbers too early")
-            line, wanted = self._lines[self._line].rstrip(), min(per_line, count - len(numbers))
+            line = self._lines[self._line].rstrip()
+            wanted = min(per_line, count - len(numbers))
             words = line.split()
-            # Fields may touch; and where they do not, some writers stray from the stated width.
+            # Fields may have no space between them. Where they have, some writers ignore the stated width.
             if line and (len(words) != wanted or max(map(len, words)) > width):
                 words = [line[k * width : (k + 1) * width].strip() for k in range(wanted)]
             elif len(line) % width and len(line) < wanted * width and self._line == len(self._lines) - 1:
@@ -113,7 +120,7 @@ class _File:
             for word in words:
                 numbers.append(convert(word, scale, decimals))
                 if numbers[-1] is None:
-                    raise self._error(self._line, f"{word!r} is not a number in the format {form[0]}")
+                    raise self._error(self._line, f"{word!r} is not a number in the format {descriptor[0]}")
             self._line += 1
         return np.array(numbers)
 
@@ -121,13 +128,17 @@ class _File:
         return self._source.error(message, line=line + 1)
 
 
-def _whole(word: str, scale: int, decimals: int) -> int | None:
+def _integer(word: str, scale: int, decimals: int) -> int | None:
     return int(word) if word.isascii() and word.isdigit() and len(word) < 19 else None
 
 
 def _real(word: str, scale: int, decimals: int) -> float | None:
-    """As Fortran reads it: a missing point is implied, and a scale factor counts if no exponent does."""
-    if not (match := _REAL.fullmatch(word.replace(" ", ""))):
+    """Parse as Fortran does: a missing point is implied, and `scale` applies if there is no exponent."""
+    match = _REAL.fullmatch(word.replace(" ", ""))
+    if not match:
         return None
-    mantissa, power = match[1], int(match[2] or match[3] or -scale)
-    return decimal(f"{mantissa}e{power - decimals * ('.' not in mantissa)}")
+    mantissa = match[1]
+    power = int(match[2] or match[3] or -scale)
+    if "." not in mantissa:
+        power -= decimals
+    return decimal(f"{mantissa}e{power}")

@@ -17,7 +17,9 @@ from parcg.io.whole import matrix_from_first, require_sound, vector_from_first
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
 
-_HEADER_BYTES, _COMPRESSED, _HDF5_VERSION = 128, 15, 2
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_HDF5_VERSION = 2
 
 
 def recognises(head: bytes) -> bool:
@@ -29,7 +31,7 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
         found = _variables(source, "A")
         sparse = {name: array for name, array in found.items() if sp.issparse(array)}
         dense = {name: array for name, array in found.items() if min(array.shape) > 1}
-        return _only(source, found, found if source.variable else sparse or dense, "matrix")
+        return _single_candidate(source, found, found if source.variable else sparse or dense, "matrix")
 
     return matrix_from_first(source, load)
 
@@ -40,12 +42,13 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
         dense = {name: array for name, array in found.items() if not sp.issparse(array) and array.size > 1}
         vectors = {name: array for name, array in found.items() if min(array.shape) == 1 < max(array.shape)}
         is_named = source.variable is not None or "Problem.b" in found
-        array = _only(
-            source,
-            found,
-            found if is_named else (dense or found) if source.column is not None else vectors or dense,
-            "vector",
-        )
+        if is_named:
+            candidates = found
+        elif source.column is not None:
+            candidates = dense or found
+        else:
+            candidates = vectors or dense
+        array = _single_candidate(source, found, candidates, "vector")
         if source.wants_all(array.shape, by_default=layout is not None and not sp.issparse(array)):
             require_local_memory(16 * array.shape[0] * array.shape[1], source.path)
             return array.toarray() if sp.issparse(array) else array
@@ -57,8 +60,8 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
     return vector_from_first(source, load, layout)
 
 
-def _only(source: Source, found: dict[str, Any], fitting: dict[str, Any], kind: str) -> Any:
-    names = list(fitting)
+def _single_candidate(source: Source, found: dict[str, Any], candidates: dict[str, Any], kind: str) -> Any:
+    names = list(candidates)
     if len(names) > 1:
         raise source.error(f"each of {', '.join(names)} could be the {kind}: name one with variable=")
     if not names:
@@ -67,7 +70,7 @@ def _only(source: Source, found: dict[str, Any], fitting: dict[str, Any], kind: 
 
 
 def _variables(source: Source, field: str) -> dict[str, Any]:
-    """The array that was named, or that `field` of SuiteSparse's Problem, or else all the arrays."""
+    """The numeric arrays by name: the one the caller named, or SuiteSparse's Problem.`field`, or all."""
     found: dict[str, Any] = {}
     for name, value in _load(source).items():
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
@@ -106,22 +109,25 @@ def _load(source: Source) -> dict[str, Any]:
     try:
         require_local_memory(3 * source.size, "this file")
         content = source.read(0, source.size)
-        _require_whole(content, order)
+        _require_intact(content, order)
         with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)  # such as of a name that comes twice
+            warnings.simplefilter("error", UserWarning)  # SciPy only warns of a duplicate variable name
             return dict(loadmat(io.BytesIO(content)))
     except InputError as error:
         raise source.error(str(error)) from error
-    except Exception as error:  # zlib, NumPy and SciPy each have their own
+    except Exception as error:  # zlib, NumPy and SciPy each raise their own types
         raise source.error(f"this .mat file is damaged: {error}") from error
 
 
-def _require_whole(content: bytes, order: str) -> None:
-    """Check each variable's length and checksum, and how far it unpacks, before SciPy trusts them."""
-    at, unpacked = _HEADER_BYTES, 0
+def _require_intact(content: bytes, order: str) -> None:
+    """Check each variable's length, checksum and decompressed size, before SciPy relies on them."""
+    at = _HEADER_BYTES
+    unpacked = 0
     while at < len(content):
         kind, length = struct.unpack_from(f"{order}II", content, at)
-        rest, at, stream = content[at + 8 : at + 8 + length], at + 8 + length, zlib.decompressobj()
+        rest = content[at + 8 : at + 8 + length]
+        at = at + 8 + length
+        stream = zlib.decompressobj()
         if at > len(content):
             raise InputError("the file ends too early")
         while kind == _COMPRESSED and rest and not stream.eof:

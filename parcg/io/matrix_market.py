@@ -18,16 +18,17 @@ from parcg.matrix.matrix import Matrix
 from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
-_DECIMALS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_REALS_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 
 
 @dataclass(frozen=True)
 class _Header:
     dense: bool
-    decimals: int
+    reals: int
+    """The real numbers in an entry's value: 0 for a pattern, and 2 if it is complex."""
     symmetry: str
     shape: tuple[int, ...]
-    """One number for a `vector` object."""
+    """A `vector` object has only a length."""
     entries: int
     body: int
     """The offset of the first line after the header."""
@@ -40,7 +41,7 @@ def recognises(head: bytes) -> bool:
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     header = source.mpi.on_first(lambda: _read_header(source))
     height, width = (*header.shape, 1)[:2]
-    # A line takes four bytes at least, whatever the header promises.
+    # A line takes at least four bytes, which bounds the entries even if the header is wrong.
     rows = source.matrix_rows(height, width, min(header.entries, source.size // 4))
     i, j, values = _read_entries(source, header)
     if header.dense:
@@ -50,28 +51,28 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
     header = source.mpi.on_first(lambda: _read_header(source))
-    # A square, sparse array is more likely the matrix, given by mistake.
-    is_likely = header.symmetry == "general" and (header.dense or header.shape[0] != header.shape[-1])
-    is_whole = source.wants_all(header.shape, by_default=layout is not None and is_likely)
-    width = (
-        header.shape[-1] if is_whole or (source.column not in (None, ALL) and len(header.shape) == 2) else 1
-    )
-    k, kept = source.column_among(width), width if is_whole else 1
-    layout = source.vector_layout(header.shape[: 1 if width > 1 else 2], layout, kept)
+    # A square, sparse array is probably the matrix, given by mistake.
+    could_be_columns = header.symmetry == "general" and (header.dense or header.shape[0] != header.shape[-1])
+    all_columns = source.wants_all(header.shape, by_default=layout is not None and could_be_columns)
+    one_of_several = source.column not in (None, ALL) and len(header.shape) == 2
+    width = header.shape[-1] if all_columns or one_of_several else 1
+    k = source.column_among(width)
+    columns_read = width if all_columns else 1
+    layout = source.vector_layout(header.shape[: 1 if width > 1 else 2], layout, columns_read)
     if width > 1 and header.symmetry != "general":
         raise source.error(f"a column can be read only from a general array, and this is {header.symmetry}")
     i, j, values = _read_entries(source, header)
     if width == 1:
-        i, j = i + j, np.zeros_like(i)  # a column or a row
-    elif not is_whole:
+        i, j = i + j, np.zeros_like(i)  # the file has one column or one row, so i or j is zero
+    elif not all_columns:
         i, j, values = (array[j == k] for array in (i, 0 * j, values))
-    i, j, values = to_owners(layout, kept, i, j, values)
-    array = np.zeros((layout.count, kept), values.dtype)
+    i, j, values = to_owners(layout, columns_read, i, j, values)
+    array = np.zeros((layout.count, columns_read), values.dtype)
     if header.dense:
         array[i, j] = values
     else:
         np.add.at(array, (i, j), values)
-    return array if is_whole else array.reshape(-1)
+    return array if all_columns else array.reshape(-1)
 
 
 def _lines(source: Source) -> Iterator[tuple[int, int, list[str]]]:
@@ -79,10 +80,13 @@ def _lines(source: Source) -> Iterator[tuple[int, int, list[str]]]:
     at = len(BOM_UTF8) if source.head.startswith(BOM_UTF8) else 0
     while at < source.size:
         block = source.read(at, LONGEST_LINE)
-        if at + len(block) < source.size and not (block := block[: block.rfind(b"\n") + 1]):
-            raise source.error(f"this line is longer than {LONGEST_LINE} bytes", at)
+        if at + len(block) < source.size:
+            block = block[: block.rfind(b"\n") + 1]
+            if not block:
+                raise source.error(f"this line is longer than {LONGEST_LINE} bytes", at)
         for line in io.BytesIO(block):
-            if words := line.decode("latin-1").lower().split():
+            words = line.decode("latin-1").lower().split()
+            if words:
                 yield at, at + len(line), words
             at += len(line)
 
@@ -94,7 +98,7 @@ def _read_header(source: Source) -> _Header:
     if len(words) != 4:
         example = "%%MatrixMarket matrix coordinate real general"
         raise source.error(f"the first line must have five words, such as {example!r}", start)
-    choices = ("matrix", "vector"), ("coordinate", "array"), tuple(_DECIMALS), SYMMETRIES
+    choices = ("matrix", "vector"), ("coordinate", "array"), tuple(_REALS_PER_ENTRY), SYMMETRIES
     for word, known in zip(words, choices, strict=True):
         if word not in known:
             raise source.error(f"{word[:40]!r} is none of {', '.join(known)}", start)
@@ -103,7 +107,9 @@ def _read_header(source: Source) -> _Header:
     if dense and field == "pattern":
         raise source.error("an array cannot be a pattern", start)
     start, body, words = next((line for line in lines if line[2][0][0] != "%"), (source.size, 0, []))
-    names = ["rows"] + ["columns"] * (kind == "matrix") + ["entries"] * (not dense)
+    names = ["rows", "columns"] if kind == "matrix" else ["rows"]
+    if not dense:
+        names.append("entries")
     if len(words) != len(names) or not all(w.isascii() and w.isdigit() and len(w) < 19 for w in words):
         found = " ".join(words)[:60]
         raise source.error(f"the numbers of {', '.join(names)} are expected here, not {found!r}", start)
@@ -114,43 +120,52 @@ def _read_header(source: Source) -> _Header:
         raise source.error(f"a {symmetry} matrix must be square, and this one is {height}×{width}", start)
     entries = sizes[-1]
     if dense:
-        listed = {"general": 2 * width, "skew-symmetric": width - 1}.get(symmetry, width + 1)
-        entries = height * listed // 2
-    return _Header(dense, _DECIMALS[field], symmetry, shape, entries, body)
+        if symmetry == "general":
+            entries = height * width
+        elif symmetry == "skew-symmetric":
+            entries = height * (width - 1) // 2
+        else:
+            entries = height * (width + 1) // 2
+    return _Header(dense, _REALS_PER_ENTRY[field], symmetry, shape, entries, body)
 
 
 def _read_entries(source: Source, header: _Header) -> Triplets:
-    mpi, promised = source.mpi, header.entries
+    mpi = source.mpi
+    promised = header.entries
 
-    def read(most: int) -> tuple[Indices, Vector]:
+    def read(max_lines: int) -> tuple[Indices, Vector]:
         limits = () if header.dense else header.shape
-        return read_lines(source, header.body, limits, header.decimals, most, promised)
+        return read_lines(source, header.body, limits, header.reals, max_lines, promised)
 
     with mpi.together():
-        indices, decimals = read(promised)
-    before, found = mpi.before(len(decimals)), mpi.total(len(decimals))
+        indices, reals = read(promised)
+    before = mpi.before(len(reals))
+    found = mpi.total(len(reals))
     with mpi.together():
-        if before <= promised < before + len(decimals):
-            read(promised - before)  # stops at the first line too many, and names it
+        if before <= promised < before + len(reals):
+            read(promised - before)  # parse again, to raise an error that names the first surplus line
         if found < promised:
             raise source.error(f"the header promises {promised} entries, and the file has {found}")
     values: Vector
-    if header.decimals == 2:
-        values = decimals.view(np.complex128)[:, 0]
+    if header.reals == 2:
+        values = reals.view(np.complex128)[:, 0]
     else:
-        values = decimals[:, 0] if header.decimals else np.ones(len(decimals))
+        values = reals[:, 0] if header.reals else np.ones(len(reals))
     if header.dense:
-        return *_array_places(header, before + np.arange(len(values))), values
+        return *_dense_indices(header, before + np.arange(len(values))), values
     return indices[0], indices[1] if len(indices) == 2 else np.zeros_like(indices[0]), values
 
 
-def _array_places(header: _Header, k: Indices) -> tuple[Indices, Indices]:
-    """An array lists its entries column by column, and if it has a symmetry, only the lower ones."""
+def _dense_indices(header: _Header, k: Indices) -> tuple[Indices, Indices]:
+    """The row and column of the k-th entries of a dense array.
+
+    It is listed column by column, and if it has a symmetry, only its lower triangle is.
+    """
     height = header.shape[0]
     if header.symmetry == "general":
         return k % max(height, 1), k // max(height, 1)
     skipped = int(header.symmetry == "skew-symmetric")
-    starts = pointers(height - skipped - np.arange(height))  # no longer than the root of the entries
+    starts = pointers(height - skipped - np.arange(height))  # one per column: about √entries of them
     j = np.searchsorted(starts, k, side="right") - 1
     return j + skipped + k - starts[j], j
 
@@ -176,7 +191,7 @@ def _banner(storage: str, dtype: np.dtype, *sizes: int) -> bytes:
 
 
 def _format(entries: Any, count: int) -> Any:
-    """SciPy's lines for the entries, each value in the fewest digits that give it back exactly."""
+    """The entries as SciPy writes them, with no header. Each value has the fewest digits that round-trip."""
     from scipy.io import mmwrite  # slow to import
 
     if not count:

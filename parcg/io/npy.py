@@ -26,6 +26,7 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
 
 
 def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int, bool]:
+    """The shape, the type, the offset of the data, and whether that is in Fortran order."""
     file = io.BytesIO(source.read(0, 2**16))
     try:
         with warnings.catch_warnings():
@@ -33,7 +34,7 @@ def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int, bool]:
             first_version = npy_format.read_magic(file)[0] == 1
             read = npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
             shape, by_columns, dtype = read(file)
-    except Exception as error:  # NumPy parses the header as Python, and anything may come of that
+    except Exception as error:  # NumPy parses the header as a Python literal, which can raise almost anything
         raise source.error(f"the .npy header is damaged: {error}") from error
     if dtype.kind not in "biufc":
         raise source.error(f"this holds {dtype} instead of numbers (and is never unpickled)")

@@ -40,5 +40,5 @@ def _load(source: Source) -> sp.csr_array:
         return as_rows(matrix, "the matrix")
     except InputError as error:
         raise source.error(str(error)) from error
-    except Exception as error:  # zipfile, zlib, NumPy and SciPy each have their own
+    except Exception as error:  # zipfile, zlib, NumPy and SciPy each raise their own types
         raise source.error(f"this .npz file is damaged: {error}") from error

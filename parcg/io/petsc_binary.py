@@ -1,7 +1,7 @@
 """PETSc's binary files: big-endian objects, one after another. Each rank reads or writes its own rows.
 
-A matrix is its class number, rows, columns and entries, then the row lengths, the columns and the
-values. A vector is its class number, its length and the values.
+A matrix is stored as its class ID, its numbers of rows, columns and entries, then the row lengths, the column
+indices and the values. A vector is stored as its class ID, its length and the values.
 """
 
 from dataclasses import dataclass
@@ -19,11 +19,12 @@ from parcg.matrix.matrix import Matrix
 from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
-_MATRIX, _VECTOR = 1211216, 1211214
-_CLASSES = range(1211211, 1211226)  # the numbers with which any of PETSc's objects starts
-_MOST_OBJECTS = 1000
+_MATRIX = 1211216
+_VECTOR = 1211214
+_CLASSES = range(1211211, 1211226)  # the class IDs of all PETSc objects
+_MAX_OBJECTS = 1000
 _DENSE = -1  # in place of the number of entries: the values follow, row by row
-_SAMPLE = 2**12
+_SAMPLE_VALUES = 2**12
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class _Object:
 
 
 def _integer_type(head: bytes) -> np.dtype | None:
+    """The file's integer type, of 32 or 64 bits, from its first class ID. None if it is not PETSc's."""
     classes = {size: int.from_bytes(head[:size], "big") for size in (4, 8) if len(head) >= size}
     return next((np.dtype(f">i{size}") for size in classes if classes[size] in (_MATRIX, _VECTOR)), None)
 
@@ -47,17 +49,22 @@ def recognises(head: bytes) -> bool:
     return _integer_type(head) is not None
 
 
-def _walk(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]:
-    """The leading objects that, with scalars of this size, end where another starts or the file ends."""
+def _scan(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]:
+    """List the file's objects, assuming scalars of this size.
+
+    It stops at the first object that is not followed by another class ID or by the end of the file.
+    """
     objects: list[_Object] = []
-    at, size = 0, integer.itemsize
-    while at < source.size and len(objects) < _MOST_OBJECTS:
+    at = 0
+    size = integer.itemsize
+    while at < source.size and len(objects) < _MAX_OBJECTS:
         header = source.read(at, 4 * size)
         kind, *numbers = np.frombuffer(header, integer, len(header) // size).tolist()
         if kind == _VECTOR and numbers and numbers[0] >= 0:
             found = _Object((numbers[0],), True, numbers[0], at + 2 * size, at + 2 * size)
         elif kind == _MATRIX and len(numbers) == 3 and min(numbers[:2]) >= 0 and numbers[2] >= _DENSE:
-            (height, width, count), at = numbers, at + 4 * size
+            height, width, count = numbers
+            at = at + 4 * size
             dense = count == _DENSE
             values = at if dense else at + (height + count) * size
             found = _Object((height, width), dense, height * width if dense else count, at, values)
@@ -76,15 +83,16 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
     integer = _integer_type(source.head)
     assert integer is not None
     sizes = (np.dtype(scalar).itemsize,) if scalar else (8, 16, 4)
-    walks = {size: objects for size in sizes if (objects := _walk(source, integer, size))}
-    if not walks:
+    scans = {size: _scan(source, integer, size) for size in sizes}
+    if not any(scans.values()):
         raise source.error(
             f"this PETSc file is damaged or cut short: its headers do not account for its {source.size} "
             f"bytes with {scalar or 'any'} scalars"
         )
-    size, objects = max(walks.items(), key=lambda walk: len(walk[1]))
+    size, objects = max(scans.items(), key=lambda scan: len(scan[1]))
     scalar = scalar or {4: "float32", 16: "complex128"}.get(size)
-    scalar = scalar or ("float64" if petsc_info.says_float64(source) else _eight_byte_scalar(source, objects))
+    if scalar is None:
+        scalar = "float64" if petsc_info.says_float64(source) else _eight_byte_scalar(source, objects)
     if scalar is None:
         raise source.error(
             "the values could be float64 or complex64, and PETSc's header does not say: give "
@@ -94,12 +102,16 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
 
 
 def _eight_byte_scalar(source: Source, objects: list[_Object]) -> str | None:
+    """Tell float64 from complex64 by sampling the values of the first two objects. None if it is unclear."""
     spots = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
-    sample = b"".join(source.read(o.values + 8 * at, 8 * min(_SAMPLE, o.count - at)) for o, at in spots)
+    sample = b"".join(
+        source.read(o.values + 8 * at, 8 * min(_SAMPLE_VALUES, o.count - at)) for o, at in spots
+    )
     return eight_byte_scalar(sample)
 
 
 def _find(source: Source, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
+    """The first vector (1 dimension) or matrix (2), with the file's integer and scalar types."""
     if source.scalar is not None and source.scalar not in SCALARS:
         raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {source.scalar!r}")
     objects, integer, dtype = _contents(source, source.scalar)
@@ -114,7 +126,8 @@ def _find_vectors(source: Source) -> tuple[_Object, np.dtype, np.dtype]:
     try:
         return _find(source, 1)
     except InputError:
-        if (found := _find(source, 2))[0].dense:
+        found = _find(source, 2)
+        if found[0].dense:
             return found
         raise
 
@@ -125,7 +138,8 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     height, width = matrix.shape
     if source.block_size is None:
         source.block_size = mpi.on_first(lambda: petsc_info.block_size(source, height))
-    rows, (start, stop) = source.matrix_rows(height, width, matrix.count), source.own_range(height)
+    rows = source.matrix_rows(height, width, matrix.count)
+    start, stop = source.own_range(height)
     with mpi.together():
         if matrix.dense:
             lengths = np.full(stop - start, width)
@@ -134,7 +148,8 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
         if not 0 <= lengths.min(initial=0) <= lengths.max(initial=0) <= matrix.count:
             raise source.error("this PETSc file is damaged: a row's length is impossible")
         indptr = pointers(lengths)
-    first, total = mpi.before(indptr[-1]), mpi.total(indptr[-1])
+    first = mpi.before(indptr[-1])
+    total = mpi.total(indptr[-1])
     with mpi.together():
         if total != matrix.count:
             raise source.error(f"the header promises {matrix.count} entries, and the rows have {total}")
@@ -160,7 +175,11 @@ def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
     integer = ">i8" if wide or max(*A.shape, A.nnz) >= 2**31 else ">i4"
     with A.rows.mpi.together():
         local = A.to_local()
-        sections = [np.diff(local.indptr).astype(integer), local.indices.astype(integer), _big(local.data)]
+        sections = [
+            np.diff(local.indptr).astype(integer),
+            local.indices.astype(integer),
+            _big_endian(local.data),
+        ]
     blocks = A.block_size, A.block_size if A.rows == A.columns else 1
     _write(path, A.rows, np.array([_MATRIX, *A.shape, A.nnz], integer), sections, blocks)
 
@@ -168,10 +187,10 @@ def write_matrix(path: str, A: Matrix, wide: bool = False) -> None:
 def write_vector(path: str, x: Vector, layout: Layout, wide: bool = False) -> None:
     integer = ">i8" if wide or layout.size >= 2**31 else ">i4"
     header = [_VECTOR, layout.size] if x.ndim == 1 else [_MATRIX, layout.size, x.shape[1], _DENSE]
-    _write(path, layout, np.array(header, integer), [_big(x.reshape(-1))], (1, 1))
+    _write(path, layout, np.array(header, integer), [_big_endian(x.reshape(-1))], (1, 1))
 
 
-def _big(values: Vector) -> Vector:
+def _big_endian(values: Vector) -> Vector:
     return values.astype(values.dtype.newbyteorder(">"))
 
 
@@ -182,7 +201,8 @@ def _write(
     written = Source(path, layout.comm)
 
     def describe() -> None:
-        objects = _walk(written, header.dtype, 8) if sections[-1].dtype.kind == "f" else None
+        """Write the .info file. It names the scalar type if a reader could mistake that for complex64."""
+        objects = _scan(written, header.dtype, 8) if sections[-1].dtype.kind == "f" else None
         in_doubt = bool(objects and _eight_byte_scalar(written, objects) != "float64")
         petsc_info.record(path, blocks, float64=in_doubt)
 

@@ -8,18 +8,19 @@ from pathlib import Path
 from parcg.errors import file_errors
 from parcg.io.source import Source
 
-_FLOAT64 = b"# parcg: the scalars are float64"  # to PETSc, a comment
+_FLOAT64 = b"# parcg: the scalars are float64"  # PETSc reads this as a comment
 _BLOCK_SIZE = re.compile(rb"-matload_block_size[ \t]+(\d{1,18})\b\S*", re.IGNORECASE)
 _COMMENT = re.compile(rb"#.*|^\s*[%!].*")
-_MOST_BYTES = 2**20
+_MAX_BYTES = 2**20
 
 
 def _lines(source: Source) -> list[bytes]:
-    """Compressing A to A.gz leaves its options in A.info."""
+    """The lines of the .info file, if there is one. That of a compressed A.gz may be called A.info."""
     for name in [source.path] if source.plain else [source.path, os.path.splitext(source.path)[0]]:
         if os.path.isfile(f"{name}.info"):
             with suppress(OSError), open(f"{name}.info", "rb") as info:
-                return info.read(_MOST_BYTES).replace(b"\0", b"").splitlines()  # which undoes UTF-16
+                # Dropping the zero bytes turns UTF-16 into ASCII.
+                return info.read(_MAX_BYTES).replace(b"\0", b"").splitlines()
     return []
 
 
@@ -28,18 +29,23 @@ def says_float64(source: Source) -> bool:
 
 
 def block_size(source: Source, height: int) -> int:
-    """That of the rows. As in PETSc, the last one counts; one that does not fit is from another matrix."""
+    """The row block size, or 1.
+
+    As in PETSc, the last one listed counts. If it does not divide `height`, it belongs to another matrix.
+    """
     sizes = [int(size) for line in _lines(source) for size in _BLOCK_SIZE.findall(_COMMENT.sub(b"", line))]
     return sizes[-1] if sizes and sizes[-1] and height % sizes[-1] == 0 else 1
 
 
 def record(path: str, blocks: tuple[int, int], float64: bool) -> None:
-    """Describe the file just written in place of the last. Other options stay."""
+    """Update the block sizes and the scalar type in the .info file of `path`, and keep its other options."""
     info = Path(f"{path}.info")
     with file_errors(info):
         old = info.read_bytes().replace(b"\0", b"").splitlines() if info.is_file() else []
         kept = (_BLOCK_SIZE.sub(b"", line).replace(_FLOAT64, b"") for line in old)
-        new = [line for line in kept if line.strip()] + [_FLOAT64] * float64
+        new = [line for line in kept if line.strip()]
+        if float64:
+            new.append(_FLOAT64)
         if blocks != (1, 1):
             new.append(b"-matload_block_size " + b",".join(b"%d" % size for size in dict.fromkeys(blocks)))
         if new != old:

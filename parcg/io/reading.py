@@ -1,4 +1,4 @@
-"""`read_matrix` and `read_vector`. The format is told from the content."""
+"""`read_matrix` and `read_vector`. The format is detected from the file's content."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +25,7 @@ def read_matrix(
     variable: str | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Matrix:
-    """Read a matrix from a file, whose format is told from its content.
+    """Read a matrix from a file, whose format is detected from its content.
 
     Parameters
     ----------
@@ -33,12 +33,12 @@ def read_matrix(
         Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary, SciPy's .npz, MATLAB's .mat, or lines
         of i, j, value. It may be compressed, or be a SuiteSparse archive.
     block_size : int, optional
-        The unknowns a node. The default is what a PETSc file's .info says, and else 1.
+        The number of unknowns per node. The default is what a PETSc file's .info says, and else 1.
     scalar : str, optional
-        The type of a PETSc file's values, where that cannot be told: "float32", "float64", "complex64" or
+        The type of a PETSc file's values, if it cannot be detected: "float32", "float64", "complex64" or
         "complex128".
     variable : str, optional
-        Which one of a .mat file, such as "K" or "Problem.A", where several would fit.
+        The variable to read from a .mat file that holds several matrices, such as "K" or "Problem.A".
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -81,7 +81,7 @@ def read_vector(
     column: int | str | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> Vector:
-    """Read a vector from a file, whose format is told from its content.
+    """Read a vector from a file, whose format is detected from its content.
 
     Parameters
     ----------
@@ -91,14 +91,14 @@ def read_vector(
     layout : Layout, optional
         How to distribute the entries, such as `A.rows`. The default is an even split.
     scalar : str, optional
-        The type of a PETSc file's values, where that cannot be told: "float32", "float64", "complex64" or
+        The type of a PETSc file's values, if it cannot be detected: "float32", "float64", "complex64" or
         "complex128".
     variable : str, optional
-        Which one of a .mat file, such as "f" or "Problem.b", where several would fit.
+        The variable to read from a .mat file that holds several vectors, such as "f" or "Problem.b".
     column : int or str, optional
-        Which one of several: its number, counted from 0, or its name in the header of a text file. "all"
-        takes every one. That is the default with a layout, except in text and in a sparse array that may
-        be the matrix.
+        The column to read: its number, counted from 0, or its name in the header of a text file. "all" reads
+        every column. That is the default if a layout is given, except for a text file, and for a sparse array
+        that could be the system's matrix.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 
@@ -131,6 +131,7 @@ def read_vector(
 
 @contextmanager
 def _opened(path: FilePath, comm: MPI.Intracomm | None, **options: Any) -> Iterator[tuple[Source, Any]]:
+    """The opened file, and the module that reads its format. Collective."""
     try:
         with Communicator.of(comm).lockstep():
             source = Source(path, comm, **options)
@@ -141,9 +142,9 @@ def _opened(path: FilePath, comm: MPI.Intracomm | None, **options: Any) -> Itera
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")
             if source.variable is not None and reader is not matlab:
-                raise source.error("variable= is for a .mat file, and this is none")
+                raise source.error("variable= is for a .mat file, and this is not one")
             yield source, reader
     except MemoryError as error:
-        if not hasattr(error, "_agreed_by"):
+        if not hasattr(error, "_agreed_by"):  # only an error that all ranks share may become an InputError
             raise
         raise InputError(f"{path!s}: there is not enough memory to read this: {error}") from error

@@ -17,8 +17,11 @@ from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory, require_memory
 from parcg.parallel.mpi import MPI
 
-_HEAD_BYTES, _BLOCK_BYTES = 4096, 2**24
-_BYTES_A_ROW, _BYTES_AN_ENTRY = 64, 24  # the least that reading a matrix and solving with it take
+_HEAD_BYTES = 4096
+_BLOCK_BYTES = 2**24
+# Lower bounds on the memory needed to read a matrix and solve with it.
+_BYTES_PER_ROW = 64
+_BYTES_PER_ENTRY = 24
 
 ALL = "all"
 
@@ -26,10 +29,11 @@ FilePath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
 class Source:
-    """Every rank reads its part of a plain file. Rank 0 alone unpacks any other into its memory.
+    """An input file, and the caller's options for reading it.
 
-    `head` is the start of the content, and is known to all ranks. `block_size` is the caller's; if that is
-    None, a reader may set it. `scalar`, `variable` and `column` are the caller's too.
+    If the file is `plain`, every rank reads its own part. If it is compressed, archived or needs decoding,
+    rank 0 alone unpacks it in memory. All ranks know `head`, the first bytes of the content. A reader may set
+    `block_size` if the caller has left it None.
     """
 
     def __init__(
@@ -41,13 +45,18 @@ class Source:
         variable: str | None = None,
         column: int | str | None = None,
     ) -> None:
-        self.comm, self.mpi, self.block_size, self.scalar = comm, Communicator.of(comm), block_size, scalar
+        self.comm = comm
+        self.mpi = Communicator.of(comm)
+        self.block_size = block_size
+        self.scalar = scalar
         self.path = checked_path(path, self.mpi)
-        self.variable, self.column = variable, column
+        self.variable = variable
+        self.column = column
         self._content: bytes | None = None
-        self.head, self.size, self.plain = self.mpi.on_first(self._look)
+        self.head, self.size, self.plain = self.mpi.on_first(self._inspect)
 
-    def _look(self) -> tuple[bytes, int, bool]:
+    def _inspect(self) -> tuple[bytes, int, bool]:
+        """The head and the size of the content, and whether the file is plain. Runs on rank 0."""
         with file_errors(self.path, "read"):
             status = os.stat(self.path)
             if not stat.S_ISREG(status.st_mode):
@@ -63,8 +72,9 @@ class Source:
         return self._content[:_HEAD_BYTES], len(self._content), False
 
     def own_range(self, count: int) -> tuple[int, int]:
-        """This rank's range of `count` things in the file."""
-        rank, readers = self.mpi.rank, self.mpi.size if self.plain else 1
+        """The start and stop of this rank's share of `count` items. Rank 0 gets all of an unpacked file."""
+        rank = self.mpi.rank
+        readers = self.mpi.size if self.plain else 1
         return count * min(rank, readers) // readers, count * min(rank + 1, readers) // readers
 
     def read(self, offset: int, count: int) -> bytes:
@@ -91,11 +101,12 @@ class Source:
         return [(number, line.strip()) for number, line in enumerate(re.split(r"\r*\n|\r", text), 1)]
 
     def column_among(self, width: int, names: Sequence[str] = ()) -> int:
-        """The number of the column that the caller has named, if any."""
+        """The index of the column that the caller asked for, among `width` columns. The default is 0."""
         if self.column == ALL and ALL not in names:
             return 0
         if isinstance(self.column, str):
-            if (count := list(names).count(self.column)) != 1:
+            count = list(names).count(self.column)
+            if count != 1:
                 known = f"its columns are {', '.join(names)}" if names else "it names none, so give a number"
                 raise self.error(f"this has {count or 'no'} columns called {self.column!r}; {known}")
             return names.index(self.column)
@@ -104,7 +115,7 @@ class Source:
         return self.column or 0
 
     def array(self, offset: int, dtype: Any, start: int, stop: int) -> Vector:
-        """Entries start … stop − 1 of the array at `offset`, in this machine's byte order."""
+        """Entries start … stop − 1 of the array at `offset`, in native byte order."""
         dtype = np.dtype(dtype)
         data = self.read(offset + start * dtype.itemsize, (stop - start) * dtype.itemsize)
         if len(data) < (stop - start) * dtype.itemsize:
@@ -115,9 +126,9 @@ class Source:
         self, offset: int, dtype: Any, shape: tuple[int, ...], layout: Layout | None, by_columns: bool = False
     ) -> Vector:
         """This rank's entries of the binary vector or columns at `offset`. Collective."""
-        is_whole = self.wants_all(shape, by_default=layout is not None)
-        width = shape[1] if (is_whole or self.column not in (None, ALL)) and len(shape) == 2 else 1
-        wanted = list(range(width)) if is_whole else [self.column_among(width)]
+        all_columns = self.wants_all(shape, by_default=layout is not None)
+        width = shape[1] if (all_columns or self.column not in (None, ALL)) and len(shape) == 2 else 1
+        wanted = list(range(width)) if all_columns else [self.column_among(width)]
         layout = self.vector_layout(shape[:1] if width > 1 else shape, layout, len(wanted))
         start, stop = self.own_range(layout.size)
         with self.mpi.together():
@@ -126,7 +137,7 @@ class Source:
                 entries = np.column_stack([self.array(offset, dtype, *each) for each in ranges])
             else:
                 entries = self.array(offset, dtype, width * start, width * stop).reshape(-1, width)[:, wanted]
-            entries = as_array(entries if is_whole else entries[:, 0], self.path)
+            entries = as_array(entries if all_columns else entries[:, 0], self.path)
         return layout.redistribute(entries, start)
 
     def wants_all(self, shape: tuple[int, ...], by_default: bool) -> bool:
@@ -135,30 +146,30 @@ class Source:
         return is_asked and len(shape) == 2 and min(shape) > 1
 
     def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
-        """An error that names the file, and a line: that given, or that of the byte at `offset`."""
+        """An error that names the file and, if `line` or a byte `offset` is given, the line."""
         if offset is not None:
             starts = range(0, offset, _BLOCK_BYTES)
             line = 1 + sum(self.read(at, min(_BLOCK_BYTES, offset - at)).count(b"\n") for at in starts)
         return InputError(f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}")
 
     def matrix_rows(self, height: int, width: int, entries: int) -> Layout:
-        """An even layout for the rows, if such a matrix can fit."""
-        needed = _BYTES_A_ROW * max(height, width) + _BYTES_AN_ENTRY * entries
+        """An even layout for the rows. Raises `InputError` if the matrix cannot fit in memory."""
+        needed = _BYTES_PER_ROW * max(height, width) + _BYTES_PER_ENTRY * entries
         require_memory(self.mpi, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
         self.block_size = 1 if self.block_size is None else self.block_size
         return Layout.even(height, block_size=self.block_size, comm=self.comm)
 
     def length_of(self, shape: tuple[int, ...]) -> int:
-        """Of an array of this shape, if it is a vector."""
+        """The length of a vector with this shape. Raises `InputError` if the shape is not a vector's."""
         if not shape or sum(side != 1 for side in shape) > 1:
-            advice = ': name one with column=, or take them all with column="all"' * (
-                len(shape) == 2 and self.column is None
-            )
+            advice = ""
+            if len(shape) == 2 and self.column is None:
+                advice = ': name one with column=, or take them all with column="all"'
             raise self.error(f"this holds an array of shape {shape}, where one vector is expected{advice}")
         return next((side for side in shape if side != 1), 1)
 
     def vector_layout(self, shape: tuple[int, ...], layout: Layout | None, width: int = 1) -> Layout:
-        """The layout for `width` arrays of this shape, if that is a vector's of the right length."""
+        """The layout for `width` vectors of this shape: `layout`, if the length matches, or an even one."""
         length = self.length_of(shape)
         if layout is None or width > 1:
             require_memory(

@@ -1,4 +1,4 @@
-"""Complete a matrix of which a file lists one triangle."""
+"""Build the full matrix from a file that lists only one triangle."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,25 +15,29 @@ SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
 def completed(
     source: Source, rows: Layout, width: int, symmetry: str, i: Indices, j: Indices, values: Vector
 ) -> sp.csr_array:
-    """This rank's rows, from entries that are held anywhere and their mirror images."""
+    """This rank's rows, from entries that any rank may hold, and their mirror images. Collective."""
     if symmetry == "general":
         return assemble(rows, width, i, j, values)
-    mpi, shape = source.mpi, (rows.count, width)
+    mpi = source.mpi
+    shape = (rows.count, width)
     with mpi.together():
         if rows.size != width:
             raise source.error(f"a {symmetry} matrix must be square, and this one is {rows.size}×{width}")
-        off = i != j
-        if symmetry == "skew-symmetric" and values[~off].any():
+        off_diagonal = i != j
+        if symmetry == "skew-symmetric" and values[~off_diagonal].any():
             raise source.error("a skew-symmetric matrix has a zero diagonal, and this one has not")
-        images = values[off].conj() if symmetry == "hermitian" else values[off]
+        images = values[off_diagonal].conj() if symmetry == "hermitian" else values[off_diagonal]
         images = -images if symmetry == "skew-symmetric" else images
     below, above = mpi.sums(float((i > j).any()), float((i < j).any()))
-    listed, mirrored = to_owners(rows, width, i, j, values), to_owners(rows, width, j[off], i[off], images)
+    listed = to_owners(rows, width, i, j, values)
+    mirrored = to_owners(rows, width, j[off_diagonal], i[off_diagonal], images)
     with mpi.together():
         if below and above:
             one, other = (from_entries(a, b, np.ones(len(a)), shape) for a, b, _ in (listed, mirrored))
-            if (both := one.multiply(other).tocoo()).nnz:
-                row, column = rows.start + int(both.row[0]) + 1, int(both.col[0]) + 1
+            both = one.multiply(other).tocoo()
+            if both.nnz:
+                row = rows.start + int(both.row[0]) + 1  # the file counts from 1
+                column = int(both.col[0]) + 1
                 raise source.error(
                     f"this is marked {symmetry}, yet it lists both ({row}, {column}) and ({column}, {row}): "
                     "list one triangle, or mark it general"

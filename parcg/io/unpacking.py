@@ -1,4 +1,4 @@
-"""Undo what may be wrapped around a file's content: compression, a tar archive, an odd encoding."""
+"""Get at a file's content: decompress it, extract it from a tar archive, and normalise its text encoding."""
 
 import bz2
 import gzip
@@ -14,13 +14,14 @@ from parcg.parallel.memory import require_local_memory
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 # Any file may unpack to 64 MiB. Beyond that, so high a ratio suggests a decompression bomb.
-_FREE_BYTES, _LARGEST_RATIO = 2**26, 200
+_ALWAYS_ALLOWED_BYTES = 2**26
+_LARGEST_RATIO = 200
 _MATRIX_SUFFIXES = (".mtx", ".rb", ".rsa", ".rua")
 
 
 def require_plausible(unpacked: int, packed: int) -> None:
-    """Refuse content that has grown out of all proportion, or out of memory."""
-    if unpacked > _FREE_BYTES + _LARGEST_RATIO * packed:
+    """Reject content whose compression ratio is suspiciously high, or that does not fit in memory."""
+    if unpacked > _ALWAYS_ALLOWED_BYTES + _LARGEST_RATIO * packed:
         raise InputError(
             f"this unpacks to over {_LARGEST_RATIO} times its size; if it is sound, store it uncompressed"
         )
@@ -28,11 +29,12 @@ def require_plausible(unpacked: int, packed: int) -> None:
 
 
 def is_wrapped(head: bytes) -> bool:
-    return bool(_decompressor(head) or _is_tar(head) or _wide_encoding(head) or _has_bare_returns(head))
+    """Whether a file that starts with `head` needs `unwrap`."""
+    return bool(_decompressor(head) or _is_tar(head) or _wide_encoding(head) or _has_cr_line_ends(head))
 
 
 def unwrap(file: IO[bytes]) -> bytes:
-    """The content. Text comes back in an encoding that includes ASCII, with newlines."""
+    """The unpacked content. UTF-16 and UTF-32 become UTF-8, and CR line ends become LF."""
     file.seek(0)
     decompressor = _decompressor(file.read(8))
     size = file.seek(0, io.SEEK_END)
@@ -45,11 +47,12 @@ def unwrap(file: IO[bytes]) -> bytes:
             content = file.read()
         if _is_tar(content):
             content = _matrix_member(content)
-        if encoding := _wide_encoding(content):
+        encoding = _wide_encoding(content)
+        if encoding:
             content = content.decode(encoding).encode()
     except (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError) as error:
         raise InputError(f"this is damaged or cut short: {error}") from error
-    return content.replace(b"\r", b"\n") if _has_bare_returns(content[:4096]) else content
+    return content.replace(b"\r", b"\n") if _has_cr_line_ends(content[:4096]) else content
 
 
 def _decompressor(head: bytes) -> Any:
@@ -69,7 +72,7 @@ def _is_tar(head: bytes) -> bool:
 
 
 def _matrix_member(archive: bytes) -> bytes:
-    """SuiteSparse keeps the matrix in name/name.mtx, beside name_b.mtx and the like."""
+    """The matrix file in a tar archive. SuiteSparse has it in name/name.mtx, beside name_b.mtx and others."""
     with tarfile.open(fileobj=io.BytesIO(archive), mode="r:") as tar:
         members = {PurePosixPath(m.name): m for m in tar if m.isfile() and not m.issparse()}
         matrices = [p for p in members if p.suffix in _MATRIX_SUFFIXES and not p.name.startswith(".")]
@@ -82,6 +85,7 @@ def _matrix_member(archive: bytes) -> bytes:
 
 
 def _wide_encoding(head: bytes) -> str | None:
+    """The name of the text's UTF-16 or UTF-32 encoding, or None if it has neither."""
     if head.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         return "utf-32"
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
@@ -92,6 +96,6 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _has_bare_returns(head: bytes) -> bool:
+def _has_cr_line_ends(head: bytes) -> bool:
     is_binary = b"\0" in head or head.startswith(b"PK\x03\x04")
     return b"\r" in head[:-1] and b"\n" not in head and not is_binary

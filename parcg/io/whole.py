@@ -1,4 +1,4 @@
-"""For the formats that rank 0 reads whole."""
+"""Helpers for the formats that rank 0 reads alone, and then distributes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +16,7 @@ from parcg.parallel.memory import require_local_memory
 
 
 def matrix_from_first(source: Source, load: Callable[[], Any]) -> tuple[sp.csr_array, Layout]:
+    """Call `load` on rank 0, and distribute its matrix evenly. Returns the local rows and their layout."""
     mpi = source.mpi
     with mpi.together():
         whole = as_rows(load(), source.path) if mpi.rank == 0 else sp.csr_array((0, 0))
@@ -25,13 +26,14 @@ def matrix_from_first(source: Source, load: Callable[[], Any]) -> tuple[sp.csr_a
 
 
 def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout | None) -> Vector:
+    """Call `load` on rank 0, and return this rank's entries of its vector."""
     with source.mpi.together():
         whole = load() if source.mpi.rank == 0 else np.empty(0)
     return source.vector_layout(source.mpi.broadcast(whole.shape[:1]), layout).scatter(whole)
 
 
 def require_sound(matrix: Any) -> None:
-    """SciPy's conversions trust a sparse matrix's shape and arrays."""
+    """Validate a sparse matrix's shape and index arrays, which SciPy's conversions use unchecked."""
     require_local_memory(16 * max(matrix.shape), f"a matrix of shape {matrix.shape}")
     if hasattr(matrix, "indptr"):
         if (np.diff(matrix.indptr) < 0).any():

@@ -1,4 +1,4 @@
-"""`write_matrix` and `write_vector`. The format is told from the name."""
+"""`write_matrix` and `write_vector`. The file name's suffix selects the format."""
 
 from functools import partial
 from pathlib import PurePath
@@ -28,7 +28,7 @@ VECTOR_WRITERS = {
 
 
 def write_matrix(path: FilePath, A: Matrix, *, format: str | None = None) -> None:
-    """Write a matrix to a file, each rank its own rows. If that fails, a file that was there stays whole.
+    """Write a matrix to a file, in parallel. If that fails, an existing file is left intact.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def write_matrix(path: FilePath, A: Matrix, *, format: str | None = None) -> Non
 
 
 def write_vector(path: FilePath, x: ArrayLike, layout: Layout, *, format: str | None = None) -> None:
-    """Write a vector to a file, each rank its own entries. If that fails, a file that was there stays whole.
+    """Write a vector to a file, in parallel. If that fails, an existing file is left intact.
 
     Parameters
     ----------

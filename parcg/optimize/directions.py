@@ -1,6 +1,6 @@
 """Search directions. Each generator is sent the new point, and yields the next direction.
 
-A generator that returns asks for a restart.
+A generator returns to request a restart.
 """
 
 import math
@@ -13,7 +13,7 @@ from parcg.optimize.objective import Objective, Point
 
 Directions = Generator[Vector, Point, None]
 
-_POWELL = 0.2  # Powell's restart test: successive gradients that overlap by more have lost orthogonality
+_POWELL = 0.2  # Powell's test: restart if |gₖ·zₖ₋₁| is at least this fraction of gₖ·zₖ
 
 
 def nonlinear_cg(f: Objective, point: Point, memory: int | None, fletcher_reeves: bool = False) -> Directions:
@@ -23,13 +23,20 @@ def nonlinear_cg(f: Objective, point: Point, memory: int | None, fletcher_reeves
     gradients are far from orthogonal. Either is a restart.
     """
     z = f.precondition(point.g)
-    d, (gz,) = -z, f.dots((point.g, z))
+    d = -z
+    (gz,) = f.dots((point.g, z))
     while True:
         point = yield d
-        last_z, z, last_gz = z, f.precondition(point.g), gz
+        last_z = z
+        last_gz = gz
+        z = f.precondition(point.g)
         gz, overlap = f.dots((point.g, z), (point.g, last_z))
-        beta = gz * (abs(overlap) < _POWELL * gz) if fletcher_reeves else max(gz - overlap, 0.0)
-        d = beta / (last_gz or math.inf) * d - z
+        if fletcher_reeves:
+            numerator = gz if abs(overlap) < _POWELL * gz else 0.0
+        else:
+            numerator = max(gz - overlap, 0.0)
+        beta = numerator / (last_gz or math.inf)
+        d = beta * d - z
 
 
 def lbfgs(f: Objective, point: Point, memory: int | None) -> Directions:
@@ -40,14 +47,16 @@ def lbfgs(f: Objective, point: Point, memory: int | None) -> Directions:
     pairs: deque[tuple[Vector, Vector, float]] = deque(maxlen=memory)
     scale = 1.0
     while True:
-        d, weights = -point.g, []
+        d = -point.g
+        weights = []
         for s, y, rho in reversed(pairs):
             weights.append(rho * f.dots((s, d))[0])
             d -= weights[-1] * y
         d = scale * f.precondition(d)
         for s, y, rho in pairs:
             d += (weights.pop() - rho * f.dots((y, d))[0]) * s
-        last, point = point, (yield d)
+        last = point
+        point = yield d
         s, y = point.x - last.x, point.g - last.g
         sy, yy = f.dots((s, y), (y, f.precondition(y)))
         if not (sy > 0 and yy > 0):
@@ -57,7 +66,7 @@ def lbfgs(f: Objective, point: Point, memory: int | None) -> Directions:
 
 
 def dfp(f: Objective, point: Point, memory: int | None) -> Directions:
-    """H += ssᵀ/s·y − HyyᵀH/y·Hy, kept as its terms. It restarts when it has `memory` pairs of them."""
+    """H += ssᵀ/s·y − HyyᵀH/y·Hy, stored as a list of rank-one terms. It restarts after `memory` updates."""
     terms: list[tuple[Vector, float]] = []
 
     def times_H(v: Vector) -> Vector:
@@ -65,7 +74,8 @@ def dfp(f: Objective, point: Point, memory: int | None) -> Directions:
 
     scale = 1.0
     for pairs in count():
-        last, point = point, (yield -times_H(point.g))
+        last = point
+        point = yield -times_H(point.g)
         s, y = point.x - last.x, point.g - last.g
         Hy = times_H(y)
         sy, yHy = f.dots((s, y), (y, Hy))
@@ -73,5 +83,6 @@ def dfp(f: Objective, point: Point, memory: int | None) -> Directions:
             return
         if not terms:
             scale = sy / yHy
-            Hy, yHy = scale * Hy, sy
+            Hy = scale * Hy
+            yHy = sy
         terms += [(s, 1 / sy), (Hy, -1 / yHy)]

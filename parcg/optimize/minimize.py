@@ -1,4 +1,4 @@
-"""`minimize`."""
+"""`minimize`: nonlinear CG and quasi-Newton methods."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,16 +23,16 @@ from parcg.solver.keywords import iteration_limit
 from parcg.solver.result import NotConverged
 from parcg.solver.threads import one_blas_thread
 
-_IDLE_STEPS = 200  # so many, in which neither f nor the gradient falls, mean that only rounding is left
-_REAL_FALL = 1e-14  # of f: a smaller one may be rounding
+_MAX_STALLED_STEPS = 200  # if neither f nor ‖∇f‖ decreases for this long, only rounding error is left
+_SIGNIFICANT_DECREASE = 1e-14  # a smaller relative decrease of f may be rounding error
 
 
 class _Method(NamedTuple):
     directions: Callable[..., Directions]
-    flatness: float
-    """What fraction of the slope may be left after a line search."""
+    c2: float
+    """The constant of the curvature condition: the fraction of the slope that a line search may leave."""
     scaled: bool
-    """Whether, after its first, a direction has about the right length."""
+    """Whether a step of 1 is a good first guess, for every direction but the first."""
 
 
 _METHODS = {
@@ -190,21 +190,24 @@ def minimize(
 
     with one_blas_thread(), mpi.lockstep():
         point = objective.at(layout.checked_vector(x, "x0", finite=True))
-        history, tolerance = [point.f], max(rtol * point.g_norm, atol)
+        history = [point.f]
+        tolerance = max(rtol * point.g_norm, atol)
         points = _descend(objective, point, _METHODS[method], LINE_SEARCHES[line_search], memory, restart)
         reason = Reason.CONVERGED if math.isfinite(point.f) else Reason.NOT_FINITE
         while reason is Reason.CONVERGED and point.g_norm > tolerance:
             if len(history) > maxiter:
                 reason = Reason.MAX_ITERATIONS
-            elif (following := next(points, None)) is None:
+                break
+            following = next(points, None)
+            if following is None:
                 reason = Reason.NOT_FINITE if objective.met_nan else Reason.LINE_SEARCH
-            else:
-                point = following
-                history.append(point.f)
-                if callback is not None:
-                    with mpi.users_code():
-                        callback(outcome(point, None))
-                mpi.sums()  # raises the callback's error on all ranks
+                break
+            point = following
+            history.append(point.f)
+            if callback is not None:
+                with mpi.users_code():
+                    callback(outcome(point, None))
+            mpi.sums()  # raises the callback's error on all ranks
     result = outcome(point if reason.converged else objective.lowest or point, reason)
     if check and not result.converged:
         raise NotConverged(result)
@@ -214,28 +217,41 @@ def minimize(
 def _descend(
     f: Objective, point: Point, method: _Method, search: Any, memory: int | None, restart: int | None
 ) -> Iterator[Point]:
-    """Each new point, until a search fails straight after a restart or nothing improves any more."""
-    directions, steps, fall, least_norm, idle = None, 0, 0.0, point.g_norm, 0
-    while idle < _IDLE_STEPS:
+    """Yield each new point, until a line search fails straight after a restart, or progress stalls."""
+    directions = None
+    steps = 0  # since the last restart
+    last_change = 0.0  # of f, as estimated from the slopes, times two
+    least_norm = point.g_norm
+    stalled_steps = 0
+    while stalled_steps < _MAX_STALLED_STEPS:
         d = None
         if directions is not None and steps != restart:
             with suppress(StopIteration):
                 d = directions.send(point)
         if d is None:
-            directions, steps = method.directions(f, point, memory), 0
+            directions = method.directions(f, point, memory)
+            steps = 0
             d = next(directions)
-        (slope,), trial, f.met_nan = f.dots((point.g, d)), None, False
+        (slope,) = f.dots((point.g, d))
+        trial = None
+        f.met_nan = False
         if slope < 0:
-            # Expect the same fall as last time, to first order; or at the start, a step of unit length.
-            alpha = 1.0 if method.scaled and steps else fall / slope if fall else 1 / f.norm(d)
-            trial = search(Line(f, point, d, slope), alpha, method.flatness)
+            if method.scaled and steps:
+                alpha = 1.0
+            elif last_change:
+                alpha = last_change / slope  # expect the same decrease as in the last step
+            else:
+                alpha = 1 / f.norm(d)
+            trial = search(Line(f, point, d, slope), alpha, method.c2)
         if trial is None:
             if not steps:
                 return
             directions = None
             continue
-        improved = trial.point.f < point.f - _REAL_FALL * abs(point.f) or trial.point.g_norm < least_norm
-        fall = trial.alpha * (slope + trial.slope)
-        point, steps, idle = trial.point, steps + 1, 0 if improved else idle + 1
+        has_decreased = trial.point.f < point.f - _SIGNIFICANT_DECREASE * abs(point.f)
+        stalled_steps = 0 if has_decreased or trial.point.g_norm < least_norm else stalled_steps + 1
+        last_change = trial.alpha * (slope + trial.slope)
+        point = trial.point
+        steps += 1
         least_norm = min(least_norm, point.g_norm)
         yield point

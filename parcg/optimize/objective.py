@@ -13,7 +13,7 @@ from parcg.parallel.layout import Layout
 
 
 class Point(NamedTuple):
-    """f is infinite where it or its gradient is not finite."""
+    """x, with f and its gradient g there. f is set to infinity if either is not finite."""
 
     x: Vector
     f: float
@@ -22,16 +22,22 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """Counts the evaluations, and keeps the lowest point."""
+    """The function to minimise. It counts its evaluations, and remembers the point with the lowest f."""
 
     def __init__(self, fun: Callable[..., Any], hessp: Any, preconditioner: Any, layout: Layout) -> None:
-        self._fun, self._hessp, self._preconditioner = fun, hessp, preconditioner
-        self.dots, self.norm, self._mpi = layout.real_dots, layout.norm, layout.mpi
-        self.evaluations, self.met_nan = 0, False
+        self._fun = fun
+        self._hessp = hessp
+        self._preconditioner = preconditioner
+        self.dots = layout.real_dots
+        self.norm = layout.norm
+        self._mpi = layout.mpi
+        self.evaluations = 0
+        self.met_nan = False
         self.lowest: Point | None = None
 
     def at(self, x: Vector) -> Point:
-        local_f, g = 0.0, np.zeros_like(x)
+        local_f = 0.0
+        g = np.zeros_like(x)
         with self._mpi.users_code():
             answer = self._fun(x.copy())
             if not isinstance(answer, tuple | list) or len(answer) != 2:
@@ -40,11 +46,14 @@ class Objective:
             gradient = as_vector(answer[1], len(x), "the gradient")
             if "c" in (value.dtype.kind, gradient.dtype.kind):
                 raise InputError("f and its gradient must be real")
-            local_f, g[:] = float(value[0]), gradient
-        (f,), g_norm = self._mpi.sums(local_f), self.norm(g)
+            local_f = float(value[0])
+            g[:] = gradient
+        (f,) = self._mpi.sums(local_f)
+        g_norm = self.norm(g)
         finite = math.isfinite(f) and math.isfinite(g_norm)
         point = Point(x, f if finite else math.inf, g, g_norm)
-        self.evaluations, self.met_nan = self.evaluations + 1, self.met_nan or not finite
+        self.evaluations += 1
+        self.met_nan = self.met_nan or not finite
         if self.lowest is None or point.f < self.lowest.f:
             self.lowest = point
         return point

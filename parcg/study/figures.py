@@ -12,13 +12,14 @@ try:
 except ImportError as error:
     raise ImportError("the figures need Matplotlib: run `pip install matplotlib`") from error
 
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
+# The colour-blind-safe palette of Okabe and Ito.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 _IDEAL: dict[str, Any] = {"color": "0.5", "linestyle": ":", "linewidth": 1, "zorder": 0}
 
 
 def draw(folder: Path, title: str, weak: bool, rows: list[Row]) -> list[Path]:
     measured = [row for row in rows if row["runs"]]
-    fair = [row for row in measured if not row["oversubscribed"]]
+    timed = [row for row in measured if not row["oversubscribed"]]
     styles = list(zip(dict.fromkeys(map(label, measured)), cycle(_COLOURS), cycle("osD^v")))
 
     def curves(axes: Any, shown: list[Row], measure: str, heading: str, logarithmic: bool = False) -> None:
@@ -31,13 +32,14 @@ def draw(folder: Path, title: str, weak: bool, rows: list[Row]) -> list[Path]:
                 ends = ([row[end] for row in own] for end in ("least_seconds", "most_seconds"))
                 axes.vlines(x, *ends, color=colour, linewidth=1)
                 axes.plot(x, [y[0] * (1 if weak else x[0] / ranks) for ranks in x], **_IDEAL)
-        _dress(axes, heading, sorted({row["ranks"] for row in shown}), logarithmic and bool(shown))
+        _label_axes(axes, heading, sorted({row["ranks"] for row in shown}), logarithmic and bool(shown))
 
     time, (total, speedup, efficiency) = _figure(title, 3)
-    curves(total, fair, "total_seconds", "set-up and solve, s", logarithmic=True)
-    curves(speedup, fair, "speedup", "scaled speed-up" if weak else "speed-up", logarithmic=True)
-    curves(efficiency, fair, "efficiency", "efficiency")
-    if counts := sorted({row["ranks"] for row in fair}):
+    curves(total, timed, "total_seconds", "set-up and solve, s", logarithmic=True)
+    curves(speedup, timed, "speedup", "scaled speed-up" if weak else "speed-up", logarithmic=True)
+    curves(efficiency, timed, "efficiency", "efficiency")
+    counts = sorted({row["ranks"] for row in timed})
+    if counts:
         speedup.plot(counts, [ranks / counts[0] for ranks in counts], **_IDEAL)
     efficiency.axhline(1, **_IDEAL)
     total.plot([], [], label="ideal", **_IDEAL)
@@ -45,18 +47,24 @@ def draw(folder: Path, title: str, weak: bool, rows: list[Row]) -> list[Path]:
 
     steps, (iterations, each) = _figure(title, 2)
     curves(iterations, measured, "iterations", "iterations")
-    curves(each, fair, "iteration_seconds", "time for an iteration, s", logarithmic=True)
+    curves(each, timed, "iteration_seconds", "time for an iteration, s", logarithmic=True)
     iterations.set_ylim(0, 1.1 * iterations.get_ylim()[1])
 
     balance, (entries, busy) = _figure(title, 2)
-    curves(entries, fair, "entry_imbalance", "entries: most over mean")
-    curves(busy, fair, "time_imbalance", "computing time: most over mean")
+    curves(entries, timed, "entry_imbalance", "entries: max / mean")
+    curves(busy, timed, "time_imbalance", "computing time: max / mean")
     for axes in (entries, busy):
         axes.set_ylim(0.99, max(1.1, axes.get_ylim()[1]))
 
-    figures = {"time": time, "iterations": steps, "split": _split(title, fair), "imbalance": balance}
+    figures = {
+        "time": time,
+        "iterations": steps,
+        "split": _time_breakdown(title, timed),
+        "imbalance": balance,
+    }
     for name, figure in figures.items():
-        keys, columns = figure.axes[0].get_legend_handles_labels(), 5 if name == "split" else 3
+        keys = figure.axes[0].get_legend_handles_labels()
+        columns = 5 if name == "split" else 3
         legend = figure.legend(*keys, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -71,7 +79,7 @@ def _figure(title: str, panels: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, panels, squeeze=False)[0]
 
 
-def _dress(axes: Any, heading: str, ranks: list[int], logarithmic: bool) -> None:
+def _label_axes(axes: Any, heading: str, ranks: list[int], logarithmic: bool) -> None:
     if ranks:
         axes.set_xscale("log", base=2)
     axes.set_xticks(ranks, map(str, ranks))
@@ -86,12 +94,13 @@ def _dress(axes: Any, heading: str, ranks: list[int], logarithmic: bool) -> None
     axes.grid(alpha=0.3)
 
 
-def _split(title: str, rows: list[Row]) -> Figure:
+def _time_breakdown(title: str, rows: list[Row]) -> Figure:
     names = list(dict.fromkeys(label(row) for row in rows if "product_share" in row))
     figure, panels = _figure(title, len(names) or 1)
     for axes, name in zip(panels, names, strict=False):
         own = [row for row in rows if label(row) == name]
-        ranks, below = [str(row["ranks"]) for row in own], [0.0] * len(own)
+        ranks = [str(row["ranks"]) for row in own]
+        below = [0.0] * len(own)
         for part, colour in zip(PARTS, _COLOURS, strict=False):
             shares = [row[f"{part}_share"] for row in own]
             axes.bar(ranks, shares, 0.6, bottom=below, color=colour, label=part)

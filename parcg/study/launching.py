@@ -1,4 +1,4 @@
-"""Launch a study's runs, here or as Slurm jobs. This process never starts MPI."""
+"""Launch a study's runs, locally or as Slurm jobs. This process never initialises MPI."""
 
 import json
 import os
@@ -17,12 +17,13 @@ _PARCG = [sys.executable, "-m", "parcg", "scale"]
 
 
 def unfinished(folder: Path, runs: list[Run]) -> list[Run]:
-    """Those that have no record yet, or that failed. Refuses a folder that holds another study."""
+    """The runs that have no record yet, or that failed. A folder that holds another study is an error."""
     with file_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
     done = records.read_all(folder)
     for record in done.values():
-        if (other := record["run"]["problem"]) != runs[0].problem:
+        other = record["run"]["problem"]
+        if other != runs[0].problem:
             differences = [f"{k} {value}" for k, value in other.items() if runs[0].problem.get(k) != value]
             raise InputError(f"{folder} holds another study ({', '.join(differences)}): name a new folder")
     return [run for run in runs if done.get(run.name, {}).get("status", "failed") == "failed"]
@@ -31,27 +32,30 @@ def unfinished(folder: Path, runs: list[Run]) -> list[Run]:
 def _launcher(mpiexec: str | None, ranks: int) -> list[str]:
     if mpiexec is not None:
         return shlex.split(mpiexec)
-    beside = Path(sys.executable).with_name("mpiexec")  # the mpich wheel's, even if it is not on PATH
+    # The mpich wheel installs mpiexec next to Python, which may not be on PATH.
+    bundled = Path(sys.executable).with_name("mpiexec")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
     binding = ["-bind-to", "core"] if ranks <= cores and "SLURM_JOB_ID" not in os.environ else []
-    return [str(beside) if beside.exists() else "mpiexec", *binding]
+    return [str(bundled) if bundled.exists() else "mpiexec", *binding]
 
 
 def launch(
     folder: Path, runs: list[Run], mpiexec: str | None, timeout: float
 ) -> Iterator[tuple[Run, records.Record]]:
-    """Each run in turn, with its record."""
+    """Launch the runs one after another, and yield each with its record."""
     for run in runs:
         path = folder / f"{run.name}.json"
         path.unlink(missing_ok=True)
         specification = json.dumps({"folder": str(folder), "run": asdict(run)})
         command = [*_launcher(mpiexec, run.ranks), "-n", str(run.ranks), *_PARCG, "run", specification]
-        if (problem := _failure(command, timeout)) or not path.exists():
-            records.write(folder, run, "failed", error=problem or "the run left no record")
+        failure = _run_command(command, timeout)
+        if failure or not path.exists():
+            records.write(folder, run, "failed", error=failure or "the run left no record")
         yield run, json.loads(path.read_text())
 
 
-def _failure(command: list[str], timeout: float) -> str | None:
+def _run_command(command: list[str], timeout: float) -> str | None:
+    """Run it. Returns a description of the failure, or None if it succeeded."""
     try:
         process = subprocess.Popen(
             command,
@@ -67,7 +71,7 @@ def _failure(command: list[str], timeout: float) -> str | None:
     try:
         output, _ = process.communicate(timeout=timeout)
     except (subprocess.TimeoutExpired, KeyboardInterrupt) as error:
-        process.terminate()  # which the launcher passes on to the ranks
+        process.terminate()  # the launcher passes the signal on to the ranks
         try:
             process.wait(30)
         except subprocess.TimeoutExpired:
@@ -81,14 +85,15 @@ def _failure(command: list[str], timeout: float) -> str | None:
 def submit(
     folder: Path, runs: list[Run], mpiexec: str | None, timeout: float, options: str
 ) -> Iterator[tuple[int, str]]:
-    """One Slurm job for each rank count. Yields the count and the job's number."""
+    """Submit one Slurm job for each rank count. Yields the count and the job's ID."""
     for ranks in sorted({run.ranks for run in runs}):
         own = [asdict(run) for run in runs if run.ranks == ranks]
         job = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout, "runs": own}
         script = folder / f"job-{ranks}.sh"
         script.write_text(f"#!/bin/sh\nexec {shlex.join([*_PARCG, 'job', json.dumps(job)])}\n")
         ours = [f"--ntasks={ranks}", "--job-name=parcg-scale", f"--output=job-{ranks}.log"]
-        command = ["sbatch", "--parsable", *ours, *shlex.split(options), str(script)]  # the user's come last
+        # The user's options come last, so that they override ours.
+        command = ["sbatch", "--parsable", *ours, *shlex.split(options), str(script)]
         try:
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         except OSError as error:

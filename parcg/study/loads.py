@@ -17,8 +17,9 @@ Loads = Callable[[int], Load]
 
 
 def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
-    """From the boxes' shapes alone, so the grid need not be built. `sample` is a smaller one of its kind."""
-    m, per_point = sample.block_size, sample.nnz * sample.block_size / sample.shape[0]
+    """The loads of a grid in boxes, computed without building it. `sample` is a smaller such matrix."""
+    m = sample.block_size
+    per_point = sample.nnz * sample.block_size / sample.shape[0]
 
     def load(ranks: int) -> Load:
         boxes = Boxes(sides, ranks)
@@ -30,8 +31,9 @@ def of_boxes(sample: Matrix, sides: tuple[int, ...], corners: bool) -> Loads:
 
 
 def of_matrix(A: Matrix, partition: str | None) -> Loads:
-    """From the pattern, which rank 0 gathers. Only that rank may call the result."""
-    graph, points = whole_graph(A.operator, A.block_size), np.empty(0)
+    """The loads of A under a partition. Rank 0 gathers the pattern, so only it may call the result."""
+    graph = whole_graph(A.operator, A.block_size)
+    points = np.empty(0)
     if partition == "geometric":
         own, m = node_points(A.operator)
         if m != A.block_size:
@@ -55,12 +57,15 @@ def of_matrix(A: Matrix, partition: str | None) -> Loads:
 
 
 def _bisected(points: Vector, ranks: int) -> tuple[Indices, Indices]:
-    """Like the geometric partition, on one rank, and always across a part's longest side."""
+    """A serial approximation of the geometric partition, which always cuts a part's longest side."""
     counts = len(points) // ranks + (np.arange(ranks) < len(points) % ranks)
-    order, offsets, parts = np.arange(len(points)), np.append(0, np.cumsum(counts)), [(0, ranks)]
+    order = np.arange(len(points))
+    offsets = np.append(0, np.cumsum(counts))
+    parts = [(0, ranks)]
     while parts:
         first, stop = parts.pop()
-        part, middle = order[offsets[first] : offsets[stop]], (first + stop) // 2
+        part = order[offsets[first] : offsets[stop]]
+        middle = (first + stop) // 2
         if stop - first > 1 and len(part) > 1:
             part[:] = part[np.argsort(points[part, np.argmax(np.ptp(points[part], axis=0))], kind="stable")]
             parts += [(first, middle), (middle, stop)]

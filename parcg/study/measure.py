@@ -15,22 +15,26 @@ from parcg.study.summary import PARTS
 
 
 def placement(mpi: Communicator) -> dict[str, Any]:
-    """On rank 0 the nodes, and whether any has more ranks than they have cores between them."""
+    """The number of ranks on each node (on rank 0 only), and whether any node has more ranks than cores."""
     mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     with mpi.on_node() as node:
-        ranks, is_first, cores = node.size, node.rank == 0, node.allreduce(mine, op=MPI.BOR)
+        ranks = node.size
+        is_first = node.rank == 0
+        cores = node.allreduce(mine, op=MPI.BOR)
     nodes = mpi.comm.reduce(Counter({MPI.Get_processor_name(): ranks} if is_first else {}))
     return {"nodes": dict(nodes or {}), "oversubscribed": mpi.any(ranks > len(cores))}
 
 
 def spread_of(amount: float, mpi: Communicator) -> dict[str, Any]:
+    """The minimum, mean and maximum of a number over the ranks. Collective."""
     least, most = mpi.ends(amount)
     return {"min": least, "mean": mpi.sums(amount)[0] / mpi.size, "max": most}
 
 
 def _loads(matrix: Any) -> dict[str, Any]:
     assert isinstance(matrix, ParMatrix)
-    load, mpi = matrix.load(), matrix.rows.mpi
+    load = matrix.load()
+    mpi = matrix.rows.mpi
     most = {f"most_{name}": mpi.max(load[name]) for name in ("halo", "neighbours")}
     entries = {"entries": mpi.total(matrix.entries), "entry_imbalance": _imbalance(matrix.entries, mpi)}
     return {"rows": matrix.rows.size, **entries, **most}
@@ -44,7 +48,8 @@ def _imbalance(amount: float, mpi: Communicator) -> float:
 def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
     Solver(A, **keywords).solve(b, maxiter=2)
     result = Solver(A, **keywords).solve(b)
-    own, mpi = result.rank_timings, A.rows.mpi
+    own = result.rank_timings
+    mpi = A.rows.mpi
     solving, *parts = mpi.sums(*(own[part] for part in ("solve", *PARTS)))
     return _loads(
         Renumbering(A, keywords.get("partition"), False, keywords.get("preconditioner")).current()
@@ -62,18 +67,19 @@ def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, A
 
 
 def measure_petsc(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
-    """On the same split as parcg, in the AIJ format. Converged is judged by the true residual."""
+    """Run PETSc in AIJ format on parcg's row distribution. Convergence is judged by the true residual."""
     mpi = A.rows.mpi
     with mpi.together():
         from parcg.petsc.convert import to_petsc
         from parcg.petsc.peer import options_like, solve_with_petsc
     renumbering = Renumbering(A, keywords.get("partition"), False, keywords.get("preconditioner"))
-    working, b = wrapped(renumbering.current(with_modes=True)), renumbering.inward(b)
-    # This refuses what parcg would, and shows what "auto" ends with.
-    is_open = "auto" in (keywords["method"], keywords["preconditioner"])
-    ours = Solver(A, **keywords).solve(renumbering.outward(b), maxiter=None if is_open else 0)
+    working = wrapped(renumbering.current(with_modes=True))
+    b = renumbering.inward(b)
+    # Run parcg first: it rejects invalid options, and shows which method and preconditioner "auto" ends with.
+    is_automatic = "auto" in (keywords["method"], keywords["preconditioner"])
+    ours = Solver(A, **keywords).solve(renumbering.outward(b), maxiter=None if is_automatic else 0)
     options = options_like(ours, keywords)
-    limit = keywords["maxiter"] or 10**6  # PETSc's own, 10,000, would cut a large study short
+    limit = keywords["maxiter"] or 10**6  # PETSc's default of 10,000 would cut a large study short
     mat = to_petsc(working, whole_diagonal=True)
     result = solve_with_petsc(mat, b, options, rtol=keywords["rtol"], maxiter=limit)
     residual = working.rows.norm(b - working @ result.x) / working.rows.norm(b)

@@ -20,26 +20,27 @@ from parcg.preconditioners.amg.options import AMG
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.study.model import Load, Network, exchange_seconds
 
-_MOST_ROWS = 300_000  # of the sample
-_CORNERS = 26  # coarse stencils reach all the boxes that touch one
+_MAX_SAMPLE_ROWS = 300_000
+_BOX_NEIGHBOURS = 26  # a coarse level's stencil reaches every box that touches a rank's own
 
 
-class _Sampled(NamedTuple):
+class _SampledLevel(NamedTuple):
     rows: float
     entries: float
     cut: float
-    """The halo of half the level, in unknowns."""
+    """The size of the halo, in unknowns, if the level were split in two."""
 
 
 class Cycle:
-    """Collective to make. Each rank then has the measures of its own diagonal block."""
+    """A model of one V-cycle's time. Making it is collective: each rank measures its own diagonal block."""
 
     def __init__(self, A: Matrix) -> None:
-        given, m = near_nullspace_of(A.operator), A.block_size
+        given = near_nullspace_of(A.operator)
+        m = A.block_size
         modes = given_vectors(given, A.rows, "near_nullspace") if A.rows.mpi.any(given is not None) else None
-        self._levels: list[_Sampled] = []
+        self._levels: list[_SampledLevel] = []
         with A.rows.mpi.together():
-            count = min(A.rows.count, _MOST_ROWS // m * m)
+            count = min(A.rows.count, _MAX_SAMPLE_ROWS // m * m)
             block = A.to_local()[:count, A.columns.start : A.columns.start + count]
             sample = Matrix.from_local(block, m, comm=MPI.COMM_SELF).operator
             options = AMG(modes and [mode[:count] for mode in modes], smoother=self._smoother)
@@ -48,10 +49,12 @@ class Cycle:
             self._measure(hierarchy)
 
     def _smoother(self, level: Level) -> GaussSeidel:
-        A, m = level.A, level.S.shape[1]
-        beyond = A.indices[: A.indptr[A.height // 2]]
-        cut = m * len(np.unique(beyond[beyond >= A.height // 2]))
-        self._levels.append(_Sampled(m * A.height, A.values.size, max(cut, 1)))
+        """The default smoother. AMG calls this once for each level, so it also records the level's size."""
+        A = level.A
+        m = level.S.shape[1]
+        first_half_columns = A.indices[: A.indptr[A.height // 2]]
+        cut = m * len(np.unique(first_half_columns[first_half_columns >= A.height // 2]))
+        self._levels.append(_SampledLevel(m * A.height, A.values.size, max(cut, 1)))
         return GaussSeidel(level)
 
     def _measure(self, hierarchy: Hierarchy) -> None:
@@ -61,15 +64,18 @@ class Cycle:
 
         times = [*map(from_depth, range(len(hierarchy.sizes))), 0.0]
         self._has_coarse_levels = len(hierarchy.sizes) > 1
-        self._ratio = hierarchy.sizes[0][0] / hierarchy.sizes[1][0] if self._has_coarse_levels else 1.0
-        self._last = times[-2] * (hierarchy.coarse_solver is not None)
-        self._seconds = np.maximum(-np.diff(times)[: len(self._levels)], 0)
+        self._coarsening_ratio = (
+            hierarchy.sizes[0][0] / hierarchy.sizes[1][0] if self._has_coarse_levels else 1.0
+        )
+        self._coarse_solve_seconds = times[-2] * (hierarchy.coarse_solver is not None)
+        self._level_seconds = np.maximum(-np.diff(times)[: len(self._levels)], 0)
 
     def levels(self, rows: int, ranks: int, load: Load) -> Iterator[tuple[int, Load]]:
-        """For each level that is smoothed, its active ranks and the busiest one's load."""
+        """For each smoothed level, the number of active ranks and the load of the busiest."""
         if not self._levels:
             return
-        known, active = self._levels, ranks
+        known = self._levels
+        active = ranks
         first = level = known[0]
         for depth in range(1, 26):
             size = rows * level.rows / first.rows
@@ -78,26 +84,34 @@ class Cycle:
             active = min(active, worthwhile_ranks(int(size))) if depth > 1 else ranks
             share = ranks / active
             halo = load.halo * level.cut / first.cut * share ** (2 / 3)
-            # A coarse row reaches further, so a rank with two neighbours on the finest level may gain none.
+            # Coarse rows reach further, which adds neighbours, unless the ranks hold slabs (two neighbours).
             neighbours = (
-                load.neighbours if depth == 1 or load.neighbours <= 2 else max(load.neighbours, _CORNERS)
+                load.neighbours
+                if depth == 1 or load.neighbours <= 2
+                else max(load.neighbours, _BOX_NEIGHBOURS)
             )
             neighbours = min(active - 1, max(neighbours, math.ceil(halo * active / size)))
             entries = load.entries * share * level.entries / first.entries
-            yield active, Load(entries, round(halo) * (active > 1), neighbours)
+            yield active, Load(entries, round(halo) if active > 1 else 0, neighbours)
             if not self._has_coarse_levels:
                 return
-            # Below the sample's levels, coarsening is taken to go on as it began.
-            ratio = self._ratio
-            beyond = _Sampled(level.rows / ratio, level.entries / ratio, level.cut / ratio ** (2 / 3))
-            level = known[depth] if depth < len(known) else beyond
+            # Below the sample's last level, assume that the first coarsening ratio continues.
+            ratio = self._coarsening_ratio
+            extrapolated = _SampledLevel(
+                level.rows / ratio, level.entries / ratio, level.cut / ratio ** (2 / 3)
+            )
+            level = known[depth] if depth < len(known) else extrapolated
 
     def seconds(self, rows: int, ranks: int, load: Load, itemsize: int, network: Network) -> float:
-        """Each level exchanges its own halo twice to smooth, and the next level's to restrict and prolong."""
-        levels, entries = list(self.levels(rows, ranks, load)), [each.entries for each in self._levels][::-1]
-        total = self._last
+        """The time for a cycle.
+
+        Each level exchanges its own halo twice for smoothing, and the next level's twice for the transfers.
+        """
+        levels = list(self.levels(rows, ranks, load))
+        entries = [each.entries for each in self._levels][::-1]
+        total = self._coarse_solve_seconds
         for depth, (active, own) in enumerate(levels):
-            total += np.interp(own.entries, entries, self._seconds[::-1]) * max(
+            total += np.interp(own.entries, entries, self._level_seconds[::-1]) * max(
                 1.0, own.entries / entries[-1]
             )
             total += 2 * exchange_seconds(own, itemsize, network)

@@ -43,7 +43,7 @@ class Run:
 
     @property
     def name(self) -> str:
-        """Fit for a file, whatever the user's text is."""
+        """A name that is safe as a file name, whatever text the user gave."""
         words = f"{self.solver} {self.method} {self.preconditioner}".lower()
         readable = re.sub(r"[^a-z0-9]+", "-", words)[:60]
         digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:8]

@@ -54,12 +54,13 @@ def write(folder: Path, run: Run, status: str, **contents: Any) -> None:
 
 
 def read_all(folder: Path) -> dict[str, Record]:
-    """By the names of their runs."""
+    """All the records in a study's folder, keyed by the names of their runs."""
     records = {}
     for path in sorted(folder.glob("*-n*-r*.json")):
         try:
             record = json.loads(path.read_text())
-            kind, version = record["format"], record["version"]
+            kind = record["format"]
+            version = record["version"]
             name = Run(**record["run"]).name if (kind, version) == (_FORMAT, VERSION) else None
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is no study record, or is damaged: remove it") from error

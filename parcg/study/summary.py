@@ -1,4 +1,4 @@
-"""From a study's records to one row for each solver and rank count."""
+"""Summarise a study's records in one row for each solver and rank count."""
 
 import csv
 from collections import defaultdict
@@ -26,7 +26,7 @@ def summarise(records: list[Record]) -> list[Row]:
         row |= {"runs": len(good), "failed": len(group) - len(good)} | (_measures(good) if good else {})
         if good and not row["oversubscribed"]:
             base = bases.setdefault((solver, method, preconditioner), row)
-            # By the rate of work, so that a weak study's rounded sizes do no harm.
+            # Compare rows per second, since a weak study's sizes are rounded and not exactly proportional.
             speedup = (row["rows"] / row["total_seconds"]) / (base["rows"] / base["total_seconds"])
             efficiency = speedup * base["ranks"] / ranks
             row |= {"base_ranks": base["ranks"], "speedup": speedup, "efficiency": efficiency}
@@ -61,7 +61,7 @@ def label(row: Row) -> str:
 
 def write_csv(path: Path, rows: list[Row]) -> None:
     def as_text(value: Any) -> Any:
-        """A spreadsheet would run text that starts like a formula."""
+        """Escape text that a spreadsheet would evaluate as a formula."""
         is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if is_formula else value
 
