@@ -18,14 +18,14 @@ class Coupling:
 
     def __init__(self, i: Indices, j: Indices, rows: Layout, columns: Layout, halo: Scatter | None) -> None:
         with rows.mpi.together():
-            ghosts, ghost = distinct(j)
-            firsts = np.flatnonzero(np.diff(i, prepend=-1))
-            self.boundary = i[firsts].astype(index_type(rows.count))
-            indptr = np.append(firsts, len(i)).astype(index_type(len(i)))
-            self._pattern = indptr, ghost.astype(index_type(len(ghosts)))
+            ghosts, ghost_index = distinct(j)
+            row_starts = np.flatnonzero(np.diff(i, prepend=-1))
+            self.boundary = i[row_starts].astype(index_type(rows.count))
+            indptr = np.append(row_starts, len(i)).astype(index_type(len(i)))
+            self._pattern = indptr, ghost_index.astype(index_type(len(ghosts)))
         self._i = i
         self._j = j
-        self._ghost = ghost
+        self._ghost_index = ghost_index
         self._rows = rows
         is_new = halo is None or rows.mpi.any(not np.array_equal(halo.ghosts, ghosts))
         self.halo = Scatter(columns, ghosts) if halo is None or is_new else halo
@@ -42,11 +42,11 @@ class Coupling:
         the positions of local entries, and those of their mirror images among the entries received.
         """
         i = self._i
-        ghost = self._ghost
+        ghost_index = self._ghost_index
         ghosts = self.halo.ghosts
         start = self._rows.start
-        order = stable_order(ghost, len(ghosts))
-        lengths = np.bincount(ghost, minlength=len(ghosts))
+        order = stable_order(ghost_index, len(ghosts))
+        lengths = np.bincount(ghost_index, minlength=len(ghosts))
         plan = self.halo.redistribution.expanded(lengths, self.halo.redistribution.exchange(lengths))
         their_i, their_j = plan.forward(i[order] + start), plan.forward(self._j[order])
         if not len(i):
@@ -54,7 +54,7 @@ class Coupling:
         senders, place = distinct(their_i)
         their_ghost = np.minimum(np.searchsorted(ghosts, senders), len(ghosts) - 1)[place]
         # Match by a key that combines the local row and the ghost column.
-        mine = i * len(ghosts) + ghost
+        mine = i * len(ghosts) + ghost_index
         theirs = (their_j - start) * len(ghosts) + their_ghost
         at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
         found = np.flatnonzero((ghosts[their_ghost] == their_i) & (mine[at] == theirs))
@@ -63,7 +63,7 @@ class Coupling:
     def worst_pair(self, diagonal: Vector, values: Vector, floors: Callable[[], Vector]) -> Pair:
         """The least Hermitian pair with an entry in this block. `floors()` is `noise_floor`. Collective."""
         i = self._i
-        ghost = self._ghost
+        ghost_index = self._ghost_index
         halo = self.halo
         order, plan, mine, theirs = self._transpose_plan
         ghost_roots = np.sqrt(abs(halo.fetch(diagonal)))
@@ -71,11 +71,13 @@ class Coupling:
         mirrors[mine] = plan.exchange(values[order])[theirs]
         k = np.flatnonzero(values != mirrors.conj())
         i = i[k]
-        ghost = ghost[k]
+        ghost_index = ghost_index[k]
         entries = i + self._rows.start, self._j[k], values[k], mirrors[k]
-        scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost]
+        scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost_index]
         worst = worst_entry(*entries, scale)
         if not self._rows.mpi.any(worst.defect > TOLERANCE):
             return worst
-        own = floors()
-        return worst_entry(*entries, np.maximum(scale, np.minimum(own[i], halo.fetch_rows(own)[ghost])))
+        # Measure again, ignoring differences that are only rounding error in both rows.
+        row_floors = floors()
+        pair_floors = np.minimum(row_floors[i], halo.fetch_rows(row_floors)[ghost_index])
+        return worst_entry(*entries, np.maximum(scale, pair_floors))

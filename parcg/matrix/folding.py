@@ -55,8 +55,8 @@ class FoldingMap:
         above, below = sources_of(pairs[:, 0]), sources_of(pairs[:, 1])
         mirrors = np.zeros(rows.entries + FIRST, self._below.dtype)
         mirrors[below] = above
-        # An entry is unpaired if its mirror image is not in the pattern.
         self._above = mirrors[self._below]
+        # An entry is unpaired if its mirror image is not in the pattern.
         unpaired = (above < FIRST) | (below < FIRST)
         self._unpaired = places[unpaired], above[unpaired], below[unpaired]
         self._capacity = len(places)

@@ -67,13 +67,8 @@ class OrderedMatrix(ParMatrix):
                 multiply_nodes(*self._lower_bsr.arrays, self.diagonal, x, y)
             else:
                 multiply_half(*self._lower, self.diagonal, x, y)
-            multiply_boundary_rows(
-                self._mirrored_boundary,
-                *self._mirrored_boundary_rows,
-                x,
-                self._mirrored_halo.finish(channel),
-                y,
-            )
+            ghosts = self._mirrored_halo.finish(channel)
+            multiply_boundary_rows(self._mirrored_boundary, *self._mirrored_boundary_rows, x, ghosts, y)
 
     @property
     def halo_seconds(self) -> float:

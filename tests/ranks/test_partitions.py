@@ -204,7 +204,10 @@ def test_a_partition_keeps_blocks_whole(kind, own, asked, kept):
 @pytest.mark.parametrize("block_size", [3, None])
 def test_amg_keeps_its_nodes_under_a_partition(kind, block_size):
     solid = gallery.elasticity3d(7)
-    A = parcg.Matrix.from_local(solid.to_local())
+    rows = solid.to_local()
+    rows.data[abs(rows.data) < 1e-12] = 0
+    rows.eliminate_zeros()  # rows with one pattern would tend to stay together by themselves
+    A = parcg.Matrix.from_local(rows)
     places = np.unravel_index(np.arange(A.rows.start, A.rows.stop) // 3, solid.operator.grid, order="F")
     A.coordinates = np.transpose(places)  # one for each row, so they do not give the block size away
     b = random_vector(A.rows)
