@@ -14,8 +14,10 @@ class Reason(Enum):
         Whether x met the tolerance.
     advice : str
         What happened, and what to try next.
-    CONVERGED, CONVERGED_PROJECTED, LEAST_SQUARES, ERROR_ESTIMATE
-        Converged: by the residual, by that of the projected b, by the normal equations, or by `error_rtol`.
+    CONVERGED, CONVERGED_PROJECTED, LEAST_SQUARES
+        Converged: by the residual, by that of the projected b, or by the normal equations.
+    ERROR_ESTIMATE, BACKWARD_ERROR
+        Converged: by `error_rtol`, or by `backward_rtol`.
     INTERRUPTED, MAX_ITERATIONS, STAGNATED
         Stopped by a signal, by `maxiter`, or by rounding.
     INDEFINITE_MATRIX, INDEFINITE_PRECONDITIONER, INCONSISTENT
@@ -61,6 +63,12 @@ class Reason(Enum):
         True,
         "The estimate of the relative A-norm error meets error_rtol. It is an estimate, not a bound.",
     )
+    BACKWARD_ERROR = (
+        "backward-error",
+        True,
+        "The residual misses the tolerance, but the backward error meets backward_rtol, so x is exact for "
+        "entries of A and b that differ by at most that fraction.",
+    )
     INTERRUPTED = (
         "interrupted",
         False,
@@ -75,7 +83,7 @@ class Reason(Enum):
         "stagnated",
         False,
         "Rounding alone keeps the recomputed residual above the tolerance, and x is the best iterate: "
-        "loosen rtol, or scale the rows and columns of A alike.",
+        "loosen rtol, give backward_rtol= to accept x by its backward error, or rescale A.",
     )
     INDEFINITE_MATRIX = (
         "indefinite-matrix",
@@ -115,6 +123,11 @@ class Reason(Enum):
         False,
         "A NaN or an infinity arose: check the operator and the preconditioner, and that x fits a float64.",
     )
+
+    @property
+    def is_pause(self) -> bool:
+        """Internal. Whether a checkpoint could take the solve further."""
+        return self in (Reason.INTERRUPTED, Reason.MAX_ITERATIONS)
 
     def __str__(self) -> str:
         return str(self.value)

@@ -1,6 +1,7 @@
 """Serial references, and ways to spread them over the ranks. Every rank builds the same reference."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import parcg
+from parcg.auto import costs
 
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
@@ -158,3 +160,8 @@ def collectives_per_iteration(A, **keywords):
     comm.Free()
     assert len(counts) == 12
     return np.diff(counts).max()
+
+
+def with_costs(monkeypatch, **changes):
+    """Change the policy's model for one test."""
+    monkeypatch.setattr(costs, "MODEL", replace(costs.MODEL, **changes))

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from parcg.auto.first import first_method
 from parcg.cli import display
 from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
 from parcg.matrix.partition import Partition
-from parcg.preconditioners.auto import diagonal_signs
-from parcg.solver.checks import suggested_method
+from parcg.matrix.structure import diagonal_signs
 from parcg.study.measure import spread_of
 
 
@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> int:
     spread = {name: spread_of(count, A.rows.mpi) for name, count in split.load().items()}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
     signs = diagonal_signs(matrix) if square else None
-    method, why = suggested_method(matrix)
+    method, why = first_method(matrix)
     symmetric = square and matrix.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
     symmetry = kind if symmetric else f"not {kind}: {matrix.asymmetry}" if square else "not square"

@@ -1,26 +1,33 @@
 """What a matrix's entries tell of the equation behind it. Each row is judged against its own diagonal."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.matrix.blocks import SymmetricBlock
+from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.noise import random_vector
 
-_HELD = 1e-3  # a row whose other entries sum to less than this share of its diagonal is a boundary condition
+_DIRICHLET = 1e-3  # a Dirichlet row's other entries sum to less than this share of its diagonal
 _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of printed digits
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
-_MASS, _EXCEPTIONS = 0.2, 0.05  # with such row sums, Jacobi leaves a condition number of about ten
+_MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
+_EXCEPTIONS = 0.05  # the share of rows that may have less
+_ASYMMETRY = 1e-6  # of an operator: above the noise of products by finite differences
+# With this many rows on a rank, a compact part of a 3-D mesh has a halo of less than that share of them.
+_MANY_ROWS, _LARGE_HALO = 20_000, 0.4
 
 
-class Leaks(NamedTuple):
-    """How nearly A maps each unknown's constant vector to zero, over the rows that are not held."""
+class RowSums(NamedTuple):
+    """The row sums over the diagonal, for each unknown of a node, without the Dirichlet rows."""
 
-    are_null: bool
-    """Whether it does so in most rows, as a differential operator does."""
+    are_mostly_zero: bool
+    """As for a differential operator, whose near null space then includes the constants."""
     mean: float
-    """About the boundary's share of the mesh, and so the inverse of the mesh's depth."""
+    """About the share of the nodes that lie on the boundary, or the relative size of a mass term."""
 
 
 def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
@@ -33,7 +40,7 @@ def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
 
 def _free_rows(A: ParMatrix) -> Vector:
     assert A.diagonal is not None
-    return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + _HELD) * abs(A.diagonal)
+    return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + _DIRICHLET) * abs(A.diagonal)
 
 
 def is_mostly_mass(A: ParMatrix) -> bool:
@@ -43,11 +50,11 @@ def is_mostly_mass(A: ParMatrix) -> bool:
     return A.rows.mpi.total(int(((sums / A.diagonal).real < _MASS).sum())) < _EXCEPTIONS * A.rows.size
 
 
-def leaks(A: ParMatrix, m: int) -> Leaks:
+def relative_row_sums(A: ParMatrix, m: int) -> RowSums:
     """For nodes of m unknowns, and a diagonal without zeros. Collective."""
     sums = np.max([_row_sums(A, m, unknown) for unknown in range(m)], axis=0)[_free_rows(A)]
     null, total, count = A.rows.mpi.sums((sums <= _SMALL).sum(), sums.sum(), len(sums))
-    return Leaks(2 * null > count, total / (count or 1))
+    return RowSums(2 * null > count, total / (count or 1))
 
 
 def found_block_size(A: ParMatrix) -> int:
@@ -55,7 +62,7 @@ def found_block_size(A: ParMatrix) -> int:
 
     def is_null(m: int, unknown: int) -> bool:
         sums = _row_sums(A, m, unknown)[(unknown - A.rows.start) % m :: m]
-        # A held row gives one, and a scalar problem nearly so.
+        # A Dirichlet row has the relative sum 1, and is not counted as free.
         null, free = A.rows.mpi.sums((sums <= _EXACT).sum(), (sums != 1).sum())
         return 2 * null > max(free, A.rows.size / (2 * m))
 
@@ -78,3 +85,64 @@ def separator_size(A: ParMatrix) -> float:
             size = len(order) / fronts
     # A large halo shows that the ranks lie side by side across the front, each with a part of it.
     return A.rows.mpi.max(size * (1 + 2 * min(len(A.halo.ghosts) / (A.rows.count or 1), 1)))
+
+
+def diagonal_signs(A: ParOperator) -> dict[str, int]:
+    """How many diagonal entries are positive, negative and zero. Collective."""
+    assert A.diagonal is not None
+    real = A.diagonal.real
+    counts = A.rows.mpi.sums(*(float(test.sum()) for test in (real > 0, real < 0, real == 0)))
+    return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
+
+
+def has_one_sign(A: ParOperator) -> bool:
+    """Whether the diagonal is all positive or all negative. Collective."""
+    signs = diagonal_signs(A)
+    return not signs["zero"] and not (signs["positive"] and signs["negative"])
+
+
+def only_triangle(A: ParMatrix) -> str | None:
+    """The side of the diagonal, "below" or "above", if all the other entries lie there. Collective."""
+    if isinstance(block := A.diagonal_block, GeneralBlock):  # the first and last entries mostly settle it
+        (indptr, indices, values), rows = block.rows, np.flatnonzero(np.diff(block.rows.indptr))
+        firsts, lasts = indptr[rows], indptr[rows + 1] - 1
+        below = (indices[firsts] < rows) & (values[firsts] != 0)
+        above = (indices[lasts] > rows) & (values[lasts] != 0)
+    if A.rows.mpi.any(isinstance(block, GeneralBlock) and below.any() and above.any()):
+        return None
+    i, j, values = A.global_entries()
+    offsets = (j - i)[values != 0]
+    lower, upper = A.rows.mpi.sums(float((offsets < 0).any()), float((offsets > 0).any()))
+    return None if bool(lower) == bool(upper) else "below" if lower else "above"
+
+
+def seems_hermitian(A: ParOperator) -> bool:
+    """Whether u·Av = Au·v for three random vectors, scaled by the diagonal if that is known. Collective."""
+    scale = 1 / np.sqrt(abs(A.diagonal)) if A.diagonal is not None and A.has_full_diagonal() else 1.0
+    probes = [(scale * random_vector(A.rows, seed)).astype(A.dtype) for seed in range(3)]
+    images, dot, norm = [np.empty_like(probe) for probe in probes], A.rows.dot, A.rows.norm
+    for probe, image in zip(probes, images, strict=True):
+        A.multiply(probe, image)
+    pairs = combinations(zip(probes, images, strict=True), 2)
+    return all(abs(dot(u, Av) - dot(Au, v)) <= _ASYMMETRY * norm(u * Av) for (u, Au), (v, Av) in pairs)
+
+
+def advice_on_halo(A: ParOperator) -> list[str]:
+    """A note, if the numbering makes the halos far larger than a partition would. Collective."""
+    if not isinstance(A, ParMatrix) or A.rows != A.columns or A.rows.size < _MANY_ROWS * A.rows.mpi.size:
+        return []
+    share = A.rows.mpi.total(len(A.halo.ghosts)) / A.rows.size
+    if share <= _LARGE_HALO:
+        return []
+    return [f'the halos hold {share:.0%} as many entries as x: try partition="metis"']
+
+
+def empty_rows(A: ParMatrix) -> Vector | None:
+    """Marks the unknowns whose row and column are both zero. None, if there are none. Collective."""
+    if A.diagonal is None or A.has_full_diagonal():
+        return None
+    is_empty = A.multiply_magnitudes(np.ones(A.columns.count)) == 0
+    if A.asymmetry is not None:
+        A.multiply_adjoint(random_vector(A.rows).astype(A.dtype), sums := np.empty(len(is_empty), A.dtype))
+        is_empty &= sums == 0
+    return is_empty if A.rows.mpi.any(is_empty.any()) else None

@@ -78,32 +78,26 @@ class Iterate:
 class System:
     """A, M⁻¹ and b. Scalars that come back are global, and each call makes at most one Allreduce.
 
-    `memory` is kept by the solver from one right-hand side to the next. `sealed` says that neither an
-    error nor a signal can arise between two sums.
+    `memory` is kept by the solver from one right-hand side to the next. `runs_only_kernels` says
+    that neither an error nor a signal can arise between two sums, which then need not carry them.
     """
 
     def __init__(
-        self, A: ParOperator, M: Preconditioner, b: Vector, memory: dict[Any, Any], sealed: bool
+        self, A: ParOperator, M: Preconditioner, b: Vector, memory: dict[Any, Any], runs_only_kernels: bool
     ) -> None:
         self.A, self.M, self.b, self.memory = A, M.for_type(b.dtype), b, memory
         self.mpi, self.dtype = A.rows.mpi, b.dtype
-        self._sums: Callable[..., Sequence[float]] = self.mpi.bare.sums if sealed else self.mpi.sums
-        self._start_sums = self.mpi.bare.start if sealed else self.mpi.start_sums
+        self._sums: Callable[..., Sequence[float]] = (
+            self.mpi.bare.sums if runs_only_kernels else self.mpi.sums
+        )
+        self._start_sums = self.mpi.bare.start if runs_only_kernels else self.mpi.start_sums
         self._advance = A.advancing(self.dtype)
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
-        self._is_balanced = False
         self.row_weights: Vector | None = None
 
-    def use(self, M: Preconditioner) -> None:
-        """Change the preconditioner, between two runs of a method."""
-        self.M = M.for_type(self.dtype)
-        if self._is_balanced:
-            self.balance()
-
     def balance(self) -> None:
-        """From now on divide A and M⁻¹ each by its size, if that is extreme."""
-        self.size_of_A, self._size_of_M, self._is_balanced = 1.0, 1.0, True
+        """From now on divide A and M⁻¹ each by its size, if that is extreme. Call it at most once."""
         probe, sizes = self.signs().astype(self.dtype), []
         for apply, image in ((self.multiply, self.row_vector()), (self.precondition, self.vector())):
             apply(probe, image)

@@ -62,27 +62,7 @@ class KSP:
     _stand_in: StandIn | None = None
 
     def create(self, ksp: PETSc.KSP) -> None:
-        """Accept every norm type. The default becomes the true residual's, which monitors then name.
-
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.getPythonContext().__class__.__name__  # setPythonType has called this
-        'KSP'
-        """
+        """Accept every norm type. The default becomes the true residual's, which monitors then name."""
         alive[ksp.handle] = "KSP"
         for norm, priority in (_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1):
             for side in _SIDES.LEFT, _SIDES.RIGHT:
@@ -91,52 +71,12 @@ class KSP:
             self.setUp(ksp)
 
     def destroy(self, ksp: PETSc.KSP) -> None:
-        """Give the user's PC back. PETSc also calls this when the KSP's type changes.
-
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.setType("cg")
-        """
+        """Give the user's PC back. PETSc also calls this when the KSP's type changes."""
         alive.pop(ksp.handle, None)
         self._give_back(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        """Read `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle`.
-
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.setOptionsPrefix("example_")
-        >>> PETSc.Options()["example_parcg_method"] = "minres"
-        >>> ksp.setFromOptions()
-        """
+        """Read `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle`."""
         options, kept = PETSc.Options(ksp.getOptionsPrefix()), ksp.getAttr("parcg") or _Kept()
         method, preconditioner, recycle, uses_initial_residual = kept.choices
         kept.choices = Choices(
@@ -153,28 +93,10 @@ class KSP:
     def setUp(self, ksp: PETSc.KSP) -> None:
         """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve.
 
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-
         Raises
         ------
         InputError
             If PETSc was not built for double precision.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.setUp()
         """
         require_double_precision()
         if ksp.getAttr("parcg") is None:
@@ -186,55 +108,13 @@ class KSP:
         ksp.getAttr("parcg").is_set_up = True
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        """Free the copy of the matrix, and the preconditioner.
-
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.reset()
-        """
+        """Free the copy of the matrix, and the preconditioner."""
         self._give_back(ksp)
         if kept := ksp.getAttr("parcg"):
             kept.prepared, kept.is_set_up = {}, False
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        """Add parcg's account of the last solve to `-ksp_view`.
-
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-        viewer : petsc4py.PETSc.Viewer
-            Only an ASCII viewer is written to.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.solve(b, x)
-        >>> import os
-        >>> ksp.view(PETSc.Viewer().createASCII(os.devnull, comm=mat.getComm()))
-        """
+        """Add parcg's account of the last solve to `-ksp_view`."""
         if (kept := ksp.getAttr("parcg")) and viewer.getType() == "ascii":
             for line in kept.summary.splitlines():
                 viewer.printfASCII(f"  {line}\n")
@@ -242,64 +122,20 @@ class KSP:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve Ax = b, and set the KSP's converged reason.
 
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-        b, x : petsc4py.PETSc.Vec
-            The right-hand side, and the solution, which holds the initial guess if the KSP says so.
-
         Raises
         ------
         InputError
             If an option is invalid, or does not suit the matrix.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.solve(b, x)
-        >>> (mat * x - b).norm() < 1e-4 * b.norm()
-        True
         """
         self._solve(ksp, b, x, False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve Aᵀx = b, and set the KSP's converged reason.
 
-        Parameters
-        ----------
-        ksp : petsc4py.PETSc.KSP
-            The solver whose context this is.
-        b, x : petsc4py.PETSc.Vec
-            The right-hand side, and the solution, which holds the initial guess if the KSP says so.
-
         Raises
         ------
         InputError
             If an option is invalid, or does not suit the matrix.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> ksp = PETSc.KSP().create(mat.getComm())
-        >>> ksp.setType("python")
-        >>> ksp.setPythonType("parcg.petsc.KSP")
-        >>> ksp.setOperators(mat)
-        >>> x, b = mat.createVecs()
-        >>> b.set(1.0)
-        >>> ksp.solveTranspose(b, x)
-        >>> ksp.getConvergedReason() > 0
-        True
         """
         self._solve(ksp, b, x, True)
 
@@ -338,6 +174,7 @@ def _attempt(
     x0 = x.getArray(readonly=True).copy() if again or ksp.getInitialGuessNonzero() else None
     has_no_norm, mpi = ksp.getNormType() == _NORMS.NONE, A.rows.mpi
     judge = Judge(A, rhs, rhs if x0 is None else rhs - A @ x0, rtol, atol, divtol, has_no_norm)
+    is_richardson = kept.choices.method.lower().startswith("richardson")
     is_watched = mpi.any(kept.has_monitors or ksp.getMonitor())
 
     def report(iteration: int, norm: float) -> None:
@@ -348,13 +185,13 @@ def _attempt(
 
     def monitor(state: State) -> None:
         norm, stop = state.residual_norm, None
-        if prepared.method == "richardson" and judge.is_beyond_divtol(norm, lambda: state.x):
+        if is_richardson and judge.is_beyond_divtol(norm, lambda: state.x):
             # The Krylov methods recover from spikes of any height.
             stop = (CODES.DIVERGED_DTOL, "stopped, since the residual grew beyond divtol")
         elif (
             norm > judge.tolerance >= ksp.getResidualNorm() and not has_no_norm and judge.is_at_noise(state.x)
         ):
-            # The true residual has failed where the recurred one passed, and restarts will not help.
+            # The true residual has failed where the recursive one passed, and restarts will not help.
             stop = (CODES.CONVERGED_RTOL, "converged as far as the inexact products allow")
         if is_watched or stop:  # only if a monitor might read x is that kept up to date
             x.array[:] = state.x
@@ -379,9 +216,9 @@ def _attempt(
     ksp.setIterationNumber(done + result.iterations)
     _set_norm(ksp, result.residual_norm)
     code = judge.code(result)
-    if code > 0 and not has_no_norm and not judge.holds_for(prepared.live, result, answer):
+    if code > 0 and not has_no_norm and not judge.holds_for(prepared.amat, result, answer):
         return None
-    name = prepared.wrapped.name if prepared.wrapped else result.preconditioner
+    name = result.preconditioner + ("" if prepared.P is A else " of the second operator")
     advice = result.reason.advice if result.converged or code < 0 else "The KSP counts this as converged."
     lines = f"{result.method}, preconditioner {name}", f"{result.reason}. {advice}", *result.notes
     return code, as_options("\n".join([*lines, result.hierarchy or ""]), _OPTIONS)

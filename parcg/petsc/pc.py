@@ -9,15 +9,16 @@ import numpy as np
 from numpy.ctypeslib import as_array, as_ctypes_type
 
 from parcg.arrays import Vector
+from parcg.auto.first import standalone_preconditioner
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.matrix import Matrix
+from parcg.methods.requirements import require_suitable
 from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
-from parcg.petsc.live import Live
-from parcg.preconditioners import auto, choice
+from parcg.petsc.mat_view import MatView
+from parcg.preconditioners import choice
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.solver import spelling
-from parcg.solver.checks import require_suitable
 from parcg.solver.threads import one_blas_thread
 
 _INTEGER = as_ctypes_type(PETSc.IntType)
@@ -36,38 +37,39 @@ def _set_coordinates(handle: int, dimensions: int, count: int, points: Any) -> i
 class _Built:
     """M⁻¹ for a PC's operator, or for its transpose."""
 
+    options: Any
     preconditioner: Preconditioner
     copy: Matrix | None
     shape: tuple[Any, Any]
 
     def __init__(self, pc: Any, given: Any, transposed: bool, previous: "_Built | None") -> None:
-        self._live, mat = Live(transposed), pc.getOperators()[1]
-        with self._live.holding(mat):
+        self._view, mat = MatView(transposed), pc.getOperators()[1]
+        with self._view.holding(mat):
             # The copy is kept only from the second set-up on, when more are likely to follow.
             self.shape, kept = (mat.getSizes(), mat.getBlockSizes()), previous and previous.copy
             is_alike = kept and previous and not kept.rows.mpi.any(previous.shape != self.shape)
-            P = kept if kept and is_alike and self._live.update(kept) else self._live.as_linear_map()
+            P = kept if kept and is_alike and self._view.update(kept) else self._view.as_linear_map()
             self.copy = P if previous is not None and isinstance(P, Matrix) else None
-            P.operator.near_nullspace, self._is_shell = self._live.modes(), not isinstance(P, Matrix)
+            P.operator.near_nullspace, self._is_shell = self._view.modes(), not isinstance(P, Matrix)
             P.operator.coordinates = _coordinates.get(pc.handle, _coordinates_of_mesh(pc, P.operator))
             A, problem = P.operator, ProblemKind.STATIONARY  # so that M has A's sign
             require_suitable(A, "richardson")
             if isinstance(given, str):
                 given = spelling.preconditioner(given)
             with one_blas_thread():
+                is_auto = given == "auto"
                 options = (
-                    auto.lone_choice(A).options if given == "auto" else choice.resolve(given, A, problem)
+                    standalone_preconditioner(A).options if is_auto else choice.resolve(given, A, problem)
                 )
-                M = choice.build(options, A, problem, previous and previous.preconditioner)
-        self.preconditioner, self.has_adjoint = (
-            M,
-            A.asymmetry is None or getattr(options, "has_adjoint", True),
-        )
+                earlier = previous.preconditioner if previous and previous.options == options else None
+                M = choice.build(options, A, problem, earlier)
+        self.options, self.preconditioner = options, M
+        self.has_adjoint = A.asymmetry is None or getattr(options, "has_adjoint", True)
         self.summary = "\n".join([f"preconditioner {choice.name_of(options)}", *M.notes, M.table or ""])
         self._mpi = A.rows.mpi
 
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
-        with self._live.holding(pc.getOperators()[1]) if self._is_shell else nullcontext():
+        with self._view.holding(pc.getOperators()[1]) if self._is_shell else nullcontext():
             # A copy, since the kernels may write to r what they have read from it.
             r, z = x.getArray(readonly=True).copy(), y.array
             if transposed:
@@ -134,25 +136,7 @@ class PC:
         self._given = preconditioner
 
     def create(self, pc: PETSc.PC) -> None:
-        """Listen for `setCoordinates`.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> pc.getPythonContext().__class__.__name__  # setPythonType has called this
-        'PC'
-        """
+        """Listen for `setCoordinates`."""
         require_double_precision()
         alive[pc.handle], kept = "PC", pc.getAttr("parcg") or _Kept()
         if (points := pc.getAttr("parcg_coordinates")) is not None:
@@ -161,49 +145,13 @@ class PC:
         call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", _set_coordinates)
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Stop listening. PETSc also calls this when the PC's type changes.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> pc.setType("jacobi")
-        """
+        """Stop listening. PETSc also calls this when the PC's type changes."""
         alive.pop(pc.handle, None)
         pc.setAttr("parcg_coordinates", _coordinates.pop(pc.handle, None))
         call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", None)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
-        """Read `-parcg_preconditioner`.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> pc.setOptionsPrefix("example_")
-        >>> PETSc.Options()["example_parcg_preconditioner"] = "ic:levels=1"
-        >>> pc.setFromOptions()
-        """
+        """Read `-parcg_preconditioner`."""
         options = PETSc.Options(pc.getOptionsPrefix())
         if (given := options.getString("parcg_preconditioner", "")) and given != pc.getAttr("parcg").given:
             pc.setAttr("parcg", _Kept(given))
@@ -211,26 +159,10 @@ class PC:
     def setUp(self, pc: PETSc.PC) -> None:
         """Copy the operator, and set the preconditioner up. PETSc calls this whenever the operator changes.
 
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-
         Raises
         ------
         InputError
             If the option is invalid, or does not suit the matrix.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> pc.setUp()
         """
         if self._given is None:
             self.setFromOptions(pc)
@@ -239,99 +171,22 @@ class PC:
         kept.built[False] = _Built(pc, kept.given, False, previous)
 
     def reset(self, pc: PETSc.PC) -> None:
-        """Free the preconditioner.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> pc.reset()
-        """
+        """Free the preconditioner."""
         if kept := pc.getAttr("parcg"):
             kept.built = {}
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Add the preconditioner's name and levels to `-ksp_view`.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-        viewer : petsc4py.PETSc.Viewer
-            Only an ASCII viewer is written to.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> import os
-        >>> pc.view(PETSc.Viewer().createASCII(os.devnull, comm=mat.getComm()))
-        """
+        """Add the preconditioner's name and levels to `-ksp_view`."""
         if (built := pc.getAttr("parcg").built.get(False)) and viewer.getType() == "ascii":
             for line in built.summary.splitlines():
                 viewer.printfASCII(f"  {line}\n")
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹x.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-        x, y : petsc4py.PETSc.Vec
-            The vector, and room for the result.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> x, y = mat.createVecs()
-        >>> pc.apply(x, y)
-        """
+        """y = M⁻¹x."""
         _built(pc, False).apply(pc, x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻ᵀx.
-
-        Parameters
-        ----------
-        pc : petsc4py.PETSc.PC
-            The preconditioner whose context this is.
-        x, y : petsc4py.PETSc.Vec
-            The vector, and room for the result.
-
-        Examples
-        --------
-        >>> import parcg
-        >>> mat = parcg.gallery.poisson2d(4).to_petsc()
-        >>> from petsc4py import PETSc
-        >>> pc = PETSc.PC().create(mat.getComm())
-        >>> pc.setType("python")
-        >>> pc.setPythonType("parcg.petsc.PC")
-        >>> pc.setOperators(mat)
-        >>> x, y = mat.createVecs()
-        >>> pc.applyTranspose(x, y)
-        """
+        """y = M⁻ᵀx."""
         has_adjoint = _built(pc, False).has_adjoint
         _built(pc, not has_adjoint).apply(pc, x, y, transposed=has_adjoint)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import SLACK, Scaling
 from parcg.parallel.noise import random_vector
 from parcg.petsc.library import PETSc
-from parcg.petsc.live import Live
+from parcg.petsc.mat_view import MatView
 from parcg.reason import Reason
 from parcg.solver.result import Result
-from parcg.solver.scaling import SLACK, Scaling
 
 CODES = PETSc.KSP.ConvergedReason
 _MATCHES = {
@@ -65,12 +65,12 @@ class Judge:
         start = max(self._scaled(self.b), self._scaled(self.first_residual))
         return self._scaled(self.b - self.A @ x()) > self.divtol * start
 
-    def holds_for(self, live: Live, result: Result, x: Vector) -> bool:
+    def holds_for(self, view: MatView, result: Result, x: Vector) -> bool:
         """Whether `x` is as good for PETSc's Mat as `result.x` is for the copy."""
         A = self.A.operator
         if not isinstance(A, ParMatrix):
             return True
-        gap = live.apply(x) - self.A @ result.x
+        gap = view.apply(x) - self.A @ result.x
         if self._norm(gap) <= self.tolerance and self._scaled(gap) <= self._relative * self._scaled(self.b):
             return True
         sizes = A.multiply_magnitudes(abs(result.x))

@@ -14,7 +14,6 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.auto import first_choice
 from parcg.preconditioners.base import Negated, Preconditioner, PreconditionerOptions
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
@@ -50,8 +49,6 @@ def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
     """Options, `Functions` or None, for whatever the user gave. Collective."""
     if not isinstance(given, str):
         return Functions.of(given) or given
-    if given == "auto":
-        return first_choice(filled(A, problem), problem).options
     return None if given == "none" else PRECONDITIONERS[given]()
 
 

@@ -9,6 +9,7 @@ from parcg.arrays import REAL, Vector
 from parcg.kernels.vectors import correct_and_divide, divide
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import NOISE
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
@@ -57,21 +58,25 @@ class Equilibration(PreconditionerOptions):
     needs_hermitian = True
 
     def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        matrix = self._entries_of(A)
-        i, j, values = matrix.extended_entries()
-        assert A.diagonal is not None
-        roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
-        # No definite matrix has an entry above the mean of its two diagonal ones.
-        indefinite = sizes > 2 * roots[i] * matrix.halo.extended(roots)[j]
-        roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
-        for sweep in range(_SWEEPS):  # Ruiz's iteration, started from the diagonal
-            everywhere, largest = matrix.halo.extended(roots), np.zeros(len(roots))
-            np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
-            roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
-            if sweep == 0:  # a row whose neighbours have no diagonal either
-                np.maximum.at(largest, i, np.sqrt(sizes))
-                roots = np.where(roots > 0, roots, largest)
-        return Diagonal(np.where(roots > 0, roots**2, 1.0))
+        return Diagonal(equilibrating_roots(self._entries_of(A)) ** 2)
+
+
+def equilibrating_roots(A: ParMatrix) -> Vector:
+    """The square roots of `Equilibration`'s diagonal. Collective."""
+    i, j, values = A.extended_entries()
+    assert A.diagonal is not None
+    roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
+    # No definite matrix has an entry above the mean of its two diagonal ones.
+    indefinite = sizes > 2 * roots[i] * A.halo.extended(roots)[j]
+    roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
+    for sweep in range(_SWEEPS):  # Ruiz's iteration, started from the diagonal
+        everywhere, largest = A.halo.extended(roots), np.zeros(len(roots))
+        np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
+        roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
+        if sweep == 0:  # a row whose neighbours have no diagonal either
+            np.maximum.at(largest, i, np.sqrt(sizes))
+            roots = np.where(roots > 0, roots, largest)
+    return np.where(roots > 0, roots, 1.0)
 
 
 class Diagonal(Preconditioner):

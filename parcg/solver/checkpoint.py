@@ -42,10 +42,9 @@ class Recurrence:
     arrived: bool
     tolerance: float
 
-    @property
-    def state(self) -> dict[str, Any]:
-        """The method's keywords."""
-        return {"p": aligned_copy(self.p), "beta": self.coefficients.steps[-1][1]}
+    def state(self, dtype: np.dtype) -> dict[str, Any]:
+        """The method's keywords. A solve that was saved as real may resume as complex."""
+        return {"p": aligned_copy(self.p, dtype), "beta": self.coefficients.steps[-1][1]}
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Saved:
 
 
 class Checkpoint:
-    """One solve's checkpoint. A wish to save travels with the sums that the method makes anyway."""
+    """One solve's checkpoint. A request to save is added to the reductions that the method makes anyway."""
 
     def __init__(
         self, path: str, interval: float, A: LinearMap, renumbering: Renumbering, b: Vector, solver: str

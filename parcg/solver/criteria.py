@@ -8,14 +8,17 @@ import numpy as np
 from parcg.arrays import EPSILON, Vector, power_of_two
 from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, xpay
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import SLACK, Scaling
 from parcg.methods.system import Step, System
+from parcg.parallel.noise import random_vector
 from parcg.reason import Reason
 from parcg.solver.coefficients import Estimates, energy
-from parcg.solver.scaling import SLACK, Scaling
 
 _ODD_FACTOR = 0.7310585786300049  # any factor that makes a product round differently
-_ABOVE_ROUNDING = 8.0
+_ABOVE_ROUNDING = 8.0  # the least tolerance relative to the start, in units of the residual's rounding error
+_DECOUPLED = 1e-12  # a row whose other terms are below this share of its diagonal only fixes a boundary value
 _ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
 
 
@@ -54,9 +57,16 @@ class ResidualTest:
         self._scaled_b = scaled[0] if scaled else 0.0
         self.rows = rows if 0 < self._scaled_b < math.inf else None
 
-    def relate_to(self, x0: Vector, r0: Vector) -> None:
+    @property
+    def field_unit(self) -> float:
+        """Puts a field's relative residual on the scale of the tolerance."""
+        return min(self.at_zero, self.b_norm)
+
+    def relate_to(self, x0: Vector) -> None:
         """Put the first residual in the place of b, but ask for no less than the rounding of b − Ax0."""
-        system, rows, noise = self.system, self.rows, np.empty_like(r0)
+        system, rows = self.system, self.rows
+        r0, noise = np.empty_like(system.b), np.empty_like(system.b)
+        system.residual(x0, r0)
         system.A.multiply(x0 * system.signs(), noise, exactly=True)
         least = _ABOVE_ROUNDING * EPSILON / self._rtol if self._rtol else 0.0
         reference = max(system.norm(r0), least * (system.norm(noise) + self.b_norm))
@@ -68,7 +78,7 @@ class ResidualTest:
                 self._gain = self._scaled_b / scaled if 0 < scaled < math.inf else 1.0
 
     def recurred(self, step: Step, unit: float) -> float:
-        """The plain measure as the recurrence has it, which works on the residual over `unit`."""
+        """The plain measure of the recursive residual, which the method has divided by `unit`."""
         return step.residual_norm * unit
 
     def scaled(self, r: Vector, unit: float = 1.0) -> float:
@@ -79,7 +89,7 @@ class ResidualTest:
         return 0.0 if self.rows is None else self.rows.norm(r) / self._scaled_b
 
     def attainable(self, measure: Measure) -> str | None:
-        """The tolerance that a solve which got so far can be sure to meet, as a keyword."""
+        """A tolerance that an x with this measure meets with room to spare, as a keyword."""
         relative = _ROOM * measure.worst / (self.at_zero or 1.0)
         return f"{self.keyword}=1e{math.ceil(math.log10(relative))}" if 0 < relative <= 0.1 else None
 
@@ -102,7 +112,7 @@ class ResidualTest:
         return Measure(self.norm, self.scaled_residual * self.at_zero * self._gain)
 
     def floor(self, x: Vector, r: Vector) -> Measure:
-        """Where rounding takes over, if that is known."""
+        """The measure of the residual's own rounding error, or zero if that is not known."""
         rounding = self._rounding(x, r)
         return Measure(self.system.norm(rounding), self.scaled(rounding))
 
@@ -127,9 +137,13 @@ class ErrorTest(ResidualTest):
         super().__init__(system, rows, 0.0, 0.0)
         self.tolerance, self.at_zero, self._estimates = error_rtol, 1.0, estimates
 
+    @property
+    def field_unit(self) -> float:
+        return 1.0
+
     def recurred(self, step: Step, unit: float) -> float:
-        spent = step.residual_norm <= EPSILON  # so no later step will bring an estimate
-        return 0.0 if spent else self._estimates.current.latest_error()
+        is_exhausted = step.residual_norm <= EPSILON  # no later step will improve the estimate
+        return 0.0 if is_exhausted else self._estimates.current.latest_error()
 
     def scaled(self, r: Vector, unit: float = 1.0) -> float:
         scaled = super().scaled(r, unit)
@@ -143,7 +157,7 @@ class ErrorTest(ResidualTest):
         self.norm, self.scaled_residual = system.norm(r), self._relative(r)
         if not 0 < self.norm < math.inf:
             return Measure(self.norm, 0.0)
-        # The estimate rests on the recurred residual. One step along the true one bounds the error below.
+        # The estimate comes from the recursive residual. A step along the true one gives a lower bound.
         unit, z, Az = power_of_two(self.norm), system.vector(), system.vector()
         system.precondition(r / unit, z)
         system.multiply(z, Az)
@@ -155,3 +169,12 @@ class ErrorTest(ResidualTest):
 
     def floor(self, x: Vector, r: Vector) -> Measure:
         return Measure(0.0, 0.0)
+
+
+def is_mostly_boundary_values(A: ParOperator, b: Vector) -> bool:
+    """Whether most of ‖b‖ lies in rows that have only a diagonal, which inflates ‖D⁻¹b‖. Collective."""
+    if A.diagonal is None:
+        return False
+    A.multiply(probe := random_vector(A.columns).astype(b.dtype), image := np.empty_like(b))
+    fixed = abs(image - A.diagonal * probe) <= _DECOUPLED * abs(A.diagonal)
+    return A.rows.norm(b * fixed) > A.rows.norm(b * ~fixed)

@@ -13,12 +13,13 @@ from parcg.matrix.partition import PARTITIONS
 from parcg.methods import METHODS, NAMES
 from parcg.parallel.communicator import Communicator
 from parcg.preconditioners.choice import PreconditionerLike, name_of
+from parcg.solver.problem import FromMatrix
 from parcg.solver.state import Callback
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # In exact arithmetic CG ends within n steps. Rounding can take it several times as many.
-_STEPS_AN_UNKNOWN, _FEWEST_STEPS = 10, 10_000
+_STEPS_PER_UNKNOWN, _FEWEST_STEPS = 10, 10_000
 
 
 class Keywords(TypedDict, total=False):
@@ -38,6 +39,7 @@ class Keywords(TypedDict, total=False):
     checkpoint_interval: float
     relative_to: str
     recycle: int
+    backward_rtol: float | None
 
 
 DEFAULTS: dict[str, Any] = dict.fromkeys(Keywords.__annotations__) | {
@@ -88,22 +90,24 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
             "recycle": whole_number(keywords["recycle"], "recycle"),
             "relative_to": keywords["relative_to"],
         }
-        for name, check in (("error_rtol", real_number), ("maxiter", whole_number)):
+        optional = {"error_rtol": real_number, "backward_rtol": real_number, "maxiter": whole_number}
+        for name, check in optional.items():
             if keywords[name] is not None:
                 plain[name] = check(keywords[name], name)
         keywords |= plain
-        shared = {name: keywords[name] for name in ("method", "partition", "error_rtol", "maxiter", *plain)}
+        shared = {name: keywords[name] for name in ("method", "partition", *optional, *plain)}
         shared |= {name: keywords[name] is not None for name in ("nullspace", "checkpoint")}
-        shared["preconditioner"] = name_of(keywords["preconditioner"])
+        given = keywords["preconditioner"]
+        shared["preconditioner"] = name_of(given.preconditioner if isinstance(given, FromMatrix) else given)
     mpi.require_same(**shared)
     return cast(Keywords, keywords)
 
 
 def iteration_limit(maxiter: int | None, unknowns: int) -> int:
-    return max(_FEWEST_STEPS, _STEPS_AN_UNKNOWN * unknowns) if maxiter is None else maxiter
+    return max(_FEWEST_STEPS, _STEPS_PER_UNKNOWN * unknowns) if maxiter is None else maxiter
 
 
-def require_compatible(name: str, keywords: Keywords, options: dict[str, Any]) -> None:
+def require_compatible(keywords: Keywords, options: dict[str, Any], name: str) -> None:
     """Refuse a combination that cannot work, for the method `name` and its `options`."""
     method, partition = METHODS[name], keywords["partition"]
     has_estimates = method.estimates_error and not any(map(options.get, method.options_without_estimates))

@@ -6,11 +6,11 @@ import numpy as np
 
 from parcg.arrays import EPSILON, Vector, power_of_two
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.scaling import Scaling
 from parcg.methods.system import Step, System
 from parcg.parallel.noise import random_vector
 from parcg.reason import Reason
 from parcg.solver.criteria import Measure, ResidualTest
-from parcg.solver.scaling import Scaling
 
 _ORTHOGONAL = 16 * EPSILON  # the cosine that rounding leaves between r and a column
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels import bases
-from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.kind import ProblemKind
 from parcg.methods.system import System
+from parcg.parallel.layout import Layout
 
 _DEPENDENT = 1e-12  # an eigenvalue of the scaled Gram matrix that is rounding
 _FADING = 0.3  # the weight of a solution beside the next one's, when not all can be kept
-_SPARE, _STRETCH = 3, 512  # the kernels take rows by fours, and so many entries of each at a time
+_SPARE = 3  # rows of padding, since the kernels take four at a time
+_STRETCH = 512  # the entries of each row that they combine at a time
 
 
 class Recycled:
@@ -21,29 +22,24 @@ class Recycled:
     All methods are collective. Rank 0 does the small dense algebra, so that all ranks get the same bits.
     """
 
-    def __init__(self, most: int, system: System) -> None:
-        self.dtype, self._mpi = system.dtype, system.mpi
-        most = min(most, max(system.A.columns.size, 1) + 1)
-        with system.mpi.together():
-            self._tests = self._V = np.empty((most, system.A.columns.count), system.dtype)
-        self._gram = np.zeros((0, 0), system.dtype)
-        self._solutions = np.zeros((0, 0), system.dtype)  # their coordinates in V, as columns, newest first
-        self._weights = np.zeros(0, system.dtype)
+    def __init__(self, most: int, layout: Layout, dtype: np.dtype) -> None:
+        self.dtype, self._mpi = dtype, layout.mpi
+        with self._mpi.together():
+            self._tests = self._V = np.empty((min(most, max(layout.size, 1) + 1), layout.count), dtype)
+        self._gram = np.zeros((0, 0), dtype)
+        self._solutions = np.zeros((0, 0), dtype)  # their coordinates in V, as columns, newest first
+        self._weights = np.zeros(0, dtype)
 
-    def minimise_residual(self, system: System) -> None:
-        """From now on, even if a later method takes A for definite: "auto" does so after each refresh."""
-        if self._tests is self._V:
+    def follow_update(self) -> None:
+        self._gram = self._gram[:0, :0]
+
+    def guess(self, system: System, kind: ProblemKind, x0: Vector | None, r0: Vector) -> Vector | None:
+        """x0, whose residual is r0, plus the best combination."""
+        if kind is not ProblemKind.DEFINITE and self._tests is self._V:
+            # This switch to the least residual is for good, since "auto" tries CG again at each refresh.
             with self._mpi.together():
                 self._tests = np.empty((len(self._V), system.A.rows.count), self.dtype)
             self._gram = self._gram[:0, :0]
-
-    def follow_update(self, A: ParOperator) -> None:
-        self._gram = self._gram[:0, :0]
-        if isinstance(A, ParMatrix) and not A.has_full_diagonal():  # x must not move in an empty row
-            self._V[: len(self._solutions), A.multiply_magnitudes(np.ones(A.columns.count)) == 0] = 0.0
-
-    def guess(self, system: System, x0: Vector | None, r0: Vector) -> Vector | None:
-        """x0, whose residual is r0, plus the best combination."""
         count, known = len(self._solutions), len(self._gram)
         if not count:
             return x0
@@ -72,7 +68,7 @@ class Recycled:
             self._solutions[-1, 0] = length
 
     def _products(self, system: System, known: int, count: int, r0: Vector) -> Vector:
-        """The tests times A·V[known:], down to the diagonal, and last times r0. Two go in each pass."""
+        """The new columns of the Gram matrix, and last the test vectors times r0. A pass makes two."""
         products = np.zeros((count + _SPARE, count - known + 2), system.dtype)
         pair = [np.empty_like(r0), np.empty_like(r0)]
         for first in range(known, count + 1, 2):

@@ -32,11 +32,12 @@ class Renumbering:
         self._source: ParOperator | None = None
 
     def current(self, with_modes: bool = False) -> ParOperator:
-        """The working form of the user's matrix as it is now, if asked with its modes. Collective."""
+        """The user's matrix as it is now, in the working numbering. Collective."""
         source: Any = self._given.operator
         if source is not self._source:
             A = source if self._partition is None else self._partition.renumbered(source)
-            self._source, self._A = source, reproducible(A) if self._is_reproducible else A
+            self._A = reproducible(A) if self._is_reproducible else A
+            self._source = source
         if with_modes and self._A is not source:
             self._A.near_nullspace = self.vectors(near_nullspace_of(source), "near_nullspace")
         return self._A

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from parcg.arrays import EPSILON, power_of_two
+from parcg.matrix.scaling import SLACK
 from parcg.solver.criteria import Measure
-from parcg.solver.scaling import SLACK
 
 PATIENCE = 3
 """How many restarts in a row may fail to help."""
 _HELPS = 0.7  # a cycle has helped if it leaves no more than this share of the best measure
-_MARGIN = 0.5  # a restart aims below the tolerance, since the last cycle's recurrence flattered
+_MARGIN = 0.5  # a restart aims below the tolerance, since the recursive residual underestimated the true one
 
 
 @dataclass

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from parcg.optimize.minimize import Minimum
 
 _AS_GOOD_AS_DIRECT = 1e-14  # the backward error that a factorisation leaves, give or take
+_SMALL_BACKWARD_ERROR = 1e-9  # up to which accepting x by it is suggested
 _COLUMNS_SHOWN = 20
 
 
@@ -55,6 +56,8 @@ class Result:
         The most by which the preconditioner raised a diagonal, as a fraction of it.
     hierarchy : str or None
         With AMG, a table of the levels.
+    levels : tuple
+        The same as data: the `rows`, `entries` and `ranks` of each level, finest first. Else it is empty.
     notes : tuple of str
         What "auto" chose and why, and anything else that is worth knowing of the set-up.
     attainable_tolerance
@@ -93,6 +96,7 @@ class Result:
     rank_timings: dict[str, float]
     coefficients: Coefficients | None
     parts: tuple["Result", ...] = ()
+    levels: tuple[Any, ...] = ()
 
     @property
     def columns(self) -> tuple["Result", ...]:
@@ -151,8 +155,12 @@ class Result:
 
     def _on_rounding(self) -> Iterator[str]:
         if self.backward_error is not None:
-            verdict = ", so x is as good as a direct solve's" * (self.backward_error <= _AS_GOOD_AS_DIRECT)
-            yield f"The backward error is {self.backward_error:.1e}{verdict}."
+            error = self.backward_error
+            verdict = ", so x is as good as a direct solve's" if error <= _AS_GOOD_AS_DIRECT else ""
+            yield f"The backward error is {error:.1e}{verdict}."
+            if error <= _SMALL_BACKWARD_ERROR:
+                exponent = math.ceil(math.log10(max(10 * error, _AS_GOOD_AS_DIRECT)))
+                yield f"backward_rtol=1e{exponent} would accept it."
         if self.attainable_tolerance is not None:
             yield f"{self.attainable_tolerance} can be met."
 

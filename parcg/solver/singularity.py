@@ -1,13 +1,31 @@
-"""Tell a singular, inconsistent system from one that is merely hard."""
+"""Tell a singular, inconsistent system from one that is merely hard.
+
+A method sees only M⁻¹A, which a poor preconditioner can make look singular. So its breakdown is a suspicion,
+and the verdict needs a vector that A itself maps to rounding error.
+"""
 
 import math
+from contextlib import suppress
+from itertools import islice
 
-from parcg.methods.guards import is_null
+import numpy as np
+
+from parcg.arrays import Vector, power_of_two
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.gmres import gmres
+from parcg.methods.guards import NULL, SINGULAR, Breakdown, is_null
+from parcg.methods.minres import minres
 from parcg.methods.system import Iterate, System
+from parcg.parallel.noise import random_vector
+from parcg.preconditioners.jacobi import equilibrating_roots
 
 _FAR_OFF = 1e-3  # of the first residual: a solve that has come closer is not stuck in the null space
 _RISE = 1e4  # of the residual over its least value, which is cause to look at x
 _FURTHER_RISE = 10.0  # before the next look, as each costs two products
+_PASSES = 4  # of refining a null vector, each from its true residual
+_GAIN_PER_PASS = 1e-8
 
 
 class NullSpaceWatch:
@@ -32,3 +50,63 @@ class NullSpaceWatch:
         if self._alarm > _FURTHER_RISE * _RISE * residual_norm:
             self._alarm = _RISE * residual_norm
         return False
+
+
+def is_inconsistent(
+    system: System, kind: ProblemKind, x: Vector, r: Vector, tolerance: float, iterations: int
+) -> bool:
+    """Whether A has a null vector that keeps the residual above the tolerance. Collective.
+
+    x is the last iterate, and r the best residual. The search takes at most so many `iterations`.
+    """
+    A = system.A
+    is_hermitian = kind.is_hermitian or (isinstance(A, ParMatrix) and A.asymmetry is None)
+    method = minres if kind.is_hermitian else gmres
+    search = type(system)(A, system.M, system.b, {}, runs_only_kernels=False)
+    search.balance()
+    scalings, image = _scalings(A, is_hermitian), system.vector()
+
+    def gain(v: Vector) -> float:
+        """‖Av‖/‖v‖ for an equilibrated A. It leaves Av in `image`."""
+        A.multiply(v, image, exactly=True)
+        return max(
+            search.norm(image / left) / (search.norm(v * right) or math.nan) for left, right in scalings
+        )
+
+    with np.errstate(all="ignore"):
+        v = x / power_of_two(search.norm(x))
+        if not gain(v) <= NULL:  # M⁻¹r has a component in the null space exactly if b is inconsistent
+            search.precondition(r / power_of_two(search.norm(r)), v)
+        for _ in range(_PASSES):
+            v /= power_of_two(search.norm(v))
+            if not (now := gain(v)) > SINGULAR:
+                break
+            unit = power_of_two(size := search.norm(image))
+            enough = max(0.1 * SINGULAR / now, _GAIN_PER_PASS) * size / unit
+            iterate = Iterate(v, unit / search.size_of_A)
+            with suppress(Breakdown):  # solve Av = 0, which leaves v's component in the null space
+                for step in islice(method(search, iterate, -image / unit), iterations):
+                    iterations -= 1
+                    if step.residual_norm <= enough:
+                        break
+            iterate.settle()
+        if not gain(v) <= SINGULAR:
+            return False
+        # Only a Hermitian matrix's null vectors show how much of r no x can remove.
+        return not is_hermitian or abs(search.complex_dots((v / search.norm(v), r))[0]) > tolerance
+
+
+def _scalings(A: ParOperator, is_hermitian: bool) -> list[tuple[Vector, Vector]]:
+    """Divisors of the rows and the columns. A bad choice of units must not pass for singularity."""
+    ones, scalings = np.ones(A.rows.count), []
+    if isinstance(A, ParMatrix):
+        scalings.append((equilibrating_roots(A.with_empty_rows_filled()),) * 2)
+    elif A.diagonal is not None and A.has_full_diagonal():
+        scalings.append((np.sqrt(abs(A.diagonal)),) * 2)
+    if not (is_hermitian and scalings):  # the rows alone may have been scaled, so estimate their sizes
+        sizes, image = np.zeros(len(ones)), np.empty(len(ones), A.dtype)
+        for seed in range(3):
+            A.multiply(random_vector(A.columns, seed).astype(A.dtype), image)
+            sizes = np.maximum(sizes, abs(image))
+        scalings.append((np.where(sizes > 0, sizes, 1.0), ones))
+    return scalings

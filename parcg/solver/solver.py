@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -13,46 +12,33 @@ from numpy.typing import ArrayLike
 
 from parcg import signals
 from parcg.arrays import Vector
+from parcg.auto import costs
+from parcg.auto.policy import Policy, Request
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.linear_map import LinearMap, ParOperator
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
-from parcg.methods.reproducible import ReproducibleSystem
-from parcg.methods.system import Step, System
+from parcg.matrix.structure import advice_on_halo
+from parcg.methods.requirements import require_suitable
 from parcg.parallel.files import checked_path
-from parcg.preconditioners import choice
-from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.function import Functions
-from parcg.preconditioners.jacobi import Diagonal, column_squares
 from parcg.reason import Reason
-from parcg.solver.checkpoint import Checkpoint, Saved, discard
-from parcg.solver.checks import advice_on_halo, require_suitable
-from parcg.solver.coefficients import Estimates
-from parcg.solver.criteria import ErrorTest, ResidualTest
-from parcg.solver.driver import Driver
-from parcg.solver.keywords import (
-    Keywords,
-    checked_keywords,
-    iteration_limit,
-    require_compatible,
-    takes_keywords,
-)
-from parcg.solver.least_squares import LeastSquaresTest, RowScaled
-from parcg.solver.nullspace import NullSpace
+from parcg.solver.checkpoint import Checkpoint, discard
+from parcg.solver.keywords import Keywords, checked_keywords, require_compatible, takes_keywords
 from parcg.solver.options import checked_options
-from parcg.solver.plan import Plan
+from parcg.solver.problem import FromMatrix, Problem
 from parcg.solver.recycling import Recycled
 from parcg.solver.renumbering import Renumbering
 from parcg.solver.result import NotConverged, Result, of_columns
-from parcg.solver.scaling import SLACK, Scaling, backward_error
+from parcg.solver.stages import Solve
 from parcg.solver.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_WITH_RECYCLING = 4  # whoever recycles has many short solves to come, which are taken as so many whole ones
+_STALE = "the preconditioner is from the matrix's earlier values, which may be the cause: try refresh()"
 
 
 class Solver:
@@ -79,7 +65,8 @@ class Solver:
     [True, True]
     """
 
-    _plan: Plan
+    _problem: Problem | None = None
+    _policy: Policy
     _recycled: Recycled | None = None
 
     @takes_keywords
@@ -88,30 +75,38 @@ class Solver:
         # A signal during the set-up is kept for the first solve.
         with signals.listening(keywords.get("checkpoint") is not None, hand_back=False):
             self._A = as_linear_map(A)
-            self._copied_from, self._mpi = A if has_entries(A) else None, self._A.rows.mpi
+            self._copied_from = A if has_entries(A) else None
+            self._mpi, self._lock = self._A.rows.mpi, threading.RLock()
             with self._mpi.lockstep():
-                self._keywords = keywords = checked_keywords(self._mpi, keywords)
-                path = keywords["checkpoint"]
-                self._options, vectors = checked_options(
-                    keywords["method"], keywords["method_options"], self._A.columns
-                )
-                if keywords["method"] != "auto":
-                    require_compatible(keywords["method"], keywords, self._options)
-                self._path = None if path is None else checked_path(path, self._mpi)
-                self._checkpoint_is_spent, self._lock = False, threading.RLock()
-                self._renumbering = renumbering = Renumbering(
-                    self._A, keywords["partition"], keywords["reproducible"], keywords["preconditioner"]
-                )
-                self._vector_options = {
-                    name: list(map(renumbering.inward, each)) for name, each in vectors.items()
-                }
-                self._given_preconditioner = renumbering.preconditioner(keywords["preconditioner"])
-                self._callback = renumbering.callback(keywords["callback"])
-                self._given_nullspace = renumbering.vectors(keywords["nullspace"], "nullspace")
+                self._take_keywords(checked_keywords(self._mpi, keywords))
                 self._set_up(started)
+
+    def _take_keywords(self, keywords: Keywords) -> None:
+        method, given, path = keywords["method"], keywords["preconditioner"], keywords["checkpoint"]
+        self._keywords = keywords
+        self._options, vectors = checked_options(method, keywords["method_options"], self._A.columns)
+        if keywords["backward_rtol"] is not None and not isinstance(self._A, Matrix):
+            raise InputError("backward_rtol needs the entries of a Matrix")
+        self._path = None if path is None else checked_path(path, self._mpi)
+        self._checkpoint_is_spent = False
+        self._renumbering = Renumbering(self._A, keywords["partition"], keywords["reproducible"], given)
+        self._vectors = {name: list(map(self._renumbering.inward, each)) for name, each in vectors.items()}
+        self._callback = self._renumbering.callback(keywords["callback"])
+        self._nullspace = self._renumbering.vectors(keywords["nullspace"], "nullspace")
+        self._from = given if isinstance(given, FromMatrix) else None
+        self._request = Request(
+            method,
+            self._from.preconditioner if self._from else self._renumbering.preconditioner(given),
+            may_change_method=method == "auto"
+            and keywords["error_rtol"] is None
+            and not keywords["reproducible"],
+            require_compatible=partial(require_compatible, keywords, self._options),
+        )
 
     def refresh(self) -> None:
         """Set the preconditioner up again, after `A.update`. A SciPy matrix or an array is read again.
+
+        If it raises an error, the solver stays as it was.
 
         Raises
         ------
@@ -130,45 +125,51 @@ class Solver:
         """
         started = perf_counter()
         with self._lock, signals.listening(self._path is not None, hand_back=False), self._mpi.lockstep():
-            if isinstance(self._A, Matrix) and self._copied_from is not None:
-                self._A.update(self._copied_from)
-            self._set_up(started)
+            before = self._A.operator
+            try:
+                if isinstance(self._A, Matrix) and self._copied_from is not None:
+                    self._A.update(self._copied_from)
+                self._set_up(started)
+            except BaseException:
+                if self._copied_from is not None:
+                    self._A.operator = before
+                raise
 
     def _set_up(self, started: float) -> None:
-        keywords, name = self._keywords, self._keywords["method"]
-        if name != "auto":
-            require_suitable(self._A.operator, name)
-        A, is_firm = self._renumbering.current(with_modes=True), keywords["error_rtol"] is not None
-        previous = self._plan if hasattr(self, "_plan") else None
+        """Nothing of the solver changes until all that can fail has succeeded."""
+        if self._request.method != "auto":  # in the user's numbering, which its message quotes
+            require_suitable(self._A.operator, self._request.method)
+        A = self._renumbering.current(with_modes=True)
         with one_blas_thread():
-            self._plan = Plan(
-                A, name, self._given_preconditioner, previous, is_firm or keywords["reproducible"]
-            )
-        require_compatible(self._plan.name, keywords, self._options)
-        self._nullspace = (
-            None if self._given_nullspace is None else NullSpace(self._given_nullspace, LinearMap(A))
-        )
+            policy = Policy(self._request, A, self._source_of_m(A), self._policy if self._problem else None)
+        self._adopt(Problem(self._A, self._renumbering, self._nullspace, self._problem), policy)
         self._built_type = A.dtype
-        self._take_values(A)
-        self._halo_note = advice_on_halo(A) if keywords["partition"] is None else ()
+        self._halo_notes = advice_on_halo(A) if self._keywords["partition"] is None else []
         self._setup_seconds = perf_counter() - started
 
-    def _take_values(self, A: ParOperator) -> None:
-        """Keep what depends on the values of A, and must follow them even without a `refresh`."""
-        problem = self._plan.method.problem
-        self._values_of, self._memory = A, dict[Any, Any]()
-        if problem is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the solution of least norm
+    def _follow_update(self) -> None:
+        """Take the matrix's new values, and keep the preconditioner."""
+        if self._A.dtype != self._built_type:
+            self._set_up(perf_counter())
+            return
+        problem = Problem(self._A, self._renumbering, self._nullspace, self._problem)
+        self._policy.follow(self._A.operator, problem.A, self._source_of_m(problem.A))
+        self._adopt(problem, self._policy)
+
+    def _source_of_m(self, A: ParOperator) -> ParOperator:
+        return self._from.matrix.operator if self._from else A
+
+    def _adopt(self, problem: Problem, policy: Policy) -> None:
+        self._problem, self._policy = problem, policy
+        if policy.stage.kind is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the least norm
             self._recycled = None
         if self._recycled is not None:
-            self._recycled.follow_update(A)
-        self._row_scaling = Scaling.of_rows(A, problem is ProblemKind.DEFINITE)
-        has_columns = problem is ProblemKind.LEAST_SQUARES and isinstance(A, ParMatrix)
-        self._column_scaling = Scaling(column_squares(A), A.columns) if has_columns else None
+            self._recycled.follow_update()
 
     @property
     def hierarchy(self) -> str | None:
         """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
-        return self._plan.preconditioner.table
+        return self._policy.stage.M.table
 
     def solve(
         self,
@@ -216,14 +217,17 @@ class Solver:
         given = {"rtol": rtol, "atol": atol, "maxiter": maxiter}
         given = {name: value for name, value in given.items() if value is not None}
         with self._lock, signals.listening(self._path is not None), self._mpi.lockstep():
-            has_own, has_start, has_callback = self._mpi.sums(
-                bool(given), x0 is not None, self._callback is not None
+            assert self._problem is not None
+            has_own, has_start, has_callback, is_behind = self._mpi.sums(
+                bool(given), x0 is not None, self._callback is not None, self._problem.is_behind(self._A)
             )
             keywords = checked_keywords(self._mpi, {**self._keywords, **given}) if has_own else self._keywords
             if has_start and x0 is None:
                 x0 = np.zeros(self._A.columns.count)
             try:
                 with one_blas_thread():
+                    if is_behind:
+                        self._follow_update()
                     result = self._solve_all(b, x0, keywords, bool(has_callback))
             finally:
                 self._mpi.signal(0.0)
@@ -242,7 +246,8 @@ class Solver:
             result = self._solve(b, x0, keywords, has_callback, self._path)
         else:
             result = self._solve_columns(b, x0, keywords, has_callback)
-        self._checkpoint_is_spent = result.converged  # the next right-hand side may overwrite it
+        # If there is nothing to resume, the next right-hand side may overwrite it.
+        self._checkpoint_is_spent = not any(column.reason.is_pause for column in result.columns)
         return result
 
     def _solve_columns(self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool) -> Result:
@@ -273,170 +278,85 @@ class Solver:
         path: str | None,
         columns_left: int = 0,
     ) -> Result:
-        mpi, renumbering = self._mpi, self._renumbering
-        if self._A.dtype != self._built_type:
-            self._set_up(perf_counter())
-        started, reductions_before = perf_counter(), mpi.reduction_seconds
-        plan = self._plan
-        if (A := renumbering.current()) is not self._values_of:
-            plan.follow(self._A.operator)
-            self._take_values(A)
-        plan.before_solve(_WITH_RECYCLING if keywords["recycle"] else columns_left)
-        halo_before = A.halo_seconds
-        x0 = None if x0 is None else renumbering.inward(x0)
+        assert self._problem is not None
+        mpi, renumbering, problem, policy = self._mpi, self._renumbering, self._problem, self._policy
+        A, most_recycled = problem.A, keywords["recycle"]
+        started, reductions_before, halo_before = perf_counter(), mpi.reduction_seconds, A.halo_seconds
+        policy.before_solve(costs.MODEL.recycled_solves if most_recycled else columns_left)
         checkpoint = None if path is None else self._checkpoint(path, b)
         saved = None if checkpoint is None or self._checkpoint_is_spent else checkpoint.load()
-        vectors = [v for each in self._vector_options.values() for v in each]
-        parts: list[Any] = [A, b, x0, saved and saved.x, self._nullspace, *vectors]
+        vectors = [v for each in self._vectors.values() for v in each]
+        parts: list[Any] = [A, b, x0, saved and saved.x, problem.nullspace, *vectors]
         dtype = np.result_type(*(part.dtype for part in parts if part is not None))
         b = renumbering.inward(b).astype(dtype, copy=False)
-        if self._nullspace is not None:
-            b = self._nullspace.in_range(b)
-        runs_users_code = (
-            has_callback or isinstance(self._plan.choice, Functions) or not isinstance(A, ParMatrix)
+        if most_recycled and (self._recycled is None or self._recycled.dtype != dtype):
+            self._recycled = Recycled(most_recycled, A.columns, dtype)
+        has_entries = isinstance(A, ParMatrix) and isinstance(self._source_of_m(A), ParMatrix)
+        runs_users_code = has_callback or isinstance(policy.stage.options, Functions) or not has_entries
+        solve = Solve(
+            problem,
+            b if problem.nullspace is None else problem.nullspace.in_range(b),
+            None if x0 is None else renumbering.inward(x0).astype(dtype, copy=False),
+            keywords,
+            self._options | self._vectors,
+            self._callback,
+            checkpoint,
+            self._from and self._from.wrap,
+            runs_only_kernels=not runs_users_code and checkpoint is None,
         )
-        system = self._system(
-            A, self._plan.preconditioner, b, sealed=not runs_users_code and checkpoint is None
-        )
-        driver = self._driver(system, self._row_scaling, self._column_scaling, keywords)
-        driver.checkpoint = checkpoint
-        driver.changes = self._changes if plan.may_change else None
-        guess = start = self._start(driver, x0, saved)
-        if self._plan.method.problem is ProblemKind.LEAST_SQUARES and not start.history:
-            start = self._start_with_even_rows(system, start, keywords)
-        reason = driver.run(start)
+        reason, last = solve.run(policy, saved, self._recycled)
 
-        x, test = driver.x.values, driver.test
-        plan.after_solve(driver.history)
-        if self._recycled is not None and reason.converged and saved is None and test.b_norm:
-            self._recycled.add(system, x0, guess.x, x, driver.iterations > 0)
-        error = backward_error(A, x, b, driver.r) if isinstance(A, ParMatrix) else math.nan
+        stage, test = last.stage, last.test
+        error = last.errors.local_largest if isinstance(A, ParMatrix) else math.nan
         halo = A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
             "solve": perf_counter() - started,
-            "product": max(system.product_seconds - halo, 0.0),
+            "product": max(solve.product_seconds - halo, 0.0),
             "halo": halo,
-            "preconditioner": system.preconditioner_seconds,
+            "preconditioner": solve.preconditioner_seconds,
             "reductions": mpi.reduction_seconds - reductions_before,
         }
         error, *slowest = mpi.max_array(np.array([error, *timings.values()])).tolist()
+        notes = [*policy.notes, *stage.M.notes, *self._halo_notes]
+        if policy.is_stale and not reason.converged and reason is not Reason.INTERRUPTED:
+            notes.append(_STALE)
         return Result(
-            x=renumbering.outward(x),
+            x=renumbering.outward(last.x.values),
             reason=reason,
-            iterations=driver.iterations,
+            iterations=solve.iterations,
             residual_norm=test.norm,
             relative_residual=test.norm / test.b_norm if test.b_norm else 0.0,
-            scaled_residual=None if self._row_scaling is None else test.scaled_residual,
+            scaled_residual=None if problem.row_scaling(stage.kind) is None else test.scaled_residual,
             backward_error=error if isinstance(A, ParMatrix) else None,
-            history=np.array(driver.history),
+            history=np.array(solve.history),
             timings=dict(zip(timings, slowest, strict=True)),
-            method=plan.name,
-            preconditioner=self._plan.preconditioner_name
-            + ", then diagonal scaling" * driver.has_fallen_back,
-            shift=plan.shift,
-            hierarchy=self.hierarchy,
-            notes=(*plan.notes, *plan.preconditioner.notes, *self._halo_note, *plan.suspects(reason)),
-            attainable_tolerance=test.attainable(driver.measure),
+            method=stage.method,
+            preconditioner=stage.name,
+            shift=stage.shift,
+            hierarchy=stage.M.table,
+            levels=getattr(stage.M, "levels", ()),
+            notes=tuple(notes),
+            attainable_tolerance=test.attainable(last.measure),
             rank_timings=timings,
-            coefficients=driver.estimates.longest,
+            coefficients=solve.estimates.longest,
         )
-
-    def _start(self, driver: Driver, x0: Vector | None, saved: Saved | None) -> Saved:
-        """Where the driver is to begin. Its test learns of x0, even if the solve resumes elsewhere."""
-        system, most, r0 = driver.system, self._keywords["recycle"], driver.system.b
-        is_relative = self._keywords["relative_to"] == "start"
-        if x0 is not None and (most or is_relative):
-            system.residual(x0 := x0.astype(system.dtype, copy=False), r0 := np.empty_like(r0))
-            if is_relative:
-                driver.test.relate_to(x0, r0)
-        if saved is not None or not most or not driver.test.b_norm:
-            return saved or Saved(x0)
-        if self._recycled is None or self._recycled.dtype != system.dtype:
-            self._recycled = Recycled(most, system)
-        if self._plan.method.problem is not ProblemKind.DEFINITE:
-            self._recycled.minimise_residual(system)
-        return Saved(self._recycled.guess(system, x0, r0))
 
     def _checkpoint(self, path: str, b: Vector) -> Checkpoint:
         # What a checkpoint must match for the recurrence to go on. Saved files hold this text.
-        keywords, name = self._keywords, self._plan.preconditioner_name
-        steps = f"{self._plan.name} {self._options}, {name}, {keywords['error_rtol'] is None}"
+        keywords, stage = self._keywords, self._policy.stage
+        steps = f"{stage.method} {self._options}, {stage.name}, {keywords['error_rtol'] is None}"
         if keywords["partition"] or keywords["reproducible"]:
             steps += f", {keywords['partition']}, {keywords['reproducible']}"
         return Checkpoint(path, keywords["checkpoint_interval"], self._A, self._renumbering, b, steps)
-
-    def _system(self, A: ParOperator, preconditioner: Preconditioner, b: Vector, sealed: bool) -> System:
-        kind = ReproducibleSystem if self._keywords["reproducible"] else System
-        system = kind(A, preconditioner, b, self._memory, sealed)
-        self._fit_to_method(system)
-        return system
-
-    def _fit_to_method(self, system: System) -> None:
-        method, rows = self._plan.method, self._row_scaling
-        if method.balanced:
-            system.balance()
-        if method.weighs_rows and rows is not None and rows.is_uneven:
-            system.row_weights = rows.weights()
-
-    def _changes(self, driver: Driver, iterations: float, stop: Reason | None) -> bool:
-        """Give the driver what the plan moves on to, if it does."""
-        if not self._plan.changes(iterations, stop):
-            return False
-        driver.method = self._steps()
-        driver.system.use(self._plan.preconditioner)
-        self._fit_to_method(driver.system)
-        return True
-
-    def _steps(self) -> Callable[..., Iterator[Step]]:
-        return partial(self._plan.method.steps, **self._options, **self._vector_options)
-
-    def _driver(
-        self, system: System, rows: Scaling | None, columns: Scaling | None, keywords: Keywords
-    ) -> Driver:
-        A, problem, estimates = system.A, self._plan.method.problem, Estimates()
-        test: ResidualTest
-        if keywords["error_rtol"] is not None:
-            test = ErrorTest(system, rows, keywords["error_rtol"], estimates)
-        elif problem is ProblemKind.LEAST_SQUARES:
-            test = LeastSquaresTest(system, rows, columns, keywords["rtol"], keywords["atol"])
-        else:
-            test = ResidualTest(system, rows, keywords["rtol"], keywords["atol"])
-        limit = iteration_limit(keywords["maxiter"], A.columns.size)
-        driver = Driver(system, self._steps(), test, estimates, limit, self._callback, self._nullspace)
-        if self._plan.choice is None and rows is not None and problem is not ProblemKind.LEAST_SQUARES:
-            driver.fallback = partial(choice.diagonal_scaling, A, rows.sizes, problem)
-            driver.maxiter_is_firm = keywords["maxiter"] is not None
-        return driver
-
-    def _start_with_even_rows(self, system: System, start: Saved, keywords: Keywords) -> Saved:
-        """AᴴA squares the spread of the rows. If there may be an exact solution, seek it with them scaled."""
-        A, rows = system.A, self._row_scaling
-        if A.rows.size > A.columns.size or rows is None or not rows.is_uneven:
-            return start
-        if not 0 < rows.norm(system.b) < math.inf:
-            return start
-        # Normalised so that the history starts at ‖b‖.
-        weights = system.norm(system.b) / rows.norm(system.b) / abs(rows.sizes)
-        squares = column_squares(A, weights) if isinstance(A, ParMatrix) else None
-        preconditioner = Diagonal(
-            squares if A.rows.size == A.columns.size and self._plan.choice is not None else None
-        )
-        even = self._system(RowScaled(A, weights), preconditioner, system.b * weights, sealed=False)
-        keywords = keywords.copy()
-        keywords["rtol"] /= SLACK  # so that x passes with the rows as they were, too
-        driver = self._driver(even, None, None if squares is None else Scaling(squares, A.columns), keywords)
-        driver.run(start)
-        system.residual(driver.x.values, driver.r)
-        return Saved(driver.x.values, [*driver.history[:-1], system.norm(driver.r)])
 
 
 @takes_keywords
 def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: "Unpack[Keywords]") -> Result:
     """Solve Ax = b by a preconditioned iterative method. Every rank calls this, with its own entries.
 
-    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and that a like test
-    with A's rows scaled passes too.
+    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and that like tests
+    pass with A's rows scaled, and for each of its fields.
 
     Parameters
     ----------
@@ -523,6 +443,9 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     recycle : int
         Keep at most so many vectors from earlier solves and columns, and start from their best combination.
         16 suits time steps.
+    backward_rtol : float, optional
+        Also accept an x whose `Result.backward_error` is at most this, under a reason of its own. It is for
+        systems whose residual rounding keeps above the tolerance, and needs a `Matrix`. 1e-12 suits most.
 
     Returns
     -------

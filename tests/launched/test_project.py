@@ -12,6 +12,7 @@ LAYERS = [
     {"study", "petsc"},
     {"io", "gallery"},
     {"solver", "optimize"},
+    {"auto"},
     {"methods"},
     {"preconditioners"},
     {"matrix"},

@@ -21,6 +21,7 @@ from helpers import (
     solved,
     whole,
     whole_matrix,
+    with_costs,
 )
 from public_matrices import each_file
 from scipy.ndimage import gaussian_filter
@@ -29,16 +30,17 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import parcg
 from parcg import gallery
+from parcg.auto import prices
 from parcg.matrix.kind import ProblemKind
-from parcg.preconditioners import AMG, AMS, IC, auto, direct, escalation, factorisations
+from parcg.preconditioners import AMG, AMS, IC, direct, factorisations
 from parcg.preconditioners.amg import locality
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Without the fixed costs, for which a small problem gets IC."""
-    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
-    monkeypatch.setattr(auto, "OVERHEAD", 0)
+    with_costs(monkeypatch, amg_solve_overhead=0)
+    with_costs(monkeypatch, iteration_overhead=0, amg_iteration_overhead=0)
 
 
 def checked(A, tolerance=1e-5, **keywords):
@@ -62,14 +64,16 @@ def held(A, fixed):
 def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_large):
     K, fixed = coefficient * neumann(70, 70), np.arange(4900) < 70
     for A in (held(K, fixed), K + sp.diags_array(1e30 * fixed)):
-        assert checked(A).notes == ("chose amg: the near null space is known, and the mesh is deep",)
+        assert checked(A).notes == (
+            "chose amg: the near null space is known, and the estimated condition number is large",
+        )
     for mass, expected in ((0.3, "ic"), (3, "jacobi")):
         assert checked(held(K + mass * coefficient * sp.eye_array(4900), fixed)).preconditioner == expected
 
 
 def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypatch):
     assert "chose ic: the problem is small" in str(checked(laplacian(20, 20)))
-    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
+    with_costs(monkeypatch, amg_solve_overhead=0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], 4900)
     D = distribute(
         sp.diags_array(signs) @ neumann(70, 70) @ sp.diags_array(signs) + 1e-4 * sp.eye_array(4900)
@@ -78,9 +82,9 @@ def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypat
 
 
 def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
-    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
-    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
-    monkeypatch.setattr(auto, "_DEEP", 10**9)  # so that it starts with IC
+    with_costs(monkeypatch, amg_solve_overhead=0)
+    with_costs(monkeypatch, direct_overhead=np.inf)
+    with_costs(monkeypatch, deep_mesh=10**9)  # so that it starts with IC
     D = gallery.diffusion2d(150)
     b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
     first, with_ic = solver.solve(b), parcg.solve(D, b, preconditioner="ic")
@@ -93,7 +97,7 @@ def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
 
 
 def test_jacobi_gives_way_where_the_row_sums_have_misled(as_if_large, monkeypatch):
-    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
+    with_costs(monkeypatch, direct_overhead=np.inf)
     result = checked(abs(laplacian(70, 70)))
     assert [note.split(":")[0] for note in result.notes] == ["chose jacobi", "moved on to ic"]
 
@@ -106,11 +110,10 @@ def test_a_plate_moves_on_to_a_direct_solve():
 
 
 def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
-    monkeypatch.setattr(escalation, "GatheredLU", None)
+    monkeypatch.setattr(prices, "GatheredLU", None)
     D = gallery.diffusion3d(40)
-    assert (
-        escalation.Escalation(D.operator, auto.Choice(AMG(), ""), ProblemKind.DEFINITE).stronger(100) is None
-    )
+    priced = prices.Prices(D.operator)
+    assert priced.gathered_within(100 * priced.iteration(True, ProblemKind.DEFINITE)) is None
 
 
 @each_file("spd/*.mtx")
@@ -244,7 +247,7 @@ def test_edge_elements(conductivity):
         solver.refresh()
         assert (result := solver.solve(b)).iterations <= counts[1] + 5
         assert_close(scale * whole(result.x), np.cos(np.arange(edges)), 1e-3)
-    assert all(space.frozen.uses == 1 for space in solver._plan.preconditioner.spaces)
+    assert all(space.frozen.uses == 1 for space in solver._policy.stage.M.spaces)
     with refused("coordinates must have"):
         solved(A, np.ones(edges), preconditioner=AMS(G, np.ones((G.columns.count + LAST, 3))))
 
@@ -339,7 +342,7 @@ def test_ic_by_threshold_needs_no_shift_and_tends_to_cholesky(sign):
 def test_a_large_shift_is_not_put_up_with(monkeypatch):
     bounds = [0] + [200] * SIZE
     assert checked(beam(100), bounds=bounds).preconditioner == "direct"
-    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
+    with_costs(monkeypatch, direct_overhead=np.inf)
     assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
     with refused("levels or a threshold"):
         IC(1, 0.1)

@@ -242,7 +242,7 @@ def test_kept_directions_give_a_later_right_hand_side_its_start():
             D, method="conjugate-directions", preconditioner=None, rtol=1e-12, method_options={"keep": keep}
         )
         counts[keep] = [solver.solve(mine(b, D.rows)).iterations for b in rng.standard_normal((3, 40))]
-        assert len(solver._memory[np.dtype(float)].p) == min(keep, 40)
+        assert len(solver._problem.memory[np.dtype(float)].p) == min(keep, 40)
     assert counts[100][2] == 1 and counts[3][2] > 20
     D.update(2 * D.to_local())
     assert solver.solve(mine(np.ones(40), D.rows)).iterations > 20

@@ -174,11 +174,12 @@ def test_auto_solves_a_singular_system_that_a_plain_choice_solves(name):
         assert relative_residual(A, x, b) <= 1e-8 and abs(x).max() < 1e4
 
 
-def test_a_solve_that_fails_after_a_change_returns_its_best_iterate():
+def test_a_solve_that_fails_returns_nothing_worse_than_its_start():
     A, b, _ = rounded_neumann(60)
-    result, x = solved(A, b, method="auto", rtol=1e-13, check=False)
+    _, x0 = solved(A, b, preconditioner="amg", rtol=1e-6)
+    result, x = solved(A, b, x0, method="auto", rtol=1e-13, check=False)
     assert result.reason in (Reason.STAGNATED, Reason.INCONSISTENT)
-    assert relative_residual(A, x, b) <= 1e-7
+    assert relative_residual(A, x, b) <= 1.001 * relative_residual(A, x0, b)
 
 
 def test_levels_are_the_table_as_data():

@@ -26,6 +26,7 @@ from helpers import (
     tridiagonal,
     whole,
     whole_matrix,
+    with_costs,
 )
 from scipy.sparse.linalg import spsolve
 
@@ -33,7 +34,7 @@ import parcg
 from parcg import gallery
 from parcg.matrix import folding
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners import AMG, IC, auto, escalation, ic
+from parcg.preconditioners import AMG, IC, ic
 from parcg.preconditioners.amg import hierarchy
 
 
@@ -341,11 +342,11 @@ def test_keywords_that_do_not_go_together():
 
 
 def test_auto_takes_up_multigrid_over_many_solves_and_keeps_it_at_a_refresh(monkeypatch):
-    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
-    monkeypatch.setattr(auto, "OVERHEAD", 0)
+    with_costs(monkeypatch, amg_solve_overhead=0)
+    with_costs(monkeypatch, iteration_overhead=0, amg_iteration_overhead=0)
     A = distribute(sp.csr_array(laplacian(50, 50) + 0.02 * sp.eye_array(2500)))
-    monkeypatch.setattr(escalation, "_CYCLES_A_DIGIT", 1.0)
-    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
+    with_costs(monkeypatch, amg_iterations_per_digit=1.0)
+    with_costs(monkeypatch, direct_overhead=np.inf)
     solver, x = parcg.Solver(A), random_vector(A.rows)
     unforeseen = [solver.solve(A @ x).preconditioner for _ in range(30)]
     assert unforeseen[::29] == ["ic", "amg"]

@@ -21,13 +21,13 @@ from helpers import (
     solved,
     whole,
     whole_matrix,
+    with_costs,
 )
 from public_matrices import each_file
 from scipy.sparse.linalg import gmres, spsolve
 
 import parcg
 from parcg import gallery
-from parcg.preconditioners import auto, escalation
 
 
 def checked(A, tolerance=1e-6, **keywords):
@@ -43,7 +43,7 @@ def convection(n, peclet=100):
 
 @pytest.fixture
 def never_direct(monkeypatch):
-    monkeypatch.setattr(escalation, "_DIRECT_OVERHEAD", np.inf)
+    with_costs(monkeypatch, direct_overhead=np.inf)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -178,8 +178,8 @@ def test_multigrid_on_an_unsymmetric_system_of_equations():
 
 
 def test_ilu_moves_on_to_multigrid(never_direct, monkeypatch):
-    monkeypatch.setattr(auto, "AMG_OVERHEAD", 0)
-    monkeypatch.setattr(auto, "_DEEP", 10**9)
+    with_costs(monkeypatch, amg_solve_overhead=0)
+    with_costs(monkeypatch, deep_mesh=10**9)
     result = checked(convection(150, 10))
     assert (result.method, result.preconditioner) == ("gmres", "amg") and result.iterations < 45
 

@@ -67,7 +67,7 @@ def test_an_old_preconditioner_does_not_make_a_matrix_singular(penalty, keywords
     penalised = sp.csr_array(L + sp.diags_array(penalty * (np.arange(100) < 10)))
     D.update(rows_of(penalised, D))
     result = solver.solve(mine(b, D.rows), maxiter=150)
-    assert result.reason is not Reason.INCONSISTENT and "singular" not in str(result)
+    assert result.reason is not Reason.INCONSISTENT and "matrix is singular" not in str(result)
     if result.converged:
         assert_close(whole(result.x), exact(penalised, b), 1e-5)
     solver.refresh()
@@ -124,7 +124,7 @@ def test_an_x_that_is_exact_to_rounding_has_stagnated_and_the_message_names_the_
     with refused("backward_rtol", parcg.NotConverged) as caught:
         solved(A, b, **keywords)
     result = caught.value.result
-    assert result.reason is Reason.STAGNATED and "singular" not in str(caught.value)
+    assert result.reason is Reason.STAGNATED and "matrix is singular" not in str(caught.value)
     assert_each_field(whole(result.x), right, fields, 1e-9)
 
 
@@ -384,18 +384,20 @@ def test_fields_that_are_wrong_on_one_rank_are_refused_on_all(fault):
 # What has no hidden field does not pay for the search.
 
 
-def point_source(block):
-    """A short time step, whose solution falls by orders of magnitude with each cell from the source."""
-    A = sp.eye_array(400 * len(block)) + 0.05 * sp.kron(laplacian(20, 20), block)
-    b = np.zeros(A.shape[0])
-    b[: len(block)] = 1.0
-    return A, b, len(block)
+def pulse():
+    """On a 20 × 20 grid. It falls to 1e-70, where no solve gets a digit right."""
+    return np.exp(-((np.indices((20, 20)).reshape(2, -1) - 10) ** 2).sum(axis=0) / 1.2)
+
+
+def short_step(block):
+    A = sp.eye_array(400 * len(block)) + 0.01 * sp.kron(laplacian(20, 20), block)
+    return A, np.repeat(pulse(), len(block)), len(block)
 
 
 def plume():
-    """Carried downstream and absorbed, so that nothing reaches most of the grid."""
+    """Carried downstream and absorbed, so that next to nothing reaches most of the grid."""
     upwind = sp.kron(sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(20, 20)), sp.eye_array(20))
-    return sp.eye_array(400) + upwind + 0.01 * laplacian(20, 20), 1.0 * (np.arange(400) == 210), 1
+    return sp.eye_array(400) + 0.05 * upwind + 0.01 * laplacian(20, 20), pulse(), 1
 
 
 def pulled_rod(has_noise):
@@ -410,8 +412,9 @@ def unloaded_component():
 
 
 HARMLESS = {
-    "decay": lambda: point_source(np.eye(1)),
-    "decay of two components": lambda: point_source(np.array([[2.0, 1.0], [1.0, 3.0]])),
+    "decay": lambda: short_step(np.eye(1)),
+    "decay of two components": lambda: short_step(np.array([[2.0, 1.0], [1.0, 3.0]])),
+    "point source": lambda: (short_step(np.eye(1))[0], 1.0 * (np.arange(400) == 210), 1),
     "plume": plume,
     "rod": lambda: pulled_rod(False),
     "rod with noise": lambda: pulled_rod(True),
@@ -437,7 +440,7 @@ def test_decay_and_components_that_are_zero_cost_no_iterations(name, told):
 
 
 @pytest.mark.parametrize("preconditioner", ["ic", "amg"])
-@pytest.mark.parametrize("name", ["decay", "rod with noise", "unloaded component"])
+@pytest.mark.parametrize("name", ["decay", "point source", "rod with noise", "unloaded component"])
 def test_they_stop_at_the_first_iterate_that_meets_the_tolerance(name, preconditioner):
     A, b, components = HARMLESS[name]()
     D = distribute(A, even_split(len(b), components), block_size=components)

@@ -24,7 +24,7 @@ from parcg.petsc.convert import (
 from parcg.petsc.library import PETSc
 
 
-class Live:
+class MatView:
     """A Mat or its transpose. It is held only during a solve, so that the user's `destroy` frees it."""
 
     mat: Any = None

@@ -1,0 +1,50 @@
+"""The numbers behind the policy. No choice depends on the clock, so a solve can be repeated exactly."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The unit is the time of an iteration of CG with IC, per nonzero on a rank.
+
+    `benchmarks/costs.py` measures the first group. The others are thresholds and safety factors.
+    """
+
+    iteration_overhead: float = 30_000  # of any iteration, whatever its size
+    amg_iteration: float = 3.0  # per nonzero
+    amg_iteration_overhead: float = 240_000
+    amg_iterations_per_digit: float = 1.7
+    amg_solve: float = 110.0  # per nonzero, for a set-up and one solve
+    amg_solve_overhead: float = 12_000_000
+    unsymmetric_surcharge: float = 1.5  # per nonzero, for an iteration of GMRES or BiCG
+    direct_overhead: float = 2_000_000
+    direct_ordering: float = 120.0  # per nonzero of the whole matrix
+    direct_flop: float = 0.15
+    direct_fill: float = 25.0  # per nonzero of the factor
+    flops_per_cubed_separator: float = 40.0  # of a factorisation in a minimum degree ordering
+
+    # The first choice. A mesh's depth is the number of layers from its boundary to its middle.
+    deep_mesh: float = 50.0  # IC needs about this many iterations, and AMG is then as quick
+    shallow_mesh: float = 3.0  # below this, the matrix behaves as a mass matrix does
+    large_shift: float = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi
+    drop_tolerance: float = 0.001  # of the IC that replaces such a one
+
+    # The reviews of a running stage.
+    first_review: int = 20  # iterations; each later review comes after twice as many
+    horizon: float = 30.0  # a forecast is at most this many times the iterations so far
+    horizon_while_rising: float = 4.0  # the same, while the residual has not yet begun to fall
+    few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
+    many_iterations: int = 200  # multigrid that needs more has failed
+    clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back
+
+    # A direct solve that nobody asked for.
+    memory_share: float = 0.25  # of rank 0's, which the factors may take
+    small_matrix: int = 500_000  # nonzeros, up to which an ordering is worth computing in case of doubt,
+    doubt: float = 5.0  # that is, when going on costs this many orderings
+
+    # A sequence of solves.
+    recycled_solves: int = 4  # the solves that are assumed to follow, if the user recycles
+    mass_row_sum: float = 0.1  # mean row sums up to this share of the diagonal may come from a time step
+
+
+MODEL = Costs()

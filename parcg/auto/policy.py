@@ -1,0 +1,328 @@
+"""The policy: given the outcome of a stage, the next stage or none. `solver/stages.py` runs them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from parcg.arrays import Vector
+from parcg.auto import costs
+from parcg.auto.amortised import Amortised
+from parcg.auto.first import first_method, first_preconditioner, standalone_preconditioner
+from parcg.auto.prices import Prices
+from parcg.auto.stage import Candidate, Outcome, Stage
+from parcg.errors import InputError
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import Scaling
+from parcg.matrix.structure import has_one_sign
+from parcg.methods import METHODS
+from parcg.methods.requirements import require_suitable
+from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, choice
+from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.jacobi import Diagonal, Equilibration, column_squares
+from parcg.reason import Reason
+
+# What method="auto" goes on with, and why, when a method ends for one of these reasons.
+_NEXT_METHOD = {
+    ("cg", Reason.INDEFINITE_MATRIX): ("minres", "the matrix has proved indefinite"),
+    ("cg", Reason.INDEFINITE_PRECONDITIONER): ("gmres", "the preconditioner has proved indefinite"),
+    ("minres", Reason.INDEFINITE_PRECONDITIONER): ("gmres", "the preconditioner has proved indefinite"),
+}
+# After these, the last x may be worse than an earlier one.
+_ERRATIC = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
+_FAR_OFF = 1e8  # times the best residual: to go on from such an x would cost digits
+
+
+class Request(NamedTuple):
+    """What the user has asked for."""
+
+    method: str
+    preconditioner: Any
+    may_change_method: bool
+    require_compatible: Callable[[str], None]
+    """Refuses a method that the other keywords rule out."""
+
+    @property
+    def may_change_preconditioner(self) -> bool:
+        return isinstance(self.preconditioner, str) and self.preconditioner == "auto"
+
+
+class _Move(NamedTuple):
+    """A preconditioner that could come next."""
+
+    options: Any
+    why: str
+    method: str | None = None
+    build: Callable[[], Preconditioner] | None = None
+
+
+class Policy:
+    """Chooses the stages for A, with preconditioners built from P, which is usually A itself.
+
+    A change of stage holds for the later solves too. All methods are collective.
+    """
+
+    stage: Stage
+    """The one with which the next solve begins."""
+    start: Vector | None = None
+    """The x from which the latest stage runs. None stands for zero."""
+    first: tuple[str, Any]
+    """The method and the preconditioner that "auto" chose at first."""
+    built: tuple[Any, ProblemKind]
+    """The options from which the stage's M was built, and the kind of method that it was built for."""
+    _best: Candidate | None = None
+    _rows: Scaling | None = None
+    _move: tuple[_Move, float] | None = None
+
+    def __init__(self, request: Request, A: ParOperator, P: ParOperator, earlier: "Policy | None") -> None:
+        """`earlier` was for other values of the same matrices, and is left as it is."""
+        self._request, self._A, self._P = request, A, P
+        self.notes: list[str] = []
+        self._set_up(earlier)
+
+    def _set_up(self, earlier: "Policy | None") -> None:
+        request, A, P = self._request, self._A, self._P
+        method = request.method
+        if method == "auto":
+            method, why = first_method(A)
+            if method != "cgls" and A.asymmetry is None and P.asymmetry is not None:
+                method, why = "gmres", "the preconditioning matrix is not symmetric"
+            self.notes.append(f"chose {method}: {why}")
+        request.require_compatible(method)
+        for matrix in [A] if P is A else [A, P]:
+            require_suitable(matrix, method)
+        kind = METHODS[method].problem
+        self._prices: Prices | None = None  # None, unless the preconditioner may change
+        self._left: dict[Any, tuple[float, str]] = {}  # those left as too slow: their cost to go, and method
+        self._tried: set[Any] = set()
+        self.is_stale = False
+        if request.may_change_preconditioner:
+            options = self._first_choice(method, earlier)
+        else:
+            options = choice.resolve(request.preconditioner, P, kind)
+        previous = earlier.stage.M if earlier is not None and earlier.built == (options, kind) else None
+        self._use(method, options, choice.build(options, P, kind, previous))
+        self._replace_if_shifted()
+
+    def _first_choice(self, method: str, earlier: "Policy | None") -> Any:
+        kind = METHODS[method].problem
+        P = choice.filled(self._P, kind)
+        is_standalone = self._P is not self._A and (kind.is_hermitian or kind is ProblemKind.GENERAL)
+        first = standalone_preconditioner(P) if is_standalone else first_preconditioner(P, kind)
+        self.notes.append(f"chose {choice.name_of(first.options)}: {first.why}")
+        self.first, self._may_suit_amg = (method, first.options), first.may_suit_amg
+        can_improve = first.may_suit_amg or isinstance(first.options, IC | ILU | AMG)
+        is_saddle_point = isinstance(first.options, Equilibration) and self._request.may_change_method
+        if not (isinstance(P, ParMatrix) and (can_improve or is_saddle_point)):
+            return first.options
+        self._prices = Prices(P)
+        self._amortised = Amortised(self._prices)
+        self._may_leave_p = self._P is not self._A
+        if earlier is None or earlier.first != self.first or earlier.stage.method != method:
+            return first.options
+        kept = earlier.stage.options
+        if kept != first.options:  # the values are of the same kind, so the first choice would be slow again
+            self._left[first.options] = math.inf, method
+            self._tried.add(first.options)
+            self.notes.append(f"kept {kept} instead")
+        return kept
+
+    def follow(self, given: ParOperator, A: ParOperator, P: ParOperator) -> None:
+        """Take new values, and keep the preconditioner. `given` is A in the user's numbering."""
+        if self._request.may_change_method and self.stage.kind.is_hermitian and A.asymmetry is not None:
+            self._change_method("gmres", "the matrix is no longer symmetric")
+        require_suitable(given, self.stage.method)
+        if P is not self._P:
+            self._prices, self._left, self.is_stale = None, {}, self.stage.options is not None
+        self._A, self._P = A, P
+
+    def before_solve(self, foreseen: int) -> None:
+        """Take up multigrid, or drop it, if that pays with so many solves to follow."""
+        prices, options = self._prices, self.stage.options
+        if prices is not None and self._amortised.is_time_to_switch(foreseen):
+            before, self._amortised.before_amg = self._amortised.before_amg, None
+            if before is not None and isinstance(options, AMG):
+                self._take(_Move(before, "multigrid has proved slower"), math.inf)
+            elif (
+                AMG() not in self._tried
+                and isinstance(options, IC | ILU | Jacobi)
+                and self._suits_amg(prices)
+            ):
+                self._amortised.before_amg = options
+                self._take(_Move(AMG(), "over many solves its set-up pays"), math.inf)
+
+    def _suits_amg(self, prices: Prices) -> bool:
+        if self.stage.kind is ProblemKind.UNSYMMETRIC or not has_one_sign(prices.A):
+            return False
+        is_known, mean_row_sum = prices.signs
+        return is_known or mean_row_sum <= costs.MODEL.mass_row_sum
+
+    def after_solve(self, history: list[float]) -> None:
+        self._best = self.start = self._rows = self._move = None  # frees their memory
+        if self._prices is not None:
+            self._amortised.record(history)
+
+    def first_stage(self, rows: Scaling | None, b: Vector, is_resumed: bool) -> Stage:
+        """Begin a solve. The caller then sets `start` to its initial guess."""
+        self._rows = rows
+        self._best = None
+        stage, A = self.stage, self._A
+        if stage.kind is not ProblemKind.LEAST_SQUARES:
+            is_tentative = stage.options is None and rows is not None and rows.is_uneven
+            return replace(stage, may_restart=False) if is_tentative else stage
+        if is_resumed or A.rows.size > A.columns.size or rows is None or not rows.is_uneven:
+            return stage
+        if not 0 < rows.norm(b) < math.inf:
+            return stage
+        # AᴴA squares the spread of the rows. There may be an exact solution, which row scaling does not move.
+        scales_columns = (
+            isinstance(A, ParMatrix) and A.rows.size == A.columns.size and stage.options is not None
+        )
+        M = Diagonal(column_squares(A, 1 / abs(rows.sizes)) if scales_columns else None)
+        return replace(stage, M=M, equilibrates_rows=True)
+
+    def review(self, iterations_to_go: float) -> bool:
+        """Whether the running stage should stop, since another promises to cost less."""
+        self._move = self._best_move(iterations_to_go)
+        return self._move is not None
+
+    def next_stage(self, outcome: Outcome) -> Stage | None:
+        """The stage to run from `start`, or None if the solve is over and `start` is its answer."""
+        stage, reason, began_at = outcome.stage, outcome.reason, self.start
+        if stage.equilibrates_rows:
+            self.start = outcome.last.x
+            return self.stage
+        self._best = min(outcome.best, self._best or outcome.best, key=lambda each: each.badness)
+        is_erratic = reason in _ERRATIC or not stage.may_restart
+        is_over = reason is not None and (reason.converged or reason.is_pause)
+        is_usable = outcome.last.measure < (math.inf if is_over else _FAR_OFF * self._best.measure)
+        self.start = outcome.last.x if is_usable and (is_over or not is_erratic) else self._best.x
+        if is_over:
+            return None
+        if not stage.may_restart:
+            assert self._rows is not None
+            M = choice.diagonal_scaling(self._A, self._rows.sizes, stage.kind)
+            return replace(stage, M=M, name="none, then diagonal scaling", may_restart=True)
+        if reason is None:
+            assert self._move is not None
+            self._take(*self._move)
+            return self.stage
+        if self._request.may_change_method and (stage.method, reason) in _NEXT_METHOD:
+            self._change_method(*_NEXT_METHOD[stage.method, reason])
+            return replace(stage, method=self.stage.method)
+        if not self._recovers(outcome):
+            return None
+        if stage.M.is_of_singular:  # it has magnified null vectors in x, which no later stage can remove
+            self.start = began_at
+        return self.stage
+
+    def _recovers(self, outcome: Outcome) -> bool:
+        """Take another preconditioner after a stage has failed, if one is worth trying."""
+        stage, reason, model = outcome.stage, outcome.reason, costs.MODEL
+        why = f"{stage.name} ended as {reason}"
+        if reason is Reason.INCONSISTENT and (self._A.asymmetry is None or not stage.M.is_of_singular):
+            return False
+        if self.is_stale and self._request.may_change_preconditioner and not outcome.is_at_rounding:
+            self.notes.append(f"set up again for the new values: {why}")
+            self._set_up(None)
+            return True
+        # Apart from a breakdown, a method for a definite matrix fails only where the problem is at fault.
+        if reason is Reason.BREAKDOWN or stage.kind is not ProblemKind.DEFINITE:
+            worth = max(outcome.iterations, model.many_iterations)
+            found = self._stronger(worth if reason is Reason.STAGNATED else model.horizon * worth, why)
+            if found is not None and self._take(found, None):
+                return True
+        if outcome.is_at_rounding and not stage.M.is_of_singular:
+            return False
+        back = self._way_back(math.inf, why)
+        return back is not None and self._take(back, None)
+
+    def _best_move(self, iterations: float) -> tuple[_Move, float] | None:
+        """A move that costs less than so many more iterations, and the cost of those."""
+        if self._prices is None:
+            return None
+        going_on = iterations * self._prices.iteration(isinstance(self.stage.options, AMG), self.stage.kind)
+        why = f"{self.stage.name} would have taken about {iterations:.0f} more iterations"
+        move = self._stronger(iterations, why) or self._way_back(going_on / costs.MODEL.clearly_worse, why)
+        return None if move is None else (move, going_on)
+
+    def _stronger(self, iterations: float, why: str) -> _Move | None:
+        """An untried preconditioner that costs less than so many more iterations with the present one."""
+        prices, stage, model = self._prices, self.stage, costs.MODEL
+        if prices is None:
+            return None
+        is_amg = isinstance(stage.options, AMG)
+        going_on = iterations * prices.iteration(is_amg, stage.kind)
+        may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
+        can_try_amg = self._may_suit_amg and AMG() not in self._tried and may_pay and prices.signs[0]
+        if Direct() not in self._tried:
+            if gathered := prices.gathered_within(
+                min(going_on, prices.amg_solve if can_try_amg else math.inf)
+            ):
+                return _Move(Direct(), why, build=gathered.factorised)
+        elif self._may_leave_p and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
+            gathered = Prices(self._A.with_empty_rows_filled()).gathered_within(going_on)
+            if gathered is not None:
+                self._may_leave_p = False
+                return _Move(Direct(), f"{why}, so A itself is factorised", build=gathered.factorised)
+        if can_try_amg and going_on > prices.amg_solve:
+            return _Move(AMG(), why)
+        if (
+            isinstance(stage.options, Jacobi)
+            and IC() not in self._tried
+            and iterations > model.few_iterations
+        ):
+            return _Move(IC(), why)
+        has_amg_failed = is_amg and not stage.kind.is_hermitian and iterations > model.many_iterations
+        return _Move(ILU(), why) if has_amg_failed and ILU() not in self._tried else None
+
+    def _way_back(self, budget: float, why: str) -> _Move | None:
+        """The most promising preconditioner that was left as too slow, if it was to cost at most `budget`."""
+        for options, (cost, method) in sorted(self._left.items(), key=lambda item: item[1][0]):
+            if cost <= budget:
+                return _Move(options, why, method)
+        return None
+
+    def _take(self, move: _Move, cost_to_go: float | None) -> bool:
+        """Set the move's preconditioner up. The present one is given up for good if it has no cost to go."""
+        old, method = self.stage, move.method or self.stage.method
+        self._tried.add(move.options)
+        self._left.pop(move.options, None)
+        try:
+            M = move.build() if move.build else choice.build(move.options, self._P, METHODS[method].problem)
+        except InputError as error:
+            self.notes.append(f"could not use {move.options}: {error}")
+            return False
+        if cost_to_go is not None:
+            self._left[old.options] = cost_to_go, old.method
+        self.notes.append(f"{'went back' if move.method else 'moved on'} to {move.options}: {move.why}")
+        self._use(method, move.options, M)
+        if isinstance(move.options, Direct) and method == "minres":
+            self._change_method("gmres", "the factors are not definite")
+        if move.method is None:
+            self._replace_if_shifted()
+        return True
+
+    def _use(self, method: str, options: Any, M: Preconditioner) -> None:
+        self.stage = Stage(method, options, M, choice.name_of(options), self._A.rows.mpi.max(M.shift))
+        self.built = options, self.stage.kind
+        if self._prices is not None:
+            self._tried.add(options)
+
+    def _replace_if_shifted(self) -> None:
+        """An incomplete factorisation that has needed a large shift is not worth starting with."""
+        stage, model = self.stage, costs.MODEL
+        if self._prices is None or stage.shift < model.large_shift:
+            return
+        why = f"{stage.name} needed a shift of {stage.shift:g}"
+        move = self._stronger(model.many_iterations, why)
+        if move is None and stage.options == IC():
+            move = _Move(IC(threshold=model.drop_tolerance), why)
+        if move is not None:
+            self._take(move, math.inf)
+
+    def _change_method(self, method: str, why: str) -> None:
+        self.stage = replace(self.stage, method=method)
+        self.notes.append(f"moved on to {method}: {why}")

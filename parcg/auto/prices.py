@@ -1,0 +1,74 @@
+"""What each way of going on would cost for one matrix, in the unit of `Costs`."""
+
+import math
+from functools import cached_property
+
+from parcg.auto import costs
+from parcg.auto.first import near_nullspace_signs
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.structure import separator_size
+from parcg.preconditioners.direct import GatheredLU
+
+
+def iterations_to_go(history: list[float], target: float) -> float:
+    """A forecast from a stage's residual norms, at the rate of their later half."""
+    model, half = costs.MODEL, len(history) // 2
+    now = min(history[half:])
+    if not 0 < target < now:
+        return len(history)  # only a scaled test is still to pass, and the history does not show that
+    # CG minimises the error, not the residual, which often rises at first. Count from its peak.
+    peak = history.index(max(history))
+    before = min(history[min(peak, half - 1) : half])
+    if now >= before or (peak and now >= history[0]):
+        return len(history) * (model.horizon_while_rising if now > history[0] else model.horizon)
+    at_that_rate = half * math.log(now / target) / math.log(before / now)
+    return min(max(at_that_rate, half), model.horizon * len(history))
+
+
+class Prices:
+    """The expensive estimates are made only when they could matter, and once. All methods are collective."""
+
+    def __init__(self, A: ParMatrix) -> None:
+        self.A, self._model = A, costs.MODEL
+        self._nonzeros = A.rows.mpi.total(A.entries)
+        self._per_rank = self._nonzeros / A.rows.mpi.size
+        self._ordering = self._model.direct_overhead + self._model.direct_ordering * self._nonzeros
+        self.amg_solve = self._model.amg_solve * self._per_rank + self._model.amg_solve_overhead
+        self.direct_solve = self._ordering
+        """A lower bound, which `gathered_within` raises as it learns more."""
+
+    def iteration(self, with_amg: bool, kind: ProblemKind) -> float:
+        """One iteration, as a review counts it."""
+        model = self._model
+        weight = model.amg_iteration if with_amg else 1.0
+        surcharge = 0.0 if kind.is_hermitian else model.unsymmetric_surcharge
+        return (weight + surcharge) * (self._per_rank + model.iteration_overhead)
+
+    def amg_saving(self, iterations: float, amg_iterations: float) -> float:
+        """What a solve saves by multigrid, once that is set up."""
+        model = self._model
+        amg_iteration = model.amg_iteration * self._per_rank + model.amg_iteration_overhead
+        return iterations * (self._per_rank + model.iteration_overhead) - amg_iterations * amg_iteration
+
+    @cached_property
+    def signs(self) -> tuple[bool, float]:
+        return near_nullspace_signs(self.A)
+
+    def gathered_within(self, budget: float) -> GatheredLU | None:
+        """The matrix on rank 0, ready to be factorised, if that would cost less than the budget."""
+        model = self._model
+        if budget <= self.direct_solve:
+            return None
+        flops = model.flops_per_cubed_separator * separator_size(self.A) ** 3
+        self.direct_solve = guess = self._ordering + model.direct_flop * flops
+        if self._nonzeros < model.small_matrix:  # constraints and hubs make the guess far too high
+            self.direct_solve = min(guess, model.doubt * self._ordering)
+        if budget <= self.direct_solve:
+            return None
+        gathered = GatheredLU(self.A, model.memory_share)
+        if guess > min(model.amg_solve_overhead, self.direct_solve) or not gathered.fits_if_dense:
+            fill, flops = gathered.work
+            exact = self._ordering + model.direct_flop * flops + model.direct_fill * fill
+            self.direct_solve = exact if gathered.fits else math.inf
+        return gathered if budget > self.direct_solve else None

@@ -1,0 +1,58 @@
+"""What passes between the solver and the policy: a stage to run, and its outcome."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from parcg.arrays import Vector
+from parcg.matrix.kind import ProblemKind
+from parcg.methods import METHODS
+from parcg.preconditioners.base import Preconditioner
+from parcg.reason import Reason
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One method with one preconditioner, which is set up."""
+
+    method: str
+    options: Any
+    """What M was built from, as `choice.resolve` gives it."""
+    M: Preconditioner
+    name: str
+    """The preconditioner's, as the result gives it."""
+    shift: float = 0.0
+    may_restart: bool = True
+    """If not, the stage ends the first time that its true residual fails."""
+    equilibrates_rows: bool = False
+    """Whether the method runs on the system with its rows scaled to one size."""
+
+    @property
+    def kind(self) -> ProblemKind:
+        return METHODS[self.method].problem
+
+
+class Candidate(NamedTuple):
+    """An x whose true residual has been measured. None stands for zero."""
+
+    x: Vector | None
+    measure: float
+    passes_scaled: bool
+
+    @property
+    def badness(self) -> tuple[bool, float]:
+        """The scaled test counts first, since rounding in heavy rows can swamp the plain measure."""
+        return not self.passes_scaled, self.measure
+
+
+class Outcome(NamedTuple):
+    """How a stage has ended."""
+
+    stage: Stage
+    reason: Reason | None
+    """None, if it was stopped so that another could take over."""
+    iterations: int
+    """Of this stage."""
+    last: Candidate
+    best: Candidate
+    is_at_rounding: bool
+    """Whether the best residual is about as small as its own rounding error."""

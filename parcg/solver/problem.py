@@ -1,0 +1,76 @@
+"""Everything in a solver that depends on the values of A, apart from the preconditioner."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector
+from parcg.matrix.fields import given_fields
+from parcg.matrix.hidden_fields import Pieces
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.linear_map import LinearMap
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import Scaling
+from parcg.matrix.structure import empty_rows
+from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.jacobi import column_squares
+from parcg.solver.nullspace import NullSpace
+from parcg.solver.renumbering import Renumbering
+
+
+class FromMatrix(NamedTuple):
+    """As `preconditioner=`: one that is built from another matrix, like PETSc's Pmat, and then wrapped."""
+
+    matrix: LinearMap
+    preconditioner: Any
+    wrap: Callable[[Preconditioner], Preconditioner]
+
+
+class Problem:
+    """Each update of A makes a new one, so nothing here can fall behind. Collective, as are its members."""
+
+    def __init__(
+        self, given: LinearMap, renumbering: Renumbering, nullspace: Any, earlier: "Problem | None"
+    ) -> None:
+        self._source, self._source_fields = given.operator, given.operator.fields
+        self.A = A = renumbering.current()
+        self.nullspace = None if nullspace is None else NullSpace(nullspace, LinearMap(A))
+        self.memory: dict[Any, Any] = {}
+        """What a method keeps from one right-hand side to the next."""
+        self._row_scalings: dict[bool, Scaling | None] = {}
+        self.fields = self._declared_fields(renumbering)
+        self.pieces: Pieces = Pieces() if earlier is None else earlier.pieces
+        self.unused = empty_rows(A) if isinstance(A, ParMatrix) else None
+
+    def is_behind(self, given: LinearMap) -> bool:
+        """Whether the user's matrix has changed since. Local."""
+        return given.operator is not self._source or given.operator.fields is not self._source_fields
+
+    def _declared_fields(self, renumbering: Renumbering) -> Indices | None:
+        """A number for each row's field and component, if the user has given either."""
+        A, fields = self.A, given_fields(self._source)
+        if not isinstance(A, ParMatrix) or A.rows != A.columns or (fields is None and A.block_size == 1):
+            return None
+        components = np.tile(np.arange(A.block_size), A.rows.count // A.block_size)
+        if fields is None:
+            return components
+        return renumbering.inward(fields.astype(float)).astype(np.intp) * A.block_size + components
+
+    def row_scaling(self, kind: ProblemKind) -> Scaling | None:
+        is_definite = kind is ProblemKind.DEFINITE
+        if is_definite not in self._row_scalings:
+            self._row_scalings[is_definite] = Scaling.of_rows(self.A, is_definite)
+        return self._row_scalings[is_definite]
+
+    @cached_property
+    def column_scaling(self) -> Scaling | None:
+        return Scaling(column_squares(self.A), self.A.columns) if isinstance(self.A, ParMatrix) else None
+
+    def constrain(self, x: Vector, x0: Vector | None) -> None:
+        """Reset what the equations leave free, which an old preconditioner or a recycled vector may move."""
+        if self.unused is not None:
+            x[self.unused] = 0.0 if x0 is None else x0[self.unused]
+        if self.nullspace is not None:
+            self.nullspace.project(x)

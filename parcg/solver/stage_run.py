@@ -1,0 +1,251 @@
+"""Run one stage: iterate to a target, verify the true residual, and restart from it while that helps."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from parcg.arrays import EPSILON, Vector
+from parcg.auto import costs
+from parcg.auto.prices import iterations_to_go
+from parcg.auto.stage import Candidate, Outcome, Stage
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import SLACK
+from parcg.methods import METHODS
+from parcg.methods.guards import Breakdown
+from parcg.methods.system import Iterate, Step
+from parcg.reason import Reason
+from parcg.solver.backward_error import BackwardErrors
+from parcg.solver.checkpoint import Recurrence, Saved
+from parcg.solver.coefficients import Coefficients, energy
+from parcg.solver.criteria import is_mostly_boundary_values
+from parcg.solver.fields import FieldTest
+from parcg.solver.restarts import PATIENCE, RestartCycle
+from parcg.solver.singularity import NullSpaceWatch, is_inconsistent
+
+if TYPE_CHECKING:
+    from parcg.solver.stages import Solve
+
+_DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
+_INFLATION = 5.0  # about the factor by which boundary values inflate even ‖D⁻¹b‖
+_HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov space worth keeping
+_EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
+_NEAR_ROUNDING = 30.0  # times its rounding error, within which a residual cannot be expected to fall
+_SEARCH_ITERATIONS = 100  # for a null vector, beyond three times as many as the stage has taken
+
+
+class StageRun:
+    """After `run` or `move_to`, `x` is an iterate, `r` its true residual, and `measure` its size."""
+
+    def __init__(self, solve: "Solve", stage: Stage) -> None:
+        self._solve, self.stage = solve, stage
+        self.system, self.test = solve.system_and_test(stage)
+        self.x, self.r = Iterate(self.system.vector()), self.system.row_vector()
+        self._fields: FieldTest | None = None
+        self._errors: BackwardErrors | None = None
+
+    def run(
+        self, start: Vector | None, resumed: Recurrence | None, review: Callable[[float], bool]
+    ) -> Outcome:
+        """At intervals, `review` is given a forecast of the iterations to go, and may stop the stage."""
+        solve, test = self._solve, self.test
+        self.move_to(start)
+        self._best, self._is_at_rounding = start, False
+        self._cycle = RestartCycle.first(test.norm, self.measure, test.tolerance)
+        solve.history = solve.history or [test.norm]
+        self._watch = NullSpaceWatch(self.system, self.x, solve.history[0])
+        self._began_at, self._next_review = solve.iterations, solve.iterations + costs.MODEL.first_review
+        reason = self._success() if math.isfinite(test.norm) else Reason.NOT_FINITE
+        if reason is None and resumed is not None:
+            self._resume(resumed)
+        self._is_over = reason is not None
+        while not self._is_over:
+            stop = self._iterate(resumed, review)
+            self._verify()
+            reason, resumed = self._verdict(stop), None
+            self._is_over |= reason is not None
+        x = self.x.values if start is not None or solve.iterations else None
+        last = Candidate(x, self.measure.worst, self.measure.scaled <= SLACK * test.tolerance)
+        best = Candidate(self._best, self._cycle.best, self._cycle.best_passes_scaled)
+        if self._cycle.is_better(self.measure, test.tolerance):
+            best = last
+        return Outcome(
+            self.stage, reason, solve.iterations - self._began_at, last, best, self._is_at_rounding
+        )
+
+    def move_to(self, x: Vector | None) -> None:
+        """Make this the iterate, and verify it. None stands for zero."""
+        self.x.values[:] = 0.0 if x is None else x
+        if x is None:
+            self._errors, self.measure = None, self.test.verify(None, self.r)
+        else:
+            self._verify()
+
+    @property
+    def errors(self) -> BackwardErrors:
+        """Those of the verified iterate, for a matrix with entries."""
+        assert isinstance(self.system.A, ParMatrix)
+        self._errors = self._errors or BackwardErrors(self.system.A, self.x.values, self.system.b, self.r)
+        return self._errors
+
+    def _verify(self) -> None:
+        solve, test, x = self._solve, self.test, self.x.values
+        solve.problem.constrain(x, solve.x0)
+        self._errors = None
+        self.measure = test.verify(x, self.r)
+        can_have_fields = (
+            isinstance(self.system.A, ParMatrix) and self.stage.kind is not ProblemKind.LEAST_SQUARES
+        )
+        if self._fields is not None:
+            self._fields.relate_to(x, self.system.b)
+        elif can_have_fields and test.rows is not None and self.measure.scaled <= SLACK * test.tolerance:
+            tolerance, overall = test.tolerance / test.field_unit, test.norm / test.b_norm
+            self._fields = FieldTest.if_needed(solve.problem, test.rows, self.errors, tolerance, overall)
+        self._only_fields_fail = self.measure.worst <= test.tolerance
+        self.measure = self.measure._replace(scaled=max(self.measure.scaled, self._worst_field()))
+
+    def _worst_field(self) -> float:
+        return 0.0 if self._fields is None else self._fields.relative(self.r).max() * self.test.field_unit
+
+    def _resume(self, saved: Recurrence) -> None:
+        self._cycle, self._best, self.r[:] = saved.cycle, saved.best, saved.r
+        if saved.tolerance != self.test.tolerance:
+            target = self.test.tolerance or EPSILON * self._cycle.best
+            self._cycle.target = self._cycle.scaled_target = target
+        self._solve.estimates.begin(saved.coefficients)
+
+    def _steps(self, resumed: Recurrence | None) -> Iterator[Step]:
+        """The method, from x and r, or from where a checkpoint left it."""
+        solve, system, r, unit = self._solve, self.system, self.r, self._cycle.unit
+        method, self.x.unit = METHODS[self.stage.method], unit / system.size_of_A
+        if resumed is not None:
+            state = resumed.state(system.dtype)
+            return iter(()) if resumed.arrived else method.steps(system, self.x, r, **solve.options, **state)
+        has_energy = system.A.rows == system.A.columns and (self._best is not None or solve.iterations)
+        gained = energy(system, self.x.values, r, unit) if has_energy else 0.0
+        solve.estimates.begin(Coefficients(solve.iterations, gained, []))
+        if self._cycle.is_strict:  # in heavy rows, the rounding of b would drown the other rows
+            r[abs(r) <= 4 * EPSILON * abs(system.b)] = 0.0
+        if self._fields is not None and self._only_fields_fail:
+            self._fields.clear_solved(r)
+        if self._fields is not None and method.weighs_rows:
+            system.row_weights = self._fields.weights()
+        r /= unit
+        if solve.problem.nullspace is not None:
+            solve.problem.nullspace.project(r)
+        return method.steps(system, self.x, r, **solve.options)
+
+    def _iterate(self, resumed: Recurrence | None, review: Callable[[float], bool]) -> Reason | None:
+        """Run one cycle. Returns why it stopped short of its target, if it did."""
+        solve, test, cycle = self._solve, self.test, self._cycle
+        if solve.iterations >= solve.maxiter:
+            return Reason.MAX_ITERATIONS
+        history, maxiter, save, stop = solve.history, solve.maxiter, False, False
+        checkpoint = None if self.stage.equilibrates_rows else solve.checkpoint
+        give_up = math.inf if self.stage.may_restart else solve.default_maxiter
+        self._watch.restart()
+        hides_curvature = self.system.M.is_of_singular
+        try:
+            for step in self._steps(resumed):
+                history.append(step.residual_norm * cycle.unit)
+                if checkpoint is not None:
+                    save, stop = checkpoint.poll()
+                if solve.callback is not None:
+                    solve.show(self.x)
+                if not step.residual_norm < _DIVERGED:
+                    return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
+                if step.coefficients is not None:
+                    solve.estimates.record(step.coefficients)
+                if (step.coefficients is None or hides_curvature) and self._watch.sees_x_run_off(history[-1]):
+                    return Reason.INCONSISTENT
+                arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
+                at_limit = len(history) > maxiter
+                if arrived and not (stop or at_limit):
+                    return None
+                if checkpoint is not None and (save or at_limit):
+                    checkpoint.save(self._snapshot(step, arrived), must=stop)
+                if stop or at_limit:
+                    return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
+                if len(history) > give_up or (len(history) > self._next_review and self._fails(review)):
+                    self._is_over = True
+                    return None
+        except Breakdown as breakdown:
+            return breakdown.reason
+        return None
+
+    def _fails(self, review: Callable[[float], bool]) -> bool:
+        solve, test = self._solve, self.test
+        self._next_review = 2 * solve.iterations - self._began_at
+        target = max(test.tolerance / test.at_zero, EPSILON) * test.reference
+        return review(iterations_to_go(solve.history[self._began_at :], target))
+
+    def _scaled_has_arrived(self, step: Step) -> bool:
+        """Asked only once the plain measure has arrived, which spares the loop a reduction."""
+        cycle, system, rows = self._cycle, self.system, self.test.rows
+        scaled = max(self.test.scaled(self.r, cycle.unit), self._worst_field() * cycle.unit)
+        target = cycle.scaled_target
+        if cycle.is_strict or system.row_weights is not None:
+            return not scaled > target / _INFLATION
+        # The rows of an unsymmetric matrix may have been scaled alone: if uneven, they get no slack.
+        is_suspect = system.A.asymmetry is not None and rows is not None and rows.is_uneven
+        if not scaled > (target / _INFLATION if is_suspect else _INFLATION * target):
+            return True
+        if scaled <= SLACK * target and not is_suspect and not is_mostly_boundary_values(system.A, system.b):
+            return True
+        cycle.is_strict = True
+        prefers_restart = step.residual_norm <= _EXHAUSTED or scaled > _HARDLY_BEGUN * self.test.at_zero
+        return scaled > SLACK * target and (prefers_restart or not self.stage.may_restart)
+
+    def _snapshot(self, step: Step, arrived: bool) -> Saved:
+        solve = self._solve
+        if step.direction is None or solve.has_changed_stage:
+            return Saved(self.x.values, solve.history)
+        coefficients, tolerance = solve.estimates.current, self.test.tolerance
+        going = Recurrence(self.r, step.direction, self._best, coefficients, self._cycle, arrived, tolerance)
+        return Saved(self.x.values, solve.history, going)
+
+    def _success(self) -> Reason | None:
+        most = self._solve.keywords["backward_rtol"]
+        if self.measure.worst <= self.test.tolerance:
+            return self.test.reason
+        # An x that has run off along a null vector has a tiny backward error too.
+        if most is None or not math.isfinite(self.test.norm) or self._watch.x_is_null(self.test.norm):
+            return None
+        self.clear_noise()
+        return Reason.BACKWARD_ERROR if self.errors.largest() <= most else None
+
+    def clear_noise(self) -> None:
+        if isinstance(self.system.A, ParMatrix) and (cleared := self.errors.without_noise()) is not None:
+            self.move_to(cleared)
+
+    def _verdict(self, stop: Reason | None) -> Reason | None:
+        """How the stage ends after a cycle that ended for `stop`. If it does not, prepare the next cycle."""
+        test, cycle, x = self.test, self._cycle, self.x.values
+        if (success := self._success()) or (stop is not None and stop.is_pause):
+            return success or stop
+        self._is_over |= not self.stage.may_restart
+        if self._is_over:
+            return None
+        if not math.isfinite(test.norm):
+            return Reason.NOT_FINITE
+        floor, failures = test.floor(x, self.r), cycle.failures_after(self.measure, test.tolerance)
+        if cycle.is_better(self.measure, test.tolerance):
+            self._best, self._is_at_rounding = x.copy(), self.measure.worst <= _NEAR_ROUNDING * floor.worst
+        self._cycle = cycle.following(test.norm, self.measure, floor, test.tolerance)
+        is_suspect = failures and (stop is Reason.INCONSISTENT or self._watch.x_is_null(test.norm))
+        if is_suspect and self._proves_inconsistent():
+            return Reason.INCONSISTENT
+        if stop not in (None, Reason.BREAKDOWN, Reason.INCONSISTENT):
+            return stop
+        if failures < PATIENCE:
+            return None
+        return Reason.STAGNATED if stop is None or self._is_at_rounding else Reason.BREAKDOWN
+
+    def _proves_inconsistent(self) -> bool:
+        system, test, best = self.system, self.test, self._best
+        r = system.b.copy()
+        if best is not None:
+            system.residual(best.astype(system.dtype), r)
+        tolerance = test.tolerance / test.at_zero * test.reference
+        iterations = 3 * (self._solve.iterations - self._began_at) + _SEARCH_ITERATIONS
+        return is_inconsistent(system, self.stage.kind, self.x.values, r, tolerance, iterations)
