@@ -1,10 +1,10 @@
-"""Advice is written for Python. This spells it for the command, or for PETSc."""
+"""Translate the Python keywords in a message into command-line flags or PETSc options."""
 
 import re
 
 
 def as_options(advice: str, options: dict[str, str]) -> str:
-    """With Python's keywords, as in method="minres", spelt as their `options`."""
+    """Replace each keyword by its entry in `options`: method="minres" becomes --method minres."""
     names = "|".join(options)
     advice = re.sub(rf"\b(raise|loosen|meets) ({names})\b(?!=)", lambda m: f"{m[1]} {options[m[2]]}", advice)
     pattern = rf"""(?<![^\s`(])({names})=(?:["']([\w:-]+)["']|(\d[\w+-]*)|(?![^\s`),.]))"""

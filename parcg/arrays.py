@@ -1,4 +1,4 @@
-"""Arrays as the kernels want them: float64 or complex128, contiguous, with unsigned indices."""
+"""Make and check arrays for the kernels: float64 or complex128, contiguous, with unsigned indices."""
 
 import ctypes
 import math
@@ -16,16 +16,16 @@ from parcg.errors import InputError
 Vector = NDArray[Any]
 Indices = NDArray[Any]
 Arrays = tuple[Indices, Indices, Vector]
-"""Compressed rows as a kernel takes them, or a list of entries: two arrays of indices, and the values."""
+"""A sparse matrix as a kernel takes it: CSR (indptr, indices, values) or COO (rows, columns, values)."""
 
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)
 EPSILON = float(np.finfo(np.float64).eps)
-_FEW_KEYS = 2000  # fewer are sorted in less time than SciPy takes to check its arguments
+_FEW_KEYS = 2000  # below this, argsort takes less time than SciPy needs to check its arguments
 
 
 def working_type(dtype: Any, name: str) -> np.dtype:
-    """The type in which values of `dtype` are worked on."""
+    """The dtype that parcg computes in, float64 or complex128, for input of `dtype`."""
     kind = np.dtype(dtype).kind
     if kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not {np.dtype(dtype)}")
@@ -33,7 +33,7 @@ def working_type(dtype: Any, name: str) -> np.dtype:
 
 
 def index_type(count: int) -> Any:
-    """The unsigned type for local numbers up to `count`."""
+    """The unsigned type for local indices up to `count`."""
     return np.uint32 if count < 2**32 else np.uint64
 
 
@@ -43,8 +43,8 @@ _page_offsets = cycle(range(0, 64 * 576, 576))
 def aligned(count: int, dtype: Any) -> Vector:
     """An empty array for a hot loop.
 
-    It starts on a cache line, so that no SIMD load straddles two, and at another place in its page
-    than the arrays made before it, so that their entries do not compete for the same cache sets.
+    It starts on a cache line, so that no SIMD load straddles two, and at a different offset within its page
+    from the arrays made before it, so that their entries do not compete for the same cache sets.
     """
     size = count * np.dtype(dtype).itemsize
     period = 4096 if size > 2**16 else 64
@@ -67,7 +67,7 @@ def aligned_copy(vector: Vector, dtype: Any = None) -> Vector:
 
 
 def as_array(values: Any, name: str) -> Vector:
-    """`values` as an array of a working type, copied only if need be."""
+    """`values` as an array of float64 or complex128, copied only if necessary."""
     if values is None:
         raise InputError(f"{name} must be an array, not None")
     try:
@@ -80,10 +80,11 @@ def as_array(values: Any, name: str) -> Vector:
 
 
 def as_vector(values: Any, length: int, name: str, columns: bool = False) -> Vector:
-    """`values`, or their one column, as a flat array of `length` entries. `columns` allows several."""
+    """`values` as a 1-D array of `length` entries. With `columns`, a 2-D array of several is allowed."""
     if hasattr(values, "toarray"):  # sparse, and so perhaps far too large to be made dense
         if math.prod(values.shape) != length:
-            advice = ". Give several columns as a dense array" * (columns and values.shape[0] == length)
+            has_columns = columns and values.shape[0] == length
+            advice = ". Give several columns as a dense array" if has_columns else ""
             raise InputError(f"{name} has shape {values.shape}, where {length} entries are expected{advice}")
         values = values.toarray().ravel() if length in values.shape else values.toarray()
     array = as_array(values, name)
@@ -95,16 +96,17 @@ def as_vector(values: Any, length: int, name: str, columns: bool = False) -> Vec
 
 
 def require_finite(vector: Vector, name: str, start: int) -> None:
-    """Name the first NaN or infinity, counting the rows from `start`."""
+    """Raise InputError at the first NaN or infinity. `start` is the global index of the first row."""
     finite = np.isfinite(vector)
     if not finite.all():
-        row, *column = first = np.unravel_index(np.argmin(finite), finite.shape)
+        first = np.unravel_index(np.argmin(finite), finite.shape)
+        row, *column = first
         place = ", ".join(map(str, [start + row, *column]))
         raise InputError(f"{name}[{place}] is {vector[first]}; every entry must be finite")
 
 
 def checked_numbers(numbers: Any, size: int, name: str) -> Indices:
-    """Global numbers, each from 0 to size − 1."""
+    """`numbers` as an array of global indices. Raises InputError unless each is from 0 to size − 1."""
     numbers = np.asarray(numbers)
     if not numbers.size:
         return numbers.astype(np.int64)
@@ -117,20 +119,25 @@ def checked_numbers(numbers: Any, size: int, name: str) -> Indices:
 
 
 def power_of_two(size: float) -> float:
-    """The largest that is at most `size`, and has a finite inverse."""
+    """The largest power of two that is at most `size`, but not so small that its inverse overflows."""
     return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1022))
 
 
 def pointers(lengths: Indices) -> Indices:
-    """Where each run starts, and the last one ends, when runs of these lengths are put end to end."""
+    """The CSR row pointers for rows of these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
 def distinct(numbers: Indices) -> tuple[Indices, Indices]:
-    """The different numbers, ascending, and the place of each among them. A table spares the sort."""
-    if not len(numbers) or (span := int(numbers.max()) - int(least := numbers.min())) > 8 * len(numbers):
+    """np.unique(numbers, return_inverse=True). If their range is narrow, a lookup table avoids the sort."""
+    if not len(numbers):
         return np.unique(numbers, return_inverse=True)
-    offsets, is_used = (numbers - least).astype(np.intp, copy=False), np.zeros(span + 1, bool)
+    least = numbers.min()
+    span = int(numbers.max()) - int(least)
+    if span > 8 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    offsets = (numbers - least).astype(np.intp, copy=False)
+    is_used = np.zeros(span + 1, bool)
     is_used[offsets] = True
     return np.flatnonzero(is_used).astype(numbers.dtype) + least, (np.cumsum(is_used) - 1)[offsets]
 
@@ -144,7 +151,7 @@ def stable_order(keys: Indices, count: int) -> Indices:
 
 
 class ByParts(threading.local):
-    """Apply a real, square linear map `f(x, out)` to a complex vector, one part at a time."""
+    """Apply a real, square linear map `f(x, out)` to the real and imaginary parts of a vector in turn."""
 
     def __init__(self) -> None:
         self._work = np.empty((2, 0))  # one for each thread

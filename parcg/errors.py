@@ -27,7 +27,7 @@ class FileError(InputError, OSError):
 
 @contextmanager
 def file_errors(path: object, verb: str = "written") -> Iterator[None]:
-    """Turn the system's error into one that names the file."""
+    """Turn an OSError into a FileError that names the file."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""A scheduler's SIGTERM or SIGUSR1, taken as a request to save and stop."""
+"""Treat a scheduler's SIGTERM or SIGUSR1 as a request to save a checkpoint and stop."""
 
 import signal
 import threading
@@ -6,34 +6,37 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_NUMBERS = signal.SIGTERM, signal.SIGUSR1
+_SIGNALS = signal.SIGTERM, signal.SIGUSR1
 
 pending: set[int] = set()
-"""The signals that no solve has answered yet."""
+"""The signals that have arrived, and that no solve has acted on yet."""
 
 
-def _note(number: int, frame: Any) -> None:
+def _record(number: int, frame: Any) -> None:
     pending.add(number)
 
 
 @contextmanager
 def listening(is_wanted: bool, hand_back: bool = True) -> Iterator[None]:
-    """Note signals in `pending`. With `hand_back`, those left at the end go to the caller's own handlers."""
+    """If `is_wanted`, record signals in `pending` while the block runs.
+
+    With `hand_back`, those still pending at the end are raised again, for the caller's own handlers.
+    """
     if not is_wanted or threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = {number: signal.signal(number, _note) for number in _NUMBERS}
+    previous = {number: signal.signal(number, _record) for number in _SIGNALS}
     try:
         yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for unanswered in sorted(pending) if hand_back else ():
-            pending.discard(unanswered)
-            signal.raise_signal(unanswered)
+        for number in sorted(pending) if hand_back else ():
+            pending.discard(number)
+            signal.raise_signal(number)
 
 
 def ignore() -> None:
-    """For a process whose work is done, and whose exit status still matters."""
-    for number in _NUMBERS:
+    """Ignore these signals, so that a late one cannot change the exit status of a finished process."""
+    for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)

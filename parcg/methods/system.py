@@ -88,9 +88,9 @@ class System:
         self.A, self.M, self.b, self.memory = A, M.for_type(b.dtype), b, memory
         self.mpi, self.dtype = A.rows.mpi, b.dtype
         self._sums: Callable[..., Sequence[float]] = (
-            self.mpi.bare.sums if runs_only_kernels else self.mpi.sums
+            self.mpi.unchecked.sums if runs_only_kernels else self.mpi.sums
         )
-        self._start_sums = self.mpi.bare.start if runs_only_kernels else self.mpi.start_sums
+        self._start_sums = self.mpi.unchecked.start if runs_only_kernels else self.mpi.start_sums
         self._advance = A.advancing(self.dtype)
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0

@@ -1,1 +1,1 @@
-"""The home of MPI: layouts, reductions, halo exchange, redistribution and agreed errors."""
+"""Everything that calls MPI: layouts, reductions, halo exchange, redistribution and collective errors."""

@@ -1,4 +1,4 @@
-"""Small sets of distributed vectors."""
+"""Small sets of distributed vectors, such as null spaces: input checks and orthogonalisation."""
 
 from typing import Any
 
@@ -9,11 +9,11 @@ from parcg.errors import InputError
 from parcg.kernels.vectors import axpy
 from parcg.parallel.layout import Layout
 
-_DEPENDENT = 1e-10
+_DEPENDENT = 1e-10  # a unit vector is dropped if orthogonalisation leaves less than this of it
 
 
 def given_vectors(given: Any, layout: Layout, name: str) -> list[Vector]:
-    """This rank's entries of "constant", one vector, a list of vectors, or an array's columns."""
+    """Check the user's vectors: "constant", one vector, a list of vectors, or an array of columns."""
     mpi = layout.mpi
     with mpi.together():
         if isinstance(given, str):
@@ -32,16 +32,19 @@ def given_vectors(given: Any, layout: Layout, name: str) -> list[Vector]:
 
 
 def project_out(basis: list[Vector], v: Vector, layout: Layout) -> None:
-    """Make v orthogonal to an orthonormal basis: twice, since the first pass leaves its own rounding."""
-    for u in 2 * basis:
-        axpy(-layout.dot(u, v), u, v)
+    """Make v orthogonal to an orthonormal basis, by two passes of modified Gram-Schmidt."""
+    for _ in range(2):
+        for u in basis:
+            axpy(-layout.dot(u, v), u, v)
 
 
 def orthonormal(vectors: list[Vector], layout: Layout) -> list[Vector]:
-    """A basis of their span."""
+    """An orthonormal basis of the span of the vectors."""
     basis: list[Vector] = []
     for vector in vectors:
-        project_out(basis, v := vector / (layout.norm(vector) or 1.0), layout)
-        if (length := layout.norm(v)) > _DEPENDENT:
+        v = vector / (layout.norm(vector) or 1.0)
+        project_out(basis, v, layout)
+        length = layout.norm(v)
+        if length > _DEPENDENT:
             basis.append(v / length)
     return basis

@@ -1,4 +1,4 @@
-"""The ranks of a communicator, working together: sums, small messages and agreed errors."""
+"""parcg's inner communicator: reductions, small messages, and errors that are raised on all ranks."""
 
 import hashlib
 import threading
@@ -15,38 +15,40 @@ from parcg.arrays import Indices, Vector
 from parcg.errors import InputError, whole_number
 from parcg.kernels.compiling import node
 from parcg.parallel import failures
-from parcg.parallel.bare import BareSums
-from parcg.parallel.farewell import FAILED, FIRST_VALUE, LEAVING, SIGNAL, SLOTS, Farewell
+from parcg.parallel.exit_notice import FAILED, FIRST_VALUE, LEAVING, SIGNAL, SLOTS, ExitNotice
 from parcg.parallel.mpi import LOCK, MPI
+from parcg.parallel.unchecked_sums import UncheckedSums
 
 T = TypeVar("T")
-_MOST_SUBSETS = 32  # that a communicator keeps, since MPICH has only 2,048 communicators in all
-_SUBSET_TAG = 6  # after those of `exchange`, `halo` and `bare`
+_MAX_SUBSETS = 32  # sub-communicators kept for each communicator: MPICH allows only 2,048 in all
+_SUBSET_TAG = 6  # `exchange`, `halo` and `unchecked_sums` use the tags 1 to 5
 
 
 class Communicator:
-    """A private duplicate of the user's communicator, so that no message of ours meets theirs.
+    """A private duplicate of the user's communicator, like PETSc's inner communicator.
 
-    There is one for each user communicator, and it is freed with that communicator.
+    There is one for each user communicator, and it is freed with that communicator. An error on one rank
+    is *deferred*: it is stored, and a flag in the next call of `sums` makes all ranks raise it.
     """
 
     def __init__(self, comm: MPI.Intracomm, is_subset: bool = False) -> None:
-        """A subset's `comm` is ours already, and is used only within a call on the whole."""
+        """With `is_subset`, `comm` is not duplicated: parcg made it, and uses it in calls on its parent."""
         self.comm = comm if is_subset else comm.Dup()
-        self._in_lockstep, self.handshakes = is_subset, 0
+        self._in_lockstep = is_subset
+        self.handshakes = 0  # counted by `exchange`, which alternates its message tag
         self._subsets: dict[bytes, Communicator | None] = {}
         self.rank, self.size = comm.rank, comm.size
         self._seconds = [0.0]
-        self._mine: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
+        self._sent: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
-        # What each kind of sum needs, in one attribute: a thread's own attributes are slow to look up.
-        self._for_sums: Any = (
+        # All that `sums` needs is in one attribute, because thread-local attributes are slow to look up.
+        self._sums_state: Any = (
             self.comm,
             self._seconds,
             self.size == 1,
-            *((view, MPI.DOUBLE) for view in (self._mine, self._totals)),
+            *((view, MPI.DOUBLE) for view in (self._sent, self._totals)),
         )
-        self.bare = BareSums(self.comm, self._seconds)
+        self.unchecked = UncheckedSums(self.comm, self._seconds)
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
 
@@ -62,38 +64,41 @@ class Communicator:
             if found is None:
                 failures.abort_on_uncaught_exceptions()
             if found is None and comm.size == 1:
-                comm.Set_attr(key, found := _SerialCommunicator.made(comm))
-        if found is None:  # this waits for other ranks, so it must not hold up other threads
+                found = _SerialCommunicator.create(comm)
+                comm.Set_attr(key, found)
+        if found is None:  # outside the lock, because MPI_Comm_dup waits for the other ranks
             mpi = Communicator(comm)
-            farewell = Farewell(mpi.comm, lambda: mpi._in_lockstep)
+            notice = ExitNotice(mpi.comm, lambda: mpi._in_lockstep)
 
             def free() -> None:
-                mpi._free_parts()
-                farewell.free()
+                mpi._free_resources()
+                notice.free()
 
-            comm.Set_attr(key, found := (mpi, free))
+            found = mpi, free
+            comm.Set_attr(key, found)
         return found[0]
 
     def subset(self, ranks: Indices) -> "tuple[bool, Communicator | None]":
-        """Whether these ascending ranks can have a communicator, and that, on them. It is kept for reuse.
+        """A sub-communicator of the given ascending ranks, which is cached for reuse.
 
-        All ranks call this, and only those listed communicate.
+        Returns whether there is one, which is False once too many are cached, and the communicator, which
+        is None on ranks outside it. All ranks call this, but only those listed communicate.
         """
         key = hashlib.sha256(ranks.tobytes()).digest()
-        if key not in self._subsets and len(self._subsets) < _MOST_SUBSETS:
-            self._subsets[key] = self._part(ranks.tolist()) if self.rank in ranks else None
+        if key not in self._subsets and len(self._subsets) < _MAX_SUBSETS:
+            self._subsets[key] = self._subcommunicator(ranks.tolist()) if self.rank in ranks else None
         return key in self._subsets, self._subsets.get(key)
 
     @contextmanager
     def consecutive(self, first: int, stop: int) -> Iterator["Communicator"]:
-        """A passing communicator of consecutive ranks. Only they call this."""
-        part = self._part(range(first, stop))
+        """A temporary sub-communicator of the ranks first … stop − 1. Only those ranks call this."""
+        part = self._subcommunicator(range(first, stop))
         try:
             yield part
         finally:
             part.comm.Free()
 
-    def _part(self, ranks: Sequence[int]) -> "Communicator":
+    def _subcommunicator(self, ranks: Sequence[int]) -> "Communicator":
         whole = self.comm.Get_group()
         group = (
             whole.Range_incl([(ranks[0], ranks[-1], 1)]) if isinstance(ranks, range) else whole.Incl(ranks)
@@ -102,34 +107,35 @@ class Communicator:
         group.Free()
         whole.Free()
         part = Communicator(comm, is_subset=True)
-        comm.Set_attr(_communicator_key(), (part, part._free_parts))
+        comm.Set_attr(_communicator_key(), (part, part._free_resources))
         return part
 
-    def _free_parts(self) -> None:
-        self.bare.free()
+    def _free_resources(self) -> None:
+        self.unchecked.free()
         for part in filter(None, self._subsets.values()):
             part.comm.Free()
         self._subsets.clear()
 
     @property
     def reduction_seconds(self) -> float:
-        """The time spent on sums so far."""
+        """The time spent in reductions so far."""
         return self._seconds[0]
 
     def sums(self, *values: float) -> list[float]:
-        """Up to six sums over the ranks, in one reduction that also carries deferred errors.
+        """Allreduce of up to six scalars. If any rank has a deferred error, all ranks raise it.
 
-        Every public call starts with one, which is where it learns that a rank has left.
+        Every public call starts with one, and so finds out if a rank has exited.
         """
         started = perf_counter()
-        comm, seconds, alone, sent, received = self._for_sums
-        mine, slot = sent[0], FIRST_VALUE
+        comm, seconds, is_serial, sent, received = self._sums_state
+        buffer = sent[0]
+        slot = FIRST_VALUE
         for value in values:
-            mine[slot] = value
+            buffer[slot] = value
             slot += 1
-        if alone or self._in_lockstep:
+        if is_serial or self._in_lockstep:
             comm.Allreduce(sent, received)
-        else:  # only this kind can meet a farewell
+        else:  # an exit notice is an Iallreduce, which a blocking Allreduce cannot match
             comm.Iallreduce(sent, received).Wait()
         totals = received[0].tolist()
         seconds[0] += perf_counter() - started
@@ -138,35 +144,36 @@ class Communicator:
         return totals[FIRST_VALUE:slot]
 
     def start_sums(self, *values: float) -> Callable[[], list[float]]:
-        """`sums`, by an Iallreduce. The result waits for it, and must be called."""
-        (mine, totals), end = np.zeros((2, SLOTS)), FIRST_VALUE + len(values)
-        mine[:end] = *self._mine[:FIRST_VALUE], *values
+        """Non-blocking `sums`. Returns a function that waits for the result, and which must be called."""
+        sent, totals = np.zeros((2, SLOTS))
+        end = FIRST_VALUE + len(values)
+        sent[:end] = *self._sent[:FIRST_VALUE], *values
         started = perf_counter()
-        request = self.comm.Iallreduce(mine, totals)
+        request = self.comm.Iallreduce(sent, totals)
         self._seconds[0] += perf_counter() - started
 
         def finish() -> list[float]:
             started = perf_counter()
             request.Wait()
             self._seconds[0] += perf_counter() - started
-            self._hear(totals)
+            self._check_flags(totals)
             return totals[FIRST_VALUE:end].tolist()
 
         return finish
 
     def sum_integers(self, values: Vector) -> Vector:
-        """The sum of an int64 array, in one Allreduce that also carries deferred errors."""
-        totals = self.sum_array(np.append(np.array(self._mine[:FIRST_VALUE], np.int64), values))
-        self._hear(totals)
+        """Allreduce of an int64 array. Like `sums`, it raises deferred errors."""
+        totals = self.sum_array(np.append(np.array(self._sent[:FIRST_VALUE], np.int64), values))
+        self._check_flags(totals)
         return totals[FIRST_VALUE:].reshape(values.shape)
 
-    def _hear(self, totals: Vector) -> None:
+    def _check_flags(self, totals: Vector) -> None:
         self._totals[SIGNAL] = float(totals[SIGNAL])
         if totals[FAILED]:
             self._raise_everywhere(totals[FAILED])
 
     def sum_array(self, values: Vector) -> Vector:
-        """The sum over the ranks of an array of any length and type."""
+        """Allreduce of an array of any length and type. It does not raise deferred errors."""
         started = perf_counter()
         totals = np.empty_like(values)
         self.comm.Allreduce(values, totals)
@@ -174,21 +181,21 @@ class Communicator:
         return totals
 
     def max_array(self, values: Vector) -> Vector:
-        """The largest of each entry over the ranks."""
+        """The entrywise maximum of an array over the ranks."""
         largest = np.empty_like(values)
         self.comm.Allreduce(values, largest, op=MPI.MAX)
         return largest
 
     def total(self, count: int) -> int:
-        """The exact sum of a whole number."""
+        """The exact sum of an integer over the ranks."""
         return int(self.sum_array(np.array([count], np.int64))[0])
 
     def before(self, count: int) -> int:
-        """The sum of a whole number over the ranks before this one."""
+        """The sum of an integer over the lower ranks (MPI_Exscan)."""
         return int(self.comm.exscan(int(count)) or 0)
 
     def on_first(self, work: Callable[[], T]) -> T:
-        """The small result of work that only rank 0 does."""
+        """Call `work` on rank 0, and broadcast its result, which should be small."""
         with self.together():
             result = work() if self.rank == 0 else None
         return self.broadcast(result)
@@ -198,17 +205,17 @@ class Communicator:
         return self.sums(float(bool(condition)))[0] > 0
 
     def max(self, value: T) -> T:
-        """The largest of a small Python value."""
+        """The maximum of a small Python object over the ranks."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
     def ends(self, value: float) -> tuple[Any, Any]:
-        """The least and the largest of a number."""
+        """The minimum and the maximum of a number over the ranks."""
         negated, largest = self.max_array(np.array([-value, value])).tolist()
         return -negated, largest
 
     @contextmanager
     def on_node(self) -> Iterator[MPI.Comm]:
-        """The ranks that share this one's memory."""
+        """A temporary communicator of the ranks on this rank's node."""
         ranks = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         try:
             yield ranks
@@ -216,11 +223,11 @@ class Communicator:
             ranks.Free()
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
-        """The root's small Python value."""
+        """Broadcast a small Python object."""
         return self.comm.bcast(value, root=root)
 
     def require_same(self, **settings: Any) -> None:
-        """Refuse settings on which the ranks disagree."""
+        """Raise InputError on all ranks unless each setting is the same on all."""
         first = self.broadcast(settings)
         with self.together():
             for name, value in settings.items():
@@ -230,7 +237,7 @@ class Communicator:
                     )
 
     def checked_root(self, root: Any) -> int:
-        """`root`, if all ranks name the same one and it exists."""
+        """`root` as an int. Raises InputError unless it is a valid rank, and the same on all ranks."""
         with self.together():
             if whole_number(root, "root") >= self.size:
                 raise InputError(f"root is {root}, but there are only {self.size} ranks")
@@ -239,25 +246,26 @@ class Communicator:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Do work that needs no other rank. If it fails on any, all raise the same error."""
-        with self.before_a_sum():
+        """Run a block that does not communicate. If it raises on any rank, all raise the same error."""
+        with self.errors_deferred():
             yield
         self.sums()
 
     @contextmanager
-    def before_a_sum(self) -> Iterator[None]:
-        """`together`, where the caller makes the sum that ends it."""
+    def errors_deferred(self) -> Iterator[None]:
+        """Like `together`, but the caller must call `sums` next, which raises the error."""
         try:
             yield
         except BaseException as error:
-            self._note(error)
+            self._record_error(error)
 
     @contextmanager
     def lockstep(self) -> Iterator[None]:
-        """Do work in which no rank can leave unnoticed, so that sums may use the quicker Allreduce.
+        """Run a block that all ranks enter and leave together, so that `sums` can use a blocking Allreduce.
 
-        An exception that escapes the block is raised on all ranks if all come to its end. If they are
-        waiting inside it instead, the job is ended. A block within another does nothing.
+        That is faster than Iallreduce, but cannot detect a rank that has exited. An exception that escapes
+        the block is raised on all ranks if they all reach its end. If they are still waiting inside it
+        after a timeout, the job is aborted. A nested block has no effect.
         """
         if self._in_lockstep:
             yield
@@ -267,50 +275,54 @@ class Communicator:
         try:
             yield
         except BaseException as error:
-            alike = isinstance(error, InputError) or hasattr(error, "result")
-            self.defer(error, failures.PATIENT_SECONDS if alike else failures.BRIEF_SECONDS)
+            # InputError and NotConverged, which has a `result`, normally arise on all ranks at once.
+            is_collective = isinstance(error, InputError) or hasattr(error, "result")
+            self.defer(error, failures.LONG_TIMEOUT if is_collective else failures.SHORT_TIMEOUT)
         finally:
             self._in_lockstep = False
         self.sums()
 
-    def defer(self, error: BaseException, seconds: float = failures.PATIENT_SECONDS) -> None:
-        """Hold an error from the user's code until the next sum, when all ranks raise it.
+    def defer(self, error: BaseException, seconds: float = failures.LONG_TIMEOUT) -> None:
+        """Store an error from the user's code until the next `sums`, where all ranks raise it.
 
-        If that sum is not made within `seconds`, the job is ended.
+        If that reduction is not complete within `seconds`, the job is aborted.
         """
-        if getattr(error, "_agreed_by", None) == id(self):
+        if getattr(error, "_agreed_by", None) == id(self):  # all ranks are raising it already
             raise error
-        self._note(error)
+        self._record_error(error)
         if self.size > 1 and self._watchdog is None:
             self._watchdog = failures.start_watchdog(error, seconds)
 
     @contextmanager
     def users_code(self) -> Iterator[None]:
-        """Defer what the block raises. Unlike in `together`, it may communicate."""
+        """Defer any error that the block raises. Unlike the block of `together`, it may communicate."""
         try:
             yield
         except BaseException as error:
             self.defer(error)
 
     def signal(self, value: float) -> None:
-        """Set this rank's share of a number that travels with every sum from now on."""
-        self._mine[SIGNAL] = value
+        """Set this rank's signal flag, which every later `sums` adds up over the ranks."""
+        self._sent[SIGNAL] = value
 
     @property
     def signalled(self) -> float:
-        """The total of the ranks' signals at the last sum."""
+        """The sum of the ranks' signal flags in the last `sums`."""
         return self._totals[SIGNAL]
 
-    def _note(self, error: BaseException) -> None:
-        if isinstance(error, GeneratorExit):  # garbage collection, which the ranks do not do together
+    def _record_error(self, error: BaseException) -> None:
+        if isinstance(error, GeneratorExit):  # from garbage collection, which is not collective
             raise error
         if self._deferred is None:
-            self._deferred, self._mine[FAILED] = error, 1.0
+            self._deferred = error
+            self._sent[FAILED] = 1.0
 
     def _raise_everywhere(self, failed: float) -> None:
         if failed >= LEAVING:
-            failures.desertion("a rank")
-        mine, self._deferred, self._mine[FAILED] = self._deferred, None, 0.0
+            failures.abort_for_missing_rank("a rank")
+        mine = self._deferred
+        self._deferred = None
+        self._sent[FAILED] = 0.0
         error = failures.common_error(self.comm, mine)
         if self._watchdog is not None:
             self._watchdog.cancel()
@@ -320,18 +332,18 @@ class Communicator:
 
 
 class _SerialCommunicator(Communicator, threading.local):
-    """Of one rank. Each thread that uses it runs `__init__`, and so has a duplicate of its own."""
+    """A communicator of one rank. Each thread that uses it runs `__init__`, and gets its own duplicate."""
 
-    def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_Owner]") -> None:
+    def __init__(self, comm: MPI.Intracomm, owners: "weakref.WeakSet[_ThreadDuplicate]") -> None:
         with LOCK:
             super().__init__(comm)
-            self._owner = _Owner(self.comm)
+            self._owner = _ThreadDuplicate(self.comm)
             owners.add(self._owner)
 
     @classmethod
-    def made(cls, comm: MPI.Intracomm) -> tuple[Communicator, Callable[[], None]]:
-        """The communicator, and what frees every thread's duplicate."""
-        owners: weakref.WeakSet[_Owner] = weakref.WeakSet()
+    def create(cls, comm: MPI.Intracomm) -> tuple[Communicator, Callable[[], None]]:
+        """Returns the communicator, and a function that frees every thread's duplicate."""
+        owners: weakref.WeakSet[_ThreadDuplicate] = weakref.WeakSet()
 
         def free() -> None:
             for owner in list(owners):
@@ -340,7 +352,7 @@ class _SerialCommunicator(Communicator, threading.local):
         return cls(comm, owners), free
 
 
-class _Owner:
+class _ThreadDuplicate:
     """Frees a thread's duplicate when the thread ends: MPICH has only 2,048 communicators."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -354,15 +366,15 @@ def _free_serial(comm: MPI.Intracomm) -> None:
             comm.Free()
 
 
-def _place_in_the_job() -> tuple[int, int]:
+def _world_rank_and_size() -> tuple[int, int]:
     is_running = MPI.Is_initialized() and not MPI.Is_finalized()
     return (MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size) if is_running else (0, 1)
 
 
-node.rank_and_size = _place_in_the_job
+node.rank_and_size = _world_rank_and_size
 
 
 @cache
 def _communicator_key() -> int:
-    """Under this key a communicator holds ours, and the function that frees the duplicate."""
+    """The MPI attribute key under which a communicator holds its `Communicator` and a function to free it."""
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, found: found[1]())

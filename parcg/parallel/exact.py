@@ -1,4 +1,4 @@
-"""A layout whose inner products have the same bits at every rank count and row split."""
+"""A layout whose inner products are bitwise identical for any number of ranks and any partition."""
 
 import math
 from typing import Any
@@ -11,7 +11,10 @@ from parcg.parallel.layout import Layout
 
 
 class ExactLayout(Layout):
-    """The same split as another layout. A sum is good to 2⁻⁶⁰ of its largest term, for each term."""
+    """A copy of a layout that uses binned summation.
+
+    Each term adds an error of at most 2⁻⁶⁰ times the largest term.
+    """
 
     def __init__(self, layout: Layout) -> None:
         vars(self).update(vars(layout))
@@ -31,8 +34,8 @@ class ExactLayout(Layout):
 
 
 def _total(sums: list[int], tops: list[int]) -> float:
-    """Only the highest bins count: every batch has given them all that it has."""
-    if tops[0]:
+    """Convert the bins to a float. Only the KEPT highest are used: the lower depend on the partition."""
+    if tops[0]:  # some term was NaN or infinite
         return math.inf
     top = next((k for k in range(BINS - 1, 0, -1) if tops[k]), KEPT - 1)
     lowest = top - KEPT + 1

@@ -1,4 +1,4 @@
-"""Turn one rank's exception into the same exception on all, or failing that, end the job."""
+"""Raise one rank's exception on all ranks. If the others cannot be reached, abort the job."""
 
 import os
 import sys
@@ -9,37 +9,43 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from mpi4py.run import set_abort_status
-
+from parcg.parallel import abort_status
 from parcg.parallel.mpi import MPI
 
-PATIENT_SECONDS, BRIEF_SECONDS = 60.0, 10.0
-_abort_status = 0
+# How many seconds a failed rank waits for the others before it aborts the job.
+LONG_TIMEOUT = 60.0
+SHORT_TIMEOUT = 10.0
 
 
 def common_error(comm: MPI.Intracomm, mine: BaseException | None) -> BaseException:
-    """The exception that every rank is to raise, given that at least one has failed."""
-    culprit = comm.allreduce(comm.size if mine is None else comm.rank, op=MPI.MIN)
+    """The exception that every rank is to raise, given that at least one has failed.
+
+    If all failed in the same way, each keeps its own exception. Otherwise all get a copy of the lowest
+    failed rank's, with that rank's number in the message.
+    """
+    first_failed = comm.allreduce(comm.size if mine is None else comm.rank, op=MPI.MIN)
     description = None if mine is None else _describe(mine)
-    lineage, message, code = common = comm.bcast(description, root=culprit)
+    common = comm.bcast(description, root=first_failed)
     if comm.allreduce(description == common, op=MPI.LAND):
         assert mine is not None
         return mine
-    exits = ("builtins", "SystemExit") in lineage
-    error = SystemExit(code) if exits else _rebuild(lineage, f"rank {culprit}: {message}")
+    type_names, message, code = common
+    exits = ("builtins", "SystemExit") in type_names
+    error = SystemExit(code) if exits else _rebuild(type_names, f"rank {first_failed}: {message}")
     error.__cause__ = mine
     return error
 
 
 def _describe(error: BaseException) -> tuple[list[tuple[str, str]], str, int | str | None]:
-    lineage = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
+    """The names of its type and base types, its message and its exit code. The error may not pickle."""
+    type_names = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
     code = error.code if isinstance(error, SystemExit) else None
-    return lineage, str(error) or type(error).__name__, code if isinstance(code, int | None) else str(code)
+    return type_names, str(error) or type(error).__name__, code if isinstance(code, int | None) else str(code)
 
 
-def _rebuild(lineage: list[tuple[str, str]], message: str) -> BaseException:
+def _rebuild(type_names: list[tuple[str, str]], message: str) -> BaseException:
     """The most specific of the named exception types that can be made from a message."""
-    for module, name in lineage:
+    for module, name in type_names:
         with suppress(Exception):
             error = getattr(sys.modules[module], name)(message)
             if isinstance(error, BaseException) and error.args == (message,):
@@ -47,20 +53,20 @@ def _rebuild(lineage: list[tuple[str, str]], message: str) -> BaseException:
     return RuntimeError(message)
 
 
-def _let_output_through() -> None:
-    """A launcher that is told to abort drops what it has not yet passed on."""
+def _flush_stderr() -> None:
+    """Give the launcher time to forward the output: on an abort, it drops whatever it still holds."""
     sys.stderr.flush()
     time.sleep(0.5)
 
 
 def abort(status: int) -> None:
     """End the job on all ranks."""
-    _let_output_through()
+    _flush_stderr()
     MPI.COMM_WORLD.Abort(status)
 
 
-def desertion(who: str) -> None:
-    """End the job, because the ranks that remain would wait for ever."""
+def abort_for_missing_rank(who: str) -> None:
+    """Abort the job, because the remaining ranks would wait for ever for one that has left."""
     if sys.exc_info()[1] is not None:  # MPI.Finalize() in a `finally` clause would hide the cause
         traceback.print_exc()
     sys.stderr.write(
@@ -70,14 +76,21 @@ def desertion(who: str) -> None:
     abort(1)
 
 
-def start_watchdog(error: BaseException, seconds: float) -> threading.Timer:
-    """End the job unless cancelled in time.
+def timeout(default: float) -> float:
+    """The seconds that PARCG_ABORT_SECONDS gives, or else `default`."""
+    try:
+        return float(os.environ["PARCG_ABORT_SECONDS"])
+    except (KeyError, ValueError):
+        return default
 
-    The other ranks may be waiting for this one inside the user's own communication, where no
-    agreement can reach them.
+
+def start_watchdog(error: BaseException, seconds: float) -> threading.Timer:
+    """Start a timer that prints `error` and aborts the job, unless it is cancelled in time.
+
+    The other ranks may be waiting for this one in the user's own MPI calls. They would then never reach
+    the reduction that tells them of the error.
     """
-    with suppress(KeyError, ValueError):
-        seconds = float(os.environ["PARCG_ABORT_SECONDS"])
+    seconds = timeout(seconds)
 
     def give_up() -> None:
         traceback.print_exception(error)
@@ -101,24 +114,10 @@ def abort_on_uncaught_exceptions() -> None:
 
     def show_and_abort(kind: type[BaseException], error: BaseException, trace: Any) -> None:
         show(kind, error, trace)
-        _let_output_through()
-        set_abort_status(1)
+        _flush_stderr()
+        # An abort at exit is preferred, because it lets the program's exit handlers run first.
+        if not abort_status.try_to_set(1) and not MPI.Is_finalized():
+            MPI.COMM_WORLD.Abort(1)
 
     if MPI.COMM_WORLD.size > 1:
         sys.excepthook = show_and_abort
-
-
-def aborts_at_exit() -> bool:
-    """Whether mpi4py has been told to end the job when this rank exits, as by `python -m mpi4py`."""
-    return bool(_abort_status)
-
-
-def _note_abort_status(status: int) -> None:
-    global _abort_status
-    _set_abort_status(status)
-    _abort_status = status
-
-
-# mpi4py has no call that reads the status back.
-_set_abort_status: Any = vars(MPI).get("_set_abort_status")
-vars(MPI)["_set_abort_status"] = _note_abort_status

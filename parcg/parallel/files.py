@@ -1,4 +1,4 @@
-"""Files that the ranks share. One that they write appears whole or not at all."""
+"""Write one file from all ranks, atomically: they write a temporary draft, which is then renamed."""
 
 import fcntl
 import os
@@ -21,15 +21,18 @@ _Range = tuple[int, Vector]
 
 
 def checked_path(path: Any, mpi: Communicator) -> str:
+    """`path` as a string. Raises InputError unless it is a path, and the same on all ranks."""
     with mpi.together():
-        if not isinstance(path, str | bytes | os.PathLike) or "\0" in (path := os.fsdecode(path)):
+        if isinstance(path, bytes | os.PathLike):
+            path = os.fsdecode(path)
+        if not isinstance(path, str) or "\0" in path:
             raise InputError(f"{path!r} is not the path of a file")
     mpi.require_same(path=path)
     return path
 
 
 def _create_beside(path: str) -> Path:
-    """A new, empty file that can later be renamed to `path`."""
+    """Create an empty draft in the directory of `path`, so that it can later be renamed to `path`."""
     target = Path(os.path.realpath(path))
     with file_errors(path):
         if path.endswith(os.sep) or (target.exists() and not target.is_file()):
@@ -48,7 +51,7 @@ def _draft_prefix(target: Path) -> str:
 
 
 def remove_drafts(path: str) -> None:
-    """Remove what a job left behind when it was killed while it wrote `path`."""
+    """Remove the drafts left by jobs that were killed while writing `path`."""
     target = Path(os.path.realpath(path))
     with suppress(OSError):
         for file in target.parent.iterdir():
@@ -57,7 +60,7 @@ def remove_drafts(path: str) -> None:
 
 
 def require_writable(path: str, mpi: Communicator) -> None:
-    """Find out now that a later write would be refused."""
+    """Raise FileError now if `path` could not be written later."""
     mpi.on_first(lambda: _create_beside(path).unlink())
 
 
@@ -72,14 +75,15 @@ def write_in_order(
 
     All ranks call `check` with the name of the finished draft. If it raises, `path` stays as it was.
     """
-    ranges, end = [(0, np.frombuffer(header if mpi.rank == 0 else b"", np.uint8))], len(header)
+    ranges = [(0, np.frombuffer(header if mpi.rank == 0 else b"", np.uint8))]
+    end = len(header)
     for section in sections:
         buffer = np.frombuffer(section, np.uint8)
         ranges.append((end + mpi.before(len(buffer)), buffer))
         end += mpi.total(len(buffer))
     draft = mpi.on_first(lambda: _create_beside(path))
     try:
-        # An NFS client may write back whole pages, stale bytes and all, unless the range is locked.
+        # An NFS client may write back whole pages, including stale bytes, unless the range is locked.
         with mpi.together(), file_errors(path):
             written = _write(draft, ranges, locking=True)
         if mpi.any(not written):
@@ -97,11 +101,11 @@ def write_in_order(
 
 
 def _write(draft: Path, ranges: list[_Range], locking: bool = False) -> bool:
-    """Write through to the disk, and close the file. False if a lock is refused."""
+    """Write the ranges, and sync them to the disk. Returns False if the file system refuses a lock."""
     with open(draft, "r+b") as file:
         _drop_cache(file)
         for offset, buffer in ranges:
-            if not len(buffer):  # a lock of no length would reach to the end of the file
+            if not len(buffer):  # a lock of length zero would extend to the end of the file
                 continue
             if locking:
                 try:  # no two ranges overlap, so there is nothing to wait for; closing unlocks
@@ -132,7 +136,7 @@ def _write_without_locks(draft: Path, ranges: list[_Range], mpi: Communicator, p
 
 
 def _drop_cache(file: BinaryIO) -> None:
-    """So that what is read next is what the file server has."""
+    """Drop the file from the page cache, so that the next read comes from the file server."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -1,4 +1,4 @@
-"""The exchange of the vector entries that a rank needs and its neighbours own."""
+"""Halo exchange: fetch the ghost entries of a vector from the ranks that own them."""
 
 import weakref
 from copy import copy
@@ -16,43 +16,48 @@ from parcg.parallel.exchange import Redistribution, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_TAG = 2  # a redistribution's messages have 1
+_TAG = 2  # `exchange` uses 1, 3 and 4
 _start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
 class Scatter:
-    """Like a VecScatter, it fetches `ghosts`: ascending global numbers of entries that other ranks own."""
+    """Like a VecScatter. `ghosts` are the ascending global indices of the off-rank entries to fetch."""
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
-        ghosts, plan = (
-            np.ascontiguousarray(ghosts, np.int64),
-            Redistribution(layout.mpi, layout.shares(ghosts)),
-        )
+        ghosts = np.ascontiguousarray(ghosts, np.int64)
+        plan = Redistribution(layout.mpi, layout.shares(ghosts))
         self.use(plan, ghosts, plan.exchange(ghosts) - layout.start, layout.count)
 
     def use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
-        """`shared` are the entries, of this rank's `count`, that others want, neighbour by neighbour."""
-        self.redistribution, self.ghosts, self.shared = plan, ghosts, shared.astype(index_type(count))
-        self.seconds, self._count, self.is_empty = 0.0, count, not len(ghosts) and not len(shared)
-        self._channels: dict[np.dtype, ScatterBuffers] = {}
-        self._wider: dict[int, Scatter] = {}
+        """Set up from a known plan. This rank owns `count` entries.
+
+        `shared` are the local indices of the entries that it sends, grouped by the receiving rank.
+        """
+        self.redistribution = plan
+        self.ghosts = ghosts
+        self.shared = shared.astype(index_type(count))
+        self.is_empty = not len(ghosts) and not len(shared)
+        self.seconds = 0.0
+        self._count = count
+        self._buffers: dict[np.dtype, ScatterBuffers] = {}
+        self._blocked: dict[int, Scatter] = {}
 
     def in_blocks(self, m: int) -> "Scatter":
-        """The same plan, for vectors with m entries for each of these. Local."""
-        if m > 1 and m not in self._wider:
+        """The same scatter for vectors of block size m. Not collective."""
+        if m > 1 and m not in self._blocked:
             ghosts, shared = (
                 (m * each.astype(np.int64)[:, None] + np.arange(m)).ravel()
                 for each in (self.ghosts, self.shared)
             )
-            self._wider[m] = copy(self)
-            self._wider[m].use(self.redistribution.expanded(m, m), ghosts, shared, m * self._count)
-        return self._wider.get(m, self)
+            self._blocked[m] = copy(self)
+            self._blocked[m].use(self.redistribution.expanded(m, m), ghosts, shared, m * self._count)
+        return self._blocked.get(m, self)
 
     def channel(self, dtype: np.dtype) -> "ScatterBuffers":
         """The buffers and requests for vectors of one type."""
-        if dtype not in self._channels:
-            self._channels[dtype] = ScatterBuffers(self.redistribution, dtype)
-        return self._channels[dtype]
+        if dtype not in self._buffers:
+            self._buffers[dtype] = ScatterBuffers(self.redistribution, dtype)
+        return self._buffers[dtype]
 
     def start(self, x: Vector) -> "ScatterBuffers":
         """Begin to fetch the ghost entries of x."""
@@ -62,8 +67,8 @@ class Scatter:
         return channel
 
     def fetch(self, x: Vector) -> Vector:
-        """`start` and `finish` in as few steps as can be, and untimed."""
-        channel = self._channels.get(x.dtype) or self.channel(x.dtype)
+        """`start` and `finish` in one call, with less overhead and no timing."""
+        channel = self._buffers.get(x.dtype) or self.channel(x.dtype)
         take(x, self.shared, channel.shared)
         _start(channel.fetch)
         _wait(channel.fetch)
@@ -75,23 +80,24 @@ class Scatter:
         return channel.ghosts
 
     def finish_adding(self, channel: "ScatterBuffers", y: Vector) -> None:
-        """Wait for the exchange that ran backwards, and add what it brought to y."""
+        """Wait for a reverse scatter, and add the received values to y."""
         self.wait(channel.give_back)
         add_at(y, self.shared, channel.shared)
 
     def fetch_rows(self, array: Vector) -> Vector:
-        """The ghosts' rows of an array of any type. For set-up: it keeps no buffers."""
+        """Fetch the ghost rows of an array of any dtype. It keeps no buffers, and is meant for set-up."""
         return self.redistribution.reversed().exchange(np.ascontiguousarray(array[self.shared]))
 
     def extended(self, array: Vector) -> Vector:
-        """This rank's rows of an array, followed by the ghosts'."""
+        """This rank's rows of an array, followed by its ghost rows."""
         return np.concatenate([array, self.fetch_rows(array)])
 
     def add_to_owners(self, extended: Vector) -> Vector:
-        """The adjoint of `extended`: this rank's entries, plus what the others hold of them as ghosts."""
+        """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""
         channel = self.channel(extended.dtype)
         owned = len(extended) - len(self.ghosts)
-        y, channel.ghosts[:] = extended[:owned], extended[owned:]
+        y = extended[:owned]
+        channel.ghosts[:] = extended[owned:]
         self.post(channel.give_back)
         self.finish_adding(channel, y)
         return y
@@ -106,22 +112,20 @@ class Scatter:
 
 
 class ScatterBuffers:
-    """Two buffers, with persistent requests from `shared` to `ghosts` and the other way."""
+    """Buffers and persistent requests: `fetch` sends `shared` to `ghosts`, and `give_back` the reverse."""
 
     def __init__(self, redistribution: Redistribution, dtype: np.dtype) -> None:
         comm = redistribution.mpi.comm
         self.ghosts = np.zeros(redistribution.sent.total, dtype)
         self.shared = np.zeros(redistribution.received.total, dtype)
-        self._ends = [
-            list(pieces(*each))
-            for each in ((self.ghosts, redistribution.sent), (self.shared, redistribution.received))
-        ]
+        self._ghost_messages = list(pieces(self.ghosts, redistribution.sent))
+        self._shared_messages = list(pieces(self.shared, redistribution.received))
         self._comm = comm
-        self.fetch = self._requests(*self._ends)
+        self.fetch = self._requests(self._ghost_messages, self._shared_messages)
 
     @cached_property
     def give_back(self) -> list[MPI.Prequest]:
-        return self._requests(*self._ends[::-1])
+        return self._requests(self._shared_messages, self._ghost_messages)
 
     def _requests(self, inbox: list[tuple[int, Any]], outbox: list[tuple[int, Any]]) -> list[MPI.Prequest]:
         requests = [self._comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
@@ -167,11 +171,12 @@ class Halo:
             numbers = checked_numbers(numbers, layout.size, "numbers").astype(np.int64)
             own = (numbers >= layout.start) & (numbers < layout.stop)
             ghosts = np.unique(numbers[~own])
-            # Places in this rank's entries followed by the ghosts.
+            # Indices into the local form of a vector: the owned entries, followed by the ghosts.
             self._places = np.where(
                 own, numbers - layout.start, layout.count + np.searchsorted(ghosts, numbers)
             )
-        self._layout, self._scatter = layout, Scatter(layout, ghosts)
+        self._layout = layout
+        self._scatter = Scatter(layout, ghosts)
 
     def fetch(self, x: ArrayLike) -> Vector:
         """Read the wanted entries of a distributed vector.

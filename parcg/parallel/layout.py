@@ -1,4 +1,4 @@
-"""Who owns which rows."""
+"""The distribution of rows over the ranks, like PetscLayout."""
 
 import hashlib
 import math
@@ -23,7 +23,7 @@ class Layout:
     Parameters
     ----------
     count : int
-        How many this rank owns, which may be none.
+        The number of indices that this rank owns, which may be zero.
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -57,28 +57,29 @@ class Layout:
             count = whole_number(count, "a rank's number of rows")
         offsets = np.zeros(mpi.size + 1, np.int64)
         mpi.comm.Allgather(np.array([min(count, 2**63 - 1)], np.int64), offsets[1:])
-        if (size := offsets.sum(dtype=float)) >= 2**63:
+        size = offsets.sum(dtype=float)
+        if size >= 2**63:
             raise InputError(f"{size:.0f} rows are more than 64-bit numbers can count")
-        self._use(np.cumsum(offsets, out=offsets), MPI.COMM_WORLD if comm is None else comm)
+        self._set_offsets(np.cumsum(offsets, out=offsets), MPI.COMM_WORLD if comm is None else comm)
 
-    def _use(self, offsets: Indices, comm: MPI.Intracomm) -> None:
-        self.offsets, self.comm, self.size = offsets, comm, int(offsets[-1])
+    def _set_offsets(self, offsets: Indices, comm: MPI.Intracomm) -> None:
+        self.comm = comm
+        self.offsets = offsets
+        self.size = int(offsets[-1])
         self.start, self.stop = offsets[self.mpi.rank : self.mpi.rank + 2].tolist()
-        self.count, self._digest = (
-            self.stop - self.start,
-            hashlib.blake2b(offsets.data, digest_size=16).digest(),
-        )
+        self.count = self.stop - self.start
+        self._digest = hashlib.blake2b(offsets.data, digest_size=16).digest()
 
     @classmethod
     def of_offsets(cls, offsets: Indices, comm: MPI.Intracomm) -> "Layout":
-        """Internal. From offsets that all ranks have already."""
+        """Internal. Make a layout from ownership ranges that all ranks already know."""
         layout = object.__new__(cls)
         layout.mpi = Communicator.of(comm)
-        layout._use(offsets, comm)
+        layout._set_offsets(offsets, comm)
         return layout
 
     def scaled(self, times: int, over: int = 1) -> "Layout":
-        """Internal. With so many indices for every `over` of these. Local."""
+        """Internal. The layout with `times` indices for every `over` of this one's. Not collective."""
         return self if times == over else Layout.of_offsets(self.offsets // over * times, self.comm)
 
     @classmethod
@@ -119,7 +120,8 @@ class Layout:
         mpi.require_same(size=size, block_size=block_size)
         if size >= 2**63:
             raise InputError(f"{size} rows are more than 64-bit numbers can count")
-        (each, left_over), ranks = divmod(size // block_size, mpi.size), np.arange(mpi.size + 1)
+        each, left_over = divmod(size // block_size, mpi.size)
+        ranks = np.arange(mpi.size + 1)
         offsets = block_size * (each * ranks + np.minimum(ranks, left_over))
         return cls.of_offsets(offsets, MPI.COMM_WORLD if comm is None else comm)
 
@@ -218,10 +220,10 @@ class Layout:
         >>> layout.dot(np.ones(layout.count), np.arange(layout.start, layout.stop))
         6.0
         """
-        u, v = self._quietly(u, "u"), self._quietly(v, "v")
-        if len(u) != len(v):
+        u, v = self._vector_or_deferred_error(u, "u"), self._vector_or_deferred_error(v, "v")
+        if len(u) != len(v):  # one was invalid, and the reduction below raises the error
             u = v = np.empty(0)
-        # Complex on all ranks alike, whatever this one was given.
+        # Always reduce a complex value: another rank's entries may be complex even if these are real.
         value = self.complex_dots((u, v))[0]
         return value if self.mpi.any("c" in (u.dtype.kind, v.dtype.kind)) else value.real
 
@@ -250,13 +252,16 @@ class Layout:
         >>> layout.norm(np.ones(layout.count))
         2.0
         """
-        return self.norms(self._quietly(v, "v"))[0]
+        return self.norms(self._vector_or_deferred_error(v, "v"))[0]
 
     def norms(self, *vectors: Vector) -> list[float]:
-        """Internal. `norm` of up to six vectors that need no check, in one sum as a rule."""
-        return list(map(self._root, self.real_dots(*zip(vectors, vectors, strict=True)), vectors))
+        """Internal. The norms of up to six vectors, without input checks, normally in one Allreduce."""
+        return list(
+            map(self._norm_from_squares, self.real_dots(*zip(vectors, vectors, strict=True)), vectors)
+        )
 
-    def _root(self, squares: float, v: Vector) -> float:
+    def _norm_from_squares(self, squares: float, v: Vector) -> float:
+        """√squares. If that sum overflowed or underflowed, the norm is recomputed from a scaled v."""
         if _SAFE_SUM < squares < math.inf or math.isnan(squares):
             return math.sqrt(squares)
         largest = self.mpi.max(largest_part(v))
@@ -265,8 +270,8 @@ class Layout:
         v = (v.view(REAL) / largest).view(v.dtype)
         return largest * math.sqrt(self.real_dots((v, v))[0])
 
-    def _quietly(self, values: Any, name: str) -> Vector:
-        """The user's entries. If they are unfit, the next sum raises the error."""
+    def _vector_or_deferred_error(self, values: Any, name: str) -> Vector:
+        """The user's entries as a vector. If they are invalid, the next reduction raises the error."""
         try:
             return as_vector(values, self.count, name)
         except InputError as error:
@@ -294,11 +299,11 @@ class Layout:
         return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self.mpi.rank}>"
 
     def owners(self, numbers: Indices) -> Indices:
-        """Internal. The rank that owns each of these global numbers."""
+        """Internal. The rank that owns each of these global indices."""
         return np.searchsorted(self.offsets, numbers, side="right") - 1
 
     def shares(self, numbers: Indices) -> Shares:
-        """Internal. Whose these ascending global numbers are."""
+        """Internal. The ranks that own these ascending global indices, and how many each owns."""
         ranks, ends = [], [0]
         while ends[-1] < len(numbers):
             ranks.append(int(self.owners(numbers[ends[-1]])))
@@ -306,7 +311,7 @@ class Layout:
         return Shares.of(ranks, np.diff(ends))
 
     def shares_of_range(self, first: int, count: int) -> Shares:
-        """Internal. `shares`, for so many consecutive numbers."""
+        """Internal. `shares` of the `count` consecutive indices from `first`."""
         low, high = self.owners(np.array([first, first + count - 1])).tolist() if count else (0, -1)
         bounds = np.clip(self.offsets[low : high + 2], first, first + count)
         return Shares.of(np.arange(low, high + 1), np.diff(bounds))
@@ -318,21 +323,22 @@ class Layout:
     def checked_vector(
         self, values: Any, name: str, *, finite: bool = False, columns: bool = False
     ) -> Vector:
-        """Internal. The user's entries, checked, in a type common to the ranks. May share their memory.
+        """Internal. Check the user's entries, and convert them to the same dtype on all ranks.
 
-        With `columns`, they may be an array of several.
+        The result may share memory with `values`. With `columns`, an array of several vectors is allowed.
         """
         vector: Vector = np.empty(0)
         mpi = self.mpi
-        with mpi.before_a_sum():
+        with mpi.errors_deferred():
             vector = as_vector(values, self.count, name, columns)
             if finite:
                 require_finite(vector, name, self.start)
-        is_complex, is_wide = mpi.sums(vector.dtype.kind == "c", vector.ndim == 2)
-        if is_wide:
-            width = mpi.max(own := math.prod(vector.shape[1:]))
+        is_complex, has_columns = mpi.sums(vector.dtype.kind == "c", vector.ndim == 2)
+        if has_columns:
+            own_width = math.prod(vector.shape[1:])
+            width = mpi.max(own_width)
             with mpi.together():
-                if self.count and own != width:
+                if self.count and own_width != width:
                     raise InputError(
                         f"{name} has shape {vector.shape} here, and {width} columns on another rank"
                     )
@@ -340,5 +346,8 @@ class Layout:
         return vector.astype(COMPLEX if is_complex else REAL, copy=False)
 
     def redistribute(self, entries: Vector, first: int) -> Vector:
-        """Internal. This rank's entries, from runs in rank order of which this rank's begins at `first`."""
+        """Internal. Move a vector into this layout from another contiguous distribution.
+
+        In that one, this rank holds `entries`, the first of which has the global index `first`.
+        """
         return Redistribution(self.mpi, self.shares_of_range(first, len(entries))).forward(entries)

@@ -1,4 +1,4 @@
-"""Refuse a size that cannot fit, before any memory is taken."""
+"""Raise InputError for a problem that cannot fit in memory, before anything is allocated."""
 
 import os
 import resource
@@ -10,10 +10,11 @@ from parcg.parallel.communicator import Communicator
 
 
 def memory_limit() -> int:
-    """The most bytes that this process can have: the node's, its control group's, or its own limit."""
+    """The bytes available to this process: the least of the node's memory, its rlimits and its cgroup's."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        soft = resource.getrlimit(kind)[0]
+        if soft != resource.RLIM_INFINITY:
             limits.append(soft)
     with suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].partition("::/")[2])
@@ -24,8 +25,11 @@ def memory_limit() -> int:
 
 
 def require_local_memory(needed: float, what: str) -> None:
-    """Refuse `what` if it needs more bytes on this rank than there can be."""
-    if needed > 2**26 and needed > (limit := memory_limit()):
+    """Raise InputError, on this rank only, if `what` needs more bytes than its limit."""
+    if needed <= 2**26:  # too small to be worth reading the limits
+        return
+    limit = memory_limit()
+    if needed > limit:
         raise InputError(
             f"{what} needs at least {needed / 2**30:,.1f} GiB on a rank, and the limit here is "
             f"{limit / 2**30:,.1f} GiB"
@@ -33,6 +37,6 @@ def require_local_memory(needed: float, what: str) -> None:
 
 
 def require_memory(mpi: Communicator, needed: float, what: str) -> None:
-    """Refuse `what` if it needs more bytes, spread evenly over the ranks, than they can have."""
+    """Raise InputError on all ranks if an even share of `needed` bytes exceeds any rank's limit."""
     with mpi.together():
         require_local_memory(needed / mpi.size, what)

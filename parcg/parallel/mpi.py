@@ -1,4 +1,4 @@
-"""Load MPI, or say how to get one."""
+"""Import mpi4py, with advice if it finds no MPI library."""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""Random numbers that depend on global numbers alone, and so not on the split among the ranks."""
+"""Random numbers that depend only on global indices, and so are the same for any partition."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from parcg.parallel.layout import Layout
 
 
 def splitmix64(seed: int, *keys: Any) -> Indices:
-    """64 random bits for each combination of whole-number keys, by SplitMix64's mixing function."""
+    """64 random bits for each combination of integer keys, by SplitMix64's mixing function."""
     bits = np.array([seed % 2**64], np.uint64)
     for key in keys:
         bits = bits + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
@@ -22,16 +22,16 @@ def splitmix64(seed: int, *keys: Any) -> Indices:
 
 
 def log_uniform(largest: float, seed: int, *keys: Any) -> Vector:
-    """Values from 1 to `largest`."""
+    """Random values from 1 to `largest`, whose logarithms are uniformly distributed."""
     # A table, since a vectorised power may round differently at the end of an array.
     return np.geomspace(1.0, largest, 2**12)[splitmix64(seed, *keys) >> np.uint64(52)]
 
 
 def random_vector(layout: Layout, seed: int = 0) -> Vector:
-    """Entries spread evenly from −1 to 1."""
+    """This rank's entries of a random vector, uniformly distributed from −1 to 1."""
     return random_entries(np.arange(layout.start, layout.stop), seed)
 
 
 def random_entries(numbers: Indices, seed: int = 0) -> Vector:
-    """Those of `random_vector`."""
+    """The entries of `random_vector` at the given global indices."""
     return (splitmix64(seed, numbers) >> np.uint64(11)) * 2.0**-52 - 1

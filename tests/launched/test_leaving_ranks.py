@@ -25,7 +25,7 @@ def job(program, *options, before="", ranks=2, seconds=""):
     [
         "import parcg; L = parcg.Layout(1)\nif last: sys.exit()\nL.norm([1.0])",
         "if last: MPI.Finalize()\nelse: mpi.sums()",
-        "if not last:\n with mpi.lockstep(): mpi.bare.sums(1.0)",
+        "if not last:\n with mpi.lockstep(): mpi.unchecked.sums(1.0)",
         pytest.param(
             "t = Communicator.of(c := world.Dup())\nc.Free() if last else t.sums()\nworld.Barrier()",
             marks=slow,
@@ -41,7 +41,7 @@ def test_a_rank_that_leaves_while_it_is_needed_ends_the_job(program):
 
 
 def test_an_exit_that_the_others_cannot_hear_ends_the_job():
-    done = job("with mpi.lockstep():\n sys.exit() if last else mpi.bare.sums(1.0)", seconds="0.5")
+    done = job("with mpi.lockstep():\n sys.exit() if last else mpi.unchecked.sums(1.0)", seconds="0.5")
     assert done.returncode != 0 and "SystemExit" in done.stderr and "have not answered" in done.stderr
 
 

@@ -70,12 +70,12 @@ def test_handshakes_in_a_row_find_who_sends():
         assert arrived.tolist() == np.repeat(np.arange(SIZE), counts[:, RANK]).tolist()
 
 
-def test_bare_sums_of_each_length():
+def test_unchecked_sums_of_each_length():
     mpi = Layout(0).mpi
     for values in (np.arange(1.0, length + 1) for length in (5, 1, 2, 3, 6)):
         expected = (values * SIZE * (SIZE + 1) / 2).tolist()
         assert (
-            list(mpi.bare.sums(*values * (RANK + 1)))
-            == list(mpi.bare.start(*values * (RANK + 1))())
+            list(mpi.unchecked.sums(*values * (RANK + 1)))
+            == list(mpi.unchecked.start(*values * (RANK + 1))())
             == expected
         )
