@@ -17,7 +17,8 @@ import numpy as np
 from parcg import __version__
 from parcg.cli import BAD_INPUT, display, launcher
 from parcg.gallery.diffusion import poisson3d
-from parcg.kernels.compiling import cache
+from parcg.kernels.compiling import cache, internals, jit
+from parcg.parallel import abort_status
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import library
 from parcg.solver.solver import solve
@@ -29,6 +30,8 @@ def run(arguments: Namespace) -> int:
     mpi = Communicator.of(None)
     started = perf_counter()
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    with mpi.together():
+        jit.check_cache()
     with mpi.on_node() as node:
         affinities = node.allgather(tuple(cores))
         is_first = node.rank == 0
@@ -40,10 +43,13 @@ def run(arguments: Namespace) -> int:
                 cache.compile_all()
         folders, missing = _survey(mpi, is_first)
     missing = mpi.max(missing)
-    if not missing:  # check that the kernels load, and that the ranks can communicate
+    if not mpi.any(missing or internals.failure):
+        # Check that the kernels load, and that the ranks can communicate.
         A = poisson3d(4)
         solve(A, A.diagonal())
     seconds = perf_counter() - started
+    numba_fallback = mpi.max(internals.failure or "")
+    mpi4py_fallback = mpi.max(abort_status.why_unavailable() or "")
     mpiexec, verdict = mpi.on_first(_try_launcher)
     petsc = mpi.on_first(petsc4py_check)
     record: dict[str, Any] = {
@@ -59,7 +65,9 @@ def run(arguments: Namespace) -> int:
         "bound": not mpi.any(len(set(affinities)) < len(affinities)) and mpi.size > 1,
         "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
         "cache": ", ".join(folders) or None,
-        "ready": not missing,
+        "ready": not missing and not numba_fallback,
+        "numba_fallback": numba_fallback or None,
+        "mpi4py_fallback": mpi4py_fallback or None,
         "compile_seconds": seconds,
     }
     binding = "each on cores of its own" if record["bound"] else "not bound to cores of their own"
@@ -78,6 +86,16 @@ def run(arguments: Namespace) -> int:
         if missing
         else f"  kernels   ready after {seconds:.1f} s",
     ]
+    if numba_fallback:  # in place of the lines on the cache and the kernels
+        lines[-2:] = [
+            "  kernels   compiled in every job by plain numba.njit, which is slower: parcg's cache does not "
+            f"work with this Numba ({numba_fallback})"
+        ]
+    if mpi4py_fallback:
+        lines.append(
+            "  errors    an uncaught exception calls MPI_Abort before exit handlers run: parcg cannot use "
+            f"this mpi4py's abort status ({mpi4py_fallback})"
+        )
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0
 

@@ -1,1 +1,1 @@
-"""Numba loops: arrays in, arrays out."""
+"""Loops compiled by Numba. They take arrays and scalars, and make no MPI call."""

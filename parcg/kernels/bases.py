@@ -1,4 +1,4 @@
-"""Orthogonalise against the rows of an array. Each pass reads them once, four at a time."""
+"""VecMDot and VecMAXPY for a basis stored as the rows of V. Each pass reads the rows once, four at a time."""
 
 import numpy as np
 from numba import uint64
@@ -11,7 +11,7 @@ _CHUNK, _FOUR = np.uint64(4096), np.uint64(4)  # a chunk of the other vectors st
 
 @inline
 def _four_rows(V: Vector, j: int, count: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """Past the end, the last one again."""
+    """Rows j … j + 3 of V. The last row, count − 1, is repeated in place of any beyond it."""
     last = count - ONE
     return V[j], V[min(j + ONE, last)], V[min(j + ONE + ONE, last)], V[min(j + _FOUR - ONE, last)]
 
@@ -24,7 +24,7 @@ def _add_pair(out: Vector, j: int, first: complex, second: complex) -> None:
 
 @summing_kernel
 def project(V: Vector, count: int, u: Vector, w: Vector, out: Vector) -> None:
-    """out[j] += (V[j]·u, V[j]·w) for j below `count`. `out` has three rows to spare."""
+    """out[j] += (V[j]·u, V[j]·w) for j < count. `out` needs three spare rows at its end."""
     n = uint64(len(w))
     for first in range(ZERO, n, _CHUNK):
         for j in range(ZERO, uint64(count), _FOUR):
@@ -42,10 +42,10 @@ def project(V: Vector, count: int, u: Vector, w: Vector, out: Vector) -> None:
 
 @summing_kernel
 def add_combination(V: Vector, count: int, weights: Vector, scale: float, w: Vector) -> float:
-    """w = scale·(w + Σ weights[j]·V[j]) for j below `count`. Returns w·w. `weights` ends in three zeros."""
+    """w = scale·(w + Σ weights[j]·V[j]) over j < count. Returns w·w. `weights` must end in three zeros."""
     n, ww = uint64(len(w)), 0.0
     end = n
-    while end > ZERO:  # from the end, which `project` has left in the cache
+    while end > ZERO:  # backwards, because `project` has just left the last chunks in the cache
         first = (end - ONE) // _CHUNK * _CHUNK
         for j in range(ZERO, uint64(count), _FOUR):
             a, b, c, d = _four_rows(V, j, uint64(count))
@@ -61,9 +61,9 @@ def add_combination(V: Vector, count: int, weights: Vector, scale: float, w: Vec
 
 @summing_kernel
 def recombine(V: Vector, count: int, weights: Vector, work: Vector) -> None:
-    """In place, V[a] = Σ weights[a, j]·V[j] for j below `count`.
+    """In place, V[a] = Σ weights[a, j]·V[j] over j < count.
 
-    Each row of `weights` ends in three zeros. `work` has room for a stretch of each new row.
+    Each row of `weights` must end in three zeros. `work` holds one chunk of each new row at a time.
     """
     n, length = uint64(V.shape[1]), uint64(work.shape[1])
     for first in range(ZERO, n, length):

@@ -1,4 +1,4 @@
-"""Parse lines of numbers: some whole numbers, then some decimals, rounded correctly."""
+"""Parse lines of text that each hold integer indices and then decimal values, with correct rounding."""
 
 from functools import cache
 from typing import Any
@@ -63,13 +63,13 @@ as_float: Any = _as_float
 
 @inline
 def _rounded(digits: int, mantissa: int, exponent: int) -> float:
-    """digits·mantissa·2^exponent to the nearest float64, or NaN if 64 bits cannot settle it."""
+    """digits·mantissa·2^exponent to the nearest float64, or NaN if 64 bits do not decide the rounding."""
     shift = leading_zeros(digits)
     product = high_product(digits << shift, mantissa)
     spare = uint64(10) + (product >> uint64(63))
     remainder, half = product & ((ONE << spare) - ONE), ONE << (spare - ONE)
     biased = exponent + 64 - int64(shift) + int64(spare) + 1075
-    # Dropped digits and bits leave the product short by less than 20.
+    # Truncating the digits and the mantissa makes the product too small by less than 20 units.
     if half - uint64(20) <= remainder <= half or not 0 < biased < 2046:
         return np.nan
     return as_float((uint64(biased - 1) << uint64(52)) + (product >> spare) + uint64(remainder > half))
@@ -98,11 +98,11 @@ def parse_lines(
 ) -> tuple[int, int, int]:
     """Parse text that ends in a newline into indices[:, count:] and values[count:].
 
-    Indices run from 1 to `limits` and are stored less one. A decimal that is unusual or hard to round
-    is stored as NaN, and where it starts is listed in `starts`. Returns the status, the new count, and
-    the place in the text.
+    Indices in the text run from 1 to `limits`, and are stored zero-based. A value that is unusual or hard
+    to round is stored as NaN, and its offset in the text is listed in `starts` for the caller to parse.
+    Returns the status, the new count, and the offset reached in the text.
     """
-    at, end, entry, hard = ZERO, uint64(len(text)), uint64(count), ZERO
+    at, end, entry, deferred = ZERO, uint64(len(text)), uint64(count), ZERO
     index_count, fields = uint64(len(indices)), uint64(len(indices) + values.shape[1])
     while at < end:
         field = ZERO
@@ -131,30 +131,30 @@ def parse_lines(
                 indices[field, entry] = digits - ONE
                 field += ONE
                 continue
-            sound = at > first
+            is_valid = at > first
             if text[at] == _POINT:
                 first = at = at + ONE
                 while _digit(text[at]) < _TEN:
                     if digits < _NINETEEN_DIGITS:
                         digits, power = _TEN * digits + _digit(text[at]), power - 1
                     at += ONE
-                sound |= at > first
+                is_valid |= at > first
             if text[at] | 32 == _E or text[at] | 32 == _D:
-                downward = text[at + ONE] == _MINUS
-                first = at = at + ONE + uint64(downward or text[at + ONE] == _PLUS)
+                negative_power = text[at + ONE] == _MINUS
+                first = at = at + ONE + uint64(negative_power or text[at + ONE] == _PLUS)
                 written = 0
                 while _digit(text[at]) < _TEN:
                     written, at = min(10 * written + int64(_digit(text[at])), 10**9), at + ONE
-                sound &= at > first
-                power += -written if downward else written
+                is_valid &= at > first
+                power += -written if negative_power else written
             while not _is_blank(text[at]):
-                sound, at = False, at + ONE
-            value = 0.0 if sound and not digits else np.nan
-            if sound and digits and _LOWEST_POWER <= power <= _HIGHEST_POWER:
+                is_valid, at = False, at + ONE
+            value = 0.0 if is_valid and not digits else np.nan
+            if is_valid and digits and _LOWEST_POWER <= power <= _HIGHEST_POWER:
                 row = uint64(power - _LOWEST_POWER)
                 value = _rounded(digits, mantissas[row], exponents[row])
             if value != value:
-                starts[hard], hard = start, hard + ONE
+                starts[deferred], deferred = start, deferred + ONE
             values[entry, field - index_count] = -value if negative else value
             field += ONE
         if ZERO < field < fields:

@@ -1,6 +1,6 @@
-"""All the vector work of an iteration of CG's variants, in one pass.
+"""The vector updates of one iteration of single-reduction or pipelined CG, fused into one pass.
 
-With `is_diagonal`, M⁻¹ is division by `divisors`, or without any the identity, and is applied on the way.
+With `is_diagonal`, the pass applies M⁻¹ too: division by `divisors`, or the identity if that is empty.
 """
 
 from numba import uint64
@@ -18,9 +18,10 @@ def single_reduction_step(
     is_diagonal: bool,
     divisors: Vector,
 ) -> tuple[float, float]:
-    """p = z + βp, s = w + βs. Then r −= αs, z = M⁻¹r, and r·r and r·z; or else only z = s.
+    """p = z + βp and s = w + βs. If `is_diagonal`, then r −= αs and z = M⁻¹r, and otherwise z = s.
 
-    Unless the first of the `lengths` is zero, x takes a step along the old p and one along the new.
+    Returns r·r and r·z if `is_diagonal`. Unless lengths[0] is zero, x also takes two steps at once:
+    x += lengths[0]·(old p) + lengths[1]·(new p).
     """
     (x, r, p, s, z, w), (earlier, length) = vectors, lengths
     rr = rz = 0.0
@@ -42,7 +43,10 @@ def single_reduction_step(
 def pipelined_step(
     vectors: tuple[Vector, ...], unit: float, alpha: float, beta: float, is_diagonal: bool, divisors: Vector
 ) -> tuple[float, float, float, float, float]:
-    """As `System.predict`. If M is diagonal, z, Mw and Mu are neither read nor written."""
+    """x += unit·αp, (r, z, w, Mw) −= α(s, Ms, u, Mu), and then (p, s, Ms) = (z, w, Mw) + β(p, s, Ms).
+
+    Returns r·r, r·z, p·s, r·Ms and s·Ms. If M is diagonal, z, Mw and Mu are neither read nor written.
+    """
     x, r, z, p, s, Ms, w, Mw, u, Mu = vectors
     rr = rz = ps = rMs = sMs = 0.0
     length = unit * alpha

@@ -1,4 +1,4 @@
-"""Loops over vectors."""
+"""Level-1 vector operations on a rank's own entries, some of them fused."""
 
 import numpy as np
 from numba import uint64
@@ -15,7 +15,7 @@ from parcg.kernels.compiling.jit import (
 )
 
 STRETCH = np.uint64(256)
-"""How many entries of an inner product an SpMV sums at a time."""
+"""An SpMV sums p·Ap in segments of this many entries. A `stretch` is the index of such a segment."""
 
 
 @summing_kernel
@@ -36,6 +36,7 @@ def real_dot(u: Vector, v: Vector) -> float:
 
 @summing_helper
 def stretch_dot(u: Vector, v: Vector, stretch: int) -> float:
+    """The real part of u·v over one segment of STRETCH entries."""
     total = 0.0
     for i in range(stretch * STRETCH, min((stretch + ONE) * STRETCH, uint64(len(u)))):
         total += inner(u[i], v[i])
@@ -63,7 +64,7 @@ def scaled_correction(first: int, end: int, scale: Vector, r: Vector, alpha: flo
 
 @kernel
 def largest_part(v: Vector) -> float:
-    """The largest magnitude of a real or an imaginary part, passing over NaN."""
+    """The largest magnitude of a real or an imaginary part, ignoring NaN."""
     largest = 0.0
     for value in v:
         largest = max(largest, abs(value.real), abs(value.imag))
@@ -110,7 +111,7 @@ def take(x: Vector, positions: Indices, out: Vector) -> None:
 
 @kernel
 def take_advanced(z: Vector, beta: float, p: Vector, positions: Indices, out: Vector) -> None:
-    """Some entries of z + βp, ahead of the SpMV that forms them all."""
+    """out = (z + βp)[positions]: the new p for the halo exchange, before the SpMV updates all of p."""
     for k in range(uint64(len(positions))):
         out[k] = z[positions[k]] + beta * p[positions[k]]
 

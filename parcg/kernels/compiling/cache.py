@@ -1,116 +1,178 @@
-"""Load a kernel if it has been kept, and else compile it once for all the processes of the node.
+"""Load a kernel from the disk cache, or else compile it, once for all the processes of a node.
 
-Ranks want the same kernel at the same time. While one compiles it, the others compile those that the
-forecast says will follow.
+All ranks need the same kernel at the same time. While one compiles it, the others compile the kernels that
+`forecast` predicts will be needed next. No MPI call is made here, so ranks may differ in how they compile.
 """
 
 import gc
 import hashlib
 import os
-import pickle
 import select
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
-
-from parcg.kernels.compiling import forecast, node, store
+from parcg.kernels.compiling import forecast, internals, node, plain, store
 
 _PACKAGE = "parcg.kernels."
-_POLL_SECONDS, _PATIENCE_SECONDS, _IDLE_SECONDS = 0.01, 120.0, 20.0
+_POLL_SECONDS = 0.01
+_LOCK_TIMEOUT = 120.0  # seconds, after which a process compiles a kernel that another one has locked
+_IDLE_TIMEOUT = 20.0  # seconds, after which a helper process with nothing to do exits
 
 asked: list[list[Any]] = []
-"""The kernels that Python has called, in order, as the forecast spells them."""
+"""The name and argument types of each kernel that Python has called, in order and as in forecast.json."""
 compiled_here: list[str] = []
-"""Those that this process could not find in the cache."""
+"""The kernels that this process has compiled itself."""
 notice: str | None = "parcg: compiling kernels first, which takes up to half a minute"
-"""Rank 0 says it once."""
+"""Rank 0 prints this once, when a kernel is first missing from the cache."""
 has_waited = False
-"""Whether a kernel was not yet there, whoever then compiled it."""
-_depth = 0  # of kernels that are being compiled into others
+"""Whether any kernel was missing from the cache, whichever process then compiled it."""
+_depth = 0  # the number of compilations in progress: they nest when one kernel calls another
+_kernels: dict[str, "_Kernel"] = {}
 
 
-class _Kernel(NullCache):
-    """Stands for a dispatcher's cache, and in front of its `compile`."""
+class _Kernel:
+    """Replaces the `compile` method of a Numba dispatcher, and acts as its cache."""
 
-    def __init__(self, dispatcher: Any) -> None:
-        function = dispatcher.py_func
-        self._dispatcher, self._compile = dispatcher, dispatcher.compile
-        self._name = f"{function.__module__.removeprefix(_PACKAGE)}.{function.__qualname__}"
-        self._content: bytes | None = None
+    def __init__(self, dispatcher: Any, name: str) -> None:
+        self._dispatcher = dispatcher
+        self._name = name
+        self._content: bytes | None = None  # what `load_overload` is about to load
+        self._load_failed = False
+        self._numba_compile = internals.intercept_compile(dispatcher, self.compile)
 
     def file(self, signature: tuple[Any, ...]) -> str:
-        key = [*map(str, signature), self._dispatcher.targetctx.codegen().magic_tuple()]
+        """The name of the cache file for these argument types on this processor."""
+        key = [*map(str, signature), internals.processor(self._dispatcher)]
         return f"{self._name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:20]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba calls this before it compiles, and compiles only if the result is None."""
         content, self._content = self._content, None
-        with suppress(Exception):
-            if content is not None:
-                # Numba would first import all that it can compile, and compile its runtime, which is slow.
-                if b"NRT_" in content:
-                    rtsys.initialize(context)
-                return CompileResult._rebuild(context, *pickle.loads(content))
+        if content is not None:
+            try:
+                return internals.deserialize(self._dispatcher, content)
+            except Exception:
+                self._load_failed = True
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Numba calls this after it has compiled."""
         compiled_here.append(self._name)
-        if not compiled.library.has_dynamic_globals:
-            store.save(self.file(signature), dumps(compiled._reduce()))
+        try:
+            content = internals.serialize(compiled)
+            if content is not None:
+                if self._load_failed:  # if new content fails too, the fault is not in the old file
+                    internals.deserialize(self._dispatcher, content)
+                store.save(self.file(signature), content)
+        except Exception as error:
+            internals.give_up(error)
 
-    def compile(self, signature: Any) -> Any:
-        with global_compiler_lock:
-            if not isinstance(signature, tuple) or signature in self._dispatcher.overloads:
-                return self._compile(signature)
-            if not _depth:
-                asked.append([self._name, forecast.spelt(signature)])
-            if found := store.find(self.file(signature)):
-                return self._made(signature, found[1])
+    def compile(self, *arguments: Any, **keywords: Any) -> Any:
+        """Numba calls this for new argument types. It falls back on plain `numba.njit` if it has to."""
+        if internals.failure:
+            return self._compile_plainly(*arguments, **keywords)
+        known = len(self._dispatcher.signatures)
+        try:
+            return self._compile_with_cache(*arguments, **keywords)
+        except Exception as error:
+            # An error that a second attempt does not meet came from outside, as from a signal handler.
+            is_unfinished = len(self._dispatcher.signatures) == known and not internals.failure
+            if is_unfinished and self._succeeds(*arguments, **keywords):
+                raise
+            internals.give_up(error)
+        try:
+            return self._compile_plainly(*arguments, **keywords)
+        except Exception:
+            internals.failure = None  # the fault is in the call, not in Numba
+            raise
+
+    def _succeeds(self, *arguments: Any, **keywords: Any) -> bool:
+        try:
+            self._compile_with_cache(*arguments, **keywords)
+        except Exception:
+            return False
+        return True
+
+    def _compile_plainly(self, *arguments: Any, **keywords: Any) -> Any:
+        _announce()
+        copy = plain.copy_of(self._dispatcher)
+        entry_point = copy.compile(*arguments, **keywords)
+        with suppress(Exception):  # without this, every call comes through `compile`, which is only slower
+            internals.copy_compiled(copy, self._dispatcher)
+        return entry_point
+
+    def _compile_with_cache(self, signature: Any) -> Any:
+        with internals.compiler_lock():
+            if not isinstance(signature, tuple) or signature in self._dispatcher.signatures:
+                return self._numba_compile(signature)
+            is_called_by_python = _depth == 0
+            if is_called_by_python:
+                asked.append([self._name, forecast.encode(signature)])
+            found = store.find(self.file(signature))
+            if found:
+                return self._load_or_compile(signature, found[1])
             _announce()
-            sure, likely = forecast.ahead(asked) if not _depth and node.can_share() else ([], [])
-            if likely:
-                node.ask_helpers(dict.fromkeys(sure + likely))
-            made = self.when_free(signature, dict.fromkeys(sure + likely))
-            if node.ranks_here() > 1:  # a rank that went on would only wait for the others at its next sum
-                _share_out(sure, likely)
-            return made
+            sure, likely = forecast.predict(asked) if is_called_by_python and node.can_lock() else ([], [])
+            upcoming = dict.fromkeys(sure + likely)
+            if upcoming:
+                node.ask_helpers(upcoming)
+            entry_point = self.compile_when_unlocked(signature, upcoming)
+            if node.ranks_here() > 1:  # a rank that went on would only wait at its next reduction
+                _compile_ahead(sure, likely)
+            return entry_point
 
-    def when_free(self, signature: tuple[Any, ...], meanwhile: Iterable[int] = ()) -> Any:
-        name, others, started = self.file(signature), iter(meanwhile), time.monotonic()
-        while not node.take_turn(name) and time.monotonic() < started + _PATIENCE_SECONDS:
-            if (number := next(others, None)) is None:
+    def compile_when_unlocked(self, signature: tuple[Any, ...], meanwhile: Iterable[int] = ()) -> Any:
+        """Take this kernel's lock, and load or compile it. While waiting, compile the kernels `meanwhile`."""
+        name = self.file(signature)
+        others = iter(meanwhile)
+        deadline = time.monotonic() + _LOCK_TIMEOUT
+        while not node.try_lock(name) and time.monotonic() < deadline:
+            number = next(others, None)
+            if number is None:
                 time.sleep(_POLL_SECONDS)
             else:
-                _compile_if_free(number)
+                _compile_if_unlocked(number)
         try:
-            return self._made(signature, found[1] if (found := store.find(name)) else None)
+            found = store.find(name)
+            return self._load_or_compile(signature, found[1] if found else None)
         finally:
-            node.end_turn(name)
+            node.unlock(name)
 
-    def _made(self, signature: tuple[Any, ...], content: bytes | None) -> Any:
+    def _load_or_compile(self, signature: tuple[Any, ...], content: bytes | None) -> Any:
         global _depth
-        self._content, _depth, collects = content, _depth + 1, gc.isenabled()
+        _depth += 1
+        self._content = content
+        gc_was_enabled = gc.isenabled()
         gc.disable()  # the compiler makes so many objects that it would set off full collections
         try:
-            return self._compile(signature)
+            with internals.using_cache(self._dispatcher, self):
+                return self._numba_compile(signature)
         finally:
-            self._content, _depth = None, _depth - 1
-            if collects:
+            _depth -= 1
+            self._content = None
+            if gc_was_enabled:
                 gc.enable()
 
 
-def attach_cache(dispatcher: Any) -> None:
-    if hasattr(dispatcher, "py_func"):
-        dispatcher._cache = kernel = _Kernel(dispatcher)
-        dispatcher.compile = kernel.compile
+def attach(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Make the dispatcher of `function` use this cache."""
+    _kernels[_name_of(function)] = _Kernel(dispatcher, _name_of(function))
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return f"{function.__module__.removeprefix(_PACKAGE)}.{function.__qualname__}"
+
+
+def is_stored(function: Callable[..., Any], signature: tuple[Any, ...]) -> bool:
+    return store.find(_kernels[_name_of(function)].file(signature)) is not None
+
+
+def is_writable() -> bool:
+    return store.writable_folder() is not None
 
 
 def _announce() -> None:
@@ -123,65 +185,86 @@ def _announce() -> None:
 
 
 def _forecast_kernel(number: int) -> tuple[_Kernel, tuple[Any, ...]]:
-    name, spelling = forecast.kernels()[number]
-    module, _, function = name.rpartition(".")
-    return getattr(import_module(_PACKAGE + module), function)._cache, tuple(map(forecast.typed, spelling))
+    """The kernel with this number in the forecast, and its argument types."""
+    name, encoded_types = forecast.kernels()[number]
+    import_module(_PACKAGE + name.rpartition(".")[0])
+    return _kernels[name], tuple(map(forecast.decode, encoded_types))
 
 
-def _compile_if_free(number: int) -> None:
-    with suppress(Exception):  # nobody has asked for it yet
+def _compile_if_unlocked(number: int) -> None:
+    """Compile a kernel of the forecast, unless it is stored or another process is compiling it."""
+    if internals.failure:
+        return
+    with suppress(Exception):  # an error matters only if the kernel is called, and is raised then
         kernel, signature = _forecast_kernel(number)
-        if not store.find(name := kernel.file(signature)) and node.take_turn(name):
-            kernel.when_free(signature)
+        name = kernel.file(signature)
+        if not store.find(name) and node.try_lock(name):
+            kernel.compile_when_unlocked(signature)
 
 
-def _share_out(sure: list[int], likely: list[int]) -> None:
-    """Compile the `sure` kernels, and `likely` ones for as long as another process is busy with those."""
+def _compile_ahead(sure: list[int], likely: list[int]) -> None:
+    """Compile the `sure` kernels. Then compile `likely` ones until other processes have finished theirs."""
     for number in sure:
-        _compile_if_free(number)
+        _compile_if_unlocked(number)
     with suppress(Exception):
-        names = [kernel.file(signature) for kernel, signature in map(_forecast_kernel, sure)]
+        missing = [kernel.file(signature) for kernel, signature in map(_forecast_kernel, sure)]
         for number in likely:
-            if not (names := [name for name in names if not store.find(name)]):
+            missing = [name for name in missing if not store.find(name)]
+            if not missing:
                 break
-            _compile_if_free(number)
+            _compile_if_unlocked(number)
 
 
 def compile_all() -> None:
-    """Share out all the forecast's kernels, if there is a place to keep them."""
-    count, (rank, size) = len(forecast.kernels()), node.rank_and_size()
-    # Nodes that share a folder start at different places, and so find each other's work.
-    numbers = [(k + rank * count // size) % count for k in range(count) if store.writable_folder()]
-    with global_compiler_lock:
-        if node.can_share():
+    """Compile all the forecast's kernels, together with the node's other processes, if they can be stored."""
+    if internals.failure or not is_writable():
+        return
+    count = len(forecast.kernels())
+    rank, size = node.rank_and_size()
+    # Each rank starts at a different kernel, so that nodes which share a folder find each other's work.
+    numbers = [(k + rank * count // size) % count for k in range(count)]
+    with internals.compiler_lock():
+        if node.can_lock():
             node.ask_helpers(reversed(numbers))
         for number in numbers:
-            _compile_if_free(number)
+            _compile_if_unlocked(number)
         for kernel, signature in map(_forecast_kernel, numbers):
-            if not store.find(kernel.file(signature)):
-                kernel.when_free(signature)
+            if not internals.failure and not store.find(kernel.file(signature)):
+                kernel.compile_when_unlocked(signature)
 
 
 def survey() -> tuple[list[str], int]:
-    """The folders that hold the forecast's kernels, and how many of those none does."""
-    wanted = map(_forecast_kernel, range(len(forecast.kernels())))
-    found = (store.find(kernel.file(signature)) for kernel, signature in wanted)
-    folders = [each and str(each[0]) for each in found]
-    return sorted({folder for folder in folders if folder}), folders.count(None)
+    """The folders that hold the forecast's kernels, and the number of kernels that cannot be loaded."""
+    count = len(forecast.kernels())
+    try:
+        found = [store.find(each.file(types)) for each, types in map(_forecast_kernel, range(count))]
+    except Exception as error:
+        internals.give_up(error)
+    if internals.failure:
+        return [], count
+    return sorted({str(each[0]) for each in found if each}), found.count(None)
 
 
 def serve() -> None:
-    """A helper's life: compile what the latest line names, until the lines stop."""
+    """The main loop of a helper process.
+
+    Each line of standard input lists kernels to compile, by their numbers in the forecast, and replaces the
+    line before. The helper exits at the end of the input, or when it has been idle for too long.
+    """
     global notice
-    notice, heard, waiting = None, b"", list[bytes]()
+    notice = None
+    partial_line = b""
+    queue: list[bytes] = []
     while True:
-        if select.select([0], [], [], 0 if waiting else _IDLE_SECONDS)[0]:
-            if not (more := os.read(0, 2**16)):
+        if select.select([0], [], [], 0 if queue else _IDLE_TIMEOUT)[0]:
+            received = os.read(0, 2**16)
+            if not received:
                 return
-            *lines, heard = (heard + more).split(b"\n")
-            waiting = lines[-1].split() if lines else waiting
-        elif waiting:
-            with global_compiler_lock:
-                _compile_if_free(int(waiting.pop(0)))
+            *lines, partial_line = (partial_line + received).split(b"\n")
+            if lines:
+                queue = lines[-1].split()
+        elif queue:
+            with internals.compiler_lock():
+                _compile_if_unlocked(int(queue.pop(0)))
         else:
             return

@@ -1,4 +1,4 @@
-"""Which kernels a run will want next, from the order in which typical runs have asked for them.
+"""Predict which kernels a run will need next, from the order in which typical runs have called them.
 
 `make forecast` writes forecast.json. If it is out of date, kernels are merely compiled later.
 """
@@ -13,19 +13,21 @@ from numba import types
 PATH = Path(__file__).with_name("forecast.json")
 
 
-def spelt(kind: Any) -> Any:
-    """A Numba type, or a sequence of them, as plain data."""
+def encode(kind: Any) -> Any:
+    """A Numba type, or a sequence of them, as JSON data."""
     if isinstance(kind, tuple | types.BaseTuple):
-        return [spelt(each) for each in kind]
+        return [encode(each) for each in kind]
     if isinstance(kind, types.Array):
-        return f"{kind.dtype} {kind.ndim} {kind.layout}" + " read-only" * (not kind.mutable)
+        suffix = "" if kind.mutable else " read-only"
+        return f"{kind.dtype} {kind.ndim} {kind.layout}{suffix}"
     return str(kind)
 
 
-def typed(spelling: Any) -> Any:
-    if isinstance(spelling, list):
-        return types.BaseTuple.from_types([typed(each) for each in spelling])
-    name, *array = spelling.split()
+def decode(encoded: Any) -> Any:
+    """The inverse of `encode`."""
+    if isinstance(encoded, list):
+        return types.BaseTuple.from_types([decode(each) for each in encoded])
+    name, *array = encoded.split()
     scalar = types.boolean if name == "bool" else getattr(types, name)
     return types.Array(scalar, int(array[0]), array[1], readonly=len(array) > 2) if array else scalar
 
@@ -36,12 +38,16 @@ def _load() -> dict[str, Any]:
 
 
 def kernels() -> list[list[Any]]:
-    """The name and the arguments' types of all that the defaults can reach on real numbers."""
+    """The name and argument types of every kernel that the default options can call on real numbers."""
     return list(_load()["kernels"])
 
 
-def ahead(asked: list[list[Any]]) -> tuple[list[int], list[int]]:
-    """The numbers of the kernels that all the likeliest runs go on to, and of those that the first does."""
+def predict(asked: list[list[Any]]) -> tuple[list[int], list[int]]:
+    """The kernels that are sure to follow those `asked` for, and those likely to, as indices in `kernels`.
+
+    The recorded runs that have most kernels in common with this one are taken. The sure kernels follow in all
+    of them, and the likely ones in the first.
+    """
     known = kernels()
     numbers = [known.index(kernel) for kernel in asked if kernel in known]
     if asked[-1] not in known:

@@ -1,7 +1,7 @@
-"""How kernels are compiled.
+"""The decorators that compile kernels and their helpers.
 
-Indices and loop counters are unsigned, which spares Numba's check for a negative index on every
-access. An unsigned 64-bit number plus a signed one is a float in Numba, hence `ZERO` and `ONE`.
+Indices and loop counters are unsigned, which avoids Numba's check for a negative index on every
+access. In Numba, a uint64 plus a signed integer is a float, so kernels add `ONE` and start from `ZERO`.
 """
 
 from collections.abc import Callable
@@ -9,9 +9,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
-from parcg.kernels.compiling.cache import attach_cache
+from parcg.kernels.compiling import cache, internals, plain
+from parcg.kernels.compiling.internals import (
+    ALWAYS_INLINE,
+    HELPER_OPTIONS,
+    KERNEL_OPTIONS,
+    NO_REFERENCE_COUNTS,
+)
 
 ZERO: Any = np.uint64(0)
 ONE: Any = np.uint64(1)
@@ -19,42 +25,84 @@ ONE: Any = np.uint64(1)
 Compiled = Callable[..., Any]
 
 
-def _compiler(*fastmath: str, allocates: bool = False) -> Callable[[Compiled], Compiled]:
+def _try_private_members() -> bool:
+    """Whether a dispatcher accepts the private options and the cache. This compiles nothing."""
+
+    def nothing() -> None:
+        pass
+
+    try:
+        dispatcher = numba.njit(nothing, **HELPER_OPTIONS, **ALWAYS_INLINE)
+        if not is_jitted(dispatcher):
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+        cache.attach(dispatcher, nothing)
+    except Exception as error:
+        internals.give_up(error)
+    return not internals.failure
+
+
+# Failures that show only when a kernel is compiled or loaded are handled by `cache`.
+_IS_SUPPORTED = _try_private_members()
+
+
+def _decorator(
+    fastmath: set[str], private_options: dict[str, bool], cached: bool = True
+) -> Callable[[Compiled], Compiled]:
+    options = {"error_model": "numpy", "fastmath": fastmath or False}
+
     def compile_on_first_call(function: Compiled) -> Compiled:
-        dispatcher = numba.njit(
-            function,
-            error_model="numpy",
-            fastmath=set(fastmath) or False,
-            no_cfunc_wrapper=True,
-            _nrt=allocates,
-        )
-        attach_cache(dispatcher)
+        if not _IS_SUPPORTED:
+            return numba.njit(function, **options)
+        dispatcher = numba.njit(function, **options, **private_options)
+        plain.register(dispatcher, function, options)
+        if cached:
+            cache.attach(dispatcher, function)
         return dispatcher
 
     return compile_on_first_call
 
 
-# Full fast-math would delete the tests for NaN.
-kernel = _compiler("contract")
-"""A loop that adds in the order written."""
+# "contract" allows FMA, and "reassoc" allows sums to be reordered. Full fast-math would delete tests for NaN.
+kernel = _decorator({"contract"}, KERNEL_OPTIONS | NO_REFERENCE_COUNTS)
+"""For a loop that adds in the order written."""
 
-strict_kernel = _compiler()
-"""A loop that rounds every operation as written, in its SIMD body and its tail alike."""
+strict_kernel = _decorator(set(), KERNEL_OPTIONS | NO_REFERENCE_COUNTS)
+"""For a loop that rounds every operation as written, so that its SIMD body and its remainder agree."""
 
-summing_kernel = _compiler("contract", "reassoc")
-"""A loop whose sums may be reordered, so that it can use SIMD."""
+summing_kernel = _decorator({"contract", "reassoc"}, KERNEL_OPTIONS | NO_REFERENCE_COUNTS)
+"""For a loop whose sums may be reordered, so that it can use SIMD."""
 
-allocating_kernel = _compiler("contract", allocates=True)
-"""A loop that makes arrays. The others do without reference counts, which slow calls and inner loops."""
+allocating_kernel = _decorator({"contract"}, KERNEL_OPTIONS | internals.REFERENCE_COUNTS)
+"""For a `kernel` that allocates arrays, which the others cannot."""
 
-# Without the wrapper for calls from Python, a function compiles in half the time.
-_HELPER = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+inline = _decorator({"contract"}, HELPER_OPTIONS | ALWAYS_INLINE, cached=False)
+"""For a helper that is inlined into the kernels that call it. Python must not call it."""
 
-inline = numba.njit(fastmath={"contract"}, forceinline=True, **_HELPER)
-"""A helper that is compiled into the kernels that call it. Python must not call it."""
+summing_helper = _decorator({"contract", "reassoc"}, HELPER_OPTIONS, cached=False)
+"""For a `summing_kernel` that only other kernels call."""
 
-summing_helper = numba.njit(fastmath={"contract", "reassoc"}, **_HELPER)
-"""A `summing_kernel` that only kernels may call."""
+
+@inline
+def _increment(number: int) -> int:
+    return number + 1
+
+
+def _probe(number: int) -> int:
+    return _increment(number)
+
+
+def check_cache() -> None:
+    """Compile a trivial kernel, store it and load it again. If any step fails, set `internals.failure`."""
+    try:
+        kernel(_probe)(0)
+        requests = len(cache.asked)
+        compiled = len(cache.compiled_here)
+        kernel(_probe)(0)
+        was_loaded = len(cache.asked) > requests and len(cache.compiled_here) == compiled
+        if cache.is_writable() and not (was_loaded and cache.is_stored(_probe, (numba.intp,))):
+            raise RuntimeError("Numba does not use parcg's kernel cache")
+    except Exception as error:
+        internals.give_up(error)
 
 
 @inline
@@ -70,14 +118,15 @@ def _times(typing: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         if not isinstance(common, numba.types.Complex):
             return builder.fmul(*operands)
-        u, v = (context.make_complex(builder, common, value=operand) for operand in operands)
-        product = context.make_complex(builder, common)
-        product.real = builder.fsub(builder.fmul(u.real, v.real), builder.fmul(u.imag, v.imag))
-        product.imag = builder.fadd(builder.fmul(u.real, v.imag), builder.fmul(u.imag, v.real))
-        return product._getvalue()
+        u, v = operands
+        u_real, u_imag = builder.extract_value(u, 0), builder.extract_value(u, 1)
+        v_real, v_imag = builder.extract_value(v, 0), builder.extract_value(v, 1)
+        real = builder.fsub(builder.fmul(u_real, v_real), builder.fmul(u_imag, v_imag))
+        imag = builder.fadd(builder.fmul(u_real, v_imag), builder.fmul(u_imag, v_real))
+        return builder.insert_value(builder.insert_value(u, real, 0), imag, 1)
 
     return common(common, common), emit
 
 
 times: Any = _times
-"""A product for strict kernels. Numba's complex one is shared, and may have been compiled with FMA."""
+"""a·b for strict kernels. Numba compiles its own complex product once for all callers, perhaps with FMA."""

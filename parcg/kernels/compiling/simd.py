@@ -1,6 +1,7 @@
 """Four float64 values in one SIMD register, for loops that LLVM will not vectorise by itself.
 
-These are LLVM's portable vectors, so they work on any processor. Lanes add, subtract and multiply.
+These are LLVM's portable vectors, so they work on any processor. A value of this type is called `lanes`,
+and supports +, − and ×.
 """
 
 import operator
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from parcg.kernels.compiling.jit import inline
@@ -18,6 +18,7 @@ FOUR: Any = np.uint64(4)
 _PREFETCH_BYTES = 4096
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
 class _LanesType(types.Type):
@@ -50,12 +51,16 @@ for _operation, _instruction in {
     _define(_operation, _instruction)
 
 
+def _entry_address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
 def vector_address(
     context: Any, builder: Any, array_type: Any, array: Any, index: Any, count: int = 4
 ) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
+    """Emit a pointer to array[index : index + count] as an LLVM vector."""
     vector = ir.VectorType(context.get_data_type(array_type.dtype), count)
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+    return builder.bitcast(_entry_address(context, builder, array_type, array, index), vector.as_pointer())
 
 
 @intrinsic
@@ -109,10 +114,10 @@ def _prefetcher(distance: int) -> Any:
     @intrinsic
     def prefetch(typing: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-            data = context.make_array(array)(context, builder, operands[0]).data
-            here = builder.bitcast(builder.gep(data, [operands[1]]), cgutils.voidptr_t)
-            kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            here = builder.bitcast(_entry_address(context, builder, array, *operands), _BYTE_POINTER)
+            kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _LANE, _LANE, _LANE])
+            name = "llvm.prefetch.p0"
+            function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
             for_reading, into_every_cache, as_data = _LANE(0), _LANE(3), _LANE(1)
             ahead = builder.gep(here, [_LANE(distance)])
             builder.call(function, [ahead, for_reading, into_every_cache, as_data])
@@ -133,10 +138,10 @@ join: Any = _join
 split: Any = _split
 """split(lanes): the four numbers."""
 prefetch = _prefetcher(_PREFETCH_BYTES)
-"""prefetch(array, i): ask for what lies a page beyond array[i]. Harmless past the end."""
+"""prefetch(array, i): prefetch the memory one page beyond array[i]. This is harmless past the array's end."""
 prefetch_backwards = _prefetcher(-_PREFETCH_BYTES)
 prefetch_chunk = _prefetcher(768)
-"""For a vector that is worked on in bursts: its next chunk then arrives between two of them."""
+"""A shorter distance, for a vector that is processed in chunks: it fetches from the next chunk."""
 
 
 @inline
@@ -163,6 +168,6 @@ def total_of_three(lanes: Any) -> float:
 
 @inline
 def totals_of_three(u: Any, v: Any, w: Any) -> Any:
-    """Three of `total_of_three` at once, in the first three lanes."""
+    """`total_of_three` of u, v and w, in the first three lanes of the result."""
     (u0, u1, u2, _), (v0, v1, v2, _), (w0, w1, w2, _) = split(u), split(v), split(w)
     return join(u0, v0, w0, w0) + join(u1, v1, w1, w1) + join(u2, v2, w2, w2)

@@ -1,7 +1,7 @@
-"""Where compiled kernels are kept: a file for each kernel, signature and processor.
+"""The files of the kernel cache: one for each kernel, signature and processor.
 
 A file is written under another name and then renamed, and there is no index. So reading takes no lock and
-writes nothing, and writers on any number of nodes cannot spoil each other's work.
+writes nothing, and writers on any number of nodes cannot corrupt each other's files.
 """
 
 import hashlib
@@ -20,13 +20,13 @@ _DIGEST_BYTES = 32
 
 @cache
 def _version() -> str:
-    """Of all the sources, since a kernel holds the code of helpers from other files."""
+    """A hash of the versions of Numba and Python, and of all kernel sources: helpers cross files."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return hashlib.sha256(sources + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:16]
 
 
 def scratch(create: bool) -> Path | None:
-    """A folder of this user's own among the temporary files."""
+    """This user's private folder in the temporary directory, or None if there is no safe one."""
     given = (os.environ.get(name) for name in ("TMPDIR", "TEMP", "TMP"))
     base = next((each for each in given if each and os.access(each, os.W_OK)), "/tmp")
     folder = Path(base).absolute() / f"parcg-{os.getuid()}"
@@ -34,27 +34,32 @@ def scratch(create: bool) -> Path | None:
         if create:
             folder.mkdir(mode=0o700, exist_ok=True)
         # The cache holds code that is run, so nobody else may be able to write it.
-        if (status := folder.lstat()).st_uid == os.getuid() and not status.st_mode & 0o022:
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
             return folder
     return None
 
 
 def _folders(create: bool) -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    """The possible cache folders, in order of preference."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         yield Path(chosen).absolute() / "parcg" / _version()
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if home.is_absolute():
         yield home / "parcg" / _version()
-    if own := scratch(create):
-        yield own / _version()
+    temporary = scratch(create)
+    if temporary:
+        yield temporary / _version()
 
 
 @cache
 def _can_write(folder: Path) -> bool:
-    """By trying, since a quota or a file server may refuse what the permissions allow."""
+    """Test by writing a file, since a quota or a file server may refuse what the permissions allow."""
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-        _put(probe := folder / f"{uuid.uuid4().hex}.probe", b"")
+        probe = folder / f"{uuid.uuid4().hex}.probe"
+        _write_atomically(probe, b"")
         probe.unlink()
         return True
     return False
@@ -65,7 +70,7 @@ def writable_folder() -> Path | None:
 
 
 def find(name: str) -> tuple[Path, bytes] | None:
-    """The folder and the content. Later folders count only if this one is read-only."""
+    """The folder and content of an intact file of this name. The search ends at the first writable folder."""
     for folder in _folders(create=False):
         with suppress(OSError):
             content = (folder / name).read_bytes()
@@ -78,11 +83,12 @@ def find(name: str) -> tuple[Path, bytes] | None:
 
 def save(name: str, content: bytes) -> None:
     with suppress(OSError):
-        if folder := writable_folder():
-            _put(folder / name, content)
+        folder = writable_folder()
+        if folder:
+            _write_atomically(folder / name, content)
 
 
-def _put(path: Path, content: bytes) -> None:
+def _write_atomically(path: Path, content: bytes) -> None:
     draft = path.with_suffix(f".{uuid.uuid4().hex}.draft")
     try:
         draft.write_bytes(hashlib.sha256(content).digest() + content)

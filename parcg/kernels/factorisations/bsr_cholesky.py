@@ -1,7 +1,7 @@
-"""Incomplete Cholesky in the format of `bsr`: what `cholesky` computes, a 3×3 block at a time.
+"""Incomplete Cholesky in the 3×3 block format of `bsr`. It computes the same factor as `cholesky`.
 
-The factor is T(I + L), where T is the unit triangle inside each node. It is kept as T⁻¹ and L, so that
-in a solve a node waits only for its neighbours, and its unknowns not for each other.
+The factor is T(I + L), where T is block diagonal and unit lower triangular. It is stored as T⁻¹ and L, so
+that in a triangular solve the three unknowns of a node depend only on other nodes, and not on each other.
 """
 
 import math
@@ -30,7 +30,7 @@ from parcg.kernels.formats.bsr import NINE, SIX, THREE, TWO
 
 @inline
 def _kept(value: float, with_fill: bool) -> float:
-    """1 if the factor has an entry here, and else 0. Padding is −0.0, and fill +0.0."""
+    """1 if the factor has an entry here, and otherwise 0. Padding is stored as −0.0, and fill as +0.0."""
     return 1.0 if value != 0 or (with_fill and math.copysign(1.0, value) > 0) else 0.0
 
 
@@ -61,7 +61,7 @@ def factorise(
 ) -> bool:
     """As `cholesky.factorise`. The blocks of `factor` are stored column by column.
 
-    `places` is work space: for each unknown, one more than the block of this row that starts there.
+    `places` is work space: places[j] − 1 is the index of the current row's block at column j.
     """
     (indptr, indices, values), (signs, scale), (factor, inverse_pivots) = lower, scaling, out
     n = uint64(len(scale))
@@ -79,9 +79,9 @@ def factorise(
             start, stop = uint64(indptr[j // THREE]), uint64(indptr[j // THREE + ONE])
             searching = pays(block - first, stop - start)
             for m in range(first if searching else start, block if searching else stop):
-                theirs = find(indices, start, stop, indices[m]) if searching else m
-                if theirs < stop and places[indices[theirs]] > first:
-                    a, b = n + (places[indices[theirs]] - ONE) * NINE, n + theirs * NINE
+                in_row_j = find(indices, start, stop, indices[m]) if searching else m
+                if in_row_j < stop and places[indices[in_row_j]] > first:
+                    a, b = n + (places[indices[in_row_j]] - ONE) * NINE, n + in_row_j * NINE
                     u, v = load_three(factor, a), load_three(factor, a + THREE)
                     w = load_three(factor, a + SIX)
                     c0 -= _combined(u, v, w, factor, b)
@@ -117,7 +117,7 @@ def factorise(
 
 @kernel
 def pack(indptr: Indices, factor: Vector, inverse_pivots: Vector, values: Vector) -> None:
-    """Divide each row of what `factorise` found by its pivot, and store T⁻¹ and L."""
+    """Divide each row of the factor from `factorise` by its pivot, and store T⁻¹ and L in `values`."""
     n = uint64(len(inverse_pivots))
     for node in range(n // THREE):
         i = node * THREE

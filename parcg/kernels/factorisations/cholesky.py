@@ -1,4 +1,4 @@
-"""Incomplete Cholesky factorisation, on a strictly lower triangle in compressed rows."""
+"""Incomplete Cholesky factorisation, on a strictly lower triangle L in CSR."""
 
 import math
 
@@ -21,7 +21,8 @@ def factorise(
 ) -> bool:
     """Find C with CCᴴ = (1 + shift)I + SLS + (SLS)ᴴ on the pattern, where S = diag(scale).
 
-    Row i of L is first multiplied by signs[i]. `row` is work space, all zero. False if a pivot fails.
+    Row i of L is first multiplied by signs[i]. `row` is work space, and must be all zero.
+    Returns False if a pivot is not above `smallest_pivot`.
     """
     (indptr, indices, values), (signs, scale), (factor, inverse_pivots) = lower, scaling, out
     for i in range(uint64(len(scale))):
@@ -29,14 +30,14 @@ def factorise(
         pivot, si = 1.0 + shift, signs[i] * scale[i]
         for k in range(first, end):
             j = uint64(indices[k])
-            # Two sums, so that an addition need not wait for the one before.
+            # Two accumulators, so that consecutive additions are independent.
             even, odd = values[k] * si * scale[j], 0.0
             m, stop = uint64(indptr[j]), uint64(indptr[j + ONE])
             if pays(k - first, stop - m):
-                for mine in range(first, k):
-                    theirs = find(indices, uint64(indptr[j]), stop, indices[mine])
-                    if theirs < stop:
-                        even -= factor[mine] * factor[theirs].conjugate()
+                for in_row_i in range(first, k):
+                    in_row_j = find(indices, uint64(indptr[j]), stop, indices[in_row_i])
+                    if in_row_j < stop:
+                        even -= factor[in_row_i] * factor[in_row_j].conjugate()
                 m = stop
             while m + ONE < stop:
                 even -= row[indices[m]] * factor[m].conjugate()
@@ -63,7 +64,7 @@ def scale_rows(indptr: Indices, values: Vector, scale: Vector, out: Vector) -> N
 
 @allocating_kernel
 def add_fill(lower: Arrays, levels: int, out: Arrays) -> bool:
-    """Copy the triangle with a zero for each fill entry up to `levels`. False if there is no room."""
+    """Symbolic IC(levels): copy the triangle, adding a zero for each fill entry. False if `out` is full."""
     (indptr, indices, values), (new_indptr, new_indices, new_values) = lower, out
     n, room = len(indptr) - 1, len(new_indices)
     # Each finished column is a linked list of entries, and the current row a sorted list of columns.

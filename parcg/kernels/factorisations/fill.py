@@ -6,10 +6,12 @@ from parcg.kernels.compiling.jit import kernel
 
 @kernel
 def count_columns(indptr: Indices, indices: Indices, limit: int, work: Indices, counts: Indices) -> int:
-    """Add to `counts` each column's entries below the diagonal. Returns their total, or gives up at `limit`.
+    """Add to `counts` the number of entries below the diagonal in each column of the factor.
+
+    Returns their total, but stops early once that exceeds `limit`.
 
     Row i of the factor is the part of the elimination tree between row i's entries and i (Liu 1990).
-    `work` has two rows.
+    `work` has the shape (2, n).
     """
     parents, seen, total = work[0], work[1], 0
     for i in range(len(counts)):

@@ -1,7 +1,7 @@
-"""Incomplete LU factorisation on sorted compressed rows, and its solves.
+"""Incomplete LU factorisation in CSR with sorted columns, and its triangular solves.
 
 The factors share the matrix's pattern: L below the diagonal, with ones implied, and U on and above,
-with its diagonal inverted. `middles` holds the place of each row's diagonal entry.
+with its diagonal inverted. `middles` holds the position of each row's diagonal entry.
 """
 
 from numba import uint64
@@ -13,7 +13,7 @@ from parcg.kernels.factorisations.search import find, pays
 
 @kernel
 def scale(matrix: Arrays, scales: Vector, out: Vector) -> None:
-    """The values with the rows and the columns scaled."""
+    """out = the values of SAS, where S = diag(scales)."""
     indptr, indices, values = matrix
     for i in range(uint64(len(scales))):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
@@ -22,7 +22,7 @@ def scale(matrix: Arrays, scales: Vector, out: Vector) -> None:
 
 @kernel
 def factorise(factors: Arrays, middles: Indices, smallest_pivot: float, places: Indices) -> bool:
-    """In place. `places` is work space, all zero. False if a pivot fails."""
+    """Factorise in place. `places` is work space, all zero. False if a pivot is too small or too large."""
     indptr, indices, values = factors
     for i in range(uint64(len(middles))):
         first, end = uint64(indptr[i]), uint64(indptr[i + ONE])
@@ -33,10 +33,10 @@ def factorise(factors: Arrays, middles: Indices, smallest_pivot: float, places: 
             values[k] *= values[middles[j]]
             start, stop = middles[j] + ONE, uint64(indptr[j + ONE])
             if pays(end - k, stop - start):
-                for mine in range(k + ONE, end):
-                    theirs = find(indices, start, stop, indices[mine])
-                    if theirs < stop:
-                        values[mine] -= values[k] * values[theirs]
+                for in_row_i in range(k + ONE, end):
+                    in_row_j = find(indices, start, stop, indices[in_row_i])
+                    if in_row_j < stop:
+                        values[in_row_i] -= values[k] * values[in_row_j]
                 continue
             for m in range(start, stop):
                 if places[indices[m]]:
@@ -82,7 +82,7 @@ def solve_adjoint(indptr: Indices, indices: Indices, values: Vector, middles: In
 
 @kernel
 def unit_triangles(factors: Arrays, middles: Indices, lower: Arrays, upper: Arrays) -> None:
-    """The strict triangles of D⁻¹LD and D⁻¹U, for U's diagonal D."""
+    """Write the strict triangles of D⁻¹LD and D⁻¹U to `lower` and `upper`, where D is U's diagonal."""
     (indptr, indices, values), below, above = factors, ZERO, ZERO
     for i in range(uint64(len(middles))):
         inverse = values[middles[i]]

@@ -1,21 +1,22 @@
-"""Look a few columns up in a long, sorted row, so that a hub is not read whole for each of its neighbours."""
+"""Binary search in a sorted row, so that a very long row is not scanned once for each of its neighbours."""
 
 from numba import uint64
 
 from parcg.arrays import Indices
 from parcg.kernels.compiling.jit import ONE, inline
 
-_STEPS_A_SEARCH = 32  # the entries that can be read in order in the time of one bisection
+_STEPS_A_SEARCH = 32  # one binary search takes about as long as scanning this many entries
 
 
 @inline
 def pays(wanted: int, length: int) -> bool:
+    """Whether `wanted` binary searches are faster than one scan of a row of this length."""
     return length > _STEPS_A_SEARCH * (wanted + ONE)
 
 
 @inline
 def find(indices: Indices, first: int, end: int, column: int) -> int:
-    """The place of `column` among first … end − 1, or `end` if it is not there."""
+    """The position of `column` in indices[first:end], or `end` if it is not there."""
     low, high = uint64(first), uint64(end)
     while low < high:
         middle = (low + high) >> ONE

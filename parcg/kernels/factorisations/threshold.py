@@ -14,15 +14,16 @@ DONE, NO_ROOM, FAILED = 0, 1, 2
 def factorise(
     columns: Arrays, shift: float, threshold: float, smallest_pivot: float, out: Arrays, pivots: Vector
 ) -> int:
-    """C with CCᴴ near (1 + shift)I + L + Lᴴ. Both are by columns, and `pivots` gets C's diagonal.
+    """Find C with CCᴴ ≈ (1 + shift)I + L + Lᴴ. L and C are in CSC, and `pivots` gets C's diagonal.
 
-    An entry below `threshold` beside its two pivots is dropped, and its size added to both. That adds a
-    semidefinite matrix, so no pivot of a definite one can fail.
+    An entry is dropped if it is below `threshold` times the geometric mean of its two pivots, and both
+    pivots are increased to compensate. That adds a semidefinite matrix, so the factorisation of a positive
+    definite matrix cannot break down. Returns DONE, NO_ROOM if `out` is too small, or FAILED.
     """
     (given_indptr, given_rows, given), (indptr, rows, values) = columns, out
     n = len(pivots)
     count = 0
-    # Each finished column waits in the list of the row that holds its next entry.
+    # Left-looking: head[i] starts a linked list of the finished columns whose next entry is in row i.
     head, following, cursor = np.full(n, -1), np.empty(n, np.int64), np.empty(n, np.int64)
     sums, marks, listed = np.zeros(n, values.dtype), np.full(n, -1), np.empty(n, np.int64)
     pivots[:] = 1.0 + shift

@@ -1,6 +1,7 @@
-"""Block compressed rows (BSR) for a real, strictly lower triangle: three unknowns a node share one index.
+"""BSR with 3×3 blocks, like SBAIJ, for a real, strictly lower triangle. A node is three consecutive rows.
 
-`values` holds the entries (1,0), (2,0) and (2,1) inside each node, then the blocks, each row by row.
+`values` starts with the entries (1,0), (2,0) and (2,1) of each diagonal block. The off-diagonal blocks
+follow, each stored row by row.
 `indices` holds each block's first column.
 """
 
@@ -67,7 +68,7 @@ def find_blocks(indptr: Indices, indices: Indices, block_indptr: Indices, block_
 
 @kernel
 def fill_blocks(lower: Arrays, blocks: Arrays) -> None:
-    """Put each entry of the compressed rows in its place."""
+    """Copy the values of a CSR triangle into the blocks that `find_blocks` listed."""
     (indptr, indices, entries), (block_indptr, block_indices, values) = lower, blocks
     n = uint64(len(indptr) - 1)
     for i in range(n):
@@ -85,7 +86,7 @@ def fill_blocks(lower: Arrays, blocks: Arrays) -> None:
 
 @kernel
 def to_csr(blocks: Arrays, out: Arrays) -> None:
-    """Write the blocks out as compressed rows, padding included."""
+    """Convert the blocks to CSR, padding included."""
     (block_indptr, block_indices, values), (indptr, indices, entries) = blocks, out
     n, k = uint64(len(indptr) - 1), ZERO
     for i in range(n):

@@ -1,6 +1,6 @@
-"""What the formats of a triangle share.
+"""Helpers shared by the storage formats of a lower triangle.
 
-An SpMV does its vector work a chunk of rows at a time: apart from the entries, it can use SIMD.
+An SpMV does its vector updates for a chunk of rows at a time, in a separate loop that can use SIMD.
 """
 
 from numba import uint64
@@ -42,7 +42,7 @@ def begin(
 
 @inline
 def sum_behind(row: int, reach: int, p: Vector, z: Vector, parts: Vector, summed: int) -> int:
-    """Sum the stretches of p·z that no row from `row` on can reach. Returns how many are summed."""
+    """Sum p·z over the segments that rows from `row` on cannot change. Returns the number summed so far."""
     while row >= (summed + ONE) * STRETCH + uint64(reach):
         parts[summed], summed = stretch_dot(p, z, summed), summed + ONE
     return summed
@@ -50,5 +50,5 @@ def sum_behind(row: int, reach: int, p: Vector, z: Vector, parts: Vector, summed
 
 @inline
 def is_hopeless(used: int, room: int, entries_seen: int, entries: int) -> bool:
-    """Whether a conversion fills its room so much too fast that it may as well stop now."""
+    """Whether a format conversion is on course to overflow its `room` by so much that it should stop now."""
     return (used - 4096.0 - 0.05 * room) * entries > float(room) * entries_seen

@@ -27,9 +27,10 @@ def spmv(
 ) -> int:
     """If `advance`, x += αp and p = z + βp. Then z = (L + D + Lᴴ)p.
 
-    No entry lies further than `reach` from the diagonal, so that far behind, z is final and still in
-    the cache. p·z is summed there into `parts`, if there are any, a stretch each, and their number
-    returned. Summed from the half at hand, it would lose digits and cost iterations.
+    Unless `parts` is empty, it also gets partial sums of p·z, one for each segment of STRETCH rows. `reach`
+    is the bandwidth, so a segment that far behind the current row is final, and is summed while it is still
+    in the cache. Returns the number of segments summed. To compute p·z from L's terms alone would be
+    cheaper, but loses digits and costs iterations.
     """
     n, summed = uint64(len(p)), ZERO
     for i in range(n):
@@ -42,7 +43,7 @@ def spmv(
         below = 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j, value = indices[k], values[k]
-            below += value * p[j]  # j < i, so p[j] is already new and z[j] already used
+            below += value * p[j]  # j < i, so p[j] is already updated, and the old z[j] is not needed
             z[j] += value.conjugate() * pi
         z[i] = below + diagonal[i] * pi
     return summed
@@ -86,6 +87,6 @@ def backward(indptr: Indices, indices: Indices, values: Vector, scale: Vector, z
         zi = z[i]
         z[i] = scale[i] * zi
         k, first = uint64(indptr[i + ONE]), uint64(indptr[i])
-        while k > first:  # the nearest column first: the next row waits for it
+        while k > first:  # start nearest the diagonal, because the next row depends on that entry
             k -= ONE
             z[indices[k]] -= values[k].conjugate() * zi

@@ -1,9 +1,12 @@
-"""The product with a real symmetric matrix whose lower triangle is cut into tiles, as in `dia_solves`.
+"""SpMV with a real symmetric matrix whose lower triangle is in sliced DIA format.
 
-Rows go in chunks. Within a chunk, each slice's first tile comes first, then each one's second, and so
-on: a store into z is then long done before a load overlaps it, which would otherwise stall. A tile's
-code holds its first row within the chunk, its offset, and whether it hangs over an edge of the matrix.
-A turn in which every slice has a tile, and none hangs over, is `full`, and needs only the offsets.
+`dia_solves` defines slices and tiles. Here the rows are grouped in chunks of 16 slices. A chunk is stored in
+turns: the first tile of every slice, then the second of every slice, and so on. A store into z is then
+complete before an overlapping load, which would otherwise stall.
+
+A tile's code packs its first row within the chunk, its diagonal's offset, and a flag for a tile that extends
+past an edge of the matrix. full[chunk] counts the leading turns in which every slice has a tile and none has
+that flag. Those turns take a faster loop.
 """
 
 import numpy as np
@@ -31,7 +34,7 @@ def schedule(
 ) -> None:
     """Reorder the tiles of `dia_solves.cut` in place, and turn their offsets into codes.
 
-    `tiles` has a pointer for each chunk. The last two arguments have room for one chunk's tiles.
+    `tiles` has a pointer for each chunk. The last two arguments are work space for one chunk's tiles.
     """
     (indptr, codes, values), slices = tiles, uint64(len(slice_indptr) - 1)
     for chunk in range(uint64(len(indptr) - 1)):
@@ -55,7 +58,7 @@ def schedule(
 
 @kernel
 def to_csr(tiles: Arrays, cursors: Indices, out: Arrays) -> None:
-    """Write the tiles out as compressed rows, without their padding. Values are given as their bits."""
+    """Convert the tiles to CSR, without the padding. Values are viewed as uint64, to tell −0.0 from +0.0."""
     (chunk_indptr, codes, bits), (indptr, indices, entries) = tiles, out
     n, count, padding = uint64(len(indptr) - 1), ZERO, np.uint64(2**63)
     for chunk in range(uint64(len(chunk_indptr) - 1)):
@@ -96,7 +99,7 @@ def spmv(
     beta: float,
     parts: Vector,
 ) -> int:
-    """As `csr.spmv`. `own` is a chunk of zeros: the rows gather their sums there, clear of the scatter."""
+    """As `csr.spmv`. `own` is CHUNK zeros, in which Lp is accumulated apart from the updates of z by Lᵀp."""
     n, summed = uint64(len(p)), ZERO
     for chunk in range(uint64(len(indptr) - 1)):
         first_row = chunk * CHUNK

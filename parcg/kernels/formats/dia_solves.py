@@ -1,9 +1,10 @@
-"""Real triangular solves four rows at a time, where neighbouring rows have the same diagonals.
+"""Sliced DIA format: real triangular solves by SIMD, where neighbouring rows have the same diagonals.
 
-A slice is four rows. A tile is its four entries on one diagonal, so it meets four consecutive
-entries of the vector. The diagonal next to the main one is the `chain`, kept apart, since each row
-waits for the one before. A slice is `awkward`, and done entry by entry, if a tile reaches into the
-slice itself or off the end. L and Lᵀ are both stored: scattering into overlapping tiles would stall.
+A *slice* is four consecutive rows. A *tile* is a slice's four entries on one diagonal, so it multiplies four
+consecutive entries of the vector. The diagonal next to the main one is stored separately, as `chain`,
+because it makes each row depend on the one before. A slice is flagged `awkward`, and solved without SIMD, if
+a tile has columns inside the slice itself or outside the matrix. L and Lᵀ are both stored, because a solve by
+columns would stall on overlapping stores.
 """
 
 from numba import int64, uint64
@@ -47,9 +48,9 @@ def cut(
     chain: Vector,
     awkward: Vector,
 ) -> bool:
-    """Cut either triangle into tiles, padded with −0.0. False if they outgrow the room in `offsets`.
+    """Convert a CSR triangle to tiles, padded with −0.0. Returns False if `offsets` is too short for them.
 
-    If `chain` is empty, the diagonal next to the main one makes tiles like any other.
+    If `chain` is empty, the diagonal next to the main one is stored in tiles like any other.
     """
     n, count = len(indptr) - 1, ZERO
     for s in range(len(awkward)):
@@ -145,7 +146,7 @@ def backward(
 ) -> None:
     """z = scale·(I + U)⁻¹z, given the tiles of U and their largest offset."""
     n, s, last = uint64(len(z)), uint64(len(awkward)), 0.0
-    scaled = n  # an entry is scaled only when no tile can reach it any more
+    scaled = n  # an entry is scaled only once no remaining row needs it
     while s > ZERO:
         s -= ONE
         i, first, tile = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
@@ -180,7 +181,7 @@ def backward(
 
 @kernel
 def multiply_tiles(indptr: Indices, offsets: Indices, values: Vector, x: Vector, y: Vector) -> None:
-    """y = Ax, for the tiles of a whole square matrix whose columns were moved right by its size."""
+    """y = Ax, for the tiles of a full n×n matrix. Their offsets are increased by n, to be positive."""
     n = uint64(len(y))
     for s in range(uint64(len(indptr) - 1)):
         i, first, end = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])

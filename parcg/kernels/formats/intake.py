@@ -1,4 +1,4 @@
-"""Take a rank's rows apart: its own columns, first … stop − 1, and those of other ranks."""
+"""Split a rank's CSR rows into the diagonal block (columns first … stop − 1) and the off-diagonal block."""
 
 import math
 
@@ -20,7 +20,7 @@ def _hashed(place: int, number: int) -> np.uint32:
 
 @kernel
 def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int, int]:
-    """The state of the rows, how many entries are outside the block, and a checksum of the pattern."""
+    """Returns SOUND, UNSORTED or MALFORMED, the off-diagonal block's nnz, and a checksum of the pattern."""
     checksum = ZERO
     n, descents, outside, lowest, highest = uint64(len(indptr) - 1), 0, 0, 0, -1
     if indptr[0] != 0 or indptr[n] > len(indices):
@@ -29,9 +29,9 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
         if not indptr[i] <= indptr[i + ONE] <= indptr[n]:
             return MALFORMED, 0, ZERO
         checksum += _hashed(i, indptr[i])
-        if 0 < indptr[i] < indptr[i + ONE]:  # a descent from one row to the next is in order
+        if 0 < indptr[i] < indptr[i + ONE]:  # columns may decrease where a new row starts
             descents -= indices[uint64(indptr[i])] <= indices[uint64(indptr[i]) - ONE]
-    # Flat loops, which use SIMD.
+    # These loops ignore row boundaries, so that they vectorise.
     for k in range(ONE, uint64(indptr[n])):
         descents += indices[k] <= indices[k - ONE]
     for k in range(uint64(indptr[n])):
@@ -46,7 +46,7 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
 
 @kernel
 def take_outside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
-    """List the entries in other ranks' columns."""
+    """Copy the entries of the off-diagonal block, in COO format with global columns."""
     (indptr, indices, values), (rows, columns, entries) = given, out
     count = ZERO
     for i in range(uint64(len(indptr) - 1)):
@@ -60,7 +60,7 @@ def take_outside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
 
 @kernel
 def take_inside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
-    """Copy the entries in this rank's columns, with local numbers."""
+    """Copy the diagonal block, in CSR format with local columns."""
     (indptr, indices, values), (own_indptr, own_indices, own_values) = given, out
     count = ZERO
     for i in range(uint64(len(indptr) - 1)):
@@ -81,11 +81,11 @@ def fold(
     places: Indices,
     pairs: Vector,
 ) -> int:
-    """Copy the block's diagonal and lower triangle, and list where the upper one is not its mirror image.
+    """Copy the diagonal block's diagonal and lower triangle, and list the entries that are not Hermitian.
 
-    Row m of `places` gets a row and a column above the diagonal, and row m of `pairs` the entry there
-    and the conjugate of the one below. Returns how many there are. A missing entry is −0.0, and a
-    stored zero +0.0. `cursors` is room for each row's next entry above the diagonal.
+    For each (i, j) above the diagonal with aᵢⱼ ≠ conj(aⱼᵢ), a row of `places` gets (i, j), and a row of
+    `pairs` gets those two values. Returns the number listed. A missing entry is written as −0.0, and a
+    stored zero as +0.0. `cursors` is work space, for each row's next entry above the diagonal.
     """
     (indptr, indices, values), (half_indptr, half_indices, lower) = given, half
     n, count, listed = uint64(len(diagonal)), ZERO, ZERO
@@ -103,7 +103,7 @@ def fold(
                 listed, m = listed + ONE, m + ONE
             found = m < stop and indices[m] == own
             above = values[m] + 0.0 if found else -0.0
-            # Written every time and kept if need be, since a branch here would often be mispredicted.
+            # Always written, but counted only if the two differ: this avoids an unpredictable branch.
             places[listed, 0], places[listed, 1] = j, i
             pairs[listed, 0], pairs[listed, 1] = above, value.conjugate()
             listed += uint64((above != value.conjugate()) | (not found))
@@ -124,9 +124,10 @@ def fold(
 
 @kernel
 def worst_defect(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector) -> tuple[float, int]:
-    """The largest difference in a pair, and which pair.
+    """The largest relative asymmetry among the `pairs` from `fold`, and the index of that pair.
 
-    It is taken against the pair's size, its two diagonal entries, or the lesser of its rows' `floors`.
+    It is relative to the largest of: the two values, the geometric mean of their diagonal entries, and the
+    smaller of their rows' `floors`.
     """
     worst, which = 0.0, ZERO
     for m in range(uint64(len(pairs))):

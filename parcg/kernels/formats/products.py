@@ -19,7 +19,7 @@ def multiply_rows(indptr: Indices, indices: Indices, values: Vector, x: Vector, 
 
 @kernel
 def add_rows(rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
-    """y += Ax, where A has entries in the listed rows only."""
+    """y += Ax, where A stores only the listed `rows`."""
     for m in range(uint64(len(rows))):
         total = 0.0
         for k in range(uint64(indptr[m]), uint64(indptr[m + ONE])):
@@ -39,7 +39,10 @@ def finish_spmv(
     z: Vector,
     summed: int,
 ) -> float:
-    """Add the ghosts' terms to z. Returns p·z, from those of an SpMV's `parts` that have not changed."""
+    """Add the off-diagonal block's product to the rows `changed` of z, and return p·z.
+
+    The first `summed` of `parts` are the SpMV's partial sums of p·z. Those with no changed row are reused.
+    """
     add_rows(changed, indptr, indices, values, ghosts, z)
     total, last = 0.0, uint64(len(parts))
     for row in changed:
@@ -57,7 +60,7 @@ def finish_spmv(
 def multiply_adjoint(
     rows: Indices | None, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector
 ) -> None:
-    """y = Aᴴx, where A has entries in the listed rows only, or in all."""
+    """y = Aᴴx, where A stores only the listed `rows`, or all rows if that is None."""
     for j in range(uint64(len(y))):
         y[j] = 0.0
     for m in range(uint64(len(indptr) - 1)):
@@ -68,7 +71,7 @@ def multiply_adjoint(
 
 @kernel
 def add_differences(places: Indices, pairs: Vector, adjoint: bool, x: Vector, y: Vector) -> None:
-    """y += Ex or Eᴴx, where E holds the difference of each pair at its place."""
+    """y += Ex or Eᴴx, where E has the entry pairs[m, 0] − pairs[m, 1] at the row and column places[m]."""
     for m in range(uint64(len(pairs))):
         i, j, difference = places[m, 0], places[m, 1], pairs[m, 0] - pairs[m, 1]
         if adjoint:

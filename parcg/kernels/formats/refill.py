@@ -1,4 +1,4 @@
-"""Write new values into a stored format, whose `sources` say where each one comes from.
+"""Copy a matrix's new values into an existing storage format, through a map called `sources`.
 
 Source 0 is padding, which is −0.0; source 1 is a zero; and source k + 2 is values[k].
 """
@@ -30,9 +30,10 @@ def refold(
     out: tuple[Indices, Vector],
     listed: int,
 ) -> int:
-    """`gather` a lower triangle, and list its pairs as `intake.fold` does, after those already `listed`.
+    """`gather` a lower triangle, and list the entries that are not Hermitian, as `intake.fold` does.
 
-    The second of `sources` are those of the mirror images.
+    `sources` holds the maps of the lower triangle and of the transposed entries. `out` already has `listed`
+    entries. Returns their new number.
     """
     (indices, values), (below, above), (places, pairs), count = given, sources, out, uint64(listed)
     for k in range(uint64(len(lower))):

@@ -1,7 +1,7 @@
-"""Loops whose results do not depend on how the rows are split.
+"""Loops whose results are bitwise identical for any partition of the rows.
 
 A sum is taken on a fixed grid of binary places, as in Demmel and Nguyen's binned summation: each term is
-cut into whole-number slices of BIN_BITS bits, and whole numbers add up exactly in any order.
+cut into integer slices of BIN_BITS bits, and integers add up exactly in any order.
 """
 
 import math
@@ -38,7 +38,7 @@ def _slices(terms: Vector, count: int, scale: float) -> tuple[float, float, floa
 def bin_products(u: Vector, v: Vector, terms: Vector, bits: Indices, sums: Indices, tops: Indices) -> None:
     """Add the real products uᵢvᵢ to the bins `sums`, and count in `tops` each batch's highest bin.
 
-    `terms` is room for a batch, and `bits` the same memory as int64. A NaN or an infinity counts in tops[0].
+    `terms` is work space for one batch, and `bits` is its int64 view. A NaN or infinity counts in tops[0].
     """
     start, n = ZERO, uint64(len(u))
     while start < n:
@@ -64,7 +64,7 @@ def bin_products(u: Vector, v: Vector, terms: Vector, bits: Indices, sums: Indic
 def multiply_half(
     indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, x: Vector, y: Vector
 ) -> None:
-    """y = (L + D + Lᴴ)x. The terms above the diagonal arrive in the order of their columns too."""
+    """y = (L + D + Lᴴ)x. Each row is summed in column order, exactly as if it were stored in full."""
     for i in range(uint64(len(y))):
         total, xi = 0.0, x[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
@@ -78,7 +78,7 @@ def multiply_half(
 def multiply_nodes(
     indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, x: Vector, y: Vector
 ) -> None:
-    """`multiply_half` in the format of `bsr`, with the same bits: its padding adds only zeros."""
+    """`multiply_half` in the format of `bsr`, with an identical result: the padding adds only zeros."""
     n = uint64(len(y))
     for node in range(n // THREE):
         i = node * THREE
@@ -100,7 +100,7 @@ def multiply_nodes(
 def multiply_boundary_rows(
     rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, ghosts: Vector, y: Vector
 ) -> None:
-    """y = Ax in the listed rows, whose columns go on past x into the ghosts."""
+    """y = Ax in the listed rows. Columns from len(x) on refer to `ghosts`."""
     n = uint64(len(x))
     for m in range(uint64(len(rows))):
         total = 0.0

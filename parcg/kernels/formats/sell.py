@@ -1,8 +1,9 @@
-"""Sliced ELLPACK (SELL-4-σ) for a real, strictly lower triangle whose row lengths cannot be foreseen.
+"""Sliced ELLPACK (SELL-4-σ) for a real, strictly lower triangle with irregular row lengths.
 
-A loop over such rows mispredicts a branch in each. So the rows of a chunk are sorted by length, and
-four go side by side. `chunks` points at each chunk's bundles, and `indptr` at each bundle's fours of
-entries. Padding is a zero in the row's own column. The kernels are those of `csr`.
+In CSR, the loop over each such row ends with a mispredicted branch. So the rows of a chunk are sorted by
+length, and stored interleaved in *bundles* of four. `chunks` points to each chunk's first bundle, and
+`indptr` to each bundle's first group of four entries. Padding is a zero in the row's own column. The kernels
+do the same as those of `csr`.
 """
 
 from typing import Any
@@ -23,9 +24,10 @@ _TWO, _THREE = np.uint64(2), np.uint64(3)
 
 @kernel
 def sort_keys(indptr: Indices, indices: Indices, for_solves: bool, keys: Indices) -> None:
-    """Each row's chunk, level, length and place in the chunk, in 11 bits each but the first.
+    """Pack a sort key for each row: its chunk, and then 11 bits each for its level, length and local index.
 
-    In a solve, a row waits for no row of its own level or a later one. Otherwise the levels are zero.
+    With `for_solves`, levels are those of level scheduling within the chunk: a row depends only on rows of
+    lower levels. Otherwise they are all zero.
     """
     for i in range(uint64(len(keys))):
         first, k, level = uint64(indptr[i]), uint64(indptr[i + ONE]), ZERO
@@ -38,7 +40,7 @@ def sort_keys(indptr: Indices, indices: Indices, for_solves: bool, keys: Indices
 
 @kernel
 def gather_rows(lower: Arrays, keys: Indices, chunks: Indices, rows: Indices, out: Arrays) -> bool:
-    """Bundle the rows in the order of their sorted keys. False if there is no room."""
+    """Bundle the rows in the order of their sorted keys. Returns False if `out` is too small."""
     (row_indptr, row_indices, entries), (indptr, indices, values) = lower, out
     n, first, bundle = uint64(len(keys)), ZERO, ZERO
     while first < n:
@@ -50,7 +52,7 @@ def gather_rows(lower: Arrays, keys: Indices, chunks: Indices, rows: Indices, ou
             start = uint64(indptr[bundle])
             if FOUR * (start + longest) > len(indices) or FOUR * bundle >= len(rows):
                 return False
-            for lane in range(FOUR):  # a spare lane names the last row again, and is all padding
+            for lane in range(FOUR):  # an unused lane repeats the last row's index, and is all padding
                 i = rows[FOUR * bundle + lane] = chunk * CHUNK + (keys[min(first + lane, end - ONE)] & _MASK)
                 k, stop = uint64(row_indptr[i]), uint64(row_indptr[i + ONE] if first + lane < end else ZERO)
                 for place in range(FOUR * start + lane, FOUR * (start + longest), FOUR):
@@ -64,7 +66,7 @@ def gather_rows(lower: Arrays, keys: Indices, chunks: Indices, rows: Indices, ou
 
 @kernel
 def to_csr(bundles: tuple[Vector, ...], out: Arrays) -> None:
-    """Write the bundles out as compressed rows, given their `row_indptr`."""
+    """Convert the bundles to CSR. The row pointers in `out` must already be set."""
     (chunks, rows, indptr, indices, values), (row_indptr, row_indices, entries) = bundles, out
     for bundle in range(uint64(chunks[-1])):
         for lane in range(FOUR):

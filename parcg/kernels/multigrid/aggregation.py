@@ -1,6 +1,7 @@
 """Strength of connection, aggregation and prolongator smoothing, for a matrix with a unit diagonal.
 
-The matrix is in the form of `block_rows`. Arrays over nodes list this rank's own and then the ghosts.
+The matrix is in the BSR format of `block_rows`. Arrays over nodes list the owned nodes and then the ghosts.
+The `modes` are the near null space, with one block for each node. A node's mass is that block's squared norm.
 """
 
 import math
@@ -14,7 +15,7 @@ from parcg.kernels.multigrid.block_rows import Side, collect, note_column
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 FREE, LEFT_OUT = -1, -2
-_DOMINANT = 0.2  # connections that sum to less than this share of the diagonal need only the smoother
+_DOMINANT = 0.2  # a node whose weights sum to less is diagonally dominant, and is left to the smoother
 
 
 @kernel
@@ -26,45 +27,49 @@ def weigh_connections(
     work: Vector,
     out: tuple[Vector, Vector, Vector],
 ) -> None:
-    """weights[k] is how hard block k pulls the modes at its row towards those at its column, over their mass.
+    """Compute the strength of each connection. `out` is (weights, heaviest, opposed).
 
-    For a scalar problem that is the negated entry of the unscaled matrix, over its diagonal. `heaviest` is
-    zero for a dominant node, and `opposed` is the total weight of the blocks that push instead. In a system,
-    unless that is above `well_shaped`, a block weighs its norm: pushing couples the unknowns too.
+    With B the modes, block k at (i, j) has the coupling −Re tr(Bᵢᴴ Aᵢⱼ Bⱼ)/‖Bᵢ‖². For a scalar problem that
+    is −aᵢⱼ/aᵢᵢ of the unscaled matrix. weights[k] is the coupling if it is positive, and otherwise zero.
+    heaviest[i] is the largest weight in row i, or zero if the node is diagonally dominant. opposed[i] is the
+    total size of the row's negative couplings.
+
+    With several unknowns or modes a node, couplings of either sign matter. So rows in which `opposed` is at
+    most `well_shaped` take the norm of each block as its weight instead.
     """
     (indptr, indices, values), (weights, heaviest, opposed) = matrix, out
     area = uint64(len(sides[0]) * len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
-        most, total, against, mass = 0.0, 0.0, 0.0, _squares(modes, i, area)
+        most, total, negative, mass = 0.0, 0.0, 0.0, _squares(modes, i, area)
         inverse = 1.0 / mass if mass > 0 else 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j, pull = uint64(indices[k]), 0.0
+            j, coupling = uint64(indices[k]), 0.0
             if area == 1:
-                pull = -inner(modes[i], values[k] * modes[j])
+                coupling = -inner(modes[i], values[k] * modes[j])
             else:
                 add_block_product(work, ZERO, 1.0, (values,), k, j, modes, (sides[0], *sides))
                 for c in range(area):
-                    pull -= inner(modes[i * area + c], work[c])
+                    coupling -= inner(modes[i * area + c], work[c])
                     work[c] = 0.0
-            pull *= inverse * (j != i)
-            weight = max(pull, 0.0)
+            coupling *= inverse * (j != i)
+            weight = max(coupling, 0.0)
             weights[k], most = min(weight, 1e30), max(most, weight)
-            total, against = total + weight, against + max(-pull, 0.0)
-        if area > 1 and against <= well_shaped:
+            total, negative = total + weight, negative + max(-coupling, 0.0)
+        if area > 1 and negative <= well_shaped:
             most = total = 0.0
             for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
                 j, size = uint64(indices[k]), uint64(len(sides[0]))
                 squares = _squares(values, k, size * size) * _squares(modes, j, area) * inverse / size
                 weight = math.sqrt(squares) * (j != i)
                 weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
-        heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, against
+        heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, negative
 
 
 @kernel
 def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> None:
-    """2 for a connection that is strong at both ends, 1 if only at its row's end, and else 0.
+    """Set marks[k] to 2 if connection (i, j) is strong for both nodes, 1 if only for i, and otherwise 0.
 
-    `least` is the weight from which a node's connections are strong, and negative for a dominant node.
+    least[i] is node i's threshold for a strong weight. It is negative for a diagonally dominant node.
     """
     indptr, indices, weights = graph
     for i in range(uint64(len(indptr) - 1)):
@@ -79,11 +84,12 @@ def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> 
 def select_roots(
     graph: Arrays, priorities: Indices, roots: Indices, first: int, least: int, all_free: bool
 ) -> None:
-    """Make each free node with at `least` so many free strong neighbours the root of an aggregate of them.
+    """Start an aggregate at each free node that has at least `least` free strong neighbours, and add them.
 
-    roots[i] becomes the global number of i's root. With `priorities`, ghosts are claimed too, by a node
-    that outranks them all, and so is claimed by none of them. With `all_free`, no strong neighbour may
-    be taken.
+    A node is free if it is in no aggregate. roots[i] becomes the global index of the root of i's aggregate.
+    A node with free ghost neighbours becomes a root only if its priority is above all of theirs, so that two
+    ranks do not claim each other's roots. If `priorities` is empty, it never does. With `all_free`, a root
+    must have no strong neighbour that is already in an aggregate.
     """
     indptr, indices, marks = graph
     n = uint64(len(indptr) - 1)
@@ -108,7 +114,7 @@ def select_roots(
 
 @kernel
 def attach(graph: Arrays, weights: Vector, least_mark: int, before: Indices, roots: Indices) -> None:
-    """Join each free node to the aggregate of its heaviest connection `before`."""
+    """Add each free node to the aggregate of its strongest neighbour. `before` is a copy of `roots`."""
     indptr, indices, marks = graph
     for i in range(uint64(len(indptr) - 1)):
         if before[i] == FREE:
@@ -128,7 +134,10 @@ def _squares(values: Vector, k: int, area: int) -> float:
 
 @inline
 def _truncate(indices: Indices, values: Vector, area: int, first: int, end: int, slight: float) -> int:
-    """Add a row's blocks that are `slight` beside its largest to the first, which keeps the modes intact."""
+    """Drop a row's blocks below `slight` times its largest. Returns the new end of the row.
+
+    They are added to the row's first block, so that P still reproduces the modes.
+    """
     largest, count = 0.0, first + ONE
     for k in range(first, end):
         largest = max(largest, _squares(values, k, area))
@@ -155,10 +164,10 @@ def smooth_prolongator(
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> None:
-    """P = (I − ωA)T, where T holds each node's `modes` in the column of its aggregate.
+    """P = (I − ωA)T, where the tentative prolongator T has each node's `modes` in its aggregate's column.
 
-    With one mode, weak connections are moved to the diagonal, which keeps P sparse and the mode intact, and
-    ω is divided by each row's absolute sum. A row of A with more than `longest` entries is not smoothed.
+    With one mode, weak connections are lumped onto the diagonal, which keeps P sparse and preserves the mode,
+    and ω is divided by each row's absolute sum. A row of A with more than `longest` entries is not smoothed.
     """
     indptr, indices, values = out
     (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
@@ -190,7 +199,7 @@ def smooth_prolongator(
 def count_coarse(
     columns: Indices, rows: Indices, A: tuple[Indices, Indices], P: tuple[Indices, Indices], seen: Indices
 ) -> int:
-    """The entries of PᴴAP that these entries of P, sorted by column, lead to within this rank."""
+    """Count the on-rank nonzeros in some rows of PᴴAP, given the entries of those columns of P, by column."""
     (indptr, indices), (p_indptr, p_indices), count = A, P, 0
     for e in range(len(rows)):
         for k in range(uint64(indptr[rows[e]]), uint64(indptr[rows[e] + 1])):

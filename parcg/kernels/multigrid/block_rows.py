@@ -1,6 +1,7 @@
-"""Set-up work on compressed rows of small dense blocks, each stored row by row, columns in any order.
+"""Multigrid's set-up on BSR matrices. Each block is stored row by row, and columns need not be sorted.
 
-A block's sides are passed as tuples of that length, which makes them constants to the compiler.
+A block dimension m is passed as a `Side`: a tuple of length m. Numba compiles a kernel anew for each length,
+and so treats m as a constant. An `area` is a `Side` whose length is the number of entries in a block.
 """
 
 import math
@@ -13,21 +14,21 @@ from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 Side = tuple[int, ...]
-_MET = 1e-200  # keeps a sum that has been listed from being zero
+_MET = 1e-200  # added to each sum, so that a zero always means that the column is not yet in the row
 
 
 @kernel
 def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Arrays) -> None:
-    """Write out whole rows from a strictly lower triangle, a diagonal, and an off-diagonal block."""
+    """Build full rows from the on-rank strictly lower triangle and diagonal, and the off-rank `coupling`."""
     indptr, indices, values = out
-    (half_indptr, half_indices, lower), (far_indptr, far_indices, far) = half, coupling
+    (half_indptr, half_indices, lower), (off_indptr, off_indices, off_values) = half, coupling
     n, m = uint64(len(indptr) - 1), uint64(len(side))
     for i in range(n):
         below = ZERO
         for k in range(uint64(half_indptr[i]), uint64(half_indptr[i + ONE])):
             below += uint64(half_indices[k] != i)
             indptr[half_indices[k] + ONE] += 1
-        indptr[i + ONE] = below + ONE + uint64(far_indptr[i + ONE] - far_indptr[i])
+        indptr[i + ONE] = below + ONE + uint64(off_indptr[i + ONE] - off_indptr[i])
     total = ZERO
     for i in range(n):  # until the end, indptr[i + 1] is where row i's next entry goes
         own, at, total = total, total + ONE, total + uint64(indptr[i + ONE])
@@ -52,16 +53,16 @@ def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Ar
             at += ONE
         indptr[i + ONE] = at
     for i in range(n):
-        for k in range(uint64(far_indptr[i]), uint64(far_indptr[i + ONE])):
+        for k in range(uint64(off_indptr[i]), uint64(off_indptr[i + ONE])):
             at = uint64(indptr[i + ONE])
-            indices[at], indptr[i + ONE] = far_indices[k], at + ONE
+            indices[at], indptr[i + ONE] = off_indices[k], at + ONE
             for c in range(m * m):
-                values[at * m * m + c] = far[k * m * m + c]
+                values[at * m * m + c] = off_values[k * m * m + c]
 
 
 @kernel
 def breadth_first(graph: tuple[Indices, Indices], order: Indices, new: Indices) -> None:
-    """List this rank's nodes as a search meets them. `new`, zero at first, gets each one's place."""
+    """Put this rank's nodes in breadth-first `order`. `new`, initially zero, gets the inverse permutation."""
     (indptr, indices), n, done, count = graph, uint64(len(order)), ZERO, ZERO
     for start in range(n):
         if not new[start]:
@@ -77,7 +78,7 @@ def breadth_first(graph: tuple[Indices, Indices], order: Indices, new: Indices) 
 
 @kernel
 def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Arrays) -> None:
-    """Copy the rows in the given `order`, with `new` numbers for their columns."""
+    """Copy the rows in the given `order`, and renumber column j as new[j]."""
     (old_indptr, old_indices, old_values), (indptr, indices, values) = matrix, out
     size, count = uint64(len(area)), ZERO
     for i in range(uint64(len(order))):
@@ -91,7 +92,7 @@ def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Array
 
 @inline
 def note_column(j: int, mark: int, marks: Indices, indices: Indices, count: int) -> int:
-    """List column j if the row has not met it."""
+    """Append column j to the current row, unless `marks` shows it is there. Returns the new count."""
     if marks[j] != mark:
         marks[j], indices[count] = mark, j
         count += ONE
@@ -102,7 +103,7 @@ def note_column(j: int, mark: int, marks: Indices, indices: Indices, count: int)
 def collect(
     sums: Vector, area: int, weight: float, indices: Indices, values: Vector, first: int, end: int
 ) -> None:
-    """Move a row's blocks, times `weight`, out of `sums`, which is left zero."""
+    """Move a row's blocks, times `weight`, from the dense accumulator `sums` to `values`, and zero it."""
     for at in range(first, end):
         for c in range(area):
             values[at * area + c] = weight * sums[indices[at] * area + c]
@@ -119,9 +120,10 @@ def product(
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> int:
-    """The rows of left·right from `row` on, while there is room. Returns the first that is not done.
+    """Compute the rows of left·right from `row` on, until `out` is full. Returns the first row not computed.
 
-    Without `left_values`, its blocks are identities. `work` has a mark and a block for each column, all zero.
+    If `left_values` is None, the blocks of `left` are identities. `work` holds a marker and an accumulator
+    block for each column, all zero.
     """
     indptr, indices, values = out
     (left_indptr, left_indices), (marks, sums) = left, work
@@ -155,7 +157,7 @@ def triple_product(
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> int:
-    """As `product`, for RAP with scalar entries. One row of RA at a time is held `between`, which is zero."""
+    """Like `product`, for RAP with scalar entries. `between`, initially zero, accumulates one row of RA."""
     (indptr, indices, values), (marks, sums), (listed, RA) = out, work, between
     count = uint64(indptr[row])
     for i in range(uint64(row), uint64(len(R[0]) - 1)):
@@ -165,7 +167,7 @@ def triple_product(
         for k in range(uint64(R[0][i]), uint64(R[0][i + ONE])):
             middle, weight = uint64(R[1][k]), R[2][k]
             for e in range(uint64(A[0][middle]), uint64(A[0][middle + ONE])):
-                j = listed[length] = A[1][e]  # kept if need be: a branch would be mispredicted
+                j = listed[length] = A[1][e]  # always written, to avoid an unpredictable branch
                 length += uint64(RA[j] == 0)
                 RA[j] = RA[j] + weight * A[2][e] + _MET
         for k in range(length):
@@ -199,10 +201,10 @@ def adjoint(given: Arrays, sides: tuple[Side, Side], out: Arrays) -> None:
 
 @kernel
 def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, inverses: Vector) -> None:
-    """For each diagonal block, the triangular R with RᴴR = |block| and S = R⁻¹, both zero beforehand.
+    """Cholesky of each diagonal block: `factors` gets R, with RᴴR = block, and `inverses` gets S = R⁻¹.
 
-    An unknown whose pivot is within its `noise` depends on the others: its row of R and its column of S
-    stay zero.
+    Both must be zero on entry. Pivots are taken in absolute value. If one is at most its `noise`, that
+    unknown depends linearly on the others, and its row of R and its column of S stay zero.
     """
     (indptr, indices, values), m = matrix, uint64(len(side))
     for i in range(uint64(len(indptr) - 1)):
@@ -291,7 +293,10 @@ def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
 def split_rows(
     matrix: Arrays, side: Side, masses: Vector, lower: Arrays, rest: Arrays, sizes: Vector
 ) -> None:
-    """Copy the blocks below the diagonal, and the rest. `sizes` sums those off it, in the modes' scale."""
+    """Copy the blocks below the diagonal to `lower`, and the others to `rest`.
+
+    sizes[i] is the sum of the norms of row i's off-diagonal blocks, each weighted by masses[j]/masses[i].
+    """
     (indptr, indices, values), m = matrix, uint64(len(side))
     for i in range(uint64(len(sizes))):
         lower[0][i + ONE], rest[0][i + ONE], total = lower[0][i], rest[0][i], 0.0

@@ -1,7 +1,7 @@
-"""The loops of a multigrid cycle, on matrices in the form of `block_rows`.
+"""The loops of a multigrid cycle, on matrices in the BSR format of `block_rows`.
 
-A level's matrix is I + L + Lᴴ, plus an off-diagonal block. Its Gauss-Seidel sweeps use the diagonal
-1 + e, where e makes up for that block.
+A level's matrix is scaled so that its on-rank block is I + L + Lᴴ. Gauss-Seidel is local to each rank, and
+divides by 1 + e instead of 1, where e compensates for the couplings to other ranks.
 """
 
 from numba import uint64
@@ -17,9 +17,9 @@ from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times
 def enter(
     S: Vector, side: Side, order: Indices | None, r: Vector, alpha: float, z: Vector, b: Vector
 ) -> float:
-    """r −= αz, then b = Sᴴr[order], for a block-diagonal, upper triangular S. Returns r·r.
+    """Start a cycle: r −= αz, then b = Sᴴr[order]. Returns r·r.
 
-    With no `order`, b must be z.
+    S is the level's scaling, with upper triangular diagonal blocks. If `order` is None, b must be z.
     """
     m, rr, out = uint64(len(side)), 0.0, z if order is None else b
     for node in range(uint64(len(r)) // m):
@@ -36,7 +36,7 @@ def enter(
 
 @summing_kernel
 def leave(S: Vector, side: Side, order: Indices | None, x: Vector, b: Vector, z: Vector) -> float:
-    """z[order] = Sx. Returns b·x, for the b of `enter`."""
+    """End a cycle: z[order] = Sx. Returns b·x, where b is the vector that `enter` wrote."""
     m, bx, entered = uint64(len(side)), 0.0, z if order is None else b
     for node in range(uint64(len(x)) // m):
         i, given = node * m, (node if order is None else uint64(order[node])) * m
@@ -51,7 +51,7 @@ def leave(S: Vector, side: Side, order: Indices | None, x: Vector, b: Vector, z:
 
 @inline
 def _less_row_times(b: float, row: tuple[Indices, Vector], k: int, end: int, x: Vector) -> float:
-    """Scalar entries come in pairs, which halves the chain of additions and the turns of the loop."""
+    """b − row·x. Scalar rows are padded to an even length, so the loop is unrolled with two accumulators."""
     (indices, values), even, odd = row, b, 0.0
     while k < end:
         even -= values[k] * x[indices[k]]
@@ -62,8 +62,9 @@ def _less_row_times(b: float, row: tuple[Indices, Vector], k: int, end: int, x: 
 
 @inline
 def _subtract_column(row: tuple[Indices, Vector], first: int, k: int, xi: float, r: Vector) -> None:
+    """r −= conj(row)·xi, for the entries first … k − 1 of a scalar row."""
     indices, values = row
-    while k > first:  # the nearest column first: the next row may wait for it
+    while k > first:  # start nearest the diagonal, because the next row may depend on that entry
         k -= ONE + ONE
         far, near, a, b = indices[k], indices[k + ONE], values[k], values[k + ONE]
         r[near] -= b.conjugate() * xi
@@ -72,11 +73,11 @@ def _subtract_column(row: tuple[Indices, Vector], first: int, k: int, xi: float,
 
 @kernel
 def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
-    """A forward sweep from zero, and its residual r, in one pass over L. `inverse` is 1/(1 + e)."""
+    """Forward Gauss-Seidel from x = 0, and its residual r, in one pass over L. `inverse` is 1/(1 + e)."""
     indptr, blocks, m = L[0], L[1:], uint64(len(side))
     for node in range(uint64(len(inverse))):
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
-        if m == 1:  # the next row waits for this one, so its sums stay in registers
+        if m == 1:  # the next row depends on this one, so keep the sums in registers
             rest = _less_row_times(b[i], blocks, first, end, x)
             xi = x[i] = rest * inverse[node]
             r[i] = rest - xi
@@ -94,13 +95,13 @@ def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: V
 
 @kernel
 def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
-    """A backward sweep on x, for the right-hand side b + r, in one pass over L. Spoils r."""
+    """Backward Gauss-Seidel on x, for the right-hand side b + r, in one pass over L. Overwrites r."""
     indptr, blocks, m = L[0], L[1:], uint64(len(side))
     node = uint64(len(inverse))
     while node > ZERO:
         node -= ONE
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
-        prefetch_backwards(L[1], first)  # the processor does not foresee rows that are read from their start
+        prefetch_backwards(L[1], first)  # rows go backwards but entries forwards, which defeats the hardware
         prefetch_backwards(L[2], first * m * m)
         if m == 1:
             rest = _less_row_times(b[i] - x[i], blocks, first, end, x)
@@ -129,7 +130,7 @@ def sweep(A: Arrays, side: Side, inverse: Vector, backwards: bool, r: Vector, x:
 def add_product(
     A: Arrays, sides: tuple[Side, Side], rows: Indices, sign: float, x: Vector, y: Vector
 ) -> None:
-    """y += sign·Ax, where A has entries in the listed rows only, or if none is listed in all."""
+    """y += sign·Ax, where A stores only the listed `rows`, or all rows if that list is empty."""
     indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
         i = (uint64(rows[row]) if len(rows) else row) * m

@@ -1,4 +1,4 @@
-"""What a refresh does to a level whose prolongator it keeps. Matrices are in the form of `block_rows`."""
+"""Numeric set-up of a level whose prolongator is reused. Matrices are in the BSR format of `block_rows`."""
 
 from numba import uint64
 
@@ -10,7 +10,10 @@ from parcg.kernels.multigrid.small_blocks import add_block_product
 
 @summing_kernel
 def count_drifted(matrix: Arrays, area: Side, old: Vector, factor: float, slight: float) -> int:
-    """The rows in which a block has changed by over `factor`, and by over `slight` of the largest."""
+    """Count the rows in which some block differs from its `old` value by more than the ratio `factor`.
+
+    Changes below `slight` times the row's largest off-diagonal block are ignored.
+    """
     (indptr, indices, values), size, count = matrix, uint64(len(area)), 0
     allowed = (factor - 1) ** 2 / factor
     for i in range(uint64(len(indptr) - 1)):
@@ -34,7 +37,10 @@ def sandwich(
     work: Vector,
     out: Vector,
 ) -> None:
-    """Block k of `out` = ends[0][i]·(block picks[k], or with no `picks` block k)·ends[1][j]."""
+    """Multiply by block-diagonal matrices on both sides: out[k] = ends[0][i]·values[picks[k]]·ends[1][j].
+
+    Block k is at row i and column j. If `picks` is empty, values[k] is taken.
+    """
     (indptr, indices, values), (left, right), (m, n) = matrix, ends, sides
     area = uint64(len(m) * len(n))
     for i in range(uint64(len(indptr) - 1)):
@@ -54,7 +60,7 @@ def sandwich(
 def known_product(
     left: Arrays, right: Arrays, sides: tuple[Side, Side, Side], sums: Vector, out: Arrays
 ) -> None:
-    """The values of left·right, whose pattern `out` has. `sums` is a zero block for each column."""
+    """Numeric phase of left·right, into the pattern of `out`. `sums` holds a zero block for each column."""
     (indptr, indices, values), area = out, uint64(len(sides[0]) * len(sides[2]))
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(left[0][i]), uint64(left[0][i + ONE])):
@@ -66,7 +72,7 @@ def known_product(
 
 @kernel
 def add_blocks(values: Vector, side: Side, places: Indices, mirrors: Indices, out: Vector) -> None:
-    """Add block k to block places[k] of `out`, and its adjoint to block mirrors[k], if there are any."""
+    """Add block k to block places[k] of `out`, and, unless `mirrors` is empty, its adjoint to mirrors[k]."""
     m = uint64(len(side))
     for k in range(uint64(len(places))):
         for c in range(m * m):

@@ -1,27 +1,29 @@
 """Products with small dense blocks, in SIMD registers as wide as a block's row.
 
-Each function is written plainly, and for real blocks more than one wide it has a twin in LLVM's portable
-vectors. Blocks are stored row by row. A block's sides are passed as tuples of that length.
+Each product has a scalar version, and for real blocks of several columns a SIMD version that emits LLVM
+vector code. Blocks are stored row by row. `sides` gives the block dimensions, as in `block_rows`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+from parcg.kernels.compiling import internals
 from parcg.kernels.compiling.simd import vector_address
 
 _LANE, _INDEX = ir.IntType(32), ir.IntType(64)
-_OPTIONS = {"forceinline": True, "_nrt": False, "fastmath": {"contract"}}
+_OPTIONS = {"fastmath": {"contract"}}
+_PRIVATE_OPTIONS = _OPTIONS | internals.ALWAYS_INLINE | internals.NO_REFERENCE_COUNTS
 
 
 class _Rows:
-    """Emits operations on rows of n numbers, each held in a power of two of lanes."""
+    """Emits LLVM operations on rows of n numbers. A row is held in a vector, padded to a power of two."""
 
     def __init__(self, context: Any, builder: Any, n: int) -> None:
         self.context, self.builder, self.n = context, builder, n
@@ -34,12 +36,12 @@ class _Rows:
         return vector_address(self.context, self.builder, array[0], array[1], at, count)
 
     def _first(self, count: int, vector: Any) -> Any:
-        """The first `count` lanes, with zeros for those that it lacks."""
+        """The first `count` lanes of `vector`, padded with zeros if it has fewer."""
         picks = [min(lane, vector.type.count) for lane in range(count)]
         return self.builder.shuffle_vector(vector, vector.type(None), ir.VectorType(_LANE, count)(picks))
 
     def load(self, array: Any, at: Any, readable: int = 0) -> Any:
-        """If enough is `readable`, the spare lanes hold what follows, which is quicker."""
+        """Load a row. If enough entries are `readable`, load a whole vector, which is faster."""
         width = self.lanes.count
         row = self.builder.load(self._address(array, at, width if readable >= width else self.n), align=4)
         row = self._first(width, row)
@@ -68,16 +70,37 @@ class _Rows:
         self.store(array, at, total)
 
 
-def _with_twin(twin: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """`twin` gets a `_Rows`, then the function's arguments: arrays with their types, and sides as numbers."""
+@contextmanager
+def _loop(builder: Any, first: Any, end: Any) -> Iterator[Any]:
+    """Emit `for k in range(first, end)` around the code that the block emits. Yields k."""
+    before = builder.block
+    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    k = builder.phi(_INDEX)
+    k.add_incoming(first, before)
+    builder.cbranch(builder.icmp_signed("<", k, end), body, after)
+    builder.position_at_end(body)
+    yield k
+    k.add_incoming(builder.add(k, _INDEX(1), flags=["nsw"]), builder.block)
+    builder.branch(test)
+    builder.position_at_end(after)
+
+
+def _with_simd(emit_simd: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Make a scalar function callable from kernels, with `emit_simd` as its version for real blocks.
+
+    `emit_simd` gets a `_Rows`, and then the function's arguments. Each array comes with its Numba type, and
+    the block dimensions come as numbers, except the last, which is the length of the `_Rows`.
+    """
 
     @intrinsic
     def by_lanes(typing: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, operands: Any) -> None:
-            *given, _ = zip(arguments, cgutils.unpack_tuple(builder, operands[0]), strict=True)
+            given = [(arguments[k], builder.extract_value(operands[0], k)) for k in range(len(arguments) - 1)]
             values = [each if isinstance(each[0], types.Array) else each[1] for each in given]
             *others, n = (len(side) for side in arguments[-1])
-            twin(_Rows(context, builder, n), *values, *others)
+            emit_simd(_Rows(context, builder, n), *values, *others)
 
         return types.void(arguments), emit
 
@@ -90,6 +113,12 @@ def _with_twin(twin: Callable[..., None]) -> Callable[[Callable[..., None]], Cal
         def emitted(out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, sides: Any) -> None:
             by_lanes((out, np.uint64(at), sign, *left, np.uint64(i), np.uint64(j), right, sides))
 
+        @wraps(plain)
+        def choose_unless_failed(*arguments: Any) -> Any:
+            return None if internals.failure else choose(*arguments)
+
+        # Numba takes the first overload that does not return None.
+        overload(plain, jit_options=_PRIVATE_OPTIONS, strict=False)(choose_unless_failed)
         overload(plain, jit_options=_OPTIONS, strict=False)(choose)
         return plain
 
@@ -100,10 +129,13 @@ def _gather(
     rows: _Rows, out: Any, at: Any, sign: Any, indices: Any, values: Any, first: Any, end: Any, x: Any, m: int
 ) -> None:
     builder = rows.builder
-    sums = [cgutils.alloca_once_value(builder, rows.lanes(None)) for _ in range(m)]
-    with cgutils.for_range(builder, end, first) as loop:
-        xj = rows.load(x, rows.at(builder.zext(rows.entry(indices, loop.index), _INDEX), rows.n))
-        for total, row in zip(sums, rows.block(values, loop.index, m), strict=True):
+    with builder.goto_entry_block():  # LLVM keeps only the entry block's variables in registers
+        sums = [builder.alloca(rows.lanes) for _ in range(m)]
+    for total in sums:
+        builder.store(rows.lanes(None), total)
+    with _loop(builder, first, end) as k:
+        xj = rows.load(x, rows.at(builder.zext(rows.entry(indices, k), _INDEX), rows.n))
+        for total, row in zip(sums, rows.block(values, k, m), strict=True):
             builder.store(rows.fma(row, xj, builder.load(total)), total)
     single = _Rows(rows.context, builder, 1)
     for a, total in enumerate(sums):
@@ -113,9 +145,12 @@ def _gather(
         single.add_combination(out, rows.at(at, 1, a), [single.repeated(sign)], [single.repeated(terms[0])])
 
 
-@_with_twin(_gather)
+@_with_simd(_gather)
 def add_row_times(out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any) -> None:
-    """out[at : at + m] += sign·(blocks i … j − 1 of `left`, its indices and values)·`right`."""
+    """out[at : at + m] += sign·(a block row)·`right`.
+
+    The block row consists of the m×n blocks i … j − 1 of `left`, which is (indices, values).
+    """
     (indices, values), m, n = left, np.uint64(len(sides[0])), np.uint64(len(sides[1]))
     for a in range(m):
         total = 0.0
@@ -130,12 +165,12 @@ def _scatter(
 ) -> None:
     builder = rows.builder
     weights = [rows.repeated(builder.fmul(sign, rows.entry(x, rows.at(at, 1, a)))) for a in range(m)]
-    with cgutils.for_range(builder, end, first) as loop:
-        target = rows.at(builder.zext(rows.entry(indices, loop.index), _INDEX), rows.n)
-        rows.add_combination(y, target, weights, rows.block(values, loop.index, m))
+    with _loop(builder, first, end) as k:
+        target = rows.at(builder.zext(rows.entry(indices, k), _INDEX), rows.n)
+        rows.add_combination(y, target, weights, rows.block(values, k, m))
 
 
-@_with_twin(_scatter)
+@_with_simd(_scatter)
 def add_column_times(
     out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
 ) -> None:
@@ -158,11 +193,11 @@ def _multiply(
         rows.add_combination(out, rows.at(at, m * rows.n, a * rows.n), weights, block)
 
 
-@_with_twin(_multiply)
+@_with_simd(_multiply)
 def add_block_product(
     out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
 ) -> None:
-    """Block `at` of `out` += sign times block i of left[0] times block j of `right`."""
+    """Block `at` of `out` += sign·(block i of left[0])·(block j of `right`)."""
     m, inside, n = np.uint64(len(sides[0])), np.uint64(len(sides[1])), np.uint64(len(sides[2]))
     for a in range(m):
         for b in range(inside):
