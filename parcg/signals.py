@@ -31,9 +31,10 @@ def listening(is_wanted: bool, hand_back: bool = True) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for number in sorted(pending) if hand_back else ():
-            pending.discard(number)
-            signal.raise_signal(number)
+        if hand_back:
+            for unhandled in sorted(pending):
+                pending.discard(unhandled)
+                signal.raise_signal(unhandled)
 
 
 def ignore() -> None:

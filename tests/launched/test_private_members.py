@@ -26,6 +26,15 @@ def rewrite(owner, method, old, new):
     exec(source.replace(old, new), vars(sys.modules[owner.__module__]), scope)
     setattr(owner, method, scope[method])
 
+def hide(name):
+    module = sys.modules[name]
+    class Hidden(type(module)):
+        def __getattribute__(self, member):
+            if sys._getframe(1).f_globals.get("__name__", "").startswith("parcg"):
+                raise AttributeError(member)
+            return super().__getattribute__(member)
+    module.__class__ = Hidden
+
 def refuse_options(*names):
     njit = numba.njit
     def renaming(*arguments, **options):
@@ -38,7 +47,7 @@ NUMBA_CHANGES = {
     "no way to save": "del compiler.CompileResult._reduce",
     "no way to load": "compiler.CompileResult._rebuild = classmethod(lambda cls, context: None)",
     "no processor name": "from numba.core import codegen; codegen.CPUCodegen.magic_tuple = changed",
-    "no lock": "from numba.core import compiler_lock; del compiler_lock.global_compiler_lock",
+    "no lock": "hide('numba.core.compiler_lock')",
     "no cache member": "dispatcher.Dispatcher._cache = property(changed, lambda *_: None)\n"
     "rewrite(dispatcher.Dispatcher, 'compile', 'self._cache.', 'NullCache().')",
     "new cache argument": "caching.NullCache.load_overload = lambda *_: None\n"
