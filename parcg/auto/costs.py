@@ -32,7 +32,11 @@ class Costs:
     # The reviews of a running stage.
     first_review: int = 20  # iterations; each later review comes after twice as many
     horizon: float = 30.0  # a forecast is at most this many times the iterations so far
-    horizon_while_rising: float = 4.0  # the same, while the residual has not yet begun to fall
+    rising_patience: float = 2.5  # after k iterations above its start, a residual needs k² over this more
+    amg_acceleration: float = (
+        2.0  # multigrid misses only a few modes, and CG speeds up once it has found them
+    )
+    amg_horizon: float = 10.0
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back

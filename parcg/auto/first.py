@@ -10,6 +10,7 @@ from parcg.matrix.structure import (
     found_block_size,
     has_one_sign,
     is_mostly_mass,
+    may_be_definite,
     only_triangle,
     relative_row_sums,
     seems_hermitian,
@@ -91,4 +92,4 @@ def near_nullspace_signs(A: ParMatrix) -> tuple[bool, float]:
 def _apparent_kind(A: ParMatrix) -> ProblemKind:
     if A.asymmetry is not None:
         return ProblemKind.GENERAL
-    return ProblemKind.DEFINITE if has_one_sign(A.with_empty_rows_filled()) else ProblemKind.INDEFINITE
+    return ProblemKind.DEFINITE if may_be_definite(A.with_empty_rows_filled()) else ProblemKind.INDEFINITE

@@ -9,7 +9,7 @@ from parcg.arrays import Vector
 from parcg.auto import costs
 from parcg.auto.amortised import Amortised
 from parcg.auto.first import first_method, first_preconditioner, standalone_preconditioner
-from parcg.auto.prices import Prices
+from parcg.auto.prices import Prices, iterations_to_go
 from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
@@ -183,10 +183,17 @@ class Policy:
         M = Diagonal(column_squares(A, 1 / abs(rows.sizes)) if scales_columns else None)
         return replace(stage, M=M, equilibrates_rows=True)
 
-    def review(self, iterations_to_go: float) -> bool:
-        """Whether the running stage should stop, since another promises to cost less."""
-        self._move = self._best_move(iterations_to_go)
-        return self._move is not None
+    def review(self, history: list[float], target: float) -> bool:
+        """Whether the running stage should stop, since another promises to reach the target for less."""
+        if self._prices is None:
+            return False
+        stage, is_amg = self.stage, isinstance(self.stage.options, AMG)
+        iterations = iterations_to_go(history, target, is_amg and stage.kind.is_hermitian)
+        going_on = iterations * self._prices.iteration(is_amg, stage.kind)
+        why = f"{stage.name} would have taken about {iterations:.0f} more iterations"
+        move = self._stronger(iterations, why) or self._way_back(going_on / costs.MODEL.clearly_worse, why)
+        self._move = None if move is None else (move, going_on)
+        return move is not None
 
     def next_stage(self, outcome: Outcome) -> Stage | None:
         """The stage to run from `start`, or None if the solve is over and `start` is its answer."""
@@ -238,15 +245,6 @@ class Policy:
             return False
         back = self._way_back(math.inf, why)
         return back is not None and self._take(back, None)
-
-    def _best_move(self, iterations: float) -> tuple[_Move, float] | None:
-        """A move that costs less than so many more iterations, and the cost of those."""
-        if self._prices is None:
-            return None
-        going_on = iterations * self._prices.iteration(isinstance(self.stage.options, AMG), self.stage.kind)
-        why = f"{self.stage.name} would have taken about {iterations:.0f} more iterations"
-        move = self._stronger(iterations, why) or self._way_back(going_on / costs.MODEL.clearly_worse, why)
-        return None if move is None else (move, going_on)
 
     def _stronger(self, iterations: float, why: str) -> _Move | None:
         """An untried preconditioner that costs less than so many more iterations with the present one."""

@@ -11,19 +11,18 @@ from parcg.matrix.structure import separator_size
 from parcg.preconditioners.direct import GatheredLU
 
 
-def iterations_to_go(history: list[float], target: float) -> float:
+def iterations_to_go(history: list[float], target: float, is_amg_cg: bool) -> float:
     """A forecast from a stage's residual norms, at the rate of their later half."""
-    model, half = costs.MODEL, len(history) // 2
-    now = min(history[half:])
+    model, count, half = costs.MODEL, len(history), len(history) // 2
+    before, now = min(history[:half]), min(history[half:])
     if not 0 < target < now:
-        return len(history)  # only a scaled test is still to pass, and the history does not show that
-    # CG minimises the error, not the residual, which often rises at first. Count from its peak.
-    peak = history.index(max(history))
-    before = min(history[min(peak, half - 1) : half])
-    if now >= before or (peak and now >= history[0]):
-        return len(history) * (model.horizon_while_rising if now > history[0] else model.horizon)
-    at_that_rate = half * math.log(now / target) / math.log(before / now)
-    return min(max(at_that_rate, half), model.horizon * len(history))
+        return count  # only a scaled test is still to pass, and the history does not show that
+    if now > history[0]:  # CG minimises the error, and its residual often rises at first
+        return count * (1.0 if is_amg_cg else min(count / model.rising_patience, model.horizon))
+    at_that_rate = half * math.log(now / target) / math.log(before / now) if now < before else math.inf
+    if is_amg_cg:
+        at_that_rate = min(at_that_rate / model.amg_acceleration, model.amg_horizon * count)
+    return min(max(at_that_rate, half), model.horizon * count)
 
 
 class Prices:

@@ -9,7 +9,7 @@ from parcg.cli import CONVERGED, NOT_CONVERGED, display
 from parcg.cli.problem import load_problem, read_vectors, solver_keywords
 from parcg.cli.progress import progress
 from parcg.io.writing import VECTOR_WRITERS, write_vector, writer_for
-from parcg.kernels.compiling import cache
+from parcg.kernels.compiling import cache, internals
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import require_writable
 from parcg.reason import Reason
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> int:
     record["timings"] = {"load": problem.load_seconds, **result.timings}
     lines = [display.matrix_line(arguments.source, A), str(result)]
     lines.append(f"  solve     {', '.join(f'{part} {result.timings[part]:.2g} s' for part in PARTS)}")
-    if mpi.any(cache.has_waited):
+    if mpi.any(cache.has_waited and not internals.failure):
         lines.append("  note      these times include compiling kernels, which later runs will find ready")
     if problem.solution is not None and not arguments.nullspace:
         record["error"] = A.columns.norm(result.x - problem.solution) / max(A.shape[1], 1) ** 0.5

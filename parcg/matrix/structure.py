@@ -101,6 +101,18 @@ def has_one_sign(A: ParOperator) -> bool:
     return not signs["zero"] and not (signs["positive"] and signs["negative"])
 
 
+def may_be_definite(A: ParMatrix) -> bool:
+    """False if the diagonal has zeros or both signs, or is too small for the other entries. Collective."""
+    if not has_one_sign(A):
+        return False
+    assert A.diagonal is not None
+    # With a unit diagonal, no entry of a definite matrix exceeds one.
+    scale = 1 / np.sqrt(abs(A.diagonal))
+    with np.errstate(over="ignore"):
+        total, count = A.rows.mpi.sums(float((scale * A.multiply_magnitudes(scale)).sum()), A.entries)
+    return total <= 2 * count
+
+
 def only_triangle(A: ParMatrix) -> str | None:
     """The side of the diagonal, "below" or "above", if all the other entries lie there. Collective."""
     if isinstance(block := A.diagonal_block, GeneralBlock):  # the first and last entries mostly settle it

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from parcg.arrays import EPSILON, Vector
 from parcg.auto import costs
-from parcg.auto.prices import iterations_to_go
 from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
@@ -33,6 +32,8 @@ _EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gai
 _NEAR_ROUNDING = 30.0  # times its rounding error, within which a residual cannot be expected to fall
 _SEARCH_ITERATIONS = 100  # for a null vector, beyond three times as many as the stage has taken
 
+Review = Callable[[list[float], float], bool]
+
 
 class StageRun:
     """After `run` or `move_to`, `x` is an iterate, `r` its true residual, and `measure` its size."""
@@ -44,10 +45,8 @@ class StageRun:
         self._fields: FieldTest | None = None
         self._errors: BackwardErrors | None = None
 
-    def run(
-        self, start: Vector | None, resumed: Recurrence | None, review: Callable[[float], bool]
-    ) -> Outcome:
-        """At intervals, `review` is given a forecast of the iterations to go, and may stop the stage."""
+    def run(self, start: Vector | None, resumed: Recurrence | None, review: Review) -> Outcome:
+        """At intervals, `review` gets the stage's residual norms and their target, and may stop it."""
         solve, test = self._solve, self.test
         self.move_to(start)
         self._best, self._is_at_rounding = start, False
@@ -105,7 +104,9 @@ class StageRun:
         self.measure = self.measure._replace(scaled=max(self.measure.scaled, self._worst_field()))
 
     def _worst_field(self) -> float:
-        return 0.0 if self._fields is None else self._fields.relative(self.r).max() * self.test.field_unit
+        return (
+            0.0 if self._fields is None else float(self._fields.relative(self.r).max()) * self.test.field_unit
+        )
 
     def _resume(self, saved: Recurrence) -> None:
         self._cycle, self._best, self.r[:] = saved.cycle, saved.best, saved.r
@@ -135,7 +136,7 @@ class StageRun:
             solve.problem.nullspace.project(r)
         return method.steps(system, self.x, r, **solve.options)
 
-    def _iterate(self, resumed: Recurrence | None, review: Callable[[float], bool]) -> Reason | None:
+    def _iterate(self, resumed: Recurrence | None, review: Review) -> Reason | None:
         """Run one cycle. Returns why it stopped short of its target, if it did."""
         solve, test, cycle = self._solve, self.test, self._cycle
         if solve.iterations >= solve.maxiter:
@@ -173,11 +174,11 @@ class StageRun:
             return breakdown.reason
         return None
 
-    def _fails(self, review: Callable[[float], bool]) -> bool:
+    def _fails(self, review: Review) -> bool:
         solve, test = self._solve, self.test
         self._next_review = 2 * solve.iterations - self._began_at
         target = max(test.tolerance / test.at_zero, EPSILON) * test.reference
-        return review(iterations_to_go(solve.history[self._began_at :], target))
+        return review(solve.history[self._began_at :], target)
 
     def _scaled_has_arrived(self, step: Step) -> bool:
         """Asked only once the plain measure has arrived, which spares the loop a reduction."""
