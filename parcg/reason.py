@@ -124,10 +124,9 @@ class Reason(Enum):
         "A NaN or an infinity arose: check the operator and the preconditioner, and that x fits a float64.",
     )
 
-    @property
-    def is_pause(self) -> bool:
-        """Internal. Whether a checkpoint could take the solve further."""
-        return self in (Reason.INTERRUPTED, Reason.MAX_ITERATIONS)
-
     def __str__(self) -> str:
         return str(self.value)
+
+
+PAUSES = Reason.INTERRUPTED, Reason.MAX_ITERATIONS
+"""After these, a checkpoint could take the solve further."""

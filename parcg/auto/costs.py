@@ -33,10 +33,8 @@ class Costs:
     first_review: int = 20  # iterations; each later review comes after twice as many
     horizon: float = 30.0  # a forecast is at most this many times the iterations so far
     rising_patience: float = 2.5  # after k iterations above its start, a residual needs k² over this more
-    amg_acceleration: float = (
-        2.0  # multigrid misses only a few modes, and CG speeds up once it has found them
-    )
-    amg_horizon: float = 10.0
+    amg_acceleration: float = 2.0  # CG speeds up once it has found the few modes that multigrid misses
+    amg_horizon: float = 10.0  # so the horizon is nearer too
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back

@@ -22,7 +22,7 @@ from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, choice
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, column_squares
-from parcg.reason import Reason
+from parcg.reason import PAUSES, Reason
 
 # What method="auto" goes on with, and why, when a method ends for one of these reasons.
 _NEXT_METHOD = {
@@ -203,7 +203,7 @@ class Policy:
             return self.stage
         self._best = min(outcome.best, self._best or outcome.best, key=lambda each: each.badness)
         is_erratic = reason in _ERRATIC or not stage.may_restart
-        is_over = reason is not None and (reason.converged or reason.is_pause)
+        is_over = reason is not None and (reason.converged or reason in PAUSES)
         is_usable = outcome.last.measure < (math.inf if is_over else _FAR_OFF * self._best.measure)
         self.start = outcome.last.x if is_usable and (is_over or not is_erratic) else self._best.x
         if is_over:

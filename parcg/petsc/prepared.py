@@ -19,7 +19,7 @@ from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.mat_view import MatView
-from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.base import Composite, Preconditioner
 from parcg.solver import spelling
 from parcg.solver.problem import FromMatrix
 from parcg.solver.solver import Solver
@@ -167,14 +167,13 @@ class Prepared:
         return None, orthonormal(null, A.rows)
 
 
-class _Projected(Preconditioner):
+class _Projected(Composite):
     """M⁻¹, and then removal of the `null` vectors, without which BiCG's shadow system is inconsistent."""
 
-    from_matrix = False  # an indefinite Pmat says nothing of A
-
     def __init__(self, null: list[Vector], layout: Layout, inner: Preconditioner) -> None:
+        super().__init__(inner)
         self._null, self._layout, self._inner = null, layout, inner
-        self.dtype, self.is_of_singular = inner.dtype, inner.is_of_singular
+        self.from_matrix = False  # an indefinite Pmat says nothing of A
 
     def apply(self, r: Vector, z: Vector) -> None:
         self._inner.apply(r, z)

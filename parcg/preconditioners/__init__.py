@@ -1,7 +1,11 @@
-"""Preconditioners, for when a name needs options: `solve(A, b, preconditioner=IC(levels=1))`."""
+"""Preconditioners, for when a name needs options: `solve(A, b, preconditioner=IC(levels=1))`.
+
+To write your own, subclass `PreconditionerOptions` and `Preconditioner`.
+"""
 
 from parcg.preconditioners.amg import AMG, rigid_body_modes
 from parcg.preconditioners.amg.ams import AMS
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.direct import Direct
@@ -9,4 +13,16 @@ from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Jacobi
 
-__all__ = ["AMG", "AMS", "IC", "ILU", "BlockJacobi", "Chebyshev", "Direct", "Jacobi", "rigid_body_modes"]
+__all__ = [
+    "AMG",
+    "AMS",
+    "IC",
+    "ILU",
+    "BlockJacobi",
+    "Chebyshev",
+    "Direct",
+    "Jacobi",
+    "Preconditioner",
+    "PreconditionerOptions",
+    "rigid_body_modes",
+]

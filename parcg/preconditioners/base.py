@@ -1,7 +1,6 @@
-"""The two sides of a preconditioner: the user's options, and the M⁻¹ that is set up from them."""
+"""The base classes: a preconditioner's options, the M⁻¹ that is set up from them, and composites of those."""
 
-from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields, is_dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -13,111 +12,287 @@ from parcg.kernels.vectors import axpy, real_dot
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-
-SMALLEST_PIVOT = 1e-12
-"""Of a block scaled to a unit diagonal. A singular one leaves a pivot of rounding size."""
+from parcg.preconditioners.levels import LevelSize, level_table, summed_levels
 
 
 class Preconditioner:
-    """z = M⁻¹r, on vectors of type `dtype`, or of either type if that is None."""
+    """The operator M⁻¹, set up for one matrix: what `PreconditionerOptions.set_up` returns.
+
+    A subclass must define `apply`. It may define `apply_adjoint` and `update`, and set any of the
+    attributes. It need not call this class's constructor.
+
+    Attributes
+    ----------
+    dtype : numpy.dtype or None
+        The type of vector that `apply` takes. With None, the default, it gets both real and complex ones.
+        With float64, it gets the real and imaginary parts of a complex vector in turn.
+    shift : float
+        By what fraction this rank's diagonal was raised. `Result.shift` is the largest over the ranks.
+    notes : tuple of str
+        Remarks on the set-up, for `Result.notes`. They must be the same on all ranks.
+    levels : tuple of LevelSize
+        The rows, entries and active ranks of each multigrid level, finest first. By default there are none.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> class Halving(parcg.preconditioners.Preconditioner):
+    ...     def apply(self, r, z):
+    ...         z[:] = r / 2
+    >>> z = np.empty(2)
+    >>> Halving().apply(np.array([2.0, 6.0]), z)
+    >>> z.tolist()
+    [1.0, 3.0]
+    """
 
     dtype: np.dtype | None = None
     shift = 0.0
-    """How much this rank's diagonal was raised, as a fraction of itself."""
-    from_matrix = True
-    """Whether M is sure to be definite if A is."""
-    is_of_singular = False
-    """Whether M⁻¹ is that of a singular A with a slight shift, which magnifies null vectors. On all ranks."""
     notes: tuple[str, ...] = ()
-    """What the user should know of its set-up. The same on all ranks."""
+    levels: tuple[LevelSize, ...] = ()
+    from_matrix = False
+    """Internal. Whether M is sure to be definite if A is, so that an indefinite M shows A to be so."""
+    runs_users_code = False
+    """Internal. Whether `apply` may meet an error on some ranks only, for the next reduction to raise."""
+    is_of_singular = False
+    """Internal. Whether M is a singular A with a small shift, so that M⁻¹ magnifies null vectors."""
 
     @property
     def table(self) -> str | None:
-        """A multigrid hierarchy, for printing."""
-        return None
+        """`levels` as text, with the operator complexity, or None if there are no levels."""
+        return level_table(self.levels) if self.levels else None
 
     def apply(self, r: Vector, z: Vector) -> None:
-        """z = M⁻¹r."""
-        raise NotImplementedError
+        """Set z = M⁻¹r. All ranks call it together, so it may communicate.
+
+        Parameters
+        ----------
+        r : ndarray
+            This rank's entries of the residual, which must not be changed.
+        z : ndarray
+            Of the same length and type. Every entry must be overwritten, in place.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> class Identity(parcg.preconditioners.Preconditioner):
+        ...     def apply(self, r, z):
+        ...         z[:] = r  # not `z = r`, which would leave the caller's array as it was
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define apply(r, z)")
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        """z = M⁻ᴴr. One that is not Hermitian has its own."""
+        """Set z = M⁻ᴴr, for "bicg". The default calls `apply`, which is right if M is Hermitian.
+
+        Parameters
+        ----------
+        r, z : ndarray
+            As for `apply`.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> class Rotation(parcg.preconditioners.Preconditioner):
+        ...     def apply(self, r, z):
+        ...         z[:] = 1j * r
+        ...     def apply_adjoint(self, r, z):
+        ...         z[:] = -1j * r
+        """
         self.apply(r, z)
 
+    def update(self, A: ParOperator) -> "Preconditioner | None":
+        """Make the preconditioner for a matrix with new values, reusing this one's symbolic work. Collective.
+
+        `Solver.refresh` calls it. It must leave `self` giving the same results as before, even if it
+        raises, since the solver keeps `self` if the refresh fails.
+
+        Parameters
+        ----------
+        A : operator
+            As for `PreconditionerOptions.set_up`. Besides its values, its type, zeros, symmetry, near null
+            space and coordinates may have changed, and under PETSc its pattern and size too.
+
+        Returns
+        -------
+        Preconditioner or None
+            M⁻¹ for the new values. None, the default, has `set_up` called instead, and must be returned by
+            all ranks or by none.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> class Ordered(parcg.preconditioners.Preconditioner):
+        ...     def __init__(self, A, order):
+        ...         self.rows, self.order = A.rows, order  # and factorise A in that order
+        ...     def update(self, A):
+        ...         return Ordered(A, self.order) if A.rows == self.rows else None
+        """
+        return None
+
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        """r −= αz, then z = M⁻¹r. Returns this rank's parts of r·r and r·z."""
+        """Internal. r −= αz, then z = M⁻¹r. Returns this rank's parts of r·r and r·z."""
         axpy(-alpha, z, r)
         self.apply(r, z)
         return real_dot(r, r), real_dot(r, z)
 
     def for_type(self, dtype: np.dtype) -> "Preconditioner":
-        """The same preconditioner, for vectors of `dtype`."""
+        """Internal. The same preconditioner, for vectors of `dtype`."""
         return self if self.dtype is None or self.dtype == dtype else _ByParts(self)
 
 
 class FusedPreconditioner(Preconditioner):
-    """A preconditioner whose kernels do `correct`, of which `apply` is a special case."""
+    """A preconditioner with a fused kernel for `correct`. `apply` is `correct` with α = 0."""
 
     def apply(self, r: Vector, z: Vector) -> None:
         z.fill(0.0)
         self.correct(r, 0.0, z)
 
 
-class _ByParts(Preconditioner):
+class Composite(Preconditioner):
+    """A preconditioner that holds others, its `parts`, and reports their notes, shift, levels and flags.
+
+    A subclass's `update` gives each part its own new matrix, through `building.set_up_or_update`.
+    """
+
+    def __init__(self, *parts: Preconditioner) -> None:
+        self.parts = parts
+        types = [part.dtype for part in parts if part.dtype is not None]
+        self.dtype = np.result_type(*types) if types else None
+        self.shift = max(part.shift for part in parts)
+        self.notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        self.levels = summed_levels(part.levels for part in parts)
+        self.from_matrix = all(part.from_matrix for part in parts)
+        self.runs_users_code = any(part.runs_users_code for part in parts)
+        self.is_of_singular = any(part.is_of_singular for part in parts)
+
+
+class Wrapper(Composite):
+    """A composite of one part, `inner`, to which `update` passes the same matrix."""
+
+    def __init__(self, inner: Preconditioner) -> None:
+        super().__init__(inner)
+        self.inner = inner
+
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        inner = self.inner.update(A)
+        return None if inner is None else self._around(inner, A)
+
+    def _around(self, inner: Preconditioner, A: ParOperator) -> Preconditioner:
+        """A wrapper like this one around `inner`, which has been updated for A. Collective."""
+        raise NotImplementedError
+
+
+class _ByParts(Wrapper):
     """A real preconditioner, applied to the real and the imaginary part in turn."""
 
-    def __init__(self, real: Preconditioner) -> None:
-        self._real, self.from_matrix, self._by_parts = real, real.from_matrix, ByParts()
-        self.is_of_singular = real.is_of_singular
+    def __init__(self, inner: Preconditioner) -> None:
+        super().__init__(inner)
+        self.dtype = np.dtype(complex)
+        self._by_parts = ByParts()
 
     def apply(self, r: Vector, z: Vector) -> None:
-        self._by_parts(self._real.apply, r, z)
+        self._by_parts(self.inner.apply, r, z)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        self._by_parts(self._real.apply_adjoint, r, z)
+        self._by_parts(self.inner.apply_adjoint, r, z)
 
-
-class Negated(Preconditioner):
-    """−M⁻¹."""
-
-    def __init__(self, positive: Preconditioner) -> None:
-        self.positive, self.dtype, self.shift = positive, positive.dtype, positive.shift
-        self.notes = positive.notes
-
-    @property
-    def table(self) -> str | None:
-        return self.positive.table
-
-    def apply(self, r: Vector, z: Vector) -> None:
-        self.positive.apply(r, z)
-        np.negative(z, out=z)
+    def _around(self, inner: Preconditioner, A: ParOperator) -> Preconditioner:
+        return inner.for_type(np.dtype(complex))
 
 
 class PreconditionerOptions:
-    """A frozen dataclass that says which preconditioner to set up, and how."""
+    """Says which preconditioner to set up, and how: what `preconditioner=` takes, as `IC(levels=1)` is.
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    A subclass must define `set_up`. If it has options, make it a frozen dataclass: `Result.preconditioner`
+    then shows those that differ from their defaults. It may set these class attributes.
+
+    Attributes
+    ----------
+    name : str
+        What `Result.preconditioner` and error messages call it. The default is the name of the class.
+    needs_hermitian : bool
+        Whether to refuse a matrix that is not symmetric or Hermitian. The default is False.
+    has_adjoint : bool
+        Whether `apply_adjoint` is right for an unsymmetric matrix. The default is True. If it is False,
+        "bicg" refuses such a matrix.
+
+    Examples
+    --------
+    >>> import numpy as np, parcg
+    >>> from parcg.preconditioners import Preconditioner, PreconditionerOptions
+    >>> class Division(Preconditioner):
+    ...     def __init__(self, divisors):
+    ...         self.divisors = divisors
+    ...     def apply(self, r, z):
+    ...         np.divide(r, self.divisors, out=z)
+    >>> class L1Jacobi(PreconditionerOptions):
+    ...     def set_up(self, A, problem):
+    ...         return Division(abs(A.local_matrix()).sum(axis=1))
+    >>> A = parcg.gallery.poisson2d(8)
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=L1Jacobi()).preconditioner
+    'L1Jacobi'
+    """
+
     name: ClassVar[str]
-    """Internal. What `preconditioner=` calls it."""
     needs_hermitian: ClassVar[bool] = False
-    """Internal. Whether A must be Hermitian."""
     has_adjoint: ClassVar[bool] = True
-    """Internal. Whether M⁻ᴴ can be applied even where A is not Hermitian."""
     is_reproducible: ClassVar[bool] = False
     """Internal. Whether M is the same however the rows are split."""
     is_positive: ClassVar[bool] = False
-    """Internal. Whether M is positive definite even where A is negative."""
+    """Internal. Whether M is positive definite even where A is negative definite."""
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Collective. `previous` was set up for earlier values of A, and may be reused."""
-        raise NotImplementedError
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        """Set M⁻¹ up for a matrix. Collective: an exception on one rank is raised on all.
+
+        Parameters
+        ----------
+        A : operator
+            The solver's own form of the matrix, which must not be changed. With `partition=`, it is
+            renumbered, as the vectors that `apply` gets are. These members may be used:
+
+            - `rows`, `columns`: its `Layout`s, with the communicator as `rows.comm`.
+            - `dtype`: float64 or complex128.
+            - `diagonal`: this rank's part of it, or None for an `Operator` that was given none.
+            - `multiply(x, y)`, `multiply_adjoint(x, y)`: set y = Ax or y = Aᴴx. Collective. x and y are
+              distinct, contiguous arrays of A's type.
+
+            If it was given with its entries, and not as an `Operator`, these may be used too:
+
+            - `local_matrix()`: a copy of this rank's rows, as a SciPy CSR array with global column numbers.
+            - `multiply_magnitudes(x)`: returns |A|x, for a real x. Collective.
+            - `block_size`: the unknowns of a node.
+        problem : ProblemKind
+            What the method needs. If `problem.is_hermitian`, M must be Hermitian and definite. To build on
+            another preconditioner, pass A and `problem` on to its `set_up`.
+
+        Returns
+        -------
+        Preconditioner
+            M⁻¹.
+
+        Examples
+        --------
+        >>> import numpy as np, parcg
+        >>> from parcg.preconditioners import IC, Jacobi, PreconditionerOptions
+        >>> class BySize(PreconditionerOptions):
+        ...     def set_up(self, A, problem):
+        ...         return (IC() if A.rows.size > 1000 else Jacobi()).set_up(A, problem)
+        >>> A = parcg.gallery.poisson2d(8)
+        >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=BySize()).converged
+        True
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define set_up(A, problem)")
 
     def __str__(self) -> str:
-        values = ((f, getattr(self, f.name)) for f in fields(self) if f.compare)
-        options = ", ".join(f"{f.name}={_spelt(value)}" for f, value in values if value != f.default)
-        return f"{self.name}({options})" if options else self.name
+        name = getattr(self, "name", type(self).__name__)
+        options = []
+        for field in _shown_fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray) or value != field.default:
+                options.append(f"{field.name}={_spelt(value)}")
+        return f"{name}({', '.join(options)})" if options else name
 
     def _entries_of(self, A: ParOperator) -> ParMatrix:
+        """A as a matrix with entries. Refuses a matrix-free operator."""
         if not isinstance(A, ParMatrix):
             raise InputError(
                 f'the preconditioner "{self.name}" needs the entries of a Matrix; with an Operator, '
@@ -126,7 +301,7 @@ class PreconditionerOptions:
         return A
 
     def _diagonal(self, A: ParOperator) -> Vector:
-        """The diagonal, if no entry of it is zero. Collective."""
+        """A's diagonal. Refuses one that is unknown or has a zero. Collective."""
         if A.diagonal is None:
             raise InputError(f'the preconditioner "{self.name}" needs Operator(..., diagonal=...)')
         with A.rows.mpi.together():
@@ -140,23 +315,10 @@ class PreconditionerOptions:
         return A.diagonal
 
 
+def _shown_fields(options: Any) -> list[Field[Any]]:
+    return [field for field in fields(options) if field.compare] if is_dataclass(options) else []
+
+
 def _spelt(value: Any) -> Any:
-    """The same on all ranks, which an object's address is not."""
+    """An option's value for printing. It must be the same on all ranks, so it holds no object's address."""
     return value if isinstance(value, str | Real) else getattr(value, "__name__", type(value).__name__)
-
-
-def unit_diagonal_scales(A: ParOperator, diagonal: Vector) -> tuple[Vector, Vector]:
-    """For the rows and for the columns. An unsymmetric matrix may have had its rows alone scaled."""
-    if A.asymmetry is None:
-        return (1 / np.sqrt(abs(diagonal)),) * 2
-    return 1 / abs(diagonal), np.ones(len(diagonal))
-
-
-def with_smallest_shift(attempt: Callable[[float], bool], first: float) -> float:
-    """The first of 0, `first`, 2·`first`, 4·`first`, … with which a factorisation succeeds."""
-    shift = 0.0
-    while not attempt(shift):
-        shift = max(2 * shift, first)
-        if shift > 1e30:
-            raise InputError("the matrix cannot be factorised: its diagonal is negligible beside the rest")
-    return shift

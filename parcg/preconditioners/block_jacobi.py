@@ -1,5 +1,6 @@
 """Block Jacobi with exact blocks."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,16 +12,11 @@ from parcg.errors import whole_number
 from parcg.kernels.formats.products import multiply_blocks
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.preconditioners.base import (
-    SMALLEST_PIVOT,
-    Preconditioner,
-    PreconditionerOptions,
-    unit_diagonal_scales,
-    with_smallest_shift,
-)
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.factorisations import FIRST_SHIFT, SparseFactors
+from parcg.preconditioners.pivots import SMALLEST_PIVOT, unit_diagonal_scales, with_smallest_shift
 
-_LARGEST_DENSE = 32  # a dense block costs its size for each row, so larger ones are factorised as sparse
+_LARGEST_DENSE = 32  # rows. A dense inverse costs its size for each row, so larger blocks stay sparse
 
 
 @dataclass(frozen=True)
@@ -56,14 +52,15 @@ class BlockJacobi(PreconditionerOptions):
         if self.size is not None:
             object.__setattr__(self, "size", whole_number(self.size, "size", 1))
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
-        matrix, diagonal = self._entries_of(A), self._diagonal(A)
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        matrix = self._entries_of(A)
+        diagonal = self._diagonal(A)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
             i, j, values = matrix.diagonal_block.entries()
             inside = i // size == j // size
-            i, j, (left, right) = i[inside], j[inside], unit_diagonal_scales(A, diagonal)
+            i, j = i[inside], j[inside]
+            left, right = unit_diagonal_scales(A, diagonal)
             blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
             if size <= _LARGEST_DENSE:
                 return _DenseBlocks(blocks, left, right, size)
@@ -71,8 +68,13 @@ class BlockJacobi(PreconditionerOptions):
 
 
 class _DenseBlocks(Preconditioner):
+    """The explicit inverses of small blocks."""
+
+    from_matrix = True
+
     def __init__(self, scaled: sp.coo_array, left: Vector, right: Vector, size: int) -> None:
-        count, padding = -(-len(left) // size), np.arange(len(left) % size or size, size)
+        count = math.ceil(len(left) / size)
+        padding = np.arange(len(left) % size or size, size)  # the rows that the last block lacks
         blocks = np.zeros((count, size, size), scaled.dtype)
         blocks[scaled.row // size, scaled.row % size, scaled.col % size] = scaled.data
         blocks[-1:, padding, padding] = 1.0

@@ -13,8 +13,8 @@ from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 SAFETY = 1.1
-"""By which a Ritz value may fall short of the greatest eigenvalue."""
-_LANCZOS_STEPS = 15  # the greatest Ritz value converges first, and SAFETY covers the rest
+"""Multiplies the largest Ritz value, which underestimates the largest eigenvalue."""
+_LANCZOS_STEPS = 15  # the largest Ritz value converges quickly, and SAFETY covers its error
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ class Chebyshev(PreconditionerOptions):
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", whole_number(self.degree, "degree"))
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         weights = np.ones(A.rows.count) if A.diagonal is None else 1 / abs(self._diagonal(A))
         roots = np.sqrt(weights)
 
@@ -62,10 +61,11 @@ class Chebyshev(PreconditionerOptions):
             y *= roots
 
         least, greatest = extreme_eigenvalues(scaled, A.rows, A.dtype, _LANCZOS_STEPS)
-        if -least > greatest:
-            weights, least, greatest = -weights, -greatest, -least
+        if -least > greatest:  # A is negative definite
+            weights = -weights
+            least, greatest = -greatest, -least
         greatest = SAFETY * greatest or 1.0
-        # A polynomial of low degree gains nothing by reaching further down.
+        # A polynomial of this degree cannot damp smaller eigenvalues, so the interval leaves them out.
         least = max(least, greatest / (4 * (self.degree + 1) ** 2))
         return _Polynomial(A, weights / greatest, least / greatest, self.degree)
 
@@ -73,11 +73,12 @@ class Chebyshev(PreconditionerOptions):
 class _Polynomial(Preconditioner):
     """Chebyshev's iteration from zero, for weights·A with its spectrum from `least` to 1."""
 
-    from_matrix = False
-
     def __init__(self, A: ParOperator, weights: Vector, least: float, degree: int) -> None:
-        self._A, self._weights, self.dtype = A, weights, A.dtype
-        self._change, self._product = zeros(len(weights), A.dtype), zeros(len(weights), A.dtype)
+        self.dtype = A.dtype
+        self._A = A
+        self._weights = weights
+        self._change = zeros(len(weights), A.dtype)
+        self._product = zeros(len(weights), A.dtype)
         self._first, self._later = chebyshev_coefficients(least, degree)
 
     def apply(self, r: Vector, z: Vector) -> None:
@@ -90,9 +91,13 @@ class _Polynomial(Preconditioner):
 
 
 def chebyshev_coefficients(least: float, degree: int) -> tuple[float, list[tuple[float, float]]]:
-    """The weight of the first residual, and for each later step those of the last change and the residual."""
+    """The coefficients of Chebyshev iteration on the interval from `least` to 1.
+
+    Returns that of the first residual, and for each later step those of the last update and of the residual.
+    """
     centre, radius = (1 + least) / 2, (1 - least) / 2
-    rho, later = radius / centre, []
+    rho = radius / centre
+    later = []
     for _ in range(degree):
         last, rho = rho, 1 / (2 * centre / radius - rho)
         later.append((rho * last, 2 * rho / radius))

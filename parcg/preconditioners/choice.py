@@ -1,4 +1,4 @@
-"""From what the user gave as `preconditioner=` to one that is set up."""
+"""Turn what the user gave as `preconditioner=` into a preconditioner that is set up."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,14 +14,16 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.base import Negated, Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.block_jacobi import BlockJacobi
+from parcg.preconditioners.building import set_up_or_update
 from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.function import Functions, ShellPreconditioner
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
+from parcg.preconditioners.signed import Signed, WithSign
 
 PreconditionerLike = str | PreconditionerOptions | Callable[[Vector], ArrayLike] | MatrixLike | None
 
@@ -32,7 +34,7 @@ NAMES = ("auto", "none", *PRECONDITIONERS)
 
 
 def name_of(given: Any) -> str:
-    """A name that the ranks can compare. Refuses what is no preconditioner."""
+    """A name that is the same on all ranks. Raises `InputError` if `given` is not a preconditioner."""
     if given is None:
         return "none"
     if isinstance(given, PreconditionerOptions) or (isinstance(given, str) and given in NAMES):
@@ -52,20 +54,26 @@ def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
     return None if given == "none" else PRECONDITIONERS[given]()
 
 
-def build(resolved: Any, A: ParOperator, problem: ProblemKind, previous: Any = None) -> Preconditioner:
-    """Set up what `resolve` gave. `previous` is what was set up for earlier values of A. Collective."""
+def build(
+    resolved: Any, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None = None
+) -> Preconditioner:
+    """Set up what `resolve` gave. Collective.
+
+    `previous` is what this returned for earlier values of A, with the same `resolved` and `problem`. It is
+    updated if it can be, and stays usable whatever happens.
+    """
     if isinstance(resolved, Functions):
         return ShellPreconditioner(resolved, A)
-    M: Preconditioner = Diagonal()
-    if resolved is not None:
-        _require_suitable(resolved, A, problem)
-        M = resolved.set_up(filled(A, problem), problem, getattr(previous, "positive", previous))
-    needs_sign = problem is ProblemKind.STATIONARY and (resolved is None or resolved.is_positive)
-    return Negated(M) if needs_sign and A.has_negative_diagonal() else M
+    is_stationary = problem is ProblemKind.STATIONARY
+    if resolved is None:
+        return Signed(Diagonal(), A) if is_stationary else Diagonal()
+    _require_suitable(resolved, A, problem)
+    options = WithSign(resolved) if is_stationary and resolved.is_positive else resolved
+    return set_up_or_update(options, filled(A, problem), problem, previous)
 
 
 def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Preconditioner:
-    """Jacobi if the diagonal allows it, and else division by the rows' `sizes`. Collective."""
+    """Jacobi if the diagonal has no zero, and else division by the rows' `sizes`. Collective."""
     if A.has_full_diagonal():
         is_indefinite = problem is ProblemKind.INDEFINITE and isinstance(A, ParMatrix)
         return build(Equilibration() if is_indefinite else Jacobi(), A, problem)
@@ -74,6 +82,7 @@ def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Pre
 
 
 def filled(A: ParOperator, problem: ProblemKind) -> ParOperator:
+    """The matrix to build M from: A, with a diagonal entry in each empty row. Collective."""
     return (
         A.with_empty_rows_filled()
         if isinstance(A, ParMatrix) and problem is not ProblemKind.LEAST_SQUARES
@@ -94,7 +103,7 @@ def _require_suitable(resolved: PreconditionerOptions, A: ParOperator, problem: 
         )
     needs_adjoint = problem is ProblemKind.UNSYMMETRIC and not resolved.has_adjoint
     if (resolved.needs_hermitian or needs_adjoint) and A.asymmetry is not None:
+        advice = 'use "ilu", or method="gmres"' if needs_adjoint else 'use "ilu"'
         raise InputError(
-            f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
-            + ', or method="gmres"' * needs_adjoint
+            f'the preconditioner "{resolved}" needs a symmetric matrix, but {A.asymmetry}: {advice}'
         )

@@ -9,21 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
-from parcg.preconditioners.base import SMALLEST_PIVOT, Preconditioner, with_smallest_shift
+from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
-FIRST_SHIFT = 1e-8  # about √ε: well above rounding, and the solve stays all but exact
-_PIVOT_SHARE = 1e-3  # of its column's largest entry, from which the diagonal, and so the ordering, is kept to
+FIRST_SHIFT = 1e-8  # about √ε: well above rounding error, yet the solve stays nearly exact
+_PIVOT_THRESHOLD = 1e-3  # a diagonal entry is the pivot if it is this fraction of its column's largest
 
 Solve = Callable[[Vector, str], Vector]
 """From a right-hand side and "N" or "H", to the solution with a matrix or with its adjoint."""
 
 
 def superlu(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> Solve | None:
-    """None, if the matrix is singular."""
+    """Factorise by SuperLU. Returns None if the matrix is singular."""
     from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
     try:
-        return splu(matrix, ordering, _PIVOT_SHARE, options={"SymmetricMode": ordering != "COLAMD"}).solve
+        options = {"SymmetricMode": ordering != "COLAMD"}
+        return splu(matrix, ordering, _PIVOT_THRESHOLD, options=options).solve
     except RuntimeError as error:
         if "singular" not in str(error):
             raise
@@ -31,7 +33,7 @@ def superlu(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> Solve | No
 
 
 def cholmod_module() -> Any:
-    """That of scikit-sparse 0.4, if it is installed. Later versions have another interface."""
+    """The CHOLMOD module of scikit-sparse 0.4, or None. Later versions have another interface."""
     try:
         module = import_module("sksparse.cholmod")
     except ImportError:
@@ -40,12 +42,13 @@ def cholmod_module() -> Any:
 
 
 def cholmod(matrix: sp.csc_array) -> Solve | None:
-    """For a Hermitian matrix. None, if it is not positive definite, or CHOLMOD is not installed."""
-    if (module := cholmod_module()) is None:
+    """Factorise a Hermitian matrix. Returns None if it is not positive definite, or CHOLMOD is missing."""
+    module = cholmod_module()
+    if module is None:
         return None
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of conversions
+            warnings.simplefilter("ignore")  # it warns when it converts the format
             factor = module.cholesky(sp.csc_matrix(matrix), mode="supernodal")
     except module.CholmodNotPositiveDefiniteError:
         return None
@@ -53,7 +56,9 @@ def cholmod(matrix: sp.csc_array) -> Solve | None:
 
 
 class SparseFactors(Preconditioner):
-    """Solves with B, given diag(left)·B·diag(right), whose rows and columns have sizes near one."""
+    """Solves with a matrix B. It is given as `scaled` = diag(left)·B·diag(right), which is equilibrated."""
+
+    from_matrix = True
 
     def __init__(
         self,
@@ -62,17 +67,20 @@ class SparseFactors(Preconditioner):
         right: Vector,
         factorise: Callable[[sp.csc_array], Solve | None] = superlu,
     ) -> None:
-        self.dtype, self._scales = scaled.dtype, (left, right)
+        self.dtype = scaled.dtype
+        self._scales = left, right
         matrix = sp.csc_array(
             (scaled.data, (scaled.row.astype(np.intc), scaled.col.astype(np.intc))), scaled.shape
         )
+        # A nearly singular factor shows itself by a huge solution for this right-hand side.
         probe = np.cos(np.arange(len(left), dtype=float) ** 2).astype(scaled.dtype)
 
         def attempt(shift: float) -> bool:
             if shift:
                 diagonal = matrix.diagonal()
                 raised = sp.diags_array(shift * np.where(diagonal == 0, 1, diagonal), format="csc")
-            if (solve := factorise(matrix + raised if shift else matrix)) is None:
+            solve = factorise(matrix + raised if shift else matrix)
+            if solve is None:
                 return False
             self._solve = solve
             return bool(abs(solve(probe, "N")).max() < 1 / SMALLEST_PIVOT)

@@ -1,4 +1,4 @@
-"""A preconditioner of the user's own: a function r → z, or something that stands for M⁻¹."""
+"""A preconditioner of the user's own: a function r → z, or a matrix or operator that is M⁻¹."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,21 +15,21 @@ from parcg.preconditioners.base import Preconditioner
 
 
 class Functions(NamedTuple):
-    """M⁻¹ and M⁻ᴴ. What comes without an adjoint is taken to be its own."""
+    """M⁻¹ and M⁻ᴴ. One that is given without an adjoint is assumed to be self-adjoint."""
 
     forward: Callable[[Vector], Any]
     backward: Callable[[Vector], Any]
 
     @classmethod
     def of(cls, given: Any) -> "Functions | None":
-        """None, if `given` is nothing of the kind."""
+        """From a function, a matrix or an operator. Returns None for anything else."""
         if isinstance(given, type):
             return None
         if isinstance(given, Functions):
             return given
         if isinstance(given, LinearMap):
             return cls(given.__matmul__, (given.H if given.operator.has_adjoint else given).__matmul__)
-        if hasattr(given, "aspreconditioner"):  # a hierarchy of PyAMG's
+        if hasattr(given, "aspreconditioner"):  # a PyAMG hierarchy
             given = given.aspreconditioner()
         if is_linear_operator(given):
             forward = partial(_product, given)
@@ -37,16 +37,17 @@ class Functions(NamedTuple):
         if len(getattr(given, "shape", ())) == 2 and hasattr(given, "dot"):
             from scipy.sparse.linalg import aslinearoperator  # slow to import
 
-            return cls(partial(_product, operator := aslinearoperator(given)), operator.rmatvec)
+            operator = aslinearoperator(given)
+            return cls(partial(_product, operator), operator.rmatvec)
         return cls(given, given) if callable(given) else None
 
 
 def _in_precision_of(operator: Any, apply: Callable[[Vector], Any], r: Vector) -> Any:
-    """An operator in single precision may refuse any other."""
+    """apply(r), with r converted for an operator in single precision, which may refuse doubles."""
     if getattr(operator, "dtype", None) not in (np.float32, np.complex64):
         return apply(r)
     single = np.complex64 if "c" in (r.dtype.kind, np.dtype(operator.dtype).kind) else np.float32
-    unit = power_of_two(abs(r).max(initial=0.0))  # keeps r within its range
+    unit = power_of_two(abs(r).max(initial=0.0))  # keeps r within the range of float32
     return unit * np.asarray(apply((r / unit).astype(single)), np.result_type(single, np.float64))
 
 
@@ -59,7 +60,9 @@ def _product(operator: Any, r: Vector) -> Any:
 
 
 class ShellPreconditioner(Preconditioner):
-    from_matrix = False
+    runs_users_code = True
+
+    """Calls the user's functions, as PETSc's PCSHELL does."""
 
     def __init__(self, functions: Functions, A: ParOperator) -> None:
         self._forward, self._backward = (

@@ -13,19 +13,15 @@ from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
 from parcg.matrix.value_map import MOST, numbered, refilled, sources_of
-from parcg.preconditioners.base import (
-    SMALLEST_PIVOT,
-    FusedPreconditioner,
-    Preconditioner,
-    PreconditionerOptions,
-    with_smallest_shift,
-)
+from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
+from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
-FIRST_SHIFT = 1e-3  # too small to spoil the factor, yet ten doublings from the diagonal's own size
-_SINGLE = 1e30  # well within the range of float32
+FIRST_SHIFT = 1e-3  # small enough to do no harm, and only ten doublings below the diagonal itself
+_SINGLE = 1e30  # scales from its inverse up to this are safe in float32
 
 
 @dataclass(frozen=True)
@@ -40,8 +36,8 @@ class IC(PreconditionerOptions):
     levels : int
         The levels of fill. With 0, the factor has the sparsity pattern of the block.
     threshold : float
-        If it is not zero, the factor instead keeps every entry of at least this size beside its pivots, such
-        as 0.01. What is dropped goes to the diagonal, so a definite block needs no shift.
+        If it is not zero, the factor instead keeps every entry of at least this size relative to its pivots,
+        such as 0.01. Dropped entries are added to the diagonal, so a definite block needs no shift.
 
     Raises
     ------
@@ -68,28 +64,23 @@ class IC(PreconditionerOptions):
         if real_number(self.threshold, "threshold") and self.levels:
             raise InputError("IC takes levels or a threshold, not both")
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
-        matrix, diagonal = self._entries_of(A), self._diagonal(A)
-        assert isinstance(matrix.diagonal_block, SymmetricBlock)
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        matrix = self._entries_of(A)
+        diagonal = self._diagonal(A)
+        triangle = _triangle_of(matrix)
         with A.rows.mpi.together():
-            triangle = matrix.diagonal_block.triangle
             if self.threshold:
                 return _ByThreshold(triangle, diagonal, self.threshold)
-            origin, has_fill = (matrix.pattern, self.levels), self.levels > 0
-            is_refresh = isinstance(previous, _IncompleteCholesky) and previous.origin == origin
-            symbolic, working = getattr(previous, "symbolic", None) if is_refresh else None, None
-            if is_refresh and (symbolic is None or (working := symbolic.working(triangle)) is None):
-                symbolic = _Symbolic(triangle, self.levels)
-                working = symbolic.working(triangle)
-            formatted = for_solves if symbolic is None else symbolic.formatted
-            M = _IncompleteCholesky(working or _working(triangle, self.levels), diagonal, has_fill, formatted)
-            M.origin, M.symbolic = origin, symbolic
-        return M
+            return _ByLevels(_working(triangle, self.levels), diagonal, self.levels, matrix.pattern, None)
+
+
+def _triangle_of(A: ParMatrix) -> Triangle:
+    assert isinstance(A.diagonal_block, SymmetricBlock)
+    return A.diagonal_block.triangle
 
 
 def _working(triangle: Triangle, levels: int) -> Triangle:
-    """What is factorised: the entries that are not zero, and the fill."""
+    """The triangle in the factor's pattern: without its explicit zeros, and with the fill."""
     if not levels:
         return triangle.without_zeros()
     lower = triangle.to_csr()
@@ -97,7 +88,7 @@ def _working(triangle: Triangle, levels: int) -> Triangle:
 
 
 class _Symbolic:
-    """The patterns and the formats, which the first refresh finds and the later ones keep."""
+    """The factor's pattern, and maps into its formats. The first update makes it, and later ones share it."""
 
     def __init__(self, triangle: Triangle, levels: int) -> None:
         values = triangle.values
@@ -109,7 +100,7 @@ class _Symbolic:
         self._factor: tuple[Factor, list[Indices]] | None = None
 
     def working(self, triangle: Triangle) -> Triangle | None:
-        """None, if the zeros have moved."""
+        """`_working` for new values, or None if other entries are zero now, or the type has changed."""
         values = triangle.values
         if self._sources is None:
             return triangle if isinstance(triangle, type(self._working)) else None
@@ -118,6 +109,7 @@ class _Symbolic:
         return self._working.with_values(refilled(values, self._sources))
 
     def formatted(self, lower: Csr) -> Factor:
+        """`for_solves`, through a map that the first call makes."""
         if lower.values.dtype != np.float32 or len(lower.values) > MOST:
             return for_solves(lower)
         if self._factor is None:
@@ -129,22 +121,39 @@ class _Symbolic:
 
 
 class _IncompleteCholesky(FusedPreconditioner):
-    """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. L is free of the matrix's scale, so single precision holds it."""
+    """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. The scaling is all in the diagonal S, so L is stored in float32."""
 
-    origin: tuple[Pattern, int] | None = None
-    """The matrix's pattern, and the levels of fill."""
-    symbolic: _Symbolic | None = None
+    from_matrix = True
+
+    def _keep(self, factor: Factor, scale: Vector) -> None:
+        self.factor = factor
+        is_single = self.factor.wants_single_scale and 1 / _SINGLE < scale.min() <= scale.max() < _SINGLE
+        self.scale = aligned_copy(scale, np.float32) if is_single else scale
+
+    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+        sums = self.factor.forward(self.scale, r, alpha, z)  # r·M⁻¹r is the forward solve's squared norm
+        self.factor.backward(self.scale, z)
+        return sums
+
+
+class _ByLevels(_IncompleteCholesky):
+    """IC(k). `triangle` has the factor's pattern, and `pattern` is the matrix's."""
 
     def __init__(
-        self, triangle: Triangle, diagonal: Vector, has_fill: bool, formatted: Callable[[Csr], Factor]
+        self, triangle: Triangle, diagonal: Vector, fill: int, pattern: Pattern, symbolic: _Symbolic | None
     ) -> None:
-        self.dtype, scale = diagonal.dtype, aligned(len(diagonal), REAL)
+        self._fill = fill
+        self._pattern = pattern
+        self._symbolic = symbolic
+        self.dtype = diagonal.dtype
+        scale = aligned(len(diagonal), REAL)
         np.reciprocal(np.sqrt(np.abs(diagonal, out=scale), out=scale), out=scale)
 
         def eliminate(factorise: Callable[..., bool], values: Vector, work: Vector) -> tuple[Vector, Vector]:
             # A negative definite block is factorised as its negative.
             signs = 1 - 2 * (diagonal.real < 0).view(np.int8)
-            factor, inverse_pivots = np.empty_like(values), np.empty(len(diagonal))
+            factor = np.empty_like(values)
+            inverse_pivots = np.empty(len(diagonal))
             self.shift = with_smallest_shift(
                 lambda shift: factorise(
                     (signs, scale), shift, SMALLEST_PIVOT, work, (factor, inverse_pivots)
@@ -154,40 +163,48 @@ class _IncompleteCholesky(FusedPreconditioner):
             np.multiply(scale, inverse_pivots, out=scale)
             return factor, inverse_pivots
 
-        self._keep(triangle.cholesky(eliminate, has_fill, formatted), scale)
+        formatted = for_solves if symbolic is None else symbolic.formatted
+        self._keep(triangle.cholesky(eliminate, fill > 0, formatted), scale)
 
-    def _keep(self, factor: Factor, scale: Vector) -> None:
-        self.factor = factor
-        is_single = self.factor.wants_single_scale and 1 / _SINGLE < scale.min() <= scale.max() < _SINGLE
-        self.scale = aligned_copy(scale, np.float32) if is_single else scale
-
-    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        sums = self.factor.forward(self.scale, r, alpha, z)  # r·M⁻¹r is the square of this half
-        self.factor.backward(self.scale, z)
-        return sums
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        if not isinstance(A, ParMatrix) or A.diagonal is None or A.asymmetry is not None:
+            return None
+        if A.rows.mpi.any(A.pattern is not self._pattern or not A.diagonal.all()):
+            return None
+        triangle = _triangle_of(A)
+        with A.rows.mpi.together():
+            symbolic = self._symbolic
+            working = None if symbolic is None else symbolic.working(triangle)
+            if working is None:
+                symbolic = _Symbolic(triangle, self._fill)
+                working = symbolic.working(triangle)
+            assert working is not None
+            return _ByLevels(working, A.diagonal, self._fill, self._pattern, symbolic)
 
 
 class _ByThreshold(_IncompleteCholesky):
+    """Its pattern depends on the values, so an update has nothing to reuse."""
+
     def __init__(self, triangle: Triangle, diagonal: Vector, least: float) -> None:
-        n, self.dtype, scale = len(diagonal), diagonal.dtype, 1 / np.sqrt(abs(diagonal))
+        n = len(diagonal)
+        self.dtype = diagonal.dtype
+        scale = 1 / np.sqrt(abs(diagonal))
         given = triangle.to_csr().scipy(n).tocsc()
-        given.data *= (scale * np.sign(diagonal.real))[given.indices] * np.repeat(
-            scale, np.diff(given.indptr)
-        )
-        columns, pivots = (
-            (given.indptr.astype(np.int64), given.indices.astype(np.int64), given.data),
-            np.empty(n),
-        )
-        indptr, factor = (
-            np.zeros(n + 1, np.int64),
-            [np.empty(2 * given.nnz, np.int64), np.empty(2 * given.nnz, self.dtype)],
-        )
+        row_scales = (scale * np.sign(diagonal.real))[given.indices]
+        given.data *= row_scales * np.repeat(scale, np.diff(given.indptr))
+        columns = given.indptr.astype(np.int64), given.indices.astype(np.int64), given.data
+        pivots = np.empty(n)
+        indptr = np.zeros(n + 1, np.int64)
+        factor = [np.empty(2 * given.nnz, np.int64), np.empty(2 * given.nnz, self.dtype)]
 
         def attempt(shift: float) -> bool:
-            arguments = columns, shift, float(least), SMALLEST_PIVOT
-            while (state := threshold.factorise(*arguments, (indptr, *factor), pivots)) == threshold.NO_ROOM:
+            while True:
+                state = threshold.factorise(
+                    columns, shift, float(least), SMALLEST_PIVOT, (indptr, *factor), pivots
+                )
+                if state != threshold.NO_ROOM:
+                    return state == threshold.DONE
                 factor[:] = (np.empty(2 * len(each), each.dtype) for each in factor)
-            return state == threshold.DONE
 
         self.shift = with_smallest_shift(attempt, FIRST_SHIFT)
         rows, values = (each[: indptr[-1]] for each in factor)
@@ -196,7 +213,9 @@ class _ByThreshold(_IncompleteCholesky):
 
 
 def _with_fill(lower: Csr, levels: int) -> Csr:
-    n, room = len(lower.indptr) - 1, 3 * len(lower.indices)
+    """With an explicit zero for each entry that IC(levels) fills in."""
+    n = len(lower.indptr) - 1
+    room = 3 * len(lower.indices)
     while True:
         filled = Csr.empty(n, n, room, lower.values.dtype)
         if cholesky.add_fill(lower[:], min(levels, n), filled[:]):

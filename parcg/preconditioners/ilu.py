@@ -12,20 +12,16 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.triangles import DiaFactor
-from parcg.preconditioners.base import (
-    SMALLEST_PIVOT,
-    Preconditioner,
-    PreconditionerOptions,
-    with_smallest_shift,
-)
+from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.ic import FIRST_SHIFT
+from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
 
 @dataclass(frozen=True)
 class ILU(PreconditionerOptions):
     """ILU(0) of each rank's diagonal block, for an unsymmetric `Matrix`. It scales and shifts as `IC` does.
 
-    A zero on the diagonal, as a constraint leaves it, is replaced by an estimate of the Schur complement.
+    A zero on the diagonal, as in a constraint's row, is replaced by an estimate of the Schur complement.
 
     Examples
     --------
@@ -37,8 +33,7 @@ class ILU(PreconditionerOptions):
 
     name = "ilu"
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
         diagonal = _without_zeros(matrix)
         with A.rows.mpi.together():
@@ -51,11 +46,12 @@ class ILU(PreconditionerOptions):
 
 
 def _without_zeros(A: ParMatrix) -> Vector:
-    """The diagonal, each zero replaced by the Schur complement's, as if A were symmetric. Collective."""
+    """The diagonal, each zero replaced by −Σ|aᵢⱼ|²/aⱼⱼ, an estimate of the Schur complement. Collective."""
     assert A.diagonal is not None
     if A.has_full_diagonal():
         return A.diagonal
-    others, (i, j, values) = A.halo.extended(A.diagonal), A.extended_entries()
+    others = A.halo.extended(A.diagonal)
+    i, j, values = A.extended_entries()
     with np.errstate(all="ignore"):
         terms = np.where(others[j] != 0, abs(values) ** 2 * (1 / others[j]).real, 0.0)
     schur, sizes = (np.bincount(i, each, A.rows.count) for each in (terms, abs(values)))
@@ -64,33 +60,34 @@ def _without_zeros(A: ParMatrix) -> Vector:
 
 
 class _Factors(Preconditioner):
-    from_matrix = False
+    """L and U in one CSR matrix. `diagonal_at` holds the position of each diagonal entry."""
 
     def __init__(self, block: Csr, scale: Vector) -> None:
-        middles = np.flatnonzero(block.indices == block.row_numbers()).astype(block.indptr.dtype)
-        values, places = np.empty_like(block.values), np.zeros_like(middles)
-        self._arrays, self._scale = (block.indptr, block.indices, values, middles), scale
+        diagonal_at = np.flatnonzero(block.indices == block.row_numbers()).astype(block.indptr.dtype)
+        values = np.empty_like(block.values)
+        places = np.zeros_like(diagonal_at)
+        self._arrays = block.indptr, block.indices, values, diagonal_at
+        self._scale = scale
 
         def factorise(shift: float) -> bool:
             lu.scale(block[:], scale, values)
-            values[middles] *= 1 + shift
-            return lu.factorise(self._arrays[:3], middles, SMALLEST_PIVOT, places)
+            values[diagonal_at] *= 1 + shift
+            return lu.factorise(self._arrays[:3], diagonal_at, SMALLEST_PIVOT, places)
 
         self.shift = with_smallest_shift(factorise, FIRST_SHIFT)
 
     def sliced(self) -> Preconditioner:
-        """In sliced diagonals and single precision, if they suit. There is then no adjoint."""
-        (indptr, indices, values, middles), n = self._arrays, len(self._scale)
+        """The same in sliced DIA format and float32, if the pattern suits that. It then has no adjoint."""
+        indptr, indices, values, diagonal_at = self._arrays
+        n = len(self._scale)
         if values.dtype != REAL or len(values) == n:
             return self
         lower, upper = (Csr.empty(n, n, len(values) - n, np.dtype(np.float32)) for _ in range(2))
-        lu.unit_triangles((indptr, indices, values), middles, lower[:], upper[:])
+        lu.unit_triangles((indptr, indices, values), diagonal_at, lower[:], upper[:])
         factor = DiaFactor.attempt(lower.trimmed(), upper.trimmed())
-        return (
-            self
-            if factor is None
-            else _Sliced(factor, self._scale * values[middles], self._scale, self.shift)
-        )
+        if factor is None:
+            return self
+        return _Sliced(factor, self._scale * values[diagonal_at], self._scale, self.shift)
 
     def apply(self, r: Vector, z: Vector) -> None:
         lu.solve(*self._arrays, np.multiply(self._scale, r, out=z))
@@ -102,10 +99,15 @@ class _Factors(Preconditioner):
 
 
 class _Sliced(Preconditioner):
-    from_matrix, dtype = False, REAL
+    """L and U in sliced DIA format."""
+
+    dtype = REAL
 
     def __init__(self, factor: DiaFactor, before: Vector, after: Vector, shift: float) -> None:
-        self._factor, self._before, self._after, self.shift = factor, before, after, shift
+        self.shift = shift
+        self._factor = factor
+        self._before = before
+        self._after = after
 
     def apply(self, r: Vector, z: Vector) -> None:
         z.fill(0.0)

@@ -13,7 +13,7 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import NOISE
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
-_SWEEPS = 10  # each halves the logarithm of what is left to scale
+_SWEEPS = 10  # of Ruiz's equilibration. Each takes the square root of the remaining imbalance
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,11 @@ class Jacobi(PreconditionerOptions):
     name = "jacobi"
     is_reproducible = True
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         if problem is ProblemKind.LEAST_SQUARES:
             return Diagonal(column_squares(self._entries_of(A)))
         diagonal = self._diagonal(A)
-        # Sharing A's array saves room in the cache.
+        # Use A's own array where possible: a copy would take up cache.
         positive = diagonal.dtype == REAL and diagonal.min(initial=1) > 0
         return Diagonal(diagonal if positive or not problem.is_hermitian else abs(diagonal))
 
@@ -57,7 +56,7 @@ class Equilibration(PreconditionerOptions):
     is_reproducible = True
     needs_hermitian = True
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         return Diagonal(equilibrating_roots(self._entries_of(A)) ** 2)
 
 
@@ -65,15 +64,17 @@ def equilibrating_roots(A: ParMatrix) -> Vector:
     """The square roots of `Equilibration`'s diagonal. Collective."""
     i, j, values = A.extended_entries()
     assert A.diagonal is not None
-    roots, sizes = np.sqrt(abs(A.diagonal)), abs(values)
-    # No definite matrix has an entry above the mean of its two diagonal ones.
+    roots = np.sqrt(abs(A.diagonal))
+    sizes = abs(values)
+    # A definite matrix has |aᵢⱼ|² < aᵢᵢaⱼⱼ. Where that fails, a diagonal of rounding size counts as zero.
     indefinite = sizes > 2 * roots[i] * A.halo.extended(roots)[j]
     roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
     for sweep in range(_SWEEPS):  # Ruiz's iteration, started from the diagonal
-        everywhere, largest = A.halo.extended(roots), np.zeros(len(roots))
-        np.maximum.at(largest, i, sizes / np.where(everywhere > 0, everywhere, np.inf)[j])
+        with_ghosts = A.halo.extended(roots)
+        largest = np.zeros(len(roots))
+        np.maximum.at(largest, i, sizes / np.where(with_ghosts > 0, with_ghosts, np.inf)[j])
         roots = np.where(roots > 0, np.sqrt(roots) * np.sqrt(largest), largest)
-        if sweep == 0:  # a row whose neighbours have no diagonal either
+        if sweep == 0:  # for a row with a zero diagonal, whose neighbours' diagonals are zero too
             np.maximum.at(largest, i, np.sqrt(sizes))
             roots = np.where(roots > 0, roots, largest)
     return np.where(roots > 0, roots, 1.0)
@@ -81,6 +82,8 @@ def equilibrating_roots(A: ParMatrix) -> Vector:
 
 class Diagonal(Preconditioner):
     """Division by a diagonal M, or with no `divisors` the identity."""
+
+    from_matrix = True
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
@@ -96,13 +99,13 @@ class Diagonal(Preconditioner):
 
 
 def column_squares(A: Any, weights: Vector | None = None) -> Vector:
-    """The diagonal of AᴴA over the square of A's largest entry, with ones for empty columns.
+    """The diagonal of AᴴA, divided by the square of A's largest entry, with ones for empty columns.
 
     The rows of A are first multiplied by their `weights`.
     """
     i, j, values = A.extended_entries()
     values = values if weights is None else values * weights[i]
-    unit, count = A.rows.mpi.max(float(abs(values).max(initial=0))) or 1.0, A.columns.count
-    sums = np.bincount(j, (abs(values) / unit) ** 2, count + len(A.halo.ghosts)).astype(REAL)
+    unit = A.rows.mpi.max(float(abs(values).max(initial=0))) or 1.0
+    sums = np.bincount(j, (abs(values) / unit) ** 2, A.columns.count + len(A.halo.ghosts)).astype(REAL)
     squares = A.halo.add_to_owners(sums)
     return np.where(squares > 1e-300, squares, 1.0)  # dividing by less could overflow

@@ -1,4 +1,4 @@
-"""The ends of the spectrum of a Hermitian matrix, from a few Lanczos steps."""
+"""The extreme eigenvalues of a Hermitian matrix, from a few Lanczos steps."""
 
 import math
 from collections.abc import Callable
@@ -14,8 +14,11 @@ def extreme_eigenvalues(
     multiply: Callable[[Vector, Vector], None], layout: Layout, dtype: np.dtype, steps: int
 ) -> tuple[float, float]:
     """The least and the greatest Ritz value. `multiply(x, y)` sets y = Ax. Collective."""
-    v, image = random_vector(layout).astype(dtype), np.empty(layout.count, dtype)
-    v, last, alphas, betas = v / (layout.norm(v) or 1.0), np.zeros_like(v), [], [0.0]
+    v = random_vector(layout).astype(dtype)
+    v = v / (layout.norm(v) or 1.0)
+    last = np.zeros_like(v)
+    image = np.empty(layout.count, dtype)
+    alphas, betas = [], [0.0]
     for _ in range(min(steps, layout.size)):
         multiply(v, image)
         alphas.append(layout.dot(v, image).real)

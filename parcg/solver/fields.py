@@ -23,6 +23,7 @@ class FieldTest:
 
     def __init__(self, A: ParMatrix, rows: Scaling, fields: Indices, tolerance: float) -> None:
         self._A, self._rows, self._tolerance = A, rows, tolerance
+        self._inverse_sizes = 1 / abs(rows.sizes)
         counts = np.bincount(fields, minlength=A.rows.mpi.max(int(fields.max(initial=0))) + 1)
         self._members = [np.flatnonzero(fields == f) for f in np.flatnonzero(A.rows.mpi.sum_array(counts))]
 
@@ -36,7 +37,7 @@ class FieldTest:
             is_large = errors.by_row > min(_LARGE_BACKWARD_ERROR, 10 * math.sqrt(tolerance))
             if A.rows.mpi.total(int(np.count_nonzero(is_large))) <= _MANY_ROWS * A.rows.size:
                 return None
-            if (fields := problem.pieces.fields(A, abs(rows.applied(errors.terms)))) is None:
+            if (fields := problem.pieces.fields(A, errors.terms / abs(rows.sizes))) is None:
                 return None
         test, allowed = cls(A, rows, fields, tolerance), SLACK * max(tolerance, overall)
         if (test._norms(errors.r) <= allowed * test._norms(errors.b)).all():  # spares the products
@@ -86,7 +87,7 @@ class FieldTest:
         return Scaling(sizes, self._A.rows).weights()
 
     def _norms(self, v: Vector) -> Vector:
-        scaled = self._rows.applied(v)
+        scaled = v * self._inverse_sizes
         parts, starts = (
             [scaled[members] for members in self._members],
             range(0, len(self._members), _NORMS_AT_ONCE),

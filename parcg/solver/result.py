@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.preconditioners.levels import LevelSize
 from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
 
@@ -96,7 +97,7 @@ class Result:
     rank_timings: dict[str, float]
     coefficients: Coefficients | None
     parts: tuple["Result", ...] = ()
-    levels: tuple[Any, ...] = ()
+    levels: tuple[LevelSize, ...] = ()
 
     @property
     def columns(self) -> tuple["Result", ...]:

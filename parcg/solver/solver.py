@@ -23,8 +23,7 @@ from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
 from parcg.matrix.structure import advice_on_halo
 from parcg.methods.requirements import require_suitable
 from parcg.parallel.files import checked_path
-from parcg.preconditioners.function import Functions
-from parcg.reason import Reason
+from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, discard
 from parcg.solver.keywords import Keywords, checked_keywords, require_compatible, takes_keywords
 from parcg.solver.options import checked_options
@@ -247,7 +246,7 @@ class Solver:
         else:
             result = self._solve_columns(b, x0, keywords, has_callback)
         # If there is nothing to resume, the next right-hand side may overwrite it.
-        self._checkpoint_is_spent = not any(column.reason.is_pause for column in result.columns)
+        self._checkpoint_is_spent = not any(column.reason in PAUSES for column in result.columns)
         return result
 
     def _solve_columns(self, b: Vector, x0: Vector | None, keywords: Keywords, has_callback: bool) -> Result:
@@ -292,7 +291,7 @@ class Solver:
         if most_recycled and (self._recycled is None or self._recycled.dtype != dtype):
             self._recycled = Recycled(most_recycled, A.columns, dtype)
         has_entries = isinstance(A, ParMatrix) and isinstance(self._source_of_m(A), ParMatrix)
-        runs_users_code = has_callback or isinstance(policy.stage.options, Functions) or not has_entries
+        runs_users_code = has_callback or policy.stage.M.runs_users_code or not has_entries
         solve = Solve(
             problem,
             b if problem.nullspace is None else problem.nullspace.in_range(b),
@@ -335,7 +334,7 @@ class Solver:
             preconditioner=stage.name,
             shift=stage.shift,
             hierarchy=stage.M.table,
-            levels=getattr(stage.M, "levels", ()),
+            levels=stage.M.levels,
             notes=tuple(notes),
             attainable_tolerance=test.attainable(last.measure),
             rank_timings=timings,

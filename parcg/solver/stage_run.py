@@ -13,7 +13,7 @@ from parcg.matrix.scaling import SLACK
 from parcg.methods import METHODS
 from parcg.methods.guards import Breakdown
 from parcg.methods.system import Iterate, Step
-from parcg.reason import Reason
+from parcg.reason import PAUSES, Reason
 from parcg.solver.backward_error import BackwardErrors
 from parcg.solver.checkpoint import Recurrence, Saved
 from parcg.solver.coefficients import Coefficients, energy
@@ -222,7 +222,7 @@ class StageRun:
     def _verdict(self, stop: Reason | None) -> Reason | None:
         """How the stage ends after a cycle that ended for `stop`. If it does not, prepare the next cycle."""
         test, cycle, x = self.test, self._cycle, self.x.values
-        if (success := self._success()) or (stop is not None and stop.is_pause):
+        if (success := self._success()) or stop in PAUSES:
             return success or stop
         self._is_over |= not self.stage.may_restart
         if self._is_over:

@@ -16,7 +16,7 @@ from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import Iterate, System
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import column_squares
-from parcg.reason import Reason
+from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, Saved
 from parcg.solver.coefficients import Estimates
 from parcg.solver.criteria import ErrorTest, ResidualTest
@@ -70,6 +70,9 @@ class Solve:
             self._count_time(run.system)
             self.has_changed_stage = True
             resumed, run = None, StageRun(self, following)
+            if outcome.stage.equilibrates_rows:  # its history is in another norm
+                run.move_to(policy.start)
+                self.history[-1] = run.test.norm
         if policy.start is not outcome.last.x:
             run.move_to(policy.start)
         policy.after_solve(self.history)
@@ -138,11 +141,11 @@ class Solve:
     def _finish(self, reason: Reason, run: StageRun) -> Reason:
         if reason is Reason.STAGNATED:
             run.clear_noise()
-        if self._shown is not None and (reason.converged or reason.is_pause):
+        if self._shown is not None and (reason.converged or reason in PAUSES):
             last = run.x.values.copy()  # the caller may have kept the last state
             self._shown.source = lambda: last
         if self.checkpoint is not None and reason is not Reason.INTERRUPTED:
-            final = None if reason.is_pause else Saved(run.x.values, self.history)
+            final = None if reason in PAUSES else Saved(run.x.values, self.history)
             reason = Reason.INTERRUPTED if self.checkpoint.finish(final) else reason
         is_projected = reason is Reason.CONVERGED and self.problem.nullspace is not None
         return Reason.CONVERGED_PROJECTED if is_projected else reason

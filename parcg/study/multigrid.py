@@ -11,11 +11,12 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.bases import given_vectors
 from parcg.parallel.mpi import MPI
-from parcg.preconditioners.amg.aggregation import COARSEST_ROWS, worthwhile_ranks
+from parcg.preconditioners.amg.aggregation import aggregate
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.multigrid import Multigrid
 from parcg.preconditioners.amg.options import AMG
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.study.model import Load, Network, exchange_seconds
@@ -44,9 +45,9 @@ class Cycle:
             block = A.to_local()[:count, A.columns.start : A.columns.start + count]
             sample = Matrix.from_local(block, m, comm=MPI.COMM_SELF).operator
             options = AMG(modes and [mode[:count] for mode in modes], smoother=self._smoother)
-            hierarchy = options.set_up(sample, ProblemKind.DEFINITE, None)
-            assert isinstance(hierarchy, Hierarchy)
-            self._measure(hierarchy)
+            multigrid = options.set_up(sample, ProblemKind.DEFINITE)
+            assert isinstance(multigrid, Multigrid)
+            self._measure(multigrid.hierarchy)
 
     def _smoother(self, level: Level) -> GaussSeidel:
         """The default smoother. AMG calls this once for each level, so it also records the level's size."""
@@ -59,13 +60,13 @@ class Cycle:
 
     def _measure(self, hierarchy: Hierarchy) -> None:
         def from_depth(depth: int) -> float:
-            b = np.ones(hierarchy.sizes[depth][0], hierarchy.dtype)
+            b = np.ones(hierarchy.levels[depth][0], hierarchy.dtype)
             return min(repeat(lambda: v_cycle(hierarchy, depth, b), number=1, repeat=5))
 
-        times = [*map(from_depth, range(len(hierarchy.sizes))), 0.0]
-        self._has_coarse_levels = len(hierarchy.sizes) > 1
+        times = [*map(from_depth, range(len(hierarchy.levels))), 0.0]
+        self._has_coarse_levels = len(hierarchy.levels) > 1
         self._coarsening_ratio = (
-            hierarchy.sizes[0][0] / hierarchy.sizes[1][0] if self._has_coarse_levels else 1.0
+            hierarchy.levels[0].rows / hierarchy.levels[1].rows if self._has_coarse_levels else 1.0
         )
         self._coarse_solve_seconds = times[-2] * (hierarchy.coarse_solver is not None)
         self._level_seconds = np.maximum(-np.diff(times)[: len(self._levels)], 0)
@@ -79,9 +80,9 @@ class Cycle:
         first = level = known[0]
         for depth in range(1, 26):
             size = rows * level.rows / first.rows
-            if depth > 1 and size <= COARSEST_ROWS:
+            if depth > 1 and size <= aggregate.one_rank_rows:
                 return
-            active = min(active, worthwhile_ranks(int(size))) if depth > 1 else ranks
+            active = min(active, aggregate.ranks_for(int(size))) if depth > 1 else ranks
             share = ranks / active
             halo = load.halo * level.cut / first.cut * share ** (2 / 3)
             # Coarse rows reach further, which adds neighbours, unless the ranks hold slabs (two neighbours).

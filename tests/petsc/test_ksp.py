@@ -113,8 +113,10 @@ def test_options_under_the_prefix_and_no_pc_of_petscs(system, mpi_tmp_path):
 
 def test_the_set_up_is_redone_only_for_a_change(system, monkeypatch):
     A, b, exact = system
-    builds, build = [], parcg.preconditioners.IC.set_up
-    monkeypatch.setattr(parcg.preconditioners.IC, "set_up", lambda *all: builds.append(1) or build(*all))
+    builds, build = [], parcg.preconditioners.ic._ByLevels.__init__
+    monkeypatch.setattr(
+        parcg.preconditioners.ic._ByLevels, "__init__", lambda *all: builds.append(1) or build(*all)
+    )
     ksp = ksp_for(mat := petsc(A))
     solved(ksp, b)
     ksp.setTolerances(rtol=1e-11)

@@ -22,9 +22,11 @@ SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 @pytest.fixture
 def builds(monkeypatch):
-    """One entry for each set-up of IC."""
-    calls, build = [], parcg.preconditioners.IC.set_up
-    monkeypatch.setattr(parcg.preconditioners.IC, "set_up", lambda *all: calls.append(1) or build(*all))
+    """One entry for each factorisation by IC."""
+    calls, build = [], parcg.preconditioners.ic._ByLevels.__init__
+    monkeypatch.setattr(
+        parcg.preconditioners.ic._ByLevels, "__init__", lambda *all: calls.append(1) or build(*all)
+    )
     return calls
 
 

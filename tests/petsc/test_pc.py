@@ -142,3 +142,15 @@ def test_under_slepc():
     eps.solve()
     assert eps.getEigenvalue(0).real == pytest.approx(np.linalg.eigvalsh(L.toarray())[0])
     assert eps.getST().getKSP().getPC().getType() == "python"
+
+
+def test_a_new_choice_by_auto_is_not_served_by_an_update_of_the_old_one():
+    mat = petsc(L)
+    reused, fresh = (ksp_for(mat, **PC, **CG).getPC() for _ in range(2))
+    reused.setUp()  # multigrid
+    mat.shift(10.0)  # for which IC is chosen
+    x, y, expected = (mat.createVecLeft() for _ in range(3))
+    x.set(1.0)
+    reused.apply(x, y)
+    fresh.apply(x, expected)
+    assert y.equal(expected)

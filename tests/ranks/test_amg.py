@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.io
@@ -20,24 +23,29 @@ from helpers import (
 )
 from mpi4py import MPI
 from public_matrices import each_file
+from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
 import parcg
 from parcg import gallery
+from parcg.matrix.kind import ProblemKind
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, rigid_body_modes
 from parcg.preconditioners.amg import aggregation, hierarchy, options, smoothed_aggregation
-from parcg.preconditioners.amg.galerkin import galerkin
+from parcg.preconditioners.amg.chebyshev import ChebyshevParameters, ChebyshevSmoother
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.prolongator import JacobiSmoothing
+from parcg.preconditioners.amg.transfer import coarser
 from parcg.preconditioners.amg.v_cycle import v_cycle
 
 
 @pytest.fixture
 def deep(monkeypatch):
     """Many levels, on many ranks, from a small matrix."""
-    monkeypatch.setattr(hierarchy, "COARSEST_ROWS", 12)
-    monkeypatch.setattr(aggregation, "COARSEST_ROWS", 12)
-    monkeypatch.setattr(aggregation, "_FEWEST_ROWS_A_RANK", 10)
+    parts = AMG.parts
+    small = aggregation.Aggregation(one_rank_rows=12, rows_per_rank=10)
+    coarsening = smoothed_aggregation.SmoothedAggregation(aggregation=small)
+    monkeypatch.setattr(AMG, "parts", lambda self: replace(parts(self), coarsening=coarsening, dense_rows=12))
 
 
 def iterations(A, preconditioner="amg", **keywords):
@@ -61,8 +69,8 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, proble
         A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
         D = distribute(A, random_split(rng, A.shape[0]))
         D.near_nullspace = mine(phases, D.rows)
-    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother))._plan.preconditioner, []
-    assert len(inverse.sizes) >= 3
+    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother))._policy.stage.M, []
+    assert len(inverse.levels) >= 3
     for unit in np.eye(D.shape[0], dtype=D.dtype):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))
@@ -85,14 +93,15 @@ def as_scipy(blocks, height):
 def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch):
     checked = []
 
-    def checking(A, halo, P, coarse_halo):
-        coarse, R = galerkin(A, halo, P, coarse_halo)
-        dense_P = as_scipy(P, P.height)
-        assert_close(as_scipy(coarse, coarse.height), dense_P.T @ as_scipy(A, A.height) @ dense_P)
-        checked.append(A.columns.mpi.total(len(P.ghosts)))
-        return coarse, R
+    def checking(fine, given, keep_plan):
+        step, P = coarser(fine, given, keep_plan), given.P
+        S = block_diag(*np.concatenate(P.columns.mpi.comm.allgather(step.level.S)))
+        PS = as_scipy(P, P.height) @ S  # the coarse level is scaled
+        assert_close(as_scipy(step.level.A, step.level.A.height), PS.T @ as_scipy(fine.A, P.height) @ PS)
+        checked.append(P.columns.mpi.total(len(P.ghosts)))
+        return step
 
-    monkeypatch.setattr(hierarchy, "galerkin", checking)
+    monkeypatch.setattr(hierarchy, "coarser", checking)
     build = gallery.diffusion3d if problem == "diffusion" else gallery.elasticity3d
     parcg.Solver(build((4, 4, 13)), preconditioner="amg")
     assert MPI.COMM_WORLD.allreduce(len(checked), MPI.MAX) >= 2 and (checked[0] > 0) == (SIZE > 1)
@@ -281,6 +290,24 @@ def test_each_part_can_be_replaced():
     coarsening = smoothed_aggregation.SmoothedAggregation(0.1, *map(noted, stages))
     own = AMG(coarsening=coarsening, smoother=noted(GaussSeidel), cycle=noted(v_cycle))
     assert iterations(A, own) == iterations(A) and set(calls) == {*stages, GaussSeidel, v_cycle}
+
+
+def test_the_parts_take_their_own_parameters():
+    A = gallery.diffusion2d(40)
+
+    def sizes(options):
+        return options.set_up(A.operator, ProblemKind.DEFINITE).levels
+
+    class Shallow(AMG):
+        def parts(self):
+            return replace(super().parts(), max_depth=1, dense_rows=10)
+
+    assert len(sizes(Shallow())) == 2 and len(sizes(AMG())) > 1
+    assert "coarsening stalled" in Shallow().set_up(A.operator, ProblemKind.DEFINITE).notes[0]
+    truncating = smoothed_aggregation.SmoothedAggregation(prolongator=JacobiSmoothing(truncation=0.5))
+    assert sizes(AMG(coarsening=truncating))[1].entries < sizes(AMG())[1].entries
+    longer = partial(ChebyshevSmoother, parameters=ChebyshevParameters(steps=5))
+    assert iterations(A, AMG(smoother=longer)) < iterations(A, AMG(smoother="chebyshev"))
 
 
 def test_bad_options():

@@ -1,5 +1,7 @@
 """Small versions of the problems that people bring, with the default preconditioner where it can choose."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.io
@@ -230,7 +232,7 @@ def test_coordinates_give_the_rigid_body_modes(partition):
 
 
 @pytest.mark.parametrize("conductivity", [1, 1e-3])
-def test_edge_elements(conductivity):
+def test_edge_elements(conductivity, monkeypatch):
     counts = []
     for side in (5, 10):
         mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, side)] * 3)
@@ -242,12 +244,14 @@ def test_edge_elements(conductivity):
     assert counts[1] <= min(70, 1.5 * counts[0])
     D, ams = distribute(A), AMS(G, mine(mesh.p.T, G.columns))
     solver, b = parcg.Solver(D, preconditioner=ams, rtol=1e-10), mine(A @ np.cos(np.arange(edges)), D.rows)
-    for scale in (2, 4):  # the second refresh keeps the ways to the spaces
+    for scale in (2, 4):  # the second refresh keeps the transfer operators
         D.update(2 * D.to_local())
-        solver.refresh()
+        with monkeypatch.context() as patch:
+            if scale == 4:
+                patch.setattr("parcg.preconditioners.amg.ams.prolongator_of", None)
+            solver.refresh()
         assert (result := solver.solve(b)).iterations <= counts[1] + 5
         assert_close(scale * whole(result.x), np.cos(np.arange(edges)), 1e-3)
-    assert all(space.frozen.uses == 1 for space in solver._policy.stage.M.spaces)
     with refused("coordinates must have"):
         solved(A, np.ones(edges), preconditioner=AMS(G, np.ones((G.columns.count + LAST, 3))))
 
@@ -262,7 +266,8 @@ def test_a_large_halo_is_pointed_out():
 
 @pytest.mark.parametrize("unknowns", [1, 3])
 def test_a_scattered_numbering_is_mended_within_each_rank(unknowns, monkeypatch):
-    monkeypatch.setattr(locality, "_FEWEST_ROWS", 100)
+    parts, small = AMG.parts, locality.LocalityParameters(fewest_rows=100)
+    monkeypatch.setattr(AMG, "parts", lambda self: replace(parts(self), locality=small))
     A = whole_matrix(gallery.elasticity3d((5, 5, 48)) if unknowns == 3 else gallery.diffusion2d(60))
     order = (
         unknowns * np.random.default_rng(0).permutation(3600 // unknowns)[:, None] + np.arange(unknowns)

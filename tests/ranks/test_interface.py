@@ -22,7 +22,17 @@ from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
-    *("operator", "set_up", "parts", "shares", "shares_of_range", "scaled", "norms", "of_offsets"),
+    *(
+        "operator",
+        "correct",
+        "for_type",
+        "parts",
+        "shares",
+        "shares_of_range",
+        "scaled",
+        "norms",
+        "of_offsets",
+    ),
 }
 
 
@@ -106,8 +116,9 @@ def test_every_public_name_has_a_docstring():
     assert {"parcg.Matrix.from_local", "parcg.Result.condition", "parcg.gallery.stokes2d"} < NAMES.keys()
     for name, thing in NAMES.items():
         # For want of a docstring, a dataclass gets its signature.
-        assert thing.__doc__ and not re.fullmatch(r"\w+\(.*\)", thing.__doc__), name
-        assert thing.__doc__.startswith("Internal.") == (name.split(".")[-1] in INTERNAL), name
+        text = inspect.getdoc(thing) if name.endswith(".set_up") else thing.__doc__  # that one is inherited
+        assert text and not re.fullmatch(r"\w+\(.*\)", text), name
+        assert text.startswith("Internal.") == (name.split(".")[-1] in INTERNAL), name
 
 
 @pytest.mark.parametrize("name", CALLABLE)

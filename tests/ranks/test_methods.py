@@ -182,7 +182,7 @@ def test_bicg_takes_scipys_steps(preconditioner):
     rng = np.random.default_rng(4)
     A = whole_matrix(gallery.convection2d(8)) + sp.diags_array(1j * rng.random(64))
     D, b, theirs = distribute(A), random_values(rng, 64, complex), []
-    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._plan.preconditioner, []
+    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._policy.stage.M, []
     for unit in np.eye(64, dtype=complex):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))

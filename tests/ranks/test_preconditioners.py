@@ -31,7 +31,7 @@ from parcg.preconditioners import IC, ILU, BlockJacobi, Jacobi
 
 
 def applied(options, D, r):
-    inverse, part = options.set_up(D.operator, ProblemKind.DEFINITE, None), mine(r, D.rows).copy()
+    inverse, part = options.set_up(D.operator, ProblemKind.DEFINITE), mine(r, D.rows).copy()
     z = np.empty_like(part)
     inverse.for_type(r.dtype).apply(part, z)
     return whole(z), inverse

@@ -33,9 +33,9 @@ from scipy.sparse.linalg import spsolve
 import parcg
 from parcg import gallery
 from parcg.matrix import folding
+from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, IC, ic
-from parcg.preconditioners.amg import hierarchy
 
 
 def with_values(pattern, rng, dtype=float):
@@ -139,14 +139,14 @@ def test_multigrid_keeps_its_prolongators_while_the_values_drift(kind, monkeypat
         A.update(1e4**step * (first + 0.15 * step * (last - first)))
         with monkeypatch.context() as patch:
             if step > 1:
-                patch.setattr(hierarchy, "galerkin", None)
+                patch.setattr(GalerkinPlan, "product", None)
             solver.refresh()
         result, fresh = solver.solve(b), parcg.solve(A, b, rtol=1e-10, **keywords)
         assert result.iterations <= fresh.iterations + 2
         assert_close(whole(result.x), whole(fresh.x), 1e-7)
 
 
-def test_a_frozen_level_is_the_galerkin_product():
+def test_a_kept_prolongator_gives_the_galerkin_product():
     """The product by halves, with its mirror images, against the whole one of the first refresh."""
     A = gallery.diffusion2d(40)
     solver, b = parcg.Solver(A, preconditioner="amg", maxiter=2, check=False), random_vector(A.rows)
@@ -158,7 +158,7 @@ def test_a_frozen_level_is_the_galerkin_product():
 
 
 @pytest.mark.parametrize("change", ["time step", "anisotropy", "inclusions", "modes"])
-def test_frozen_prolongators_are_given_up_when_they_no_longer_serve(change):
+def test_kept_prolongators_are_given_up_when_they_no_longer_serve(change):
     grid = gallery.poisson2d(48).to_local()
     identity = sp.eye_array(*grid.shape, k=parcg.Layout.even(48**2).start)
     before, after = {

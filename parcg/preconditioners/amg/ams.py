@@ -3,32 +3,29 @@
 import zlib
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parcg.arrays import Vector, as_array
+from parcg.arrays import Vector, as_array, zeros
 from parcg.errors import InputError
 from parcg.kernels.multigrid import cycle
+from parcg.matrix.algebra.bsr import side
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
-from parcg.preconditioners.amg.bsr import side
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.preconditioners.amg.finest import Finest
-from parcg.preconditioners.amg.frozen import Frozen
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import prolongator_of
-from parcg.preconditioners.amg.hierarchy import Hierarchy, coarser
-from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.options import AMG
 from parcg.preconditioners.amg.parts import Prolongator
-from parcg.preconditioners.amg.transfer import Transfer
-from parcg.preconditioners.amg.v_cycle import v_cycle
-from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
-
-# Constants have no gradient, so the auxiliary matrices may be singular, and more than rounding would tell.
-_REGULARISATION = 1e-7
+from parcg.preconditioners.amg.reuse import KeptProlongator
+from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
+from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner, PreconditionerOptions
+from parcg.preconditioners.building import set_up_or_update
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,75 +62,114 @@ class AMS(PreconditionerOptions):
     gradient: Matrix = field(compare=False)
     coordinates: ArrayLike = field(compare=False)
     name = "ams"
-    is_positive = needs_hermitian = True
+    is_positive = True
+    needs_hermitian = True
+    regularisation: ClassVar[float] = 1e-7
+    """Internal. PᴴAP may be singular, so its off-diagonal entries are reduced by this fraction."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.gradient, Matrix):
             raise InputError(f"gradient must be a parcg.Matrix, not {type(self.gradient).__name__}")
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
-        G, mpi = self.gradient, A.rows.mpi
-        self._diagonal(matrix := self._entries_of(A))
-        with mpi.together():
-            points = as_array(self.coordinates, "coordinates")
-            if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
-                raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
-            if G.rows != A.rows or A.given_numbers is not None:
-                raise InputError("gradient must have A's rows, split as they are, and takes no partition=")
-        mpi.require_same(dimensions=points.shape[1])
-        finest = Finest(matrix.pattern, 1, A.rows).or_same(getattr(previous, "finest", None))
-        level, geometry = finest.level(matrix, None), (G.operator, zlib.crc32(points.tobytes()))
-        is_same = isinstance(previous, _AuxiliarySpaces) and previous.geometry == geometry
-        old: list[_Space] = [] if mpi.any(not is_same) else previous.spaces  # type: ignore[union-attr]
-        if old and all(each.frozen is not None and each.frozen.has_pattern_of(level) for each in old):
-            return _AuxiliarySpaces(level, [_refreshed(level, each) for each in old], finest, geometry)
-        gradients = prolongator_of(G.operator, level)
-        lengths, spaces = np.diff(gradients.P.indptr), [gradients]
-        for along in points.T:  # an edge takes the mean of its vertices' field, along itself
-            values = abs(gradients.P.values) * np.repeat(G @ along / 2, lengths)[:, None, None]
-            spaces.append(gradients._replace(P=replace(gradients.P, values=values.astype(A.dtype))))
-        made = [_space(level, each, earlier) for each, earlier in zip_longest(spaces, old)]
-        return _AuxiliarySpaces(level, made, finest, geometry)
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        matrix = self._entries_of(A)
+        self._diagonal(A)
+        return _AuxiliarySpaces(self, matrix, Finest(matrix.pattern, 1, A.rows), [], None)
 
 
 class _Space(NamedTuple):
+    """One auxiliary space, with the matrix PᴴAP."""
+
     transfer: Transfer
-    hierarchy: Hierarchy
-    frozen: Frozen | None
+    inner: Preconditioner
+    """The preconditioner for PᴴAP."""
+    x: Vector
+    """Work space for its result."""
+    kept: KeptProlongator | None
+    """Made at the first update, so that a single solve does not pay for it."""
 
 
-class _AuxiliarySpaces(FusedPreconditioner):
-    """Additive in the spaces, between a forward and a backward sweep."""
+class _AuxiliarySpaces(FusedPreconditioner, Composite):
+    """A forward sweep on the edges, the sum of the spaces' corrections, and a backward sweep."""
 
-    def __init__(self, level: Level, spaces: list[_Space], finest: Finest, geometry: object) -> None:
-        self.dtype, self._scaling = level.S.dtype, (level.S.reshape(-1), side(1))
-        self._smoother, self.spaces, self.finest, self.geometry = GaussSeidel(level), spaces, finest, geometry
-        self.notes = tuple(dict.fromkeys(note for each in spaces for note in each.hierarchy.notes))
+    def __init__(
+        self, options: AMS, A: ParMatrix, finest: Finest, earlier: list[_Space], earlier_mesh: object
+    ) -> None:
+        """`earlier` are the spaces for earlier values of A, and are used if the mesh is still the same."""
+        mpi = A.rows.mpi
+        points = _checked_coordinates(options, A)
+        self._options = options
+        self._finest = finest
+        self._mesh = options.gradient.operator, zlib.crc32(points.tobytes())
+        if mpi.any(self._mesh != earlier_mesh):
+            earlier = []
+
+        edges = finest.level(A, None)
+        if earlier and all(each.kept is not None and each.kept.has_pattern_of(edges) for each in earlier):
+            self.spaces = [self._updated_space(edges, each) for each in earlier]
+        else:
+            prolongators = _prolongators(options.gradient, points, edges)
+            self.spaces = [self._new_space(edges, P, old) for P, old in zip_longest(prolongators, earlier)]
+        self._smoother = GaussSeidel(edges)
+        self._scaling = edges.S.reshape(-1), side(1)
+
+        super().__init__(*(space.inner for space in self.spaces))
+        self.levels = (edges.size(), *self.levels)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        rr, smoother = cycle.enter(*self._scaling, None, r, alpha, z, z), self._smoother
+        smoother = self._smoother
+        rr = cycle.enter(*self._scaling, None, r, alpha, z, z)
         smoother.presmooth(z)
-        for transfer, hierarchy, _ in self.spaces:
-            transfer.prolong(v_cycle(hierarchy, 0, transfer.restrict(smoother.r)), smoother.x)
+        for transfer, inner, x, _ in self.spaces:
+            inner.apply(transfer.restrict(smoother.r), x)
+            transfer.prolong(x, smoother.x)
         smoother.postsmooth(z)
         return rr, cycle.leave(*self._scaling, None, smoother.x, z, z)
 
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        if not isinstance(A, ParMatrix) or A.asymmetry is not None or not A.has_full_diagonal():
+            return None
+        finest = Finest(A.pattern, 1, A.rows).or_same(self._finest)
+        return _AuxiliarySpaces(self._options, A, finest, self.spaces, self._mesh)
 
-def _space(fine: Level, prolongator: Prolongator, earlier: _Space | None) -> _Space:
-    level, transfer = coarser(fine, prolongator)
-    frozen = None if earlier is None else Frozen(fine, prolongator, level)
-    return _Space(transfer, _multigrid(level, earlier), frozen)
+    def _new_space(self, edges: Level, prolongator: Prolongator, earlier: _Space | None) -> _Space:
+        step = coarser(edges, prolongator, keep_plan=earlier is not None)
+        kept = None if earlier is None else KeptProlongator(edges, prolongator, step)
+        return self._space(step, kept, earlier)
+
+    def _updated_space(self, edges: Level, earlier: _Space) -> _Space:
+        """The transfer operators depend only on the mesh, so they are kept however much the values change."""
+        assert earlier.kept is not None
+        return self._space(earlier.kept.coarser(edges), earlier.kept, earlier)
+
+    def _space(self, step: CoarseStep, kept: KeptProlongator | None, earlier: _Space | None) -> _Space:
+        A = step.level.A
+        is_off_diagonal = A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))
+        A.values[is_off_diagonal] *= 1 - self._options.regularisation
+        operator = LevelOperator(step.level)
+        inner = set_up_or_update(AMG(), operator, ProblemKind.DEFINITE, earlier.inner if earlier else None)
+        return _Space(step.transfer, inner, zeros(operator.rows.count, operator.dtype), kept)
 
 
-def _refreshed(fine: Level, earlier: _Space) -> _Space:
-    """The way to a space depends on the mesh alone, so it serves whatever the values."""
-    assert earlier.frozen is not None
-    level, transfer = earlier.frozen.coarser(fine)
-    return _Space(transfer, _multigrid(level, earlier), earlier.frozen)
+def _checked_coordinates(options: AMS, A: ParMatrix) -> Vector:
+    """Collective."""
+    G = options.gradient
+    with A.rows.mpi.together():
+        points = as_array(options.coordinates, "coordinates")
+        if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
+            raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
+        if G.rows != A.rows or A.given_numbers is not None:
+            raise InputError("gradient must have A's rows, split as they are, and takes no partition=")
+    A.rows.mpi.require_same(dimensions=points.shape[1])
+    return points
 
 
-def _multigrid(level: Level, earlier: _Space | None) -> Hierarchy:
-    A = level.A
-    A.values[A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))] *= 1 - _REGULARISATION
-    return Hierarchy(lambda: level, AMG().parts(), [] if earlier is None else earlier.hierarchy.kept)
+def _prolongators(G: Matrix, points: Vector, edges: Level) -> list[Prolongator]:
+    """The discrete gradient, and then the interpolation of each component of a nodal vector field."""
+    gradient = prolongator_of(G.operator, edges)
+    row_lengths = np.diff(gradient.P.indptr)
+    prolongators = [gradient]
+    for axis in points.T:  # an edge gets the mean of the component at its two ends, times its own extent
+        values = abs(gradient.P.values) * np.repeat(G @ axis / 2, row_lengths)[:, None, None]
+        prolongators.append(gradient._replace(P=replace(gradient.P, values=values.astype(edges.S.dtype))))
+    return prolongators

@@ -1,26 +1,42 @@
 """A polynomial smoother. It needs only products, so it is the same at every rank count."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parcg.arrays import Vector, zeros
 from parcg.kernels.multigrid.cycle import add_product
 from parcg.kernels.vectors import axpy, combine
-from parcg.preconditioners.amg.bsr import ALL
+from parcg.matrix.algebra.bsr import ALL
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
 from parcg.preconditioners.chebyshev import SAFETY, chebyshev_coefficients
 
-_STEPS, _LANCZOS_STEPS = 2, 12
-_LOWEST = 0.1  # of the spectral radius: the eigenvalues below are left to the coarse level
+
+@dataclass(frozen=True)
+class ChebyshevParameters:
+    steps: int = 2
+    """Of the iteration, before the coarse correction and again after it."""
+    lowest: float = 0.1
+    """Eigenvalues below this fraction of the spectral radius are left to the coarse level."""
+    lanczos_steps: int = 12
+    """For the spectral radius."""
+    safety: float = SAFETY
+    """Multiplies that estimate, which is too low."""
 
 
 class ChebyshevSmoother(Smoother):
-    def __init__(self, level: Level) -> None:
+    """Chebyshev iteration on the upper part of the spectrum."""
+
+    def __init__(self, level: Level, parameters: ChebyshevParameters | None = None) -> None:
         super().__init__(level)
-        A, self._radius = level.A, SAFETY * level.spectral_radius(_LANCZOS_STEPS)
+        parameters = parameters or ChebyshevParameters()
+        A = level.A
+        self._radius = parameters.safety * level.spectral_radius(parameters.lanczos_steps)
         self._A = (A.indptr, A.indices, A.values.astype(A.single).reshape(-1)), A.sides
-        self._change, self._extended = np.zeros_like(self.x), zeros(A.width * A.values.shape[1], self.x.dtype)
-        first, later = chebyshev_coefficients(_LOWEST, _STEPS - 1)
+        self._change = np.zeros_like(self.x)
+        self._extended = zeros(A.width * A.values.shape[1], self.x.dtype)
+        first, later = chebyshev_coefficients(parameters.lowest, parameters.steps - 1)
         self._weights = [(0.0, first), *later]
 
     def presmooth(self, b: Vector) -> None:
@@ -42,7 +58,9 @@ class ChebyshevSmoother(Smoother):
         axpy(1.0, self._change, self.x)
 
     def _set_residual(self, b: Vector) -> None:
-        buffers, count = self.halo.start(self.x), len(self.x)
-        self._extended[:count], self.r[:] = self.x, b
+        buffers = self.halo.start(self.x)
+        count = len(self.x)
+        self._extended[:count] = self.x
+        self.r[:] = b
         self._extended[count:] = self.halo.finish(buffers)
         add_product(*self._A, ALL, -1.0, self._extended, self.r)

@@ -8,10 +8,11 @@ from parcg.preconditioners.amg.parts import CoarseSolver
 
 
 class DenseInverse(CoarseSolver):
-    """The inverse itself, or for a singular or indefinite level a definite stand-in."""
+    """The explicit inverse. For a singular or indefinite level, its eigenvalues are made positive first."""
 
     def __init__(self, level: Level) -> None:
-        A, (n, m) = level.A, level.S.shape[:2]
+        A = level.A
+        n, m = level.S.shape[:2]
         with A.columns.mpi.together():
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
@@ -26,23 +27,26 @@ class DenseInverse(CoarseSolver):
 
 
 def _definite_inverse(dense: Vector, level: Level) -> Vector:
-    """A null vector is passed on unamplified, and magnitudes keep the cycle definite whatever A is."""
+    """The inverse with each eigenvalue's magnitude, and with 1 for a zero one, so the cycle is definite."""
     values, vectors = np.linalg.eigh(dense)
     null = _are_null(abs(values), vectors, level)
     if level.is_aggregated or null.any() or (values < 0).any():
         return (vectors / np.where(null, 1.0, abs(values))) @ vectors.conj().T
-    inverse = np.linalg.inv(dense) / 2  # elimination keeps a penalty row's rounding out of the other rows
+    # Unlike the eigenvectors, LU does not spread the rounding error of a penalty row to the other rows.
+    inverse = np.linalg.inv(dense) / 2
     return inverse + inverse.conj().T
 
 
 def _general_inverse(dense: Vector, level: Level) -> Vector:
-    """The rows are scaled first, since those of an unsymmetric matrix may have been scaled alone."""
+    """By the SVD, with 1 for a zero singular value. The rows may differ widely in size, so it scales them."""
     sizes = abs(dense).max(axis=1, initial=0.0)
     sizes[sizes == 0] = 1.0
     left, values, right = np.linalg.svd(dense / sizes[:, None])
-    null = _are_null(values, right := right.conj().T, level)
+    right = right.conj().T
+    null = _are_null(values, right, level)
     return (right / np.where(null, 1.0, values)) @ left.conj().T / sizes
 
 
 def _are_null(sizes: Vector, vectors: Vector, level: Level) -> Vector:
+    """Which of the eigenvalues or singular values are no larger than their rounding error."""
     return sizes <= np.maximum(level.rounding() @ abs(vectors) ** 2, ROUNDING)

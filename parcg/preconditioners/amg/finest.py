@@ -2,85 +2,94 @@
 
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parcg.arrays import REAL, Indices, Vector
+from parcg.matrix.algebra.bsr import ParBsr, from_matrix
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.value_map import numbered, refilled, sources_of
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.bsr import ParBsr, from_matrix
 from parcg.preconditioners.amg.level import Level
-from parcg.preconditioners.amg.locality import is_scattered, renumbered
+from parcg.preconditioners.amg.locality import LocalityParameters, is_scattered, renumbered
 from parcg.preconditioners.amg.modes import nodal_modes
 from parcg.preconditioners.amg.realigned import realigned_blocks
 
 
+class _ValueMap(NamedTuple):
+    """From a real symmetric matrix's stored values to the level's."""
+
+    pattern: ParBsr
+    sources: Indices
+    """For each of the level's values, its position in `_values_of` the matrix."""
+    order: Indices | None
+    halo: Scatter
+
+
 @dataclass
 class Finest:
-    """For matrices of one pattern, with whole nodes of m unknowns in the layout `rows`.
+    """Converts matrices of one pattern to levels, with nodes of m unknowns in the layout `rows`.
 
-    From its second level on, it keeps a map from a real symmetric matrix's stored values to the level's.
+    From its second matrix on, it copies the values through a map, if the matrix is real and symmetric.
     """
 
     pattern: Pattern
     m: int
     rows: Layout
-    may_renumber: bool = False
+    locality: LocalityParameters | None = None
+    """None, if the nodes must not be renumbered."""
     _is_used: bool = field(default=False, compare=False)
-    _map: tuple[ParBsr, Indices, Indices | None, Scatter] | None = field(default=None, compare=False)
+    _map: _ValueMap | None = field(default=None, compare=False)
 
-    def or_same(self, earlier: "Finest | None") -> "Finest":
-        """`earlier`, if it can stand for this one. Collective."""
-        return self if self.rows.mpi.any(earlier != self) or earlier is None else earlier
+    def or_same(self, earlier: "Finest") -> "Finest":
+        """`earlier`, with its map, if it equals this one on all ranks. Collective."""
+        return self if self.rows.mpi.any(earlier != self) else earlier
 
     def level(self, A: ParMatrix, near_nullspace: Any) -> Level:
-        """Of A, or of −A if that is the positive one. Collective."""
-        mpi, halo = self.rows.mpi, None
+        """The level for A, or for −A if A's diagonal is negative. Collective."""
         modes = nodal_modes(near_nullspace, self.rows, self.m, A.dtype)
-        if (
-            self._is_used
-            and A.dtype == REAL
-            and not mpi.any(not isinstance(A.diagonal_block, SymmetricBlock))
-        ):
-            if self._map is None and self.rows == A.rows:
-                blocks, order = self._blocks(_with_numbers(A))
-                pattern = replace(blocks, values=np.empty((0, self.m, self.m)))
-                self._map = (
-                    pattern,
-                    sources_of(blocks.arrays[2]),
-                    order,
-                    Scatter(blocks.columns, blocks.ghosts),
-                )
-        else:
-            self._map = None
-        if self._map is None:
+        value_map = self._map_for(A)
+        if value_map is None:
             blocks, order = self._blocks(A)
+            halo = None
         else:
-            pattern, sources, order, halo = self._map
-            with mpi.together():
+            pattern, sources, order, halo = value_map
+            with self.rows.mpi.together():
                 values = refilled(np.concatenate(_values_of(A)), sources)
                 blocks = replace(pattern, values=values.reshape(-1, self.m, self.m))
         if A.has_negative_diagonal():
             np.negative(blocks.values, out=blocks.values)
-        level, self._is_used = Level.with_modes(blocks, modes if order is None else modes[order], halo), True
+        level = Level.with_modes(blocks, modes if order is None else modes[order], halo)
+        self._is_used = True
         return replace(level, order=order, is_hermitian=A.asymmetry is None)
 
+    def _map_for(self, A: ParMatrix) -> _ValueMap | None:
+        """The map, which is made on first use, or None if A cannot use one. Collective."""
+        may_map = self._is_used and A.dtype == REAL and self.rows == A.rows
+        if not may_map or self.rows.mpi.any(not isinstance(A.diagonal_block, SymmetricBlock)):
+            self._map = None
+        elif self._map is None:
+            blocks, order = self._blocks(_with_numbers(A))
+            halo = Scatter(blocks.columns, blocks.ghosts)
+            self._map = _ValueMap(blocks.without_values(), sources_of(blocks.arrays[2]), order, halo)
+        return self._map
+
     def _blocks(self, A: ParMatrix) -> tuple[ParBsr, Indices | None]:
-        rows, m = self.rows, self.m
-        nodes = rows.scaled(1, m)
-        if rows == A.rows:
-            with rows.mpi.together():
-                blocks = from_matrix(A, nodes, m)
+        """A in blocks, and the old number of each node if they have been renumbered. Collective."""
+        mpi = self.rows.mpi
+        nodes = self.rows.scaled(1, self.m)
+        if self.rows == A.rows:
+            with mpi.together():
+                blocks = from_matrix(A, nodes, self.m)
         else:
-            blocks = realigned_blocks(A, rows, nodes, m)
-        return (
-            renumbered(blocks) if self.may_renumber and rows.mpi.any(is_scattered(blocks)) else (blocks, None)
-        )
+            blocks = realigned_blocks(A, self.rows, nodes, self.m)
+        if self.locality is not None and mpi.any(is_scattered(blocks, self.locality)):
+            return renumbered(blocks)
+        return blocks, None
 
 
 def _values_of(A: Any) -> list[Vector]:
@@ -88,14 +97,15 @@ def _values_of(A: Any) -> list[Vector]:
 
 
 def _with_numbers(A: ParMatrix) -> ParMatrix:
-    """A matrix whose values say where they stand in `_values_of`."""
-    stored, B = _values_of(A), copy(A)
+    """A matrix with A's pattern, whose values encode their own positions in `_values_of`."""
+    stored = _values_of(A)
+    B = copy(A)
     with A.rows.mpi.together():
         ends = np.cumsum([len(each) for each in stored])
-        lower, B.diagonal, far = np.split(numbered(ends[-1], REAL), ends[:-1])
-        lower[(stored[0] == 0) & np.signbit(stored[0])] = -0.0
+        lower, B.diagonal, offdiagonal = np.split(numbered(ends[-1], REAL), ends[:-1])
+        lower[(stored[0] == 0) & np.signbit(stored[0])] = -0.0  # the formats mark their padding so
         B.diagonal_block = block = copy(A.diagonal_block)
         assert isinstance(block, SymmetricBlock)
         block.triangle = block.triangle.with_values(lower)
-        B.offdiagonal_block = A.offdiagonal_block._replace(values=far)
+        B.offdiagonal_block = A.offdiagonal_block._replace(values=offdiagonal)
     return B

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from parcg.errors import InputError
+from parcg.matrix.algebra.bsr import from_rectangular
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
-from parcg.preconditioners.amg.bsr import from_blocks, ghost_nodes
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import nodal_modes
 from parcg.preconditioners.amg.parts import Coarsening, Prolongator
@@ -23,24 +22,22 @@ class GivenProlongator(Coarsening):
     def coarsen(self, level: Level, depth: int, kept: Any) -> Prolongator | None:
         return self._below.coarsen(level, depth, kept) if depth else prolongator_of(self._P, level)
 
+    def smoother_suffices(self, level: Level) -> bool:
+        return self._below.smoother_suffices(level)
+
 
 def prolongator_of(P: ParMatrix, level: Level) -> Prolongator:
-    """Collective."""
-    m, mpi = level.S.shape[1], level.A.columns.mpi
-    if mpi.any(P.rows.count != m * level.A.height or P.dtype.kind == "c" != level.S.dtype.kind):
+    """The caller's P, in the level's format and scaling. Collective."""
+    m = level.S.shape[1]
+    mpi = level.A.columns.mpi
+    is_wrong_type = P.dtype.kind == "c" and level.S.dtype.kind != "c"
+    if mpi.any(P.rows.count != m * level.A.height or is_wrong_type):
         raise InputError("the prolongator must have A's rows, split as they are, and be real if A is")
     k = 1 if mpi.any(P.columns.count % m) else m
-    nodes = P.columns.scaled(1, k)
     with mpi.together():
-        i, j, values = P.extended_entries()
-        ghosts, places = ghost_nodes(P, k)
-        j, shape = (
-            np.append(np.arange(P.columns.count), places)[j],
-            (P.rows.count, k * (nodes.count + len(ghosts))),
-        )
-        blocks = from_blocks(sp.csr_array((values.astype(level.S.dtype), (i, j)), shape), m, k, nodes, ghosts)
-        # Into the level's scaled unknowns.
+        blocks = from_rectangular(P, m, k, level.S.dtype)
+        # P must lead to the level's scaled unknowns.
         R = (np.linalg.pinv(level.S) if m > 1 else 1 / level.S).repeat(np.diff(blocks.indptr), axis=0)
         blocks.values[:] = R @ blocks.values if m > 1 else R * blocks.values
     modes = nodal_modes(P.near_nullspace, P.columns, k, level.S.dtype)
-    return Prolongator(blocks, Scatter(nodes, ghosts), modes=modes)
+    return Prolongator(blocks, Scatter(blocks.columns, blocks.ghosts), modes=modes)

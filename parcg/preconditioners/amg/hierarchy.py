@@ -1,57 +1,60 @@
 """Build the levels from the parts, and apply a cycle to them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels.multigrid import block_rows, cycle
-from parcg.preconditioners.amg.aggregation import COARSEST_ROWS
-from parcg.preconditioners.amg.bsr import side
+from parcg.matrix.algebra.galerkin import estimated_entries
+from parcg.matrix.linear_map import ParOperator
 from parcg.preconditioners.amg.dense import DenseInverse
-from parcg.preconditioners.amg.frozen import Frozen
-from parcg.preconditioners.amg.galerkin import estimated_entries, galerkin
-from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.level import Level, LevelOperator
+from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
-from parcg.preconditioners.amg.strength import Strength
-from parcg.preconditioners.amg.transfer import Transfer
-from parcg.preconditioners.base import FusedPreconditioner
-
-_MOST_LEVELS = 25
-# The entries of a coarse level over those of the one above. With several modes, T alone converges far worse.
-_MOST_FILL, _MOST_BLOCK_FILL = 1.1, 2.5
+from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
+from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
+from parcg.preconditioners.base import Preconditioner
 
 Cycle = Callable[["Hierarchy", int, Vector], Vector]
 """From a hierarchy, a depth and a right-hand side there, to an approximate solution."""
 
 
-class Parts(NamedTuple):
+@dataclass(frozen=True)
+class Parts:
+    """What a hierarchy is made of, and its own parameters."""
+
     coarsening: Coarsening
     smoother: Callable[[Level], Smoother]
     coarse_solver: Callable[[Level], CoarseSolver]
     cycle: Cycle
     coarsest: int = 0
+    """A level of up to this many rows goes to `coarse_solver`."""
+    dense_rows: int = 300
+    """A level of up to this many rows, all on one rank, is inverted as a dense matrix."""
+    max_depth: int = 25
+    max_fill: float = 1.1
+    """The most entries that a coarse level may have for each of the level above, before P is made sparser."""
+    max_block_fill: float = 2.5
+    """The same for several unknowns or modes a node, where a sparser P converges far worse."""
+    reuse: ReuseParameters = field(default_factory=ReuseParameters)
+    locality: LocalityParameters = field(default_factory=LocalityParameters)
 
 
 class Kept(NamedTuple):
-    """What a refresh gets back of one level."""
+    """What an update may reuse of one level."""
 
     reusable: Any = None
-    frozen: Frozen | None = None
-    fills: bool = False
+    """The coarsening's own."""
+    prolongator: KeptProlongator | None = None
+    is_sparser: bool = False
+    """Whether P is the coarsening's sparser one."""
+    was_reused: bool = False
+    """Whether `prolongator` has served at least one update."""
 
 
-def coarser(fine: Level, given: Prolongator) -> tuple[Level, Transfer]:
-    """The Galerkin coarse level, and the way there and back. Collective."""
-    A, R = galerkin(fine.A, fine.halo, given.P, given.halo)
-    level = Level.with_modes(A, given.modes) if given.masses is None else Level.of_aggregates(A, given.masses)
-    level.is_hermitian = fine.is_hermitian
-    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
-    return level, Transfer(R, given.halo, fine.S.dtype)
-
-
-class _Elsewhere(CoarseSolver):
+class _OnOtherRanks(CoarseSolver):
     """Ends the hierarchy on a rank that has no rows from here down."""
 
     def __init__(self, dtype: np.dtype) -> None:
@@ -61,92 +64,114 @@ class _Elsewhere(CoarseSolver):
         return self._x
 
 
-class Hierarchy(FusedPreconditioner):
-    """Level k has smoothers[k] and transfers[k]. The last has only a smoother, or the coarse solver."""
+class Hierarchy(Preconditioner):
+    """One cycle for a level's scaled matrix.
 
-    finest: Any = None
-    """What made the finest level, if a refresh can use it again."""
-    origin = ""
-    """Its options."""
+    Level k has smoothers[k] and transfers[k]. The last has only a smoother, or the coarse solver.
+    """
 
-    def __init__(self, finest: Callable[[], Level], parts: Parts, kept: list[Kept]) -> None:
-        """`kept` is an earlier hierarchy's own. The finest level is made here, to be freed early."""
+    def __init__(self, finest: list[Level], parts: Parts, kept: list[Kept]) -> None:
+        """`finest` holds one level, which is popped so that it is freed early. `kept` is for an update."""
         self.smoothers: list[Smoother] = []
         self.transfers: list[Transfer] = []
         self.coarse_solver: CoarseSolver | None = None
         self.kept: list[Kept] = []
-        self.sizes: list[tuple[int, int, int]] = []
-        """The rows, the entries and the active ranks of each level."""
-        levels = [level := finest()]
-        self.dtype, self._cycle, mpi = level.S.dtype, parts.cycle, level.A.columns.mpi
-        self._scaling = level.S.reshape(-1), side(level.S.shape[1])
-        self._order, self.from_matrix = level.order, level.is_hermitian
-        if level.order is not None:
-            self.notes = ("multigrid has renumbered each rank's nodes, whose neighbours lay far apart",)
-            self._b = np.empty(level.S.shape[0] * level.S.shape[1], self.dtype)
-        del level
-        with mpi.users_code():  # an error on a coarse level is at first known only to its own ranks
-            self._descend(levels, parts, kept)
+        self._parts = parts
+        self._rows = LevelOperator(finest[0]).rows
+        self.dtype = finest[0].S.dtype
+        self.from_matrix = finest[0].is_hermitian
+        mpi = self._rows.mpi
+        with mpi.users_code():  # an error on a coarse level is at first known only to that level's ranks
+            self._add_levels(finest, kept)
         mpi.sums()
-        _, self.sizes, self.notes = mpi.max((len(self.sizes), self.sizes, self.notes))
+        # Only the ranks of the coarsest level have seen all the levels.
+        _, self.levels, self.notes = mpi.max((len(self.levels), self.levels, self.notes))
 
-    def _descend(self, finest: list[Level], parts: Parts, kept: list[Kept]) -> None:
-        level, self._fills, is_settled = finest.pop(), False, False
-        for depth in range(_MOST_LEVELS + 1):
-            if (own := level.on_its_ranks() if depth else level) is None:
-                self.coarse_solver = _Elsewhere(level.S.dtype)
-                break
-            level, mpi = own, own.A.columns.mpi
-            del own
-            rows, ranks = level.S.shape[1] * level.A.columns.size, mpi.total(level.A.height > 0)
-            self.sizes.append((rows, mpi.total(level.A.values.size), ranks))
-            if (is_tiny := rows <= COARSEST_ROWS and ranks <= 1) or rows <= parts.coarsest:
-                self.coarse_solver = DenseInverse(level) if is_tiny else parts.coarse_solver(level)
-                break
+    def cycle(self, b: Vector) -> Vector:
+        """M⁻¹b, in a work vector that the next call overwrites."""
+        return self._parts.cycle(self, 0, b)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        z[:] = self.cycle(r)
+
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        if not isinstance(A, LevelOperator) or A.rows != self._rows:
+            return None
+        return Hierarchy([A.level], self._parts, self.kept)
+
+    def _add_levels(self, finest: list[Level], kept: list[Kept]) -> None:
+        parts = self._parts
+        level = finest.pop()
+        # Keeping P costs time and memory, so it waits until an update shows that the values change slowly.
+        changes_slowly = False
+        for depth in range(parts.max_depth + 1):
+            if depth:
+                restricted = level.on_its_ranks()
+                if restricted is None:
+                    self.coarse_solver = _OnOtherRanks(level.S.dtype)
+                    return
+                level = restricted
+                del restricted
+            self.levels += (level.size(),)
+            self.coarse_solver = self._solver_if_small(level)
+            if self.coarse_solver is not None:
+                return
+
             old = kept[depth] if depth < len(kept) else Kept()
-            if old.frozen is not None and old.frozen.serves(level, depth):
+            if old.prolongator is not None and old.prolongator.suits(level, depth, parts.reuse):
+                changes_slowly = True
                 self.smoothers.append(parts.smoother(level))
-                self.kept.append(old)
-                (level, transfer), self._fills, is_settled = old.frozen.coarser(level), old.fills, True
+                self.kept.append(old._replace(was_reused=True))
+                level, transfer, _ = old.prolongator.coarser(level)
                 self.transfers.append(transfer)
                 continue
-            given = parts.coarsening.coarsen(level, depth, old.reusable) if depth < _MOST_LEVELS else None
+
+            given = parts.coarsening.coarsen(level, depth, old.reusable) if depth < parts.max_depth else None
             self.smoothers.append(parts.smoother(level))
             if given is None:
-                if mpi.any(not Strength(level).is_dominant.all()):
+                if not parts.coarsening.smoother_suffices(level):
+                    rows = self.levels[-1].rows
                     self.notes += (f"coarsening stalled at {rows:,} rows, which are only smoothed",)
-                break
-            kept = kept if given.reusable is old.reusable else []
-            if not depth:  # freezing costs time and memory, so it waits for values that change slowly
-                is_settled = bool(kept) and (old.frozen is None or old.frozen.uses > 0)
-            given, coarse, transfer = self._bounded_coarser(level, given)
-            frozen = Frozen(level, given, coarse) if is_settled and given.weigh is not None else None
-            self.kept.append(Kept(given.reusable, frozen, self._fills))
-            self.transfers.append(transfer)
-            level = coarse
-            del given, coarse
+                return
+            if given.reusable is not old.reusable:
+                kept = []  # the coarse unknowns are new, so nothing deeper fits them
+            if depth == 0:
+                changes_slowly = bool(kept) and (old.prolongator is None or old.was_reused)
+            level = self._add_transfer(level, given, changes_slowly and given.can_be_kept)
+            del given  # it holds the finer level
 
-    def _bounded_coarser(self, fine: Level, given: Prolongator) -> tuple[Prolongator, Level, Transfer]:
-        """A graph with no geometry fills its coarse levels. From the first that does, P is sparser."""
-        if given.sparser is None:
-            return given, *coarser(fine, given)
-        most = (_MOST_FILL if fine.modes.shape[1:] == (1, 1) else _MOST_BLOCK_FILL) * self.sizes[-1][1]
-        if not self._fills and estimated_entries(fine.A, given.P) <= most:
-            level, transfer = coarser(fine, given)
-            if fine.A.columns.mpi.total(level.A.values.size) <= most:
-                return given, level, transfer
-            del level, transfer
-        self._fills, given = True, given._replace(P=given.sparser())
-        return given, *coarser(fine, given)
+    def _solver_if_small(self, level: Level) -> CoarseSolver | None:
+        rows, _, ranks = self.levels[-1]
+        if rows <= self._parts.dense_rows and ranks <= 1:
+            return DenseInverse(level)
+        return self._parts.coarse_solver(level) if rows <= self._parts.coarsest else None
 
-    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        b = z if self._order is None else self._b
-        rr = cycle.enter(*self._scaling, self._order, r, alpha, z, b)
-        return rr, cycle.leave(*self._scaling, self._order, self._cycle(self, 0, b), b, z)
+    def _add_transfer(self, fine: Level, given: Prolongator, keep: bool) -> Level:
+        """Returns the coarse level. With `keep`, a later update can use the same P."""
+        step = self._coarser_within_fill(fine, given, keep)
+        is_sparser = step is None or self._is_sparser
+        if step is None:
+            assert given.sparser is not None
+            given = given._replace(P=given.sparser())
+            step = coarser(fine, given, keep)
+        self.kept.append(
+            Kept(given.reusable, KeptProlongator(fine, given, step) if keep else None, is_sparser)
+        )
+        self.transfers.append(step.transfer)
+        return step.level
 
     @property
-    def table(self) -> str:
-        lines = [f"{'level':>5} {'rows':>14} {'entries':>16} {'ranks':>7}"]
-        lines += ["{:5} {:14,} {:16,} {:7,}".format(depth, *size) for depth, size in enumerate(self.sizes)]
-        entries = [size[1] for size in self.sizes]
-        return "\n".join([*lines, f"operator complexity {sum(entries) / (entries[0] or 1):.2f}"])
+    def _is_sparser(self) -> bool:
+        """Whether a finer level has needed the sparser P. All the coarser ones then get it too."""
+        return bool(self.kept) and self.kept[-1].is_sparser
+
+    def _coarser_within_fill(self, fine: Level, given: Prolongator, keep: bool) -> CoarseStep | None:
+        """None, if the sparser P is needed. A graph with no geometry would have dense coarse levels."""
+        if given.sparser is None:
+            return coarser(fine, given, keep)
+        is_scalar = fine.modes.shape[1:] == (1, 1)
+        limit = (self._parts.max_fill if is_scalar else self._parts.max_block_fill) * self.levels[-1].entries
+        if self._is_sparser or estimated_entries(fine.A, given.P) > limit:
+            return None
+        step = coarser(fine, given, keep)
+        return step if step.level.size().entries <= limit else None

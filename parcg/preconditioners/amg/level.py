@@ -1,6 +1,6 @@
 """One level's matrix during the set-up.
 
-It is scaled so that its diagonal blocks are identities. That lets single precision hold it, makes the
+It is scaled so that its diagonal blocks are identities. That lets it be stored in float32, makes the
 smoother and the strength of connection independent of units, and orthogonalises an aggregate's modes.
 """
 
@@ -12,62 +12,68 @@ import numpy as np
 
 from parcg.arrays import Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
+from parcg.matrix.algebra.bsr import ALL, ParBsr, side
+from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.amg.bsr import ALL, ParBsr, side
+from parcg.preconditioners.levels import LevelSize
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
 ROUNDING = 1e-14
-"""An energy below this share of a mode's mass is rounding."""
-_UNCOUPLED = 1 + 1e-12  # the squared norm of a scaled row that has nothing but its diagonal
+"""A mode's energy vᴴAv is rounding error if it is below this fraction of its mass."""
+_UNCOUPLED = 1 + 1e-12  # a scaled row with a smaller squared norm has only its diagonal entry
 
 
 @dataclass
 class Level:
+    """A level's scaled matrix, with its near null vectors, which are called modes."""
+
     A: ParBsr
     halo: Scatter
-    """For A's ghost nodes."""
+    """The scatter for A's ghost nodes."""
     S: Vector
-    """The scaling of each node: A is Sᴴ·(the matrix as it came)·S."""
+    """The scaling of each node: A is Sᴴ·(the unscaled matrix)·S."""
     R: Vector
     """The inverse of S."""
     modes: Vector
     """The near null space in the scaled unknowns, of shape (nodes and ghosts, unknowns a node, modes)."""
     masses: Vector
-    """Of each mode on each node: its squared norm on the finest level."""
+    """For each node and mode, the squared norm of the part of the finest level's mode that it stands for."""
     is_aggregated: bool
+    """Whether each unscaled unknown is the coefficient of one mode on an aggregate."""
     is_hermitian: bool = True
     order: Indices | None = None
     """The matrix's own number for each node, if they have been renumbered."""
     unit: float = 1.0
-    """`modes` are R times those that were given, over this."""
-    given_modes: int = 0
-    """A checksum of those."""
+    """`modes` are R times the given ones, divided by this so that their largest entry is one."""
+    modes_checksum: int = 0
+    """Of the given modes, so that a refresh can tell whether they have changed."""
 
     @classmethod
     def with_modes(cls, A: ParBsr, modes: Any, halo: Scatter | None = None) -> "Level":
         """From a matrix, which is scaled in place, its nodes' modes, and its halo if known. Collective."""
-        m, checksum = (
-            modes.shape[1],
-            zlib.crc32(np.ascontiguousarray(modes if modes.strides[0] else modes[:1]).reshape(-1).data),
-        )
+        m = modes.shape[1]
+        stored = modes if modes.strides[0] else modes[:1]  # the default modes are one block, broadcast
+        checksum = zlib.crc32(np.ascontiguousarray(stored).reshape(-1).data)
         halo, R, S = _scale(A, np.zeros(A.height * m), halo)
         modes = R * modes if m == 1 else R @ modes
-        if m > 1 and A.height:  # an unknown that is held fixed, while others of its node move
-            block_rows.row_squares(A.arrays, side(m), squares := np.zeros(A.height * m))
+        if m > 1 and A.height:  # clear the modes at a Dirichlet unknown whose node also has free ones
+            squares = np.zeros(A.height * m)
+            block_rows.row_squares(A.arrays, side(m), squares)
             modes[squares.reshape(-1, m) < _UNCOUPLED] = 0.0
-        modes /= (unit := A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0)
+        unit = A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0
+        modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
-        return cls(A, halo, S, R, halo.extended(modes), masses, False, unit=unit, given_modes=checksum)
+        return cls(A, halo, S, R, halo.extended(modes), masses, False, unit=unit, modes_checksum=checksum)
 
     @classmethod
     def of_aggregates(cls, A: ParBsr, masses: Vector, halo: Scatter | None = None) -> "Level":
-        """An aggregate's unknowns are the amounts of each mode, so in the scaled ones the modes are R."""
+        """For unknowns that are the modes' coefficients. The modes are then I, or R once scaled."""
         halo, R, S = _scale(A, ROUNDING * masses, halo)
         return cls(A, halo, S, R, halo.extended(R), masses, True)
 
     def on_its_ranks(self) -> "Level | None":
-        """On a communicator of only the ranks that have rows, and None on the others. Collective."""
+        """This level on a communicator of the ranks that have rows, and None on the others. Collective."""
         nodes = self.A.columns
         active = np.flatnonzero(np.diff(nodes.offsets))
         is_made, mpi = nodes.mpi.subset(active) if 0 < len(active) < nodes.mpi.size else (False, None)
@@ -76,27 +82,45 @@ class Level:
         nodes = Layout.of_offsets(np.append(nodes.offsets[active], nodes.size), mpi.comm)
         return replace(self, A=replace(self.A, columns=nodes), halo=Scatter(nodes, self.A.ghosts))
 
+    def size(self) -> LevelSize:
+        """Over all ranks. Collective."""
+        A = self.A
+        entries, ranks = A.columns.mpi.sums(A.values.size, A.height > 0)
+        return LevelSize(self.S.shape[1] * A.columns.size, int(entries), int(ranks))
+
     def rounding(self) -> Vector:
-        """For each scaled unknown, the size of the rounding in its energy."""
+        """For each scaled unknown, the size of the rounding error in its diagonal entry."""
         if not self.is_aggregated:
             return np.full(self.S.shape[0] * self.S.shape[1], ROUNDING)
         return ROUNDING * np.einsum("ik,ika->ia", self.masses, abs(self.S) ** 2).ravel()
 
     def spectral_radius(self, steps: int) -> float:
-        """An estimate from below, by so many Lanczos steps. Collective."""
-        A, m = self.A, self.S.shape[1]
+        """A lower estimate, from `steps` Lanczos steps. Collective."""
+        A = LevelOperator(self)
+        return max(extreme_eigenvalues(A.multiply, A.rows, A.dtype, steps)[1], 1.0)
 
-        def multiply(x: Vector, y: Vector) -> None:
-            y.fill(0.0)
-            cycle.add_product(A.arrays, A.sides, ALL, 1.0, self.halo.extended(x.reshape(-1, m)).ravel(), y)
 
-        layout = A.columns.scaled(m)
-        return max(extreme_eigenvalues(multiply, layout, A.values.dtype, steps)[1], 1.0)
+class LevelOperator(ParOperator):
+    """A level's scaled matrix as an operator. `AMG` sets up for it directly, with no change of format."""
+
+    has_adjoint = False
+
+    def __init__(self, level: Level) -> None:
+        self.level = level
+        self.rows = self.columns = level.A.columns.scaled(level.S.shape[1])
+        self.dtype = level.A.values.dtype
+
+    def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
+        A = self.level.A
+        extended = self.level.halo.extended(x.reshape(-1, self.level.S.shape[1]))
+        y.fill(0.0)
+        cycle.add_product(A.arrays, A.sides, ALL, 1.0, extended.ravel(), y)
 
 
 def _scale(A: ParBsr, noise: Vector, halo: Scatter | None) -> tuple[Scatter, Vector, Vector]:
-    """Give A a unit diagonal, in place. Returns its halo plan, R with RᴴR the old diagonal, and S = R⁻¹."""
-    halo, m = halo or Scatter(A.columns, A.ghosts), A.values.shape[1]
+    """Give A a unit diagonal, in place. Returns its scatter, R with RᴴR the old diagonal, and S = R⁻¹."""
+    halo = halo or Scatter(A.columns, A.ghosts)
+    m = A.values.shape[1]
     R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
     block_rows.factor_diagonal(A.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
     block_rows.scale(A.arrays, A.sides, S.reshape(-1), halo.extended(S).reshape(-1))

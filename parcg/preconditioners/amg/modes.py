@@ -57,14 +57,14 @@ def near_nullspace_of(A: ParOperator) -> Any:
     if mpi.any(A.near_nullspace is not None) or not mpi.any(A.coordinates is not None):
         return A.near_nullspace
     points, m = node_points(A)
-    if (m, points.shape[1]) == (2, 3):  # a mesher writes three axes for a plane too
+    if (m, points.shape[1]) == (2, 3):  # meshers write three coordinates even in 2D: drop the constant one
         ends = mpi.max_array(np.hstack([points, -points]).max(axis=0, initial=-np.inf))
         points = points[:, ends[:3] > -ends[3:]]
     return rigid_body_modes(points) if points.shape[1] == m in (2, 3) else None
 
 
 def nodal_modes(given: Any, layout: Layout, m: int, dtype: np.dtype) -> Vector:
-    """An orthonormal basis, of shape (nodes, m, modes). By default, one constant an unknown. Collective."""
+    """An orthonormal basis, of shape (nodes, m, modes). By default, of constant vectors. Collective."""
     layout.mpi.require_same(near_nullspace=given is not None)
     if given is None:
         return np.broadcast_to(np.eye(m, dtype=dtype), (layout.count // m, m, m))

@@ -2,28 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, real_number, whole_number
+from parcg.matrix.algebra.submatrices import without_columns
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.structure import found_block_size
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.factorised import Factorised
-from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
 from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
-from parcg.preconditioners.amg.level import Level
-from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.level import Level, LevelOperator
+from parcg.preconditioners.amg.multigrid import Multigrid, find_nodes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
-from parcg.preconditioners.amg.realigned import Realigned, whole_nodes
+from parcg.preconditioners.amg.realigned import Realigned
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
-from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, Lifted, without_held_columns
+from parcg.preconditioners.amg.unsymmetric import (
+    GeneralGaussSeidel,
+    Lifted,
+    coupled_dirichlet_rows,
+)
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
@@ -50,9 +52,9 @@ class AMG(PreconditionerOptions):
         elasticity, `rigid_body_modes`. The default is the matrix's own, and else a constant for each unknown
         of a node.
     block_size : int, optional
-        The unknowns per node. The default is the matrix's, or if that is 1, what its entries show.
+        The unknowns per node. The default is the matrix's, or if that is 1, it is detected.
     strength : float
-        A connection is strong if it weighs at least this share of its nodes' heaviest.
+        A connection is strong if it has at least this fraction of the largest weight at its nodes.
     coarsening : str, Matrix or Coarsening
         "smoothed-aggregation". A `Matrix` is the prolongator to the finest level, with A's rows; smoothed
         aggregation goes on below it, from that matrix's own `near_nullspace`.
@@ -61,7 +63,7 @@ class AMG(PreconditionerOptions):
     cycle : str or callable
         "v", or a function like `v_cycle`.
     coarsest : int
-        Coarsening stops at a level of at most so many rows, which `Direct` then solves. In any case it
+        Coarsening stops at a level of at most this many rows, which `Direct` then solves. In any case it
         stops at 300.
 
     Raises
@@ -86,7 +88,8 @@ class AMG(PreconditionerOptions):
     cycle: str | Cycle = "v"
     coarsest: int = 0
     name = "amg"
-    is_positive, has_adjoint = True, False
+    is_positive = True
+    has_adjoint = False
 
     def __post_init__(self) -> None:
         if self.block_size is not None:
@@ -97,7 +100,7 @@ class AMG(PreconditionerOptions):
         self.parts()
 
     def parts(self) -> Parts:
-        """Internal. What the options name."""
+        """Internal. The parts that the options name, with their default parameters."""
         chosen = {}
         for kind, known in PARTS.items():
             given = getattr(self, kind)
@@ -113,30 +116,15 @@ class AMG(PreconditionerOptions):
             chosen["coarsening"] = chosen["coarsening"](self.strength)
         return Parts(coarse_solver=Factorised, coarsest=self.coarsest, **chosen)
 
-    def set_up(self, A: ParOperator, problem: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
-        """Internal. Set M⁻¹ up for A. Collective."""
-        matrix, count, mpi = self._entries_of(A), len(self._diagonal(A)), A.rows.mpi
-        m, is_given = self.block_size or matrix.block_size, isinstance(self.coarsening, Matrix)
-        with mpi.together():
-            if count % m:
-                raise InputError(f"{count} rows are not a whole number of blocks of {m}")
-            if is_given and A.given_numbers is not None:
-                raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
-        modes = self.near_nullspace if mpi.any(self.near_nullspace is not None) else near_nullspace_of(A)
-        cleared, held = (matrix, None) if A.asymmetry is None else without_held_columns(matrix)
-        found = found_block_size(cleared) if m == 1 and self.block_size is None and not is_given else 1
-        is_aligned = not mpi.any(count % found)
-        if not is_aligned and mpi.any(modes is not None):
-            found, is_aligned = 1, True
-        aligned = A.rows if is_aligned else whole_nodes(A.rows, found)
-        while isinstance(previous, Lifted | Realigned):
-            previous = previous.inner
-        finest = Finest(cleared.pattern, m * found, aligned, isinstance(self.coarsening, str))
-        finest = finest.or_same(getattr(previous, "finest", None))
-        kept = previous.kept if isinstance(previous, Hierarchy) and previous.origin == str(self) else []
-        hierarchy = Hierarchy(partial(finest.level, cleared, modes), self.parts(), kept)
-        hierarchy.finest, hierarchy.origin = finest, str(self)
-        M: Preconditioner = hierarchy
-        M.notes += (f"the entries show a block size of {found}",) * (found > 1)
-        M = M if is_aligned else Realigned(M, A.rows, aligned)
-        return M if held is None else Lifted(M, matrix, held)
+    def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
+        if isinstance(A, LevelOperator):
+            return Hierarchy([A.level], self.parts(), kept=[])
+        matrix = self._entries_of(A)
+        self._diagonal(A)
+        dirichlet_rows = coupled_dirichlet_rows(matrix)
+        decoupled = matrix if dirichlet_rows is None else without_columns(matrix, dirichlet_rows)
+        nodes = find_nodes(self, decoupled)
+        M: Preconditioner = Multigrid(self, decoupled, nodes, is_lifted=dirichlet_rows is not None)
+        if nodes.rows != A.rows:
+            M = Realigned(M, A.rows, nodes.rows)
+        return M if dirichlet_rows is None else Lifted(M, matrix, dirichlet_rows)

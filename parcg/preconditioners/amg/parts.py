@@ -5,44 +5,76 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector, zeros
+from parcg.matrix.algebra.bsr import ParBsr
 from parcg.parallel.halo import Scatter
-from parcg.preconditioners.amg.bsr import ParBsr
 from parcg.preconditioners.amg.level import Level
+
+LevelMaker = Callable[[ParBsr, Level, Scatter], Level]
+"""From PᴴAP, the fine level and the scatter for the coarse ghosts, to the coarse level."""
 
 
 class Prolongator(NamedTuple):
-    """What a coarsening returns. It says what the coarse level's modes are by `masses` or by `modes`."""
+    """What a coarsening returns. Either `masses` or `modes` gives the coarse level's near null space."""
 
     P: ParBsr
     """From the coarse nodes to the level's scaled unknowns."""
     halo: Scatter
-    """For P's ghost columns."""
+    """The scatter for P's ghost columns."""
     masses: Vector | None = None
-    """As `Level.masses`, if the coarse unknowns are the amounts of each mode."""
+    """As `Level.masses`, if each coarse unknown is the coefficient of one mode."""
     modes: Vector | None = None
+    """The near null space in the coarse unknowns."""
     reusable: Any = None
-    """What the coarsening wants back at a `refresh`."""
+    """What the coarsening wants back at a refresh."""
     sparser: Callable[[], ParBsr] | None = None
-    """Makes another P on the same columns, for where this one would fill the coarse level."""
+    """Makes a sparser P on the same columns, in case this one gives the coarse level too many entries."""
     weigh: Callable[[Level], Vector] | None = None
-    """Makes `masses` for new values. With it, a `refresh` may keep P and not ask the coarsening."""
+    """Makes `masses` for new values. If it is given, a refresh may keep P and skip the coarsening."""
+
+    @property
+    def can_be_kept(self) -> bool:
+        return self.weigh is not None
+
+    def coarse_level(self, A: ParBsr, fine: Level) -> Level:
+        """The level for A = PᴴAP, which is scaled in place. Collective."""
+        return _coarse_level(A, fine, None, self.masses, self.modes)
+
+    def level_maker(self) -> LevelMaker:
+        """`coarse_level` for later values of the fine level. It holds neither P nor the present level."""
+        weigh, modes = self.weigh, self.modes
+        return lambda A, fine, halo: _coarse_level(A, fine, halo, weigh(fine) if weigh else None, modes)
+
+
+def _coarse_level(
+    A: ParBsr, fine: Level, halo: Scatter | None, masses: Vector | None, modes: Vector | None
+) -> Level:
+    level = Level.with_modes(A, modes, halo) if masses is None else Level.of_aggregates(A, masses, halo)
+    level.is_hermitian = fine.is_hermitian
+    return level
 
 
 class Coarsening(ABC):
+    """Chooses the coarse unknowns, and the prolongator from them."""
+
     @abstractmethod
     def coarsen(self, level: Level, depth: int, kept: Any) -> Prolongator | None:
         """P, or None if the level is to be the last. Collective.
 
-        `kept` is this depth's last `reusable`, or None. The coarsening must check that it still fits. If it
-        returns another in its place, nothing is kept for the deeper levels.
+        `kept` is the `reusable` that it last returned at this depth, or None. It must check that this still
+        fits, and must not change it. If it returns another, nothing is kept for the deeper levels.
         """
+
+    def smoother_suffices(self, level: Level) -> bool:
+        """Whether a level that got no P needs none. If it does, a note says so. Collective."""
+        return False
 
 
 class Smoother(ABC):
-    """It keeps only what it needs of its `Level`. `postsmooth` is the adjoint of `presmooth`."""
+    """`postsmooth` must be the adjoint of `presmooth`. To save memory, it should not keep its `Level`."""
 
     def __init__(self, level: Level) -> None:
-        self.halo, dtype = level.halo.in_blocks(level.S.shape[1]), level.A.values.dtype
+        self.halo = level.halo.in_blocks(level.S.shape[1])
+        dtype = level.A.values.dtype
         self.x, self.r = (zeros(level.S.shape[0] * level.S.shape[1], dtype) for _ in range(2))
 
     @abstractmethod
@@ -55,8 +87,8 @@ class Smoother(ABC):
 
 
 class CoarseSolver(ABC):
-    """Made from the last `Level`, if that is small."""
+    """Solves on the coarsest level, from whose `Level` it is made."""
 
     @abstractmethod
     def solve(self, b: Vector) -> Vector:
-        """x, valid until the next call."""
+        """The solution, in a work vector that the next call may overwrite."""

@@ -1,37 +1,55 @@
-"""The last stage of smoothed aggregation."""
+"""The prolongator from the aggregates: the last stage of smoothed aggregation."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from parcg.kernels.multigrid import aggregation
+from parcg.matrix.algebra.bsr import ParBsr
 from parcg.preconditioners.amg.aggregation import Aggregates
-from parcg.preconditioners.amg.bsr import ParBsr
 from parcg.preconditioners.amg.level import Level
 
-_OMEGA = 4 / 3  # over the spectral radius, the damping that leaves the coarse level the least energy
-_LANCZOS_STEPS = 8
-_HUB, _SHORT = 10, 100  # a hub's row is so many times the mean length, and longer than so many entries
-# Of the largest block in its row of P. Smaller ones cost more in the Galerkin product than they save.
-_SLIGHT, _SLIGHT_BLOCK = 0.05, 0.1
+
+@dataclass(frozen=True)
+class JacobiSmoothing:
+    """P = (I − ωA)T for the tentative prolongator T, with its small entries dropped."""
+
+    omega: float = 4 / 3
+    """ω is this over A's spectral radius, which is not estimated for a scalar problem: there ω is this."""
+    lanczos_steps: int = 8
+    """For the spectral radius."""
+    dense_row_factor: int = 10
+    """A row this many times longer than the mean is not smoothed, since it would fill the coarse level."""
+    dense_row_entries: int = 100
+    """A row of up to this many entries is smoothed in any case."""
+    truncation: float = 0.05
+    """Entries below this fraction of their row's largest cost more in PᴴAP than they save in iterations."""
+    block_truncation: float = 0.1
+    """The same for several unknowns or modes a node."""
+
+    def __call__(self, level: Level, groups: Aggregates) -> ParBsr:
+        """Collective."""
+        A = level.A
+        is_scalar = level.modes.shape[1:] == (1, 1)
+        omega = self.omega if is_scalar else self.omega / level.spectral_radius(self.lanczos_steps)
+        entries = A.columns.mpi.total(len(A.indices))
+        longest = max(self.dense_row_factor * entries // A.columns.size, self.dense_row_entries)
+        return _smoothed(
+            level, groups, omega, longest, self.truncation if is_scalar else self.block_truncation
+        )
 
 
-def jacobi_smoothed(level: Level, groups: Aggregates) -> ParBsr:
-    """P = (I − ωA)T, truncated. A hub's row is not smoothed, since that would fill the coarse level."""
-    A, (m, k) = level.A, level.modes.shape[1:]
-    omega = _OMEGA if m * k == 1 else _OMEGA / level.spectral_radius(_LANCZOS_STEPS)
-    entries = A.columns.mpi.total(len(A.indices))
-    return _smoothed(level, groups, omega, max(_HUB * entries // A.columns.size, _SHORT))
+jacobi_smoothed = JacobiSmoothing()
 
 
 def tentative(level: Level, groups: Aggregates) -> ParBsr:
-    """T, which holds each aggregate's part of the modes."""
-    return _smoothed(level, groups, 0.0, 0)
+    """T, whose columns are the near null vectors restricted to each aggregate."""
+    return _smoothed(level, groups, 0.0, 0, 0.0)
 
 
-def _smoothed(level: Level, groups: Aggregates, omega: float, longest: int) -> ParBsr:
-    A, slight = level.A, _SLIGHT if level.modes.shape[1:] == (1, 1) else _SLIGHT_BLOCK
+def _smoothed(level: Level, groups: Aggregates, omega: float, longest: int, truncation: float) -> ParBsr:
+    A = level.A
     with A.columns.mpi.together():
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts)
         P = P.room(A.height, len(A.indices) + A.height + 1, level.modes.shape[1:])
         T = groups.marks, groups.columns, level.modes.reshape(-1)
-        aggregation.smooth_prolongator(A.arrays, *T, P.sides, omega, longest, slight, P.work(), P.arrays)
+        aggregation.smooth_prolongator(A.arrays, *T, P.sides, omega, longest, truncation, P.work(), P.arrays)
     return P.trimmed()

@@ -1,45 +1,67 @@
 """Strength of connection: the first stage of smoothed aggregation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.multigrid import aggregation
-from parcg.preconditioners.amg.bsr import side
+from parcg.matrix.algebra.bsr import side
 from parcg.preconditioners.amg.level import Level
 
 WEAK, ONE_SIDED, STRONG = 0, 1, 2
-# On stretched cells, large positive entries cancel negative ones of up to half the heaviest, which would pass
-# for strong. So a row's threshold rises with the sum of its positive entries, beside its diagonal, once that
-# is more than well-shaped elements have.
-_WELL_SHAPED, _RISE, _HIGHEST = 0.4, 5.0, 0.65
+"""An entry's mark: whether it is strong for neither, one or both of the nodes that it connects."""
+
+
+@dataclass(frozen=True)
+class StrengthParameters:
+    """How a row's threshold rises with the sum of its positive entries, relative to its diagonal.
+
+    On stretched cells, large positive entries cancel negative ones of up to half the row's largest weight.
+    Those would otherwise count as strong.
+    """
+
+    well_shaped: float = 0.4
+    """The sum up to which the threshold does not rise. Well-shaped elements stay below it."""
+    rise: float = 5.0
+    """The threshold is at least this times the excess over `well_shaped`."""
+    highest: float = 0.65
+    """The threshold rises no further than this."""
 
 
 class Strength:
-    """A connection weighs as much as it pulls the modes at one end towards those at the other."""
+    """A connection's weight is how strongly it couples the near null vectors at its two nodes."""
 
-    def __init__(self, level: Level) -> None:
-        A, modes, (m, k) = level.A, level.modes, level.modes.shape[1:]
-        self._A, self._masses = A, np.einsum("ijk,ijk->i", modes, modes.conj()).real
-        self.weights, heaviest = np.empty(len(A.indices), np.float32), np.empty(A.height)
-        opposed = np.empty(A.height)
-        work, out = np.zeros(m * k, modes.dtype), (self.weights, heaviest, opposed)
+    def __init__(self, level: Level, parameters: StrengthParameters | None = None) -> None:
+        parameters = parameters or StrengthParameters()
+        A = level.A
+        modes = level.modes
+        m, k = modes.shape[1:]
+        self._A = A
+        self._masses = np.einsum("ijk,ijk->i", modes, modes.conj()).real
+        self.weights = np.empty(len(A.indices), np.float32)
+        largest = np.empty(A.height)
+        positive_sums = np.empty(A.height)
+        work = np.zeros(m * k, modes.dtype)
+        out = self.weights, largest, positive_sums
         aggregation.weigh_connections(
-            A.arrays, (side(m), side(k)), modes.reshape(-1), _WELL_SHAPED, work, out
+            A.arrays, (side(m), side(k)), modes.reshape(-1), parameters.well_shaped, work, out
         )
-        self._heaviest = level.halo.extended(heaviest)
-        self._cancelled = level.halo.extended(
-            np.clip(_RISE * (opposed - _WELL_SHAPED), 0.0, _HIGHEST) * heaviest
-        )
-        self.is_dominant = heaviest == 0
-        """For each node, whether the smoother alone can deal with it."""
+        raised = np.clip(parameters.rise * (positive_sums - parameters.well_shaped), 0.0, parameters.highest)
+        self._largest = level.halo.extended(largest)
+        self._raised_bounds = level.halo.extended(raised * largest)
+        self.is_dominant = largest == 0
+        """For each node, whether it is so diagonally dominant that it needs no coarse correction."""
 
     def marks(self, threshold: float, leeway: float = 1.0) -> Vector:
-        """For each entry, at how many of its ends it weighs `threshold` times the heaviest or more.
+        """For each entry, at how many of its two nodes it weighs at least `threshold` times the largest.
 
-        `leeway` multiplies that bound, up to halfway to the heaviest.
+        `leeway` multiplies that bound, but takes it no more than halfway to the largest weight.
         """
-        A, marks, heaviest = self._A, np.empty(len(self.weights), np.uint8), self._heaviest
-        least = np.maximum(threshold * heaviest, self._cancelled)
-        least = np.where(heaviest > 0, np.minimum(leeway * least, (least + heaviest) / 2), -1.0)
+        A = self._A
+        largest = self._largest
+        least = np.maximum(threshold * largest, self._raised_bounds)
+        least = np.where(largest > 0, np.minimum(leeway * least, (least + largest) / 2), -1.0)
+        marks = np.empty(len(self.weights), np.uint8)
         aggregation.mark_strong((A.indptr, A.indices, self.weights), least, self._masses, marks)
         return marks

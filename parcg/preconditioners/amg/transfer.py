@@ -1,15 +1,21 @@
-"""Restriction and prolongation, as the cycle applies them."""
+"""From one level to the next: the coarse matrix, and restriction and prolongation for the cycle."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parcg.arrays import Vector, zeros
-from parcg.kernels.multigrid import cycle
+from parcg.kernels.multigrid import block_rows, cycle
+from parcg.matrix.algebra.bsr import ALL, ParBsr
+from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.halo import Scatter
-from parcg.preconditioners.amg.bsr import ALL, ParBsr
+from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.parts import Prolongator
 
 
 class Transfer:
-    """R = Pᴴ, whose long rows serve both ways better than P's short ones. `halo` is for P's ghost columns."""
+    """Stores only R = Pᴴ, whose long rows are faster both ways. `halo` is for P's ghost columns."""
 
     def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype) -> None:
         k = R.values.shape[1]
@@ -19,7 +25,7 @@ class Transfer:
         self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
 
     def restrict(self, r: Vector) -> Vector:
-        """Rr, valid until `prolong`."""
+        """Rr, in a work vector that `prolong` overwrites."""
         self._extended.fill(0.0)
         cycle.add_product(*self._R, ALL, 1.0, r, self._extended)
         return self._extended if self.halo.is_empty else self.halo.add_to_owners(self._extended)
@@ -27,6 +33,25 @@ class Transfer:
     def prolong(self, coarse: Vector, x: Vector) -> None:
         """x += Rᴴ·coarse."""
         if not self.halo.is_empty:
-            self._own[:], self._ghosts[:] = coarse, self.halo.fetch(coarse)
+            self._own[:] = coarse
+            self._ghosts[:] = self.halo.fetch(coarse)
             coarse = self._extended
         cycle.add_adjoint_product(*self._R, coarse, x)
+
+
+class CoarseStep(NamedTuple):
+    level: Level
+    transfer: Transfer
+    plan: GalerkinPlan | None = None
+
+
+def coarser(fine: Level, given: Prolongator, keep_plan: bool) -> CoarseStep:
+    """The Galerkin coarse level, and the transfer operators to and from it. Collective."""
+    plan = GalerkinPlan(given.P, fine.halo, given.halo)
+    A = plan.product(fine.A)
+    R = replace(plan.R, values=plan.R.values.copy()) if keep_plan else plan.R  # it is scaled in place below
+    kept = plan if keep_plan else None
+    del plan  # lowers the peak of memory
+    level = given.coarse_level(A, fine)
+    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
+    return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype), kept)

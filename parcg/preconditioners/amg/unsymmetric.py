@@ -1,32 +1,47 @@
 """What multigrid does differently for an unsymmetric matrix."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.multigrid import block_rows, cycle
-from parcg.matrix.csr import from_entries
+from parcg.matrix.algebra.bsr import ALL, side
+from parcg.matrix.algebra.submatrices import without_columns
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.preconditioners.amg.bsr import ALL, side
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
-from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.base import Composite, Preconditioner
 
-_DAMPING = 0.6  # times a row's other entries. Convection can leave a coarse level without diagonal dominance
+
+@dataclass(frozen=True)
+class GeneralGaussSeidelParameters:
+    damping: float = 0.6
+    """A row's diagonal is raised to this times the sum of its other entries, if that is more.
+
+    Convection can leave a coarse level without diagonal dominance.
+    """
 
 
 class GeneralGaussSeidel(Smoother):
-    """Forwards on the way down and backwards on the way up, with both triangles stored."""
+    """Gauss-Seidel with both triangles stored: forwards before the coarse correction, and backwards after."""
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Level, parameters: GeneralGaussSeidelParameters | None = None) -> None:
         super().__init__(level)
-        A, m = level.A, level.S.shape[1]
+        parameters = parameters or GeneralGaussSeidelParameters()
+        A = level.A
+        m = level.S.shape[1]
         with A.columns.mpi.together():
             lower, rest = (A.room(A.height, len(A.indices), dtype=A.single) for _ in range(2))
-            sizes, self._extended = np.empty(A.height), np.zeros(m * A.width, self.x.dtype)
-            masses = np.sqrt(np.einsum("ijk,ijk->i", level.modes, level.modes.conj()).real)
-            block_rows.split_rows(A.arrays, side(m), masses, lower.arrays, rest.arrays, sizes)
-        self._inverse = (1 / np.maximum(1.0, _DAMPING * sizes)).astype(np.float32)
-        self._lower, self._rest, self._side = lower.trimmed().arrays, rest.trimmed().arrays, side(m)
+            row_sums = np.empty(A.height)
+            self._extended = np.zeros(m * A.width, self.x.dtype)
+            mode_norms = np.sqrt(np.einsum("ijk,ijk->i", level.modes, level.modes.conj()).real)
+            block_rows.split_rows(A.arrays, side(m), mode_norms, lower.arrays, rest.arrays, row_sums)
+        self._inverse = (1 / np.maximum(1.0, parameters.damping * row_sums)).astype(np.float32)
+        self._lower = lower.trimmed().arrays
+        self._rest = rest.trimmed().arrays
+        self._side = side(m)
         self.x = self._extended[: len(self.x)]
 
     def presmooth(self, b: Vector) -> None:
@@ -45,39 +60,52 @@ class GeneralGaussSeidel(Smoother):
         cycle.add_product(part, (self._side, self._side), ALL, -1.0, self._extended, self.r)
 
 
-def without_held_columns(A: ParMatrix) -> tuple[ParMatrix, Vector | None]:
-    """If rows that have only a diagonal entry still have their columns: A without those, and the rows."""
+def coupled_dirichlet_rows(A: ParMatrix) -> Vector | None:
+    """A mask of the rows with only a diagonal entry, if other rows still have entries in their columns.
+
+    PETSc's MatZeroRows leaves a matrix so. Collective.
+    """
+    if A.asymmetry is None:
+        return None
     assert A.diagonal is not None
-    held = A.multiply_magnitudes(np.ones(A.rows.count)) == abs(A.diagonal)
-    if not A.rows.mpi.any(held.any()) or not A.rows.mpi.any(A.multiply_magnitudes(1.0 * held)[~held].any()):
-        return A, None
-    is_held = A.halo.extended(held)
-    with A.rows.mpi.together():
-        i, j, values = A.extended_entries()
-        kept, numbers = (i == j) | ~is_held[j], np.append(np.arange(A.rows.start, A.rows.stop), A.halo.ghosts)
-        local = from_entries(i[kept], numbers[j[kept]], values[kept], (A.rows.count, A.rows.size))
-    return ParMatrix(local, A.rows, A.rows), held
+    mpi = A.rows.mpi
+    rows = A.multiply_magnitudes(np.ones(A.rows.count)) == abs(A.diagonal)
+    if mpi.any(rows.any()) and mpi.any(A.multiply_magnitudes(rows.astype(float))[~rows].any()):
+        return rows
+    return None
 
 
-class Lifted(Preconditioner):
-    """Solves the held rows, moves their terms to the right-hand side, and applies `inner` to the rest."""
+class Lifted(Composite):
+    """Solves the Dirichlet rows, moves their terms to the right-hand side, and applies `inner` to the rest.
 
-    from_matrix = False
+    `inner` is set up for A `without_columns`.
+    """
 
-    def __init__(self, inner: Preconditioner, A: ParMatrix, held: Vector) -> None:
+    def __init__(self, inner: Preconditioner, A: ParMatrix, dirichlet_rows: Vector) -> None:
         assert A.diagonal is not None
-        self.inner, self.dtype, self.notes = inner, inner.dtype, inner.notes
-        self._A, self._held = A, np.flatnonzero(held)
-        self._diagonal, self._sign = A.diagonal[self._held], -1.0 if A.has_negative_diagonal() else 1.0
+        super().__init__(inner)
+        self.from_matrix = False
+        self._inner = inner
+        self._A = A
+        self._rows = np.flatnonzero(dirichlet_rows)
+        self._diagonal = A.diagonal[self._rows]
+        self._sign = -1.0 if A.has_negative_diagonal() else 1.0
         self._known, self._rest = np.zeros((2, A.rows.count), A.dtype)
 
-    @property
-    def table(self) -> str | None:
-        return self.inner.table
-
     def apply(self, r: Vector, z: Vector) -> None:
-        self._known[self._held] = values = r[self._held] / self._diagonal
+        values = r[self._rows] / self._diagonal
+        self._known[self._rows] = values
         self._A.multiply(self._known, self._rest)
-        np.subtract(r, self._rest, out=self._rest)[self._held] = 0.0
-        self.inner.apply(self._rest, z)
-        z[self._held] = self._sign * values  # multigrid stands for −A if that is the positive one
+        np.subtract(r, self._rest, out=self._rest)
+        self._rest[self._rows] = 0.0
+        self._inner.apply(self._rest, z)
+        z[self._rows] = self._sign * values  # multigrid is set up for −A if A is negative definite
+
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        if not isinstance(A, ParMatrix):
+            return None
+        dirichlet_rows = coupled_dirichlet_rows(A)
+        if dirichlet_rows is None:
+            return None
+        inner = self._inner.update(without_columns(A, dirichlet_rows))
+        return None if inner is None else Lifted(inner, A, dirichlet_rows)

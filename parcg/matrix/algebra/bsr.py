@@ -1,4 +1,4 @@
-"""Distributed block compressed rows (BSR), in which multigrid holds its levels."""
+"""Distributed block compressed rows (BSR), the format of matrix products and of multigrid's levels."""
 
 import zlib
 from dataclasses import dataclass, replace
@@ -17,10 +17,11 @@ from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
 ALL: Indices = np.empty(0, INDEX)
-"""In place of a list of rows or of entries."""
+"""Given to a kernel in place of a list of rows or entries, it selects them all."""
 
 
 def side(length: int) -> tuple[int, ...]:
+    """A block dimension as the length of a tuple, which Numba knows at compile time."""
     return (0,) * length
 
 
@@ -37,6 +38,7 @@ class ParBsr:
 
     @property
     def arrays(self) -> Arrays:
+        """As the kernels take them."""
         return self.indptr, self.indices, self.values.reshape(-1)
 
     @property
@@ -45,67 +47,77 @@ class ParBsr:
 
     @property
     def height(self) -> int:
+        """The local rows of blocks."""
         return len(self.indptr) - 1
 
     @property
     def width(self) -> int:
+        """The local columns of blocks, ghosts included."""
         return self.columns.count + len(self.ghosts)
 
     @property
-    def pattern(self) -> int:
-        """A checksum of where the entries are."""
+    def checksum(self) -> int:
+        """Of the sparsity pattern."""
         return hash(tuple(zlib.crc32(each.data) for each in (self.indptr, self.indices, self.ghosts)))
 
     def room(self, height: int, entries: int, block: tuple[int, ...] = (), dtype: Any = None) -> "ParBsr":
-        """A matrix on the same columns, for a kernel to fill."""
+        """An empty matrix on the same columns, with room for `entries` blocks, for a kernel to fill."""
         if entries >= 2**32:
             raise InputError(
-                "AMG needs fewer than 2³² entries a rank in each of its products: use more ranks"
+                "a product of matrices, as in AMG, needs fewer than 2³² entries a rank: use more ranks"
             )
         values = np.empty((entries, *(block or self.values.shape[1:])), dtype or self.values.dtype)
         return replace(
             self, indptr=np.zeros(height + 1, INDEX), indices=np.empty(entries, INDEX), values=values
         )
 
+    def without_values(self) -> "ParBsr":
+        """The pattern, with the shape and the type of the blocks."""
+        return replace(self, values=np.empty((0, *self.values.shape[1:]), self.values.dtype))
+
     def work(self) -> tuple[Indices, Vector]:
         """The work space of a kernel that fills this matrix."""
         return np.zeros(self.width, INDEX), np.zeros(self.width * self.values[0].size, self.values.dtype)
 
     def trimmed(self) -> "ParBsr":
-        """Gives back the room that was not filled."""
+        """Frees the room that was not filled, in place."""
         for array in (self.indices, self.values):
             array.resize((self.indptr[-1], *array.shape[1:]), refcheck=False)
         return self
 
     @property
     def single(self) -> Any:
-        """The type in which the cycle holds such values."""
+        """The single-precision type for these values."""
         return np.complex64 if self.values.dtype.kind == "c" else np.float32
 
     def global_columns(self, entries: Any) -> Indices:
+        """The global column numbers of the entries at these positions."""
         local = self.indices[entries].astype(np.int64)
         own = local < self.columns.count
         local[~own] = self.ghosts[local[~own] - self.columns.count]
         return local + own * self.columns.start
 
     def sent_rows(self, rows: Indices, redistribution: Redistribution) -> Arrays:
-        """Send `rows` to the ranks in turn. Returns the lengths, global columns and values that arrive."""
+        """Send `rows` by `redistribution`. Returns the lengths, global columns and values that arrive."""
         starts = self.indptr[rows].astype(np.int64)
         lengths = self.indptr[rows + 1].astype(np.int64) - starts
         ends = pointers(lengths)
         entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
         columns, values = self.global_columns(entries), self.values[entries]
-        by_entry = redistribution.expanded(lengths, arriving := redistribution.exchange(lengths))
+        arriving = redistribution.exchange(lengths)
+        by_entry = redistribution.expanded(lengths, arriving)
         return arriving, by_entry.forward(columns), by_entry.forward(values)
 
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
         """With further rows below, given with global columns. New ghosts go after the old."""
-        count, own = self.columns.count, (numbers >= self.columns.start) & (numbers < self.columns.stop)
         if not len(lengths):
             return self
+        count = self.columns.count
+        own = (numbers >= self.columns.start) & (numbers < self.columns.stop)
         wanted, place = distinct(numbers[~own])
         ghosts = np.concatenate([self.ghosts, wanted[~np.isin(wanted, self.ghosts, assume_unique=True)]])
-        order, local = np.argsort(ghosts, kind="stable"), numbers - self.columns.start
+        order = np.argsort(ghosts, kind="stable")
+        local = numbers - self.columns.start
         local[~own] = (count + order[np.searchsorted(ghosts, wanted, sorter=order)])[place]
         indptr = np.concatenate([self.indptr, (len(self.indices) + np.cumsum(lengths)).astype(INDEX)])
         indices = np.concatenate([self.indices, local.astype(INDEX)])
@@ -121,12 +133,13 @@ class ParBsr:
 
 
 def ghost_nodes(A: ParMatrix, m: int) -> tuple[Indices, Indices]:
-    """The nodes of A's ghosts, and each ghost's column once whole nodes follow this rank's own."""
+    """The nodes that A's ghosts belong to, and each ghost's local column if those nodes are stored whole."""
     ghosts, place = distinct(A.halo.ghosts // m)
     return ghosts, (A.columns.count + m * place + A.halo.ghosts % m).astype(INDEX)
 
 
 def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indices) -> ParBsr:
+    """From SciPy rows with local column numbers, in blocks of m×n. It may share their arrays."""
     blocks = local if m * n == 1 else local.tobsr((m, n))
     indptr, indices = (
         a.view(INDEX) if a.itemsize == 4 else a.astype(INDEX) for a in (blocks.indptr, blocks.indices)
@@ -136,7 +149,8 @@ def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indi
 
 def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     """A square matrix in blocks of m×m. Local."""
-    n, (ghosts, places) = A.rows.count, ghost_nodes(A, m)
+    n = A.rows.count
+    ghosts, places = ghost_nodes(A, m)
     lengths = np.zeros(n, np.int64)
     lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
     coupling = A.offdiagonal_block._replace(
@@ -152,3 +166,24 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
     block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays)
     return rows.trimmed()
+
+
+def from_rectangular(A: ParMatrix, m: int, n: int, dtype: np.dtype) -> ParBsr:
+    """A copy of a matrix of any shape, in blocks of m×n. It is slower than `from_matrix`. Local."""
+    nodes = A.columns.scaled(1, n)
+    ghosts, places = ghost_nodes(A, n)
+    i, j, values = A.extended_entries()
+    j = np.append(np.arange(A.columns.count), places)[j]
+    shape = A.rows.count, n * (nodes.count + len(ghosts))
+    return from_blocks(sp.csr_array((values.astype(dtype), (i, j)), shape), m, n, nodes, ghosts)
+
+
+def to_matrix(A: ParBsr, rows: Layout) -> ParMatrix:
+    """A copy as an ordinary matrix, whose scalar rows have the layout `rows`. Collective."""
+    block = A.values.shape[1:]
+    columns = A.columns.scaled(block[1])
+    with rows.mpi.together():
+        arrays = A.values, A.global_columns(slice(None)), A.indptr.astype(np.int64)
+        local = sp.bsr_array(arrays, (rows.count, columns.size), blocksize=block).tocsr()
+        local.sort_indices()
+    return ParMatrix(local, rows, columns)

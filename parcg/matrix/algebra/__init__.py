@@ -1,0 +1,1 @@
+"""Matrices made from other matrices: products, the Galerkin product PᴴAP, and submatrices."""

@@ -1,0 +1,108 @@
+"""Products of sparse matrices: the local ones, and the distributed one that is built on them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Indices, Vector
+from parcg.errors import InputError
+from parcg.kernels.multigrid import block_rows, refresh
+from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_matrix
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.halo import Scatter
+
+
+def matrix_product(A: ParMatrix, B: ParMatrix) -> ParMatrix:
+    """AB, with A's rows and B's columns, like PETSc's MatMatMult. Collective."""
+    if A.columns != B.rows:
+        raise InputError("in a product AB, the columns of A must be split as the rows of B are")
+    mpi = A.rows.mpi
+    dtype = np.result_type(A.dtype, B.dtype)
+    with mpi.together():
+        left = from_rectangular(A, 1, 1, dtype)
+        right = from_rectangular(B, 1, 1, dtype)
+    right = with_ghost_rows(right, A.halo)
+    with mpi.together():
+        result = local_product(left.arrays[:2], left.values, right, len(left.indices) + len(right.indices))
+    return to_matrix(result, A.rows)
+
+
+def with_ghost_rows(B: ParBsr, halo: Scatter) -> ParBsr:
+    """This rank's rows of B, and then those that `halo` fetches: all that a product AB reads. Collective."""
+    fetched = B.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
+    with B.columns.mpi.together():
+        extended = B.with_rows(*fetched)
+    return extended
+
+
+def local_product(
+    pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int
+) -> ParBsr:
+    """The matrix of `pattern` and `values` times `right`. With no values, its blocks are identities.
+
+    Room is made for `guess` entries at first. Pages that stay unused cost no memory.
+    """
+    inner, n = right.values.shape[1:]
+    m = inner if values is None else values.shape[1]
+    flat = None if values is None else values.reshape(-1)
+    kernel = partial(block_rows.product, pattern, flat, right.arrays, (side(m), side(inner), side(n)))
+    return _filled(kernel, right.room(len(pattern[0]) - 1, guess + right.width + 1, (m, n)))
+
+
+def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
+    """RAP. For scalar entries, the intermediate product is never stored."""
+    guess = len(A.indices)
+    if P.values.shape[1:] != (1, 1):  # R(AP) vectorises better than (RA)P, along the blocks' long side
+        AP = local_product(A.arrays[:2], A.values, P, guess)
+        return local_product(R.arrays[:2], R.values, AP, guess // 2)
+    row_of_RA = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
+    kernel = partial(block_rows.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA)
+    return _filled(kernel, P.room(R.height, guess + P.width + 1))
+
+
+def numeric_product(left: ParBsr, right: ParBsr, pattern: ParBsr) -> ParBsr:
+    """left·right, whose `pattern` is known from an earlier `local_product`. Local."""
+    block = pattern.values.shape[1:]
+    dtype = pattern.values.dtype
+    result = replace(pattern, values=np.empty((len(pattern.indices), *block), dtype))
+    sums = np.zeros(result.width * np.prod(block), dtype)
+    refresh.known_product(left.arrays, right.arrays, (left.sides[0], *right.sides), sums, result.arrays)
+    return result
+
+
+def local_adjoint(P: ParBsr) -> ParBsr:
+    """The adjoint of this rank's rows. It has a row for each of P's local columns, ghosts included."""
+    R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
+    block_rows.adjoint(P.arrays, P.sides, R.arrays)
+    return R
+
+
+def diagonally_scaled(left: Vector, A: ParBsr, picks: Indices, right: Vector, dtype: Any) -> ParBsr:
+    """diag(left)·A·diag(right), for arrays of blocks, as a new matrix of type `dtype`. Local.
+
+    Entry k of A is `A.values[picks[k]]`, or `A.values[k]` if `picks` is `ALL`.
+    """
+    block = A.values.shape[1:]
+    values = np.empty((len(A.indices), *block), dtype)
+    work = np.zeros(2 * np.prod(block), A.values.dtype)
+    refresh.sandwich(
+        A.arrays, picks, A.sides, (left.reshape(-1), right.reshape(-1)), work, values.reshape(-1)
+    )
+    return replace(A, values=values)
+
+
+def _filled(kernel: Callable[..., int], result: ParBsr) -> ParBsr:
+    """Run a product's kernel, which returns the row at which it ran out of room, until it is done."""
+    work = result.work()
+    row = kernel(0, work, result.arrays)
+    while row < result.height:
+        full = result
+        count = int(full.indptr[row])
+        result = replace(full.room(0, 2 * len(full.indices)), indptr=full.indptr)
+        result.indices[:count] = full.indices[:count]
+        result.values[:count] = full.values[:count]
+        row = kernel(row, work, result.arrays)
+    return result.trimmed()

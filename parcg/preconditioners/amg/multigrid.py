@@ -1,0 +1,103 @@
+"""Multigrid for a `ParMatrix`: find its nodes and near null space, and apply a hierarchy to its vectors."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.kernels.multigrid import cycle
+from parcg.matrix.algebra.bsr import side
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.matrix import Matrix
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.structure import found_block_size
+from parcg.parallel.layout import Layout
+from parcg.preconditioners.amg.finest import Finest
+from parcg.preconditioners.amg.hierarchy import Hierarchy
+from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.realigned import whole_nodes
+from parcg.preconditioners.amg.unsymmetric import coupled_dirichlet_rows
+from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner
+
+if TYPE_CHECKING:
+    from parcg.preconditioners.amg.options import AMG
+
+
+class Nodes(NamedTuple):
+    """How a matrix's unknowns form nodes."""
+
+    block_size: int
+    is_detected: bool
+    """Whether the block size was found from the entries."""
+    rows: Layout
+    """The matrix's own layout, or if that splits a node between ranks, the nearest that does not."""
+    near_nullspace: Any
+
+
+def find_nodes(options: "AMG", A: ParMatrix) -> Nodes:
+    """Collective."""
+    mpi = A.rows.mpi
+    block_size = options.block_size or A.block_size
+    has_prolongator = isinstance(options.coarsening, Matrix)
+    with mpi.together():
+        if A.rows.count % block_size:
+            raise InputError(f"{A.rows.count} rows are not a whole number of blocks of {block_size}")
+        if has_prolongator and A.given_numbers is not None:
+            raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
+    modes = options.near_nullspace if mpi.any(options.near_nullspace is not None) else near_nullspace_of(A)
+    if block_size > 1 or options.block_size is not None or has_prolongator:
+        return Nodes(block_size, False, A.rows, modes)
+    found = found_block_size(A)
+    if not mpi.any(A.rows.count % found):
+        return Nodes(found, found > 1, A.rows, modes)
+    if mpi.any(modes is not None):  # they are in A's layout, which must therefore stay
+        return Nodes(1, False, A.rows, modes)
+    return Nodes(found, True, whole_nodes(A.rows, found), None)
+
+
+class Multigrid(FusedPreconditioner, Composite):
+    """One cycle on the hierarchy of A, for vectors in the layout `nodes.rows`."""
+
+    def __init__(
+        self, options: "AMG", A: ParMatrix, nodes: Nodes, is_lifted: bool, earlier: "Multigrid | None" = None
+    ) -> None:
+        """`is_lifted` says that a `Lifted` removes the Dirichlet rows' columns before A arrives here."""
+        self._options = options
+        self._is_lifted = is_lifted
+        self._layouts = A.rows, nodes.rows
+        parts = options.parts()
+        # The caller's own coarsening or prolongator may depend on the numbering.
+        locality = parts.locality if isinstance(options.coarsening, str) else None
+        finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality)
+        self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
+
+        level = self._finest.level(A, nodes.near_nullspace)
+        self._scaling = level.S.reshape(-1), side(nodes.block_size)
+        self._order = level.order
+        handed_over = [level]
+        del level  # so that the hierarchy can free it once the next level is made
+        self.hierarchy: Hierarchy = Hierarchy(handed_over, parts, earlier.hierarchy.kept if earlier else [])
+
+        super().__init__(self.hierarchy)
+        if self._order is not None:
+            self._b = np.empty(nodes.rows.count, self.dtype)
+            self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
+        if nodes.is_detected:
+            self.notes += (f"the entries show a block size of {nodes.block_size}",)
+
+    def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
+        b = z if self._order is None else self._b
+        rr = cycle.enter(*self._scaling, self._order, r, alpha, z, b)
+        return rr, cycle.leave(*self._scaling, self._order, self.hierarchy.cycle(b), b, z)
+
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        """None, if A needs another `Lifted` or `Realigned` around its multigrid than this one has."""
+        if not isinstance(A, ParMatrix) or not A.has_full_diagonal():
+            return None
+        if not self._is_lifted and coupled_dirichlet_rows(A) is not None:
+            return None
+        nodes = find_nodes(self._options, A)
+        if (A.rows, nodes.rows) != self._layouts:
+            return None
+        return Multigrid(self._options, A, nodes, self._is_lifted, self)

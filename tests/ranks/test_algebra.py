@@ -1,0 +1,117 @@
+"""Products of distributed matrices, PᴴAP and submatrices, against SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import (
+    RANK,
+    assert_close,
+    distribute,
+    mine,
+    random_sparse,
+    random_split,
+    random_values,
+    refused,
+    whole,
+)
+from mpi4py import MPI
+
+import parcg
+from parcg.matrix.algebra.bsr import from_matrix, from_rectangular, to_matrix
+from parcg.matrix.algebra.galerkin import GalerkinPlan
+from parcg.matrix.algebra.products import matrix_product
+from parcg.matrix.algebra.submatrices import submatrix, without_columns
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.halo import Scatter
+
+
+def random_layout(rng, nodes, block=1):
+    bounds = random_split(rng, nodes)
+    return parcg.Layout(block * (bounds[RANK + 1] - bounds[RANK]))
+
+
+def spread(A, rows, columns):
+    return ParMatrix(sp.csr_array(A)[rows.start : rows.stop], rows, columns)
+
+
+def assert_is(A, expected):
+    """Both its entries and its product."""
+    assert_close(sp.vstack(MPI.COMM_WORLD.allgather(A.local_matrix())), expected)
+    x = np.cos(np.arange(expected.shape[1])).astype(A.dtype)
+    y = np.empty(A.rows.count, A.dtype)
+    A.multiply(mine(x, A.columns).copy(), y, exactly=True)
+    assert_close(whole(y), expected @ x)
+
+
+@pytest.mark.parametrize("types", [(float, float), (float, complex), (complex, float)])
+@pytest.mark.parametrize("sizes", [(23, 17, 31), (20, 20, 20), (60, 2, 60), (1, 9, 1)])
+def test_the_product_of_two_matrices(sizes, types):
+    rng = np.random.default_rng(sum(sizes))
+    rows, middle, columns = (random_layout(rng, size) for size in sizes)
+    A = random_sparse(rng, *sizes[:2], types[0], 0.5)
+    B = random_sparse(rng, *sizes[1:], types[1], 0.5)
+    product = matrix_product(spread(A, rows, middle), spread(B, middle, columns))
+    assert (product.rows, product.columns) == (rows, columns)
+    assert_is(product, A @ B)
+    assert_is(
+        matrix_product(spread(sp.csr_array(A.shape), rows, middle), spread(B, middle, columns)), 0 * A @ B
+    )
+
+
+def test_a_product_of_matrices_that_do_not_fit():
+    with refused("must be split as the rows of B"):
+        matrix_product(distribute(sp.eye_array(4)).operator, distribute(sp.eye_array(5)).operator)
+
+
+@pytest.mark.parametrize("is_hermitian", [True, False])
+@pytest.mark.parametrize(("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float)])
+def test_the_galerkin_product_at_once_and_in_two_phases(m, k, dtype, is_hermitian):
+    rng = np.random.default_rng(m)
+    rows, columns = random_layout(rng, 30, m), random_layout(rng, 8, k)
+    pattern = random_sparse(rng, 30, 30, density=0.08)
+    pattern = sp.csr_array(sp.kron((pattern + pattern.T + sp.eye_array(30)) != 0, np.ones((m, m))))
+    P = random_sparse(rng, 30 * m, 8 * k, dtype, 0.2 / (m * k))
+
+    def with_new_values():
+        A = pattern.astype(dtype)
+        A.data = random_values(rng, A.nnz, dtype)
+        A = A + A.conj().T if is_hermitian else A
+        return A, from_matrix(spread(A, rows, rows), rows.scaled(1, m), m)
+
+    A, blocks = with_new_values()
+    prolongator = from_rectangular(spread(P, rows, columns), m, k, np.dtype(dtype))
+    halo = Scatter(blocks.columns, blocks.ghosts)
+    plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts))
+    assert_is(to_matrix(plan.product(blocks), columns), P.conj().T @ A @ P)
+
+    plan.symbolic(blocks, is_hermitian)
+    for _ in range(2):
+        A, blocks = with_new_values()
+        assert_is(to_matrix(plan.numeric(blocks), columns), P.conj().T @ A @ P)
+    D = random_values(rng, (30, m, m), dtype)
+    own = mine(D, blocks.columns)
+    scaling = np.ascontiguousarray(own.conj().transpose(0, 2, 1)), halo.extended(own)
+    DP = sp.block_diag(list(D), format="csr") @ P
+    assert_is(to_matrix(plan.numeric(blocks, scaling), columns), DP.conj().T @ A @ DP)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_four_blocks_of_a_matrix_with_two_fields(seed, dtype):
+    rng = np.random.default_rng(seed)
+    B, layout = random_sparse(rng, 40, 40, dtype), random_layout(rng, 40)
+    A = sp.csr_array(B + B.conj().T)
+    first = rng.random(40) < 0.6 if seed else np.arange(40) < 9
+    for rows in (first, ~first):
+        for columns in (first, ~first):
+            block = submatrix(spread(A, layout, layout), mine(rows, layout), mine(columns, layout))
+            assert_is(block, A[rows][:, columns])
+            assert block.rows.count == mine(rows, layout).sum()
+
+
+def test_a_matrix_without_some_of_its_columns():
+    rng = np.random.default_rng(0)
+    A, layout = random_sparse(rng, 30, 30) + sp.eye_array(30), random_layout(rng, 30)
+    columns = rng.random(30) < 0.3
+    expected = np.where(columns & ~np.eye(30, dtype=bool), 0.0, A.toarray())
+    assert_is(without_columns(spread(A, layout, layout), mine(columns, layout)), expected)
