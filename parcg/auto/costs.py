@@ -12,6 +12,7 @@ class Costs:
 
     iteration_overhead: float = 30_000  # of any iteration, whatever its size
     amg_iteration: float = 3.0  # per nonzero
+    amg_block_iteration: float = 1.0  # the same, for a matrix with several unknowns a node
     amg_iteration_overhead: float = 240_000
     amg_iterations_per_digit: float = 1.7
     amg_solve: float = 110.0  # per nonzero, for a set-up and one solve
@@ -34,7 +35,7 @@ class Costs:
     horizon: float = 30.0  # a forecast is at most this many times the iterations so far
     rising_patience: float = 2.5  # after k iterations above its start, a residual needs k² over this more
     amg_acceleration: float = 2.0  # CG speeds up once it has found the few modes that multigrid misses
-    amg_horizon: float = 10.0  # so the horizon is nearer too
+    amg_horizon: float = 4.0  # so the horizon is nearer too
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back

@@ -7,7 +7,7 @@ from parcg.auto import costs
 from parcg.auto.first import near_nullspace_signs
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import separator_size
+from parcg.matrix.structure import found_block_size, separator_size
 from parcg.preconditioners.direct import GatheredLU
 
 
@@ -40,7 +40,7 @@ class Prices:
     def iteration(self, with_amg: bool, kind: ProblemKind) -> float:
         """One iteration, as a review counts it."""
         model = self._model
-        weight = model.amg_iteration if with_amg else 1.0
+        weight = self._amg_weight if with_amg else 1.0
         surcharge = 0.0 if kind.is_hermitian else model.unsymmetric_surcharge
         return (weight + surcharge) * (self._per_rank + model.iteration_overhead)
 
@@ -49,6 +49,11 @@ class Prices:
         model = self._model
         amg_iteration = model.amg_iteration * self._per_rank + model.amg_iteration_overhead
         return iterations * (self._per_rank + model.iteration_overhead) - amg_iterations * amg_iteration
+
+    @cached_property
+    def _amg_weight(self) -> float:
+        has_blocks = self.A.block_size > 1 or found_block_size(self.A) > 1
+        return self._model.amg_block_iteration if has_blocks else self._model.amg_iteration
 
     @cached_property
     def signs(self) -> tuple[bool, float]:

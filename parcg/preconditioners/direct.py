@@ -12,6 +12,7 @@ from parcg.kernels.factorisations.fill import count_columns
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.structure import may_be_definite
 from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import memory_limit
@@ -70,13 +71,13 @@ class GatheredLU(Preconditioner):
             return
         on_rank_0 = Layout(self._size if mpi.rank == 0 else 0, comm=A.rows.comm)
         self._gather = Redistribution(mpi, Shares.of([0], [A.rows.count]))
+        has_large_diagonal = self._is_hermitian and may_be_definite(A)
         i, j, values = A.global_entries()
         i, j, values = map(Redistribution(mpi, Shares.of([0], [len(i)])).forward, (i, j, values))
         with mpi.together():
             whole = sp.coo_array((values, (i, j)), (on_rank_0.count,) * 2)
             diagonal = whole.diagonal()
-            may_be_definite = self._is_hermitian and ((diagonal.real > 0).all() or (diagonal.real < 0).all())
-            left, right = unit_diagonal_scales(A, diagonal) if may_be_definite else _equilibrated(whole)
+            left, right = unit_diagonal_scales(A, diagonal) if has_large_diagonal else _equilibrated(whole)
             whole.data = values * left[i] * right[j]
             self._scales = left, right
             self._scaled = whole

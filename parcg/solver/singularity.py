@@ -42,6 +42,13 @@ class NullSpaceWatch:
         A, far_off = self._system.A, residual_norm > _FAR_OFF * self._first_norm
         return far_off and A.rows == A.columns and is_null(self._system, self._x.values, strictly=True)
 
+    def has_drifted(self, history: list[float]) -> bool:
+        """Whether the residual came close and then rose again, leaving an x that is nearly a null vector."""
+        norms, A = np.array(history), self._system.A
+        least = np.minimum.accumulate(norms)
+        has_rebounded = ((least < _FAR_OFF * self._first_norm) & (norms > _RISE * least)).any()
+        return bool(has_rebounded) and A.rows == A.columns and is_null(self._system, self._x.values)
+
     def sees_x_run_off(self, residual_norm: float) -> bool:
         """Once an iteration, unless the method can tell from its own curvature."""
         if residual_norm > self._alarm:
@@ -52,19 +59,16 @@ class NullSpaceWatch:
         return False
 
 
-def is_inconsistent(
-    system: System, kind: ProblemKind, x: Vector, r: Vector, tolerance: float, iterations: int
-) -> bool:
-    """Whether A has a null vector that keeps the residual above the tolerance. Collective.
+def null_vector(system: System, kind: ProblemKind, x: Vector, r: Vector, iterations: int) -> Vector | None:
+    """A unit vector that A maps to rounding error, if so many iterations find one. Collective.
 
-    x is the last iterate, and r the best residual. The search takes at most so many `iterations`.
+    x is the last iterate, and r the best residual.
     """
     A = system.A
-    is_hermitian = kind.is_hermitian or (isinstance(A, ParMatrix) and A.asymmetry is None)
     method = minres if kind.is_hermitian else gmres
     search = type(system)(A, system.M, system.b, {}, runs_only_kernels=False)
     search.balance()
-    scalings, image = _scalings(A, is_hermitian), system.vector()
+    scalings, image = _scalings(A, kind), system.vector()
 
     def gain(v: Vector) -> float:
         """‖Av‖/‖v‖ for an equilibrated A. It leaves Av in `image`."""
@@ -90,20 +94,24 @@ def is_inconsistent(
                     if step.residual_norm <= enough:
                         break
             iterate.settle()
-        if not gain(v) <= SINGULAR:
-            return False
-        # Only a Hermitian matrix's null vectors show how much of r no x can remove.
-        return not is_hermitian or abs(search.complex_dots((v / search.norm(v), r))[0]) > tolerance
+        return v / search.norm(v) if gain(v) <= SINGULAR else None
 
 
-def _scalings(A: ParOperator, is_hermitian: bool) -> list[tuple[Vector, Vector]]:
+def is_hermitian(A: ParOperator, kind: ProblemKind) -> bool:
+    """An `Operator` is known to be so only by the method that it was given to."""
+    return kind.is_hermitian or (isinstance(A, ParMatrix) and A.asymmetry is None)
+
+
+def _scalings(A: ParOperator, kind: ProblemKind) -> list[tuple[Vector, Vector]]:
     """Divisors of the rows and the columns. A bad choice of units must not pass for singularity."""
     ones, scalings = np.ones(A.rows.count), []
     if isinstance(A, ParMatrix):
         scalings.append((equilibrating_roots(A.with_empty_rows_filled()),) * 2)
     elif A.diagonal is not None and A.has_full_diagonal():
         scalings.append((np.sqrt(abs(A.diagonal)),) * 2)
-    if not (is_hermitian and scalings):  # the rows alone may have been scaled, so estimate their sizes
+    if not (
+        is_hermitian(A, kind) and scalings
+    ):  # the rows alone may have been scaled, so estimate their sizes
         sizes, image = np.zeros(len(ones)), np.empty(len(ones), A.dtype)
         for seed in range(3):
             A.multiply(random_vector(A.columns, seed).astype(A.dtype), image)

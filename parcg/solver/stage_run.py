@@ -13,6 +13,7 @@ from parcg.matrix.scaling import SLACK
 from parcg.methods import METHODS
 from parcg.methods.guards import Breakdown
 from parcg.methods.system import Iterate, Step
+from parcg.parallel.bases import orthonormal, project_out
 from parcg.reason import PAUSES, Reason
 from parcg.solver.backward_error import BackwardErrors
 from parcg.solver.checkpoint import Recurrence, Saved
@@ -20,7 +21,7 @@ from parcg.solver.coefficients import Coefficients, energy
 from parcg.solver.criteria import is_mostly_boundary_values
 from parcg.solver.fields import FieldTest
 from parcg.solver.restarts import PATIENCE, RestartCycle
-from parcg.solver.singularity import NullSpaceWatch, is_inconsistent
+from parcg.solver.singularity import NullSpaceWatch, is_hermitian, null_vector
 
 if TYPE_CHECKING:
     from parcg.solver.stages import Solve
@@ -31,6 +32,7 @@ _HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov 
 _EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
 _NEAR_ROUNDING = 30.0  # times its rounding error, within which a residual cannot be expected to fall
 _SEARCH_ITERATIONS = 100  # for a null vector, beyond three times as many as the stage has taken
+_MOST_DEFLATED = 8
 
 Review = Callable[[list[float], float], bool]
 
@@ -43,6 +45,7 @@ class StageRun:
         self.system, self.test = solve.system_and_test(stage)
         self.x, self.r = Iterate(self.system.vector()), self.system.row_vector()
         self._fields: FieldTest | None = None
+        self._deflated: list[Vector] = []  # null vectors that the stage has found, and keeps out of r
         self._errors: BackwardErrors | None = None
 
     def run(self, start: Vector | None, resumed: Recurrence | None, review: Review) -> Outcome:
@@ -132,6 +135,7 @@ class StageRun:
         if self._fields is not None and method.weighs_rows:
             system.row_weights = self._fields.weights()
         r /= unit
+        project_out(self._deflated, r, system.A.rows)
         if solve.problem.nullspace is not None:
             solve.problem.nullspace.project(r)
         return method.steps(system, self.x, r, **solve.options)
@@ -233,9 +237,11 @@ class StageRun:
         if cycle.is_better(self.measure, test.tolerance):
             self._best, self._is_at_rounding = x.copy(), self.measure.worst <= _NEAR_ROUNDING * floor.worst
         self._cycle = cycle.following(test.norm, self.measure, floor, test.tolerance)
-        is_suspect = failures and (stop is Reason.INCONSISTENT or self._watch.x_is_null(test.norm))
-        if is_suspect and self._proves_inconsistent():
-            return Reason.INCONSISTENT
+        watch, is_suspect = self._watch, stop is Reason.INCONSISTENT
+        if failures and (is_suspect or watch.x_is_null(test.norm) or watch.has_drifted(self._solve.history)):
+            if self._proves_inconsistent():
+                return Reason.INCONSISTENT
+            failures = self._cycle.failures
         if stop not in (None, Reason.BREAKDOWN, Reason.INCONSISTENT):
             return stop
         if failures < PATIENCE:
@@ -243,10 +249,26 @@ class StageRun:
         return Reason.STAGNATED if stop is None or self._is_at_rounding else Reason.BREAKDOWN
 
     def _proves_inconsistent(self) -> bool:
-        system, test, best = self.system, self.test, self._best
+        """Search for a null vector. If there is one that leaves the tolerance within reach, deflate it."""
+        system, test, kind, x = self.system, self.test, self.stage.kind, self.x.values
         r = system.b.copy()
-        if best is not None:
-            system.residual(best.astype(system.dtype), r)
-        tolerance = test.tolerance / test.at_zero * test.reference
+        if self._best is not None:
+            system.residual(self._best.astype(system.dtype), r)
         iterations = 3 * (self._solve.iterations - self._began_at) + _SEARCH_ITERATIONS
-        return is_inconsistent(system, self.stage.kind, self.x.values, r, tolerance, iterations)
+        v = null_vector(system, kind, x, r, iterations)
+        if v is None:
+            return False
+        # Only a Hermitian matrix's null vector shows how much of r no x can remove.
+        tolerance = test.tolerance / test.at_zero * test.reference
+        if not is_hermitian(system.A, kind) or abs(system.complex_dots((v, r))[0]) > tolerance:
+            return True
+        known = orthonormal([*self._deflated, v], system.A.rows)
+        if len(self._deflated) < len(known) <= _MOST_DEFLATED:
+            self._deflated = known
+            project_out(known, x, system.A.rows)
+            self._verify()
+            self._cycle = self._cycle.following(
+                test.norm, self.measure, test.floor(x, self.r), test.tolerance
+            )
+            self._cycle.failures = 0
+        return False
