@@ -34,6 +34,10 @@ sequences() {
   on 2 sequences.py
 }
 
+costs() {
+  on 2 costs.py
+}
+
 speed() {
   on 2 speed.py --repeats 7
 }

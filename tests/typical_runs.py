@@ -44,6 +44,7 @@ def plane_elasticity(n):
 def everything():
     import parcg
     from parcg import gallery
+    from parcg.matrix.hidden_fields import Pieces
     from parcg.methods import METHODS
     from parcg.preconditioners import AMG, IC, BlockJacobi
     from parcg.preconditioners.amg import finest
@@ -74,6 +75,7 @@ def everything():
             parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=5, check=False)
     str(parcg.solve(A, b, reproducible=True, check=False))  # printing makes the estimates
     parcg.solve(A, 0 * b)
+    Pieces().fields(stencil.operator, stencil.diagonal())
     parcg.solve(scattered[:, :400], np.ones(512), method="auto")
     _ = GatheredLU(stencil.operator, 1.0).work
 

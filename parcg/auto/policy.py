@@ -68,6 +68,8 @@ class Policy:
     """The one with which the next solve begins."""
     start: Vector | None = None
     """The x from which the latest stage runs. None stands for zero."""
+    reason: Reason | None
+    """Why the solve has ended, once there is no next stage."""
     first: tuple[str, Any]
     """The method and the preconditioner that "auto" chose at first."""
     built: tuple[Any, ProblemKind]
@@ -145,16 +147,12 @@ class Policy:
             before, self._amortised.before_amg = self._amortised.before_amg, None
             if before is not None and isinstance(options, AMG):
                 self._take(_Move(before, "multigrid has proved slower"), math.inf)
-            elif (
-                AMG() not in self._tried
-                and isinstance(options, IC | ILU | Jacobi)
-                and self._suits_amg(prices)
-            ):
+            elif isinstance(options, IC | ILU | Jacobi) and self._suits_amg(prices):
                 self._amortised.before_amg = options
                 self._take(_Move(AMG(), "over many solves its set-up pays"), math.inf)
 
     def _suits_amg(self, prices: Prices) -> bool:
-        if self.stage.kind is ProblemKind.UNSYMMETRIC or not has_one_sign(prices.A):
+        if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not has_one_sign(prices.A):
             return False
         is_known, mean_row_sum = prices.signs
         return is_known or mean_row_sum <= costs.MODEL.mass_row_sum
@@ -177,9 +175,7 @@ class Policy:
         if not 0 < rows.norm(b) < math.inf:
             return stage
         # AᴴA squares the spread of the rows. There may be an exact solution, which row scaling does not move.
-        scales_columns = (
-            isinstance(A, ParMatrix) and A.rows.size == A.columns.size and stage.options is not None
-        )
+        scales_columns = isinstance(A, ParMatrix) and A.rows.size == A.columns.size and stage.options
         M = Diagonal(column_squares(A, 1 / abs(rows.sizes)) if scales_columns else None)
         return replace(stage, M=M, equilibrates_rows=True)
 
@@ -201,11 +197,14 @@ class Policy:
         if stage.equilibrates_rows:
             self.start = outcome.last.x
             return self.stage
-        self._best = min(outcome.best, self._best or outcome.best, key=lambda each: each.badness)
+        if self._best is None or outcome.best.badness <= self._best.badness:
+            self._best = outcome.best
+            self._best_has_stagnated = reason is Reason.STAGNATED and outcome.is_at_rounding
         is_erratic = reason in _ERRATIC or not stage.may_restart
         is_over = reason is not None and (reason.converged or reason in PAUSES)
         is_usable = outcome.last.measure < (math.inf if is_over else _FAR_OFF * self._best.measure)
         self.start = outcome.last.x if is_usable and (is_over or not is_erratic) else self._best.x
+        self.reason = reason if is_over or not self._best_has_stagnated else Reason.STAGNATED
         if is_over:
             return None
         if not stage.may_restart:
@@ -256,9 +255,8 @@ class Policy:
         may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
         can_try_amg = self._may_suit_amg and AMG() not in self._tried and may_pay and prices.signs[0]
         if Direct() not in self._tried:
-            if gathered := prices.gathered_within(
-                min(going_on, prices.amg_solve if can_try_amg else math.inf)
-            ):
+            budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
+            if gathered := prices.gathered_within(budget):
                 return _Move(Direct(), why, build=gathered.factorised)
         elif self._may_leave_p and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
             gathered = Prices(self._A.with_empty_rows_filled()).gathered_within(going_on)
@@ -267,11 +265,8 @@ class Policy:
                 return _Move(Direct(), f"{why}, so A itself is factorised", build=gathered.factorised)
         if can_try_amg and going_on > prices.amg_solve:
             return _Move(AMG(), why)
-        if (
-            isinstance(stage.options, Jacobi)
-            and IC() not in self._tried
-            and iterations > model.few_iterations
-        ):
+        is_jacobi_slow = isinstance(stage.options, Jacobi) and iterations > model.few_iterations
+        if is_jacobi_slow and IC() not in self._tried:
             return _Move(IC(), why)
         has_amg_failed = is_amg and not stage.kind.is_hermitian and iterations > model.many_iterations
         return _Move(ILU(), why) if has_amg_failed and ILU() not in self._tried else None

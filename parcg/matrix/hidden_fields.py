@@ -6,9 +6,9 @@ that merely decays stays in one piece.
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector
+from parcg.kernels.components import label_components
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.par_matrix import ParMatrix
 
@@ -30,55 +30,46 @@ class Pieces:
         if self._is_one_piece:
             return None
         largest = A.rows.mpi.max(float(sizes.max(initial=0.0)))
+        assert self._labels is not None
+        np.maximum.at(by_label := np.zeros(len(sizes)), self._labels, sizes)
         with np.errstate(all="ignore"):
-            digits = np.log10(largest / self._largest_in_piece(A, sizes))
+            digits = np.log10(largest / self._spread(A, by_label))
         is_hidden = self._is_joined & (digits < _MOST_DIGITS)
         fields = (np.where(is_hidden, digits, 0) // _DIGITS_PER_FIELD).astype(np.intp)
         return fields if A.rows.mpi.any(fields.any()) else None
 
     def _find(self, A: ParMatrix) -> None:
-        from scipy.sparse.csgraph import connected_components  # slow to import
-
         assert A.diagonal is not None
         diagonal, count, block = A.halo.extended(abs(A.diagonal)), A.rows.count, A.diagonal_block
         with A.rows.mpi.together():
             inner = block.triangle.to_csr() if isinstance(block, SymmetricBlock) else block.rows
-            inner = inner.select(
-                _joins(
-                    inner.values,
-                    np.repeat(diagonal[:count], np.diff(inner.indptr).astype(np.intp)),
-                    diagonal[inner.indices],
-                )
-            )
-            graph: sp.csr_array = inner._replace(values=np.ones(len(inner.values))).scipy(count)
-            labels = connected_components(graph, directed=False)[1] if count else np.empty(0, np.intp)
+            label_components(*inner, diagonal, _COMPARABLE, labels := np.empty(count, np.int64))
             outer = A.offdiagonal_block
-            rows, ghosts = A.boundary[outer.row_numbers()], outer.indices
-            joins = _joins(outer.values, diagonal[rows], diagonal[count + ghosts])
-            self._rows, self._ghosts = rows[joins], count + ghosts[joins]
+            rows, ghosts, sizes = A.boundary[outer.row_numbers()], count + outer.indices, abs(outer.values)
+            ends = diagonal[rows], diagonal[ghosts]
+            joins = (np.maximum(*ends) / _COMPARABLE < sizes) & (sizes / _COMPARABLE < np.minimum(*ends))
+            self._rows, self._ghosts = rows[joins], ghosts[joins]
             # An unknown on its own, such as a Dirichlet row or a multiplier, makes no field.
-            self._is_joined = np.bincount(labels)[labels] > 1
+            self._is_joined = labels >= 0
             self._is_joined[self._rows] = True
+            alone = np.flatnonzero(labels < 0)
+            labels[alone] = alone
         self._labels = labels
-        numbers = self._largest_in_piece(A, A.rows.start + np.arange(count, dtype=float))[self._is_joined]
-        ends = A.rows.mpi.max_array(np.array([numbers.max(initial=-np.inf), -numbers.min(initial=np.inf)]))
-        if ends[0] <= -ends[1]:
+        numbers = self._spread(A, np.arange(A.rows.start, A.rows.stop, dtype=float))[self._is_joined]
+        extremes = np.array([numbers.max(initial=-np.inf), -numbers.min(initial=np.inf)])
+        last, negated_first = A.rows.mpi.max_array(extremes)
+        if last <= -negated_first:
             vars(self).clear()
             self._is_one_piece = True
 
-    def _largest_in_piece(self, A: ParMatrix, values: Vector) -> Vector:
-        """Each round passes the largest value on to the neighbouring ranks."""
-        assert self._labels is not None
-        labels, largest = self._labels, np.zeros(len(values))
-        np.maximum.at(largest, labels, values)
+    def _spread(self, A: ParMatrix, by_label: Vector) -> Vector:
+        """For each row, the largest value in its whole piece. Each round reaches the neighbouring ranks."""
+        labels = self._labels
+        assert labels is not None
+        shared = labels[self._rows]
         while True:
-            before = largest.copy()
-            np.maximum.at(largest, labels[self._rows], A.halo.extended(largest[labels])[self._ghosts])
-            if not A.rows.mpi.any((largest > before).any()):
-                return largest[labels]
-
-
-def _joins(entries: Vector, row_diagonals: Vector, column_diagonals: Vector) -> Vector:
-    sizes = abs(entries)
-    is_large_enough = sizes > np.maximum(row_diagonals, column_diagonals) / _COMPARABLE
-    return is_large_enough & (sizes / _COMPARABLE < np.minimum(row_diagonals, column_diagonals))
+            by_row = by_label[labels]
+            theirs = A.halo.extended(by_row)[self._ghosts]
+            if not A.rows.mpi.any((theirs > by_label[shared]).any()):
+                return by_row
+            np.maximum.at(by_label, shared, theirs)

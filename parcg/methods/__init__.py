@@ -1,4 +1,4 @@
-"""The recurrences, one a file. Each is a generator: the driver decides when to stop.
+"""The recurrences, one a file. Each is a generator: the solver decides when to stop.
 
 A method's keyword-only parameters are its options. One whose default is () takes vectors.
 """

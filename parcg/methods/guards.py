@@ -17,11 +17,14 @@ NULL = 1e-6
 
 
 Direction = Vector | Callable[[], Vector]
-"""Or what forms it, since only a failure looks at it."""
+"""A search direction, or a function that forms it, since only a failure needs it."""
 
 
 class Breakdown(Exception):
-    """The recurrence cannot go on. The driver checks x, and may start afresh from it."""
+    """The recurrence cannot go on. The stage verifies x, and may restart from it.
+
+    `INCONSISTENT` is only a suspicion here, since a method sees M⁻¹A and not A itself.
+    """
 
     def __init__(self, reason: Reason, culprit: complex = 0.0) -> None:
         self.reason = reason if np.isfinite(culprit) else Reason.NOT_FINITE
@@ -31,7 +34,7 @@ class Definiteness:
     """Watches that A and M each keep one sign. Either sign will do."""
 
     def __init__(self, system: System, blame_matrix: bool = True) -> None:
-        """`blame_matrix`: an M that is made from A can be indefinite only if A is, which is then at fault."""
+        """With `blame_matrix`, an indefinite M that was built from A is reported as an indefinite A."""
         self._system, self._blame_A = system, blame_matrix and system.M.from_matrix
         self._sign_of_A = self._sign_of_M = 0.0
         self._least, self._greatest, self._length = math.inf, 0.0, 0.0

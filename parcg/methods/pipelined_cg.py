@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from itertools import count
 from math import sqrt
 
-from parcg.arrays import Vector
+from parcg.arrays import EPSILON, Vector
 from parcg.methods.guards import Definiteness
 from parcg.methods.system import Iterate, Step, System
 
 RECOMPUTE = 4  # iterations. The rounding errors in w then have no time to grow
+_LEAST_RESIDUAL = 16 * EPSILON  # of the first. Unlike CG's, the recursive residual stalls near this
 
 
 def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
@@ -21,6 +22,7 @@ def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
     z, p, _, Ms, w, Mw, u, Mu = vectors = tuple(system.vector() for _ in range(8))
     definite, alpha, beta, last_rz = Definiteness(system), 0.0, 0.0, 0.0
     keeps_all = system.divisors is None
+    exhausted = (_LEAST_RESIDUAL * system.norm(r)) ** 2
     system.precondition(r, z)
     system.multiply(z, w)
     system.precondition(w, Mw)
@@ -40,7 +42,7 @@ def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
             rr, rz, pAp, rMs, sMs = sums()
         if alpha:
             yield Step(sqrt(rr), system.unbalanced(alpha, abs(rz / last_rz), last_rz))
-            if not rz / last_rz > 0:  # z is a recurrence, and may be rounding by now
+            if not rz / last_rz > 0 or rr < exhausted:  # the recurrences hold only rounding error by now
                 return
         definite.of_preconditioner(rz)
         if definite.has_drifted(pAp, p):

@@ -1,1 +1,1 @@
-"""The driver: checks input, picks the parts, and owns stopping, history and the final verification."""
+"""Checks input, and runs stages. A stage owns stopping, history, checkpoints and the final verification."""

@@ -76,11 +76,11 @@ class Solve:
         if policy.start is not outcome.last.x:
             run.move_to(policy.start)
         policy.after_solve(self.history)
-        assert outcome.reason is not None
-        if recycled is not None and outcome.reason.converged and saved is None and run.test.b_norm:
+        assert policy.reason is not None
+        if recycled is not None and policy.reason.converged and saved is None and run.test.b_norm:
             recycled.add(run.system, self.x0, guess, run.x.values, self.iterations > 0)
         self._count_time(run.system)
-        return self._finish(outcome.reason, run), run
+        return self._finish(policy.reason, run), run
 
     @property
     def iterations(self) -> int:

@@ -16,6 +16,7 @@ from helpers import (
     mine,
     neumann,
     refused,
+    solved,
     whole,
     whole_matrix,
 )
@@ -280,3 +281,21 @@ def test_a_composite_reports_and_updates_its_parts():
     assert (both.shift, both.is_of_singular, both.from_matrix, both.dtype) == (0.5, True, False, float)
     assert both.levels == (LevelSize(630, A.nnz + 7, SIZE), *alone.levels[1:])
     assert Composite(alone, alone).from_matrix and Preconditioner().table is None
+
+
+def test_an_error_in_a_users_apply_on_one_rank_is_raised_on_all():
+    class Failing(Preconditioner):
+        calls = 0
+
+        def apply(self, r, z):
+            self.calls += 1
+            z[:] = r
+            if LAST and self.calls == 3:
+                raise ZeroDivisionError("planted")
+
+    class Options(PreconditionerOptions):
+        def set_up(self, A, problem):
+            return Failing()
+
+    with refused("planted", ZeroDivisionError):
+        solved(laplacian(8, 8), np.arange(64.0), preconditioner=Options())

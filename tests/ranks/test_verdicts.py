@@ -13,11 +13,13 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    random_split,
     refused,
     relative_residual,
     solved,
     whole,
 )
+from scipy.sparse.csgraph import connected_components
 from systems import (
     cantilever,
     cases,
@@ -33,6 +35,7 @@ from systems import (
 
 import parcg
 from parcg import Reason
+from parcg.matrix.hidden_fields import Pieces
 
 L = laplacian(10, 10)
 
@@ -447,3 +450,18 @@ def test_they_stop_at_the_first_iterate_that_meets_the_tolerance(name, precondit
     result = parcg.solve(D, mine(b, D.rows), preconditioner=preconditioner)
     assert (result.history[:-1] > 1e-8 * np.linalg.norm(b)).all()
     assert_close(whole(result.x), exact(A, b), 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_pieces_are_scipys_connected_components(seed):
+    rng, n = np.random.default_rng(seed), 120
+    ends = rng.integers(n, size=(2, 100))
+    links = sp.coo_array((np.ones(100), tuple(ends)), (n, n))
+    weak = sp.coo_array((np.full(100, 1e-9), tuple(rng.integers(n, size=(2, 100)))), (n, n))
+    skew = 0.5 * (seed % 2) * sp.triu(links + links.T, 1)
+    D = distribute(links + links.T + skew + weak + weak.T + 5 * sp.eye_array(n), random_split(rng, n))
+    labels, sizes = connected_components(links, directed=False)[1], 10.0 ** -rng.uniform(0, 30, n)
+    largest = np.array([sizes[labels == label].max() for label in labels])
+    expected = np.where(np.bincount(labels)[labels] > 1, np.log10(sizes.max() / largest) // 3, 0)
+    assert np.array_equal(whole(Pieces().fields(D.operator, mine(sizes, D.rows))), expected)
+    assert Pieces().fields(distribute(L).operator, mine(sizes[:100], distribute(L).rows)) is None
