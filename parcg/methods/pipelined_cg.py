@@ -9,7 +9,8 @@ from parcg.methods.guards import Definiteness
 from parcg.methods.system import Iterate, Step, System
 
 RECOMPUTE = 4  # iterations. The rounding errors in w then have no time to grow
-_LEAST_RESIDUAL = 16 * EPSILON  # of the first. Unlike CG's, the recursive residual stalls near this
+_LEAST_RESIDUAL = 16 * EPSILON  # of the first. Unlike CG's, the recursive residual may stall below this
+_LEAST_GAIN = 0.99  # an iteration that leaves more of r·r there has stalled
 
 
 def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
@@ -20,7 +21,8 @@ def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
     that takes a second product and preconditioning, so it is done only every few iterations.
     """
     z, p, _, Ms, w, Mw, u, Mu = vectors = tuple(system.vector() for _ in range(8))
-    definite, alpha, beta, last_rz = Definiteness(system), 0.0, 0.0, 0.0
+    definite = Definiteness(system)
+    alpha = beta = last_rz = last_rr = 0.0
     keeps_all = system.divisors is None
     exhausted = (_LEAST_RESIDUAL * system.norm(r)) ** 2
     system.precondition(r, z)
@@ -42,11 +44,12 @@ def pipelined_cg(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
             rr, rz, pAp, rMs, sMs = sums()
         if alpha:
             yield Step(sqrt(rr), system.unbalanced(alpha, abs(rz / last_rz), last_rz))
-            if not rz / last_rz > 0 or rr < exhausted:  # the recurrences hold only rounding error by now
+            has_stalled = rr < exhausted and not rr < _LEAST_GAIN * last_rr
+            if has_stalled or not rz / last_rz > 0:  # the recurrences hold only rounding error by now
                 return
         definite.of_preconditioner(rz)
         if definite.has_drifted(pAp, p):
             return
         definite.of_matrix(pAp, p, rz, beta)
-        alpha, last_rz = rz / pAp, rz
+        alpha, last_rz, last_rr = rz / pAp, rz, rr
         beta = (rz - 2 * alpha * rMs + alpha * (alpha * sMs)) / rz
