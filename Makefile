@@ -2,11 +2,15 @@
 PYTHON ?= python3
 # auto: the system's MPI if there is one. mpich: always the wheel.
 MPI ?= auto
-# auto: Debian's python3-petsc4py if it is installed. pip: build the newest PETSc.
+# conda or complex: conda-forge's PETSc and DOLFINx. debian: Debian's. pip: build the newest PETSc.
+# auto: the first of conda, debian and pip that can be had.
 PETSC ?= auto
 RANKS ?= 1 2 3 4
 VENV ?= .venv
 PETSC_VENV ?= .venv-petsc-$(PETSC)
+
+# conda's activation scripts need it.
+SHELL := bash
 
 # Let Open MPI start more ranks than there are cores, and run as root in a container.
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
@@ -36,7 +40,7 @@ ONE = $(filter 1,$(RANKS))
 MORE = $(filter-out 1 2,$(RANKS))
 
 .PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
-	test-many-ranks test-cholmod test-package test-slurm forecast lint bench clean
+	test-complex test-debian test-many-ranks test-cholmod test-package test-slurm forecast lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -80,6 +84,9 @@ test-doctor: $(VENV)/ready-dev
 
 test-dolfinx: $(PETSC_VENV)/ready
 	$(USE_PETSC) $(PYTEST) tests/dolfinx
+
+test-debian: $(PETSC_VENV)/ready
+	$(USE_PETSC) $(PYTEST) tests/debian
 
 # Beside the environment, so that the other tests still use SuperLU.
 test-cholmod: $(VENV)/ready-dev

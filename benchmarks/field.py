@@ -26,21 +26,28 @@ RTOL, MOST_ITERATIONS, REPEATS = 1e-6, 2000, 3
 LONG = 5.0  # seconds, from which a peer runs only once
 _BOOMER = "-pc_hypre_boomeramg_"
 _HMIS = f"hypre {_BOOMER}coarsen_type HMIS {_BOOMER}interp_type ext+i {_BOOMER}P_max 4"
+# hypre's own default smoother, one sweep each way. PETSc's default for it is a symmetric sweep each way.
+_L1 = f"{_BOOMER}relax_type_down l1-Gauss-Seidel {_BOOMER}relax_type_up backward-l1-Gauss-Seidel"
 PEERS = {
     "BoomerAMG": "hypre",
     "BoomerAMG, HMIS": f"{_HMIS} {_BOOMER}strong_threshold 0.5",
+    "BoomerAMG, HMIS, ℓ1": f"{_HMIS} {_BOOMER}strong_threshold 0.5 {_L1}",
     "BoomerAMG, aggressive": f"{_HMIS} {_BOOMER}agg_nl 1",
+    "BoomerAMG, aggressive, ℓ1": f"{_HMIS} {_BOOMER}agg_nl 1 {_L1}",
     "GAMG": "gamg",
+    "GAMG, threshold": "gamg -pc_gamg_threshold 0.03",
+    "GAMG, SOR": "gamg -mg_levels_ksp_type richardson -mg_levels_pc_type sor -mg_levels_ksp_max_it 1",
     "ICC": "bjacobi -sub_pc_type icc",
     "Jacobi": "jacobi",
     "AMS": "hypre -pc_hypre_type ams",
     "MUMPS": "cholesky -pc_factor_mat_solver_type mumps",
 }
-# The fastest of up to four that were tried on each problem. Trying all takes hours: see --peers.
+# The fastest on each problem, and any that came close. Trying all takes hours: see --peers.
 FASTEST = {
-    "BoomerAMG, aggressive": "linear as-meshed quadratic spectral reservoir",
-    "BoomerAMG, HMIS": "rotated discontinuous network",
-    "GAMG": "penalty",
+    "BoomerAMG, aggressive, ℓ1": "linear as-meshed quadratic penalty spectral reservoir",
+    "BoomerAMG, HMIS, ℓ1": "rotated reservoir discontinuous network",
+    "BoomerAMG, HMIS": "discontinuous",
+    "GAMG": "bracket",
     "ICC": "boundary-layer",
     "Jacobi": "short-step",
     "AMS": "eddy",

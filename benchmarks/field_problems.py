@@ -102,7 +102,7 @@ def conduction(
 def tensor_product(widths: list[np.ndarray], degree: int) -> Problem:
     """Poisson on hexahedra with Gauss-Lobatto nodes. `widths` holds the cells' widths along each axis."""
     legendre = np.polynomial.legendre
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots().real, [1]])
     points, weights = legendre.leggauss(degree + 1)
     shapes = np.linalg.inv(legendre.legvander(nodes, degree))
     values, slopes = legendre.legval(points, shapes), legendre.legval(points, legendre.legder(shapes))

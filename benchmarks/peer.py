@@ -25,6 +25,8 @@ MULTIGRIDS: dict[str, dict[str, Any]] = {
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
         "pc_hypre_boomeramg_agg_nl": 1,
+        "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+        "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     },
 }
 

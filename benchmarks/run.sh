@@ -4,7 +4,7 @@
 # copied to benchmarks/results.json, and the pages and the chart are made again.
 set -euo pipefail
 cd "$(dirname "$0")"
-export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
 
 on() {
   local ranks=$1
@@ -12,8 +12,8 @@ on() {
   timeout 3600 mpiexec -bind-to core -n "$ranks" python "$@" </dev/null
 }
 
-# Gmsh's wheel needs Debian's libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1, and MUMPS
-# needs libopenblas0-serial to be fast.
+# conda's environment has Gmsh. Elsewhere its wheel needs Debian's libglu1-mesa libgl1 libxcursor1 libxft2
+# libxinerama1 libxrender1, and Debian's MUMPS needs libopenblas0-serial to be fast.
 field() {
   python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
   python field_problems.py

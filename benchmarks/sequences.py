@@ -23,7 +23,7 @@ SIDE, STEPS, NEWTON_STEPS, RECYCLE, RTOL = 64, 80, 10, 16, 1e-8
 GRID = parcg.gallery.diffusion3d(SIDE)
 LAYOUT, STIFFNESS = GRID.rows, GRID.to_local()
 POINTS = (np.array(np.unravel_index(np.arange(LAYOUT.start, LAYOUT.stop), (SIDE,) * 3)) + 1) / (SIDE + 1)
-HMIS = "BoomerAMG, HMIS", "BoomerAMG, aggressive"
+HMIS = "BoomerAMG, HMIS, ℓ1", "BoomerAMG, aggressive, ℓ1"
 
 Solve = Callable[[Any, np.ndarray, np.ndarray | None], tuple[np.ndarray, int]]
 """From new rows or None, b, and x0 or None, to x and the iterations."""

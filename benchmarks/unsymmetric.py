@@ -12,7 +12,7 @@ from field_problems import Problem, load
 from results import Row, record
 
 SIDE, PECLET = 100, 100.0
-_BOOMERAMG = "BoomerAMG, aggressive"
+_BOOMERAMG = "BoomerAMG, aggressive, ℓ1"
 field.PEERS |= {"ILU": "bjacobi -sub_pc_type ilu", "parcg": "python -pc_python_type parcg.petsc.PC"}
 
 
@@ -48,7 +48,10 @@ def race(problem: Problem, ours: Callable[..., field.Outcome], peers: list[str],
 
 
 def gmres() -> Iterator[Row]:
-    for name, peers in (("ilu", ["ILU"]), ("amg", [_BOOMERAMG, "BoomerAMG, HMIS"])):
+    for name, peers in (
+        ("ilu", ["ILU"]),
+        ("amg", [_BOOMERAMG, "BoomerAMG, aggressive", "BoomerAMG, HMIS, ℓ1"]),
+    ):
         ours = partial(field.with_parcg, method="gmres", preconditioner=name)
         yield {
             "case": f"GMRES with {name.upper()}",

@@ -20,11 +20,15 @@ from helpers import (
     tridiagonal,
     whole,
     whole_matrix,
+    with_costs,
 )
 from systems import cantilever, cases, enclosed_flow, exact, noise, rows_of, with_phases
 
 import parcg
 from parcg import Reason, gallery
+from parcg.parallel.noise import random_vector
+from parcg.preconditioners import AMG
+from parcg.preconditioners.jacobi import Diagonal
 
 L, B = laplacian(10, 10), noise(100)
 
@@ -428,3 +432,21 @@ def test_a_solve_that_is_stopped_again_and_again_still_finishes(path):
         result, _ = solved(A, b, method="auto", checkpoint=path, maxiter=maxiter, check=False)
         assert result.iterations == maxiter or result.converged
     assert_close(solved(A, b, method="auto", checkpoint=path)[1], exact(A, b), 1e-5)
+
+
+@pytest.mark.parametrize("fault", ["cannot be set up", "not finite", "indefinite", "slower"])
+def test_a_choice_that_fails_or_proves_worse_is_left_for_the_one_before(fault, monkeypatch):
+    def spoilt(options, A, problem):
+        if fault == "cannot be set up":
+            raise parcg.InputError("planted")
+        weights = 10 ** (2 * random_vector(A.rows))
+        return Diagonal({"not finite": np.nan * weights, "indefinite": weights - 1, "slower": weights}[fault])
+
+    with_costs(monkeypatch, amg_solve_overhead=0, direct_overhead=np.inf, deep_mesh=10**9, amg_solve=20)
+    monkeypatch.setattr(AMG, "set_up", spoilt)
+    A, b = laplacian(60, 60), noise(3600)
+    result, x = solved(A, b)
+    assert result.preconditioner == "ic"
+    assert ("could not use amg: planted" if fault == "cannot be set up" else "went back to ic") in str(result)
+    assert result.iterations < solved(A, b, preconditioner="ic")[0].iterations + 100
+    assert_close(x, exact(A, b), 1e-6)
