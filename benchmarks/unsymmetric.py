@@ -48,9 +48,10 @@ def race(problem: Problem, ours: Callable[..., field.Outcome], peers: list[str],
 
 
 def gmres() -> Iterator[Row]:
+    multigrids = [_BOOMERAMG, "BoomerAMG, aggressive", "BoomerAMG, HMIS, ℓ1"]
     for name, peers in (
         ("ilu", ["ILU"]),
-        ("amg", [_BOOMERAMG, "BoomerAMG, aggressive", "BoomerAMG, HMIS, ℓ1"]),
+        ("amg", multigrids),
     ):
         ours = partial(field.with_parcg, method="gmres", preconditioner=name)
         yield {

@@ -75,7 +75,7 @@ def everything():
             parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=5, check=False)
     str(parcg.solve(A, b, reproducible=True, check=False))  # printing makes the estimates
     parcg.solve(A, 0 * b)
-    Pieces().fields(stencil.operator, stencil.diagonal())
+    Pieces().fields(stencil.operator, rng.random(16**3) ** 9, stencil.diagonal() > 0)
     parcg.solve(scattered[:, :400], np.ones(512), method="auto")
     _ = GatheredLU(stencil.operator, 1.0).work
 

@@ -29,6 +29,12 @@ class Choice(NamedTuple):
     """Whether multigrid was passed over only because the problem looked too small or too easy for it."""
 
 
+class NearNull(NamedTuple):
+    is_known: bool
+    """Whether multigrid has a near null space to work with."""
+    mean_row_sum: float
+
+
 def first_method(A: ParOperator) -> tuple[str, str]:
     """The method's name, and why. Collective."""
     if A.rows != A.columns:
@@ -67,7 +73,7 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
             return Choice(incomplete, "the problem is small", may_suit_amg=True)
         if not is_unsymmetric and is_mostly_mass(A):
             return Choice(Jacobi(), "the matrix is mostly a mass matrix", may_suit_amg=True)
-    is_known, mean_row_sum = near_nullspace_signs(A)
+    is_known, mean_row_sum = near_null(A)
     if not is_known:
         return Choice(incomplete, "no near null space is given, and constants do not serve as one")
     if mean_row_sum * (model.shallow_mesh if is_final else model.deep_mesh) > 1:
@@ -83,10 +89,10 @@ def standalone_preconditioner(P: ParOperator) -> Choice:
     return first_preconditioner(P, _apparent_kind(P), is_final=True)
 
 
-def near_nullspace_signs(A: ParMatrix) -> tuple[bool, float]:
-    """Whether multigrid has a near null space to work with, and the mean relative row sum. Collective."""
+def near_null(A: ParMatrix) -> NearNull:
+    """Collective."""
     sums = relative_row_sums(A, A.block_size if A.block_size > 1 else found_block_size(A))
-    return sums.are_mostly_zero or A.rows.mpi.any(near_nullspace_of(A) is not None), sums.mean
+    return NearNull(sums.are_mostly_zero or A.rows.mpi.any(near_nullspace_of(A) is not None), sums.mean)
 
 
 def _apparent_kind(A: ParMatrix) -> ProblemKind:

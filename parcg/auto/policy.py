@@ -54,7 +54,8 @@ class _Move(NamedTuple):
 
     options: Any
     why: str
-    method: str | None = None
+    back_to_method: str | None = None
+    """If the preconditioner has been used before, the method that it was used with."""
     build: Callable[[], Preconditioner] | None = None
 
 
@@ -75,6 +76,7 @@ class Policy:
     built: tuple[Any, ProblemKind]
     """The options from which the stage's M was built, and the kind of method that it was built for."""
     _best: Candidate | None = None
+    _best_has_stagnated = False
     _rows: Scaling | None = None
     _move: tuple[_Move, float] | None = None
 
@@ -97,7 +99,7 @@ class Policy:
             require_suitable(matrix, method)
         kind = METHODS[method].problem
         self._prices: Prices | None = None  # None, unless the preconditioner may change
-        self._left: dict[Any, tuple[float, str]] = {}  # those left as too slow: their cost to go, and method
+        self._abandoned: dict[Any, tuple[float, str]] = {}  # as too slow: their cost to go, and method
         self._tried: set[Any] = set()
         self.is_stale = False
         if request.may_change_preconditioner:
@@ -121,12 +123,12 @@ class Policy:
             return first.options
         self._prices = Prices(P)
         self._amortised = Amortised(self._prices)
-        self._may_leave_p = self._P is not self._A
+        self._may_factorise_a = self._P is not self._A
         if earlier is None or earlier.first != self.first or earlier.stage.method != method:
             return first.options
         kept = earlier.stage.options
         if kept != first.options:  # the values are of the same kind, so the first choice would be slow again
-            self._left[first.options] = math.inf, method
+            self._abandoned[first.options] = math.inf, method
             self._tried.add(first.options)
             self.notes.append(f"kept {kept} instead")
         return kept
@@ -137,7 +139,7 @@ class Policy:
             self._change_method("gmres", "the matrix is no longer symmetric")
         require_suitable(given, self.stage.method)
         if P is not self._P:
-            self._prices, self._left, self.is_stale = None, {}, self.stage.options is not None
+            self._prices, self._abandoned, self.is_stale = None, {}, self.stage.options is not None
         self._A, self._P = A, P
 
     def before_solve(self, foreseen: int) -> None:
@@ -154,7 +156,7 @@ class Policy:
     def _suits_amg(self, prices: Prices) -> bool:
         if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not has_one_sign(prices.A):
             return False
-        is_known, mean_row_sum = prices.signs
+        is_known, mean_row_sum = prices.near_null
         return is_known or mean_row_sum <= costs.MODEL.mass_row_sum
 
     def after_solve(self, history: list[float]) -> None:
@@ -200,6 +202,7 @@ class Policy:
         if self._best is None or outcome.best.badness <= self._best.badness:
             self._best = outcome.best
             self._best_has_stagnated = reason is Reason.STAGNATED and outcome.is_at_rounding
+        # Go on from the last x, even if its residual has risen, unless the method has strayed.
         is_erratic = reason in _ERRATIC or not stage.may_restart
         is_over = reason is not None and (reason.converged or reason in PAUSES)
         is_usable = outcome.last.measure < (math.inf if is_over else _FAR_OFF * self._best.measure)
@@ -253,15 +256,17 @@ class Policy:
         is_amg = isinstance(stage.options, AMG)
         going_on = iterations * prices.iteration(is_amg, stage.kind)
         may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
-        can_try_amg = self._may_suit_amg and AMG() not in self._tried and may_pay and prices.signs[0]
+        can_try_amg = (
+            self._may_suit_amg and AMG() not in self._tried and may_pay and prices.near_null.is_known
+        )
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
             if gathered := prices.gathered_within(budget):
                 return _Move(Direct(), why, build=gathered.factorised)
-        elif self._may_leave_p and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
+        elif self._may_factorise_a and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
             gathered = Prices(self._A.with_empty_rows_filled()).gathered_within(going_on)
             if gathered is not None:
-                self._may_leave_p = False
+                self._may_factorise_a = False
                 return _Move(Direct(), f"{why}, so A itself is factorised", build=gathered.factorised)
         if can_try_amg and going_on > prices.amg_solve:
             return _Move(AMG(), why)
@@ -273,28 +278,30 @@ class Policy:
 
     def _way_back(self, budget: float, why: str) -> _Move | None:
         """The most promising preconditioner that was left as too slow, if it was to cost at most `budget`."""
-        for options, (cost, method) in sorted(self._left.items(), key=lambda item: item[1][0]):
+        for options, (cost, method) in sorted(self._abandoned.items(), key=lambda item: item[1][0]):
             if cost <= budget:
                 return _Move(options, why, method)
         return None
 
     def _take(self, move: _Move, cost_to_go: float | None) -> bool:
         """Set the move's preconditioner up. The present one is given up for good if it has no cost to go."""
-        old, method = self.stage, move.method or self.stage.method
+        old, method = self.stage, move.back_to_method or self.stage.method
         self._tried.add(move.options)
-        self._left.pop(move.options, None)
+        self._abandoned.pop(move.options, None)
         try:
             M = move.build() if move.build else choice.build(move.options, self._P, METHODS[method].problem)
         except InputError as error:
             self.notes.append(f"could not use {move.options}: {error}")
             return False
         if cost_to_go is not None:
-            self._left[old.options] = cost_to_go, old.method
-        self.notes.append(f"{'went back' if move.method else 'moved on'} to {move.options}: {move.why}")
+            self._abandoned[old.options] = cost_to_go, old.method
+        self.notes.append(
+            f"{'went back' if move.back_to_method else 'moved on'} to {move.options}: {move.why}"
+        )
         self._use(method, move.options, M)
         if isinstance(move.options, Direct) and method == "minres":
             self._change_method("gmres", "the factors are not definite")
-        if move.method is None:
+        if move.back_to_method is None:
             self._replace_if_shifted()
         return True
 

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 from parcg.auto import costs
-from parcg.auto.first import near_nullspace_signs
+from parcg.auto.first import NearNull, near_null
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size, separator_size
@@ -56,8 +56,8 @@ class Prices:
         return self._model.amg_block_iteration if has_blocks else self._model.amg_iteration
 
     @cached_property
-    def signs(self) -> tuple[bool, float]:
-        return near_nullspace_signs(self.A)
+    def near_null(self) -> NearNull:
+        return near_null(self.A)
 
     def gathered_within(self, budget: float) -> GatheredLU | None:
         """The matrix on rank 0, ready to be factorised, if that would cost less than the budget."""

@@ -60,15 +60,18 @@ class Equilibration(PreconditionerOptions):
         return Diagonal(equilibrating_roots(self._entries_of(A)) ** 2)
 
 
-def equilibrating_roots(A: ParMatrix) -> Vector:
-    """The square roots of `Equilibration`'s diagonal. Collective."""
+def equilibrating_roots(A: ParMatrix, noise: float = NOISE) -> Vector:
+    """The square roots of `Equilibration`'s diagonal. Collective.
+
+    A diagonal entry below `noise` times another in its row counts as zero.
+    """
     i, j, values = A.extended_entries()
     assert A.diagonal is not None
     roots = np.sqrt(abs(A.diagonal))
     sizes = abs(values)
     # A definite matrix has |aᵢⱼ|² < aᵢᵢaⱼⱼ. Where that fails, a diagonal of rounding size counts as zero.
     indefinite = sizes > 2 * roots[i] * A.halo.extended(roots)[j]
-    roots[i[indefinite & (abs(A.diagonal)[i] < NOISE * sizes)]] = 0.0
+    roots[i[indefinite & (abs(A.diagonal)[i] < noise * sizes)]] = 0.0
     for sweep in range(_SWEEPS):  # Ruiz's iteration, started from the diagonal
         with_ghosts = A.halo.extended(roots)
         largest = np.zeros(len(roots))

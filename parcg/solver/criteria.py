@@ -47,6 +47,8 @@ class ResidualTest:
     """
 
     reason, keyword, scaled_residual = Reason.CONVERGED, "rtol", 0.0
+    start: tuple[Vector, Vector] | None = None
+    """x0 and its residual, if the tolerance is relative to that."""
 
     def __init__(self, system: System, rows: Scaling | None, rtol: float, atol: float) -> None:
         self.system = system
@@ -57,11 +59,6 @@ class ResidualTest:
         self._scaled_b = scaled[0] if scaled else 0.0
         self.rows = rows if 0 < self._scaled_b < math.inf else None
 
-    @property
-    def field_unit(self) -> float:
-        """Puts a field's relative residual on the scale of the tolerance."""
-        return min(self.at_zero, self.b_norm)
-
     def relate_to(self, x0: Vector) -> None:
         """Put the first residual in the place of b, but ask for no less than the rounding of b − Ax0."""
         system, rows = self.system, self.rows
@@ -71,6 +68,7 @@ class ResidualTest:
         least = _ABOVE_ROUNDING * EPSILON / self._rtol if self._rtol else 0.0
         reference = max(system.norm(r0), least * (system.norm(noise) + self.b_norm))
         if 0 < reference < math.inf:
+            self.start = x0, r0
             self.reference = self.at_zero = reference
             self.tolerance = max(self._rtol * reference, self._atol)
             if rows is not None:
@@ -136,10 +134,6 @@ class ErrorTest(ResidualTest):
     def __init__(self, system: System, rows: Scaling | None, error_rtol: float, estimates: Estimates) -> None:
         super().__init__(system, rows, 0.0, 0.0)
         self.tolerance, self.at_zero, self._estimates = error_rtol, 1.0, estimates
-
-    @property
-    def field_unit(self) -> float:
-        return 1.0
 
     def recurred(self, step: Step, unit: float) -> float:
         is_exhausted = step.residual_norm <= EPSILON  # no later step will improve the estimate

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from parcg.arrays import EPSILON, Indices, Vector
+from parcg.matrix.hidden_fields import rows_with_a_source
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import SLACK, Scaling
 from parcg.solver.backward_error import BackwardErrors
+from parcg.solver.criteria import ResidualTest
 from parcg.solver.problem import Problem
 
 _LARGE_BACKWARD_ERROR = 0.3
@@ -21,49 +23,56 @@ class FieldTest:
     A field that nothing drives is zero, so it has no relative error, and is left out. Collective.
     """
 
-    def __init__(self, A: ParMatrix, rows: Scaling, fields: Indices, tolerance: float) -> None:
-        self._A, self._rows, self._tolerance = A, rows, tolerance
-        self._inverse_sizes = 1 / abs(rows.sizes)
+    def __init__(self, A: ParMatrix, test: ResidualTest, fields: Indices) -> None:
+        assert test.rows is not None
+        self._A, self._rows, self._start = A, test.rows, test.start
+        self._tolerance = max(test.tolerance / test.at_zero, EPSILON)
+        self._inverse_sizes = 1 / abs(test.rows.sizes)
         counts = np.bincount(fields, minlength=A.rows.mpi.max(int(fields.max(initial=0))) + 1)
         self._members = [np.flatnonzero(fields == f) for f in np.flatnonzero(A.rows.mpi.sum_array(counts))]
 
     @classmethod
     def if_needed(
-        cls, problem: Problem, rows: Scaling, errors: BackwardErrors, tolerance: float, overall: float
+        cls, problem: Problem, test: ResidualTest, errors: BackwardErrors, has_found_some: bool
     ) -> "FieldTest | None":
-        """The test, if a field's relative residual is far above the tolerance and the `overall` one."""
-        A, fields, tolerance = errors.A, problem.fields, max(tolerance, EPSILON)
+        """The test, if a field's relative residual is far above the tolerance and the overall one."""
+        assert test.rows is not None
+        A, fields, tolerance = errors.A, problem.fields, max(test.tolerance / test.at_zero, EPSILON)
         if fields is None:
             is_large = errors.by_row > min(_LARGE_BACKWARD_ERROR, 10 * math.sqrt(tolerance))
-            if A.rows.mpi.total(int(np.count_nonzero(is_large))) <= _MANY_ROWS * A.rows.size:
+            count = A.rows.mpi.total(int(np.count_nonzero(is_large)))
+            if problem.pieces.is_one_piece or not (has_found_some or count > _MANY_ROWS * A.rows.size):
                 return None
-            if (fields := problem.pieces.fields(A, errors.terms / abs(rows.sizes))) is None:
+            has_source = rows_with_a_source(A, errors.x, errors.b, errors.terms)
+            fields = problem.pieces.fields(A, errors.terms / abs(test.rows.sizes), has_source)
+            if fields is None:
                 return None
-        test, allowed = cls(A, rows, fields, tolerance), SLACK * max(tolerance, overall)
-        if (test._norms(errors.r) <= allowed * test._norms(errors.b)).all():  # spares the products
+        made, allowed = cls(A, test, fields), SLACK * max(tolerance, test.norm / test.reference)
+        b = errors.b if test.start is None else test.start[1]
+        if (made._norms(errors.r) <= allowed * made._norms(b)).all():  # spares the products
             return None
-        test.relate_to(errors.x, errors.b)
-        return test if test.relative(errors.r).max() > allowed else None
+        made.find_forcing(errors)
+        return made if made.relative(errors.r).max() > allowed else None
 
-    def relate_to(self, x: Vector, b: Vector) -> None:
-        """Find what drives each field, with the other fields as they are in x."""
+    def find_forcing(self, errors: BackwardErrors) -> None:
+        """Find what drives each field, or its change from x0, with the other fields as they are now."""
+        x, b = (errors.x, errors.b) if self._start is None else (errors.x - self._start[0], self._start[1])
         noise = math.sqrt(self._tolerance)  # below this share of their neighbours, values may be only error
         magnitudes, of_b = abs(x), self._norms(b)
-        largest = self._A.rows.mpi.max_array(
-            np.array([magnitudes[m].max(initial=0.0) for m in self._members])
-        )
+        largest = np.array([magnitudes[members].max(initial=0.0) for members in self._members])
+        least = noise * self._A.rows.mpi.max_array(largest)
         terms = np.empty((len(of_b),) * 2)  # terms[f, g] is the size of field g in the equations of field f
         for g, members in enumerate(self._members):
             part = np.zeros(len(x))
-            part[members] = np.where(magnitudes[members] > noise * largest[g], magnitudes[members], 0.0)
+            part[members] = np.where(magnitudes[members] > least[g], magnitudes[members], 0.0)
             terms[:, g] = self._norms(self._A.multiply_magnitudes(part))
-        coupling = terms - np.diag(terms.diagonal())
-        forcing = of_b + coupling.sum(axis=1)
+        forcing = of_b + (terms - np.diag(terms.diagonal())).sum(axis=1)
+        # A field that matters in a driven equation drives every equation in which it appears.
         is_driven = of_b > 0
         for _ in self._members:
-            is_significant = (terms > noise * forcing[:, None])[is_driven].any(axis=0)
-            is_driven |= (coupling[:, is_significant] > 0).any(axis=1)
-        rounding = EPSILON * terms.sum(axis=1)  # no residual can be smaller
+            matters = (terms > noise * forcing[:, None])[is_driven].any(axis=0)
+            is_driven |= (terms[:, matters] > 0).any(axis=1)
+        rounding = EPSILON * self._norms(errors.terms)  # no residual can be smaller
         self._references = np.where(is_driven, forcing + rounding / self._tolerance, math.inf)
 
     def relative(self, r: Vector) -> Vector:

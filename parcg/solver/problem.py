@@ -31,9 +31,7 @@ class FromMatrix(NamedTuple):
 class Problem:
     """Each update of A makes a new one, so nothing here can fall behind. Collective, as are its members."""
 
-    def __init__(
-        self, given: LinearMap, renumbering: Renumbering, nullspace: Any, earlier: "Problem | None"
-    ) -> None:
+    def __init__(self, given: LinearMap, renumbering: Renumbering, nullspace: Any) -> None:
         self._source, self._source_fields = given.operator, given.operator.fields
         self.A = A = renumbering.current()
         self.nullspace = None if nullspace is None else NullSpace(nullspace, LinearMap(A))
@@ -41,7 +39,7 @@ class Problem:
         """What a method keeps from one right-hand side to the next."""
         self._row_scalings: dict[bool, Scaling | None] = {}
         self.fields = self._declared_fields(renumbering)
-        self.pieces: Pieces = Pieces() if earlier is None else earlier.pieces
+        self.pieces = Pieces()
         self.unused = empty_rows(A) if isinstance(A, ParMatrix) else None
 
     def is_behind(self, given: LinearMap) -> bool:

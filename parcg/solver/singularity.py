@@ -21,7 +21,7 @@ from parcg.methods.system import Iterate, System
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.jacobi import equilibrating_roots
 
-_FAR_OFF = 1e-3  # of the first residual: a solve that has come closer is not stuck in the null space
+_STUCK = 1e-3  # of the first residual: a solve that has come closer is not stuck in the null space
 _RISE = 1e4  # of the residual over its least value, which is cause to look at x
 _FURTHER_RISE = 10.0  # before the next look, as each costs two products
 _PASSES = 4  # of refining a null vector, each from its true residual
@@ -39,14 +39,14 @@ class NullSpaceWatch:
         self._alarm = math.inf
 
     def x_is_null(self, residual_norm: float) -> bool:
-        A, far_off = self._system.A, residual_norm > _FAR_OFF * self._first_norm
+        A, far_off = self._system.A, residual_norm > _STUCK * self._first_norm
         return far_off and A.rows == A.columns and is_null(self._system, self._x.values, strictly=True)
 
     def has_drifted(self, history: list[float]) -> bool:
         """Whether the residual came close and then rose again, leaving an x that is nearly a null vector."""
         norms, A = np.array(history), self._system.A
         least = np.minimum.accumulate(norms)
-        has_rebounded = ((least < _FAR_OFF * self._first_norm) & (norms > _RISE * least)).any()
+        has_rebounded = ((least < _STUCK * self._first_norm) & (norms > _RISE * least)).any()
         return bool(has_rebounded) and A.rows == A.columns and is_null(self._system, self._x.values)
 
     def sees_x_run_off(self, residual_norm: float) -> bool:
@@ -106,7 +106,8 @@ def _scalings(A: ParOperator, kind: ProblemKind) -> list[tuple[Vector, Vector]]:
     """Divisors of the rows and the columns. A bad choice of units must not pass for singularity."""
     ones, scalings = np.ones(A.rows.count), []
     if isinstance(A, ParMatrix):
-        scalings.append((equilibrating_roots(A.with_empty_rows_filled()),) * 2)
+        filled = A.with_empty_rows_filled()  # a tiny diagonal may be rounding, or a small coefficient
+        scalings += [(equilibrating_roots(filled),) * 2, (equilibrating_roots(filled, noise=0.0),) * 2]
     elif A.diagonal is not None and A.has_full_diagonal():
         scalings.append((np.sqrt(abs(A.diagonal)),) * 2)
     if not (

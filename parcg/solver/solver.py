@@ -141,7 +141,7 @@ class Solver:
         A = self._renumbering.current(with_modes=True)
         with one_blas_thread():
             policy = Policy(self._request, A, self._source_of_m(A), self._policy if self._problem else None)
-        self._adopt(Problem(self._A, self._renumbering, self._nullspace, self._problem), policy)
+        self._adopt(Problem(self._A, self._renumbering, self._nullspace), policy)
         self._built_type = A.dtype
         self._halo_notes = advice_on_halo(A) if self._keywords["partition"] is None else []
         self._setup_seconds = perf_counter() - started
@@ -151,7 +151,7 @@ class Solver:
         if self._A.dtype != self._built_type:
             self._set_up(perf_counter())
             return
-        problem = Problem(self._A, self._renumbering, self._nullspace, self._problem)
+        problem = Problem(self._A, self._renumbering, self._nullspace)
         self._policy.follow(self._A.operator, problem.A, self._source_of_m(problem.A))
         self._adopt(problem, self._policy)
 

@@ -11,7 +11,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import SLACK
 from parcg.methods import METHODS
-from parcg.methods.guards import Breakdown
+from parcg.methods.guards import Breakdown, is_null
 from parcg.methods.system import Iterate, Step
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.reason import PAUSES, Reason
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
 _INFLATION = 5.0  # about the factor by which boundary values inflate even ‖D⁻¹b‖
-_HARDLY_BEGUN = 1e-2  # a scaled residual above this share of b's has no Krylov space worth keeping
+_LITTLE_PROGRESS = 1e-2  # while the scaled residual is above this share of b's, a restart loses nothing
 _EXHAUSTED = 100 * EPSILON  # of its start: below it, a recurrence may never gain in the lighter rows
 _NEAR_ROUNDING = 30.0  # times its rounding error, within which a residual cannot be expected to fall
 _SEARCH_ITERATIONS = 100  # for a null vector, beyond three times as many as the stage has taken
@@ -95,21 +95,19 @@ class StageRun:
         solve.problem.constrain(x, solve.x0)
         self._errors = None
         self.measure = test.verify(x, self.r)
-        can_have_fields = (
-            isinstance(self.system.A, ParMatrix) and self.stage.kind is not ProblemKind.LEAST_SQUARES
-        )
+        self._overall_tests_pass = self.measure.worst <= test.tolerance
         if self._fields is not None:
-            self._fields.relate_to(x, self.system.b)
-        elif can_have_fields and test.rows is not None and self.measure.scaled <= SLACK * test.tolerance:
-            tolerance, overall = test.tolerance / test.field_unit, test.norm / test.b_norm
-            self._fields = FieldTest.if_needed(solve.problem, test.rows, self.errors, tolerance, overall)
-        self._only_fields_fail = self.measure.worst <= test.tolerance
+            self._fields.find_forcing(self.errors)
+        has_fields = isinstance(self.system.A, ParMatrix) and self.stage.kind is not ProblemKind.LEAST_SQUARES
+        most = SLACK * test.tolerance
+        if has_fields and test.rows is not None and max(self.measure.scaled, self._worst_field()) <= most:
+            # A field that was hidden may in turn have hidden another, so look again.
+            found = FieldTest.if_needed(solve.problem, test, self.errors, self._fields is not None)
+            self._fields = found or self._fields
         self.measure = self.measure._replace(scaled=max(self.measure.scaled, self._worst_field()))
 
     def _worst_field(self) -> float:
-        return (
-            0.0 if self._fields is None else float(self._fields.relative(self.r).max()) * self.test.field_unit
-        )
+        return 0.0 if self._fields is None else float(self._fields.relative(self.r).max()) * self.test.at_zero
 
     def _resume(self, saved: Recurrence) -> None:
         self._cycle, self._best, self.r[:] = saved.cycle, saved.best, saved.r
@@ -130,7 +128,7 @@ class StageRun:
         solve.estimates.begin(Coefficients(solve.iterations, gained, []))
         if self._cycle.is_strict:  # in heavy rows, the rounding of b would drown the other rows
             r[abs(r) <= 4 * EPSILON * abs(system.b)] = 0.0
-        if self._fields is not None and self._only_fields_fail:
+        if self._fields is not None and self._overall_tests_pass:
             self._fields.clear_solved(r)
         if self._fields is not None and method.weighs_rows:
             system.row_weights = self._fields.weights()
@@ -149,7 +147,8 @@ class StageRun:
         checkpoint = None if self.stage.equilibrates_rows else solve.checkpoint
         give_up = math.inf if self.stage.may_restart else solve.default_maxiter
         self._watch.restart()
-        hides_curvature = self.system.M.is_of_singular
+        # CG sees a null vector by its curvature, unless M⁻¹ magnifies it. Other methods need x watched.
+        magnifies_null = self.system.M.is_of_singular
         try:
             for step in self._steps(resumed):
                 history.append(step.residual_norm * cycle.unit)
@@ -161,7 +160,7 @@ class StageRun:
                     return Reason.DIVERGED if step.residual_norm < math.inf else Reason.NOT_FINITE
                 if step.coefficients is not None:
                     solve.estimates.record(step.coefficients)
-                if (step.coefficients is None or hides_curvature) and self._watch.sees_x_run_off(history[-1]):
+                if (step.coefficients is None or magnifies_null) and self._watch.sees_x_run_off(history[-1]):
                     return Reason.INCONSISTENT
                 arrived = test.recurred(step, cycle.unit) <= cycle.target and self._scaled_has_arrived(step)
                 at_limit = len(history) > maxiter
@@ -171,14 +170,16 @@ class StageRun:
                     checkpoint.save(self._snapshot(step, arrived), must=stop)
                 if stop or at_limit:
                     return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
-                if len(history) > give_up or (len(history) > self._next_review and self._fails(review)):
+                if len(history) > give_up or (
+                    len(history) > self._next_review and self._must_hand_over(review)
+                ):
                     self._is_over = True
                     return None
         except Breakdown as breakdown:
             return breakdown.reason
         return None
 
-    def _fails(self, review: Review) -> bool:
+    def _must_hand_over(self, review: Review) -> bool:
         solve, test = self._solve, self.test
         self._next_review = 2 * solve.iterations - self._began_at
         target = max(test.tolerance / test.at_zero, EPSILON) * test.reference
@@ -198,7 +199,7 @@ class StageRun:
         if scaled <= SLACK * target and not is_suspect and not is_mostly_boundary_values(system.A, system.b):
             return True
         cycle.is_strict = True
-        prefers_restart = step.residual_norm <= _EXHAUSTED or scaled > _HARDLY_BEGUN * self.test.at_zero
+        prefers_restart = step.residual_norm <= _EXHAUSTED or scaled > _LITTLE_PROGRESS * self.test.at_zero
         return scaled > SLACK * target and (prefers_restart or not self.stage.may_restart)
 
     def _snapshot(self, step: Step, arrived: bool) -> Saved:
@@ -213,11 +214,15 @@ class StageRun:
         most = self._solve.keywords["backward_rtol"]
         if self.measure.worst <= self.test.tolerance:
             return self.test.reason
-        # An x that has run off along a null vector has a tiny backward error too.
-        if most is None or not math.isfinite(self.test.norm) or self._watch.x_is_null(self.test.norm):
+        if most is None or not math.isfinite(self.test.norm):
             return None
         self.clear_noise()
-        return Reason.BACKWARD_ERROR if self.errors.largest() <= most else None
+        if not self.errors.largest() <= most:
+            return None
+        # An x that has run off along a null vector has a tiny backward error too.
+        system = self.system
+        has_run_off = system.A.rows == system.A.columns and is_null(system, self.x.values)
+        return None if has_run_off and self._search_null_space()[0] else Reason.BACKWARD_ERROR
 
     def clear_noise(self) -> None:
         if isinstance(self.system.A, ParMatrix) and (cleared := self.errors.without_noise()) is not None:
@@ -239,36 +244,42 @@ class StageRun:
         self._cycle = cycle.following(test.norm, self.measure, floor, test.tolerance)
         watch, is_suspect = self._watch, stop is Reason.INCONSISTENT
         if failures and (is_suspect or watch.x_is_null(test.norm) or watch.has_drifted(self._solve.history)):
-            if self._proves_inconsistent():
+            is_inconsistent, null = self._search_null_space()
+            if is_inconsistent:
                 return Reason.INCONSISTENT
-            failures = self._cycle.failures
+            if null is not None and self._deflate(null):
+                return None
         if stop not in (None, Reason.BREAKDOWN, Reason.INCONSISTENT):
             return stop
         if failures < PATIENCE:
             return None
         return Reason.STAGNATED if stop is None or self._is_at_rounding else Reason.BREAKDOWN
 
-    def _proves_inconsistent(self) -> bool:
-        """Search for a null vector. If there is one that leaves the tolerance within reach, deflate it."""
-        system, test, kind, x = self.system, self.test, self.stage.kind, self.x.values
+    def _search_null_space(self) -> tuple[bool, Vector | None]:
+        """Whether a null vector of A keeps the tolerance out of reach, and the vector, if one is found."""
+        system, test, kind = self.system, self.test, self.stage.kind
         r = system.b.copy()
         if self._best is not None:
             system.residual(self._best.astype(system.dtype), r)
         iterations = 3 * (self._solve.iterations - self._began_at) + _SEARCH_ITERATIONS
-        v = null_vector(system, kind, x, r, iterations)
+        v = null_vector(system, kind, self.x.values, r, iterations)
         if v is None:
-            return False
+            return False, None
         # Only a Hermitian matrix's null vector shows how much of r no x can remove.
         tolerance = test.tolerance / test.at_zero * test.reference
-        if not is_hermitian(system.A, kind) or abs(system.complex_dots((v, r))[0]) > tolerance:
-            return True
-        known = orthonormal([*self._deflated, v], system.A.rows)
-        if len(self._deflated) < len(known) <= _MOST_DEFLATED:
-            self._deflated = known
-            project_out(known, x, system.A.rows)
-            self._verify()
-            self._cycle = self._cycle.following(
-                test.norm, self.measure, test.floor(x, self.r), test.tolerance
-            )
-            self._cycle.failures = 0
-        return False
+        return not is_hermitian(system.A, kind) or abs(system.complex_dots((v, r))[0]) > tolerance, v
+
+    def _deflate(self, null: Vector) -> bool:
+        """Take a null vector out of x, and keep it out of later residuals. False, if it is nothing new."""
+        test, layout, x = self.test, self.system.A.rows, self.x.values
+        known = orthonormal([*self._deflated, null], layout)
+        if not len(self._deflated) < len(known) <= _MOST_DEFLATED:
+            return False
+        self._deflated = known
+        project_out(known, x, layout)
+        self._verify()
+        if self._cycle.is_better(self.measure, test.tolerance):
+            self._best = x.copy()
+        self._cycle = self._cycle.following(test.norm, self.measure, test.floor(x, self.r), test.tolerance)
+        self._cycle.failures = 0
+        return True

@@ -463,5 +463,65 @@ def test_the_pieces_are_scipys_connected_components(seed):
     labels, sizes = connected_components(links, directed=False)[1], 10.0 ** -rng.uniform(0, 30, n)
     largest = np.array([sizes[labels == label].max() for label in labels])
     expected = np.where(np.bincount(labels)[labels] > 1, np.log10(sizes.max() / largest) // 3, 0)
-    assert np.array_equal(whole(Pieces().fields(D.operator, mine(sizes, D.rows))), expected)
-    assert Pieces().fields(distribute(L).operator, mine(sizes[:100], distribute(L).rows)) is None
+    found = Pieces().fields(D.operator, mine(sizes, D.rows), np.ones(D.rows.count, bool))
+    assert np.array_equal(whole(found), expected)
+    D = distribute(L)
+    assert Pieces().fields(D.operator, mine(sizes[:100], D.rows), np.ones(D.rows.count, bool)) is None
+
+
+def test_equations_that_only_a_constraint_drives_are_tested_too():
+    """A step of a Picard loop at a tiny viscosity, from the last step's solution."""
+    A = enclosed_flow(6)[:-1, :-1]
+    fields = 1 * (A.diagonal() == 0)
+    velocities, b = sp.diags_array(1.0 - fields), fields * noise(len(fields))
+    weights = sp.diags_array(1 + noise(len(fields), seed=1) ** 2)
+    viscous = velocities @ A @ velocities
+    first, second = A - viscous + 1e-12 * viscous, A - viscous + 1e-12 * weights @ viscous @ weights
+    D = distribute(second)
+    D.fields = mine(fields, D.rows)
+    result = parcg.solve(D, mine(b, D.rows), mine(exact(first, b), D.rows), method="auto")
+    assert_each_field(whole(result.x), exact(second, b), fields, 1e-3)
+
+
+def test_the_search_for_fields_follows_an_update():
+    eye, fields = sp.eye_array(100), np.repeat([0, 1], 100)
+    D = distribute(sp.block_array([[eye + 0.01 * L, 0.01 * eye], [0.01 * eye, eye + 0.01 * L]]))
+    solver = parcg.Solver(D, preconditioner="jacobi")
+    solver.solve(mine(10.0 ** -np.arange(200), D.rows))
+    A, right = sp.block_array([[eye + 0.01 * L, 1e-17 * eye], [1e-17 * eye, L]]), np.where(fields, 100, 1e15)
+    D.update(rows_of(sp.csr_array(A), D))
+    solver.refresh()
+    assert_each_field(whole(solver.solve(mine(A @ right, D.rows)).x), right, fields)
+
+
+@pytest.mark.parametrize("diffusion", [1e-2, 1e-9])
+@pytest.mark.parametrize("preconditioner", ["auto", "jacobi"])
+def test_a_chain_of_undeclared_fields_that_looks_symmetric(diffusion, preconditioner):
+    L, eye, fields = laplacian(20, 20), sp.eye_array(400), np.repeat([0, 1, 2], 400)
+    A = sp.block_array([[eye + diffusion * L, None, None], [1e-13 * eye, L, None], [None, 1e-13 * eye, L]])
+    b = 1e15 * (fields == 0) * (1 + 0.1 * noise(1200))
+    x = solved(A, b, method="auto", preconditioner=preconditioner)[1]
+    assert_each_field(x, exact(sp.csr_array(A), b), fields)
+
+
+def test_each_fields_step_is_solved_relative_to_its_own_start():
+    eye, fields = sp.eye_array(100), np.repeat([0, 1], 100)
+    A, x0 = sp.block_diag([eye + 0.01 * L, eye + 10 * L]), np.where(fields, 300, 1e15)
+    step, D = 1e-3 * x0 * (1 + 0.1 * noise(200)), distribute(A)
+    D.fields = mine(fields, D.rows)
+    keywords = {"relative_to": "start", "rtol": 1e-5, "preconditioner": "jacobi"}
+    result = parcg.solve(D, mine(A @ (x0 + step), D.rows), mine(x0, D.rows), **keywords)
+    assert_each_field(whole(result.x) - x0, step, fields, 1e-2)
+
+
+def test_decay_across_weak_links_costs_no_iteration():
+    A = sp.kronsum(laplacian(20), 1e-6 * laplacian(20))
+    history = solved(A, 1.0 * (np.arange(400) == 210), preconditioner="jacobi")[0].history
+    assert history[-1] <= 1e-8 * history[0] < history[:-1].min()
+
+
+@cases({"preconditioner": "amg"}, {"x0": 1e3 * noise(576, seed=1)})
+def test_backward_rtol_does_not_accept_a_small_net_source(keywords):
+    b = noise(576) - noise(576).mean() + (0.1 if "x0" in keywords else 1e-4)
+    result, _ = solved(neumann(24, 24), b, method="minres", backward_rtol=1e-12, check=False, **keywords)
+    assert result.reason is Reason.INCONSISTENT
