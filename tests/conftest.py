@@ -20,11 +20,15 @@ def _world():
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     config.stash[_STDERR] = os.fdopen(os.dup(2), "w")
+    config.add_cleanup(config.stash[_STDERR].close)
+    config.add_cleanup(faulthandler.cancel_dump_traceback_later)  # runs first: the timer writes to that file
     if config.getoption("--with-mpi"):
         from mpi4py import MPI
 
         if MPI.COMM_WORLD.rank:  # one report is enough; a failure is shown below
-            config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")  # noqa: SIM115
+            nowhere = open(os.devnull, "w")  # noqa: SIM115
+            config.add_cleanup(nowhere.close)
+            config.pluginmanager.get_plugin("terminalreporter")._tw._file = nowhere
         from parcg.kernels.compiling import cache
 
         cache.notice = None  # tests read standard error
