@@ -56,7 +56,12 @@ def _run(arguments: Namespace) -> int:
         world = import_module("parcg.parallel.mpi").MPI.COMM_WORLD
         launcher.require_match(world.size)
     except (InputError, ImportError) as error:
-        return _refuse(error, launcher.rank())
+        status = _refuse(error, launcher.rank())
+        # Two MPIs in one environment may be the cause, and `doctor` cannot get far enough to say so.
+        conflict = import_module("parcg.cli.conda").mpi_conflict() if arguments.command == "doctor" else None
+        if conflict and launcher.rank() == 0:
+            print(f"parcg: {conflict}", file=sys.stderr, flush=True)
+        return status
     except KeyboardInterrupt:
         return _INTERRUPTED
     module = f"scale_{arguments.action}" if arguments.command == "scale" else arguments.command

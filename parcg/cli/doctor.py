@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from parcg import __version__
-from parcg.cli import BAD_INPUT, display, launcher
+from parcg import __version__, subprocesses
+from parcg.cli import BAD_INPUT, conda, display, launcher
 from parcg.gallery.diffusion import poisson3d
 from parcg.kernels.compiling import cache, internals, jit
 from parcg.parallel import abort_status
@@ -50,6 +50,8 @@ def run(arguments: Namespace) -> int:
     seconds = perf_counter() - started
     numba_fallback = mpi.max(internals.failure or "")
     mpi4py_fallback = mpi.max(abort_status.why_unavailable() or "")
+    refusals = mpi.max("; ".join(cache.refusals()))
+    conflict = mpi.on_first(conda.mpi_conflict)
     mpiexec, verdict = mpi.on_first(_try_launcher)
     petsc = mpi.on_first(petsc4py_check)
     record: dict[str, Any] = {
@@ -57,6 +59,7 @@ def run(arguments: Namespace) -> int:
         "python": sys.version.split()[0],
         "packages": package_versions(),
         "mpi": library(),
+        "mpi_conflict": conflict,
         "launcher": mpiexec,
         "launcher_check": verdict,
         "petsc4py": petsc,
@@ -65,6 +68,7 @@ def run(arguments: Namespace) -> int:
         "bound": not mpi.any(len(set(affinities)) < len(affinities)) and mpi.size > 1,
         "threads": {name: os.environ[name] for name in VARIABLES if name in launcher.GIVEN_VARIABLES},
         "cache": ", ".join(folders) or None,
+        "cache_refused": refusals or None,
         "ready": not missing and not numba_fallback,
         "numba_fallback": numba_fallback or None,
         "mpi4py_fallback": mpi4py_fallback or None,
@@ -96,6 +100,10 @@ def run(arguments: Namespace) -> int:
             "  errors    an uncaught exception calls MPI_Abort before exit handlers run: parcg cannot use "
             f"this mpi4py's abort status ({mpi4py_fallback})"
         )
+    if refusals:
+        lines.append(f"  warning   the kernel cache {refusals}. {cache.REFUSAL_ADVICE}")
+    if conflict:
+        lines.append(f"  warning   {conflict}")
     display.show(arguments, record, lines)
     return BAD_INPUT if verdict.startswith("does not") else 0
 
@@ -129,12 +137,11 @@ def _try_launcher() -> tuple[str | None, str]:
         return mpiexec, "this run was launched, and MPI sees all its ranks"
     if mpiexec is None or any(name in os.environ for name in ("SLURM_JOB_ID", "PBS_JOBID")):
         return mpiexec, "not tried; launch `parcg doctor` on 2 ranks to try yours"
-    command = [mpiexec, "-n", "2", sys.executable, "-c", "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"]
+    program = subprocesses.python_command("from mpi4py import MPI; print(MPI.COMM_WORLD.size)")
     try:
-        # Pass os.environ explicitly. It lacks the variables that MPI_Init added, which would confuse mpiexec.
         done = subprocess.run(
-            command,
-            env=dict(os.environ),
+            [mpiexec, "-n", "2", *program],
+            env=subprocesses.environment(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

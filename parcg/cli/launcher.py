@@ -23,7 +23,20 @@ def _first_number(names: tuple[str, ...], default: int) -> tuple[str, int]:
 
 def claimed_ranks() -> tuple[str, int]:
     """The variable in which the launcher gives the number of ranks, and that number."""
-    return _first_number(_SIZES, 1)
+    variable, ranks = _first_number(_SIZES, 1)
+    if variable == "SLURM_STEP_NUM_TASKS" and _is_in_srun_shell():
+        return "", 1
+    return variable, ranks
+
+
+def _is_in_srun_shell() -> bool:
+    """Whether the shell of `srun --pty bash` started this process, which then runs alone.
+
+    That shell is task 0 of its step. The tasks of a further srun inherit SLURM_PTY_PORT from it, but they
+    have other numbers, or are the very process that Slurm started.
+    """
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_PROCID", "0") == "0" and not is_task
 
 
 def rank() -> int:

@@ -9,11 +9,14 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
+from parcg import subprocesses
 from parcg.errors import InputError, file_errors
 from parcg.study import records
 from parcg.study.plan import Run
 
-_PARCG = [sys.executable, "-m", "parcg", "scale"]
+
+def _scale_command(action: str, specification: dict[str, object]) -> list[str]:
+    return [*subprocesses.python_command("import parcg.__main__"), "scale", action, json.dumps(specification)]
 
 
 def unfinished(folder: Path, runs: list[Run]) -> list[Run]:
@@ -46,8 +49,8 @@ def launch(
     for run in runs:
         path = folder / f"{run.name}.json"
         path.unlink(missing_ok=True)
-        specification = json.dumps({"folder": str(folder), "run": asdict(run)})
-        command = [*_launcher(mpiexec, run.ranks), "-n", str(run.ranks), *_PARCG, "run", specification]
+        program = _scale_command("run", {"folder": str(folder), "run": asdict(run)})
+        command = [*_launcher(mpiexec, run.ranks), "-n", str(run.ranks), *program]
         failure = _run_command(command, timeout)
         if failure or not path.exists():
             records.write(folder, run, "failed", error=failure or "the run left no record")
@@ -59,6 +62,7 @@ def _run_command(command: list[str], timeout: float) -> str | None:
     try:
         process = subprocess.Popen(
             command,
+            env=subprocesses.environment(),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -88,14 +92,16 @@ def submit(
     """Submit one Slurm job for each rank count. Yields the count and the job's ID."""
     for ranks in sorted({run.ranks for run in runs}):
         own = [asdict(run) for run in runs if run.ranks == ranks]
-        job = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout, "runs": own}
+        job: dict[str, object] = {"folder": str(folder), "mpiexec": mpiexec, "timeout": timeout, "runs": own}
         script = folder / f"job-{ranks}.sh"
-        script.write_text(f"#!/bin/sh\nexec {shlex.join([*_PARCG, 'job', json.dumps(job)])}\n")
+        script.write_text(f"#!/bin/sh\nexec {shlex.join(_scale_command('job', job))}\n")
         ours = [f"--ntasks={ranks}", "--job-name=parcg-scale", f"--output=job-{ranks}.log"]
         # The user's options come last, so that they override ours.
         command = ["sbatch", "--parsable", *ours, *shlex.split(options), str(script)]
         try:
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+            done = subprocess.run(
+                command, cwd=folder, env=subprocesses.environment(), capture_output=True, text=True
+            )
         except OSError as error:
             raise InputError(f"sbatch cannot be started: {error.strerror}") from error
         if done.returncode:

@@ -21,6 +21,7 @@ _PACKAGE = "parcg.kernels."
 _POLL_SECONDS = 0.01
 _LOCK_TIMEOUT = 120.0  # seconds, after which a process compiles a kernel that another one has locked
 _IDLE_TIMEOUT = 20.0  # seconds, after which a helper process with nothing to do exits
+REFUSAL_ADVICE = "Set NUMBA_CACHE_DIR to a folder that only you can write"
 
 asked: list[list[Any]] = []
 """The name and argument types of each kernel that Python has called, in order and as in forecast.json."""
@@ -32,6 +33,7 @@ has_waited = False
 """Whether any kernel was missing from the cache, whichever process then compiled it."""
 _depth = 0  # the number of compilations in progress: they nest when one kernel calls another
 _kernels: dict[str, "_Kernel"] = {}
+_reported: set[str] = set()  # the refusals that have been printed
 
 
 class _Kernel:
@@ -113,6 +115,7 @@ class _Kernel:
             if is_called_by_python:
                 asked.append([self._name, forecast.encode(signature)])
             found = store.find(self.file(signature))
+            _report_refusals()
             if found:
                 return self._load_or_compile(signature, found[1])
             _announce()
@@ -178,10 +181,27 @@ def is_writable() -> bool:
 def _announce() -> None:
     global notice, has_waited
     has_waited = True
-    if notice and sys.stderr is not None and node.rank_and_size()[0] == 0:
-        with suppress(OSError, ValueError):
-            print(notice, file=sys.stderr, flush=True)
+    if notice:
+        _print_on_rank_0(notice)
     notice = None
+
+
+def refusals() -> list[str]:
+    """A sentence for each cache folder that this process has passed over as unsafe."""
+    return [f"{folder.parent} is not used, since {cause}" for folder, cause in store.refused.items()]
+
+
+def _report_refusals() -> None:
+    for refusal in refusals():
+        if refusal not in _reported:
+            _reported.add(refusal)
+            _print_on_rank_0(f"parcg: the kernel cache {refusal}. {REFUSAL_ADVICE}")
+
+
+def _print_on_rank_0(message: str) -> None:
+    if sys.stderr is not None and node.rank_and_size()[0] == 0:
+        with suppress(OSError, ValueError):
+            print(message, file=sys.stderr, flush=True)
 
 
 def _forecast_kernel(number: int) -> tuple[_Kernel, tuple[Any, ...]]:

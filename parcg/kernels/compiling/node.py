@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from parcg import subprocesses
 from parcg.kernels.compiling import store
 
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
@@ -36,7 +37,7 @@ def _lock_file() -> int | None:
     It is in the temporary directory, which is usually local to the node, and so supports locks.
     """
     with suppress(OSError):
-        folder = store.scratch(create=True) if store.writable_folder() else None
+        folder = store.scratch() if store.writable_folder() else None
         if folder:
             file = os.open(folder / "turns", os.O_RDWR | os.O_CREAT, 0o600)
             # Try a random byte: a file system without locks may give the same error as a lock that is held.
@@ -82,8 +83,8 @@ def _start_helpers() -> None:
     # In a program that embeds Python, sys.executable is that program, and cannot run a helper.
     if count <= 0 or not Path(sys.executable or "").name.startswith("python") or not try_lock("helpers"):
         return
-    command = [sys.executable, "-c", "from parcg.kernels.compiling.cache import serve; serve()"]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    command = subprocesses.python_command("from parcg.kernels.compiling.cache import serve; serve()")
+    environment = subprocesses.environment() | {"OMP_NUM_THREADS": "1"}
     quiet = subprocess.DEVNULL
     with suppress(OSError):
         for _ in range(count):
