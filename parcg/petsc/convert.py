@@ -36,7 +36,8 @@ def to_petsc(A: Matrix, whole_diagonal: bool = False) -> Any:
     with A.rows.mpi.together():
         local = A.to_local()
         if whole_diagonal and A.rows == A.columns:
-            given, i = local.tocoo(), np.arange(A.rows.count)
+            given = local.tocoo()
+            i = np.arange(A.rows.count)
             entries = np.r_[given.row, i], np.r_[given.col, A.rows.start + i], np.r_[given.data, 0.0 * i]
             local = from_entries(*entries, local.shape)
         if max(*A.shape, local.nnz) > np.iinfo(PETSc.IntType).max:
@@ -50,8 +51,9 @@ def to_petsc(A: Matrix, whole_diagonal: bool = False) -> Any:
     blocks = (A.block_size, A.block_size if A.rows == A.columns else 1)
     mat = PETSc.Mat().createAIJ(sizes, bsize=blocks, csr=csr, comm=A.rows.comm)
     mat.assemble()
-    if (given := near_nullspace_of(A.operator)) is not None:
-        modes = orthonormal(given_vectors(given, A.rows, "near_nullspace"), A.rows)
+    near_nullspace = near_nullspace_of(A.operator)
+    if near_nullspace is not None:
+        modes = orthonormal(given_vectors(near_nullspace, A.rows, "near_nullspace"), A.rows)
         vectors = [mat.createVecLeft() for _ in modes]
         for vector, mode in zip(vectors, modes, strict=True):
             vector.array[:] = mode
@@ -70,16 +72,17 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
 
 def rows_of(mat: Any, rows: Layout) -> sp.csr_array:
     """This rank's rows. Collective."""
-    by_half, shape = "sbaij" in mat.getType(), (rows.count, mat.getSize()[1])
+    is_upper_triangle = "sbaij" in mat.getType()
+    shape = rows.count, mat.getSize()[1]
     with rows.mpi.together():
         try:
-            if by_half:
+            if is_upper_triangle:
                 mat.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
             indptr, indices, values = mat.getValuesCSR()
         except PETSc.Error as error:
             raise InputError(f"a Mat of type {mat.getType()} does not give its entries") from error
         local = as_rows(sp.csr_array((values, indices, indptr), shape=shape), "the Mat")
-    if by_half:
+    if is_upper_triangle:
         local = assemble_mirrored(rows, sp.triu(local, rows.start), conjugate=mat.isHermitianKnown()[1])
     return local
 
@@ -123,7 +126,7 @@ def _blocks(nest: Any) -> list[list[Any]]:
 
 
 def communicator_of(mat: Any) -> MPI.Intracomm:
-    """Not PETSc's own duplicate where another will do, since that may go when the Mat does."""
+    """COMM_WORLD or COMM_SELF if it has the Mat's ranks: PETSc may free its own duplicate with the Mat."""
     own = mat.getComm().tompi4py()
     return next((comm for comm in (MPI.COMM_WORLD, MPI.COMM_SELF) if _same_ranks(comm, own)), own)
 
@@ -141,9 +144,10 @@ def vectors_of(space: Any, count: int) -> list[Vector] | None:
     """This rank's entries of the vectors of a PETSc null space, if there is one."""
     if not space:
         return None
-    return [np.ones(count)] * space.hasConstant() + [
-        v.getArray(readonly=True).copy() for v in space.getVecs()
-    ] or None
+    vectors = [v.getArray(readonly=True).copy() for v in space.getVecs()]
+    if space.hasConstant():
+        vectors.insert(0, np.ones(count))
+    return vectors or None
 
 
 def _same_ranks(one: MPI.Intracomm, other: MPI.Intracomm) -> bool:

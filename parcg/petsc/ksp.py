@@ -6,42 +6,41 @@ from dataclasses import dataclass, field
 
 from numpy.ctypeslib import as_ctypes_type
 
-from parcg.advice import as_options
-from parcg.parallel.bases import project_out
+from parcg.petsc.attempt import Attempt, Ending, set_norm
 from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
 from parcg.petsc.prepared import Choices, Prepared
 from parcg.petsc.stand_in import StandIn, reuses
-from parcg.petsc.verdict import CODES, Judge
-from parcg.solver.state import State
+from parcg.petsc.stopping import DIRECT_RTOL, Stopping
+from parcg.petsc.verdict import CODES
 
-_NORMS, _SIDES = PETSc.KSP.NormType, PETSc.PC.Side
-_OPTIONS = {name: f"-parcg_{name}" for name in ("method", "preconditioner", "recycle")}
-_OPTIONS |= {"rtol": "-ksp_rtol", "maxiter": "-ksp_max_it", "nullspace": "the Mat its null space"}
+_NORMS = PETSc.KSP.NormType
+_NORM_PRIORITIES = {_NORMS.UNPRECONDITIONED: 4, _NORMS.NATURAL: 1, _NORMS.NONE: 1}
+
+_reported: set[tuple[object, ...]] = set()
+"""The kinds of failure that this process has printed. Some programs make a new KSP for each solve."""
 
 
 @dataclass
-class _Kept:
-    """What stays with the PETSc object, which makes a new context at each `setFromOptions`."""
+class _Data:
+    """Stored on the PETSc object, since that makes a new Python context at each `setFromOptions`."""
 
     choices: Choices = field(default_factory=Choices)
-    has_monitors: bool = False
+    has_monitor_option: bool = False
+    has_rtol_option: bool = False
     prepared: dict[bool, Prepared] = field(default_factory=dict)
-    """For the solve, and for the transposed one."""
+    """By whether the solve is transposed."""
     is_set_up: bool = False
     summary: str = ""
-
-
-class _Stop(Exception):
-    """Ends a solve from its callback, with the KSP's reason and a summary."""
 
 
 class KSP:
     """parcg as a PETSc Krylov solver: `-ksp_type python -ksp_python_type parcg.petsc.KSP`.
 
     It takes the options `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle` under the KSP's prefix,
-    and keeps the KSP's own PC aside. It tests the true residual, unless the norm type is none. Its methods
-    are for PETSc to call: your program calls those of petsc4py's KSP, as before.
+    and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves to
+    1e-10. It tests the true residual, unless the KSP has a custom convergence test or the norm type none.
+    Its methods are for PETSc to call: your program calls those of petsc4py's KSP, as before.
 
     Examples
     --------
@@ -64,34 +63,38 @@ class KSP:
     def create(self, ksp: PETSc.KSP) -> None:
         """Accept every norm type. The default becomes the true residual's, which monitors then name."""
         alive[ksp.handle] = "KSP"
-        for norm, priority in (_NORMS.UNPRECONDITIONED, 4), (_NORMS.NATURAL, 1), (_NORMS.NONE, 1):
-            for side in _SIDES.LEFT, _SIDES.RIGHT:
-                call("KSPSetSupportedNorm", ksp.handle, norm, side, as_ctypes_type(PETSc.IntType)(priority))
-        if (kept := ksp.getAttr("parcg")) and kept.is_set_up:  # PETSc will not call setUp again
+        integer = as_ctypes_type(PETSc.IntType)
+        for norm, priority in _NORM_PRIORITIES.items():
+            for side in PETSc.PC.Side.LEFT, PETSc.PC.Side.RIGHT:
+                call("KSPSetSupportedNorm", ksp.handle, norm, side, integer(priority))
+        data = ksp.getAttr("parcg")
+        if data and data.is_set_up:  # PETSc will not call setUp again
             self.setUp(ksp)
 
     def destroy(self, ksp: PETSc.KSP) -> None:
-        """Give the user's PC back. PETSc also calls this when the KSP's type changes."""
+        """Restore the user's PC. PETSc also calls this when the KSP's type changes."""
         alive.pop(ksp.handle, None)
-        self._give_back(ksp)
+        self._restore_pc(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         """Read `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle`."""
-        options, kept = PETSc.Options(ksp.getOptionsPrefix()), ksp.getAttr("parcg") or _Kept()
-        method, preconditioner, recycle, uses_initial_residual = kept.choices
-        kept.choices = Choices(
+        options = PETSc.Options(ksp.getOptionsPrefix())
+        data = ksp.getAttr("parcg") or _Data()
+        method, preconditioner, recycle, uses_initial_residual = data.choices
+        data.choices = Choices(
             options.getString("parcg_method") if options.hasName("parcg_method") else method,
             options.getString("parcg_preconditioner", preconditioner),
             (options.getString("parcg_recycle") or "") if options.hasName("parcg_recycle") else recycle,
             options.getBool("ksp_converged_use_initial_residual_norm", uses_initial_residual),
         )
-        kept.has_monitors |= any(name.startswith("ksp_monitor") for name in options.getAll())
-        ksp.setAttr("parcg", kept)
-        if kept.is_set_up:
+        data.has_monitor_option |= any(name.startswith("ksp_monitor") for name in options.getAll())
+        data.has_rtol_option |= options.hasName("ksp_rtol")
+        ksp.setAttr("parcg", data)
+        if data.is_set_up:
             self.setUp(ksp)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        """Spare PETSc the set-up of a PC that would not be used. parcg's waits for the first solve.
+        """Set the KSP's PC aside, so that PETSc does not set it up. parcg sets up at the first solve.
 
         Raises
         ------
@@ -102,21 +105,24 @@ class KSP:
         if ksp.getAttr("parcg") is None:
             self.setFromOptions(ksp)
         if self._stand_in is None or not self._stand_in.is_in_place(ksp):
-            self._give_back(ksp)
+            self._restore_pc(ksp)
             self._stand_in = StandIn(ksp)
         self._stand_in.synchronize()
         ksp.getAttr("parcg").is_set_up = True
 
     def reset(self, ksp: PETSc.KSP) -> None:
         """Free the copy of the matrix, and the preconditioner."""
-        self._give_back(ksp)
-        if kept := ksp.getAttr("parcg"):
-            kept.prepared, kept.is_set_up = {}, False
+        self._restore_pc(ksp)
+        data = ksp.getAttr("parcg")
+        if data:
+            data.prepared = {}
+            data.is_set_up = False
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        """Add parcg's account of the last solve to `-ksp_view`."""
-        if (kept := ksp.getAttr("parcg")) and viewer.getType() == "ascii":
-            for line in kept.summary.splitlines():
+        """Add parcg's summary of the last solve to `-ksp_view`."""
+        data = ksp.getAttr("parcg")
+        if data and viewer.getType() == "ascii":
+            for line in data.summary.splitlines():
                 viewer.printfASCII(f"  {line}\n")
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -139,90 +145,43 @@ class KSP:
         """
         self._solve(ksp, b, x, True)
 
-    def _give_back(self, ksp: PETSc.KSP) -> None:
+    def _restore_pc(self, ksp: PETSc.KSP) -> None:
         stand_in, self._stand_in = self._stand_in, None
         if stand_in is not None:
             stand_in.leave(ksp)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         self.setUp(ksp)
-        kept = ksp.getAttr("parcg")
-        prepared = kept.prepared.setdefault(transposed, Prepared(transposed))
+        assert self._stand_in is not None
+        data = ksp.getAttr("parcg")
+        prepared = data.prepared.setdefault(transposed, Prepared(transposed))
+        stopping = Stopping.of(ksp, self._stand_in.users_pc, data.has_rtol_option)
+        is_richardson = data.choices.method.lower().startswith("richardson")
+
+        def attempt(is_second: bool) -> Ending | None:
+            if not prepared.update(data.choices, reuses(ksp.getPC()), is_out_of_date=is_second):
+                set_norm(ksp, math.inf)
+                return Ending(CODES.DIVERGED_NANORINF, "not started, since an operator is not finite")
+            run = Attempt(ksp, prepared, stopping, b, x, is_second).run
+            return run(data.has_monitor_option, is_richardson)
+
         ksp.setIterationNumber(0)
-        with prepared.holding(*ksp.getOperators()):
-            outcome = _attempt(ksp, kept, prepared, b, x, False) or _attempt(ksp, kept, prepared, b, x, True)
-        code, kept.summary = outcome or (CODES.DIVERGED_BREAKDOWN, "the Mat's products and entries disagree")
-        ksp.setConvergedReason(code)
-        if code < 0 and ksp.getComm().getRank() == 0:  # many programs never look at the reason
-            count, why = ksp.getIterationNumber(), "; ".join(kept.summary.splitlines()[:2])
-            print(
-                f"parcg: the solve failed after {count} iterations: {why}",
-                file=sys.stderr,
-                flush=True,
-            )
+        with prepared.holding(*ksp.getOperators(), x, b):
+            ending = attempt(is_second=False) or attempt(is_second=True)
+        ending = ending or Ending(CODES.DIVERGED_BREAKDOWN, "the Mat's products and entries disagree")
+        data.summary = ending.summary
+        ksp.setConvergedReason(ending.code)
+        if ending.code < 0 or ending.is_short_of_target:
+            _report_once(ksp, ending)
 
 
-def _attempt(
-    ksp: PETSc.KSP, kept: _Kept, prepared: Prepared, b: PETSc.Vec, x: PETSc.Vec, again: bool
-) -> tuple[int, str] | None:
-    """The reason and a summary, or None if the copy of the matrix proves to have fallen behind."""
-    if not prepared.catch_up(kept.choices, reuses(ksp.getPC()), is_behind=again):
-        _set_norm(ksp, math.inf)
-        return CODES.DIVERGED_NANORINF, "not started, since an operator is not finite"
-    A, (rtol, atol, divtol, maxiter), done = prepared.A, ksp.getTolerances(), ksp.getIterationNumber()
-    rhs = b.getArray(readonly=True).copy()
-    x0 = x.getArray(readonly=True).copy() if again or ksp.getInitialGuessNonzero() else None
-    has_no_norm, mpi = ksp.getNormType() == _NORMS.NONE, A.rows.mpi
-    judge = Judge(A, rhs, rhs if x0 is None else rhs - A @ x0, rtol, atol, divtol, has_no_norm)
-    is_richardson = kept.choices.method.lower().startswith("richardson")
-    is_watched = mpi.any(kept.has_monitors or ksp.getMonitor())
-
-    def report(iteration: int, norm: float) -> None:
-        ksp.setIterationNumber(iteration)
-        _set_norm(ksp, norm)
-        ksp.logConvergenceHistory(norm)
-        ksp.monitor(iteration, norm)
-
-    def monitor(state: State) -> None:
-        norm, stop = state.residual_norm, None
-        if is_richardson and judge.is_beyond_divtol(norm, lambda: state.x):
-            # The Krylov methods recover from spikes of any height.
-            stop = (CODES.DIVERGED_DTOL, "stopped, since the residual grew beyond divtol")
-        elif (
-            norm > judge.tolerance >= ksp.getResidualNorm() and not has_no_norm and judge.is_at_noise(state.x)
-        ):
-            # The true residual has failed where the recursive one passed, and restarts will not help.
-            stop = (CODES.CONVERGED_RTOL, "converged as far as the inexact products allow")
-        if is_watched or stop:  # only if a monitor might read x is that kept up to date
-            x.array[:] = state.x
-        report(done + state.iteration, norm)
-        if stop:
-            raise _Stop(*stop)
-
-    if not again:
-        with mpi.users_code():
-            report(0, judge.first_norm)
-    if mpi.any(not math.isfinite(judge.first_norm)):
-        return CODES.DIVERGED_NANORINF, "not started, since b or the initial guess is not finite"
-    prepared.callbacks.append(monitor)
-    if has_no_norm:
-        rtol = atol = 0.0
-    try:
-        result = prepared.solver.solve(rhs, x0, rtol=rtol, atol=atol, maxiter=maxiter - done)
-    except _Stop as stop:
-        return stop.args[0], stop.args[1]
-    project_out(prepared.one_sided, answer := result.x.copy(), A.columns)
-    x.array[:] = answer
-    ksp.setIterationNumber(done + result.iterations)
-    _set_norm(ksp, result.residual_norm)
-    code = judge.code(result)
-    if code > 0 and not has_no_norm and not judge.holds_for(prepared.amat, result, answer):
-        return None
-    name = result.preconditioner + ("" if prepared.P is A else " of the second operator")
-    advice = result.reason.advice if result.converged or code < 0 else "The KSP counts this as converged."
-    lines = f"{result.method}, preconditioner {name}", f"{result.reason}. {advice}", *result.notes
-    return code, as_options("\n".join([*lines, result.hierarchy or ""]), _OPTIONS)
-
-
-def _set_norm(ksp: PETSc.KSP, norm: float) -> None:
-    ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc refuses a NaN
+def _report_once(ksp: PETSc.KSP, ending: Ending) -> None:
+    """Many programs never look at the reason. An inner solve may fail by design, thousands of times."""
+    kind = ksp.getOptionsPrefix(), ending.code, ending.reason or ending.summary
+    if kind in _reported or ksp.getComm().getRank() != 0:
+        return
+    _reported.add(kind)
+    what = "failed" if ending.code < 0 else f"met rtol, but not the {DIRECT_RTOL:g} of a direct solver,"
+    why = "; ".join(ending.summary.splitlines()[:2])
+    message = f"parcg: the solve {what} after {ksp.getIterationNumber()} iterations: {why}"
+    print(f"{message} (repeats are not reported)", file=sys.stderr, flush=True)

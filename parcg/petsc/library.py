@@ -22,7 +22,7 @@ except ImportError as error:
         f"`pip install petsc petsc4py`. Python said: {error}"
     ) from error
 
-__all__ = ["PETSc", "call", "require_double_precision"]
+__all__ = ["PETSc", "address_of", "call", "require_double_precision"]
 
 
 def require_double_precision() -> None:
@@ -34,6 +34,12 @@ def call(name: str, handle: int | None, *arguments: Any) -> bool:
     """Call a C function of PETSc's on an object. False, if it fails or cannot be reached."""
     function = _function(name)
     return function is not None and function(ctypes.c_void_p(handle), *arguments) == 0
+
+
+def address_of(name: str) -> int | None:
+    """The address of one of PETSc's C functions, or None if it cannot be reached."""
+    function = _function(name)
+    return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
 
 
 @cache

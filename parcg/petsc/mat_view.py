@@ -1,4 +1,4 @@
-"""One of a KSP's operators, as PETSc has it now."""
+"""Products with a Mat, and copies of its entries."""
 
 import zlib
 from collections.abc import Iterator
@@ -33,9 +33,18 @@ class MatView:
         self.transposed = transposed
 
     @contextmanager
-    def holding(self, mat: Any) -> Iterator[None]:
-        self.mat, vectors = mat, mat.createVecs()
-        self._x, self._y = vectors[::-1] if self.transposed else vectors
+    def holding(self, mat: Any, like: tuple[Any, Any] | None = None) -> Iterator[None]:
+        """`like` is a solution and a right-hand side. A shell may rely on their ghosts, or on their DM."""
+        self.mat = mat
+        if like is None or has_entries(mat):
+            right, left = mat.createVecs()
+            vectors = (left, right) if self.transposed else (right, left)
+        else:
+            x, b = like
+            # PETSc's methods for a square matrix make all their work vectors from x.
+            is_square = np.array_equal(x.getOwnershipRanges(), b.getOwnershipRanges())
+            vectors = x.duplicate(), (x if is_square else b).duplicate()
+        self._x, self._y = vectors
         try:
             yield
         finally:
@@ -61,8 +70,8 @@ class MatView:
             return False
         return True
 
-    def stamp(self) -> tuple[tuple[int, ...], bool]:
-        """What changes with this rank's entries, and whether they are finite.
+    def fingerprint(self) -> tuple[tuple[int, ...], bool]:
+        """A value that changes with this rank's entries, and whether they are finite.
 
         A Mat's state misses some changes, which show in its product with a fixed random vector.
         """
@@ -73,7 +82,7 @@ class MatView:
     def vectors(self, space: Any) -> list[Vector] | None:
         return vectors_of(space, self._x.getLocalSize())
 
-    def modes(self) -> list[Vector] | None:
+    def near_nullspace(self) -> list[Vector] | None:
         return self.vectors(self.mat.getNearNullSpace())
 
     def update(self, A: Matrix) -> bool:
@@ -88,11 +97,13 @@ class MatView:
         return True
 
     def as_linear_map(self, diagonal: Vector | None = None) -> LinearMap:
-        """A copy, or if the Mat keeps no entries its products, with `diagonal` if it gives none."""
+        """A copy of the entries, or an operator for a shell. `diagonal` is used if the shell has none."""
         if has_entries(self.mat):
             with by_rows(self.mat, self.transposed) as plain:
                 return from_petsc(plain, communicator_of(self.mat))
-        rows, columns = layouts_of(self.mat)[:: -1 if self.transposed else 1]
+        rows, columns = layouts_of(self.mat)
+        if self.transposed:
+            rows, columns = columns, rows
         if rows != columns:
             diagonal = None
         else:

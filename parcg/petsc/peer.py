@@ -107,7 +107,8 @@ def solve_with_petsc(
     """One KSP solve. The times are this rank's."""
     require_type(b.dtype)
     x, rhs = mat.createVecs()
-    rhs.array[:], x.array[:] = b, 0.0 if x0 is None else x0
+    rhs.array[:] = b
+    x.array[:] = 0.0 if x0 is None else x0
     database = PETSc.Options(_PREFIX)
     for name, value in options.items():
         database[name] = value

@@ -27,7 +27,7 @@ from parcg.solver.state import State
 
 
 class Choices(NamedTuple):
-    """As PETSc's options spell them."""
+    """The options under the KSP's prefix, not yet parsed."""
 
     method: str = "auto"
     preconditioner: str = "auto"
@@ -48,45 +48,48 @@ class Prepared:
     def __init__(self, transposed: bool) -> None:
         self.amat, self._pmat = MatView(transposed), MatView(transposed)
         self.callbacks: list[Callable[[State], None]] = []
-        """Those of the solve that is under way."""
-        self._stamps: dict[str, Any] = {}
+        """The callback of the solve in progress. `Solver` takes its own only once, at set-up."""
+        self._fingerprints: dict[str, Any] = {}
 
     @contextmanager
-    def holding(self, Amat: Any, Pmat: Any) -> Iterator[None]:
-        with self.amat.holding(Amat), nullcontext() if Pmat == Amat else self._pmat.holding(Pmat):
+    def holding(self, Amat: Any, Pmat: Any, x: Any, b: Any) -> Iterator[None]:
+        """Refer to the operators for the length of one solve."""
+        pmat = nullcontext() if Pmat == Amat else self._pmat.holding(Pmat, like=(x, b))
+        with self.amat.holding(Amat, like=(x, b)), pmat:
             try:
                 yield
             finally:
                 self.callbacks.clear()
 
-    def catch_up(self, given: Choices, reuse: bool, is_behind: bool) -> bool:
+    def update(self, given: Choices, reuse: bool, is_out_of_date: bool) -> bool:
         """Bring the copies and the solver up to date. False, if an operator is not finite."""
         views = [view for view in (self.amat, self._pmat) if view.mat is not None]
-        entries, are_finite = zip(*(view.stamp() for view in views), strict=True)
+        entries, are_finite = zip(*(view.fingerprint() for view in views), strict=True)
         shapes = [(view.mat.getSizes(), has_entries(view.mat)) for view in views]
-        old, new = self._stamps, {
+        old = self._fingerprints
+        new = {
             "problem": (given, shapes, _digest(self._nullspace())),
             "A": entries[0],
             "P": entries[-1],
-            "hints": [(view.mat.getBlockSizes(), _digest(view.modes())) for view in views],
-        }  # fmt: skip
+            "hints": [(view.mat.getBlockSizes(), _digest(view.near_nullspace())) for view in views],
+        }
         mpi = Communicator.of(communicator_of(self.amat.mat))
         not_finite, *changes = mpi.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
         if not_finite:
             return False
         is_new, has_new_a, has_new_p, has_new_hints = map(bool, changes)
-        has_new_a |= is_behind
-        has_new_p = not reuse and (has_new_p or (is_behind and len(views) == 1))
-        self._stamps = {}  # in case the set-up fails
-        if is_new or (has_new_hints and not reuse) or not self._follows(given, has_new_a, has_new_p):
+        has_new_a |= is_out_of_date
+        has_new_p = not reuse and (has_new_p or (is_out_of_date and len(views) == 1))
+        self._fingerprints = {}  # in case the set-up fails
+        if is_new or (has_new_hints and not reuse) or not self._refresh(given, has_new_a, has_new_p):
             self._set_up(given)
         elif reuse:
             new |= {name: old[name] for name in ("P", "hints")}
-        self._stamps = new
+        self._fingerprints = new
         return True
 
-    def _follows(self, given: Choices, has_new_a: bool, has_new_p: bool) -> bool:
-        """Keep the solver, with what it recycles and what it has chosen. False, if that will not do."""
+    def _refresh(self, given: Choices, has_new_a: bool, has_new_p: bool) -> bool:
+        """Give the solver new values, and keep its recycled vectors. False if it must be set up anew."""
         is_separate = self.P is not self.A
         if is_separate and has_new_p:
             self._copy_again(self._pmat, self.P)
@@ -94,14 +97,14 @@ class Prepared:
             keeps_pattern = self._copy_again(self.amat, self.A)
             has_new_p |= not (keeps_pattern or is_separate)
             two_sided, one_sided = self._split_nullspace(given)
-            if (two_sided is None, len(one_sided)) != self._sidedness:
+            if (two_sided is None) != (self._two_sided is None) or len(one_sided) != len(self.one_sided):
                 return False
         if has_new_p:
             self.solver.refresh()
         return True
 
     def _copy_again(self, view: MatView, copy: LinearMap) -> bool:
-        """False, if the pattern has grown."""
+        """Copy the Mat's entries again. False if the pattern has grown."""
         if isinstance(copy, Matrix) and view.update(copy):
             return True
         modes = copy.operator.near_nullspace
@@ -110,12 +113,10 @@ class Prepared:
         return not isinstance(copy, Matrix)
 
     def _set_up(self, given: Choices) -> None:
-        for name in ("A", "P", "solver"):  # lowers the peak of memory
+        for name in ("A", "P", "solver"):  # frees the old copies before new ones are made
             vars(self).pop(name, None)
-        chosen, keywords = (
-            spelling.preconditioner(given.preconditioner),
-            spelling.method_keywords(given.method),
-        )
+        chosen = spelling.preconditioner(given.preconditioner)
+        keywords = spelling.method_keywords(given.method)
         if not given.recycle.isdecimal():
             raise InputError(f"-parcg_recycle needs a number of vectors, such as 16, not {given.recycle!r}")
         if keywords["method"] not in NAMES:
@@ -125,23 +126,29 @@ class Prepared:
         else:
             self.P = self._pmat.as_linear_map()
             self.A = self.amat.as_linear_map(self.P.operator.diagonal)
-        self.P.operator.near_nullspace = (self.P is not self.A and self._pmat.modes()) or self.amat.modes()
+        modes = None if self.P is self.A else self._pmat.near_nullspace()
+        self.P.operator.near_nullspace = modes or self.amat.near_nullspace()
         if given.uses_initial_residual and self._method(given) != "cgls":
             keywords["relative_to"] = "start"
-        two_sided, self.one_sided = self._split_nullspace(given)
-        self._sidedness = two_sided is None, len(self.one_sided)
+        self._two_sided, self.one_sided = self._split_nullspace(given)
         if self.P is not self.A or self.one_sided:
             chosen = FromMatrix(self.P, chosen, partial(_Projected, self.one_sided, self.A.columns))
         callbacks = self.callbacks
         self.solver = Solver(
             self.A,
             preconditioner=chosen,
-            nullspace=two_sided,
+            nullspace=self._two_sided,
             callback=lambda state: callbacks[-1](state),  # not through self: a cycle would be freed late
             check=False,
             recycle=int(given.recycle),
             **keywords,
         )
+
+    def null_vectors(self) -> list[Vector]:
+        """An orthonormal basis of the null space that is to be removed from x."""
+        if self._two_sided is None:
+            return self.one_sided
+        return orthonormal([v.astype(self.A.dtype) for v in self._two_sided], self.A.columns)
 
     def _method(self, given: Choices) -> str:
         name = spelling.method_keywords(given.method)["method"]
@@ -149,16 +156,22 @@ class Prepared:
 
     def _nullspace(self) -> list[Vector] | None:
         mat = self.amat.mat
-        return self.amat.vectors((self.amat.transposed and mat.getTransposeNullSpace()) or mat.getNullSpace())
+        space = mat.getTransposeNullSpace() if self.amat.transposed else None
+        return self.amat.vectors(space or mat.getNullSpace())
 
     def _split_nullspace(self, given: Choices) -> tuple[list[Vector] | None, list[Vector]]:
-        """What `nullspace=` takes, and `one_sided`. PETSc has projected b by the left null space."""
-        A, vectors = self.A, self._nullspace()
-        if vectors is None or (method := self._method(given)) == "cgls":
+        """The null vectors of both A and Aᴴ, and those of A alone. PETSc has already projected b."""
+        A = self.A
+        vectors = self._nullspace()
+        if vectors is None:
+            return None, []
+        method = self._method(given)
+        if method == "cgls":
             return None, []
         if METHODS[method].problem.is_hermitian or not (isinstance(A, Matrix) or self.amat.has_adjoint()):
             return vectors, []
-        norm, probe = A.rows.norm, random_vector(A.rows)
+        norm = A.rows.norm
+        probe = random_vector(A.rows)
         small = NULL * norm(A @ probe) / norm(probe)
         right, left = ([norm(side @ v) <= small * norm(v) for v in vectors] for side in (A, A.H))
         if right == left:
@@ -180,7 +193,8 @@ class _Projected(Composite):
         project_out(self._null, z, self._layout)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        project_out(self._null, r := r.copy(), self._layout)
+        r = r.copy()
+        project_out(self._null, r, self._layout)
         self._inner.apply_adjoint(r, z)
 
 

@@ -1,4 +1,4 @@
-"""Keep the user's PC aside, unchanged, so that PETSc does not set up what parcg would not use."""
+"""Set the user's PC aside, unchanged, so that PETSc does not set up what parcg would not use."""
 
 import ctypes
 from typing import Any
@@ -10,13 +10,15 @@ class StandIn:
     """Gives the KSP a PC of type none, until `leave`."""
 
     def __init__(self, ksp: Any) -> None:
-        self._users, self._own = ksp.getPC(), PETSc.PC().create(ksp.getComm())
-        self._own.setOptionsPrefix(self._users.getOptionsPrefix())
-        self._own.setTabLevel(self._users.getTabLevel())
+        self.users_pc = ksp.getPC()
+        self._own = PETSc.PC().create(ksp.getComm())
+        self._own.setOptionsPrefix(self.users_pc.getOptionsPrefix())
+        self._own.setTabLevel(self.users_pc.getTabLevel())
         self._own.setType("none")
-        self._own.setOperators(*self._users.getOperators())
-        self._own.setReusePreconditioner(reuses(self._users))
-        self._operators, self._reuse = _handles(self._own), reuses(self._own)
+        self._own.setOperators(*self.users_pc.getOperators())
+        self._own.setReusePreconditioner(reuses(self.users_pc))
+        self._operators = _handles(self._own)
+        self._reuse = reuses(self._own)
         ksp.setPC(self._own)
 
     def is_in_place(self, ksp: Any) -> bool:
@@ -24,25 +26,28 @@ class StandIn:
 
     def synchronize(self) -> None:
         """The two act as one PC: operators or a reuse flag that were given to either go to both."""
-        own, users = self._own, self._users
+        own, users = self._own, self.users_pc
         if _handles(own) != _handles(users):
             source, target = (users, own) if _handles(own) == self._operators else (own, users)
             target.setOperators(*source.getOperators())
         if reuses(own) != reuses(users):
-            (own if reuses(own) == self._reuse else users).setReusePreconditioner(not self._reuse)
-        self._operators, self._reuse = _handles(own), reuses(own)
+            unchanged = own if reuses(own) == self._reuse else users
+            unchanged.setReusePreconditioner(not self._reuse)
+        self._operators = _handles(own)
+        self._reuse = reuses(own)
 
     def leave(self, ksp: Any) -> None:
         """Put the user's PC back, unless they have since set another, or given this one a type."""
         if ksp.getPC() == self._own:
             self.synchronize()
-            kind, options = self._own.getType(), PETSc.Options(self._own.getOptionsPrefix())
+            kind = self._own.getType()
+            options = PETSc.Options(self._own.getOptionsPrefix())
             by_option = kind != "none" and kind == options.getString("pc_type", "")
             if by_option:
-                self._users.setFromOptions()  # the call was meant for it
+                self.users_pc.setFromOptions()  # the option was meant for the user's PC
             if by_option or kind == "none":
-                ksp.setPC(self._users)
-        self._users.destroy()  # these give up only our references
+                ksp.setPC(self.users_pc)
+        self.users_pc.destroy()  # only drops a reference
         self._own.destroy()
 
 

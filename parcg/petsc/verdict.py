@@ -1,4 +1,4 @@
-"""What a result amounts to in PETSc's terms."""
+"""Translate parcg's result into a KSP's converged reason."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,70 +10,97 @@ from parcg.matrix.scaling import SLACK, Scaling
 from parcg.parallel.noise import random_vector
 from parcg.petsc.library import PETSc
 from parcg.petsc.mat_view import MatView
+from parcg.petsc.stopping import Stopping
 from parcg.reason import Reason
 from parcg.solver.result import Result
 
 CODES = PETSc.KSP.ConvergedReason
-_MATCHES = {
-    Reason.LEAST_SQUARES: 1,  # CONVERGED_RTOL_NORMAL, which later versions name otherwise
+_CONVERGED_RTOL_NORMAL = 1  # its name depends on PETSc's version
+_FAILURES = {
     Reason.INDEFINITE_MATRIX: CODES.DIVERGED_INDEFINITE_MAT,
     Reason.INDEFINITE_PRECONDITIONER: CODES.DIVERGED_INDEFINITE_PC,
     Reason.DIVERGED: CODES.DIVERGED_DTOL,
     Reason.NOT_FINITE: CODES.DIVERGED_NANORINF,
 }
 _NOISIEST = 1e-2  # the largest relative residual that inexact products can excuse
-_ROUNDING = 1e-12  # between two products with one matrix, beside |A||x|
+_ROUNDING = 1e-12  # how far two products with one matrix may differ, relative to |A||x|
 
 
 @dataclass
 class Judge:
-    """For one right-hand side and start. All its methods are collective."""
+    """For one right-hand side and initial guess. All its methods are collective."""
 
     A: LinearMap
     b: Vector
     first_residual: Vector
-    rtol: float
-    atol: float
-    divtol: float
-    has_no_norm: bool
+    stopping: Stopping
 
     def __post_init__(self) -> None:
-        self._norm, rows = self.A.rows.norm, Scaling.of_rows(self.A.operator, is_definite=True)
-        self._scaled = self._norm if rows is None else rows.norm
-        self._b_norm, self.first_norm = self._norm(self.b), self._norm(self.first_residual)
-        self.tolerance = max(self.rtol * self._b_norm, self.atol)
-        self._relative = self.tolerance / (self._b_norm or 1.0)
+        self._norm = self.A.rows.norm
+        self._rows = Scaling.of_rows(self.A.operator, is_definite=True)
+        self._scaled = self._norm if self._rows is None else self._rows.norm
+        self._b_norm = self._norm(self.b)
+        self.first_norm = self._norm(self.first_residual)
+        self._tolerance = max(self.stopping.rtol * self._b_norm, self.stopping.atol)
+        self.target = max(self.stopping.target_rtol * self._b_norm, self.stopping.atol)
 
     def code(self, result: Result) -> int:
-        """The KSP's reason."""
-        reason = result.reason
+        """The KSP's reason, unless a custom test has given one."""
+        reason, test = result.reason, self.stopping.test
         is_spent = reason in (Reason.MAX_ITERATIONS, Reason.STAGNATED)
-        if self.has_no_norm and (is_spent or result.residual_norm <= self.tolerance):
+        if test == "skip" and (is_spent or result.residual_norm <= self._tolerance):
             return CODES.CONVERGED_ITS
-        if reason in _MATCHES:
-            return _MATCHES[reason]
-        if result.converged or (is_spent and self._is_as_good_as_can_be(result)):
-            return CODES.CONVERGED_ATOL if result.residual_norm <= self.atol else CODES.CONVERGED_RTOL
+        if reason is Reason.LEAST_SQUARES:
+            return _CONVERGED_RTOL_NORMAL
+        is_accepted = test == "default" and is_spent and self._is_as_good_as_can_be(result)
+        if result.converged or is_accepted or self._meets_rtol_but_not_target(result):
+            is_below_atol = result.residual_norm <= self.stopping.atol
+            return CODES.CONVERGED_ATOL if is_below_atol else CODES.CONVERGED_RTOL
+        if reason in _FAILURES:
+            return _FAILURES[reason]
         if self.is_beyond_divtol(result.residual_norm, lambda: result.x):
             return CODES.DIVERGED_DTOL
         return CODES.DIVERGED_MAX_IT if reason is Reason.MAX_ITERATIONS else CODES.DIVERGED_BREAKDOWN
 
+    def has_done_all_it_can(self, result: Result) -> bool:
+        """Whether the solve has converged, or only rounding or inexact products are left in the residual."""
+        if result.converged:
+            return True
+        if result.backward_error is None:
+            return self.is_at_noise(result.x)
+        # A row whose terms are all zero has no meaningful backward error, so the test is in norm.
+        A = self.A.operator
+        assert isinstance(A, ParMatrix)
+        terms = A.multiply_magnitudes(abs(result.x)) + abs(self.b)
+        return self._scaled(self.b - self.A @ result.x) <= _ROUNDING * self._scaled(terms)
+
+    def norm_to_test(self, norm: float, residual: Callable[[], Vector]) -> float:
+        """What a custom test is given: ‖r‖, or more if a few heavy rows hide the residual of the others."""
+        if self._rows is None or not self._rows.is_uneven or not self._b_norm:
+            return norm
+        relative = self._scaled(residual()) / (self._scaled(self.b) or 1.0)
+        return max(norm, relative * self._b_norm / SLACK)
+
     def is_beyond_divtol(self, norm: float, x: Callable[[], Vector]) -> bool:
-        """The scaled residual must have grown too: heavy rows alone can raise the plain one."""
-        if self.has_no_norm or not norm > self.divtol * max(self._b_norm, self.first_norm):
+        """The scaled residual must have grown too: heavy rows alone can raise the unscaled one."""
+        divtol = self.stopping.divtol
+        if self.stopping.test != "default" or not norm > divtol * max(self._b_norm, self.first_norm):
             return False
         start = max(self._scaled(self.b), self._scaled(self.first_residual))
-        return self._scaled(self.b - self.A @ x()) > self.divtol * start
+        return self._scaled(self.b - self.A @ x()) > divtol * start
 
-    def holds_for(self, view: MatView, result: Result, x: Vector) -> bool:
-        """Whether `x` is as good for PETSc's Mat as `result.x` is for the copy."""
+    def holds_for(self, view: MatView, x: Vector, answer: Vector) -> bool:
+        """Whether `answer` is as good for PETSc's Mat as `x` is for the copy."""
         A = self.A.operator
         if not isinstance(A, ParMatrix):
             return True
-        gap = view.apply(x) - self.A @ result.x
-        if self._norm(gap) <= self.tolerance and self._scaled(gap) <= self._relative * self._scaled(self.b):
+        gap = view.apply(answer) - self.A @ x
+        # A custom test's tolerance is unknown, so the residual that it has accepted stands for it.
+        allowed = self._norm(self.b - self.A @ x) if self.stopping.test == "custom" else self.target
+        relative = allowed / (self._b_norm or 1.0)
+        if self._norm(gap) <= allowed and self._scaled(gap) <= relative * self._scaled(self.b):
             return True
-        sizes = A.multiply_magnitudes(abs(result.x))
+        sizes = A.multiply_magnitudes(abs(x))
         return not A.rows.mpi.any(not (abs(gap) <= _ROUNDING * sizes).all())
 
     def is_at_noise(self, x: Vector) -> bool:
@@ -81,13 +108,23 @@ class Judge:
         A = self.A
         if isinstance(A.operator, ParMatrix):
             return False
-        part, image = x * random_vector(A.columns), A @ x
-        noise, r = A @ part + A @ (x - part) - image, self.b - image
+        part = x * random_vector(A.columns)
+        image = A @ x
+        noise = A @ part + A @ (x - part) - image  # zero, if the products are exactly linear
+        r = self.b - image
         norms = self._norm, self._scaled
         return all(norm(r) <= min(10 * norm(noise), _NOISIEST * norm(self.b)) for norm in norms)
 
-    def _is_as_good_as_can_be(self, result: Result) -> bool:
+    def _passes_scaled(self, result: Result) -> bool:
         scaled = result.scaled_residual
-        if result.reason is Reason.STAGNATED and scaled is not None and scaled <= SLACK * self._relative:
+        return scaled is not None and scaled <= SLACK * self._tolerance / (self._b_norm or 1.0)
+
+    def _meets_rtol_but_not_target(self, result: Result) -> bool:
+        if not self.stopping.target_rtol < self.stopping.rtol or not result.residual_norm <= self._tolerance:
+            return False
+        return result.scaled_residual is None or self._passes_scaled(result)
+
+    def _is_as_good_as_can_be(self, result: Result) -> bool:
+        if result.reason is Reason.STAGNATED and self._passes_scaled(result):
             return True
-        return result.history.min() <= self.tolerance and self.is_at_noise(result.x)
+        return result.history.min() <= self._tolerance and self.is_at_noise(result.x)

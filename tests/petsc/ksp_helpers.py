@@ -15,11 +15,12 @@ def petsc(A, **keywords):
     return distribute(A, even_split(A.shape[0], keywords.get("block_size", 1)), **keywords).to_petsc()
 
 
-def ksp_for(*mats, **options):
+def ksp_for(*mats, rtol=1e-10, **options):
+    """An `rtol` of None leaves PETSc's default."""
     ksp, prefix = PETSc.KSP().create(mats[0].getComm()), next(_PREFIXES)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(*mats)
-    ksp.setTolerances(rtol=1e-10)
+    ksp.setTolerances(rtol=rtol)
     database = PETSc.Options(prefix)
     for name, value in ({"ksp_type": "python", "ksp_python_type": "parcg.petsc.KSP"} | options).items():
         database[name] = value

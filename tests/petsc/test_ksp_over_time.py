@@ -1,6 +1,5 @@
 """Operators that change, set-ups that are kept, the user's PC, and what is left at the end."""
 
-import ctypes
 import os
 import subprocess
 import sys
@@ -10,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from helpers import COMM, SIZE, assert_close, laplacian
 from ksp_helpers import CODES, direct, ksp_for, nest, petsc, shell, solved
+from mpi4py import MPI
 
 import parcg
 from parcg.petsc.library import PETSc
@@ -200,26 +200,24 @@ def test_a_reset_and_a_system_of_another_size():
 
 @pytest.mark.parametrize("kind", ["nest", "transposed", "shell"])
 def test_nothing_of_petscs_is_left_behind(kind):
-    comm = COMM.Dup()
-    block = petsc(L, comm=comm)
-    mat = {"nest": nest([block]), "transposed": block, "shell": shell(block)}[kind]
+    """PETSc frees its duplicate of a communicator when the last object on that is destroyed."""
+    block = petsc(L, comm=COMM.Dup())
+    mat = {"nest": lambda: nest([block]), "transposed": lambda: block, "shell": lambda: shell(block)}[kind]()
+    freed = []
+    key = MPI.Comm.Create_keyval(delete_fn=lambda *_: freed.append(True))
+    block.getComm().tompi4py().Set_attr(key, None)
     x, b = mat.createVecs()
     b.set(1.0)
-    counts = []
     for _ in range(3):
         ksp = ksp_for(mat)
         for _ in range(2):
             block.scale(2)
             (ksp.solveTranspose if kind == "transposed" else ksp.solve)(b, x)
         ksp.destroy()
-        counts.append((objects_on(mat), mat.refcount, block.refcount))
-    assert counts[0] == counts[1] == counts[2]
-
-
-def objects_on(mat):
-    """PETSc counts the objects on a communicator, in the second int of an attribute."""
-    key = ctypes.c_int.in_dll(ctypes.CDLL(PETSc.__file__), "Petsc_Counter_keyval").value
-    return (ctypes.c_int * 2).from_address(mat.getComm().tompi4py().Get_attr(key))[1]
+    for made in (x, b, mat, block):
+        assert not freed or not made
+        made.destroy()
+    assert freed
 
 
 PROGRAM = """
