@@ -1,4 +1,4 @@
-"""Elasticity in DOLFINx 0.5. The program never imports parcg; PETSc options select it as the solver.
+"""Elasticity in DOLFINx 0.11. The program never imports parcg; PETSc options select it as the solver.
 
     mpiexec -n 2 python dolfinx_elasticity.py -ksp_type python -ksp_python_type parcg.petsc.KSP \
         -parcg_preconditioner amg -ksp_monitor -ksp_view
@@ -14,13 +14,15 @@ petsc4py.init(sys.argv)
 
 import numpy as np  # noqa: E402
 import ufl  # noqa: E402
-from dolfinx import fem, la, mesh  # noqa: E402
+from dolfinx import fem, mesh  # noqa: E402
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
 cube = mesh.create_unit_cube(MPI.COMM_WORLD, 8, 8, 8)
-V = fem.VectorFunctionSpace(cube, ("Lagrange", 2))
-u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(cube)
+V = fem.functionspace(cube, ("Lagrange", 2, (3,)))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+x = ufl.SpatialCoordinate(cube)
 
 
 def stress(w: ufl.Coefficient) -> ufl.Coefficient:
@@ -32,19 +34,18 @@ load = (
     -ufl.inner(ufl.div(stress(exact)), v) * ufl.dx
     + ufl.inner(stress(exact) * ufl.FacetNormal(cube), v) * ufl.ds
 )
-clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0)), V)
-A = fem.petsc.assemble_matrix(fem.form(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx), bcs=[clamp])
+face = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+clamp = fem.dirichletbc(np.zeros(3, PETSc.ScalarType), face, V)
+A = assemble_matrix(fem.form(ufl.inner(stress(u), ufl.grad(v)) * ufl.dx), bcs=[clamp])
 A.assemble()
-b = fem.petsc.assemble_vector(fem.form(load))
+b = assemble_vector(fem.form(load))
 b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-fem.petsc.set_bc(b, [clamp])
+set_bc(b, [clamp])
 
-points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
-modes = [A.createVecLeft() for _ in range(6)]
-for k, axis in enumerate(np.eye(3)):
-    modes[k].array[:], modes[3 + k].array[:] = np.tile(axis, len(points)), np.cross(axis, points).ravel()
-la.orthonormalize(modes)
-A.setNearNullSpace(PETSc.NullSpace().create(vectors=modes))
+# Multigrid needs the rigid-body modes, which PETSc makes from the nodes' coordinates.
+points = A.createVecLeft()
+points.array[:] = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local].ravel()
+A.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
 
 ksp = PETSc.KSP().create(cube.comm)
 ksp.setOperators(A)
@@ -53,9 +54,10 @@ ksp.getPC().setType("gamg")
 ksp.setTolerances(rtol=1e-9)
 ksp.setFromOptions()
 solution = fem.Function(V)
-ksp.solve(b, solution.vector)
+ksp.solve(b, solution.x.petsc_vec)
 solution.x.scatter_forward()
 
-error = np.sqrt(cube.comm.allreduce(fem.assemble_scalar(fem.form((solution - exact) ** 2 * ufl.dx))))
+squared = fem.assemble_scalar(fem.form(ufl.inner(solution - exact, solution - exact) * ufl.dx))
+error = np.sqrt(abs(cube.comm.allreduce(squared)))
 PETSc.Sys.Print(f"KSP type {ksp.getType()}: {ksp.getIterationNumber()} iterations, L2 error {error:.1e}")
 assert ksp.getConvergedReason() > 0 and error < 1e-7
