@@ -62,6 +62,7 @@ def channel(cells: int) -> tuple[int, float]:
     ksp.getPC().setFieldSplitIS(*zip("up", problem.A.getNestISs()[0], strict=True))
     problem.solve()
     assert ksp.getConvergedReason() > 0
+    assert all(split.getPC().getType() == "python" for split in ksp.getPC().getFieldSplitSubKSP())
     error = abs(velocity.x.array - exact.x.array).max()
     return ksp.getIterationNumber(), square.comm.allreduce(error, MPI.MAX)
 

@@ -91,7 +91,7 @@ class KSP:
         data.has_rtol_option |= options.hasName("ksp_rtol")
         ksp.setAttr("parcg", data)
         if data.is_set_up:
-            self.setUp(ksp)
+            self._set_pc_aside(ksp).pass_options_on(ksp)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         """Set the KSP's PC aside, so that PETSc does not set it up. parcg sets up at the first solve.
@@ -104,10 +104,7 @@ class KSP:
         require_double_precision()
         if ksp.getAttr("parcg") is None:
             self.setFromOptions(ksp)
-        if self._stand_in is None or not self._stand_in.is_in_place(ksp):
-            self._restore_pc(ksp)
-            self._stand_in = StandIn(ksp)
-        self._stand_in.synchronize()
+        self._set_pc_aside(ksp).stop_skipping_options(ksp)
         ksp.getAttr("parcg").is_set_up = True
 
     def reset(self, ksp: PETSc.KSP) -> None:
@@ -144,6 +141,13 @@ class KSP:
             If an option is invalid, or does not suit the matrix.
         """
         self._solve(ksp, b, x, True)
+
+    def _set_pc_aside(self, ksp: PETSc.KSP) -> StandIn:
+        if self._stand_in is None or not self._stand_in.is_in_place(ksp):
+            self._restore_pc(ksp)
+            self._stand_in = StandIn(ksp)
+        self._stand_in.synchronize()
+        return self._stand_in
 
     def _restore_pc(self, ksp: PETSc.KSP) -> None:
         stand_in, self._stand_in = self._stand_in, None

@@ -19,10 +19,26 @@ class StandIn:
         self._own.setReusePreconditioner(reuses(self.users_pc))
         self._operators = _handles(self._own)
         self._reuse = reuses(self._own)
+        self._is_skipping_options = False
         ksp.setPC(self._own)
 
     def is_in_place(self, ksp: Any) -> bool:
         return ksp.getPC() == self._own and self._own.getType() == "none"
+
+    def pass_options_on(self, ksp: Any) -> None:
+        """During `KSPSetFromOptions`, let the user's PC read the options in place of this one.
+
+        From 3.25, PETSc reads the PC's options last, and would then set up this one with the user's type.
+        Earlier versions read them first, and `leave` has already passed them on.
+        """
+        if PETSc.Sys.getVersion() >= (3, 25):
+            self.users_pc.setFromOptions()
+            self._is_skipping_options = call("KSPSetSkipPCSetFromOptions", ksp.handle, 1)
+
+    def stop_skipping_options(self, ksp: Any) -> None:
+        if self._is_skipping_options:
+            call("KSPSetSkipPCSetFromOptions", ksp.handle, 0)
+            self._is_skipping_options = False
 
     def synchronize(self) -> None:
         """The two act as one PC: operators or a reuse flag that were given to either go to both."""
@@ -38,6 +54,7 @@ class StandIn:
 
     def leave(self, ksp: Any) -> None:
         """Put the user's PC back, unless they have since set another, or given this one a type."""
+        self.stop_skipping_options(ksp)
         if ksp.getPC() == self._own:
             self.synchronize()
             kind = self._own.getType()

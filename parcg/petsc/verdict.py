@@ -71,7 +71,7 @@ class Judge:
         # A row whose terms are all zero has no meaningful backward error, so the test is in norm.
         A = self.A.operator
         assert isinstance(A, ParMatrix)
-        terms = A.multiply_magnitudes(abs(result.x)) + abs(self.b)
+        terms = (A.multiply_magnitudes(abs(result.x)) + abs(self.b)).astype(self.b.dtype)
         return self._scaled(self.b - self.A @ result.x) <= _ROUNDING * self._scaled(terms)
 
     def norm_to_test(self, norm: float, residual: Callable[[], Vector]) -> float:

@@ -98,7 +98,8 @@ def test_the_compare_command(capsys):
 
 def test_petsc_and_parcg_read_each_others_files(mpi_tmp_path):
     rng = np.random.default_rng(2)
-    A, b = random_sparse(rng, 25, 25), rng.standard_normal(25)
+    scalar = PETSc.ScalarType  # a build reads only files of its own type
+    A, b = random_sparse(rng, 25, 25).astype(scalar), rng.standard_normal(25).astype(scalar)
     D, paths = distribute(A), [str(mpi_tmp_path / name) for name in ("A.petsc", "b.petsc", "both")]
     parcg.write_matrix(paths[0], D)
     parcg.write_vector(paths[1], mine(b, D.rows), D.rows)

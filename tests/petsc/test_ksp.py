@@ -245,3 +245,17 @@ def test_the_method_suits_the_operator(kind, system, capsys):
     )
     assert_close(solved(ksp, b), np.linalg.solve(A.toarray(), b), 1e-7)
     assert ksp.getConvergedReason() > 0 and not capsys.readouterr().err
+
+
+@pytest.mark.skipif(np.dtype(PETSc.ScalarType).kind != "c", reason="needs a complex build of PETSc")
+@pytest.mark.parametrize("role", ["ksp", "ksp of a shell", "pc"])
+@pytest.mark.parametrize("kind", ["hermitian", "symmetric"])
+def test_complex_entries(kind, role, system):
+    A, b, _ = system
+    upper = 0.05j * sp.eye_array(210, k=1)
+    A = A + upper + (upper.T if kind == "symmetric" else -upper.T)
+    b = b + 1j * b[::-1]
+    as_pc = {"ksp_type": "gmres", "pc_type": "python", "pc_python_type": "parcg.petsc.PC"}
+    ksp = ksp_for(shell(petsc(A)) if "shell" in role else petsc(A), **(as_pc if role == "pc" else {}))
+    assert_close(solved(ksp, b), np.linalg.solve(A.toarray(), b), 1e-7)
+    assert_close(solved(ksp, b, transposed=True), np.linalg.solve(A.toarray().T, b), 1e-7)

@@ -220,6 +220,21 @@ def test_nothing_of_petscs_is_left_behind(kind):
     assert freed
 
 
+def test_options_that_are_read_again_go_to_the_users_pc_and_do_not_set_it_up():
+    ksp = ksp_for(mat := shell(petsc(L)), pc_type="lu")  # whose set-up would fail
+    users, options = ksp.getPC(), PETSc.Options(ksp.getOptionsPrefix())
+    for kind in ("lu", "cholesky", "lu"):
+        options["pc_type"] = kind
+        ksp.setFromOptions()
+        ksp.setOperators(mat)
+        assert_close(solved(ksp, B), X, 1e-8)
+        assert users.getType() == kind
+    ksp.setFromOptions()
+    options["ksp_type"], options["pc_type"] = "cg", "none"
+    ksp.setFromOptions()
+    assert ksp.getPC() == users and users.getType() == "none"
+
+
 PROGRAM = """
 from petsc4py import PETSc
 A = PETSc.Mat().createAIJ((50, 50), nnz=1)
@@ -237,7 +252,7 @@ snes = PETSc.SNES().create()
 snes.setFromOptions()
 snes.getKSP().setOperators(A)
 snes.getKSP().solve(b, x)
-print(ksp.getType(), snes.getKSP().getType(), round(x.sum(), 6))
+print(ksp.getType(), snes.getKSP().getType(), round(x.sum().real, 6))
 """
 
 
