@@ -19,6 +19,7 @@ class StandIn:
         self._own.setReusePreconditioner(reuses(self.users_pc))
         self._operators = _handles(self._own)
         self._reuse = reuses(self._own)
+        self._first_type_option = _type_option(self._own)
         self._is_skipping_options = False
         ksp.setPC(self._own)
 
@@ -58,8 +59,9 @@ class StandIn:
         if ksp.getPC() == self._own:
             self.synchronize()
             kind = self._own.getType()
-            options = PETSc.Options(self._own.getOptionsPrefix())
-            by_option = kind != "none" and kind == options.getString("pc_type", "")
+            option = _type_option(self._own)
+            # The type none is also this PC's own, so it counts only if the option is new.
+            by_option = kind == option and (kind != "none" or option != self._first_type_option)
             if by_option:
                 self.users_pc.setFromOptions()  # the option was meant for the user's PC
             if by_option or kind == "none":
@@ -73,6 +75,10 @@ def reuses(pc: Any) -> bool:
     flag = ctypes.c_int(0)
     call("PCGetReusePreconditioner", pc.handle, ctypes.byref(flag))
     return bool(flag.value)
+
+
+def _type_option(pc: Any) -> str:
+    return PETSc.Options(pc.getOptionsPrefix()).getString("pc_type", "")
 
 
 def _handles(pc: Any) -> list[int]:

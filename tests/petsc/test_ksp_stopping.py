@@ -302,8 +302,14 @@ def test_slepcs_lobpcg_with_its_few_inner_iterations(capsys):
     assert capsys.readouterr().err.count("the solve failed") == (RANK == 0)
 
 
-def test_the_manuals_recipe_for_shift_and_invert():
+def test_shift_and_invert_needs_the_ksp_and_not_the_pc_alone():
     A = laplacian(20, 17)
     exact = np.linalg.eigvalsh(A.toarray())
+    with_pc = (
+        "-st_type sinvert -st_pc_type python -st_pc_python_type parcg.petsc.PC -st_parcg_preconditioner ic"
+    )
+    assert abs(eigenvalues(petsc(A), f"-eps_target 0 {with_pc}") - exact[:3]).min() > 1e-2
+    for name in ("st_pc_type", "st_pc_python_type", "st_parcg_preconditioner"):
+        PETSc.Options().delValue(name)
     found = eigenvalues(petsc(A), f"-eps_target 0.5 {manuals_options('-st_type')}")
     assert_close(found, np.sort(exact[np.argsort(abs(exact - 0.5))[:3]]), 1e-8)
