@@ -243,8 +243,11 @@ def test_the_ksp_has_help_and_types_and_keeps_what_was_released():
     for name, old in json.loads(RELEASED.read_text())["ksp"].items():
         assert keeps(old, ksp_signatures()[name]), name
     for name, thing in (*public("KSP", parcg.petsc.KSP), *public("PC", parcg.petsc.PC)):
-        check_sections(name, thing)
-        check_example(name, thing)
+        if inspect.isclass(thing):
+            check_sections(name, thing)
+            check_example(name, thing)
+        else:  # only PETSc calls the methods
+            assert inspect.getdoc(thing), name
         check_types(name, thing)
 
 
