@@ -85,6 +85,13 @@ test-doctor: $(VENV)/ready-dev
 test-dolfinx: $(PETSC_VENV)/ready
 	$(USE_PETSC) $(PYTEST) tests/dolfinx
 
+# With PETSC=complex.
+test-complex: $(PETSC_VENV)/ready
+	$(USE_PETSC) OMP_NUM_THREADS=1 $(LIMIT) mpiexec -n 2 $(PYTEST) --with-mpi \
+		tests/petsc/test_ksp.py tests/petsc/test_ghosts.py
+	$(USE_PETSC) $(PYTEST) tests/dolfinx -k helmholtz
+
+# With PETSC=debian.
 test-debian: $(PETSC_VENV)/ready
 	$(USE_PETSC) $(PYTEST) tests/debian
 
