@@ -1,28 +1,28 @@
-"""A vector as a column of text or CSV, as people and spreadsheets save it. Rank 0 reads the whole file.
-
-A matrix in such a file is read by `triplets`.
-"""
+"""A vector as a column of text or CSV, as people and spreadsheets save it."""
 
 import csv
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from parcg.arrays import Vector
-from parcg.io import triplets
-from parcg.io.numbers import decimal, not_a_number
+from parcg.io.header import GROUPED, has_default_names, is_index_name
+from parcg.io.numbers import decimal, not_a_number, real_or_complex
 from parcg.io.source import ALL, Source
-from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
 
+_MFEM_WIDTH = 8  # the values on a line of MFEM's Vector::Print
 _MAX_HEADER_LINES = 10
 _STARTS_LIKE_A_NUMBER = re.compile(r"[(+-]*(?:[.,]?\d|(?:nan|inf|infinity)$)|#(?:N/A|\w+/?0?[!?])", re.I)
 _LIKE_A_BAD_VALUE = re.compile(r"(?:\d+ )?(?:n/?a|null|none|[?-]|[^\s\d:=]+ ?[+-]?\d*\.\d+)", re.I)
 _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNLIKE_TWO_NUMBERS = re.compile(r"-0,|.*,(?:0\d|\d{7}|\d+[eEdD])")
+_BLANKS_AND_DECIMAL_COMMAS = re.compile(
+    r"(?=.*,\d\S* +[+-]?\d+,)(?:[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?(?: +|$))+"
+)
 
 
 class _Line(NamedTuple):
@@ -30,44 +30,44 @@ class _Line(NamedTuple):
     cells: list[str]
 
 
-def recognises(head: bytes) -> bool:
-    return b"\0" not in head
-
-
-def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    if not source.head.strip():
-        raise source.error("the file is empty")
-    return matrix_from_first(source, lambda: triplets.load(source))
-
-
-def read_vector(source: Source, layout: Layout | None) -> Vector:
-    return vector_from_first(source, lambda: _Column(source).values(), layout)
+def load(source: Source, layout: Layout | None) -> Vector:
+    return _Column(source).values(None if layout is None else layout.size)
 
 
 class _Column:
     def __init__(self, source: Source) -> None:
         self._source = source
+        self._is_indented = False
+        self._quotes_first_cell = False
         lines = source.text_lines()
         self._lines = [(n, line) for n, line in lines if line.strip('",;\t ') and not _is_comment(line)]
         self._comments = [
             line.lstrip("#% ") for _, line in lines[:_MAX_HEADER_LINES] if line and _is_comment(line)
         ]
 
-    def values(self) -> Vector:
+    def values(self, length: int | None) -> Vector:
+        """The vector or columns. `length` is the number of rows that the caller expects, if any."""
         data = "\n".join(
             line for _, line in self._lines[-20:] if _STARTS_LIKE_A_NUMBER.match(line.strip('",;'))
         )
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
+        if delimiter == "," and any(map(_BLANKS_AND_DECIMAL_COMMAS.fullmatch, data.split("\n"))):
+            delimiter = " "
         header_lines, rows = self._split(delimiter)
         if self._source.column is not None:
+            if delimiter == ",":
+                self._require_commas_to_separate(header_lines, rows)
             columns = [self._convert(cells) for cells in self._named_columns(header_lines, rows)]
             return columns[0] if len(columns) == 1 else np.column_stack(columns)
         if delimiter == "," and self._commas_are_decimal(header_lines, rows):
             rows = [_Line(row.number, [",".join(row.cells)]) for row in rows]
-        if len(rows) == 1:
-            cells = [(rows[0].number, cell) for cell in rows[0].cells]
+        is_bare = not header_lines and not any(mark in data for mark in ",;\t")
+        if len(rows) == 1 or (is_bare and _is_wrapped_vector(rows, length)):
+            cells = [(row.number, cell) for row in rows for cell in row.cells]
         else:
-            is_numbered = _starts_with_row_numbers(rows) and all(len(row.cells) == 2 for row in rows)
+            is_numbered = all(len(row.cells) == 2 for row in rows) and (
+                _starts_with_row_numbers(rows) or self._has_index(self._names(header_lines, rows), rows)
+            )
             for row in rows:
                 if len(row.cells) > 1 and not is_numbered:
                     raise self._error(
@@ -86,20 +86,21 @@ class _Column:
                 raise self._error(
                     row.number, f"{len(row.cells)} filled cells, where the first row has {width}"
                 )
-        # NumPy writes the header as a comment.
-        headers = [re.split(r"[\s,;]+", line) for line in self._comments]
-        headers += [
-            names
-            for header_line in header_lines
-            for names in (" ".join(header_line.cells).split(), header_line.cells)
-        ]
-        names = next(
-            ([name.strip() for name in each] for each in reversed(headers) if len(each) == width), []
-        )
+        names = self._names(header_lines, rows)
+        if not header_lines and has_default_names(rows[0].cells) and _are_written_as_reals(rows[1:], 0):
+            raise self._error(
+                rows[0].number,
+                "this is ambiguous: a row of values, or the names that pandas gives to columns. Name the "
+                "columns in a header of words",
+            )
         if self._source.column == ALL and ALL not in names:
-            # pandas writes the rows' numbers first, in a column with no name.
-            is_unnamed = bool(header_lines) and not header_lines[-1].cells[0].strip()
-            first = 1 if is_unnamed and width > 1 and _starts_with_row_numbers(rows) else 0
+            if not names and _could_be_numbered(rows):
+                raise self._error(
+                    rows[0].number,
+                    "the first column is ambiguous: values, or the rows' numbers. Add a header, such as "
+                    "'index x y', or name one column with column=",
+                )
+            first = 1 if self._has_index(names, rows) else 0
             return [[(row.number, row.cells[k]) for row in rows] for k in range(first, width)]
         if isinstance(self._source.column, str) and header_lines and not names:
             raise self._error(
@@ -108,10 +109,78 @@ class _Column:
         k = self._source.column_among(width, names)
         return [[(row.number, row.cells[k]) for row in rows]]
 
+    def _names(self, header_lines: list[_Line], rows: list[_Line]) -> list[str]:
+        """A name for each column, from the nearest line above that has as many. It may be empty."""
+        width = len(rows[0].cells)
+        headers = [re.split(r"[\s,;]+", line) for line in self._comments]  # as NumPy writes a header
+        for line in header_lines:
+            cells = [cell.strip() for cell in line.cells]
+            words = [word.strip('"') for word in " ".join(cells).split()]
+            headers += [
+                words,
+                [cell for cell in cells if cell],
+                cells[:width] if not any(cells[width:]) else [],
+            ]
+        if self._is_indented:  # an empty first column is no index
+            headers = [names for names in headers if all(names)]
+        names = next((names for names in reversed(headers) if len(names) == width), [])
+        # R's write.table leaves the rows' names out of the header.
+        if header_lines and not names and (self._quotes_first_cell or _starts_with_row_numbers(rows)):
+            return next((["", *names] for names in reversed(headers[-3:]) if len(names) == width - 1 > 0), [])
+        return names
+
+    def _has_index(self, names: list[str], rows: list[_Line]) -> bool:
+        """Whether the header marks the first column as the rows' numbers."""
+        if len(names) < 2 or not is_index_name(names[0]):
+            return False
+        labels = [decimal(row.cells[0]) for row in rows]
+        if names[0] and not all(label is not None and label.is_integer() for label in labels):
+            return False
+        for row, (previous, label) in zip(rows[1:], pairwise(labels), strict=True):
+            if previous is None or label is None or label <= previous:
+                raise self._error(
+                    row.number,
+                    f"the index {row.cells[0]!r} does not rise, so the order of the rows is ambiguous. Sort "
+                    "them by it, or take it out",
+                )
+        return True
+
+    def _require_commas_to_separate(self, header_lines: list[_Line], rows: list[_Line]) -> None:
+        """Refuse a table of whole numbers whose commas could be decimal ones."""
+        if len(rows[0].cells) < 2 or self._names(header_lines, rows):
+            return
+        if not all(cell.lstrip("+-").isdigit() for row in rows for cell in row.cells):
+            return
+        is_twice_the_header = bool(header_lines) and len(rows[0].cells) == 2 * len(header_lines[-1].cells)
+        if is_twice_the_header or any(re.match(r"-0$|0\d", cell) for row in rows for cell in row.cells):
+            raise self._error(
+                rows[0].number,
+                f"{','.join(rows[0].cells)!r} is ambiguous: decimal commas, or commas between columns. Save "
+                "the file with decimal points",
+            )
+
+    def _words(self, number: int, cells: list[str]) -> list[str]:
+        """The numbers in a row's cells. Blanks separate numbers too, unless they stand between thousands."""
+        words = []
+        for cell in cells:
+            parts = cell.split()
+            if len(parts) > 1 and GROUPED.fullmatch(cell):
+                if " " not in cell:  # a no-break space, which a spreadsheet writes only between thousands
+                    parts = ["".join(parts)]
+                elif len(cells) > 1 or parts[1].startswith("0"):
+                    raise self._error(
+                        number,
+                        f"{cell!r} is ambiguous: one number with a space between thousands, or several. "
+                        "Save the file with no grouping",
+                    )
+            words += parts
+        return words
+
     def _split(self, delimiter: str) -> tuple[list[_Line], list[_Line]]:
         """Split into the header lines and the rows of numbers. The rows lose their empty cells."""
         header_lines: list[_Line] = []
         rows: list[_Line] = []
+        first_cells: list[str] = []
         for number, line in self._lines:
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -120,8 +189,9 @@ class _Column:
             filled = [cell.strip() for cell in cells if cell.strip()]
             words = [word for cell in filled for word in cell.split()]
             is_header = not rows and (
-                not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2])) or (not header_lines and line == ",0")
-            )  # ",0" is the header that pandas gives a nameless column
+                not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2]))
+                or (not header_lines and not cells[0] and has_default_names(cells[1:]))
+            )
             if is_header and header_lines and _LIKE_A_BAD_VALUE.fullmatch(" ".join(filled)):
                 raise self._error(number, not_a_number(line))
             has_bad_first_cell = is_header and len(filled) > 1 and None not in map(decimal, filled[1:])
@@ -135,7 +205,17 @@ class _Column:
                 raise self._error(number, "a cell is empty")
             if is_header and len(header_lines) == _MAX_HEADER_LINES:
                 break
-            (header_lines if is_header else rows).append(_Line(number, cells if is_header else words))
+            if is_header:
+                header_lines.append(_Line(number, cells))
+                continue
+            if not rows:
+                first_cells = cells
+                self._is_indented = not cells[0].strip()
+                self._quotes_first_cell = line.startswith('"') and not line.endswith('"')
+            elif delimiter in ",;" and 1 < len(filled) < max(len(cells), len(first_cells)):
+                if len(words) == len(rows[0].cells) and _filled_places(cells) != _filled_places(first_cells):
+                    raise self._error(number, "a cell is empty, here or in the first row")
+            rows.append(_Line(number, words if len(words) == len(filled) else self._words(number, filled)))
         if not rows:
             raise self._source.error("this holds no column of numbers, alone or beside its row numbers")
         return header_lines, rows
@@ -171,7 +251,7 @@ class _Column:
             )
         values = []
         for number, cell in cells:
-            values.append(_number(cell.replace(",", ".") if commas else cell))
+            values.append(real_or_complex(cell.replace(",", ".") if commas else cell))
             if values[-1] is None:
                 raise self._error(number, not_a_number(cell))
         return np.array(values)
@@ -185,17 +265,31 @@ def _is_comment(line: str) -> bool:
 
 
 def _starts_with_row_numbers(rows: list[_Line]) -> bool:
-    """Whether the first cells are 0, 1, 2, … or 1, 2, 3, …."""
+    """Whether the first cells are 0, 1, 2, … or 1, 2, 3, …, however they are written."""
     return len(rows) > 1 and any(
-        all(row.cells[0] == str(k) for k, row in enumerate(rows, first)) for first in (0, 1)
+        all(row.cells[0] == str(k) or decimal(row.cells[0]) == k for k, row in enumerate(rows, first))
+        for first in (0, 1)
     )
 
 
-def _number(cell: str) -> complex | None:
-    if cell.rstrip(")")[-1:] not in ("i", "j"):
-        return decimal(cell)
-    try:
-        value = complex(cell.replace("i", "j").replace("+-", "-"))
-    except ValueError:
-        return None
-    return value if np.isfinite(value) else None
+def _could_be_numbered(rows: list[_Line]) -> bool:
+    """Whether the first column counts the rows, and is the only one that is written as integers."""
+    if len(rows) < 3 or len(rows[0].cells) < 2 or not _starts_with_row_numbers(rows):
+        return False
+    return rows[0].cells[0].isdigit() and _are_written_as_reals(rows, 1)
+
+
+def _are_written_as_reals(rows: list[_Line], first: int) -> bool:
+    """Whether there are cells from column `first` on, and none of them is written as an integer."""
+    return bool(rows) and not any(cell.lstrip("+-").isdigit() for row in rows for cell in row.cells[first:])
+
+
+def _filled_places(cells: list[str]) -> list[int]:
+    return [k for k, cell in enumerate(cells) if cell.strip()]
+
+
+def _is_wrapped_vector(rows: list[_Line], length: int | None) -> bool:
+    """Whether these are one vector as MFEM prints it. Full lines alone could also be a table."""
+    if any(len(row.cells) != _MFEM_WIDTH for row in rows[:-1]) or len(rows[-1].cells) > _MFEM_WIDTH:
+        return False
+    return len(rows[-1].cells) < _MFEM_WIDTH or length == _MFEM_WIDTH * len(rows)

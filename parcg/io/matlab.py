@@ -11,15 +11,24 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.io.source import ALL, Source
+from parcg.io import workspace
+from parcg.io.source import Source
 from parcg.io.unpacking import require_plausible
-from parcg.io.whole import matrix_from_first, require_sound, vector_from_first
+from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
 _HDF5_VERSION = 2
+_ARRAY = 14
+_NOT_NUMERIC = (
+    1,
+    3,
+    4,
+    16,
+    17,
+)  # the classes of cells, objects, characters, function handles and opaque objects
 
 
 def recognises(head: bytes) -> bool:
@@ -27,69 +36,22 @@ def recognises(head: bytes) -> bool:
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    def load() -> Any:
-        found = _variables(source, "A")
-        sparse = {name: array for name, array in found.items() if sp.issparse(array)}
-        dense = {name: array for name, array in found.items() if min(array.shape) > 1}
-        return _single_candidate(source, found, found if source.variable else sparse or dense, "matrix")
-
-    return matrix_from_first(source, load)
+    return matrix_from_first(source, lambda: workspace.matrix(source, _variables(source)))
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    def load() -> Vector:
-        found = _variables(source, "b")
-        dense = {name: array for name, array in found.items() if not sp.issparse(array) and array.size > 1}
-        vectors = {name: array for name, array in found.items() if min(array.shape) == 1 < max(array.shape)}
-        is_named = source.variable is not None or "Problem.b" in found
-        if is_named:
-            candidates = found
-        elif source.column is not None:
-            candidates = dense or found
-        else:
-            candidates = vectors or dense
-        array = _single_candidate(source, found, candidates, "vector")
-        if source.wants_all(array.shape, by_default=layout is not None and not sp.issparse(array)):
-            require_local_memory(16 * array.shape[0] * array.shape[1], source.path)
-            return array.toarray() if sp.issparse(array) else array
-        if source.column not in (None, ALL):
-            array = array[:, [source.column_among(array.shape[1])]]
-        source.length_of(array.shape)
-        return np.ravel(array.toarray() if sp.issparse(array) else array)
-
-    return vector_from_first(source, load, layout)
+    return vector_from_first(source, lambda: workspace.vector(source, _variables(source), layout), layout)
 
 
-def _single_candidate(source: Source, found: dict[str, Any], candidates: dict[str, Any], kind: str) -> Any:
-    names = list(candidates)
-    if len(names) > 1:
-        raise source.error(f"each of {', '.join(names)} could be the {kind}: name one with variable=")
-    if not names:
-        raise source.error(f"this holds no {kind}; its arrays of numbers are {', '.join(found) or 'none'}")
-    return found[names[0]]
-
-
-def _variables(source: Source, field: str) -> dict[str, Any]:
-    """The numeric arrays by name: the one the caller named, or SuiteSparse's Problem.`field`, or all."""
+def _variables(source: Source) -> dict[str, Any]:
+    """The numeric arrays by name, with the fields of a struct as name.field."""
     found: dict[str, Any] = {}
     for name, value in _load(source).items():
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             found |= {f"{name}.{each}": value[each].item() for each in value.dtype.names}
         else:
             found[name] = value
-    found = {name: value for name, value in found.items() if _holds_numbers(value)}
-    wanted = source.variable or (f"Problem.{field}" if "Problem.A" in found else None)
-    if wanted is not None and wanted not in found:
-        raise source.error(
-            f"this holds no {wanted!r}; its arrays of numbers are {', '.join(found) or 'none'}"
-        )
-    found = found if wanted is None else {wanted: found[wanted]}
-    try:
-        for value in filter(sp.issparse, found.values()):
-            require_sound(value)
-    except ValueError as error:
-        raise source.error(f"this .mat file is damaged: {error}") from error
-    return found
+    return {name: value for name, value in found.items() if _holds_numbers(value)}
 
 
 def _holds_numbers(value: Any) -> bool:
@@ -108,8 +70,7 @@ def _load(source: Source) -> dict[str, Any]:
         raise source.error("this is version 7.3 of the .mat format, which is HDF5: save it with -v7")
     try:
         require_local_memory(3 * source.size, "this file")
-        content = source.read(0, source.size)
-        _require_intact(content, order)
+        content = _numeric_part(source.read(0, source.size), order)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)  # SciPy only warns of a duplicate variable name
             return dict(loadmat(io.BytesIO(content)))
@@ -119,18 +80,40 @@ def _load(source: Source) -> dict[str, Any]:
         raise source.error(f"this .mat file is damaged: {error}") from error
 
 
-def _require_intact(content: bytes, order: str) -> None:
-    """Check each variable's length, checksum and decompressed size, before SciPy relies on them."""
+def _numeric_part(content: bytes, order: str) -> bytes:
+    """The file without the variables that cannot be a matrix or a vector, some of which SciPy cannot read.
+
+    Each variable's length, checksum and decompressed size are checked, before SciPy relies on them.
+    """
+    view = memoryview(content)
+    kept = [view[:_HEADER_BYTES]]
     at = _HEADER_BYTES
     unpacked = 0
     while at < len(content):
         kind, length = struct.unpack_from(f"{order}II", content, at)
-        rest = content[at + 8 : at + 8 + length]
+        variable = view[at : at + 8 + length]
         at = at + 8 + length
-        stream = zlib.decompressobj()
         if at > len(content):
             raise InputError("the file ends too early")
-        while kind == _COMPRESSED and rest and not stream.eof:
-            unpacked += len(stream.decompress(rest, 2**26))
-            rest = stream.unconsumed_tail
-            require_plausible(unpacked, len(content))
+        start = bytes(variable[:64])
+        if kind == _COMPRESSED:
+            start = zlib.decompressobj().decompress(variable[8 : 2**12], 64)
+            stream = zlib.decompressobj()
+            rest: bytes | memoryview = variable[8:]
+            while rest and not stream.eof:
+                unpacked += len(stream.decompress(rest, 2**26))
+                rest = stream.unconsumed_tail
+                require_plausible(unpacked, len(content))
+        if not _is_left_out(start, order):
+            kept.append(variable)
+    return content if sum(map(len, kept)) == len(content) else b"".join(kept)
+
+
+def _is_left_out(start: bytes, order: str) -> bool:
+    """Whether a variable that starts so is not numeric, or is the nameless one that holds the objects' data."""
+    if len(start) < 48:
+        return False
+    words = struct.unpack_from(f"{order}12I", start)
+    kind, flags, dimension_bytes, name_tag = words[0], words[4], words[7], words[10:]
+    is_nameless = dimension_bytes == 8 and name_tag == (1, 0)
+    return kind == _ARRAY and (flags & 0xFF in _NOT_NUMERIC or is_nameless)

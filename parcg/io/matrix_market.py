@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
-from parcg.io.numbers import LONGEST_LINE, read_lines
+from parcg.io.numbers import LONGEST_LINE, Share, read_lines, require_no_fault
 from parcg.io.source import ALL, Source
 from parcg.io.triangle import SYMMETRIES, completed
 from parcg.matrix.assembly import Triplets, to_owners
@@ -52,16 +52,17 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 def read_vector(source: Source, layout: Layout | None) -> Vector:
     header = source.mpi.on_first(lambda: _read_header(source))
     # A square, sparse array is probably the matrix, given by mistake.
-    could_be_columns = header.symmetry == "general" and (header.dense or header.shape[0] != header.shape[-1])
+    could_be_columns = header.dense or header.shape[0] != header.shape[-1]
     all_columns = source.wants_all(header.shape, by_default=layout is not None and could_be_columns)
     one_of_several = source.column not in (None, ALL) and len(header.shape) == 2
     width = header.shape[-1] if all_columns or one_of_several else 1
     k = source.column_among(width)
     columns_read = width if all_columns else 1
     layout = source.vector_layout(header.shape[: 1 if width > 1 else 2], layout, columns_read)
-    if width > 1 and header.symmetry != "general":
-        raise source.error(f"a column can be read only from a general array, and this is {header.symmetry}")
     i, j, values = _read_entries(source, header)
+    if width > 1 and header.symmetry != "general":  # SciPy writes any symmetric array so
+        entries = completed(source, layout, width, header.symmetry, i, j, values)
+        return entries.toarray() if all_columns else entries[:, [k]].toarray().reshape(-1)
     if width == 1:
         i, j = i + j, np.zeros_like(i)  # the file has one column or one row, so i or j is zero
     elif not all_columns:
@@ -133,17 +134,22 @@ def _read_entries(source: Source, header: _Header) -> Triplets:
     mpi = source.mpi
     promised = header.entries
 
-    def read(max_lines: int) -> tuple[Indices, Vector]:
+    def read(max_lines: int) -> Share:
         limits = () if header.dense else header.shape
         return read_lines(source, header.body, limits, header.reals, max_lines, promised)
 
     with mpi.together():
-        indices, reals = read(promised)
+        share = read(promised)
+    require_no_fault(source, share)
+    indices, reals = share.indices, share.reals
     before = mpi.before(len(reals))
     found = mpi.total(len(reals))
+    if found > promised:
+        with mpi.together():
+            if before <= promised < before + len(reals):
+                share = read(promised - before)  # parse again, to find the first surplus line
+        require_no_fault(source, share)
     with mpi.together():
-        if before <= promised < before + len(reals):
-            read(promised - before)  # parse again, to raise an error that names the first surplus line
         if found < promised:
             raise source.error(f"the header promises {promised} entries, and the file has {found}")
     values: Vector

@@ -3,6 +3,7 @@
 import io
 import zipfile
 
+import numpy as np
 import scipy.sparse as sp
 
 from parcg.errors import InputError
@@ -26,6 +27,14 @@ def read_vector(source: Source, layout: Layout | None) -> None:
     raise source.error("a .npz file holds a matrix here; save a vector with numpy.save")
 
 
+def _stored_entries(matrix: sp.dia_array) -> sp.coo_array:
+    """The nonzeros of a DIA matrix. SciPy's conversion costs rows × diagonals, however little is stored."""
+    diagonals, j = np.nonzero(matrix.data)
+    i = j - matrix.offsets[diagonals]
+    inside = (i >= 0) & (i < matrix.shape[0]) & (j < matrix.shape[1])
+    return sp.coo_array((matrix.data[diagonals, j][inside], (i[inside], j[inside])), matrix.shape)
+
+
 def _load(source: Source) -> sp.csr_array:
     try:
         require_local_memory(3 * source.size, "this file")
@@ -36,9 +45,11 @@ def _load(source: Source) -> sp.csr_array:
                 raise InputError("this archive holds no matrix from scipy.sparse.save_npz")
         file.seek(0)
         matrix = sp.load_npz(file)  # never unpickles
-        require_sound(matrix)
+        require_sound(source, matrix)
+        if matrix.format == "dia" and 2 * matrix.data.shape[1] < matrix.shape[0]:
+            matrix = _stored_entries(matrix)
         return as_rows(matrix, "the matrix")
     except InputError as error:
-        raise source.error(str(error)) from error
+        raise source.error(str(error).removeprefix(f"{source.path}: ")) from error
     except Exception as error:  # zipfile, zlib, NumPy and SciPy each raise their own types
         raise source.error(f"this .npz file is damaged: {error}") from error

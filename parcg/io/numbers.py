@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +21,24 @@ _DECIMAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|(?<=\d)([+-
 _WORD = re.compile(rb"\S{0,5000}")
 
 
+class Share(NamedTuple):
+    """One rank's part of a file's lines, parsed as far as the first fault."""
+
+    indices: Indices
+    """Zero-based, of shape (indices, entries)."""
+    reals: Vector
+    """Of shape (entries, reals)."""
+    lines: int
+    """The number of lines before the fault or the end. Rank 0's include the header."""
+    fault: str | None
+
+
+class _BadLine(Exception):
+    def __init__(self, message: str, offset: int) -> None:
+        super().__init__(message)
+        self.offset = offset
+
+
 def decimal(word: str) -> float | None:
     """The value of `word`, or None if it is not a finite number."""
     match = _DECIMAL.fullmatch(word) if len(word) < 2000 else None
@@ -25,57 +46,125 @@ def decimal(word: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def real_or_complex(word: str) -> complex | None:
+    """Like `decimal`, but `word` may also be complex, such as 1+2j or 1+2i."""
+    if word.rstrip(")")[-1:] not in ("i", "j"):
+        return decimal(word)
+    try:
+        value = complex(word.replace("i", "j").replace("+-", "-"))
+    except ValueError:
+        return None
+    return value if np.isfinite(value) else None
+
+
+def parse_table(source: Source, line_numbers: Sequence[int], lines: Sequence[str]) -> Vector:
+    """Lines that each hold the same count of numbers, separated by blanks, as a two-dimensional array."""
+    if not lines:
+        return np.empty((0, 0))
+    try:
+        table = np.loadtxt(lines, ndmin=2, comments=None)
+        if np.isfinite(table).all():
+            return table
+    except ValueError:
+        pass
+    # The slow path, which accepts Fortran's exponents and complex values, and can name the line that is wrong.
+    width = Counter(len(line.split()) for line in reversed(lines)).most_common(1)[0][0]
+    values = []
+    for number, line in zip(line_numbers, lines, strict=True):
+        words = line.split()
+        row = [real_or_complex(word) for word in words]
+        if None in row:
+            raise source.error(not_a_number(words[row.index(None)]), line=number)
+        if len(row) != width:
+            message = f"{len(row)} numbers, where other lines have {width}: mend this line, or take it out"
+            raise source.error(message, line=number)
+        values += row
+    return np.array(values).reshape(-1, width)
+
+
 def not_a_number(word: str) -> str:
     hint = "; write a decimal point, not a comma" if re.fullmatch(r"[+-]?\d*,\d+[^\s.]*", word) else ""
     return f"{word[:40]!r} is not a finite number{hint}"
 
 
-def line_start(source: Source, offset: int) -> int:
+def _line_start(source: Source, offset: int) -> int:
     """The offset of the first line that starts at or after `offset`."""
     for count in (256, LONGEST_LINE):
         found = source.read(offset - 1, count).find(b"\n")
         if found >= 0 or offset - 1 + count >= source.size:
             return offset + found if found >= 0 else source.size
-    raise source.error(f"this line is longer than {LONGEST_LINE} bytes", offset)
+    raise _BadLine(f"this line is longer than {LONGEST_LINE} bytes", offset)
 
 
 def read_lines(
     source: Source, body: int, limits: tuple[int, ...], reals: int, max_lines: int, promised: int
-) -> tuple[Indices, Vector]:
-    """Parse this rank's share of the lines after the offset `body`. More than `max_lines` is an error.
+) -> Share:
+    """Parse this rank's share of the lines after the offset `body`. More than `max_lines` is a fault.
 
     A line holds one index for each upper bound in `limits`, and then `reals` real numbers. `promised` is the
-    header's count of lines, for the error message. Returns the zero-based indices, of shape (indices, lines),
-    and the real numbers, of shape (lines, reals).
+    header's count of lines, for the error message.
     """
     first, last = (body + offset for offset in source.own_range(source.size - body))
-    at, end = (line_start(source, first), line_start(source, last)) if first < last else (0, 0)
-    capacity = min(max_lines, (end - at + 1) // (2 * (len(limits) + reals)) + 1)
-    indices = np.empty((len(limits), capacity), number_type(0, *limits))
-    values = np.empty((capacity, reals))
+    lines = source.newlines(0, body) if source.mpi.rank == 0 else 0
+    indices = np.empty((len(limits), 0), number_type(0, *limits))
+    values = np.empty((0, reals))
     count = 0
-    bounds = np.array(limits, np.int64)
-    while at < end:
-        stop = end if end - at <= CHUNK_BYTES else line_start(source, at + CHUNK_BYTES)
-        chunk = source.read(at, stop - at)
-        chunk += b"" if chunk.endswith(b"\n") else b"\n"
-        starts = np.empty(len(chunk) // 2 + 1, np.int64)
-        before = count
-        status, count, place = text.parse_lines(
-            np.frombuffer(chunk, np.uint8), bounds, *text.powers_of_ten(), indices, values, count, starts
+    at = first
+    try:
+        at = _line_start(source, first) if first < last else 0
+        end = _line_start(source, last) if first < last else 0
+        capacity = min(max_lines, (end - at + 1) // (2 * (len(limits) + reals)) + 1)
+        indices = np.empty((len(limits), capacity), indices.dtype)
+        values = np.empty((capacity, reals))
+        while at < end:
+            stop = end if end - at <= CHUNK_BYTES else _line_start(source, at + CHUNK_BYTES)
+            chunk = source.read(at, stop - at)
+            chunk += b"" if chunk.endswith(b"\n") else b"\n"
+            count = _parse_chunk(chunk, at, limits, indices, values, count, promised)
+            # Counted now, so that a fault on a later rank can be placed without reading this part again.
+            lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+            at = stop
+    except _BadLine as fault:
+        return Share(
+            indices[:, :count], values[:count], lines + source.newlines(at, fault.offset), str(fault)
         )
-        parsed = values[before:count].reshape(-1)
-        # The kernel writes NaN for each number that it cannot convert, and lists its offset in `starts`.
-        for k, start in zip(np.flatnonzero(np.isnan(parsed)).tolist(), map(int, starts), strict=False):
-            word = _word(chunk, start)
-            value = decimal(word)
-            if value is None:
-                raise source.error(not_a_number(word), at + start)
-            parsed[k] = value
-        if status != text.DONE:
-            raise source.error(_error_message(status, chunk, place, limits, reals, promised), at + place)
-        at = stop
-    return indices[:, :count], values[:count]
+    return Share(indices[:, :count], values[:count], lines, None)
+
+
+def require_no_fault(source: Source, share: Share) -> None:
+    """Raise the first fault in any rank's share, with its line number. Collective."""
+    earlier_lines = source.mpi.before(share.lines)
+    with source.mpi.together():
+        if share.fault:
+            raise source.error(share.fault, line=earlier_lines + share.lines + 1)
+
+
+def _parse_chunk(
+    chunk: bytes,
+    at: int,
+    limits: tuple[int, ...],
+    indices: Indices,
+    values: Vector,
+    before: int,
+    promised: int,
+) -> int:
+    """Parse the lines at the offset `at` into the arrays, after `before` entries. Returns the new count."""
+    starts = np.empty(len(chunk) // 2 + 1, np.int64)
+    bounds = np.array(limits, np.int64)
+    status, count, place = text.parse_lines(
+        np.frombuffer(chunk, np.uint8), bounds, *text.powers_of_ten(), indices, values, before, starts
+    )
+    parsed = values[before:count].reshape(-1)
+    # The kernel writes NaN for each number that it cannot convert, and lists its offset in `starts`.
+    for k, start in zip(np.flatnonzero(np.isnan(parsed)).tolist(), map(int, starts), strict=False):
+        word = _word(chunk, start)
+        value = decimal(word)
+        if value is None:
+            raise _BadLine(not_a_number(word), at + start)
+        parsed[k] = value
+    if status != text.DONE:
+        raise _BadLine(_error_message(status, chunk, place, limits, values.shape[1], promised), at + place)
+    return count
 
 
 def _word(chunk: bytes, start: int) -> str:

@@ -24,7 +24,9 @@ _VECTOR = 1211214
 _CLASSES = range(1211211, 1211226)  # the class IDs of all PETSc objects
 _MAX_OBJECTS = 1000
 _DENSE = -1  # in place of the number of entries: the values follow, row by row
+_INT_MAX = 2**31 - 1  # in place of a number of entries that 32 bits cannot hold
 _SAMPLE_VALUES = 2**12
+_BLOCK_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def _scan(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]
         elif kind == _MATRIX and len(numbers) == 3 and min(numbers[:2]) >= 0 and numbers[2] >= _DENSE:
             height, width, count = numbers
             at = at + 4 * size
+            if count == _INT_MAX and at + height * size <= source.size:
+                count = _sum_of_lengths(source, at, integer, height)
             dense = count == _DENSE
             values = at if dense else at + (height + count) * size
             found = _Object((height, width), dense, height * width if dense else count, at, values)
@@ -76,6 +80,15 @@ def _scan(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]
             break
         objects.append(found)
     return objects
+
+
+def _sum_of_lengths(source: Source, offset: int, integer: np.dtype, height: int) -> int:
+    """The number of entries, from the row lengths at `offset`."""
+    total = 0
+    for start in range(0, height, _BLOCK_ROWS):
+        lengths = source.array(offset, integer, start, min(start + _BLOCK_ROWS, height))
+        total += int(lengths.clip(min=0).sum(dtype=np.int64))
+    return max(total, 0)
 
 
 def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dtype, np.dtype]:
@@ -126,10 +139,25 @@ def _find_vectors(source: Source) -> tuple[_Object, np.dtype, np.dtype]:
     try:
         return _find(source, 1)
     except InputError:
-        found = _find(source, 2)
-        if found[0].dense:
-            return found
-        raise
+        _find(source, 2)  # raises if the file is damaged
+        objects, integer, dtype = _contents(source, source.scalar)
+        # By default, MatView writes a dense Mat as a sparse one that has every entry.
+        full = [each for each in objects if each.count == each.shape[0] * each.shape[1]]
+        if not full:
+            raise
+        # A square one that comes before another is the system's matrix.
+        return next((each for each in full if each.shape[0] != each.shape[1]), full[-1]), integer, dtype
+
+
+def _require_columns_in_order(source: Source, matrix: _Object, integer: np.dtype) -> None:
+    """Check that a Mat in the sparse format lists whole rows, as a dense one does. Collective."""
+    height, width = matrix.shape
+    start, stop = source.own_range(height)
+    with source.mpi.together():
+        lengths = source.array(matrix.integers, integer, start, stop)
+        columns = source.array(matrix.integers, integer, height + start * width, height + stop * width)
+        if (lengths != width).any() or (columns.reshape(stop - start, width) != np.arange(width)).any():
+            raise source.error("this PETSc file is damaged: a dense Mat's rows are not whole and in order")
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
@@ -167,7 +195,9 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    vector, _, dtype = source.mpi.on_first(lambda: _find_vectors(source))
+    vector, integer, dtype = source.mpi.on_first(lambda: _find_vectors(source))
+    if not vector.dense:
+        _require_columns_in_order(source, vector, integer)
     return source.vector(vector.values, dtype, vector.shape, layout)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from parcg.arrays import Vector
 from parcg.errors import InputError, whole_number
-from parcg.io import column, harwell_boeing, matlab, matrix_market, npy, npz, petsc_binary
+from parcg.io import harwell_boeing, matlab, matrix_market, npy, npz, petsc_binary, text
 from parcg.io.source import FilePath, Source
 from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix, from_rows
@@ -14,7 +14,7 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_FORMATS = (matrix_market, petsc_binary, npy, npz, matlab, harwell_boeing, column)
+_FORMATS = (matrix_market, petsc_binary, npy, npz, matlab, harwell_boeing, text)
 
 
 def read_matrix(
@@ -30,15 +30,16 @@ def read_matrix(
     Parameters
     ----------
     path : str or path-like
-        Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary, SciPy's .npz, MATLAB's .mat, or lines
-        of i, j, value. It may be compressed, or be a SuiteSparse archive.
+        Matrix Market, Harwell-Boeing, Rutherford-Boeing, PETSc binary, SciPy's .npz, MATLAB's .mat, lines
+        of i, j, value, or the text that hypre, MFEM, Octave or PETSc prints. It may be compressed, or be a
+        SuiteSparse archive. Of hypre's files, one for each rank, name the first.
     block_size : int, optional
         The number of unknowns per node. The default is what a PETSc file's .info says, and else 1.
     scalar : str, optional
         The type of a PETSc file's values, if it cannot be detected: "float32", "float64", "complex64" or
         "complex128".
     variable : str, optional
-        The variable to read from a .mat file that holds several matrices, such as "K" or "Problem.A".
+        The variable to read from a file that holds several matrices, such as "K" or "Problem.A".
     comm : MPI.Intracomm, optional
         The default is COMM_WORLD.
 
@@ -86,19 +87,20 @@ def read_vector(
     Parameters
     ----------
     path : str or path-like
-        Matrix Market, .npy, PETSc binary, MATLAB's .mat, or a column of text or CSV. From a PETSc or
-        Harwell-Boeing file that holds a matrix, the right-hand side after it is read.
+        Matrix Market, .npy, PETSc binary, MATLAB's .mat, a column of text or CSV, or the text that hypre,
+        MFEM, Octave or PETSc prints. From a PETSc or Harwell-Boeing file that holds a matrix, the right-hand
+        side after it is read.
     layout : Layout, optional
         How to distribute the entries, such as `A.rows`. The default is an even split.
     scalar : str, optional
         The type of a PETSc file's values, if it cannot be detected: "float32", "float64", "complex64" or
         "complex128".
     variable : str, optional
-        The variable to read from a .mat file that holds several vectors, such as "f" or "Problem.b".
+        The variable to read from a file that holds several vectors, such as "f" or "Problem.b".
     column : int or str, optional
         The column to read: its number, counted from 0, or its name in the header of a text file. "all" reads
-        every column. That is the default if a layout is given, except for a text file, and for a sparse array
-        that could be the system's matrix.
+        every column but one that the header marks as the rows' numbers. That is the default if a layout is
+        given, except for a text file, and for a sparse array that could be the system's matrix.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 
@@ -141,8 +143,10 @@ def _opened(path: FilePath, comm: MPI.Intracomm | None, **options: Any) -> Itera
             reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")
-            if source.variable is not None and reader is not matlab:
-                raise source.error("variable= is for a .mat file, and this is not one")
+            if source.variable is not None and reader is not matlab and not text.names_variables(source):
+                raise source.error(
+                    "variable= is for a .mat file, or Octave's or PETSc's text, and this is not one"
+                )
             yield source, reader
     except MemoryError as error:
         if not hasattr(error, "_agreed_by"):  # only an error that all ranks share may become an InputError

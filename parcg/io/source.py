@@ -20,7 +20,7 @@ from parcg.parallel.mpi import MPI
 _HEAD_BYTES = 4096
 _BLOCK_BYTES = 2**24
 # Lower bounds on the memory needed to read a matrix and solve with it.
-_BYTES_PER_ROW = 64
+BYTES_PER_ROW = 64
 _BYTES_PER_ENTRY = 24
 
 ALL = "all"
@@ -145,16 +145,23 @@ class Source:
         is_asked = self.column == ALL or (self.column is None and by_default)
         return is_asked and len(shape) == 2 and min(shape) > 1
 
+    def newlines(self, start: int, stop: int) -> int:
+        """The number of line ends between two offsets."""
+        blocks = range(start, stop, _BLOCK_BYTES)
+        return sum(self.read(at, min(_BLOCK_BYTES, stop - at)).count(b"\n") for at in blocks)
+
     def error(self, message: str, offset: int | None = None, line: int | None = None) -> InputError:
-        """An error that names the file and, if `line` or a byte `offset` is given, the line."""
+        """An error that names the file and, if `line` or a byte `offset` is given, the line.
+
+        An offset costs a read of the file up to there.
+        """
         if offset is not None:
-            starts = range(0, offset, _BLOCK_BYTES)
-            line = 1 + sum(self.read(at, min(_BLOCK_BYTES, offset - at)).count(b"\n") for at in starts)
+            line = 1 + self.newlines(0, offset)
         return InputError(f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}")
 
     def matrix_rows(self, height: int, width: int, entries: int) -> Layout:
         """An even layout for the rows. Raises `InputError` if the matrix cannot fit in memory."""
-        needed = _BYTES_PER_ROW * max(height, width) + _BYTES_PER_ENTRY * entries
+        needed = BYTES_PER_ROW * max(height, width) + _BYTES_PER_ENTRY * entries
         require_memory(self.mpi, needed, f"{self.path}: a {height}×{width} matrix of {entries} entries")
         self.block_size = 1 if self.block_size is None else self.block_size
         return Layout.even(height, block_size=self.block_size, comm=self.comm)

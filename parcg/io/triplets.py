@@ -1,135 +1,280 @@
-"""A matrix as text lines of i, j and a value, as for MATLAB's spconvert. Rank 0 reads the whole file."""
+"""A matrix as text lines of i, j and a value, as for MATLAB's spconvert, or as a table with a header."""
 
 import re
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
-from parcg.io.numbers import decimal, not_a_number
+from parcg.io import header
+from parcg.io.entries import are_indices, checked_indices, from_table
+from parcg.io.numbers import decimal, not_a_number, parse_table
 from parcg.io.source import Source
-from parcg.parallel.memory import require_local_memory
 
 _SEPARATORS = str.maketrans(',;"', "   ")
 _BRACKETED_INDICES = re.compile(r"^\(([\d, ]+)\)")  # as MATLAB and SciPy print it
-_WITH_DECIMAL_COMMA = re.compile(r".*\d[ \t;]+[+-]?\d+,\d|\d+,\d+,[+-]?\d+,\d+$")
-_HEADER_IN_WRONG_ORDER = re.compile(r"(?:j|col\w*|v|val\w*|data)\b.*|\S+ +\S+ +\S+ +(?!im)\w+", re.I)
-_STARTS_LIKE_A_NUMBER = re.compile(r"[+-]?\.?\d")
+_WITH_DECIMAL_COMMA = re.compile(r".*\d[ \t;]+[+-]?\d+,\d")
+_FOUR_INTEGERS = re.compile(r"\d+,\d+,[+-]?\d+,\d+$")
+_MISSING = r"#N/A|#[A-Z]+/?0?[!?]|(?i:nan|n/?a|null|none)\b"
+_STARTS_LIKE_A_NUMBER = re.compile(rf"[+-]?\.?\d|(?:{_MISSING})\s+[+-]?\.?\d")
 _MAX_HEADER_LINES = 10
 _AS_MATRIX_MARKET = "save it as Matrix Market, whose header says so"
 
 
+@dataclass
+class _Text:
+    """The file's lines, sorted into the data and what stands above them."""
+
+    numbers: list[int] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
+    """The data, separated by blanks."""
+    last: str = ""
+    """The last line of data, as it is written."""
+    names: list[str] = field(default_factory=list)
+    header_number: int = 0
+    four_integers: int = 0
+    """The first line such as 1,1,2,5, whose last comma could be a decimal one."""
+
+
 def load(source: Source) -> sp.coo_array:
-    line_numbers, lines = _lines(source)
-    size = _size_line(source, line_numbers, lines)
-    if size:
+    text = _read(source)
+    first_words = text.lines[0].split()
+    may_have_size = len(text.lines) > 1 and len(first_words) < len(text.lines[-1].split())
+    skipped = int(may_have_size and _as_size(first_words) is not None)
+    line_numbers = text.numbers[skipped:]
+    table = parse_table(source, line_numbers, text.lines[skipped:])
+    order = _columns(source, text, table)
+    is_in_order = order == list(range(table.shape[1]))
+    if not is_in_order:
+        table = table[:, order]
+    if is_in_order and not skipped and _first_line_is_no_entry(source, text, table):
+        skipped = 1
         line_numbers = line_numbers[1:]
-        lines = lines[1:]
-    table = _table(source, line_numbers, lines)
-    indices = table[:, :2]
-    is_valid = ((indices >= 0) & (indices < 2**53) & (indices == np.rint(indices))).all(axis=1)
-    if not is_valid.all():
-        k = int(np.argmin(is_valid))
-        raise source.error(
-            f"{indices[k, 0]:g} and {indices[k, 1]:g} are not a row and a column", line=line_numbers[k]
-        )
-    if not size and len(table) == table.shape[1]:
+        table = table[1:]
+    indices = checked_indices(source, line_numbers, table)
+    if not skipped and not _names_indices(text.names) and len(table) == table.shape[1]:
         raise source.error(f"this is ambiguous: a dense matrix, or lines of i, j, value; {_AS_MATRIX_MARKET}")
     first = int(indices.min())
     if first > 1:
         raise source.error(f"the least index is {first}, so it is ambiguous whether they count from 0 or 1")
-    i, j = (indices - first).astype(np.int64).T
-    values = table[:, 2] if table.shape[1] == 3 else table[:, 2] + 1j * table[:, 3]
-    shape = (int(i.max()) + 1, int(j.max()) + 1)
-    if size and (shape[0] > size[0] or shape[1] > size[1]):
-        raise source.error(
-            f"the first line says {size[0]}×{size[1]}, and the indices reach {shape[0]}×{shape[1]}"
-        )
-    shape = size or shape
-    has_lower = (values[i > j] != 0).any()
-    has_upper = (values[i < j] != 0).any()
-    if shape[0] == shape[1] and has_lower != has_upper:
-        raise source.error(
-            "this is ambiguous: a triangular matrix, or half of a symmetric one; list both triangles, "
-            f"or {_AS_MATRIX_MARKET}"
-        )
-    require_local_memory(16 * max(shape), f"{source.path}: a matrix of shape {shape}")
-    return sp.coo_array((values, (i, j)), shape)
+    shape = (int(indices[:, 0].max()) + 1 - first, int(indices[:, 1].max()) + 1 - first)
+    if skipped and not header.has_default_names(first_words):
+        shape = _declared_shape(source, text, shape, len(table))
+    matrix = from_table(source, line_numbers, table, shape, first)
+    _require_one_whole_matrix(source, line_numbers, matrix)
+    return matrix
 
 
-def _lines(source: Source) -> tuple[list[int], list[str]]:
-    """The line numbers and the text of the lines that hold data."""
-    line_numbers: list[int] = []
-    lines: list[str] = []
+def _read(source: Source) -> _Text:
+    text = _Text()
     header_lines = 0
-    header_number, header = 0, ""  # the last line of text above the data
+    comment = (0, "")
     for number, given in source.text_lines():
         line = _BRACKETED_INDICES.sub(r"\1 ", given).translate(_SEPARATORS).strip()
-        if not line or line[0] in "#%":
+        if not line:
             continue
-        if not lines and not _STARTS_LIKE_A_NUMBER.match(line):
+        if line[0] in "#%" and not _STARTS_LIKE_A_NUMBER.match(line):
+            comment = comment if text.lines else (number, given.lstrip("#% "))
+            continue
+        if not text.lines and _is_header(given, line):
             header_lines += 1
             if header_lines <= _MAX_HEADER_LINES:
-                header_number = number
-                header = line
+                text.header_number = number
+                text.names = header.split(given)
                 continue
-        if "," in given and _WITH_DECIMAL_COMMA.match(given):
-            raise source.error("write a decimal point, not a comma, in each value", line=number)
-        line_numbers.append(number)
-        lines.append(line)
-    if not lines or header_lines > _MAX_HEADER_LINES or len(lines[-1].split()) not in (3, 4):
+        if "," in given:
+            if _WITH_DECIMAL_COMMA.match(given):
+                raise source.error("write a decimal point, not a comma, in each value", line=number)
+            if not text.four_integers and _FOUR_INTEGERS.match(given):
+                text.four_integers = number
+        text.numbers.append(number)
+        text.lines.append(line)
+        text.last = given
+    if not _names_indices(text.names) and _names_indices(header.split(comment[1])):
+        text.header_number = comment[0]  # NumPy writes the header as a comment
+        text.names = header.split(comment[1])
+    widths = {len(line.split()) for line in text.lines[1:2] + text.lines[-1:]}
+    if not widths or header_lines > _MAX_HEADER_LINES or not (widths & {3, 4} or _names_indices(text.names)):
         raise source.error(
             "this text is not a matrix: it has neither the %%MatrixMarket line, nor a Harwell-Boeing header, "
             "nor lines of i, j, value"
         )
-    if len(header.split()) == len(lines[-1].split()) and _HEADER_IN_WRONG_ORDER.fullmatch(header):
+    return text
+
+
+def _is_header(given: str, line: str) -> bool:
+    is_from_pandas = given[0] in ",;" and len(line.split()) > 2 and header.has_default_names(line.split())
+    return is_from_pandas or not _STARTS_LIKE_A_NUMBER.match(line)
+
+
+def _names_indices(names: list[str]) -> bool:
+    roles = header.roles(names)
+    return len(names) > 2 and roles.count("row") == 1 and roles.count("column") == 1
+
+
+def _columns(source: Source, text: _Text, table: Vector) -> list[int]:
+    """The table's columns that hold the row, the column, the value, and any imaginary part."""
+    width = table.shape[1]
+    cells = [cell for cell in header.split(text.last) if cell]
+    grouped = next(filter(header.GROUPED.fullmatch, cells), None)
+    if 2 < len(cells) < width and grouped:
+        message = f"{not_a_number(grouped).partition(';')[0]}; save the file with no grouping of thousands"
+        raise source.error(message, line=text.numbers[-1])
+    names = text.names if len(text.names) == width else [name for name in text.names if name]
+    if len(names) != width and len(" ".join(names).split()) == width:
+        names = " ".join(names).split()
+    if len(names) == width - 1 and _names_indices(names) and _has_row_numbers(table):
+        names = ["", *names]  # as R's write.table has it
+    if len(names) == width:
+        return _named_columns(source, text, names, table)
+    if text.four_integers:
         raise source.error(
-            "the columns must be i, j, value, and perhaps imaginary, in that order", line=header_number
+            "write a decimal point, not a comma, in each value; or if there are four columns, name them in a "
+            "header",
+            line=text.four_integers,
         )
-    return line_numbers, lines
+    roles = [role for role in header.roles(names) if role in ("row", "column")]
+    if width not in (3, 4) or roles == ["column", "row"]:
+        raise source.error(
+            f"there are {width} columns: name each in a header, such as 'row column value'",
+            line=text.numbers[0],
+        )
+    if width == 4 and _has_row_numbers(table):
+        raise source.error(
+            "this is ambiguous: a line number, i, j and a value, or i, j and a complex value. Add the header "
+            "'index row column value', or 'row column real imaginary'",
+            line=text.numbers[0],
+        )
+    return list(range(width))
 
 
-def _size_line(source: Source, line_numbers: list[int], lines: list[str]) -> tuple[int, int] | None:
-    """The shape, if the first line gives it, alone or with the number of entries."""
-    words = lines[0].split()
-    if (
-        len(lines) < 2
-        or len(words) not in (2, 3)
-        or not all(w.isascii() and w.isdigit() and len(w) < 19 for w in words)
-    ):
-        return None
-    height, width, *count = map(int, words)
-    if count and len(lines[1].split()) == 3:
-        # Three whole numbers may also be an entry, so see whether the other lines fit them as a size.
-        later = [[decimal(word) or 0 for word in line.split()[:2]] for line in lines[1:]]
-        if not all(len(place) == 2 and place[0] <= height and place[1] <= width for place in later):
-            return None
-        has_last_corner = [height, width] in later or ([height - 1, width - 1] in later and [0, 0] in later)
-        if count == [len(later)] and has_last_corner:
-            return height, width
-        if count == [len(later)] or [height, width] in later:
-            message = f"{lines[0]!r} is ambiguous: an entry, or the size, with {len(later)} lines after it"
-            raise source.error(f"{message}; {_AS_MATRIX_MARKET}", line=line_numbers[0])
-        return None
+def _has_row_numbers(table: Vector) -> bool:
+    """Whether the first column could number the lines, with the indices in the next two."""
+    if table.shape[1] < 4 or not are_indices(table[:, :3]).all():
+        return False
+    first, second, third = table[:, :3].real.T
+    if (first == second).all() and (first != third).any():  # a complex diagonal
+        return False
+    return len(np.unique(first)) == len(first) or first.max() > second.max() == third.max()
+
+
+def _named_columns(source: Source, text: _Text, names: list[str], table: Vector) -> list[int]:
+    roles = header.roles(names)
+    if _names_indices(names):
+        indices = [roles.index("row"), roles.index("column")]
+        rest = [k for k in range(len(names)) if k not in indices]
+        if len(rest) > 1:
+            rest = [k for k in rest if not header.is_index_name(names[k])]
+        has_counter = rest[:1] == [0] and not roles[0] and (np.diff(table[:, 0]) == 1).all()
+        if has_counter and sum(roles[k] != "imaginary" for k in rest) > 1:
+            rest = rest[1:]
+        order = indices + sorted(rest, key=lambda k: roles[k] == "imaginary")
+    else:  # names that say nothing, such as V1, V2, V3, leave the usual order
+        has_index = len(names) > 3 and header.is_index_name(names[0]) and "imaginary" not in roles[3:4]
+        order = list(range(int(has_index), len(names)))
+        if names[order[0]].lower() == "v":
+            roles[order[0]] = "value"
+    expected = ("row", "column", "value", "imaginary")
+    found = [roles[k] for k in order]
+    fits = all(role in ("", wanted) for role, wanted in zip(found, expected, strict=False))
+    if not fits or not (len(found) == 3 or found[3:] == ["imaginary"]):
+        raise source.error(
+            "the columns must be i, j, value, and perhaps imaginary, in any order: name them so, and take out "
+            "any others",
+            line=text.header_number,
+        )
+    return order
+
+
+def _as_size(words: list[str]) -> list[int] | None:
+    """The two or three whole numbers of a line that could give the size. All are written in the same way."""
+    values = [decimal(word) for word in words]
+    sizes = [
+        int(value) for value in values if value is not None and value.is_integer() and 0 <= value < 2**53
+    ]
+    is_uniform = len({word.isdigit() for word in words}) == 1
+    return sizes if len(sizes) == len(words) and len(words) in (2, 3) and is_uniform else None
+
+
+def _first_line_is_no_entry(source: Source, text: _Text, table: Vector) -> bool:
+    """Whether a first line of three whole numbers is the size or a header. Raises `InputError` if unclear."""
+    words = text.lines[0].split()
+    size = _as_size(words)
+    if size is None or len(table) < 2:
+        return False
+    height, width, count = size
+    i, j = table[1:, :2].real.T
+
+    def has(row: int, column: int) -> bool:
+        return bool(((i == row) & (j == column)).any())
+
+    if header.has_default_names(words) and not text.names:
+        if not text.lines[1].split()[0].isdigit():
+            return True
+        if has(0, 1) or not has(1, 0):
+            message = "this is ambiguous: an entry, or the names that pandas gives to columns"
+            raise source.error(f"{message}; write the header 'row,column,value'", line=text.numbers[0])
+    if i.max() > height or j.max() > width:
+        return False
+    if count == len(i) and (has(height, width) or (has(height - 1, width - 1) and has(0, 0))):
+        return True
+    # The last corner comes first in a file that runs backwards. spconvert takes a zero there for the size.
+    is_backwards = (np.diff(i) <= 0).all() or (np.diff(j) <= 0).all()
+    is_too_few = count < max(height, width) and min(i.min(), j.min()) > 0 and count != len(i)
+    if not has(height, width) and count != len(i) and (is_backwards or is_too_few):
+        return False
+    raise source.error(
+        f"{text.lines[0]!r} is ambiguous: an entry, or the size, with {len(i)} lines after it. If it is an "
+        f"entry, move it down; if not, {_AS_MATRIX_MARKET}",
+        line=text.numbers[0],
+    )
+
+
+def _declared_shape(source: Source, text: _Text, reached: tuple[int, int], entries: int) -> tuple[int, int]:
+    """The shape that the first line gives: rows and columns, perhaps with the entries, or rows and entries."""
+    height, width, *count = _as_size(text.lines[0].split()) or ()
+    if count and count != [entries]:
+        raise source.error(
+            f"this promises {count[0]} entries, and the file has {entries}", line=text.numbers[0]
+        )
+    side, other = sorted((height, width))
+    if not count and side < other and max(reached) <= side and other >= entries:
+        if other == entries and reached == (side, side):
+            return reached
+        raise source.error(
+            f"{text.lines[0]!r} is ambiguous: the shape, or the size and number of entries of a square matrix "
+            f"that has only {entries} here; {_AS_MATRIX_MARKET}",
+            line=text.numbers[0],
+        )
+    if reached[0] > height or reached[1] > width:
+        raise source.error(
+            f"the first line says {height}×{width}, and the indices reach {reached[0]}×{reached[1]}"
+        )
     return height, width
 
 
-def _table(source: Source, line_numbers: list[int], lines: list[str]) -> Vector:
-    try:
-        table = np.loadtxt(lines, ndmin=2, comments=None)
-        if np.isfinite(table).all():
-            return table
-    except ValueError:
-        pass
-    # The slow path, which accepts Fortran's exponents, and can name the line that is wrong.
-    table = np.empty((len(lines), len(lines[-1].split())))
-    for row, number, line in zip(table, line_numbers, lines, strict=True):
-        words = line.split()
-        if len(words) != len(row):
-            raise source.error(f"{len(words)} numbers, where the last line has {len(row)}", line=number)
-        for k, word in enumerate(words):
-            value = decimal(word)
-            if value is None:
-                raise source.error(not_a_number(word), line=number)
-            row[k] = value
-    return table
+def _require_one_whole_matrix(source: Source, line_numbers: list[int], matrix: sp.coo_array) -> None:
+    i, j, values = matrix.row, matrix.col, matrix.data
+    has_lower = (values[i > j] != 0).any()
+    has_upper = (values[i < j] != 0).any()
+    if matrix.shape[0] == matrix.shape[1] and has_lower != has_upper:
+        raise source.error(
+            "this is ambiguous: a triangular matrix, or half of a symmetric one; list both triangles, "
+            f"or {_AS_MATRIX_MARKET}"
+        )
+    # Comments and blank lines divide the file into parts. Two that each have the whole diagonal are suspect.
+    side = min(matrix.shape)
+    breaks = np.flatnonzero(np.diff(line_numbers) > 1) + 1
+    starts = []
+    for start, stop in pairwise([0, *breaks.tolist(), len(i)]):
+        rows = i[start:stop]
+        if stop - start >= side > 1 and len(np.unique(rows[rows == j[start:stop]])) == side:
+            starts.append(line_numbers[start])
+    if len(starts) > 1:
+        raise source.error(
+            "this is ambiguous: a second matrix, or more terms of the first. Save each matrix in its own "
+            "file, or take out the lines between the terms",
+            line=starts[1],
+        )

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
-from parcg.errors import InputError
-from parcg.io.source import Source
+from parcg.io.source import BYTES_PER_ROW, Source
 from parcg.matrix.assembly import move_rows
 from parcg.matrix.intake import as_rows
 from parcg.parallel.layout import Layout
@@ -32,10 +31,16 @@ def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout
     return source.vector_layout(source.mpi.broadcast(whole.shape[:1]), layout).scatter(whole)
 
 
-def require_sound(matrix: Any) -> None:
+def require_room(source: Source, shape: tuple[int, ...]) -> None:
+    """Refuse a shape that rank 0 cannot convert, or that the ranks cannot share, before any work on it."""
+    per_row = max(16, BYTES_PER_ROW / source.mpi.size)
+    require_local_memory(per_row * max(shape), f"{source.path}: a matrix of shape {shape}")
+
+
+def require_sound(source: Source, matrix: Any) -> None:
     """Validate a sparse matrix's shape and index arrays, which SciPy's conversions use unchecked."""
-    require_local_memory(16 * max(matrix.shape), f"a matrix of shape {matrix.shape}")
+    require_room(source, matrix.shape)
     if hasattr(matrix, "indptr"):
         if (np.diff(matrix.indptr) < 0).any():
-            raise InputError("its pointers are not in order")
+            raise ValueError("its pointers are not in order")
         matrix.check_format(full_check=True)

@@ -1,0 +1,125 @@
+"""What hypre prints, and MFEM through it: one file for each rank, named A.00000, A.00001 and so on.
+
+An IJ file starts with its first and last row, and for a matrix its first and last column. Lines of indices
+and a value follow. A ParVector's files are b.0, b.1 and so on, and each holds a count and then the values.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.io.entries import from_table, table_of
+from parcg.io.source import Source
+from parcg.parallel.memory import require_local_memory
+from parcg.parallel.mpi import MPI
+
+_VALUE = rb"-?\d\.\d{14}e[+-]\d+"  # hypre prints with %.14e
+_MATRIX = re.compile(rb"\d+ -?\d+ \d+ -?\d+\s*\n(?:\d+ \d+ \S+(?: , \S+)?\s*\n|\Z)")
+_IJ_VECTOR = re.compile(rb"(\d+) \d+\s*\n\1 " + _VALUE + rb"(?: , \S+)?\s*\n")
+_COUNTED_VECTOR = re.compile(rb"[1-9]\d*\s*\n" + _VALUE + rb"(?: , \S+)?\s*\n")
+_EMPTY_VECTOR = re.compile(rb"(?:0 -1|1 0|0)\s*")
+_RANK_IN_NAME = re.compile(r"(.*\.)(\d{5}|0)((?:\.gz|\.bz2|\.xz)?)", re.S)
+
+
+def recognises_matrix(source: Source) -> bool:
+    return _MATRIX.match(source.head) is not None
+
+
+def recognises_vector(source: Source) -> bool:
+    is_idle_rank = _EMPTY_VECTOR.fullmatch(source.head) and _RANK_IN_NAME.fullmatch(source.path)
+    return bool(is_idle_rank or _IJ_VECTOR.match(source.head) or _COUNTED_VECTOR.match(source.head))
+
+
+def matrix(source: Source) -> sp.coo_array:
+    parts = list(_parts(source, 4))
+    first_row, _, first_column, _ = parts[0][1]
+    if first_row != first_column:
+        raise source.error("the rows and the columns must count from the same number", line=1)
+    _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
+    shape = (parts[-1][1][1] + 1 - first_row, max(bounds[3] for _, bounds, _, _ in parts) + 1 - first_column)
+    blocks = []
+    for part, bounds, line_numbers, table in parts:
+        if not len(table):
+            continue
+        if table.shape[1] > 2 and table[:, 1].real.max() >= shape[1] + first_column:
+            raise parts[-1][0].error(
+                "the entries reach beyond this file's last column, so the next rank's file is missing. Keep "
+                "hypre's names, such as A.00000 and A.00001, and give the first"
+            )
+        is_foreign = (table[:, 0].real < bounds[0]) | (table[:, 0].real > bounds[1])
+        if is_foreign.any():
+            message = f"this is outside the rows {bounds[0]} to {bounds[1]} that the first line gives"
+            raise part.error(message, line=line_numbers[int(np.argmax(is_foreign))])
+        blocks.append(from_table(part, line_numbers, table, shape, first_row))
+    if not blocks:
+        raise source.error("this holds no entries")
+    i, j, values = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("row", "col", "data"))
+    return sp.coo_array((values, (i, j)), shape)
+
+
+def vector(source: Source) -> Vector:
+    is_indexed = len(source.head.split(b"\n")[0].split()) == 2
+    parts = list(_parts(source, 2 if is_indexed else 1))
+    if is_indexed:
+        _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
+    pieces = [np.empty(0)]
+    for part, bounds, line_numbers, table in parts:
+        count = bounds[1] + 1 - bounds[0] if is_indexed else bounds[0]
+        if len(table) != count:
+            raise part.error(f"this promises {count} values, and the file has {len(table)}", line=1)
+        if not count:
+            continue
+        values = table[:, 1:] if is_indexed else table
+        if values.shape[1] not in (1, 2):
+            raise part.error("one value is expected on each line", line=line_numbers[0])
+        is_misplaced = table[:, 0] != bounds[0] + np.arange(count)
+        if is_indexed and is_misplaced.any():
+            raise part.error("this index is out of order", line=line_numbers[int(np.argmax(is_misplaced))])
+        pieces.append(values[:, 0] if values.shape[1] == 1 else values[:, 0] + 1j * values[:, 1])
+    return np.concatenate(pieces)
+
+
+def _parts(source: Source, bounds: int) -> Iterator[tuple[Source, list[int], list[int], Vector]]:
+    """For each rank's file: the file, the integers on its first line, and its other lines' numbers and table."""
+    total = 0
+    for part in _files(source):
+        total += part.size
+        require_local_memory(4 * total, source.path)
+        lines = [(number, line.replace(" , ", " ")) for number, line in part.text_lines() if line]
+        words = lines[0][1].split() if lines else []
+        if len(words) != bounds or not all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
+            raise part.error(f"{bounds} whole number(s) are expected here, as hypre prints them", line=1)
+        yield part, [int(word) for word in words], *table_of(part, lines[1:])
+
+
+def _files(source: Source) -> Iterator[Source]:
+    yield source
+    name = _RANK_IN_NAME.fullmatch(source.path)
+    if not name:
+        return
+    stem, digits, suffix = name.groups()
+    if int(digits):
+        raise source.error(f"this is one rank's part: give the first file, {stem}00000{suffix}")
+    rank = 1
+    while os.path.exists(f"{stem}{rank:0{len(digits)}}{suffix}"):
+        yield Source(f"{stem}{rank:0{len(digits)}}{suffix}", MPI.COMM_SELF)
+        rank += 1
+    if os.path.exists(f"{stem}{rank + 1:0{len(digits)}}{suffix}") or os.path.exists(f"{stem}INFO.{rank}"):
+        raise source.error(f"the file of rank {rank} is missing")
+
+
+def _require_consecutive(ranges: list[tuple[Source, int, int]]) -> None:
+    """Check that the files' ranges of rows start at 0 or 1, and follow each other."""
+    expected = 1 if ranges[0][1] == 1 else 0
+    for part, first, last in ranges:
+        if first != expected or last < first - 1:
+            raise part.error(
+                f"this has rows {first} to {last}, where {expected} comes next: a rank's file is missing, or "
+                "this one is left from another run",
+                line=1,
+            )
+        expected = last + 1
