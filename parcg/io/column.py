@@ -20,9 +20,9 @@ _LIKE_A_BAD_VALUE = re.compile(r"(?:\d+ )?(?:n/?a|null|none|[?-]|[^\s\d:=]+ ?[+-
 _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNLIKE_TWO_NUMBERS = re.compile(r"-0,|.*,(?:0\d|\d{7}|\d+[eEdD])")
-_BLANKS_AND_DECIMAL_COMMAS = re.compile(
-    r"(?=.*,\d\S* +[+-]?\d+,)(?:[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?(?: +|$))+"
-)
+_WORD_WITH_ANY_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
+_MISSING = ("n/a", "N/A", "NA", "NULL", "null", "None")
+_AXES = ["x", "y", "z"]
 
 
 class _Line(NamedTuple):
@@ -40,7 +40,9 @@ class _Column:
         self._is_indented = False
         self._quotes_first_cell = False
         lines = source.text_lines()
-        self._lines = [(n, line) for n, line in lines if line.strip('",;\t ') and not _is_comment(line)]
+        # A line of "" is a missing value in a table of one column, not a blank row.
+        filled = ((n, line) for n, line in lines if line.strip('",;\t ') or line == '""')
+        self._lines = [(n, line) for n, line in filled if not _is_comment(line)]
         self._comments = [
             line.lstrip("#% ") for _, line in lines[:_MAX_HEADER_LINES] if line and _is_comment(line)
         ]
@@ -51,7 +53,7 @@ class _Column:
             line for _, line in self._lines[-20:] if _STARTS_LIKE_A_NUMBER.match(line.strip('",;'))
         )
         delimiter = next((mark for mark in ";\t" if mark in data), ",")
-        if delimiter == "," and any(map(_BLANKS_AND_DECIMAL_COMMAS.fullmatch, data.split("\n"))):
+        if delimiter == "," and any(map(_has_blanks_and_decimal_commas, data.split("\n"))):
             delimiter = " "
         header_lines, rows = self._split(delimiter)
         if self._source.column is not None:
@@ -66,7 +68,7 @@ class _Column:
             cells = [(row.number, cell) for row in rows for cell in row.cells]
         else:
             is_numbered = all(len(row.cells) == 2 for row in rows) and (
-                _starts_with_row_numbers(rows) or self._has_index(self._names(header_lines, rows), rows)
+                _starts_with_row_numbers(rows) or self._is_index(0, self._names(header_lines, rows), rows)
             )
             for row in rows:
                 if len(row.cells) > 1 and not is_numbered:
@@ -100,8 +102,7 @@ class _Column:
                     "the first column is ambiguous: values, or the rows' numbers. Add a header, such as "
                     "'index x y', or name one column with column=",
                 )
-            first = 1 if self._has_index(names, rows) else 0
-            return [[(row.number, row.cells[k]) for row in rows] for k in range(first, width)]
+            return [[(row.number, row.cells[k]) for row in rows] for k in self._data_columns(names, rows)]
         if isinstance(self._source.column, str) and header_lines and not names:
             raise self._error(
                 header_lines[-1].number, f"the header does not name {width} columns: give a number"
@@ -123,24 +124,39 @@ class _Column:
             ]
         if self._is_indented:  # an empty first column is no index
             headers = [names for names in headers if all(names)]
-        names = next((names for names in reversed(headers) if len(names) == width), [])
+        fitting = [names for names in reversed(headers) if len(names) == width]
+        # A line of units may stand below the names.
+        telling = (names for names in fitting if self._source.column in names or any(map(_is_axis, names)))
+        names = next(telling, fitting[0] if fitting else [])
         # R's write.table leaves the rows' names out of the header.
         if header_lines and not names and (self._quotes_first_cell or _starts_with_row_numbers(rows)):
             return next((["", *names] for names in reversed(headers[-3:]) if len(names) == width - 1 > 0), [])
         return names
 
-    def _has_index(self, names: list[str], rows: list[_Line]) -> bool:
-        """Whether the header marks the first column as the rows' numbers."""
-        if len(names) < 2 or not is_index_name(names[0]):
+    def _data_columns(self, names: list[str], rows: list[_Line]) -> list[int]:
+        """All the columns but the rows' numbers. Coordinates come in the order x, y, z."""
+        columns = list(range(len(rows[0].cells)))
+        if len(names) < 2:
+            return columns
+        columns = [k for k in columns if not self._is_index(k, names, rows)] or columns
+        if columns[0] == 0 and not _is_axis(names[0]) and all(map(_is_axis, names[1:])):
+            columns = columns[1:] if _could_be_numbered(rows) else columns
+        if sorted(_plain(names[k]) for k in columns) == _AXES[: len(columns)]:
+            columns.sort(key=lambda k: _plain(names[k]))
+        return columns
+
+    def _is_index(self, k: int, names: list[str], rows: list[_Line]) -> bool:
+        """Whether the header marks column `k` as the rows' numbers."""
+        if len(names) < 2 or not is_index_name(names[k]) or (k and not names[k]):
             return False
-        labels = [decimal(row.cells[0]) for row in rows]
-        if names[0] and not all(label is not None and label.is_integer() for label in labels):
+        labels = [decimal(row.cells[k]) for row in rows]
+        if names[k] and not all(label is not None and label.is_integer() for label in labels):
             return False
         for row, (previous, label) in zip(rows[1:], pairwise(labels), strict=True):
             if previous is None or label is None or label <= previous:
                 raise self._error(
                     row.number,
-                    f"the index {row.cells[0]!r} does not rise, so the order of the rows is ambiguous. Sort "
+                    f"the index {row.cells[k]!r} does not rise, so the order of the rows is ambiguous. Sort "
                     "them by it, or take it out",
                 )
         return True
@@ -188,12 +204,17 @@ class _Column:
                 raise self._error(number, str(error)) from error
             filled = [cell.strip() for cell in cells if cell.strip()]
             words = [word for cell in filled for word in cell.split()]
+            if not filled:
+                raise self._error(number, "a cell is empty")
             is_header = not rows and (
                 not all(map(_STARTS_LIKE_A_NUMBER.match, words[:2]))
                 or (not header_lines and not cells[0] and has_default_names(cells[1:]))
             )
-            if is_header and header_lines and _LIKE_A_BAD_VALUE.fullmatch(" ".join(filled)):
-                raise self._error(number, not_a_number(line))
+            if is_header and (
+                _is_spoilt_row(filled if len(filled) > 1 else words)
+                or (header_lines and _LIKE_A_BAD_VALUE.fullmatch(" ".join(filled)))
+            ):
+                raise self._error(number, not_a_number(next((c for c in filled if decimal(c) is None), line)))
             has_bad_first_cell = is_header and len(filled) > 1 and None not in map(decimal, filled[1:])
             if has_bad_first_cell and header_lines and len(cells) == len(header_lines[-1].cells):
                 raise self._error(number, not_a_number(filled[0]))
@@ -211,11 +232,12 @@ class _Column:
             if not rows:
                 first_cells = cells
                 self._is_indented = not cells[0].strip()
-                self._quotes_first_cell = line.startswith('"') and not line.endswith('"')
-            elif delimiter in ",;" and 1 < len(filled) < max(len(cells), len(first_cells)):
-                if len(words) == len(rows[0].cells) and _filled_places(cells) != _filled_places(first_cells):
-                    raise self._error(number, "a cell is empty, here or in the first row")
-            rows.append(_Line(number, words if len(words) == len(filled) else self._words(number, filled)))
+                self._quotes_first_cell = line.startswith(f'"{cells[0]}"') and line.count('"') == 2
+            elif delimiter in ",;" and len(words) == len(rows[0].cells) and _is_shifted(cells, first_cells):
+                raise self._error(number, "a cell is empty, here or in the first row")
+            if len(words) > len(filled):
+                words = self._words(number, filled)
+            rows.append(_Line(number, words))
         if not rows:
             raise self._source.error("this holds no column of numbers, alone or beside its row numbers")
         return header_lines, rows
@@ -284,8 +306,34 @@ def _are_written_as_reals(rows: list[_Line], first: int) -> bool:
     return bool(rows) and not any(cell.lstrip("+-").isdigit() for row in rows for cell in row.cells[first:])
 
 
-def _filled_places(cells: list[str]) -> list[int]:
-    return [k for k, cell in enumerate(cells) if cell.strip()]
+def _is_shifted(cells: list[str], first_cells: list[str]) -> bool:
+    """Whether two rows of several values have them in different cells."""
+    if all(cells) and len(cells) == len(first_cells):
+        return False
+    places, first_places = ([k for k, cell in enumerate(row) if cell.strip()] for row in (cells, first_cells))
+    return len(places) > 1 and places != first_places
+
+
+def _is_spoilt_row(cells: list[str]) -> bool:
+    """Whether a line that could pass for a header is a row of numbers, of which one is missing or marred."""
+    others = [cell for cell in cells if decimal(cell) is None]
+    if len(others) != 1:
+        return False
+    is_marred = len(cells) > 1 and decimal(others[0].split()[-1]) is not None
+    return others[0] in _MISSING or is_marred
+
+
+def _has_blanks_and_decimal_commas(line: str) -> bool:
+    return line.count(",") > 1 and all(map(_WORD_WITH_ANY_COMMA.fullmatch, line.split()))
+
+
+def _plain(name: str) -> str:
+    """A name in lower case, without a unit in brackets."""
+    return re.split(r"[(\[]", name)[0].strip().lower()
+
+
+def _is_axis(name: str) -> bool:
+    return _plain(name) in _AXES
 
 
 def _is_wrapped_vector(rows: list[_Line], length: int | None) -> bool:

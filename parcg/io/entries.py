@@ -52,7 +52,7 @@ def from_table(
 
 
 def from_rows_of_pairs(source: Source, lines: list[tuple[int, str]], label: re.Pattern[str]) -> sp.coo_array:
-    """The matrix from rows that are printed as a label, with the row's number, and then (column, value) pairs.
+    """The matrix from rows that are printed as a label with the row's number, then (column, value) pairs.
 
     No width is printed, so it follows from the largest column.
     """

@@ -10,7 +10,7 @@ _NUMBER = r"(?:s|ind|idx|index|indices|id|no|num|number)?"
 _ROW = re.compile(rf"(?:i|ii|ia|irn|i?row){_NUMBER}")
 _COLUMN = re.compile(rf"(?:j|jj|ja|jcn|[ij]?col|column){_NUMBER}")
 _VALUE = re.compile(r"val|vals|values?|data")
-_IMAGINARY = re.compile(r"im.*|.*(?:imag|imaginary)|(?:v|val|value|x|a)im")
+_IMAGINARY = re.compile(r"im(?!p).*|.*(?:imag|imaginary)|(?:v|val|value|x|a)im")
 _INDEX = re.compile(r"|unnamed0|index|idx|id|rownr|rownames?|(?:row|node|point|vertex|dof)(?:id|no|index)?")
 
 
@@ -35,8 +35,6 @@ def has_default_names(cells: list[str]) -> bool:
 
 def is_index_name(name: str) -> bool:
     """Whether a column with this name may hold the rows' numbers. pandas and R leave it unnamed."""
-    if not name.isascii():
-        return False
     return _INDEX.fullmatch(re.sub(r"[\s_.:#-]", "", name.lower())) is not None
 
 
@@ -46,4 +44,7 @@ def roles(names: list[str]) -> list[str]:
     if "r" in plain and "c" in plain:
         plain = [{"r": "row", "c": "column"}.get(name, name) for name in plain]
     patterns = {"row": _ROW, "column": _COLUMN, "value": _VALUE, "imaginary": _IMAGINARY}
-    return [next((role for role in patterns if patterns[role].fullmatch(name)), "") for name in plain]
+    found = [next((role for role in patterns if patterns[role].fullmatch(name)), "") for name in plain]
+    if found in (["row", "column", "row"], ["row", "column", "column"]) and len(plain[2]) == 1:
+        found[2] = "value"  # of a matrix called I or J
+    return found

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
+from parcg.errors import InputError
 from parcg.io.entries import from_table, table_of
 from parcg.io.source import Source
 from parcg.parallel.memory import require_local_memory
@@ -22,7 +23,7 @@ _MATRIX = re.compile(rb"\d+ -?\d+ \d+ -?\d+\s*\n(?:\d+ \d+ \S+(?: , \S+)?\s*\n|\
 _IJ_VECTOR = re.compile(rb"(\d+) \d+\s*\n\1 " + _VALUE + rb"(?: , \S+)?\s*\n")
 _COUNTED_VECTOR = re.compile(rb"[1-9]\d*\s*\n" + _VALUE + rb"(?: , \S+)?\s*\n")
 _EMPTY_VECTOR = re.compile(rb"(?:0 -1|1 0|0)\s*")
-_RANK_IN_NAME = re.compile(r"(.*\.)(\d{5}|0)((?:\.gz|\.bz2|\.xz)?)", re.S)
+_RANK_IN_NAME = re.compile(r"(.*\.)(\d+)((?:\.gz|\.bz2|\.xz)?)", re.S)
 
 
 def recognises_matrix(source: Source) -> bool:
@@ -30,7 +31,7 @@ def recognises_matrix(source: Source) -> bool:
 
 
 def recognises_vector(source: Source) -> bool:
-    is_idle_rank = _EMPTY_VECTOR.fullmatch(source.head) and _RANK_IN_NAME.fullmatch(source.path)
+    is_idle_rank = _EMPTY_VECTOR.fullmatch(source.head) and any(_later_files(source.path))
     return bool(is_idle_rank or _IJ_VECTOR.match(source.head) or _COUNTED_VECTOR.match(source.head))
 
 
@@ -66,7 +67,7 @@ def vector(source: Source) -> Vector:
     parts = list(_parts(source, 2 if is_indexed else 1))
     if is_indexed:
         _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
-    pieces = [np.empty(0)]
+    pieces: list[Vector] = [np.empty(0)]
     for part, bounds, line_numbers, table in parts:
         count = bounds[1] + 1 - bounds[0] if is_indexed else bounds[0]
         if len(table) != count:
@@ -84,7 +85,7 @@ def vector(source: Source) -> Vector:
 
 
 def _parts(source: Source, bounds: int) -> Iterator[tuple[Source, list[int], list[int], Vector]]:
-    """For each rank's file: the file, the integers on its first line, and its other lines' numbers and table."""
+    """Each rank's file, the integers on its first line, and the line numbers and table of the rest."""
     total = 0
     for part in _files(source):
         total += part.size
@@ -98,18 +99,36 @@ def _parts(source: Source, bounds: int) -> Iterator[tuple[Source, list[int], lis
 
 def _files(source: Source) -> Iterator[Source]:
     yield source
-    name = _RANK_IN_NAME.fullmatch(source.path)
+    for path in _later_files(source.path):
+        yield Source(path, MPI.COMM_SELF)
+
+
+def _later_files(path: str) -> Iterator[str]:
+    """The paths of the other ranks' files, if `path` is rank 0's."""
+    name = _RANK_IN_NAME.fullmatch(path)
     if not name:
         return
     stem, digits, suffix = name.groups()
+    # b.1 may be a time step's name, so a ParVector's files are known by the INFO files beside them.
+    if len(digits) != 5 and not os.path.exists(f"{stem}INFO.{digits}"):
+        if digits == "0" and os.path.exists(f"{stem}1{suffix}"):
+            raise InputError(
+                f"{path}: this is ambiguous: the whole, or one rank's part with the next in {stem}1{suffix}. "
+                f"Put hypre's {stem}INFO.0 beside it, or if it is whole, rename it"
+            )
+        return
+
+    def path_of(rank: int) -> str:
+        return f"{stem}{rank:05}{suffix}" if len(digits) == 5 else f"{stem}{rank}{suffix}"
+
     if int(digits):
-        raise source.error(f"this is one rank's part: give the first file, {stem}00000{suffix}")
+        raise InputError(f"{path}: this is one rank's part: give the first file, {path_of(0)}")
     rank = 1
-    while os.path.exists(f"{stem}{rank:0{len(digits)}}{suffix}"):
-        yield Source(f"{stem}{rank:0{len(digits)}}{suffix}", MPI.COMM_SELF)
+    while os.path.exists(path_of(rank)):
+        yield path_of(rank)
         rank += 1
-    if os.path.exists(f"{stem}{rank + 1:0{len(digits)}}{suffix}") or os.path.exists(f"{stem}INFO.{rank}"):
-        raise source.error(f"the file of rank {rank} is missing")
+    if os.path.exists(path_of(rank + 1)) or os.path.exists(f"{stem}INFO.{rank}"):
+        raise InputError(f"{path}: the file of rank {rank}, {path_of(rank)}, is missing")
 
 
 def _require_consecutive(ranges: list[tuple[Source, int, int]]) -> None:

@@ -110,7 +110,7 @@ def _numeric_part(content: bytes, order: str) -> bytes:
 
 
 def _is_left_out(start: bytes, order: str) -> bool:
-    """Whether a variable that starts so is not numeric, or is the nameless one that holds the objects' data."""
+    """Whether a variable that starts so is not numeric, or is the nameless store of the objects' data."""
     if len(start) < 48:
         return False
     words = struct.unpack_from(f"{order}12I", start)

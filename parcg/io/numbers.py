@@ -67,7 +67,7 @@ def parse_table(source: Source, line_numbers: Sequence[int], lines: Sequence[str
             return table
     except ValueError:
         pass
-    # The slow path, which accepts Fortran's exponents and complex values, and can name the line that is wrong.
+    # The slow path, which accepts Fortran's exponents and complex values, and can name a wrong line.
     width = Counter(len(line.split()) for line in reversed(lines)).most_common(1)[0][0]
     values = []
     for number, line in zip(line_numbers, lines, strict=True):

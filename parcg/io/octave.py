@@ -1,4 +1,4 @@
-"""Octave's text format, the default of its `save`: variables that each start with comments of `key: value`."""
+"""Octave's text format, the default of its `save`. Each variable starts with comments of `key: value`."""
 
 import re
 from typing import Any

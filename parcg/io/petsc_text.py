@@ -19,7 +19,7 @@ _CONVERSION = re.compile(r"(\S+) = spconvert\(zzz\);")
 _IGNORED = re.compile(r"%.*|Process \[\d+\]|\S+ = zeros\(.*\);")
 _ROW = re.compile(r"row (\d{1,18}):")
 _INDEX = re.compile(r"^\d+: ")
-_IMAGINARY = re.compile(r" ([+-]) +([^\s()i]+) ?i")
+_IMAGINARY = re.compile(r"(?<=[\d.]) *([+-]) *(-?[\d.]+(?:e[+-]\d+)?) ?i")
 
 
 @dataclass

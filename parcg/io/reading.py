@@ -99,8 +99,9 @@ def read_vector(
         The variable to read from a file that holds several vectors, such as "f" or "Problem.b".
     column : int or str, optional
         The column to read: its number, counted from 0, or its name in the header of a text file. "all" reads
-        every column but one that the header marks as the rows' numbers. That is the default if a layout is
-        given, except for a text file, and for a sparse array that could be the system's matrix.
+        every column, but for an index that the header names, and puts x, y and z in that order. That is the
+        default if a layout is given, except for a text file, and for a sparse array that could be the
+        system's matrix.
     comm : MPI.Intracomm, optional
         Used only without a layout. The default is COMM_WORLD.
 

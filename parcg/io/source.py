@@ -105,11 +105,13 @@ class Source:
         if self.column == ALL and ALL not in names:
             return 0
         if isinstance(self.column, str):
-            count = list(names).count(self.column)
+            matches = [k for k, name in enumerate(names) if name == self.column]
+            matches = matches or [k for k, name in enumerate(names) if name.lower() == self.column.lower()]
+            count = len(matches)
             if count != 1:
                 known = f"its columns are {', '.join(names)}" if names else "it names none, so give a number"
                 raise self.error(f"this has {count or 'no'} columns called {self.column!r}; {known}")
-            return names.index(self.column)
+            return matches[0]
         if (self.column or 0) >= width:
             raise self.error(f"there is no column {self.column}: this has {width}, counted from 0")
         return self.column or 0

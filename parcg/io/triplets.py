@@ -71,7 +71,7 @@ def _read(source: Source) -> _Text:
     text = _Text()
     header_lines = 0
     comment = (0, "")
-    for number, given in source.text_lines():
+    for number, given in _without_remarks(source.text_lines()):
         line = _BRACKETED_INDICES.sub(r"\1 ", given).translate(_SEPARATORS).strip()
         if not line:
             continue
@@ -92,7 +92,7 @@ def _read(source: Source) -> _Text:
         text.numbers.append(number)
         text.lines.append(line)
         text.last = given
-    if not _names_indices(text.names) and _names_indices(header.split(comment[1])):
+    if not _names_indices(text.names) and _is_header_in_comment(header.split(comment[1])):
         text.header_number = comment[0]  # NumPy writes the header as a comment
         text.names = header.split(comment[1])
     widths = {len(line.split()) for line in text.lines[1:2] + text.lines[-1:]}
@@ -112,6 +112,36 @@ def _is_header(given: str, line: str) -> bool:
 def _names_indices(names: list[str]) -> bool:
     roles = header.roles(names)
     return len(names) > 2 and roles.count("row") == 1 and roles.count("column") == 1
+
+
+def _is_header_in_comment(names: list[str]) -> bool:
+    """A comment may be prose, so it must start with the indices' names, or name the values too."""
+    roles = header.roles(names)
+    return _names_indices(names) and ({*roles[:2]} == {"row", "column"} or "value" in roles)
+
+
+def _without_remarks(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The lines without any further columns that a header names, and that hold no numbers."""
+    starts = (
+        k for k, (_, line) in enumerate(lines[:_MAX_HEADER_LINES]) if _names_indices(header.split(line))
+    )
+    start = next(starts, None)
+    if start is None:
+        return lines
+    names = header.split(lines[start][1])
+    roles = header.roles(names)
+    if len(names) < 4 or "value" not in roles:
+        return lines
+    remarks = {k for k, role in enumerate(roles) if not role}
+    rows = []
+    for number, line in lines[start:]:
+        cells = header.split(line)
+        remarks -= {k for k in remarks if k < len(cells) and decimal(cells[k]) is not None}
+        if not remarks or len(cells) > len(names):
+            return lines
+        rows.append((number, cells))
+    kept = [k for k in range(len(names)) if k not in remarks]
+    return [(number, ";".join(cells[k] for k in kept if k < len(cells))) for number, cells in rows]
 
 
 def _columns(source: Source, text: _Text, table: Vector) -> list[int]:
@@ -181,8 +211,8 @@ def _named_columns(source: Source, text: _Text, names: list[str], table: Vector)
     fits = all(role in ("", wanted) for role, wanted in zip(found, expected, strict=False))
     if not fits or not (len(found) == 3 or found[3:] == ["imaginary"]):
         raise source.error(
-            "the columns must be i, j, value, and perhaps imaginary, in any order: name them so, and take out "
-            "any others",
+            "the columns must be i, j, value, and perhaps imaginary, in any order: name them so, and take "
+            "out any others",
             line=text.header_number,
         )
     return order
@@ -233,8 +263,10 @@ def _first_line_is_no_entry(source: Source, text: _Text, table: Vector) -> bool:
 
 
 def _declared_shape(source: Source, text: _Text, reached: tuple[int, int], entries: int) -> tuple[int, int]:
-    """The shape that the first line gives: rows and columns, perhaps with the entries, or rows and entries."""
-    height, width, *count = _as_size(text.lines[0].split()) or ()
+    """The shape from a first line of `rows columns`, `rows columns entries` or `rows entries`."""
+    size = _as_size(text.lines[0].split())
+    assert size is not None
+    height, width, *count = size
     if count and count != [entries]:
         raise source.error(
             f"this promises {count[0]} entries, and the file has {entries}", line=text.numbers[0]
@@ -244,8 +276,8 @@ def _declared_shape(source: Source, text: _Text, reached: tuple[int, int], entri
         if other == entries and reached == (side, side):
             return reached
         raise source.error(
-            f"{text.lines[0]!r} is ambiguous: the shape, or the size and number of entries of a square matrix "
-            f"that has only {entries} here; {_AS_MATRIX_MARKET}",
+            f"{text.lines[0]!r} is ambiguous: the shape, or the size and number of entries of a square "
+            f"matrix that has only {entries} here; {_AS_MATRIX_MARKET}",
             line=text.numbers[0],
         )
     if reached[0] > height or reached[1] > width:

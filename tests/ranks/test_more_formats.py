@@ -90,7 +90,7 @@ def test_a_fourth_number_is_the_imaginary_part_and_a_last_zero_gives_the_size(mp
         (lines("{} {} {}").replace("3 3", "3 2.5"), "line 6: 3 and 2.5 are not a row and a column"),
         (lines("{} {} {}").replace("-1.5", "(1.5)"), r"line 2: '\(1.5\)' is not a finite number"),
         (lines("{},{},{}").replace(".", ","), "line 1: write a decimal point"),
-        ("col,row,value\n" + lines("{},{},{}"), "line 1: the columns must be i, j, value"),
+        ("col,b,value\n" + lines("{},{},{}"), "line 1: the columns must be i, j, value"),
         ("i,j,value,weight\n" + lines("{},{},{},0.5"), "line 1: the columns must be i, j, value"),
         ("some\nwords\n", "this text is not a matrix"),
     ],
