@@ -21,6 +21,7 @@ _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[ed][+-]?\d+)?", re.I | re.A)
 _LIKE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNLIKE_TWO_NUMBERS = re.compile(r"-0,|.*,(?:0\d|\d{7}|\d+[eEdD])")
 _WORD_WITH_ANY_COMMA = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
+_UNLIKE_WHOLE_NUMBERS = re.compile(r"-0,[0-9]|,0[0-9]")
 _MISSING = ("n/a", "N/A", "NA", "NULL", "null", "None")
 _AXES = ["x", "y", "z"]
 
@@ -57,7 +58,7 @@ class _Column:
             delimiter = " "
         header_lines, rows = self._split(delimiter)
         if self._source.column is not None:
-            if delimiter == ",":
+            if delimiter == "," and "," in data:
                 self._require_commas_to_separate(header_lines, rows)
             columns = [self._convert(cells) for cells in self._named_columns(header_lines, rows)]
             return columns[0] if len(columns) == 1 else np.column_stack(columns)
@@ -168,7 +169,7 @@ class _Column:
         if not all(cell.lstrip("+-").isdigit() for row in rows for cell in row.cells):
             return
         is_twice_the_header = bool(header_lines) and len(rows[0].cells) == 2 * len(header_lines[-1].cells)
-        if is_twice_the_header or any(re.match(r"-0$|0\d", cell) for row in rows for cell in row.cells):
+        if is_twice_the_header or any(_UNLIKE_WHOLE_NUMBERS.search(",".join(row.cells)) for row in rows):
             raise self._error(
                 rows[0].number,
                 f"{','.join(rows[0].cells)!r} is ambiguous: decimal commas, or commas between columns. Save "

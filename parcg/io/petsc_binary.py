@@ -145,8 +145,13 @@ def _find_vectors(source: Source) -> tuple[_Object, np.dtype, np.dtype]:
         full = [each for each in objects if each.count == each.shape[0] * each.shape[1]]
         if not full:
             raise
-        # A square one that comes before another is the system's matrix.
-        return next((each for each in full if each.shape[0] != each.shape[1]), full[-1]), integer, dtype
+        oblong = [each for each in full if each.shape[0] != each.shape[1]]
+        if len(full) > 1 and not oblong:
+            raise source.error(
+                "this is ambiguous: any of its square, dense matrices could be the columns. Save them in a "
+                "file of their own"
+            ) from None
+        return (oblong or full)[0], integer, dtype
 
 
 def _require_columns_in_order(source: Source, matrix: _Object, integer: np.dtype) -> None:

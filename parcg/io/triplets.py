@@ -10,12 +10,13 @@ import scipy.sparse as sp
 from parcg.arrays import Vector
 from parcg.io import header
 from parcg.io.entries import are_indices, checked_indices, from_table
-from parcg.io.numbers import decimal, not_a_number, parse_table
+from parcg.io.numbers import decimal, parse_table
 from parcg.io.source import Source
 
 _SEPARATORS = str.maketrans(',;"', "   ")
 _BRACKETED_INDICES = re.compile(r"^\(([\d, ]+)\)")  # as MATLAB and SciPy print it
-_WITH_DECIMAL_COMMA = re.compile(r".*\d[ \t;]+[+-]?\d+,\d")
+_WITH_DECIMAL_COMMA = re.compile(r".*\d[ \t;]+[+-]?\d+,\d|.*[\t;][+-]?\d{1,3}(?:[.\s]\d{3})+,\d+$")
+_CELL_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d+(?:[.\s]\d{3})*,\d+(?:[eE][+-]?\d+)?")
 _FOUR_INTEGERS = re.compile(r"\d+,\d+,[+-]?\d+,\d+$")
 _MISSING = r"#N/A|#[A-Z]+/?0?[!?]|(?i:nan|n/?a|null|none)\b"
 _STARTS_LIKE_A_NUMBER = re.compile(rf"[+-]?\.?\d|(?:{_MISSING})\s+[+-]?\.?\d")
@@ -72,11 +73,12 @@ def _read(source: Source) -> _Text:
     header_lines = 0
     comment = (0, "")
     for number, given in _without_remarks(source.text_lines()):
-        line = _BRACKETED_INDICES.sub(r"\1 ", given).translate(_SEPARATORS).strip()
+        line = _BRACKETED_INDICES.sub(r"\1 ", given) if given.startswith("(") else given
+        line = line.translate(_SEPARATORS).strip()
         if not line:
             continue
         if line[0] in "#%" and not _STARTS_LIKE_A_NUMBER.match(line):
-            comment = comment if text.lines else (number, given.lstrip("#% "))
+            comment = comment if text.lines else (number, given.lstrip("#% \t,;"))
             continue
         if not text.lines and _is_header(given, line):
             header_lines += 1
@@ -85,7 +87,7 @@ def _read(source: Source) -> _Text:
                 text.names = header.split(given)
                 continue
         if "," in given:
-            if _WITH_DECIMAL_COMMA.match(given):
+            if (" " in given or ";" in given or "\t" in given) and _WITH_DECIMAL_COMMA.match(given):
                 raise source.error("write a decimal point, not a comma, in each value", line=number)
             if not text.four_integers and _FOUR_INTEGERS.match(given):
                 text.four_integers = number
@@ -147,11 +149,7 @@ def _without_remarks(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
 def _columns(source: Source, text: _Text, table: Vector) -> list[int]:
     """The table's columns that hold the row, the column, the value, and any imaginary part."""
     width = table.shape[1]
-    cells = [cell for cell in header.split(text.last) if cell]
-    grouped = next(filter(header.GROUPED.fullmatch, cells), None)
-    if 2 < len(cells) < width and grouped:
-        message = f"{not_a_number(grouped).partition(';')[0]}; save the file with no grouping of thousands"
-        raise source.error(message, line=text.numbers[-1])
+    _require_one_number_per_cell(source, text, width)
     names = text.names if len(text.names) == width else [name for name in text.names if name]
     if len(names) != width and len(" ".join(names).split()) == width:
         names = " ".join(names).split()
@@ -178,6 +176,17 @@ def _columns(source: Source, text: _Text, table: Vector) -> list[int]:
             line=text.numbers[0],
         )
     return list(range(width))
+
+
+def _require_one_number_per_cell(source: Source, text: _Text, width: int) -> None:
+    """Refuse values such as "2,5" and 1 000.5, which would pass for a real and an imaginary part."""
+    cells = [cell for cell in header.split(text.last) if cell]
+    if not 2 < len(cells) < width:
+        return
+    for cell in cells:
+        if header.GROUPED.fullmatch(cell) or _CELL_WITH_DECIMAL_COMMA.fullmatch(cell):
+            message = f"{cell!r} is ambiguous: write a decimal point, and no grouping of thousands"
+            raise source.error(message, line=text.numbers[-1])
 
 
 def _has_row_numbers(table: Vector) -> bool:
@@ -250,10 +259,11 @@ def _first_line_is_no_entry(source: Source, text: _Text, table: Vector) -> bool:
         return False
     if count == len(i) and (has(height, width) or (has(height - 1, width - 1) and has(0, 0))):
         return True
-    # The last corner comes first in a file that runs backwards. spconvert takes a zero there for the size.
+    # Three reasons to take it for the entry in the last corner. spconvert takes a zero there for the size.
     is_backwards = (np.diff(i) <= 0).all() or (np.diff(j) <= 0).all()
-    is_too_few = count < max(height, width) and min(i.min(), j.min()) > 0 and count != len(i)
-    if not has(height, width) and count != len(i) and (is_backwards or is_too_few):
+    is_named = "value" in header.roles(text.names)
+    is_too_few = count < min(height, width) and (count > 0 or min(i.min(), j.min()) > 0)
+    if not has(height, width) and count != len(i) and (is_backwards or is_named or is_too_few):
         return False
     raise source.error(
         f"{text.lines[0]!r} is ambiguous: an entry, or the size, with {len(i)} lines after it. If it is an "
