@@ -29,7 +29,7 @@ class Share(NamedTuple):
     reals: Vector
     """Of shape (entries, reals)."""
     lines: int
-    """The number of lines before the fault or the end. Rank 0's include the header."""
+    """The lines before the fault, or before the next rank's part. Rank 0's include the header."""
     fault: str | None
 
 
@@ -109,9 +109,10 @@ def read_lines(
     indices = np.empty((len(limits), 0), number_type(0, *limits))
     values = np.empty((0, reals))
     count = 0
-    at = first
+    counted = first  # the offset up to which `lines` counts
     try:
         at = _line_start(source, first) if first < last else 0
+        counted = at
         end = _line_start(source, last) if first < last else 0
         capacity = min(max_lines, (end - at + 1) // (2 * (len(limits) + reals)) + 1)
         indices = np.empty((len(limits), capacity), indices.dtype)
@@ -121,12 +122,13 @@ def read_lines(
             chunk = source.read(at, stop - at)
             chunk += b"" if chunk.endswith(b"\n") else b"\n"
             count = _parse_chunk(chunk, at, limits, indices, values, count, promised)
-            # Counted now, so that a fault on a later rank can be placed without reading this part again.
-            lines += _newlines(chunk)
+            if end < source.size:  # so that a fault on a later rank is placed without reading this again
+                lines += _newlines(chunk)
+                counted = stop
             at = stop
     except _BadLine as fault:
         return Share(
-            indices[:, :count], values[:count], lines + source.newlines(at, fault.offset), str(fault)
+            indices[:, :count], values[:count], lines + source.newlines(counted, fault.offset), str(fault)
         )
     return Share(indices[:, :count], values[:count], lines, None)
 

@@ -275,4 +275,6 @@ def test_a_fault_is_placed_without_reading_the_file_again(first_bad, mpi_tmp_pat
     monkeypatch.setattr(Source, "read", counted)
     with refused(f"line {first_bad + 4}: '2,5' is not"):
         parcg.read_matrix(path)
-    assert COMM.allreduce(sum(counts)) < 1.5 * path.stat().st_size
+    # The header's block is a quarter of this file, and the last rank may read its own part twice.
+    allowed = 1.3 + 1 / COMM.size if first_bad else 0.4
+    assert COMM.allreduce(sum(counts)) < allowed * path.stat().st_size
