@@ -64,7 +64,7 @@ test-slow-ranks-%: $(VENV)/ready-dev
 	$(USE) $(PYTEST_ON_RANKS) tests/ranks -m slow
 
 test-petsc-%: $(PETSC_VENV)/ready
-	$(USE_PETSC) $(PYTEST_ON_RANKS) tests/petsc $(if $(filter 2,$*),tests/ranks/test_interface.py)
+	$(USE_PETSC) $(PYTEST_ON_RANKS) tests/petsc $(if $(filter 2,$*),tests/ranks/test_interface.py tests/ranks/test_direct.py)
 
 test-launched: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/launched --ignore tests/launched/test_project.py -m "not slow"
@@ -88,7 +88,7 @@ test-dolfinx: $(PETSC_VENV)/ready
 # With PETSC=complex.
 test-complex: $(PETSC_VENV)/ready
 	$(USE_PETSC) OMP_NUM_THREADS=1 $(LIMIT) mpiexec -n 2 $(PYTEST) --with-mpi \
-		tests/petsc/test_ksp.py tests/petsc/test_ghosts.py
+		tests/petsc/test_ksp.py tests/petsc/test_ghosts.py tests/petsc/test_mumps.py
 	$(USE_PETSC) $(PYTEST) tests/dolfinx -k helmholtz
 
 # With PETSC=debian.
@@ -99,7 +99,7 @@ test-debian: $(PETSC_VENV)/ready
 test-cholmod: $(VENV)/ready-dev
 	$(USE) pip install -q --no-deps --upgrade --target build/cholmod "scikit-sparse<0.5"
 	$(USE) export PYTHONPATH=build/cholmod && python -c "import sksparse.cholmod" && \
-		$(PYTEST) --with-mpi tests/ranks/test_field.py -k "cholmod or direct or solids"
+		$(PYTEST) --with-mpi tests/ranks/test_direct.py tests/ranks/test_field.py -k "cholmod or direct or solids"
 
 test-package: $(VENV)/ready-dev
 	$(USE) $(PYTEST) tests/package

@@ -38,6 +38,11 @@ costs() {
   on 2 costs.py
 }
 
+direct() {
+  on 1 direct.py
+  on 2 direct.py
+}
+
 speed() {
   on 2 speed.py --repeats 7
 }
@@ -118,7 +123,7 @@ reading() {
 
 all="field gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
-  all="$all matrices chen_carson"
+  all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then
   echo "PARCG_MATRICES is not set, so the public matrices are left out"
 fi

@@ -41,7 +41,8 @@ class Costs:
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back
 
     # A direct solve that nobody asked for.
-    memory_share: float = 0.25  # of rank 0's, which the factors may take
+    memory_share: float = 0.25  # of a rank's, which the factors may take
+    mumps_speedup: float = 2.5  # over SuperLU's factorisation, on one rank; on p, it is taken √p times
     small_matrix: int = 500_000  # nonzeros, up to which an ordering is worth computing in case of doubt,
     doubt: float = 5.0  # that is, when going on costs this many orderings
 

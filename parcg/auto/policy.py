@@ -107,7 +107,17 @@ class Policy:
         else:
             options = choice.resolve(request.preconditioner, P, kind)
         previous = earlier.stage.M if earlier is not None and earlier.built == (options, kind) else None
-        self._use(method, options, choice.build(options, P, kind, previous))
+        try:
+            M = choice.build(options, P, kind, previous)
+        except InputError as error:
+            if not request.may_change_preconditioner or options == self.first[1]:
+                raise
+            self.notes.append(f"could not use {options}: {error}")  # it was kept from the earlier values
+            self._tried.add(options)
+            self._abandoned.clear()
+            options = self.first[1]
+            M = choice.build(options, P, kind)
+        self._use(method, options, M)
         self._replace_if_shifted()
 
     def _first_choice(self, method: str, earlier: "Policy | None") -> Any:
@@ -261,13 +271,13 @@ class Policy:
         )
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
-            if gathered := prices.gathered_within(budget):
-                return _Move(Direct(), why, build=gathered.factorised)
+            if direct := prices.direct_within(budget):
+                return _Move(Direct(), why, build=direct.factorised)
         elif self._may_factorise_a and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
-            gathered = Prices(self._A.with_empty_rows_filled()).gathered_within(going_on)
-            if gathered is not None:
+            direct = Prices(self._A.with_empty_rows_filled()).direct_within(going_on)
+            if direct is not None:
                 self._may_factorise_a = False
-                return _Move(Direct(), f"{why}, so A itself is factorised", build=gathered.factorised)
+                return _Move(Direct(), f"{why}, so A itself is factorised", build=direct.factorised)
         if can_try_amg and going_on > prices.amg_solve:
             return _Move(AMG(), why)
         is_jacobi_slow = isinstance(stage.options, Jacobi) and iterations > model.few_iterations

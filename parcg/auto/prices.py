@@ -5,10 +5,11 @@ from functools import cached_property
 
 from parcg.auto import costs
 from parcg.auto.first import NearNull, near_null
+from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size, separator_size
-from parcg.preconditioners.direct import GatheredLU
+from parcg.preconditioners.direct import DirectSolve, planned, uses_mumps
 
 
 def iterations_to_go(history: list[float], target: float, is_amg_cg: bool) -> float:
@@ -35,7 +36,7 @@ class Prices:
         self._ordering = self._model.direct_overhead + self._model.direct_ordering * self._nonzeros
         self.amg_solve = self._model.amg_solve * self._per_rank + self._model.amg_solve_overhead
         self.direct_solve = self._ordering
-        """A lower bound, which `gathered_within` raises as it learns more."""
+        """A lower bound, which `direct_within` raises as it learns more."""
 
     def iteration(self, with_amg: bool, kind: ProblemKind) -> float:
         """One iteration, as a review counts it."""
@@ -59,20 +60,25 @@ class Prices:
     def near_null(self) -> NearNull:
         return near_null(self.A)
 
-    def gathered_within(self, budget: float) -> GatheredLU | None:
-        """The matrix on rank 0, ready to be factorised, if that would cost less than the budget."""
+    def direct_within(self, budget: float) -> DirectSolve | None:
+        """A direct solve that is ready to be factorised, if that would fit and cost less than the budget."""
         model = self._model
         if budget <= self.direct_solve:
             return None
+        speedup = model.mumps_speedup * math.sqrt(self.A.rows.mpi.size) if uses_mumps(self.A) else 1.0
         flops = model.flops_per_cubed_separator * separator_size(self.A) ** 3
-        self.direct_solve = guess = self._ordering + model.direct_flop * flops
+        self.direct_solve = guess = self._ordering + model.direct_flop * flops / speedup
         if self._nonzeros < model.small_matrix:  # constraints and hubs make the guess far too high
             self.direct_solve = min(guess, model.doubt * self._ordering)
         if budget <= self.direct_solve:
             return None
-        gathered = GatheredLU(self.A, model.memory_share)
-        if guess > min(model.amg_solve_overhead, self.direct_solve) or not gathered.fits_if_dense:
-            fill, flops = gathered.work
-            exact = self._ordering + model.direct_flop * flops + model.direct_fill * fill
-            self.direct_solve = exact if gathered.fits else math.inf
-        return gathered if budget > self.direct_solve else None
+        try:
+            direct = planned(self.A, model.memory_share)
+            if guess > min(model.amg_solve_overhead, self.direct_solve) or not direct.fits_if_dense:
+                fill, flops = direct.work
+                exact = self._ordering + (model.direct_flop * flops + model.direct_fill * fill) / speedup
+                self.direct_solve = exact if direct.fits else math.inf
+        except InputError:  # too large even to analyse
+            self.direct_solve = math.inf
+            return None
+        return direct if budget > self.direct_solve else None

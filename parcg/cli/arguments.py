@@ -83,7 +83,7 @@ def _add_source(command: ArgumentParser) -> None:
         type=int,
         help="unknowns per node, for a matrix from a file (default: 1, or what a PETSc file's .info says)",
     )
-    command.add_argument("--variable", metavar="NAME", help="the matrix, in a .mat file that holds several")
+    command.add_argument("--variable", metavar="NAME", help="the matrix, in a file that holds several")
     command.add_argument(
         "--scalar",
         choices=("float32", "float64", "complex64", "complex128"),
@@ -99,7 +99,7 @@ def _add_system(command: ArgumentParser) -> None:
         metavar="FILE",
         help="b: a file of one or more columns, `random` or `ones` (default: A times ones)",
     )
-    add("--rhs-variable", metavar="NAME", help="b, in a .mat file that holds several vectors")
+    add("--rhs-variable", metavar="NAME", help="b, in a file that holds several vectors")
     add(
         "--column",
         type=_column,

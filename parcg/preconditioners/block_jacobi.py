@@ -12,6 +12,7 @@ from parcg.errors import whole_number
 from parcg.kernels.formats.products import multiply_blocks
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.structure import may_be_definite
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.factorisations import FIRST_SHIFT, SparseFactors
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, unit_diagonal_scales, with_smallest_shift
@@ -55,16 +56,18 @@ class BlockJacobi(PreconditionerOptions):
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
         diagonal = self._diagonal(A)
+        is_candidate = A.asymmetry is None and may_be_definite(matrix)
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
             i, j, values = matrix.diagonal_block.entries()
             inside = i // size == j // size
             i, j = i[inside], j[inside]
+            shape = len(diagonal), len(diagonal)
+            if size > _LARGEST_DENSE:
+                return SparseFactors(sp.coo_array((values[inside], (i, j)), shape), is_candidate).factorised()
             left, right = unit_diagonal_scales(A, diagonal)
-            blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape=(len(left),) * 2)
-            if size <= _LARGEST_DENSE:
-                return _DenseBlocks(blocks, left, right, size)
-            return SparseFactors(blocks, left, right)
+            blocks = sp.coo_array((values[inside] * left[i] * right[j], (i, j)), shape)
+            return _DenseBlocks(blocks, left, right, size)
 
 
 class _DenseBlocks(Preconditioner):

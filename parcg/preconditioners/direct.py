@@ -1,186 +1,206 @@
-"""An exact sparse factorisation on one rank."""
+"""An exact sparse factorisation: the choice of a backend, and the solve that gathers on rank 0."""
 
+import sys
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.kernels.factorisations.fill import count_columns
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import may_be_definite
 from parcg.parallel.exchange import Redistribution, Shares
-from parcg.parallel.layout import Layout
 from parcg.parallel.memory import memory_limit
+from parcg.parallel.mpi import MPI
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
-from parcg.preconditioners.factorisations import Solve, SparseFactors, cholmod, superlu
-from parcg.preconditioners.pivots import unit_diagonal_scales
+from parcg.preconditioners.cholmod import cholmod_module
+from parcg.preconditioners.factorisations import (
+    MOST_ENTRIES,
+    SparseFactors,
+    failures_as_input_errors,
+    no_room,
+    not_for_cholmod,
+    require_superlu_rows,
+)
 
+_BACKENDS = ("auto", "mumps", "cholmod", "superlu")
 _BYTES_PER_ENTRY = 100  # of the matrix, for the copies that gathering and ordering make
 _BYTES_PER_FACTOR_ENTRY = 45  # of a Cholesky factor: SuperLU stores both L and U, and grows them by 50%
-_SWEEPS = 5  # of Ruiz's equilibration
-_MOST_ENTRIES = 2**30  # SuperLU indexes L and U with 32 bits
 
 
 @dataclass(frozen=True)
 class Direct(PreconditionerOptions):
-    """An exact sparse factorisation of the whole matrix, which is gathered on rank 0.
+    """An exact sparse factorisation of the whole matrix.
 
-    It is by SuperLU, or for a positive definite matrix by CHOLMOD if scikit-sparse 0.4 is installed. The
-    fill is predicted first, and a factor that would not fit in memory is refused.
+    The fill is predicted first, and factors that would not fit in memory are refused. New values with the
+    same pattern reuse the analysis. A note in the result names the backend.
+
+    Parameters
+    ----------
+    backend : {"auto", "mumps", "cholmod", "superlu"}
+        MUMPS is distributed, and needs petsc4py. For the other two, the matrix is gathered on rank 0.
+        CHOLMOD needs scikit-sparse and a definite matrix. "auto" takes MUMPS if the program has already
+        imported a PETSc that has it, and otherwise CHOLMOD where it can, and otherwise SuperLU.
+
+    Raises
+    ------
+    InputError
+        If `backend` is unknown. At set-up, if it is missing or does not suit the matrix, or if the
+        factorisation fails or would not fit.
 
     Examples
     --------
     >>> import numpy as np, parcg
     >>> A = parcg.gallery.poisson2d(8)
-    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=parcg.preconditioners.Direct()).iterations
+    >>> M = parcg.preconditioners.Direct(backend="superlu")
+    >>> parcg.solve(A, np.ones(A.rows.count), preconditioner=M).iterations
     1
     """
 
+    backend: str = "auto"
     name = "direct"
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.backend, str) or self.backend not in _BACKENDS:
+            raise InputError(f"backend is {self.backend!r}, and must be one of {', '.join(_BACKENDS)}")
+
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        return GatheredLU(self._entries_of(A), 1.0).factorised()
+        return planned(self._entries_of(A), 1.0, self.backend).factorised()
 
 
-class GatheredLU(Preconditioner):
-    """A factorisation on rank 0, whose cost can be asked for first. Everything here is collective.
+class DirectSolve(Preconditioner):
+    """A factorisation whose cost can be asked for first. Call `factorised` before `apply`.
 
-    The constructor gathers A, unless it is already clear that a `share` of rank 0's memory is too little.
-    Call `factorised` before `apply`.
+    It may take a `share` of a rank's memory. Everything here is collective, and any failure is an
+    `InputError` on all ranks.
     """
 
     from_matrix = True
+    fits_if_dense = False
+    """Whether even a dense factor would fit, which needs no ordering to tell."""
 
-    def __init__(self, A: ParMatrix, share: float) -> None:
-        mpi = A.rows.mpi
+    def __init__(self, A: ParMatrix, share: float, backend: str) -> None:
         self.dtype = A.dtype
-        self._mpi = mpi
-        self._size = A.rows.size
-        self._is_hermitian = A.asymmetry is None
-        entries = mpi.total(A.entries)
-        room = mpi.on_first(memory_limit) * share * 8 / A.dtype.itemsize - _BYTES_PER_ENTRY * entries
-        self._most = int(min(room / _BYTES_PER_FACTOR_ENTRY, _MOST_ENTRIES))
-        self._places: Indices | None = None
-        if entries // 2 >= self._most:
-            self.work = max(entries // 2, 1), np.inf
-            return
-        on_rank_0 = Layout(self._size if mpi.rank == 0 else 0, comm=A.rows.comm)
-        self._gather = Redistribution(mpi, Shares.of([0], [A.rows.count]))
-        has_large_diagonal = self._is_hermitian and may_be_definite(A)
-        i, j, values = A.global_entries()
-        i, j, values = map(Redistribution(mpi, Shares.of([0], [len(i)])).forward, (i, j, values))
-        with mpi.together():
-            whole = sp.coo_array((values, (i, j)), (on_rank_0.count,) * 2)
-            diagonal = whole.diagonal()
-            left, right = unit_diagonal_scales(A, diagonal) if has_large_diagonal else _equilibrated(whole)
-            whole.data = values * left[i] * right[j]
-            self._scales = left, right
-            self._scaled = whole
-            self._has_full_diagonal = bool(diagonal.all())
-
-    @cached_property
-    def work(self) -> tuple[int, float]:
-        """The predicted entries and flops of a Cholesky factorisation, in the ordering that will be used."""
-
-        def predict() -> tuple[int, float]:
-            self._places = places = _ordering(self._scaled, self._has_full_diagonal)
-            return _cholesky_work(self._scaled, places, self._most, not self._has_full_diagonal)
-
-        return self._mpi.on_first(predict) if self._size else (0, 0.0)
+        self._mpi = A.rows.mpi
+        self._share = share
+        self._backend = backend
 
     @property
-    def fits_if_dense(self) -> bool:
-        """Whether even a dense factor would fit, which needs no ordering to tell."""
-        return self._size * (self._size + 1) // 2 < self._most
+    def work(self) -> tuple[int, float]:
+        """The predicted entries of each triangular factor, and the flops of a Cholesky factor like it."""
+        raise NotImplementedError
 
     @property
     def fits(self) -> bool:
-        """Whether the predicted factor fits in memory."""
+        """Whether the predicted factors fit in memory."""
+        raise NotImplementedError
+
+    def factorised(self) -> "DirectSolve":
+        """Factorise, and return self."""
+        raise NotImplementedError
+
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        return planned(A, self._share, self._backend, self).factorised() if isinstance(A, ParMatrix) else None
+
+
+def planned(
+    A: ParMatrix, share: float, backend: str = "auto", earlier: DirectSolve | None = None
+) -> DirectSolve:
+    """A's factorisation by the backend, not yet computed. It reuses what it can of `earlier`. Collective."""
+    if not uses_mumps(A, backend):
+        return GatheredLU(A, share, backend, earlier)
+    from parcg.petsc.mumps import Mumps
+
+    return Mumps(A, share, backend, earlier)
+
+
+def uses_mumps(A: ParMatrix, backend: str = "auto") -> bool:
+    """Whether `planned` will take MUMPS. Refuses a backend="mumps" that cannot be had. Collective."""
+    if backend not in ("auto", "mumps") or not A.rows.size:
+        return False
+    mpi = A.rows.mpi
+    lacks_petsc = "petsc4py.PETSc" not in sys.modules
+    if backend == "auto":
+        # PETSc is not thread-safe.
+        if mpi.any(lacks_petsc or threading.current_thread() is not threading.main_thread()):
+            return False
+    elif mpi.size < MPI.COMM_WORLD.size and mpi.any(lacks_petsc):  # starting it would wait for all ranks
+        raise InputError('on a sub-communicator, backend="mumps" needs all ranks to have imported PETSc')
+    with mpi.together():
+        try:
+            from parcg.petsc.mumps import obstacle
+        except ImportError as error:
+            raise InputError(f'backend="mumps" cannot be used: {error}') from error
+        why = obstacle(A, insists=backend == "mumps")
+        if why and backend == "mumps":
+            raise InputError(f'backend="mumps" cannot be used: {why}')
+    return not mpi.any(why)
+
+
+class GatheredLU(DirectSolve):
+    """A factorisation on rank 0. The constructor gathers A, unless it is clear that it is too large."""
+
+    def __init__(
+        self, A: ParMatrix, share: float, backend: str = "auto", earlier: DirectSolve | None = None
+    ) -> None:
+        super().__init__(A, share, backend)
+        mpi = self._mpi
+        n = A.rows.size
+        is_candidate = A.asymmetry is None and may_be_definite(A)
+        if backend == "cholmod":
+            if not mpi.on_first(lambda: cholmod_module() is not None):
+                raise InputError('backend="cholmod" needs scikit-sparse 0.4 or 0.5')
+            if n and not is_candidate:
+                raise not_for_cholmod()
+        require_superlu_rows(n, A.dtype)  # it also predicts the fill for CHOLMOD
+        entries = mpi.total(A.entries)
+        room = mpi.on_first(memory_limit) * share * 8 / A.dtype.itemsize - _BYTES_PER_ENTRY * entries
+        self._most = int(min(room / _BYTES_PER_FACTOR_ENTRY, MOST_ENTRIES))
+        if entries // 2 >= self._most:
+            raise no_room(max(entries // 2, 1), self._most)
+        self.fits_if_dense = n * (n + 1) // 2 < self._most
+        self._gather = Redistribution(mpi, Shares.of([0], [A.rows.count]))
+        with mpi.together(), failures_as_input_errors():
+            i, j, values = A.global_entries()
+        if mpi.size > 1:
+            i, j, values = map(Redistribution(mpi, Shares.of([0], [len(i)])).forward, (i, j, values))
+        self.factors: SparseFactors | None = None
+        with mpi.together(), failures_as_input_errors():
+            if mpi.rank == 0 and n:
+                before = earlier.factors if isinstance(earlier, GatheredLU) else None
+                analysis = None if before is None else before.analysis
+                whole = sp.coo_array((values, (i, j)), (n, n))
+                self.factors = SparseFactors(whole, is_candidate, backend, self._most, analysis)
+
+    @cached_property
+    def work(self) -> tuple[int, float]:
+        return self._mpi.on_first(lambda: (0, 0.0) if self.factors is None else self.factors.work)
+
+    @property
+    def fits(self) -> bool:
         return self.fits_if_dense or self.work[0] < self._most
 
     def factorised(self) -> "GatheredLU":
-        """Factorise, and return self. Raises `InputError` if the factor does not fit."""
-        if not self.fits:
-            raise InputError(
-                f'the preconditioner "direct" needs at least {self.work[0]:,} entries, and rank 0 has '
-                f'room for {max(self._most, 0):,}: use "amg", "ic" or "ilu"'
-            )
-        with self._mpi.together():
-            self._factors = None
-            if self._scaled.shape[0]:
-                self._factors = SparseFactors(self._scaled, *self._scales, self._factorise)
-                self.shift = self._factors.shift
-        self.is_of_singular = self._mpi.any(self.shift)
-        del self._scaled
-        return self
+        def factorise() -> tuple[str, float]:
+            if self.factors is None:
+                return SparseFactors.library, 0.0
+            self.shift = self.factors.factorised().shift
+            return self.factors.library, self.shift
 
-    def _factorise(self, matrix: sp.csc_array) -> Solve | None:
-        if not self._has_full_diagonal:  # COLAMD bounds the fill whatever rows are swapped
-            return superlu(matrix, "COLAMD")
-        solve = cholmod(matrix) if self._is_hermitian else None
-        if solve is not None:
-            return solve
-        places = self._places
-        if places is None:
-            return superlu(matrix)
-        order = np.argsort(places)  # reuse the ordering from `work`: it takes a third of the time
-        solve = superlu(sp.csc_array(matrix[order][:, order]), "NATURAL")
-        return None if solve is None else lambda b, transposition: solve(b[order], transposition)[places]
+        library, shift = self._mpi.on_first(factorise)
+        self.is_of_singular = shift > 0
+        self.notes = (f"factorised by {library} on rank 0",)
+        return self
 
     def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
         whole = self._gather.exchange(r)
-        if self._factors is not None:
-            self._factors.apply(whole, whole, transposition)
+        if self.factors is not None:
+            self.factors.apply(whole, whole, transposition)
         z[:] = self._gather.reversed().exchange(whole)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         self.apply(r, z, "H")
-
-
-def _equilibrated(A: sp.coo_array) -> tuple[Vector, Vector]:
-    """Scales with which each row and column has a largest entry near one."""
-    scales = np.ones((2, A.shape[0]))
-    sizes = abs(A.data)
-    for _ in range(_SWEEPS):
-        for side, numbers in zip(scales, A.coords, strict=True):
-            largest = np.zeros(len(side))
-            np.maximum.at(largest, numbers, sizes)
-            largest = np.where(largest > 0, largest, 1.0)
-            side /= largest
-            sizes /= largest[numbers]
-    return scales[0], scales[1]
-
-
-def _ordering(A: sp.coo_array, has_full_diagonal: bool) -> Indices:
-    """The place of each unknown in SuperLU's ordering."""
-    from scipy.sparse.linalg import spilu  # slow to import, and seldom needed
-
-    # SciPy gives the ordering only with a factorisation, so make an incomplete one that drops every entry.
-    i, j = (np.append(numbers, np.arange(A.shape[0])).astype(np.intc) for numbers in A.coords)
-    pattern = sp.csc_array((np.where(i == j, 1.0, 1e-30), (i, j)), A.shape)
-    options = {"SymmetricMode": has_full_diagonal, "Equil": False}
-    kind = "MMD_AT_PLUS_A" if has_full_diagonal else "COLAMD"
-    return spilu(pattern, 1.0, 1, "basic", kind, 0.0, options=options).perm_c
-
-
-def _cholesky_work(A: sp.coo_array, places: Indices, most: int, squared: bool) -> tuple[int, float]:
-    """The entries and flops of a Cholesky factorisation. Counting stops at `most` entries.
-
-    It is of the pattern of A + Aᵀ, or if `squared`, of AᵀA, which bounds LU with any pivoting.
-    """
-    n = A.shape[0]
-    i, j = places[A.row], places[A.col]
-    if squared:  # joining each column of a row to its first column gives the same fill as AᵀA
-        firsts = np.full(n, n)
-        np.minimum.at(firsts, i, j)
-        i = firsts[i]
-    lower = sp.csr_array((np.ones(len(i), bool), (np.maximum(i, j), np.minimum(i, j))), A.shape)
-    counts = np.ones(n, np.int64)
-    work = np.empty((2, n), np.int64)
-    fill = count_columns(lower.indptr.astype(np.int64), lower.indices.astype(np.int64), most, work, counts)
-    return n + fill, float(np.square(counts, dtype=float).sum())

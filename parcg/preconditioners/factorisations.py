@@ -1,96 +1,280 @@
-"""Exact factorisations of a serial sparse matrix, by SuperLU or CHOLMOD."""
+"""Exact factorisations of a serial sparse matrix, by SuperLU or CHOLMOD.
 
-import warnings
-from collections.abc import Callable
-from importlib import import_module
-from typing import Any
+SuperLU runs in one of two ways, and in both the fill is known beforehand. With pivots on the diagonal, it
+is that of a Cholesky factor of A + Aᵀ. With row swaps, COLAMD bounds it by that of AᵀA. Swapping rows in an
+ordering of A + Aᵀ has no such bound, and can take forty times the memory.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Vector
+from parcg.arrays import Indices, Vector
+from parcg.errors import InputError
 from parcg.preconditioners.base import Preconditioner
+from parcg.preconditioners.cholmod import CholmodAnalysis, cholmod_module
+from parcg.preconditioners.ordering import cholesky_work, dense_unknowns, fill_reducing_places
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
 FIRST_SHIFT = 1e-8  # about √ε: well above rounding error, yet the solve stays nearly exact
-_PIVOT_THRESHOLD = 1e-3  # a diagonal entry is the pivot if it is this fraction of its column's largest
+MOST_ENTRIES = 2**30  # SuperLU indexes L and U with 32 bits
+_PIVOT_THRESHOLD = 0.1  # with row swaps, a diagonal entry is the pivot at this share of its column's largest
+_LARGE_DIAGONAL = 1e-3  # in an equilibrated matrix
+_SMALL_DIAGONAL = 1e-9  # down to this, refinement usually makes up for diagonal pivots,
+_MIRRORED_SHARE = 0.9  # if this share of the pattern is symmetric
+_DITHER = 4e-15  # some tens of rounding errors
+BACKWARD_ERROR = 1e-14  # that a solve should reach,
+MOST_REFINEMENTS = 3  # in this many steps of iterative refinement
 
 Solve = Callable[[Vector, str], Vector]
 """From a right-hand side and "N" or "H", to the solution with a matrix or with its adjoint."""
 
 
-def superlu(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> Solve | None:
-    """Factorise by SuperLU. Returns None if the matrix is singular."""
-    from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+def require_superlu_rows(rows: int, dtype: np.dtype) -> None:
+    """SuperLU counts the bytes of its work arrays in 32 bits: 46 integers a row, and 21 numbers."""
+    most = 2**31 // max(46 * 4, 21 * dtype.itemsize)
+    if rows > most:
+        raise InputError(f"SuperLU takes at most {most:,} rows, and this matrix has {rows:,}")
 
+
+@contextmanager
+def failures_as_input_errors() -> Iterator[None]:
+    """SciPy reports SuperLU's lack of memory as any of three exceptions."""
     try:
-        options = {"SymmetricMode": ordering != "COLAMD"}
-        return splu(matrix, ordering, _PIVOT_THRESHOLD, options=options).solve
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-        return None
+        yield
+    except (MemoryError, RuntimeError, SystemError) as error:
+        raise InputError(f"the factorisation failed: {str(error).strip() or 'out of memory'}") from error
 
 
-def cholmod_module() -> Any:
-    """The CHOLMOD module of scikit-sparse 0.4, or None. Later versions have another interface."""
-    try:
-        module = import_module("sksparse.cholmod")
-    except ImportError:
-        return None
-    return module if hasattr(module, "Factor") else None
+def probe(start: int, stop: int) -> Vector:
+    """Part of a right-hand side for which a nearly singular factor gives a huge solution."""
+    return np.cos(np.arange(start, stop, dtype=float) ** 2)
 
 
-def cholmod(matrix: sp.csc_array) -> Solve | None:
-    """Factorise a Hermitian matrix. Returns None if it is not positive definite, or CHOLMOD is missing."""
-    module = cholmod_module()
-    if module is None:
-        return None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # it warns when it converts the format
-            factor = module.cholesky(sp.csc_matrix(matrix), mode="supernodal")
-    except module.CholmodNotPositiveDefiniteError:
-        return None
-    return lambda b, _: factor(b)
+def phases(diagonal: Vector) -> Vector:
+    """The directions in which to shift a diagonal: away from zero."""
+    nonzero = np.where(abs(diagonal) < np.finfo(float).tiny, 1, diagonal)
+    return nonzero / abs(nonzero)
+
+
+def pattern_digest(matrix: sp.csc_array | sp.csr_array) -> bytes:
+    """Tells whether a later matrix has the same pattern, without keeping this one."""
+    digest = hashlib.sha1(np.ascontiguousarray(matrix.indptr).data, usedforsecurity=False)
+    digest.update(np.ascontiguousarray(matrix.indices).data)
+    return digest.digest()
+
+
+@dataclass
+class Analysis:
+    """The symbolic work for a pattern, done as it is needed. Factors of later values share it."""
+
+    key: tuple[object, ...]
+    swaps_rows: bool
+    places: Indices | None = None
+    work: tuple[int, float] | None = None
+    cholmod: CholmodAnalysis = field(default_factory=CholmodAnalysis)
 
 
 class SparseFactors(Preconditioner):
-    """Solves with a matrix B. It is given as `scaled` = diag(left)·B·diag(right), which is equilibrated."""
+    """Solves with a serial matrix, once `factorised` has been called.
+
+    `may_be_definite` is for a Hermitian matrix with a large diagonal of one sign. `most` limits the entries
+    of one triangular factor. `earlier` is reused if it was for the same pattern.
+    """
 
     from_matrix = True
+    library = "SuperLU"
 
     def __init__(
         self,
-        scaled: sp.coo_array,
-        left: Vector,
-        right: Vector,
-        factorise: Callable[[sp.csc_array], Solve | None] = superlu,
+        given: sp.coo_array,
+        may_be_definite: bool,
+        backend: str = "superlu",
+        most: int = MOST_ENTRIES,
+        earlier: Analysis | None = None,
     ) -> None:
-        self.dtype = scaled.dtype
+        require_superlu_rows(given.shape[0], given.dtype)
+        self.dtype = given.dtype
+        self._backend = backend
+        self._most = most
+        self._tries_cholmod = may_be_definite and backend != "superlu" and cholmod_module() is not None
+        i, j = given.coords
+        left, right = _unit_diagonal(given) if may_be_definite else _equilibrated(given)
         self._scales = left, right
-        matrix = sp.csc_array(
-            (scaled.data, (scaled.row.astype(np.intc), scaled.col.astype(np.intc))), scaled.shape
-        )
-        # A nearly singular factor shows itself by a huge solution for this right-hand side.
-        probe = np.cos(np.arange(len(left), dtype=float) ** 2).astype(scaled.dtype)
+        values = given.data * left[i] * right[j]
+        self._matrix = sp.csc_array((values, (i.astype(np.intc), j.astype(np.intc))), given.shape)
+        swaps_rows = not (may_be_definite or _suits_diagonal_pivots(self._matrix))
+        self._may_cancel = not (may_be_definite and values.sum().real >= 0)  # 1ᵀA1 < 0 shows it indefinite
+        key = pattern_digest(self._matrix), self.dtype, swaps_rows
+        self.analysis = earlier if earlier is not None and earlier.key == key else Analysis(key, swaps_rows)
 
-        def attempt(shift: float) -> bool:
-            if shift:
-                diagonal = matrix.diagonal()
-                raised = sp.diags_array(shift * np.where(diagonal == 0, 1, diagonal), format="csc")
-            solve = factorise(matrix + raised if shift else matrix)
-            if solve is None:
+    @property
+    def work(self) -> tuple[int, float]:
+        """The predicted entries of each triangular factor, and the flops of a Cholesky factor like it."""
+        analysis = self.analysis
+        if analysis.work is None:
+            with failures_as_input_errors():
+                analysis.work = cholesky_work(self._matrix, self._places(), self._most, analysis.swaps_rows)
+        return analysis.work
+
+    def _places(self) -> Indices:
+        if self.analysis.places is None:
+            self.analysis.places = fill_reducing_places(self._matrix, self.analysis.swaps_rows)
+        return self.analysis.places
+
+    def factorised(self) -> "SparseFactors":
+        """Factorise, and return self. Raises `InputError` if that fails, or would not fit."""
+        self._require_room()
+        with failures_as_input_errors():
+            self.shift = with_smallest_shift(self._attempt, FIRST_SHIFT)
+        del self._matrix
+        return self
+
+    def _require_room(self) -> None:
+        n = self._matrix.shape[0]
+        if n * (n + 1) // 2 >= self._most and self.work[0] >= self._most:
+            raise no_room(self.work[0], self._most)
+
+    def _attempt(self, shift: float) -> bool:
+        matrix = self._matrix
+        if shift:
+            matrix = matrix + sp.diags_array(shift * phases(matrix.diagonal()), format="csc")
+        b = probe(0, matrix.shape[0]).astype(self.dtype)
+        self._solve: Solve | None = None  # frees the factors of the last attempt
+        if self._tries_cholmod:
+            self.library = "CHOLMOD"
+            solve = self.analysis.cholmod.factorise(matrix)
+            if solve is not None:
+                self._solve = lambda b, _: solve(b)
+                return _is_moderate(solve(b))
+            if self._backend == "cholmod":
+                if shift:
+                    raise not_for_cholmod()
                 return False
-            self._solve = solve
-            return bool(abs(solve(probe, "N")).max() < 1 / SMALLEST_PIVOT)
+        self.library = "SuperLU"
+        self._solve = self._superlu(matrix)
+        if self._solve is None:
+            return False
+        if self.analysis.swaps_rows:
+            return _is_moderate(self._solve(b, "N"))
+        self._solve, x = _refined(self._solve, matrix, b)
+        if self._solve is not None:
+            return _is_moderate(x)
+        self.analysis = Analysis(self.analysis.key, swaps_rows=True)
+        self._require_room()
+        return self._attempt(shift)
 
-        self.shift = with_smallest_shift(attempt, FIRST_SHIFT)
+    def _superlu(self, matrix: sp.csc_array) -> Solve | None:
+        """Returns None if the matrix is singular."""
+        from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+        analysis = self.analysis
+        threshold = _PIVOT_THRESHOLD if analysis.swaps_rows else 0.0
+        options = {"SymmetricMode": not analysis.swaps_rows}
+        if self._may_cancel and not analysis.swaps_rows:
+            matrix = _dithered(matrix)
+        try:
+            if analysis.places is None and (analysis.swaps_rows or not len(dense_unknowns(matrix))):
+                kind = "COLAMD" if analysis.swaps_rows else "MMD_AT_PLUS_A"
+                factors = splu(matrix, kind, threshold, options=options)
+                analysis.places = factors.perm_c.copy()  # a view would keep the factors alive
+                return factors.solve
+            places = self._places()
+            order = np.argsort(places)
+            factors = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", threshold, options=options)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            return None
+        return lambda b, transposition: factors.solve(b[order], transposition)[places]
 
     def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
+        assert self._solve is not None
         before, after = self._scales if transposition == "N" else self._scales[::-1]
         np.multiply(before, r, out=z)
         np.multiply(after, self._solve(z, transposition), out=z)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         self.apply(r, z, "H")
+
+
+def no_room(entries: int, most: int) -> InputError:
+    return InputError(
+        f'the preconditioner "direct" needs at least {entries:,} entries, and rank 0 has '
+        f'room for {max(most, 0):,}: use "amg", "ic" or "ilu"'
+    )
+
+
+def not_for_cholmod() -> InputError:
+    return InputError('CHOLMOD needs a symmetric definite matrix, and this is not one: use backend="auto"')
+
+
+def _dithered(A: sp.csc_array) -> sp.csc_array:
+    """A with noise on its diagonal. Round numbers cancel to zero pivots, where SuperLU swaps rows."""
+    n = A.shape[0]
+    on_diagonal = A.indices == np.repeat(np.arange(n), np.diff(A.indptr))
+    values = A.data.copy()
+    values[on_diagonal] *= 1 + _DITHER * probe(0, n)
+    return sp.csc_array((values, A.indices, A.indptr), A.shape)
+
+
+def _is_moderate(x: Vector) -> bool:
+    return bool(abs(x).max() < 1 / SMALLEST_PIVOT)
+
+
+def _refined(solve: Solve, A: sp.csc_array, b: Vector) -> tuple[Solve | None, Vector]:
+    """`solve` with the steps of iterative refinement that b needs, or None if it needs too many; and x."""
+    norm = np.add.reduceat(abs(A.data), A.indptr[:-1]).max()
+    x = solve(b, "N")
+    with np.errstate(all="ignore"):
+        for steps in range(MOST_REFINEMENTS + 1):
+            r = b - A @ x
+            if abs(r).max() <= BACKWARD_ERROR * norm * abs(x).max() < np.inf:
+                return _with_refinement(solve, A, steps) if steps else solve, x
+            x += solve(r, "N")
+    return None, x
+
+
+def _with_refinement(solve: Solve, A: sp.csc_array, steps: int) -> Solve:
+    def refined(b: Vector, transposition: str) -> Vector:
+        x = solve(b, transposition)
+        for _ in range(steps):
+            product = A @ x if transposition == "N" else (A.T @ x.conj()).conj()
+            x += solve(b - product, transposition)
+        return x
+
+    return refined
+
+
+def _suits_diagonal_pivots(A: sp.csc_array) -> bool:
+    """For an equilibrated matrix. Along one-way couplings, the growth from small pivots multiplies."""
+    smallest = abs(A.diagonal()).min()
+    if not _SMALL_DIAGONAL <= smallest < _LARGE_DIAGONAL:
+        return bool(smallest >= _LARGE_DIAGONAL)
+    pattern = sp.csc_array((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
+    n = A.shape[0]
+    return bool(pattern.multiply(pattern.T).nnz - n >= _MIRRORED_SHARE * (A.nnz - n))
+
+
+def _unit_diagonal(A: sp.coo_array) -> tuple[Vector, Vector]:
+    """Row and column scales that keep A Hermitian, and make a diagonal of one sign all ones."""
+    diagonal = A.diagonal().real
+    scale = 1 / np.sqrt(abs(diagonal))
+    return np.sign(diagonal) * scale, scale
+
+
+def _equilibrated(A: sp.coo_array) -> tuple[Vector, Vector]:
+    """Scales with which the largest entry of each row and column is one."""
+    scales = np.ones((2, A.shape[0]))
+    sizes = abs(A.data)
+    for side, numbers in zip(scales, A.coords, strict=True):
+        largest = np.zeros(len(side))
+        np.maximum.at(largest, numbers, sizes)
+        largest = np.where(largest > 0, largest, 1.0)
+        side /= largest
+        sizes /= largest[numbers]
+    return scales[0], scales[1]

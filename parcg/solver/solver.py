@@ -406,7 +406,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         - "ilu": incomplete LU of that block.
         - "chebyshev": a polynomial in A.
         - "amg": smoothed-aggregation algebraic multigrid.
-        - "direct": an exact sparse factorisation on rank 0.
+        - "direct": an exact sparse factorisation, by MUMPS or on rank 0.
 
         Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an
         `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.

@@ -21,8 +21,8 @@ LAYERS = [
     {"advice", "arrays", "errors", "reason", "signals", "subprocesses", "__version__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-# Matrix.from_petsc and Matrix.to_petsc load their conversions when they are called.
-UPWARD = {("matrix/matrix.py", "parcg.petsc.convert")}
+# Matrix.from_petsc and Matrix.to_petsc load their conversions when they are called, and Direct loads MUMPS.
+UPWARD = {("matrix/matrix.py", "parcg.petsc.convert"), ("preconditioners/direct.py", "parcg.petsc.mumps")}
 
 
 def imports(path):

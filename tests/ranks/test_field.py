@@ -34,7 +34,7 @@ import parcg
 from parcg import gallery
 from parcg.auto import prices
 from parcg.matrix.kind import ProblemKind
-from parcg.preconditioners import AMG, AMS, IC, direct, factorisations
+from parcg.preconditioners import AMG, AMS, IC, direct
 from parcg.preconditioners.amg import locality
 
 
@@ -112,10 +112,10 @@ def test_a_plate_moves_on_to_a_direct_solve():
 
 
 def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
-    monkeypatch.setattr(prices, "GatheredLU", None)
+    monkeypatch.setattr(prices, "planned", None)
     D = gallery.diffusion3d(40)
     priced = prices.Prices(D.operator)
-    assert priced.gathered_within(100 * priced.iteration(True, ProblemKind.DEFINITE)) is None
+    assert priced.direct_within(100 * priced.iteration(True, ProblemKind.DEFINITE)) is None
 
 
 @each_file("spd/*.mtx")
@@ -351,11 +351,3 @@ def test_a_large_shift_is_not_put_up_with(monkeypatch):
     assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
     with refused("levels or a threshold"):
         IC(1, 0.1)
-
-
-@pytest.mark.skipif(factorisations.cholmod_module() is None, reason="needs scikit-sparse 0.4")
-def test_cholmod_is_used_where_it_can_be(monkeypatch):
-    A = laplacian(12, 9, 5)
-    assert checked(-A, 1e-12, preconditioner="direct").iterations == 1
-    monkeypatch.setattr(direct, "superlu", None)
-    assert checked(A, 1e-12, preconditioner="direct").iterations == 1

@@ -1,0 +1,62 @@
+"""CHOLMOD, through scikit-sparse 0.4 or 0.5, whose interfaces differ."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+
+
+@cache
+def cholmod_module() -> Any:
+    """scikit-sparse's CHOLMOD module, or None if there is none that we know."""
+    try:
+        module = import_module("sksparse.cholmod")
+    except ImportError:
+        return None
+    return module if hasattr(module, "Factor") or hasattr(module, "CholeskyFactor") else None
+
+
+class CholmodAnalysis:
+    """The symbolic factorisation of a Hermitian pattern. Each numeric one is made in a copy of it."""
+
+    def __init__(self) -> None:
+        self._symbolic: Any = None
+
+    def factorise(self, matrix: sp.csc_array) -> Callable[[Vector], Vector] | None:
+        """Returns the solve, or None if the matrix is not positive definite."""
+        module = cholmod_module()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # it warns when it converts the format
+                return self._by_04(matrix) if hasattr(module, "Factor") else self._by_05(matrix)
+        except module.CholmodNotPositiveDefiniteError:
+            return None
+        except module.CholmodError as error:
+            raise RuntimeError(f"CHOLMOD: {error}") from error
+
+    # Only the supernodal mode is sure to notice an indefinite matrix: the other may compute LDLᴴ.
+    def _by_04(self, matrix: sp.csc_array) -> Callable[[Vector], Vector]:
+        matrix = sp.csc_matrix(matrix)
+        if self._symbolic is None:
+            self._symbolic = cholmod_module().analyze(matrix, mode="supernodal")
+        return self._symbolic.cholesky(matrix)
+
+    def _by_05(self, matrix: sp.csc_array) -> Callable[[Vector], Vector]:
+        if self._symbolic is None:
+            self._symbolic = cholmod_module().CholeskyFactor(
+                matrix, lower=True, order="default", supernodal_mode="supernodal"
+            )
+        factor = self._symbolic.copy()
+        factor.factorize(matrix)
+
+        def solve(b: Vector) -> Vector:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of a large condition number, which the caller tests for
+                return factor.solve(b)
+
+        return solve
