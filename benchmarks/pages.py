@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable
 from itertools import groupby
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from typing import Any
 
 import chart
@@ -121,6 +121,30 @@ def field_span() -> str:
 @figure
 def field_choice() -> str:
     return f"{max(row['seconds'] / row['best_own_seconds'] for row in rows('field')):.2f}"
+
+
+@figure
+def superlu() -> str:
+    found = rows("direct", backend="superlu")
+    timed = [row for row in found if row["peer_seconds"] is not None]
+    quick = sum(row["seconds"] <= 2 * row["peer_seconds"] + 0.01 for row in timed)
+    fill = max(row["entries"] / row["predicted_entries"] for row in found)
+    return (
+        f"{quick} of the {len(timed)} cases that SciPy's `splu` solves take at most twice its time plus 10 ms, "
+        f"and the factors have at most {fill:.2f} times the predicted entries"
+    )
+
+
+@figure
+def mumps() -> str:
+    timed = [row for row in rows("direct", backend="mumps") if row["peer_seconds"] is not None]
+    ratios = [1 / ratio(row) for row in timed]
+    longest = span((1 / ratio(row) for row in timed if row["peer_seconds"] > 0.05), ".2f")
+    return (
+        f"the median case takes {median(ratios):.2f} times as long as PETSc's own call, and "
+        f"{sum(each <= 1.2 for each in ratios)} of {len(timed)} take at most 1.2 times. Those that take "
+        f"PETSc over 50 ms take {longest} times as long"
+    )
 
 
 @figure
