@@ -316,13 +316,8 @@ def _scales(A: ParMatrix, has_large_diagonal: bool) -> tuple[Vector, Vector]:
     i, j, values = A.extended_entries()
     sizes = abs(values)
     left = _reciprocals(np.bincount(i, sizes, count))
-    channel = A.halo.channel(np.dtype(float))
     column_sums = np.bincount(j, sizes * left[i], count + len(A.halo.ghosts)).astype(float)
-    own = column_sums[:count]
-    channel.ghosts[:] = column_sums[count:]
-    A.halo.post(channel.give_back)
-    A.halo.finish_adding(channel, own)
-    return left, _reciprocals(own)
+    return left, _reciprocals(A.halo.add_to_owners(column_sums))
 
 
 def _reciprocals(sums: Vector) -> Vector:
