@@ -130,8 +130,8 @@ def superlu() -> str:
     quick = sum(row["seconds"] <= 2 * row["peer_seconds"] + 0.01 for row in timed)
     fill = max(row["entries"] / row["predicted_entries"] for row in found)
     return (
-        f"{quick} of the {len(timed)} cases that SciPy's `splu` solves take at most twice its time plus 10 ms, "
-        f"and the factors have at most {fill:.2f} times the predicted entries"
+        f"{quick} of the {len(timed)} cases that SciPy's `splu` solves take at most twice its time plus "
+        f"10 ms, and the factors have at most {fill:.2f} times the predicted entries"
     )
 
 
