@@ -50,6 +50,10 @@ class ParMatrix(ParOperator):
     """For a gallery matrix, the number of grid points along each axis."""
     is_in_boxes = False
     """Whether that grid is numbered box by box."""
+    constraints: "tuple[Vector | None] | None" = None
+    """What `saddle_point.py` has found, once it has looked."""
+    preconditions: "ParMatrix | None" = None
+    """If this is a Pmat, the matrix of the system."""
 
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, earlier: "ParMatrix | None" = None

@@ -26,13 +26,16 @@ class Pattern:
         self._outside: Arrays | None = None
         self.coupling: Coupling | None = None
 
+    def is_that_of(self, rows: Rows) -> bool:
+        return (rows.entries, rows.checksum) == self._fingerprint
+
     def fitted(self, new: sp.csr_array, old: Callable[[], sp.csr_array], first_row: int) -> Rows:
         """`new`, padded with zeros to this pattern. `old()` returns a copy of the matrix's current rows."""
         stored = self._stored
         if stored is not None and all(map(np.array_equal, (new.indptr, new.indices), stored.arrays[:2])):
             return stored.with_values(new.data)
         rows = Rows.of(new, self._first, self._stop)
-        if (rows.entries, rows.checksum) != self._fingerprint:
+        if not self.is_that_of(rows):
             rows = Rows.of(_padded_to(rows, old(), first_row), self._first, self._stop)
         indptr, indices = (read_only(each.copy()) for each in rows.arrays[:2])
         if stored is not None and not all(map(np.array_equal, (indptr, indices), stored.arrays[:2])):

@@ -9,6 +9,7 @@ from parcg.arrays import Vector
 from parcg.kernels.vectors import divide
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.saddle_point import field_units
 from parcg.parallel.layout import Layout
 
 SLACK = 50.0
@@ -24,9 +25,12 @@ class Scaling:
 
     @classmethod
     def of_rows(cls, A: ParOperator, is_definite: bool) -> "Scaling | None":
-        """The diagonal of a definite matrix. Any other's may be zero, so it gets |A|·1. Collective."""
+        """The diagonal of a definite matrix. Any other's may be zero, so it gets |A|·1. Collective.
+
+        In a saddle point, that 1 is in each field's own unit, so the sizes follow a change of units.
+        """
         if isinstance(A, ParMatrix) and not is_definite:
-            return cls(A.multiply_magnitudes(np.ones(A.columns.count)), A.rows)
+            return cls(A.multiply_magnitudes(field_units(A)), A.rows)
         return None if A.diagonal is None else cls(A.diagonal, A.rows)
 
     def norm(self, r: Vector) -> float:

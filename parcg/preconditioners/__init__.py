@@ -6,6 +6,7 @@ To write your own, subclass `PreconditionerOptions` and `Preconditioner`.
 from parcg.preconditioners.amg import AMG, rigid_body_modes
 from parcg.preconditioners.amg.ams import AMS
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
 from parcg.preconditioners.direct import Direct
@@ -24,5 +25,6 @@ __all__ = [
     "Jacobi",
     "Preconditioner",
     "PreconditionerOptions",
+    "Schur",
     "rigid_body_modes",
 ]

@@ -321,4 +321,6 @@ def _shown_fields(options: Any) -> list[Field[Any]]:
 
 def _spelt(value: Any) -> Any:
     """An option's value for printing. It must be the same on all ranks, so it holds no object's address."""
-    return value if isinstance(value, str | Real) else getattr(value, "__name__", type(value).__name__)
+    if isinstance(value, str | Real | PreconditionerOptions | None):
+        return value
+    return getattr(value, "__name__", type(value).__name__)

@@ -15,6 +15,7 @@ from parcg.matrix.serial import MatrixLike
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.building import set_up_or_update
 from parcg.preconditioners.chebyshev import Chebyshev
@@ -28,7 +29,8 @@ from parcg.preconditioners.signed import Signed, WithSign
 PreconditionerLike = str | PreconditionerOptions | Callable[[Vector], ArrayLike] | MatrixLike | None
 
 PRECONDITIONERS: dict[str, type[PreconditionerOptions]] = {
-    options.name: options for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Direct)
+    options.name: options
+    for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Direct)
 }
 NAMES = ("auto", "none", *PRECONDITIONERS)
 

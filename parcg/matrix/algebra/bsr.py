@@ -11,6 +11,7 @@ from parcg.arrays import Arrays, Indices, Vector, distinct, pointers
 from parcg.errors import InputError
 from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import GeneralBlock
+from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.exchange import Redistribution
 from parcg.parallel.layout import Layout
@@ -149,18 +150,11 @@ def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indi
 
 def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     """A square matrix in blocks of m×m. Local."""
-    n = A.rows.count
-    ghosts, places = ghost_nodes(A, m)
-    lengths = np.zeros(n, np.int64)
-    lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
-    coupling = A.offdiagonal_block._replace(
-        indptr=pointers(lengths).astype(INDEX), indices=places[A.offdiagonal_block.indices]
-    )
     if isinstance(A.diagonal_block, GeneralBlock):
-        own, others = (part.scipy(n + m * len(ghosts)) for part in (A.diagonal_block.rows, coupling))
-        return from_blocks(own + others, m, m, nodes, ghosts)
+        return from_rectangular(A, m, m, A.dtype)
+    ghosts, coupling = _coupling(A, m)
     lower, far = (
-        from_blocks(part.scipy(n + m * len(ghosts)), m, m, nodes, ghosts)
+        from_blocks(part.scipy(A.rows.count + m * len(ghosts)), m, m, nodes, ghosts)
         for part in (A.diagonal_block.triangle.to_csr(), coupling)
     )
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
@@ -169,21 +163,41 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
 
 
 def from_rectangular(A: ParMatrix, m: int, n: int, dtype: np.dtype) -> ParBsr:
-    """A copy of a matrix of any shape, in blocks of m×n. It is slower than `from_matrix`. Local."""
-    nodes = A.columns.scaled(1, n)
-    ghosts, places = ghost_nodes(A, n)
-    i, j, values = A.extended_entries()
-    j = np.append(np.arange(A.columns.count), places)[j]
-    shape = A.rows.count, n * (nodes.count + len(ghosts))
-    return from_blocks(sp.csr_array((values.astype(dtype), (i, j)), shape), m, n, nodes, ghosts)
+    """A copy of a matrix of any shape, in blocks of m×n. Local."""
+    ghosts, coupling = _coupling(A, n)
+    block, width = A.diagonal_block, A.columns.count + n * len(ghosts)
+    if isinstance(block, GeneralBlock):
+        own = block.rows.scipy(width)
+    else:
+        own = from_entries(*block.entries(), (A.rows.count, width))
+    local = (own + coupling.scipy(width)).astype(dtype, copy=False)
+    return from_blocks(local, m, n, A.columns.scaled(1, n), ghosts)
+
+
+def _coupling(A: ParMatrix, m: int) -> tuple[Indices, Csr]:
+    """The ghost nodes, and the off-diagonal block with all its rows and with the columns of whole nodes."""
+    ghosts, places = ghost_nodes(A, m)
+    lengths = np.zeros(A.rows.count, np.int64)
+    lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
+    block = A.offdiagonal_block
+    return ghosts, block._replace(indptr=pointers(lengths).astype(INDEX), indices=places[block.indices])
+
+
+def to_rows(A: ParBsr) -> sp.csr_array:
+    """A copy of this rank's rows for SciPy, with global column numbers. Local."""
+    block = A.values.shape[1:]
+    shape = A.height * block[0], A.columns.size * block[1]
+    index = np.int32 if max(shape[1], A.values.size) < 2**31 else np.int64
+    numbers = np.append(np.arange(A.columns.start, A.columns.stop), A.ghosts).astype(index)
+    local = sp.bsr_array(
+        (A.values, numbers[A.indices], A.indptr.astype(index)), shape, blocksize=block
+    ).tocsr()
+    local.sort_indices()
+    return local
 
 
 def to_matrix(A: ParBsr, rows: Layout) -> ParMatrix:
     """A copy as an ordinary matrix, whose scalar rows have the layout `rows`. Collective."""
-    block = A.values.shape[1:]
-    columns = A.columns.scaled(block[1])
     with rows.mpi.together():
-        arrays = A.values, A.global_columns(slice(None)), A.indptr.astype(np.int64)
-        local = sp.bsr_array(arrays, (rows.count, columns.size), blocksize=block).tocsr()
-        local.sort_indices()
-    return ParMatrix(local, rows, columns)
+        local = to_rows(A)
+    return ParMatrix(local, rows, A.columns.scaled(A.values.shape[2]))

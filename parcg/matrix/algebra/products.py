@@ -6,28 +6,31 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector
-from parcg.errors import InputError
 from parcg.kernels.multigrid import block_rows, refresh
-from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_matrix
+from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
 
 
-def matrix_product(A: ParMatrix, B: ParMatrix) -> ParMatrix:
-    """AB, with A's rows and B's columns, like PETSc's MatMatMult. Collective."""
-    if A.columns != B.rows:
-        raise InputError("in a product AB, the columns of A must be split as the rows of B are")
+def matrix_product(A: ParMatrix, weights: Vector, B: ParMatrix) -> sp.csr_array:
+    """This rank's rows of A·diag(weights)·B, with global column numbers, like PETSc's MatMatMult. Collective.
+
+    A's columns must be split as B's rows are.
+    """
     mpi = A.rows.mpi
-    dtype = np.result_type(A.dtype, B.dtype)
+    dtype = np.result_type(A.dtype, weights, B.dtype)
     with mpi.together():
         left = from_rectangular(A, 1, 1, dtype)
         right = from_rectangular(B, 1, 1, dtype)
+        right.values[:, 0, 0] *= np.repeat(weights, np.diff(right.indptr).astype(np.int64))
     right = with_ghost_rows(right, A.halo)
     with mpi.together():
         result = local_product(left.arrays[:2], left.values, right, len(left.indices) + len(right.indices))
-    return to_matrix(result, A.rows)
+        rows = to_rows(result)
+    return rows
 
 
 def with_ghost_rows(B: ParBsr, halo: Scatter) -> ParBsr:

@@ -1,27 +1,93 @@
 """Parts of a distributed matrix. Each rank keeps its own rows, so only masks and numbers are communicated."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from parcg.arrays import Vector
+from parcg.arrays import Vector, pointers
+from parcg.kernels.formats.submatrix import take_submatrix
+from parcg.matrix.algebra.bsr import from_matrix
 from parcg.matrix.csr import from_entries
+from parcg.matrix.intake import Rows
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.exchange import Redistribution
 from parcg.parallel.layout import Layout
 
 
-def submatrix(A: ParMatrix, rows: Vector, columns: Vector) -> ParMatrix:
-    """The rows and columns that two masks select, in their order, like PETSc's MatCreateSubMatrix.
+class Subset:
+    """The unknowns that a mask selects, in their order, like a PETSc IS. Everything here is collective.
 
-    The masks are boolean, and cover this rank's part of `A.rows` and of `A.columns`. Collective.
+    `layout` holds whole nodes of `node_size` unknowns: a node that is split goes to the rank with its first.
     """
-    new_rows = Layout(int(rows.sum()), comm=A.rows.comm)
-    new_columns = Layout(int(columns.sum()), comm=A.rows.comm)
-    numbers = A.halo.extended(np.where(columns, new_columns.start + np.cumsum(columns) - 1, -1))
-    with A.rows.mpi.together():
-        i, j, values = A.extended_entries()
-        kept = rows[i] & (numbers[j] >= 0)
-        i = (np.cumsum(rows) - 1)[i[kept]]
-        local = from_entries(i, numbers[j[kept]], values[kept], (new_rows.count, new_columns.size))
-    return ParMatrix(local, new_rows, new_columns)
+
+    def __init__(self, mask: Vector, whole: Layout, node_size: int = 1) -> None:
+        self.mask = mask
+        self.places = np.flatnonzero(mask)
+        self.layout = unmoved = Layout(len(self.places), comm=whole.comm)
+        self.start = unmoved.start
+        """The new number of the first unknown that this rank's mask selects."""
+        self.move: Redistribution | None = None
+        if (unmoved.offsets % node_size).any():
+            self.layout = Layout.of_offsets(-(-unmoved.offsets // node_size) * node_size, whole.comm)
+            self.move = Redistribution(whole.mpi, self.layout.shares_of_range(self.start, unmoved.count))
+
+    def take(self, v: Vector) -> Vector:
+        """A copy of the selected entries, or rows, of v."""
+        part = v.take(self.places, axis=0)
+        return part if self.move is None else self.move.exchange(part)
+
+    def put(self, part: Vector, v: Vector) -> None:
+        """Set the selected entries of v."""
+        v[self.places] = part if self.move is None else self.move.reversed().exchange(part)
+
+
+class Submatrices:
+    """Takes blocks out of a square matrix, like PETSc's MatCreateSubMatrix. It holds a copy of the rows."""
+
+    def __init__(self, A: ParMatrix) -> None:
+        self.A = A
+        with A.rows.mpi.together():
+            self.local = from_matrix(A, A.rows, 1)
+            self.lengths = np.diff(self.local.indptr).astype(np.int64)
+
+    def rows(self, rows: Subset, columns: Subset, factors: Vector | None = None) -> sp.csr_array:
+        """This rank's rows of a block, with global column numbers and no stored zeros. Collective.
+
+        Each row is multiplied by its entry of `factors`, which is real and covers all of A's local rows.
+        """
+        A, mask = self.A, columns.mask
+        numbers = A.halo.extended(np.where(mask, columns.start + np.cumsum(mask) - 1, -1))
+        with A.rows.mpi.together():
+            most = int(self.lengths[rows.places].sum())
+            index = np.int32 if max(most, A.rows.size) < 2**31 else np.int64
+            indptr = np.zeros(len(rows.places) + 1, index)
+            indices, values = np.empty(most, index), np.empty(most, A.dtype)
+            weights = np.ones(len(rows.places)) if factors is None else factors[rows.places]
+            take_submatrix(
+                self.local.arrays, rows.places, weights, numbers.astype(index), (indptr, indices, values)
+            )
+            for array in (indices, values):
+                array.resize(indptr[-1], refcheck=False)
+        if rows.move is not None:
+            lengths = np.diff(indptr).astype(np.int64)
+            arriving = rows.move.exchange(lengths)
+            by_entry = rows.move.expanded(lengths, arriving)
+            indices = by_entry.forward(
+                indices.astype(np.int32 if A.rows.size < 2**31 else np.int64, copy=False)
+            )
+            values = by_entry.forward(values)
+            indptr = pointers(arriving).astype(np.int32 if len(values) < 2**31 else np.int64)
+        return sp.csr_array((values, indices, indptr), (rows.layout.count, columns.layout.size))
+
+
+def with_pattern_of(
+    earlier: ParMatrix | None, local: sp.csr_array, rows: Layout, columns: Layout
+) -> ParMatrix:
+    """A matrix of these rows. If `earlier` has the same pattern, its halo and maps are reused. Collective."""
+    if earlier is not None and (earlier.rows, earlier.columns) == (rows, columns):
+        is_same = earlier.pattern.is_that_of(Rows.of(local, columns.start, columns.stop))
+        if not rows.mpi.any(not is_same):
+            return ParMatrix(local, rows, columns, earlier)
+    return ParMatrix(local, rows, columns)
 
 
 def without_columns(A: ParMatrix, columns: Vector) -> ParMatrix:

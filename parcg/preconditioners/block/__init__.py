@@ -1,0 +1,1 @@
+"""Preconditioners for a matrix of two fields, which are made of other preconditioners."""

@@ -1,0 +1,72 @@
+"""The preconditioner of the first block."""
+
+from typing import Any
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.errors import InputError
+from parcg.matrix.algebra.submatrices import Subset
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.partition import node_points
+from parcg.parallel.bases import given_vectors, orthonormal
+from parcg.parallel.noise import random_vector
+from parcg.preconditioners.amg import AMG
+from parcg.preconditioners.block.parts import Part, product, set_up_part
+from parcg.preconditioners.block.split import Split
+from parcg.preconditioners.direct import Direct, planned
+from parcg.preconditioners.ic import IC
+from parcg.preconditioners.ilu import ILU
+
+_TRIAL_STEPS = 2
+_MEMORY_SHARE = 0.25  # of a rank's, for factors that nobody asked for
+
+
+def pass_hints(A: ParMatrix, F: ParMatrix, split: Split) -> None:
+    """Give F its block size, and its part of A's near null space or coordinates. Collective."""
+    mpi, first = A.rows.mpi, split.first
+    F.block_size = split.node_size
+    if mpi.any(A.near_nullspace is not None):
+        F.near_nullspace = _restricted(A, first) or None
+    if F.near_nullspace is None and split.node_size > 1 and mpi.any(A.coordinates is not None):
+        points, rows_per_point = node_points(A)
+        F.coordinates = first.take(np.repeat(points, rows_per_point, axis=0))[:: split.node_size]
+
+
+def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:
+    vectors = given_vectors(A.near_nullspace, A.rows, "near_nullspace")
+    return orthonormal([rows.take(vector) for vector in vectors], rows.layout)
+
+
+def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -> Part:
+    """With "auto", an unsymmetric block's choice is tried, and a stronger one follows if it fails."""
+    if given != "auto":
+        return set_up_part(given, F, earlier)
+    multigrid = AMG(block_size=split.node_size)
+    if F.asymmetry is None:
+        return set_up_part(multigrid if split.is_diffusive else IC(), F, earlier)
+    ladder = [multigrid if split.is_diffusive else ILU()]
+    if earlier is not None and earlier.options in ladder:  # the weaker ones have failed on similar values
+        ladder = ladder[ladder.index(earlier.options) :]
+    for options in ladder:
+        part = set_up_part(options, F, earlier)
+        if _reduces_residual(part):
+            return part
+    try:
+        before = earlier.M if earlier is not None and earlier.options == Direct() else None
+        return Part(F, Direct(), before and before.update(F) or planned(F, _MEMORY_SHARE).factorised())
+    except InputError:
+        return part
+
+
+def _reduces_residual(part: Part) -> bool:
+    """Whether a few steps of Richardson's iteration do, from a random one. Collective."""
+    F = part.A
+    assert F.diagonal is not None
+    roots = np.sqrt(abs(F.diagonal))
+    r = start = (roots * random_vector(F.rows)).astype(F.dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(_TRIAL_STEPS):
+            r = r - product(F, part.solve(r))
+        before, after = F.rows.norms(start / roots, r / roots)
+    return after < before

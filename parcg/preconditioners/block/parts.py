@@ -1,0 +1,49 @@
+"""Set up the preconditioners that a block preconditioner is made of."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Vector
+from parcg.matrix.algebra.submatrices import with_pattern_of
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.parallel.layout import Layout
+from parcg.preconditioners.base import Preconditioner
+
+
+class Part(NamedTuple):
+    """A matrix, and a preconditioner that is set up for it."""
+
+    A: ParMatrix
+    options: Any
+    M: Preconditioner
+
+    def solve(self, r: Vector) -> Vector:
+        self.M.apply(r, z := np.empty_like(r))
+        return z
+
+
+def square_matrix(rows: sp.csr_array, layout: Layout, earlier: Part | None) -> ParMatrix:
+    """Collective."""
+    return with_pattern_of(earlier and earlier.A, rows, layout, layout)
+
+
+def set_up_part(given: Any, A: ParMatrix, earlier: Part | None) -> Part:
+    """From anything but "auto" that `preconditioner=` takes. It updates `earlier` if it can. Collective."""
+    from parcg.preconditioners import choice  # it imports this package, to list the names
+
+    kind = _kind_of(A)
+    options = choice.resolve(given, A, kind)
+    is_same = earlier is not None and (earlier.options, _kind_of(earlier.A)) == (options, kind)
+    return Part(A, options, choice.build(options, A, kind, earlier.M if earlier and is_same else None))
+
+
+def product(A: ParMatrix, x: Vector) -> Vector:
+    A.multiply(x, y := np.empty(A.rows.count, x.dtype))
+    return y
+
+
+def _kind_of(A: ParMatrix) -> ProblemKind:
+    return ProblemKind.DEFINITE if A.asymmetry is None else ProblemKind.GENERAL
