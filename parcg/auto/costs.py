@@ -29,6 +29,8 @@ class Costs:
     shallow_mesh: float = 3.0  # below this, the matrix behaves as a mass matrix does
     large_shift: float = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi
     drop_tolerance: float = 0.001  # of the IC that replaces such a one
+    small_saddle_point: int = 500  # rows, up to which a block preconditioner's set-up takes too long
+    schur_restart: int = 100  # of GMRES. A block triangle leaves outliers, which a restart would forget
 
     # The reviews of a running stage.
     first_review: int = 20  # iterations; each later review comes after twice as many
@@ -38,6 +40,7 @@ class Costs:
     amg_horizon: float = 4.0  # so the horizon is nearer too
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
+    unblocked_iterations: int = 10_000  # the forecast for a saddle point without a block preconditioner
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back
 
     # A direct solve that nobody asked for.

@@ -6,6 +6,7 @@ from parcg.auto import costs
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.saddle_point import second_field
 from parcg.matrix.structure import (
     found_block_size,
     has_one_sign,
@@ -16,7 +17,7 @@ from parcg.matrix.structure import (
     seems_hermitian,
 )
 from parcg.parallel.exact import ExactLayout
-from parcg.preconditioners import AMG, IC, ILU, Jacobi
+from parcg.preconditioners import AMG, IC, ILU, Jacobi, Schur
 from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.jacobi import Equilibration
@@ -47,6 +48,15 @@ def first_method(A: ParOperator) -> tuple[str, str]:
     if isinstance(A, ParMatrix) and _apparent_kind(A) is ProblemKind.INDEFINITE:
         return "minres", "the diagonal shows that the matrix is not definite"
     return "cg", "the matrix is symmetric, and may be definite"
+
+
+def block_preconditioner(A: ParOperator, kind: ProblemKind) -> Choice | None:
+    """For a saddle point, if the method can use one. Collective."""
+    if kind not in (ProblemKind.INDEFINITE, ProblemKind.GENERAL) or isinstance(A.rows, ExactLayout):
+        return None
+    if A.rows.size <= costs.MODEL.small_saddle_point or second_field(A) is None:
+        return None
+    return Choice(Schur(), "the matrix is a saddle point")
 
 
 def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = False) -> Choice:

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector
 from parcg.auto import costs
 from parcg.auto.amortised import Amortised
-from parcg.auto.first import first_method, first_preconditioner, standalone_preconditioner
+from parcg.auto.first import (
+    Choice,
+    block_preconditioner,
+    first_method,
+    first_preconditioner,
+    standalone_preconditioner,
+)
 from parcg.auto.prices import Prices, iterations_to_go
 from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.errors import InputError
@@ -19,7 +26,7 @@ from parcg.matrix.scaling import Scaling
 from parcg.matrix.structure import has_one_sign
 from parcg.methods import METHODS
 from parcg.methods.requirements import require_suitable
-from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, choice
+from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur, choice
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, column_squares
 from parcg.reason import PAUSES, Reason
@@ -88,11 +95,14 @@ class Policy:
 
     def _set_up(self, earlier: "Policy | None") -> None:
         request, A, P = self._request, self._A, self._P
-        method = request.method
+        method = self._unblocked_method = request.method
         if method == "auto":
             method, why = first_method(A)
             if method != "cgls" and A.asymmetry is None and P.asymmetry is not None:
                 method, why = "gmres", "the preconditioning matrix is not symmetric"
+            self._unblocked_method = method
+            if method == "minres" and request.may_change_method and self._takes_blocks():
+                method, why = "gmres", "a block triangle needs half the iterations of a block diagonal"
             self.notes.append(f"chose {method}: {why}")
         request.require_compatible(method)
         for matrix in [A] if P is A else [A, P]:
@@ -108,32 +118,57 @@ class Policy:
             options = choice.resolve(request.preconditioner, P, kind)
         previous = earlier.stage.M if earlier is not None and earlier.built == (options, kind) else None
         try:
-            M = choice.build(options, P, kind, previous)
+            M = self._build(options, method, previous)
         except InputError as error:
-            if not request.may_change_preconditioner or options == self.first[1]:
+            # Either it was kept from the earlier values, or it is a block preconditioner.
+            if not request.may_change_preconditioner or options == self._unblocked:
                 raise
-            self.notes.append(f"could not use {options}: {error}")  # it was kept from the earlier values
+            self.notes.append(f"could not use {options}: {error}")
             self._tried.add(options)
             self._abandoned.clear()
-            options = self.first[1]
-            M = choice.build(options, P, kind)
+            method, options = self._unblocked_method, self._unblocked
+            M = self._build(options, method)
         self._use(method, options, M)
         self._replace_if_shifted()
 
+    def _takes_blocks(self) -> bool:
+        given = self._request.preconditioner
+        if not self._request.may_change_preconditioner:
+            return isinstance(given, Schur) or (isinstance(given, str) and given == Schur.name)
+        return self._block_choice(ProblemKind.GENERAL) is not None
+
+    def _block_choice(self, kind: ProblemKind) -> Choice | None:
+        has_entries = isinstance(self._A, ParMatrix) and isinstance(self._P, ParMatrix)
+        return block_preconditioner(self._A if has_entries else self._P, kind)
+
+    def _build(self, options: Any, method: str, previous: Preconditioner | None = None) -> Preconditioner:
+        A, P = self._A, self._P
+        if P is not A and isinstance(A, ParMatrix) and isinstance(P, ParMatrix):
+            P = copy(P)
+            P.preconditions = A
+        return choice.build(options, P, METHODS[method].problem, previous)
+
     def _first_choice(self, method: str, earlier: "Policy | None") -> Any:
-        kind = METHODS[method].problem
+        kind = METHODS[self._unblocked_method].problem
         P = choice.filled(self._P, kind)
         is_standalone = self._P is not self._A and (kind.is_hermitian or kind is ProblemKind.GENERAL)
         first = standalone_preconditioner(P) if is_standalone else first_preconditioner(P, kind)
+        self._unblocked = first.options
+        first = self._block_choice(kind) or first
         self.notes.append(f"chose {choice.name_of(first.options)}: {first.why}")
         self.first, self._may_suit_amg = (method, first.options), first.may_suit_amg
-        can_improve = first.may_suit_amg or isinstance(first.options, IC | ILU | AMG)
+        can_improve = first.may_suit_amg or isinstance(first.options, IC | ILU | AMG | Schur)
         is_saddle_point = isinstance(first.options, Equilibration) and self._request.may_change_method
         if not (isinstance(P, ParMatrix) and (can_improve or is_saddle_point)):
             return first.options
         self._prices = Prices(P)
         self._amortised = Amortised(self._prices)
         self._may_factorise_a = self._P is not self._A
+        if isinstance(first.options, Schur):
+            cost = costs.MODEL.unblocked_iterations * self._prices.iteration(False, kind)
+            self._abandoned[self._unblocked] = cost, self._unblocked_method
+            if self._may_factorise_a:  # the factors of a block Pmat would be no better
+                self._tried.add(Direct())
         if earlier is None or earlier.first != self.first or earlier.stage.method != method:
             return first.options
         kept = earlier.stage.options
@@ -195,8 +230,12 @@ class Policy:
         """Whether the running stage should stop, since another promises to reach the target for less."""
         if self._prices is None:
             return False
-        stage, is_amg = self.stage, isinstance(self.stage.options, AMG)
-        iterations = iterations_to_go(history, target, is_amg and stage.kind.is_hermitian)
+        stage = self.stage
+        is_block = isinstance(stage.options, Schur)
+        is_amg = is_block or isinstance(stage.options, AMG)
+        iterations = iterations_to_go(history, target, is_block or (is_amg and stage.kind.is_hermitian))
+        if is_block and iterations <= costs.MODEL.many_iterations:  # it works, and it is distributed
+            return False
         going_on = iterations * self._prices.iteration(is_amg, stage.kind)
         why = f"{stage.name} would have taken about {iterations:.0f} more iterations"
         move = self._stronger(iterations, why) or self._way_back(going_on / costs.MODEL.clearly_worse, why)
@@ -264,11 +303,17 @@ class Policy:
         if prices is None:
             return None
         is_amg = isinstance(stage.options, AMG)
-        going_on = iterations * prices.iteration(is_amg, stage.kind)
+        going_on = iterations * prices.iteration(is_amg or isinstance(stage.options, Schur), stage.kind)
         may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
         can_try_amg = (
             self._may_suit_amg and AMG() not in self._tried and may_pay and prices.near_null.is_known
         )
+        if (
+            isinstance(self.first[1], Schur)
+            and stage.kind.is_hermitian
+            and not self._request.may_change_method
+        ):
+            return None  # the method needs a definite M, which a saddle point's factors are not
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
             if direct := prices.direct_within(budget):
@@ -296,18 +341,17 @@ class Policy:
     def _take(self, move: _Move, cost_to_go: float | None) -> bool:
         """Set the move's preconditioner up. The present one is given up for good if it has no cost to go."""
         old, method = self.stage, move.back_to_method or self.stage.method
+        is_back = move.back_to_method is not None and move.options in self._tried
         self._tried.add(move.options)
         self._abandoned.pop(move.options, None)
         try:
-            M = move.build() if move.build else choice.build(move.options, self._P, METHODS[method].problem)
+            M = move.build() if move.build else self._build(move.options, method)
         except InputError as error:
             self.notes.append(f"could not use {move.options}: {error}")
             return False
         if cost_to_go is not None:
             self._abandoned[old.options] = cost_to_go, old.method
-        self.notes.append(
-            f"{'went back' if move.back_to_method else 'moved on'} to {move.options}: {move.why}"
-        )
+        self.notes.append(f"{'went back' if is_back else 'moved on'} to {move.options}: {move.why}")
         self._use(method, move.options, M)
         if isinstance(move.options, Direct) and method == "minres":
             self._change_method("gmres", "the factors are not definite")

@@ -12,16 +12,19 @@ from parcg.matrix.structure import found_block_size, separator_size
 from parcg.preconditioners.direct import DirectSolve, planned, uses_mumps
 
 
-def iterations_to_go(history: list[float], target: float, is_amg_cg: bool) -> float:
-    """A forecast from a stage's residual norms, at the rate of their later half."""
+def iterations_to_go(history: list[float], target: float, speeds_up: bool) -> float:
+    """A forecast from a stage's residual norms, at the rate of their later half.
+
+    The method `speeds_up` if its preconditioner leaves only a few outlying eigenvalues.
+    """
     model, count, half = costs.MODEL, len(history), len(history) // 2
     before, now = min(history[:half]), min(history[half:])
     if not 0 < target < now:
         return count  # only a scaled test is still to pass, and the history does not show that
     if now > history[0]:  # CG minimises the error, and its residual often rises at first
-        return count * (1.0 if is_amg_cg else min(count / model.rising_patience, model.horizon))
+        return count * (1.0 if speeds_up else min(count / model.rising_patience, model.horizon))
     at_that_rate = half * math.log(now / target) / math.log(before / now) if now < before else math.inf
-    if is_amg_cg:
+    if speeds_up:
         at_that_rate = min(at_that_rate / model.amg_acceleration, model.amg_horizon * count)
     return min(max(at_that_rate, half), model.horizon * count)
 
@@ -53,7 +56,7 @@ class Prices:
 
     @cached_property
     def _amg_weight(self) -> float:
-        has_blocks = self.A.block_size > 1 or found_block_size(self.A) > 1
+        has_blocks = self.A.block_size > 1 or (self.A.has_full_diagonal() and found_block_size(self.A) > 1)
         return self._model.amg_block_iteration if has_blocks else self._model.amg_iteration
 
     @cached_property

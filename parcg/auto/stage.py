@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector
+from parcg.auto import costs
 from parcg.matrix.kind import ProblemKind
 from parcg.methods import METHODS
+from parcg.preconditioners import Schur
 from parcg.preconditioners.base import Preconditioner
 from parcg.reason import Reason
 
@@ -29,6 +31,12 @@ class Stage:
     @property
     def kind(self) -> ProblemKind:
         return METHODS[self.method].problem
+
+    @property
+    def method_options(self) -> dict[str, Any]:
+        """Those that suit the preconditioner. The user's own come first."""
+        is_triangle = self.method == "gmres" and isinstance(self.options, Schur)
+        return {"restart": costs.MODEL.schur_restart} if is_triangle else {}
 
 
 class Candidate(NamedTuple):

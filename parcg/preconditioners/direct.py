@@ -28,6 +28,11 @@ from parcg.preconditioners.factorisations import (
 )
 
 _BACKENDS = ("auto", "mumps", "cholmod", "superlu")
+_NOT_DISTRIBUTED = (
+    "the other ranks wait while rank 0 factorises and solves. To keep the work distributed, import a PETSc "
+    "that has MUMPS first, or name an iterative preconditioner: multigrid may need Matrix.coordinates or "
+    'near_nullspace, and "schur" Matrix.fields'
+)
 _BYTES_PER_ENTRY = 100  # of the matrix, for the copies that gathering and ordering make
 _BYTES_PER_FACTOR_ENTRY = 45  # of a Cholesky factor: SuperLU stores both L and U, and grows them by 50%
 
@@ -194,6 +199,8 @@ class GatheredLU(DirectSolve):
         library, shift = self._mpi.on_first(factorise)
         self.is_of_singular = shift > 0
         self.notes = (f"factorised by {library} on rank 0",)
+        if self._mpi.size > 1:
+            self.notes += (_NOT_DISTRIBUTED,)
         return self
 
     def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:

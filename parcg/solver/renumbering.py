@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from parcg.arrays import Vector
+from parcg.matrix.fields import given_fields
 from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.ordered import reproducible
 from parcg.matrix.partition import Partition
@@ -40,6 +41,8 @@ class Renumbering:
             self._source = source
         if with_modes and self._A is not source:
             self._A.near_nullspace = self.vectors(near_nullspace_of(source), "near_nullspace")
+            fields = given_fields(source)
+            self._A.fields = None if fields is None else self.inward(fields.astype(float))
         return self._A
 
     def inward(self, v: Vector) -> Vector:

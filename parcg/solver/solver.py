@@ -370,7 +370,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         For any matrix:
 
         - "auto": "cg" if it is symmetric, and then "minres" if it proves indefinite; "gmres" if it is
-          unsymmetric; "cgls" if it is rectangular.
+          unsymmetric or a saddle point; "cgls" if it is rectangular.
 
         For a symmetric or Hermitian definite matrix:
 
@@ -406,6 +406,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         - "ilu": incomplete LU of that block.
         - "chebyshev": a polynomial in A.
         - "amg": smoothed-aggregation algebraic multigrid.
+        - "schur": a block preconditioner for two fields, such as velocity and pressure.
         - "direct": an exact sparse factorisation, by MUMPS or on rank 0.
 
         Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an

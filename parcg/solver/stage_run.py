@@ -136,7 +136,7 @@ class StageRun:
         project_out(self._deflated, r, system.A.rows)
         if solve.problem.nullspace is not None:
             solve.problem.nullspace.project(r)
-        return method.steps(system, self.x, r, **solve.options)
+        return method.steps(system, self.x, r, **(self.stage.method_options | solve.options))
 
     def _iterate(self, resumed: Recurrence | None, review: Review) -> Reason | None:
         """Run one cycle. Returns why it stopped short of its target, if it did."""

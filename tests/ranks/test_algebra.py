@@ -6,12 +6,10 @@ import scipy.sparse as sp
 from helpers import (
     RANK,
     assert_close,
-    distribute,
     mine,
     random_sparse,
     random_split,
     random_values,
-    refused,
     whole,
 )
 from mpi4py import MPI
@@ -20,7 +18,7 @@ import parcg
 from parcg.matrix.algebra.bsr import from_matrix, from_rectangular, to_matrix
 from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.matrix.algebra.products import matrix_product
-from parcg.matrix.algebra.submatrices import submatrix, without_columns
+from parcg.matrix.algebra.submatrices import Submatrices, Subset, without_columns
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
 
@@ -50,17 +48,12 @@ def test_the_product_of_two_matrices(sizes, types):
     rows, middle, columns = (random_layout(rng, size) for size in sizes)
     A = random_sparse(rng, *sizes[:2], types[0], 0.5)
     B = random_sparse(rng, *sizes[1:], types[1], 0.5)
-    product = matrix_product(spread(A, rows, middle), spread(B, middle, columns))
-    assert (product.rows, product.columns) == (rows, columns)
-    assert_is(product, A @ B)
-    assert_is(
-        matrix_product(spread(sp.csr_array(A.shape), rows, middle), spread(B, middle, columns)), 0 * A @ B
-    )
-
-
-def test_a_product_of_matrices_that_do_not_fit():
-    with refused("must be split as the rows of B"):
-        matrix_product(distribute(sp.eye_array(4)).operator, distribute(sp.eye_array(5)).operator)
+    weights = rng.random(sizes[1])
+    for left in (A, sp.csr_array(A.shape)):
+        product = matrix_product(
+            spread(left, rows, middle), mine(weights, middle), spread(B, middle, columns)
+        )
+        assert_is(ParMatrix(product, rows, columns), left @ sp.diags_array(weights) @ B)
 
 
 @pytest.mark.parametrize("is_hermitian", [True, False])
@@ -102,11 +95,17 @@ def test_the_four_blocks_of_a_matrix_with_two_fields(seed, dtype):
     B, layout = random_sparse(rng, 40, 40, dtype), random_layout(rng, 40)
     A = sp.csr_array(B + B.conj().T)
     first = rng.random(40) < 0.6 if seed else np.arange(40) < 9
-    for rows in (first, ~first):
-        for columns in (first, ~first):
-            block = submatrix(spread(A, layout, layout), mine(rows, layout), mine(columns, layout))
-            assert_is(block, A[rows][:, columns])
-            assert block.rows.count == mine(rows, layout).sum()
+    first[np.flatnonzero(first)[: first.sum() % 3]] = False
+    blocks, factors = Submatrices(spread(A, layout, layout)), rng.random(40)
+    fields = (first, Subset(mine(first, layout), layout, 3)), (~first, Subset(mine(~first, layout), layout))
+    assert fields[0][1].layout.count % 3 == 0
+    for in_rows, rows in fields:
+        assert_close(whole(rows.take(mine(factors, layout))), factors[in_rows])
+        rows.put(mine(factors[in_rows], rows.layout), back := np.zeros(layout.count))
+        assert_close(whole(back), factors * in_rows)
+        for in_columns, columns in fields:
+            block = ParMatrix(blocks.rows(rows, columns, mine(factors, layout)), rows.layout, columns.layout)
+            assert_is(block, sp.csr_array(sp.diags_array(factors) @ A)[in_rows][:, in_columns])
 
 
 def test_a_matrix_without_some_of_its_columns():

@@ -60,6 +60,7 @@ class ComplementBuilder:
         self._blocks, self._first, self._given, self._earlier = blocks, first, given, earlier
         self._layout = blocks.split.second.layout
         self._diagonal = blocks.schur_diagonal()
+        self._C = ParMatrix(blocks.C, self._layout, self._layout)
 
     def build(self, approximation: str) -> Complement:
         if approximation == "commutator":
@@ -120,7 +121,7 @@ class ComplementBuilder:
         """S⁻¹ ≈ L⁻¹(C + BD⁻¹FD⁻¹G)L⁻¹, the least-squares commutator (Elman and others 2006)."""
         L, F, blocks = self._laplacian(), self._first.A, self._blocks
         G, B, D, signs = blocks.G, blocks.B, blocks.D, -blocks.second_signs
-        C = ParMatrix(blocks.C, self._layout, self._layout)
+        C = self._C
 
         def solve(r: Vector) -> Vector:
             p = L.solve(r)
@@ -170,13 +171,9 @@ class ComplementBuilder:
 
     def _exact(self, p: Vector, through_first: float | None = None) -> float:
         """|p·Sp|."""
-        if self._C is None:
-            self._C = ParMatrix(self._blocks.C, self._layout, self._layout)
         if self._blocks.L is None:
             return self._energy(self._C, p)
         return self._energy(self._C, p) + (self._through_first(p) if through_first is None else through_first)
-
-    _C: ParMatrix | None = None
 
     def _energy(self, A: ParMatrix, p: Vector) -> float:
         return abs(self._layout.complex_dots((p, product(A, p)))[0])

@@ -1,4 +1,4 @@
-"""What a sample of the first block's rows shows: how its unknowns form nodes, and whether it needs multigrid."""
+"""From a sample of the first block's rows: how its unknowns form nodes, and whether it needs multigrid."""
 
 from typing import NamedTuple
 
