@@ -129,7 +129,7 @@ class Policy:
             method, options = self._unblocked_method, self._unblocked
             M = self._build(options, method)
         self._use(method, options, M)
-        self._replace_if_shifted()
+        self._replace_if_weak()
 
     def _takes_blocks(self) -> bool:
         given = self._request.preconditioner
@@ -356,7 +356,7 @@ class Policy:
         if isinstance(move.options, Direct) and method == "minres":
             self._change_method("gmres", "the factors are not definite")
         if move.back_to_method is None:
-            self._replace_if_shifted()
+            self._replace_if_weak()
         return True
 
     def _use(self, method: str, options: Any, M: Preconditioner) -> None:
@@ -365,9 +365,12 @@ class Policy:
         if self._prices is not None:
             self._tried.add(options)
 
-    def _replace_if_shifted(self) -> None:
-        """An incomplete factorisation that has needed a large shift is not worth starting with."""
+    def _replace_if_weak(self) -> None:
+        """Do not start with a preconditioner that has failed its trial, or has needed a large shift."""
         stage, model = self.stage, costs.MODEL
+        if stage.M.has_failed_trial and (move := self._stronger(math.inf, f"{stage.name} failed its trial")):
+            self._take(move, math.inf)
+            return
         if self._prices is None or stage.shift < model.large_shift:
             return
         why = f"{stage.name} needed a shift of {stage.shift:g}"

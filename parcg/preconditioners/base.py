@@ -55,6 +55,8 @@ class Preconditioner:
     """Internal. Whether `apply` may meet an error on some ranks only, for the next reduction to raise."""
     is_of_singular = False
     """Internal. Whether M is a singular A with a small shift, so that M⁻¹ magnifies null vectors."""
+    has_failed_trial = False
+    """Internal. Whether the set-up has tried M⁻¹ on a vector, and found it useless."""
 
     @property
     def table(self) -> str | None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.errors import InputError
 from parcg.matrix.algebra.submatrices import Subset
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import node_points
@@ -14,12 +13,10 @@ from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.block.parts import Part, product, set_up_part
 from parcg.preconditioners.block.split import Split
-from parcg.preconditioners.direct import Direct, planned
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 
 _TRIAL_STEPS = 2
-_MEMORY_SHARE = 0.25  # of a rank's, for factors that nobody asked for
 
 
 def pass_hints(A: ParMatrix, F: ParMatrix, split: Split) -> None:
@@ -38,25 +35,24 @@ def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:
     return orthonormal([rows.take(vector) for vector in vectors], rows.layout)
 
 
-def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -> Part:
-    """With "auto", an unsymmetric block's choice is tried, and a stronger one follows if it fails."""
+def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -> tuple[Part, bool]:
+    """The preconditioner, and whether it has failed its trial. Collective.
+
+    With "auto", an unsymmetric block's is tried, and a stronger one follows if it fails.
+    """
     if given != "auto":
-        return set_up_part(given, F, earlier)
+        return set_up_part(given, F, earlier), False
     multigrid = AMG(block_size=split.node_size)
     if F.asymmetry is None:
-        return set_up_part(multigrid if split.is_diffusive else IC(), F, earlier)
-    ladder = [multigrid if split.is_diffusive else ILU()]
+        return set_up_part(multigrid if split.is_diffusive else IC(), F, earlier), False
+    ladder = [multigrid, ILU()] if split.is_diffusive else [ILU()]
     if earlier is not None and earlier.options in ladder:  # the weaker ones have failed on similar values
         ladder = ladder[ladder.index(earlier.options) :]
     for options in ladder:
         part = set_up_part(options, F, earlier)
         if _reduces_residual(part):
-            return part
-    try:
-        before = earlier.M if earlier is not None and earlier.options == Direct() else None
-        return Part(F, Direct(), before and before.update(F) or planned(F, _MEMORY_SHARE).factorised())
-    except InputError:
-        return part
+            return part, False
+    return part, True
 
 
 def _reduces_residual(part: Part) -> bool:

@@ -91,6 +91,8 @@ class Schur(PreconditionerOptions):
 class BlockPreconditioner(Composite):
     """The upper block triangle, or the definite block diagonal."""
 
+    _first: Part
+
     def __init__(
         self, options: Schur, P: ParMatrix, is_triangle: bool, earlier: "BlockPreconditioner | None"
     ) -> None:
@@ -131,7 +133,7 @@ class BlockPreconditioner(Composite):
         F = square_matrix(blocks.F, split.first.layout, first_before)
         blocks.F = sp.csr_array((0, 0))  # lowers the peak of memory
         pass_hints(A, F, split)
-        self._first: Part = set_up_first(options.first, F, split, first_before)
+        self._first, self.has_failed_trial = set_up_first(options.first, F, split, first_before)
         if complement is None and isinstance(options.second, Functions):
             own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), None)
             complement = Complement("a function", own.solve, {"function": own})
