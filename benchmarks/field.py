@@ -8,32 +8,21 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import peer
-import scipy.sparse as sp
-from field_problems import PROBLEMS, Problem, load
+from field_problems import PROBLEMS, load
 from memory import forget_peak, megabytes
+from racing import L1, Outcome, boomeramg, clock, in_turn, split, with_parcg, with_petsc
 from results import Row, record
 from speed import COMM, slowest
 
-import parcg
-from parcg.petsc.library import PETSc
-
-Outcome = tuple[np.ndarray, Row]
-RTOL, MOST_ITERATIONS, REPEATS = 1e-6, 2000, 3
-LONG = 5.0  # seconds, from which a peer runs only once
-_BOOMER = "-pc_hypre_boomeramg_"
-_HMIS = f"hypre {_BOOMER}coarsen_type HMIS {_BOOMER}interp_type ext+i {_BOOMER}P_max 4"
-# hypre's own default smoother, one sweep each way. PETSc's default for it is a symmetric sweep each way.
-_L1 = f"{_BOOMER}relax_type_down l1-Gauss-Seidel {_BOOMER}relax_type_up backward-l1-Gauss-Seidel"
 PEERS = {
     "BoomerAMG": "hypre",
-    "BoomerAMG, HMIS": f"{_HMIS} {_BOOMER}strong_threshold 0.5",
-    "BoomerAMG, HMIS, ℓ1": f"{_HMIS} {_BOOMER}strong_threshold 0.5 {_L1}",
-    "BoomerAMG, aggressive": f"{_HMIS} {_BOOMER}agg_nl 1",
-    "BoomerAMG, aggressive, ℓ1": f"{_HMIS} {_BOOMER}agg_nl 1 {_L1}",
+    "BoomerAMG, HMIS": boomeramg(strong_threshold=0.5),
+    "BoomerAMG, HMIS, ℓ1": boomeramg(strong_threshold=0.5, **L1),
+    "BoomerAMG, aggressive": boomeramg(agg_nl=1),
+    "BoomerAMG, aggressive, ℓ1": boomeramg(agg_nl=1, **L1),
     "GAMG": "gamg",
     "GAMG, threshold": "gamg -pc_gamg_threshold 0.03",
     "GAMG, SOR": "gamg -mg_levels_ksp_type richardson -mg_levels_pc_type sor -mg_levels_ksp_max_it 1",
@@ -60,15 +49,6 @@ OWN_CHOICES = {
 }  # and else the other of IC and AMG
 
 
-def own(n: int, block: int = 1) -> slice:
-    return slice(*(n // block * k // COMM.size * block for k in (COMM.rank, COMM.rank + 1)))
-
-
-def clock() -> float:
-    COMM.Barrier()
-    return float(COMM.bcast(perf_counter()))
-
-
 def peak_of(run: Callable[[], Outcome], key: str) -> Outcome:
     """With the largest rank's peak memory above what it held before, which includes the CSR arrays."""
     forget_peak()
@@ -77,98 +57,16 @@ def peak_of(run: Callable[[], Outcome], key: str) -> Outcome:
     return x, row | {key: slowest(megabytes("VmHWM") - before)}
 
 
-def with_parcg(problem: Problem, rows: sp.csr_matrix, b: np.ndarray, **keywords: Any) -> Outcome:
-    block, n = int(problem.get("block_size", 1)), rows.shape[1]
-    started = clock()
-    A = parcg.Matrix.from_local(rows, block_size=block)
-    if block > 1:
-        A.coordinates = problem["coordinates"][own(n // block)]
-    keywords = {"rtol": RTOL, "maxiter": MOST_ITERATIONS} | keywords
-    if "gradient" in problem:
-        G = parcg.Matrix.from_local(problem["gradient"][own(n)])
-        vertices = problem["vertices"][G.columns.start : G.columns.stop]
-        keywords["preconditioner"] = parcg.preconditioners.AMS(G, vertices)
-    result = parcg.solve(A, b, check=False, **keywords)
-    return result.x, {
-        "choice": result.preconditioner,
-        "iterations": result.iterations,
-        "seconds": clock() - started,
-        "converged": result.converged,
-        "complexity": float(result.hierarchy.split()[-1]) if result.hierarchy else None,
-    }
-
-
-def with_petsc(
-    problem: Problem, rows: sp.csr_matrix, b: np.ndarray, name: str, method: str = "cg"
-) -> Outcome:
-    block, n = int(problem.get("block_size", 1)), rows.shape[1]
-    for option in PETSc.Options().getAll():  # in 3.18, `clear` keeps them
-        PETSc.Options().delValue(option)
-    PETSc.Options().insertString(f"-ksp_type {method} -ksp_norm_type unpreconditioned -pc_type {PEERS[name]}")
-    started = clock()
-    A = PETSc.Mat().createAIJ(((len(b), n),) * 2, bsize=block, csr=(rows.indptr, rows.indices, rows.data))
-    A.assemble()
-    A.setOption(A.Option.SPD, method == "cg")
-    (x, rhs), ksp = A.createVecs(), PETSc.KSP().create()
-    if block > 1:
-        x.array[:] = problem["coordinates"][own(n // block)].ravel()
-        A.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
-    rhs.array[:] = b
-    ksp.setOperators(A)
-    ksp.setFromOptions()
-    if name == "AMS":
-        G, vertices = problem["gradient"][own(n)], problem["vertices"][own(len(problem["vertices"]))]
-        sizes = (len(b), n), (len(vertices), G.shape[1])
-        ksp.pc.setHYPREDiscreteGradient(PETSc.Mat().createAIJ(sizes, csr=(G.indptr, G.indices, G.data)))
-        ksp.pc.setCoordinates(vertices)
-    ksp.setTolerances(RTOL, 0, 1e30, MOST_ITERATIONS)
-    ksp.solve(rhs, x)
-    outcome = x.array.copy(), {"peer": name, "peer_iterations": ksp.its, "peer_seconds": clock() - started}
-    for made in (ksp, A):
-        made.destroy()
-    return outcome
-
-
-def split(problem: Problem) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
-    """Takes A out. Returns this rank's rows and b, and what gives an x's true relative residual."""
-    A = problem.pop("A")
-    whole_b, mine = (
-        np.random.default_rng(0).standard_normal(A.shape[0]),
-        own(A.shape[0], int(problem.get("block_size", 1))),
-    )
-    rows, b = sp.csr_matrix(A[mine]), whole_b[mine]
-
-    def residual(x: np.ndarray) -> float:
-        r = b - rows @ np.concatenate(COMM.allgather(x))
-        return float(np.sqrt(COMM.allreduce(r @ r)) / np.linalg.norm(whole_b))
-
-    return rows, b, residual
-
-
 def race(case: str, peers: list[str] | None) -> Row:
     rows, b, residual = split(problem := load(case))
-
-    def median(outcomes: list[Outcome], key: str) -> Outcome:
-        return sorted(outcomes, key=lambda outcome: outcome[1][key])[len(outcomes) // 2]
-
     solve = partial(with_parcg, problem, rows, b)
     solve()  # compiles
-    ours: list[Outcome] = []
-    theirs: dict[str, list[Outcome]] = {
-        name: [] for name in peers or [name for name in PEERS if case in FASTEST.get(name, "").split()]
+    theirs: dict[str, Callable[[], Outcome]] = {
+        name: partial(peak_of, partial(with_petsc, problem, rows, b, name, PEERS[name]), "peer_megabytes")
+        for name in peers or [name for name in PEERS if case in FASTEST.get(name, "").split()]
     }
-    for _ in range(REPEATS):
-        ours.append(peak_of(solve, "megabytes"))
-        for name, runs in theirs.items():
-            if not runs or runs[0][1]["peer_seconds"] < LONG:
-                runs.append(peak_of(partial(with_petsc, problem, rows, b, name), "peer_megabytes"))
-    x, row = median(ours, "seconds")
-    solved = (
-        each
-        for y, each in (median(runs, "peer_seconds") for runs in theirs.values())
-        if residual(y) <= 2 * RTOL
-    )
-    best = min(solved, key=lambda each: each["peer_seconds"])
+    (x, row), best = in_turn(partial(peak_of, solve, "megabytes"), theirs, residual)
+    assert best is not None, f"no peer solved {case}"
     others = OWN_CHOICES.get(case, ["ic" if row["choice"] == "amg" else "amg"])
     explicit = min([row["seconds"], *(time_within(solve, name, row["seconds"]) for name in others)])
     return {
@@ -177,7 +75,7 @@ def race(case: str, peers: list[str] | None) -> Row:
         "residual": residual(x),
         **row,
         "best_own_seconds": explicit,
-        **best,
+        **best[1],
     }
 
 

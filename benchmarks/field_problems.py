@@ -312,7 +312,7 @@ def save(path: Path, problem: Problem) -> None:
 
 
 def load(case: str) -> Problem:
-    """`A`, and where they are known `coordinates`, `block_size`, `gradient` and `vertices`."""
+    """`A`, and where they are known `coordinates`, `block_size`, `fields`, `gradient` and `vertices`."""
     with np.load(FOLDER / f"{case}.npz") as file:
         problem = {name: file[name] for name in file if "." not in name}
         for name in {name.split(".")[0] for name in file if "." in name}:
@@ -321,8 +321,13 @@ def load(case: str) -> Problem:
     return problem
 
 
-if __name__ == "__main__":
+def store(problems: dict[str, Callable[[], Problem]], cases: list[str]) -> None:
+    """Assemble those of the `cases` that have no file yet. An empty list stands for all."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    for case in sys.argv[1:] or PROBLEMS:
+    for case in cases or problems:
         if not (path := FOLDER / f"{case}.npz").exists():
-            save(path, PROBLEMS[case]())
+            save(path, problems[case]())
+
+
+if __name__ == "__main__":
+    store(PROBLEMS, sys.argv[1:])

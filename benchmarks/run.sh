@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
 # Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
-# copied to benchmarks/results.json, and the pages and the chart are made again.
+# copied to benchmarks/results.json, and at the end the pages and the chart are made again.
+# The name `coupled` stands for the three functions that begin with it.
 set -euo pipefail
 cd "$(dirname "$0")"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
@@ -14,10 +15,29 @@ on() {
 
 # conda's environment has Gmsh. Elsewhere its wheel needs Debian's libglu1-mesa libgl1 libxcursor1 libxft2
 # libxinerama1 libxrender1, and Debian's MUMPS needs libopenblas0-serial to be fast.
-field() {
+assemble() {
   python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
-  python field_problems.py
+  python "$@"
+}
+
+field() {
+  assemble field_problems.py
   on 2 field.py
+}
+
+coupled_race() {
+  assemble coupled_problems.py
+  on 2 coupled.py
+}
+
+coupled_growth() {
+  assemble coupled_problems.py
+  on 2 coupled_scaling.py growth
+}
+
+coupled_ranks() {
+  assemble coupled_problems.py
+  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python coupled_scaling.py ranks </dev/null; done
 }
 
 gmres() {
@@ -25,8 +45,7 @@ gmres() {
 }
 
 as_pc() {
-  python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
-  python field_problems.py linear bracket
+  assemble field_problems.py linear bracket
   on 2 unsymmetric.py as_pc
 }
 
@@ -88,8 +107,7 @@ amg_ranks() {
 }
 
 partitions() {
-  python -c 'import gmsh' 2>/dev/null || pip install -q gmsh
-  python field_problems.py bracket
+  assemble field_problems.py bracket
   timeout 3600 mpiexec -n 16 python partitions.py </dev/null
 }
 
@@ -121,7 +139,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
+all="field coupled gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then
@@ -129,11 +147,18 @@ elif [ $# = 0 ]; then
 fi
 
 python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
-for benchmark in ${@:-$all}; do
+benchmarks=
+for name in ${@:-$all}; do
+  if [ "$name" = coupled ]; then name="coupled_race coupled_growth coupled_ranks"; fi
+  benchmarks="$benchmarks $name"
+done
+for benchmark in $benchmarks; do
   python results.py clear "$benchmark"
   "$benchmark"
   if [ "${PUBLISH:-}" = 1 ]; then
     python results.py publish "$benchmark"
-    python pages.py
   fi
 done
+if [ "${PUBLISH:-}" = 1 ]; then
+  python pages.py
+fi

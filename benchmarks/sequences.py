@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import peer
 import scipy.sparse as sp
-from field import PEERS, clock
+from field import PEERS
 from memory import megabytes
+from racing import clock
 from results import Row, record
 from speed import slowest
 

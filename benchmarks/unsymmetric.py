@@ -7,13 +7,14 @@ from functools import partial
 import field
 import numpy as np
 import peer
+import racing
 import scipy.sparse as sp
 from field_problems import Problem, load
 from results import Row, record
 
 SIDE, PECLET = 100, 100.0
 _BOOMERAMG = "BoomerAMG, aggressive, ℓ1"
-field.PEERS |= {"ILU": "bjacobi -sub_pc_type ilu", "parcg": "python -pc_python_type parcg.petsc.PC"}
+PEERS = field.PEERS | {"ILU": "bjacobi -sub_pc_type ilu", "parcg": "python -pc_python_type parcg.petsc.PC"}
 
 
 def convection() -> Problem:
@@ -29,18 +30,18 @@ def convection() -> Problem:
     return {"A": sp.csr_matrix(A).sorted_indices()}
 
 
-def race(problem: Problem, ours: Callable[..., field.Outcome], peers: list[str], method: str) -> Row:
+def race(problem: Problem, ours: Callable[..., racing.Outcome], peers: list[str], method: str) -> Row:
     """Medians of alternating runs."""
-    rows, b, residual = field.split(problem)
+    rows, b, residual = racing.split(problem)
     solvers = [ours]
-    solvers += [partial(field.with_petsc, name=name, method=method) for name in peers]
+    solvers += [partial(racing.with_petsc, name=name, pc=PEERS[name], method=method) for name in peers]
     ours(problem, rows, b)  # compiles
     runs: list[list[Row]] = [[] for _ in solvers]
-    for _ in range(field.REPEATS):
+    for _ in range(racing.REPEATS):
         for solve, done in zip(solvers, runs, strict=True):
-            if not done or done[0].get("peer_seconds", 0) < 2 * field.LONG or solve is ours:
+            if not done or done[0].get("peer_seconds", 0) < 2 * racing.LONG or solve is ours:
                 x, row = solve(problem, rows, b)
-                assert residual(x) <= 2 * field.RTOL, row
+                assert residual(x) <= 2 * racing.RTOL, row
                 done.append({key.removeprefix("peer_"): value for key, value in row.items()} | row)
     mine, *theirs = (sorted(done, key=lambda row: row["seconds"])[len(done) // 2] for done in runs)
     best = min(theirs, key=lambda row: row["seconds"])
@@ -53,7 +54,7 @@ def gmres() -> Iterator[Row]:
         ("ilu", ["ILU"]),
         ("amg", multigrids),
     ):
-        ours = partial(field.with_parcg, method="gmres", preconditioner=name)
+        ours = partial(racing.with_parcg, method="gmres", preconditioner=name)
         yield {
             "case": f"GMRES with {name.upper()}",
             **race(convection(), ours, peers, "gmres -ksp_pc_side right"),
@@ -62,7 +63,7 @@ def gmres() -> Iterator[Row]:
 
 def as_pc() -> Iterator[Row]:
     for case in ("linear", "bracket"):
-        ours = partial(field.with_petsc, name="parcg")
+        ours = partial(racing.with_petsc, name="parcg", pc=PEERS["parcg"])
         yield {"case": f"PETSc's CG on {case}", **race(load(case), ours, [_BOOMERAMG, "GAMG"], "cg")}
 
 

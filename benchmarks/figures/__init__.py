@@ -1,0 +1,3 @@
+"""What stands in the pages' marked places. Importing a module registers its figures."""
+
+from figures import coupled, iterations, model, realistic, resources  # noqa: F401

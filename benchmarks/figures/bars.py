@@ -1,0 +1,31 @@
+"""The chart's bars. Each compares total times, with set-up."""
+
+from chart import Bar
+from results import Row
+
+from figures import coupled
+from figures.published import NAMES, best, cases, ratio, rows
+
+
+def label(row: Row) -> str:
+    return f"{row['problem']} ({row['peer'].split(',')[0]})"
+
+
+def bars() -> list[Bar]:
+    definite = [
+        Bar("realistic", label(row), round(ratio(row), 3))
+        for row in sorted(rows("field"), key=ratio, reverse=True)
+    ]
+    indefinite = [
+        Bar("coupled", label(row), round(ratio(row), 3) if row["solved"] else None)
+        for row in sorted(coupled.contested(), key=coupled.score, reverse=True)
+    ]
+    model = [
+        Bar("model", f"{peer['problem']}, {NAMES[peer['preconditioner']]}", peer["ratio"])
+        for peer in (best(case, blocked=True) for case in cases("speed", "amg"))
+    ]
+    small = [
+        Bar("small", f"{row['rows_per_rank']:,} rows per rank, {NAMES[row['preconditioner']]}", row["ratio"])
+        for row in rows("small")
+    ]
+    return definite + indefinite + model + small

@@ -1,0 +1,97 @@
+"""Figures for realistic definite problems, GMRES, sequences of solves and the direct solve."""
+
+from statistics import geometric_mean, median
+
+from results import Row
+
+from figures.markup import figure, span, table
+from figures.published import NAMES, ratio, rows
+
+
+def raced(row: Row) -> list[str]:
+    pairs = (
+        f"{row['iterations']} / {row['peer_iterations']}",
+        f"{row['seconds']:.2f} / {row['peer_seconds']:.2f}",
+    )
+    return [row["peer"], *pairs, f"{ratio(row):.2f}"]
+
+
+@figure
+def field() -> str:
+    lines = (
+        [row["problem"], row["choice"], *raced(row), f"{row['complexity']:.2f}" if row["complexity"] else ""]
+        + [f"{row['megabytes']:.0f} / {row['peer_megabytes']:.0f}"]
+        for row in rows("field")
+    )
+    return table(
+        "problem | choice | peer | iterations | total, s | ratio | operator complexity | MB", 3, lines
+    )
+
+
+@figure
+def field_mean() -> str:
+    return f"{geometric_mean(map(ratio, rows('field'))):.1f}"
+
+
+@figure
+def field_span() -> str:
+    return span(map(ratio, rows("field")), ".1f")
+
+
+@figure
+def field_choice() -> str:
+    return f"{max(row['seconds'] / row['best_own_seconds'] for row in rows('field')):.2f}"
+
+
+@figure
+def superlu() -> str:
+    found = rows("direct", backend="superlu")
+    timed = [row for row in found if row["peer_seconds"] is not None]
+    quick = sum(row["seconds"] <= 2 * row["peer_seconds"] + 0.01 for row in timed)
+    fill = max(row["entries"] / row["predicted_entries"] for row in found)
+    return (
+        f"{quick} of the {len(timed)} cases that SciPy's `splu` solves take at most twice its time plus "
+        f"10 ms, and the factors have at most {fill:.2f} times the predicted entries"
+    )
+
+
+@figure
+def mumps() -> str:
+    timed = [row for row in rows("direct", backend="mumps") if row["peer_seconds"] is not None]
+    ratios = [1 / ratio(row) for row in timed]
+    longest = span((1 / ratio(row) for row in timed if row["peer_seconds"] > 0.05), ".2f")
+    return (
+        f"the median case takes {median(ratios):.2f} times as long as PETSc's own call, and "
+        f"{sum(each <= 1.2 for each in ratios)} of {len(timed)} take at most 1.2 times. Those that take "
+        f"PETSc over 50 ms take {longest} times as long"
+    )
+
+
+@figure
+def unsymmetric() -> str:
+    lines = ([row["case"], *raced(row)] for name in ("gmres", "as_pc") for row in rows(name))
+    return table("case | peer | iterations | total, s | ratio", 2, lines)
+
+
+@figure
+def refreshes() -> str:
+    lines = (
+        [f"`{row['problem']}`", NAMES[row["preconditioner"]], f"{row['first']:.2f}", f"{row['later']:.2f}"]
+        + [f"{row['iterations']} / {row['new_iterations']}"]
+        for row in rows("sequences", case="refresh")
+    )
+    return table(
+        "problem | preconditioner | first | median of the rest | iterations, refreshed / new", 2, lines
+    )
+
+
+@figure
+def sequences() -> str:
+    lines = ([row["case"], *raced(row)] for row in rows("sequences") if "peer" in row)
+    return table("case | peer | iterations | total, s | ratio", 2, lines)
+
+
+@figure
+def flat_memory() -> str:
+    (row,) = rows("sequences", case="memory")
+    return f"{row['megabytes_at_200']:.1f} MB at step 200 and {row['megabytes_at_2000']:.1f} MB at the last"
