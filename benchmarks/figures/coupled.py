@@ -61,7 +61,8 @@ def coupled_mean() -> str:
 
 @figure
 def coupled_span() -> str:
-    return span(map(score, contested()), ".2f")
+    note = "" if all(row["solved"] for row in contested()) else f", where not solving counts as {UNSOLVED}"
+    return span(map(score, contested()), ".2f") + note
 
 
 @figure
