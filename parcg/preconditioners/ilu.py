@@ -1,10 +1,11 @@
-"""Block Jacobi with an incomplete LU factorisation of each rank's diagonal block."""
+"""Incomplete LU factorisation: its options, and ILU(0) of each rank's diagonal block."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from parcg.arrays import REAL, Vector
+from parcg.errors import InputError, real_number
 from parcg.kernels.factorisations import lu
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
@@ -15,13 +16,27 @@ from parcg.matrix.triangles import DiaFactor
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 from parcg.preconditioners.ic import FIRST_SHIFT
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
+from parcg.preconditioners.threshold_lu import ThresholdLU
 
 
 @dataclass(frozen=True)
 class ILU(PreconditionerOptions):
-    """ILU(0) of each rank's diagonal block, for an unsymmetric `Matrix`. It scales and shifts as `IC` does.
+    """Incomplete LU factorisation, for an unsymmetric `Matrix`.
 
-    A zero on the diagonal, as in a constraint's row, is replaced by an estimate of the Schur complement.
+    By default it is ILU(0) of each rank's diagonal block, which is scaled and shifted as by `IC`. A zero on
+    the diagonal, as in a constraint's row, is replaced by an estimate of the Schur complement.
+
+    Parameters
+    ----------
+    threshold : float
+        If it is not zero, the factors instead keep every entry of at least this size relative to the
+        diagonal, such as 0.001. They are then of the whole matrix, with the coupling between ranks, so more
+        ranks take hardly more iterations. They are not symmetric, so they do not suit CG or MINRES.
+
+    Raises
+    ------
+    InputError
+        If `threshold` is negative, or not a finite number.
 
     Examples
     --------
@@ -29,12 +44,23 @@ class ILU(PreconditionerOptions):
     >>> A, M = parcg.gallery.convection2d(8), parcg.preconditioners.ILU()
     >>> parcg.solve(A, np.ones(A.rows.count), method="gmres", preconditioner=M).converged
     True
+    >>> M = parcg.preconditioners.ILU(threshold=0.001)
+    >>> parcg.solve(A, np.ones(A.rows.count), method="gmres", preconditioner=M).iterations < 6
+    True
     """
 
+    threshold: float = 0.0
     name = "ilu"
+
+    def __post_init__(self) -> None:
+        real_number(self.threshold, "threshold")
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
+        if self.threshold:
+            if problem.is_hermitian:
+                raise InputError(f'"{self}" is not symmetric: use method="gmres", or IC(threshold=)')
+            return ThresholdLU(matrix, float(self.threshold))
         diagonal = _without_zeros(matrix)
         with A.rows.mpi.together():
             block = matrix.diagonal_block.with_diagonal(diagonal, np.flatnonzero(diagonal != matrix.diagonal))

@@ -1,11 +1,11 @@
-"""SuperLU's fill-reducing orderings of a serial matrix, and the size of the factors that they lead to."""
+"""Fill-reducing orderings of a serial matrix, and the size of the factors that they lead to."""
 
 import math
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices
+from parcg.arrays import Indices, Vector
 from parcg.kernels.factorisations.fill import count_columns
 
 _DENSE_ROW = 10  # times √n entries, as in AMD
@@ -35,6 +35,32 @@ def fill_reducing_places(A: sp.csc_array, swaps_rows: bool) -> Indices:
     kind = "COLAMD" if swaps_rows else "MMD_AT_PLUS_A"
     places = spilu(pattern, 1.0, 1, "basic", kind, 0.0, options=options).perm_c
     return np.argsort(np.argsort(places + n * is_last))
+
+
+def towards(A: sp.csr_array, is_last: Vector) -> Indices:
+    """The unknowns in an order of small bandwidth that ends with those of the mask `is_last`.
+
+    It is a breadth-first search from those, reversed, so their rows and columns fill in only at the end.
+    What the search does not reach comes first, in the reverse Cuthill-McKee order.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee  # slow to import
+
+    n = A.shape[0]
+    pattern = sp.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
+    graph = pattern + pattern.T
+    last = np.flatnonzero(is_last)
+    indptr = np.append(graph.indptr, graph.nnz + len(last)).astype(np.intc)
+    indices = np.append(graph.indices, last).astype(np.intc)
+    rooted = sp.csr_array((np.ones(len(indices)), indices, indptr), (n + 1, n + 1))
+    reached = breadth_first_order(rooted, n, return_predecessors=False)[:0:-1]
+    is_apart = np.ones(n, bool)
+    is_apart[reached] = False
+    apart = np.flatnonzero(is_apart)
+    if len(apart):
+        rest = graph[apart][:, apart] if len(reached) else graph
+        rest.indptr, rest.indices = rest.indptr.astype(np.intc), rest.indices.astype(np.intc)
+        apart = apart[reverse_cuthill_mckee(rest, symmetric_mode=True)]
+    return np.append(apart, reached)
 
 
 def cholesky_work(A: sp.csc_array, places: Indices, most: int, swaps_rows: bool) -> tuple[int, float]:

@@ -1,0 +1,1 @@
+"""ILU with a threshold, which factorises across the ranks."""
