@@ -14,6 +14,7 @@ _DEFERRED_PIVOT = 0.01  # in a block with a unit diagonal, a smaller pivot waits
 _RAISED_PIVOT = 1e-4  # where nothing can wait, a smaller one is raised to this
 _GROWTH = 1e4  # a pivot is also too small if another entry of its row is this many times larger
 _COARSER = 4.0  # multiplies the threshold each time that the factors do not fit
+_NEARLY_EXACT = 1e-6  # a smaller threshold is not worth another try
 
 
 class PartialLU:
@@ -24,9 +25,16 @@ class PartialLU:
     """
 
     def __init__(
-        self, block: sp.csr_array, interface: Vector, threshold: float, most: int, may_defer: bool
+        self,
+        block: sp.csr_array,
+        interface: Vector,
+        threshold: float,
+        most: int,
+        may_defer: bool,
     ) -> None:
         n = block.shape[0]
+        if block.nnz + n >= 2**30:
+            raise InputError("ILU with a threshold needs fewer than 2³⁰ entries a rank: use more ranks")
         is_last = interface | _is_hub(block) if may_defer else interface
         self._order = order = towards(block, is_last)
         self._places = np.empty(n, np.intp)
@@ -40,7 +48,7 @@ class PartialLU:
         del rows
         self.threshold = threshold
         while not self._factorise(matrix, is_last[order], most, may_defer):
-            self.threshold *= _COARSER
+            self.threshold = max(_COARSER * self.threshold, _NEARLY_EXACT)
             if self.threshold > 1e30:
                 raise InputError("the incomplete factors overflow: the matrix needs pivoting")
         self._deferred = self._rows[n:].astype(np.intp)

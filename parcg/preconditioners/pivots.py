@@ -11,8 +11,10 @@ from parcg.matrix.linear_map import ParOperator
 
 SMALLEST_PIVOT = 1e-12
 """In a block scaled to a unit diagonal, a smaller pivot is rounding error: the block is singular."""
-_IMBALANCE = 4.0  # a row and its column are balanced if their sums differ by less than this factor
-_MOST_SWEEPS = 30
+_UNBALANCED = 30.0  # a ratio of a row's sum to its column's that comes from units, and not from the problem
+_BALANCED = 1.2  # to go further would scale convection away, by scales that grow along the flow
+_MOST_SWEEPS = 100
+_NEGLIGIBLE = 1e-6  # a diagonal entry, beside what elimination will add to it
 
 
 def unit_diagonal_scales(A: ParOperator, diagonal: Vector) -> tuple[Vector, Vector]:
@@ -26,34 +28,35 @@ def unit_diagonal_scales(A: ParOperator, diagonal: Vector) -> tuple[Vector, Vect
 def balancing_scales(block: sp.csr_array) -> tuple[Vector, Vector]:
     """Row and column scales that give a serial matrix a unit diagonal, whatever the units of either.
 
-    It starts from the best of scaling the rows, the columns or both. Sweeps of Osborne's iteration (1960)
-    then bring each row's sum near its column's.
+    It starts from the best of scaling the rows, the columns or both. If that is far from balanced, sweeps of
+    Osborne's iteration (1960) then bring each row's sum near its column's.
     """
     magnitudes = sp.csr_array((abs(block.data), block.indices, block.indptr), block.shape)
     sizes = _pivot_sizes(magnitudes)
     with np.errstate(over="ignore"):
         starts = 1 / np.sqrt(sizes), np.ones(len(sizes)), 1 / sizes
         right = min(starts, key=lambda right: (magnitudes @ right / (sizes * right)).sum())
-    for _ in range(_MOST_SWEEPS):
+    for sweep in range(_MOST_SWEEPS):
         left = 1 / (sizes * right)
-        ratios = (1 + left * (magnitudes @ right)) / (1 + right * (magnitudes.T @ left))
-        if ((1 / _IMBALANCE < ratios) & (ratios < _IMBALANCE)).all():
+        ratios = (left * (magnitudes @ right) + 1) / (right * (magnitudes.T @ left) + 1)
+        limit = _BALANCED if sweep else _UNBALANCED
+        if not ((ratios > limit) | (ratios < 1 / limit)).any():
             break
-        right = right * ratios**0.25  # half of Osborne's step, since all the unknowns move at once
+        right = right * ratios**0.4  # less than Osborne's step, since all the unknowns move at once
     return 1 / (sizes * right), right
 
 
 def _pivot_sizes(magnitudes: sp.csr_array) -> Vector:
-    """The diagonal. A zero is replaced by Σaᵢⱼaⱼᵢ/aⱼⱼ, or failing that, by the row's sum or by one."""
+    """The diagonal, with Σaᵢⱼaⱼᵢ/aⱼⱼ for each negligible entry. Any other zero gets its row's sum, or one."""
     sizes = magnitudes.diagonal()
-    zeros = np.flatnonzero(sizes == 0)
-    if len(zeros):
-        rows = magnitudes[zeros]
-        inverses = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes != 0)
-        schur = (rows * inverses).multiply(magnitudes[:, zeros].T).sum(axis=1)
-        sums = rows.sum(axis=1)
-        sizes[zeros] = np.where(schur > 0, schur, np.where(sums > 0, sums, 1.0))
-    return sizes
+    sums = magnitudes @ np.ones(len(sizes))
+    is_small = sizes <= _NEGLIGIBLE * sums
+    if is_small.any():
+        small = np.flatnonzero(is_small)
+        inverses = np.divide(1, sizes, out=np.zeros(len(sizes)), where=~is_small)
+        schur = (magnitudes[small] * inverses).multiply(magnitudes[:, small].T).sum(axis=1)
+        sizes[small] = np.where(sizes[small] < _NEGLIGIBLE * schur, schur, sizes[small])
+    return np.where(sizes > 0, sizes, np.where(sums > 0, sums, 1.0))
 
 
 def with_smallest_shift(attempt: Callable[[float], bool], first: float) -> float:

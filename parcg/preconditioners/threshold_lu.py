@@ -20,7 +20,7 @@ from parcg.preconditioners.partial_lu import PartialLU
 # Memory is bounded in multiples of the most entries that a rank has of A, or of this if it is more.
 _FEW_ENTRIES = 50_000
 _MOST_FILL = 15  # in either factor, on one level
-_MOST_MERGED = 4  # in the rows that a rank merges
+_MOST_MERGED = 10  # in the rows that a rank merges
 _SPARE_LEVELS = 3  # for bad pivots, after the last merge
 
 
@@ -54,7 +54,8 @@ class ThresholdLU(Preconditioner):
             group = 2 ** (depth + 1)
             merge = Redistribution(mpi, Shares.of([mpi.rank - mpi.rank % group], [left.count]))
             rows = _schur_complement(factors, coupling, halo, left)
-            if mpi.max(int(merge.exchange(np.diff(rows.indptr).astype(np.int64)).sum())) > _MOST_MERGED * unit:
+            arriving = merge.exchange(np.diff(rows.indptr).astype(np.int64))
+            if mpi.max(int(arriving.sum())) > _MOST_MERGED * unit:
                 merge = Redistribution(mpi, Shares.of([mpi.rank], [left.count]))
                 rows = self._uncoupled(rows, left)
             self._levels.append((factors, merge, merge.reversed()))
@@ -71,7 +72,7 @@ class ThresholdLU(Preconditioner):
         is_far = (rows.indices < layout.start) | (rows.indices >= layout.stop)
         rows.data[is_far] = 0.0
         if layout.mpi.any(is_far.any()):
-            self.notes += ("ilu ignores some coupling between ranks, since there is so much: try partition=",)
+            self.notes += ("ilu ignores some coupling between ranks, to bound its memory: try partition=",)
         return rows
 
     def apply(self, r: Vector, z: Vector) -> None:
@@ -90,7 +91,9 @@ class ThresholdLU(Preconditioner):
         factors.backward(rest, is_adjoint, z)
 
 
-def _schur_complement(factors: PartialLU, coupling: sp.coo_array, halo: Scatter, left: Layout) -> sp.csr_array:
+def _schur_complement(
+    factors: PartialLU, coupling: sp.coo_array, halo: Scatter, left: Layout
+) -> sp.csr_array:
     """This rank's rows for the deferred unknowns, which `left` numbers. `coupling` is to `halo`'s ghosts."""
     numbers = np.full(coupling.shape[0], -1, np.int64)
     numbers[factors.deferred] = np.arange(left.start, left.stop)

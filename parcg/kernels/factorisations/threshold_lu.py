@@ -7,7 +7,7 @@ first n rows of `lower` hold L, and those of `upper` hold [U, W] over U's diagon
 """
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, summing_kernel
@@ -43,7 +43,7 @@ def eliminate(
     rows: Indices,
     start: int,
     limits: tuple[float, float, float, bool],
-    work: Arrays,
+    work: tuple[Vector, Indices, Indices, Indices, Indices],
     lower: Arrays,
     upper: Arrays,
     inverses: Vector,
@@ -66,7 +66,7 @@ def eliminate(
         if r < n and inverses[i] == 0:
             continue
         if below + n > len(lower[1]) or above + n > len(upper[1]):
-            return np.int64(r)
+            return int64(r)
 
         # The columns to eliminate go in the set, which gives them back in order. The others are listed.
         stamp = r + ONE
