@@ -29,6 +29,7 @@ class Costs:
     shallow_mesh: float = 3.0  # below this, the matrix behaves as a mass matrix does
     large_shift: float = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi
     drop_tolerance: float = 0.001  # of the IC that replaces such a one
+    ilu_thresholds: tuple[float, ...] = (1e-3, 1e-5)  # tried in turn on an unsymmetric matrix
     small_saddle_point: int = 500  # rows, up to which a block preconditioner's set-up takes too long
     schur_restart: int = 100  # of GMRES. A block triangle leaves outliers, which a restart would forget
 
@@ -38,6 +39,7 @@ class Costs:
     rising_patience: float = 2.5  # after k iterations above its start, a residual needs k² over this more
     amg_acceleration: float = 2.0  # CG speeds up once it has found the few modes that multigrid misses
     amg_horizon: float = 4.0  # so the horizon is nearer too
+    threshold_ilu_solve: int = 60  # iterations, which cost as much as a set-up and a solve with one of those
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
     unblocked_iterations: int = 10_000  # the forecast for a saddle point without a block preconditioner

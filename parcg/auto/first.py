@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from parcg.auto import costs
+from parcg.matrix.convection import is_convective
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -75,6 +76,8 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
         return Choice(None, "the diagonal is unknown or has a zero")
     if not isinstance(A, ParMatrix) or kind is ProblemKind.STATIONARY or isinstance(A.rows, ExactLayout):
         return Choice(Jacobi(), "it needs only the diagonal, and is the same on any number of ranks")
+    if is_unsymmetric and has_one_sign(A) and is_convective(A):
+        return Choice(ILU(model.ilu_thresholds[0]), "convection dominates")
     incomplete = ILU() if is_unsymmetric else IC()
     if kind is ProblemKind.UNSYMMETRIC or (is_unsymmetric and not has_one_sign(A)):
         return Choice(incomplete, "it needs no symmetry")

@@ -314,6 +314,9 @@ class Policy:
             and not self._request.may_change_method
         ):
             return None  # the method needs a definite M, which a saddle point's factors are not
+        is_slow = model.threshold_ilu_solve < iterations and not can_try_amg
+        if is_slow and (options := self._untried_ilu()) is not None:
+            return _Move(options, why)
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
             if direct := prices.direct_within(budget):
@@ -330,6 +333,14 @@ class Policy:
             return _Move(IC(), why)
         has_amg_failed = is_amg and not stage.kind.is_hermitian and iterations > model.many_iterations
         return _Move(ILU(), why) if has_amg_failed and ILU() not in self._tried else None
+
+    def _untried_ilu(self) -> ILU | None:
+        """The next with a threshold, if such a one suits. Unlike a direct solve, it is distributed."""
+        P = self._P
+        if P.asymmetry is None or self.stage.kind.is_hermitian or Direct() in self._tried:
+            return None
+        untried = (ILU(each) for each in costs.MODEL.ilu_thresholds if ILU(each) not in self._tried)
+        return next(untried, None) if P.has_full_diagonal() else None
 
     def _way_back(self, budget: float, why: str) -> _Move | None:
         """The most promising preconditioner that was left as too slow, if it was to cost at most `budget`."""

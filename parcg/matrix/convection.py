@@ -6,6 +6,12 @@ from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.par_matrix import ParMatrix
 
 _SAMPLED_ROWS = 2000  # on each rank
+_CONVECTIVE = 0.15  # of one-way coupling. Multigrid does well up to 0.11, and is slow or fails from 0.2
+
+
+def is_convective(A: ParMatrix) -> bool:
+    """Collective."""
+    return A.asymmetry is not None and one_way_share(A) > _CONVECTIVE
 
 
 def one_way_share(A: ParMatrix) -> float:

@@ -22,7 +22,8 @@ _FEW_ROWS = 0.5  # of the first block's. Constraints on fewer are on an interfac
 _NEGLIGIBLE_C = 0.01  # of BD⁻¹G
 _DOMINANT = 0.9  # Jacobi serves where the other entries of a row sum to less than this share of its diagonal
 # In the sum of two approximations, each is kept if it supplies this share where it matters most.
-_LEAST_ROUGH, _LEAST_SMOOTH = 0.3, 0.5
+_LEAST_ROUGH, _LEAST_SMOOTH = 0.2, 0.5
+_LEAST_CONVECTION = 0.01  # of the smooth vector. If convection accounts for less, its products do not pay
 
 
 class Complement(NamedTuple):
@@ -63,47 +64,39 @@ class ComplementBuilder:
         self._C = ParMatrix(blocks.C, self._layout, self._layout)
 
     def build(self, approximation: str) -> Complement:
-        if approximation == "commutator":
-            return self._commutator()
         rough_probe = (random_vector(self._layout) / np.sqrt(self._diagonal)).astype(self._first.A.dtype)
-        through_first = self._through_first(rough_probe)
+        rough_image = self._through_first(rough_probe)
         if approximation == "product" or self._blocks.L is None:
             L = self._laplacian()
-            return self._sum(
-                {"product": (self._energy(L.A, rough_probe) / self._exact(rough_probe, through_first), L)}
-            )
-        R = self._rough_matrix(rough_probe, through_first)
+            weight = self._energy(L.A, rough_probe) / (self._exact(rough_probe, rough_image) or 1.0)
+            return self._sum({"product": (weight, L)})
+        R = self._rough_matrix(rough_probe, rough_image)
         if approximation == "diagonal":
             return self._sum({"rough": (1.0, self._rough(R))})
-        return self._fitted(R, rough_probe, through_first, keeps_both=approximation == "cahouet-chabard")
 
-    def _fitted(
-        self, R: ParMatrix, rough_probe: Vector, through_first: float, keeps_both: bool
-    ) -> Complement:
-        """S⁻¹ ≈ aR⁻¹ + bL⁻¹ (Cahouet and Chabard 1988), with weights that make it right on two vectors.
-
-        Viscosity alone gives b = 0, and a mass matrix a = 0. A time step has both, and so has a long channel,
-        whose walls act as friction.
-        """
         L = self._laplacian()
         smooth_probe = self._smoothed(self._smoothed(rough_probe, L), L)
-        exact = self._exact(rough_probe, through_first), self._exact(smooth_probe)
-        with np.errstate(all="ignore"):
-            (r0, l0), (r1, l1) = (
-                np.array(energy) / [self._energy(R, probe), self._energy(L.A, probe)]
-                for energy, probe in zip(exact, (rough_probe, smooth_probe), strict=True)
-            )
-            determinant = r0 * l1 - r1 * l0
-            a, b = (l1 - l0) / determinant, (r0 - r1) / determinant
-        needs_smooth = determinant > 0 and b * l1 > _LEAST_SMOOTH
-        needs_rough = a * r0 > _LEAST_ROUGH
-        if keeps_both and not (needs_smooth and needs_rough):
-            a, b = 0.5 / r0, 0.5 / max(l0, l1)
-        elif not needs_smooth:
-            return self._sum({"rough": (1 / r0, self._rough(R))})
-        elif not needs_rough:
-            return self._sum({"product": (1 / np.sqrt(l0 * l1), L)})
-        return self._sum({"rough": (a, self._rough(R)), "product": (b, L)})
+        smooth_image = self._through_first(smooth_probe)
+        ratios = np.ones((2, 2))
+        for row, (p, image) in enumerate([(rough_probe, rough_image), (smooth_probe, smooth_image)]):
+            ratios[row] = [self._exact(p, image) / (self._energy(each, p) or np.inf) for each in (R, L.A)]
+        a, b = _weights(ratios, keeps_both=approximation == "cahouet-chabard")
+        terms = ({"rough": (a, self._rough(R))} if a else {}) | ({"product": (b, L)} if b else {})
+        complement = self._sum(terms)
+
+        convection = _convection(self._blocks, self._first.A, L)
+        if approximation == "auto" and self._may_be_convective:
+            sizes = (np.sqrt(self._diagonal) * each for each in (convection(smooth_image), smooth_probe))
+            added, whole = self._layout.norms(*sizes)
+            approximation = "commutator" if added > _LEAST_CONVECTION * whole else approximation
+        if approximation != "commutator":
+            return complement
+        solve = complement.solve
+        return Complement("commutator", lambda r: solve(r) + convection(r), complement.parts | {"product": L})
+
+    @property
+    def _may_be_convective(self) -> bool:
+        return self._first.A.asymmetry is not None and self._first.A.dtype.kind != "c"
 
     def _sum(self, terms: dict[str, tuple[float, Part]]) -> Complement:
         weighted = [(weight if 0 < weight < np.inf else 1.0, part) for weight, part in terms.values()]
@@ -117,32 +110,20 @@ class ComplementBuilder:
         parts = {key: part for key, (_, part) in terms.items()}
         return Complement("cahouet-chabard" if name == "diagonal + product" else name, solve, parts)
 
-    def _commutator(self) -> Complement:
-        """S⁻¹ ≈ L⁻¹(C + BD⁻¹FD⁻¹G)L⁻¹, the least-squares commutator (Elman and others 2006)."""
-        L, F, blocks = self._laplacian(), self._first.A, self._blocks
-        G, B, D, signs = blocks.G, blocks.B, blocks.D, -blocks.second_signs
-        C = self._C
-
-        def solve(r: Vector) -> Vector:
-            p = L.solve(r)
-            return L.solve(product(C, p) + signs * product(B, product(F, product(G, p) / D) / D))
-
-        return Complement("commutator", solve, {"product": L})
-
     def _laplacian(self) -> Part:
         blocks, earlier = self._blocks, self._earlier.get("product")
         rows = blocks.C if blocks.L is None else blocks.L + blocks.C if blocks.C.nnz else blocks.L
         L = square_matrix(rows, self._layout, earlier)
         return set_up_part(AMG(block_size=1) if self._given == "auto" else self._given, L, earlier)
 
-    def _rough_matrix(self, probe: Vector, through_first: float) -> ParMatrix:
+    def _rough_matrix(self, probe: Vector, image: Vector) -> ParMatrix:
         """C plus a multiple of BD⁻¹G's diagonal, which stands for the mass matrix over the viscosity."""
         blocks, layout = self._blocks, self._layout
         rows = blocks.own
         if rows is None:
             c = blocks.diagonal_of(blocks.C)
             sizes = self._diagonal - abs(c)
-            factor = through_first / (layout.real_dots((probe, sizes * probe))[0] or 1.0)
+            factor = self._dot(probe, image) / (self._dot(probe, sizes * probe) or 1.0)
             added = (factor if 0 < factor < np.inf else 1.0) * sizes + abs(c) - c
             columns = np.arange(layout.start, layout.stop, dtype=blocks.C.indices.dtype)
             indptr = np.arange(layout.count + 1, dtype=columns.dtype)
@@ -164,16 +145,49 @@ class ComplementBuilder:
         p = L.solve(r - total / weight * self._diagonal)
         return p / (self._layout.norms(np.sqrt(self._diagonal) * p)[0] or 1.0)
 
-    def _through_first(self, p: Vector) -> float:
-        """|p·BF⁻¹Gp|, with the first block's preconditioner for F⁻¹."""
-        image = product(self._blocks.B, self._first.solve(product(self._blocks.G, p)))
-        return abs(self._layout.complex_dots((p, self._blocks.second_signs * image))[0])
+    def _through_first(self, p: Vector) -> Vector:
+        """BF⁻¹Gp, with the first block's preconditioner for F⁻¹."""
+        blocks = self._blocks
+        return -blocks.second_signs * product(blocks.B, self._first.solve(product(blocks.G, p)))
 
-    def _exact(self, p: Vector, through_first: float | None = None) -> float:
-        """|p·Sp|."""
-        if self._blocks.L is None:
-            return self._energy(self._C, p)
-        return self._energy(self._C, p) + (self._through_first(p) if through_first is None else through_first)
+    def _exact(self, p: Vector, image: Vector) -> float:
+        """|p·Sp|, given `_through_first(p)`."""
+        return self._energy(self._C, p) + (0.0 if self._blocks.L is None else self._dot(p, image))
 
     def _energy(self, A: ParMatrix, p: Vector) -> float:
-        return abs(self._layout.complex_dots((p, product(A, p)))[0])
+        return self._dot(p, product(A, p))
+
+    def _dot(self, p: Vector, q: Vector) -> float:
+        return abs(self._layout.complex_dots((p, q))[0])
+
+
+def _weights(ratios: Vector, keeps_both: bool) -> tuple[float, float]:
+    """a and b for which S⁻¹ ≈ aR⁻¹ + bL⁻¹ (Cahouet and Chabard 1988) is right on two vectors.
+
+    `ratios` holds p·Sp over p·Rp and over p·Lp, for a rough p and for a smooth one. Viscosity alone gives
+    b = 0, and a mass matrix a = 0. A time step has both, as has a long channel, whose walls act as friction.
+    """
+    (r0, l0), (r1, l1) = ratios
+    with np.errstate(all="ignore"):
+        determinant = r0 * l1 - r1 * l0
+        a, b = (l1 - l0) / determinant, (r0 - r1) / determinant
+        needs_smooth = determinant > 0 and b * l1 > _LEAST_SMOOTH
+        if needs_smooth and a * r0 > _LEAST_ROUGH:
+            return a, b
+        if keeps_both:
+            return 0.5 / r0, 0.5 / max(l0, l1)
+        return (0.0, 1 / np.sqrt(l0 * l1)) if needs_smooth else (1 / r0, 0.0)
+
+
+def _convection(blocks: Blocks, F: ParMatrix, L: Part) -> Callable[[Vector], Vector]:
+    """L⁻¹BD⁻¹ND⁻¹GL⁻¹: the least-squares commutator (Elman and others 2006) of F's skew part, N.
+
+    The commutator of all F would treat viscosity too, but with iterations that grow with the mesh.
+    """
+
+    def solve(r: Vector) -> Vector:
+        u = product(blocks.G, L.solve(r)) / blocks.D
+        F.multiply_adjoint(u, back := np.empty_like(u))
+        return L.solve(product(blocks.B, (product(F, u) - back) / blocks.D) * blocks.second_signs / -2)
+
+    return solve

@@ -6,17 +6,20 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import Subset
+from parcg.matrix.convection import is_convective
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg import AMG
+from parcg.preconditioners.amg.rotations import found_points
 from parcg.preconditioners.block.parts import Part, product, set_up_part
 from parcg.preconditioners.block.split import Split
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 
 _TRIAL_STEPS = 2
+_THRESHOLD = 1e-3  # of ILU. With a larger one, a single application is too far from F⁻¹
 
 
 def pass_hints(A: ParMatrix, F: ParMatrix, split: Split) -> None:
@@ -43,9 +46,14 @@ def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -
     if given != "auto":
         return set_up_part(given, F, earlier), False
     multigrid = AMG(block_size=split.node_size)
+    if split.is_diffusive and split.node_size > 1 and F.near_nullspace is None and F.coordinates is None:
+        split.points = split.points or (found_points(F, split.node_size),)
+        F.coordinates = split.points[0]
     if F.asymmetry is None:
         return set_up_part(multigrid if split.is_diffusive else IC(), F, earlier), False
-    ladder = [multigrid, ILU()] if split.is_diffusive else [ILU()]
+    ladder: list[Any] = [ILU()]
+    if split.is_diffusive:
+        ladder = [ILU(_THRESHOLD)] if is_convective(F) else [multigrid, ILU(_THRESHOLD)]
     if earlier is not None and earlier.options in ladder:  # the weaker ones have failed on similar values
         ladder = ladder[ladder.index(earlier.options) :]
     for options in ladder:

@@ -43,11 +43,11 @@ class Schur(PreconditionerOptions):
     approximation : str
         Of S, where D is F's diagonal.
 
-        - "auto": one of the next three, by trying S on two vectors, or "augmented" for multipliers.
+        - "auto": one of the next four, by trying S on two vectors, or "augmented" for multipliers.
         - "diagonal": C plus the diagonal of BD⁻¹G, for viscous flow and for solids.
         - "product": C + BD⁻¹G, where F is a mass matrix, as in Darcy flow.
         - "cahouet-chabard": a weighted sum of those two inverses, for a time step or a long channel.
-        - "commutator": the least-squares commutator, for convection.
+        - "commutator": adds the least-squares commutator of F's skew part, for convection.
         - "augmented": adds the constraints to F, for multipliers on an interface or a boundary.
 
     Raises
