@@ -71,6 +71,13 @@ def two_bodies():
     return sp.block_diag([K, 10 * K], "csr"), np.vstack([points, points])
 
 
+def orthotropic():
+    """Scaling one component gives the solid that is stretched along that axis, and stiffer there."""
+    K, points = clamped(BAR)
+    scaling = sp.diags(np.tile([1.5, 1.0, 1.0], len(points)))
+    return scaling @ K @ scaling, points * [1.5, 1.0, 1.0]
+
+
 def distributed(K, m, first_is_empty=False):
     """The matrix, and the slice of this rank's nodes."""
     idle = int(first_is_empty and COMM.size > 1)
@@ -107,6 +114,7 @@ SOLIDS = {
     "rows removed": without_clamped_rows,
     "rollers": on_rollers,
     "two bodies": two_bodies,
+    "orthotropic": orthotropic,
     "two Poisson ratios": lambda: clamped(BAR, lame=lambda x: np.where(x < 12, 1.0, 4.0)),
     "a stiff layer at the clamp": lambda: clamped(BAR, modulus=lambda x: np.where(x < 1, 1e4, 1.0)),
 }
@@ -157,6 +165,7 @@ OTHERS = {
     "decoupled": lambda: diffusion(np.eye(2), np.eye(2)),
     "cross diffusion": lambda: diffusion([[2, 1], [1, 2]], [[2, 1], [1, 2]]),
     "anisotropic cross diffusion": lambda: diffusion([[3, 1], [1, 2]], [[2, -1], [-1, 2]]),
+    "a solid under strong tension": lambda: stiffness((30, 30))[0] + 10 * diffusion(np.eye(2), np.eye(2)),
     "a short time step": lambda: stiffness(STRIP)[0] + sp.identity(2 * 70 * 12),
     "tiny": lambda: clamped((8, 8))[0],
     "complex": lambda: (1 + 1j) * clamped(STRIP)[0],

@@ -43,16 +43,16 @@ class RecoveryParameters:
     """A node is supported if its row of blocks sums to more than this fraction of its diagonal."""
     most_supported: float = 0.8
     """If more of the nodes are supported or fixed, no part of the solid can rotate."""
-    tolerance: float = 0.004
+    tolerance: float = 0.002
     """For the relative residual of the eigenproblem."""
     max_iterations: int = 40
-    max_defect: float = 0.25
+    max_defect: float = 0.15
     """A is not a solid's if the eigenvector leaves a larger relative residual in ÃX = 0."""
     final_defect: float = 0.005
     """X is corrected until that residual is below this."""
     max_corrections: int = 20
-    least_extent: float = 0.4
-    """The least eigenvalue of m·XᵀΛX. For true coordinates all are 1."""
+    least_extent: float = 0.1
+    """The least eigenvalue of m·XᵀΛX. All are 1 for an isotropic solid, and some 0 for coupled diffusion."""
     shift: float = 1e-9
     """Λ is singular, so its multigrid is set up with the diagonal raised by this fraction."""
 
