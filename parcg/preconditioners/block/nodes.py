@@ -36,7 +36,8 @@ def find_nodes(blocks: Submatrices, free: Vector, fixed: Vector, must_keep_fixed
         simple = [free | fixed] if must_keep_fixed else [free | fixed, free]
         masks = [mask for mask in simple if _has_whole_nodes(mask, m, mpi)][:1]
         if not masks and not must_keep_fixed:
-            masks = [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
+            masks = [_by_pattern(blocks, free, fixed, m)]
+            masks += [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
         for mask in masks:
             if mpi.total(int(mask.sum())) % m == 0 and (cancelled := sample.cancelled(mask, m)) > most:
                 best, most = Nodes(m, mask, False), cancelled
@@ -93,6 +94,19 @@ def _has_whole_nodes(mask: Vector, m: int, mpi: Communicator) -> bool:
     before = mpi.before(count) + np.cumsum(mask)
     interrupted, total = mpi.sums((before[~mask] % m).any(), count % m)
     return not interrupted and total % m == 0
+
+
+def _by_pattern(blocks: Submatrices, free: Vector, fixed: Vector, m: int) -> Vector:
+    """For a matrix whose fixed rows have kept their zeros, so that a node's rows have the same columns. Local.
+
+    Of consecutive rows with the same columns, a fixed one that is left over at the end is a pressure.
+    """
+    local, is_candidate = blocks.local, free | fixed
+    checksums = np.diff(np.append(0, np.cumsum(local.indices, dtype=np.int64))[local.indptr])
+    checksums[~is_candidate] = -1
+    starts = np.flatnonzero(np.diff(checksums, prepend=-2))
+    sizes = np.diff(starts, append=len(free))
+    return free | (is_candidate & _in_ranges(starts, starts + sizes - sizes % m, len(free)))
 
 
 def _completed(free: Vector, fixed: Vector, m: int, mpi: Communicator, is_stacked: bool) -> Vector:
