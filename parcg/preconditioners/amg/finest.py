@@ -49,9 +49,9 @@ class Finest:
         """`earlier`, with its map, if it equals this one on all ranks. Collective."""
         return self if self.rows.mpi.any(earlier != self) else earlier
 
-    def level(self, A: ParMatrix, near_nullspace: Any) -> Level:
+    def level(self, A: ParMatrix, near_nullspace: Any, is_complex_symmetric: bool = False) -> Level:
         """The level for A, or for −A if A's diagonal is negative. Collective."""
-        modes = nodal_modes(near_nullspace, self.rows, self.m, A.dtype)
+        modes = nodal_modes(near_nullspace, self.rows, self.m, REAL if is_complex_symmetric else A.dtype)
         value_map = self._map_for(A)
         if value_map is None:
             blocks, order = self._blocks(A)
@@ -63,9 +63,9 @@ class Finest:
                 blocks = replace(pattern, values=values.reshape(-1, self.m, self.m))
         if A.has_negative_diagonal():
             np.negative(blocks.values, out=blocks.values)
-        level = Level.with_modes(blocks, modes if order is None else modes[order], halo)
+        level = Level.with_modes(blocks, modes if order is None else modes[order], halo, is_complex_symmetric)
         self._is_used = True
-        return replace(level, order=order, is_hermitian=A.asymmetry is None)
+        return replace(level, order=order, is_hermitian=A.asymmetry is None and not is_complex_symmetric)
 
     def _map_for(self, A: ParMatrix) -> _ValueMap | None:
         """The map, which is made on first use, or None if A cannot use one. Collective."""

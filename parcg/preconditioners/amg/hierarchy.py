@@ -1,7 +1,8 @@
 """Build the levels from the parts, and apply a cycle to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.algebra.galerkin import estimated_entries
 from parcg.matrix.linear_map import ParOperator
+from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
 from parcg.preconditioners.amg.dense import DenseInverse
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.locality import LocalityParameters
@@ -40,6 +42,12 @@ class Parts:
     """The same for several unknowns or modes a node, where a sparser P converges far worse."""
     reuse: ReuseParameters = field(default_factory=ReuseParameters)
     locality: LocalityParameters = field(default_factory=LocalityParameters)
+
+    def suited_to(self, level: Level) -> "Parts":
+        if not level.is_complex_symmetric:
+            return self
+        smoother = partial(UnitDiagonal, self.smoother)
+        return replace(self, coarsening=RealCoarsening(self.coarsening), smoother=smoother)
 
 
 class Kept(NamedTuple):
@@ -100,8 +108,8 @@ class Hierarchy(Preconditioner):
         return Hierarchy([A.level], self._parts, self.kept)
 
     def _add_levels(self, finest: list[Level], kept: list[Kept]) -> None:
-        parts = self._parts
         level = finest.pop()
+        parts = self._parts.suited_to(level)
         # Keeping P costs time and memory, so it waits until an update shows that the values change slowly.
         changes_slowly = False
         for depth in range(parts.max_depth + 1):

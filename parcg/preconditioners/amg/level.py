@@ -16,6 +16,7 @@ from parcg.matrix.algebra.bsr import ALL, ParBsr, side
 from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
+from parcg.preconditioners.amg.sector import diagonal_places, relative_diagonal
 from parcg.preconditioners.levels import LevelSize
 from parcg.preconditioners.spectrum import extreme_eigenvalues
 
@@ -48,14 +49,18 @@ class Level:
     """`modes` are R times the given ones, divided by this so that their largest entry is one."""
     modes_checksum: int = 0
     """Of the given modes, so that a refresh can tell whether they have changed."""
+    phase: complex | None = None
+    """Set if A is complex symmetric. S is then real, and it is Re(A/phase) that has a unit diagonal."""
 
     @classmethod
-    def with_modes(cls, A: ParBsr, modes: Any, halo: Scatter | None = None) -> "Level":
+    def with_modes(
+        cls, A: ParBsr, modes: Any, halo: Scatter | None = None, is_complex_symmetric: bool = False
+    ) -> "Level":
         """From a matrix, which is scaled in place, its nodes' modes, and its halo if known. Collective."""
         m = modes.shape[1]
         stored = modes if modes.strides[0] else modes[:1]  # the default modes are one block, broadcast
         checksum = zlib.crc32(np.ascontiguousarray(stored).reshape(-1).data)
-        halo, R, S = _scale(A, np.zeros(A.height * m), halo)
+        halo, R, S, phase = _scale(A, np.zeros(A.height * m), halo, is_complex_symmetric)
         modes = R * modes if m == 1 else R @ modes
         if m > 1 and A.height:  # clear the modes at a Dirichlet unknown whose node also has free ones
             squares = np.zeros(A.height * m)
@@ -64,13 +69,31 @@ class Level:
         unit = A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0
         modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
-        return cls(A, halo, S, R, halo.extended(modes), masses, False, unit=unit, modes_checksum=checksum)
+        modes = halo.extended(modes)
+        return cls(A, halo, S, R, modes, masses, False, unit=unit, modes_checksum=checksum, phase=phase)
 
     @classmethod
-    def of_aggregates(cls, A: ParBsr, masses: Vector, halo: Scatter | None = None) -> "Level":
+    def of_aggregates(
+        cls, A: ParBsr, masses: Vector, halo: Scatter | None = None, is_complex_symmetric: bool = False
+    ) -> "Level":
         """For unknowns that are the modes' coefficients. The modes are then I, or R once scaled."""
-        halo, R, S = _scale(A, ROUNDING * masses, halo)
-        return cls(A, halo, S, R, halo.extended(R), masses, True)
+        halo, R, S, phase = _scale(A, ROUNDING * masses, halo, is_complex_symmetric)
+        return cls(A, halo, S, R, halo.extended(R), masses, True, phase=phase)
+
+    @property
+    def is_complex_symmetric(self) -> bool:
+        return self.phase is not None
+
+    def real_relative(self) -> "Level":
+        """For a complex symmetric level, that of Re(A/phase), which is symmetric and definite. Collective."""
+        assert self.phase is not None
+        with self.A.columns.mpi.together():
+            values = self.phase.real * self.A.values.real + self.phase.imag * self.A.values.imag
+            S, R, modes = (each.real.copy() for each in (self.S, self.R, self.modes))
+            nodes, places = diagonal_places(self.A)
+            values[places] = np.eye(S.shape[1]) * (S[nodes] != 0)  # also where a Dirichlet row has a phase
+        A = replace(self.A, values=values)
+        return replace(self, A=A, S=S, R=R, modes=modes, is_hermitian=True, phase=None)
 
     def on_its_ranks(self) -> "Level | None":
         """This level on a communicator of the ranks that have rows, and None on the others. Collective."""
@@ -117,11 +140,14 @@ class LevelOperator(ParOperator):
         cycle.add_product(A.arrays, A.sides, ALL, 1.0, extended.ravel(), y)
 
 
-def _scale(A: ParBsr, noise: Vector, halo: Scatter | None) -> tuple[Scatter, Vector, Vector]:
-    """Give A a unit diagonal, in place. Returns its scatter, R with RᴴR the old diagonal, and S = R⁻¹."""
+def _scale(
+    A: ParBsr, noise: Vector, halo: Scatter | None, is_complex_symmetric: bool
+) -> tuple[Scatter, Vector, Vector, complex | None]:
+    """Give A a unit diagonal, in place. Returns the `halo`, `R`, `S` and `phase` of its level."""
+    definite, phase = relative_diagonal(A, noise) if is_complex_symmetric else (A, None)
     halo = halo or Scatter(A.columns, A.ghosts)
     m = A.values.shape[1]
     R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
-    block_rows.factor_diagonal(A.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
+    block_rows.factor_diagonal(definite.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
     block_rows.scale(A.arrays, A.sides, S.reshape(-1), halo.extended(S).reshape(-1))
-    return halo, R, S
+    return halo, R, S, phase

@@ -17,7 +17,7 @@ from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.amg.realigned import whole_nodes
-from parcg.preconditioners.amg.unsymmetric import coupled_dirichlet_rows
+from parcg.preconditioners.amg.wrapping import Wrapping
 from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner
 
 if TYPE_CHECKING:
@@ -60,11 +60,15 @@ class Multigrid(FusedPreconditioner, Composite):
     """One cycle on the hierarchy of A, for vectors in the layout `nodes.rows`."""
 
     def __init__(
-        self, options: "AMG", A: ParMatrix, nodes: Nodes, is_lifted: bool, earlier: "Multigrid | None" = None
+        self,
+        options: "AMG",
+        A: ParMatrix,
+        nodes: Nodes,
+        wrapping: Wrapping,
+        earlier: "Multigrid | None" = None,
     ) -> None:
-        """`is_lifted` says that a `Lifted` removes the Dirichlet rows' columns before A arrives here."""
         self._options = options
-        self._is_lifted = is_lifted
+        self._wrapping = wrapping
         self._layouts = A.rows, nodes.rows
         parts = options.parts()
         # The caller's own coarsening or prolongator may depend on the numbering.
@@ -72,7 +76,7 @@ class Multigrid(FusedPreconditioner, Composite):
         finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality)
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
-        level = self._finest.level(A, nodes.near_nullspace)
+        level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
         self._scaling = level.S.reshape(-1), side(nodes.block_size)
         self._order = level.order
         handed_over = [level]
@@ -92,12 +96,10 @@ class Multigrid(FusedPreconditioner, Composite):
         return rr, cycle.leave(*self._scaling, self._order, self.hierarchy.cycle(b), b, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        """None, if A needs another `Lifted` or `Realigned` around its multigrid than this one has."""
-        if not isinstance(A, ParMatrix) or not A.has_full_diagonal():
-            return None
-        if not self._is_lifted and coupled_dirichlet_rows(A) is not None:
+        """None, if A needs other wrappers around its multigrid than this one has."""
+        if not isinstance(A, ParMatrix) or not self._wrapping.suffices_for(A):
             return None
         nodes = find_nodes(self._options, A)
         if (A.rows, nodes.rows) != self._layouts:
             return None
-        return Multigrid(self._options, A, nodes, self._is_lifted, self)
+        return Multigrid(self._options, A, nodes, self._wrapping, self)

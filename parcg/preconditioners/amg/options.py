@@ -7,10 +7,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from parcg.errors import InputError, real_number, whole_number
-from parcg.matrix.algebra.submatrices import without_columns
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.factorised import Factorised
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
@@ -21,12 +21,9 @@ from parcg.preconditioners.amg.multigrid import Multigrid, find_nodes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
 from parcg.preconditioners.amg.realigned import Realigned
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
-from parcg.preconditioners.amg.unsymmetric import (
-    GeneralGaussSeidel,
-    Lifted,
-    coupled_dirichlet_rows,
-)
+from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel
 from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
 
@@ -121,10 +118,10 @@ class AMG(PreconditionerOptions):
             return Hierarchy([A.level], self.parts(), kept=[])
         matrix = self._entries_of(A)
         self._diagonal(A)
-        dirichlet_rows = coupled_dirichlet_rows(matrix)
-        decoupled = matrix if dirichlet_rows is None else without_columns(matrix, dirichlet_rows)
-        nodes = find_nodes(self, decoupled)
-        M: Preconditioner = Multigrid(self, decoupled, nodes, is_lifted=dirichlet_rows is not None)
-        if nodes.rows != A.rows:
-            M = Realigned(M, A.rows, nodes.rows)
-        return M if dirichlet_rows is None else Lifted(M, matrix, dirichlet_rows)
+        has_complex_prolongator = isinstance(self.coarsening, Matrix) and self.coarsening.dtype.kind == "c"
+        return wrapped(self._multigrid, matrix, not problem.is_hermitian and not has_complex_prolongator)
+
+    def _multigrid(self, A: ParMatrix, wrapping: Wrapping) -> Preconditioner:
+        nodes = find_nodes(self, A)
+        M = Multigrid(self, A, nodes, wrapping)
+        return M if nodes.rows == A.rows else Realigned(M, A.rows, nodes.rows)

@@ -48,7 +48,10 @@ class Prolongator(NamedTuple):
 def _coarse_level(
     A: ParBsr, fine: Level, halo: Scatter | None, masses: Vector | None, modes: Vector | None
 ) -> Level:
-    level = Level.with_modes(A, modes, halo) if masses is None else Level.of_aggregates(A, masses, halo)
+    if masses is None:
+        level = Level.with_modes(A, modes, halo, fine.is_complex_symmetric)
+    else:
+        level = Level.of_aggregates(A, masses, halo, fine.is_complex_symmetric)
     level.is_hermitian = fine.is_hermitian
     return level
 

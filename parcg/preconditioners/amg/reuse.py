@@ -95,7 +95,8 @@ class KeptProlongator:
 
 def _kind_of(level: Level) -> tuple[object, ...]:
     """What must stay the same, besides the pattern, for P to be kept."""
-    return level.S.dtype, level.modes.shape[1:], level.is_hermitian, level.modes_checksum, level.A.columns
+    symmetry = level.is_hermitian, level.is_complex_symmetric
+    return level.S.dtype, level.modes.shape[1:], symmetry, level.modes_checksum, level.A.columns
 
 
 def _relative_row_sums(level: Level) -> Vector:
