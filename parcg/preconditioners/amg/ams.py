@@ -2,8 +2,9 @@
 
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import zip_longest
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,41 +12,54 @@ from numpy.typing import ArrayLike
 from parcg.arrays import Vector, as_array, zeros
 from parcg.errors import InputError
 from parcg.kernels.multigrid import cycle
-from parcg.matrix.algebra.bsr import side
+from parcg.matrix.algebra.bsr import ParBsr, side
+from parcg.matrix.intake import as_rows
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.matrix import Matrix
+from parcg.matrix.matrix import Matrix, from_rows
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.serial import MatrixLike, has_entries
+from parcg.parallel.halo import Scatter
+from parcg.parallel.layout import Layout
+from parcg.parallel.mpi import MPI
+from parcg.preconditioners.amg.complex_symmetric import UnitDiagonal
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import prolongator_of
-from parcg.preconditioners.amg.level import Level, LevelOperator
+from parcg.preconditioners.amg.level import ROUNDING, Level, LevelOperator
 from parcg.preconditioners.amg.options import AMG
-from parcg.preconditioners.amg.parts import Prolongator
+from parcg.preconditioners.amg.parts import Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
+from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, GeneralGaussSeidelParameters
+from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
 from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner, PreconditionerOptions
 from parcg.preconditioners.building import set_up_or_update
 
 
 @dataclass(frozen=True, eq=False)
 class AMS(PreconditionerOptions):
-    """The auxiliary-space preconditioner for curl curl plus a positive mass term, on lowest-order edges.
+    """The auxiliary-space preconditioner for curl curl plus a mass term, on lowest-order edges.
 
     It smooths on the edges, and corrects by multigrid on the vertices: once for gradients, and once for
     each component of a vector field.
 
+    The mass term may be zero in places or everywhere, if b is in the range of A. x is then one of many
+    solutions, which differ by gradients. It may also be imaginary, as in curl curl ± iωσ, under "gmres".
+
     Parameters
     ----------
-    gradient : Matrix
-        The discrete gradient, with A's rows: −1 and 1 in the columns of each edge's two vertices.
+    gradient : Matrix or sparse matrix
+        The discrete gradient, with A's rows: −1 and 1 in the columns of each edge's two vertices. It may be
+        a SciPy matrix if A is on one rank.
     coordinates : array_like
         This rank's vertices, in the layout of `gradient.columns`, with 2 or 3 columns.
 
     Raises
     ------
     InputError
-        If `gradient` is no `Matrix`, or at the set-up, if the shapes do not fit.
+        If `gradient` is no matrix. At the set-up, if its shape or its communicator does not fit A, or if A is
+        neither Hermitian nor complex symmetric.
 
     Examples
     --------
@@ -59,22 +73,29 @@ class AMS(PreconditionerOptions):
     True
     """
 
-    gradient: Matrix = field(compare=False)
+    gradient: MatrixLike = field(compare=False)
     coordinates: ArrayLike = field(compare=False)
     name = "ams"
     is_positive = True
-    needs_hermitian = True
+    has_adjoint = False
     regularisation: ClassVar[float] = 1e-7
-    """Internal. PᴴAP may be singular, so its off-diagonal entries are reduced by this fraction."""
+    """Internal. A component's PᴴAP may be singular, so its off-diagonal entries lose this fraction."""
+    faint_mass: ClassVar[float] = 1e-9
+    """Internal. With a mass term below this fraction of the diagonal, the edges are smoothed in double
+    precision. The correction for gradients would magnify the rounding errors of single precision."""
 
     def __post_init__(self) -> None:
+        if has_entries(self.gradient):
+            serial = Matrix.from_local(as_rows(self.gradient, "gradient"), comm=MPI.COMM_SELF)
+            object.__setattr__(self, "gradient", serial)
         if not isinstance(self.gradient, Matrix):
-            raise InputError(f"gradient must be a parcg.Matrix, not {type(self.gradient).__name__}")
+            kind = type(self.gradient).__name__
+            raise InputError(f"gradient must be a parcg.Matrix or a SciPy matrix, not {kind}")
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
         self._diagonal(A)
-        return _AuxiliarySpaces(self, matrix, Finest(matrix.pattern, 1, A.rows), [], None)
+        return wrapped(partial(_AuxiliarySpaces, self), matrix, not problem.is_hermitian)
 
 
 class _Space(NamedTuple):
@@ -87,30 +108,46 @@ class _Space(NamedTuple):
     """Work space for its result."""
     kept: KeptProlongator | None
     """Made at the first update, so that a single solve does not pay for it."""
+    rounding: float
+    """The largest relative rounding error on the diagonal of PᴴAP, on any rank."""
 
 
 class _AuxiliarySpaces(FusedPreconditioner, Composite):
     """A forward sweep on the edges, the sum of the spaces' corrections, and a backward sweep."""
 
-    def __init__(
-        self, options: AMS, A: ParMatrix, finest: Finest, earlier: list[_Space], earlier_mesh: object
-    ) -> None:
-        """`earlier` are the spaces for earlier values of A, and are used if the mesh is still the same."""
-        mpi = A.rows.mpi
-        points = _checked_coordinates(options, A)
-        self._options = options
-        self._finest = finest
-        self._mesh = options.gradient.operator, zlib.crc32(points.tobytes())
-        if mpi.any(self._mesh != earlier_mesh):
-            earlier = []
+    spaces: list[_Space]
+    finest: Finest
+    mesh: tuple[ParMatrix, int]
 
-        edges = finest.level(A, None)
+    def __init__(
+        self, options: AMS, A: ParMatrix, wrapping: Wrapping, previous: "_AuxiliarySpaces | None" = None
+    ) -> None:
+        """`previous` is for earlier values of A. Its spaces are used if the mesh is still the same."""
+        G = options.gradient
+        assert isinstance(G, Matrix)
+        points = _checked_coordinates(G, options.coordinates, A)
+        is_complex_symmetric = wrapping.treats_as_complex_symmetric(A)
+        if A.asymmetry is not None and not is_complex_symmetric:
+            raise InputError(
+                f'the preconditioner "{options}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
+            )
+        self._options = options
+        self._wrapping = wrapping
+        self.finest = Finest(A.pattern, 1, A.rows)
+        self.mesh = G.operator, zlib.crc32(points.tobytes())
+        earlier: list[_Space] = []
+        if previous is not None:
+            self.finest = self.finest.or_same(previous.finest)
+            earlier = [] if A.rows.mpi.any(self.mesh != previous.mesh) else previous.spaces
+
+        edges = self.finest.level(A, None, is_complex_symmetric)
         if earlier and all(each.kept is not None and each.kept.has_pattern_of(edges) for each in earlier):
             self.spaces = [self._updated_space(edges, each) for each in earlier]
         else:
-            prolongators = _prolongators(options.gradient, points, edges)
+            prolongators = _prolongators(G, points, edges)
             self.spaces = [self._new_space(edges, P, old) for P, old in zip_longest(prolongators, earlier)]
-        self._smoother = GaussSeidel(edges)
+        is_faint = self.spaces[0].rounding * options.faint_mass > ROUNDING
+        self._smoother = _edge_smoother(replace(edges, A=_InDouble(**vars(edges.A))) if is_faint else edges)
         self._scaling = edges.S.reshape(-1), side(1)
 
         super().__init__(*(space.inner for space in self.spaces))
@@ -120,17 +157,16 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         smoother = self._smoother
         rr = cycle.enter(*self._scaling, None, r, alpha, z, z)
         smoother.presmooth(z)
-        for transfer, inner, x, _ in self.spaces:
+        for transfer, inner, x, *_ in self.spaces:
             inner.apply(transfer.restrict(smoother.r), x)
             transfer.prolong(x, smoother.x)
         smoother.postsmooth(z)
         return rr, cycle.leave(*self._scaling, None, smoother.x, z, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        if not isinstance(A, ParMatrix) or A.asymmetry is not None or not A.has_full_diagonal():
+        if not isinstance(A, ParMatrix) or not self._wrapping.suffices_for(A):
             return None
-        finest = Finest(A.pattern, 1, A.rows).or_same(self._finest)
-        return _AuxiliarySpaces(self._options, A, finest, self.spaces, self._mesh)
+        return _AuxiliarySpaces(self._options, A, self._wrapping, self)
 
     def _new_space(self, edges: Level, prolongator: Prolongator, earlier: _Space | None) -> _Space:
         step = coarser(edges, prolongator, keep_plan=earlier is not None)
@@ -144,32 +180,77 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
 
     def _space(self, step: CoarseStep, kept: KeptProlongator | None, earlier: _Space | None) -> _Space:
         A = step.level.A
-        is_off_diagonal = A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))
-        A.values[is_off_diagonal] *= 1 - self._options.regularisation
+        if not step.level.is_aggregated:
+            is_off_diagonal = A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))
+            A.values[is_off_diagonal] *= 1 - self._options.regularisation
         operator = LevelOperator(step.level)
         inner = set_up_or_update(AMG(), operator, ProblemKind.DEFINITE, earlier.inner if earlier else None)
-        return _Space(step.transfer, inner, zeros(operator.rows.count, operator.dtype), kept)
+        rounding = operator.rows.mpi.max(float(step.level.rounding().max(initial=0)))
+        return _Space(step.transfer, inner, zeros(operator.rows.count, operator.dtype), kept, rounding)
 
 
-def _checked_coordinates(options: AMS, A: ParMatrix) -> Vector:
-    """Collective."""
-    G = options.gradient
-    with A.rows.mpi.together():
-        points = as_array(options.coordinates, "coordinates")
+class _InDouble(ParBsr):
+    """A matrix that a smoother stores without rounding."""
+
+    @property
+    def single(self) -> Any:
+        return self.values.dtype
+
+
+def _edge_smoother(edges: Level) -> Smoother:
+    if edges.is_hermitian:
+        return GaussSeidel(edges)
+    # No row of curl curl is diagonally dominant, so damping would slow them all.
+    undamped = partial(GeneralGaussSeidel, parameters=GeneralGaussSeidelParameters(damping=0.0))
+    return UnitDiagonal(undamped, edges)
+
+
+def _checked_coordinates(G: Matrix, coordinates: ArrayLike, A: ParMatrix) -> Vector:
+    """Also checks that the gradient fits A. Collective."""
+    mpi = A.rows.mpi
+    with mpi.together():
+        if A.rows.comm.Compare(G.rows.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(
+                f"gradient must be on A's communicator, but it is on one of size {G.rows.mpi.size}, and A on "
+                f"another of size {mpi.size}. A SciPy matrix is on one rank alone: give both as SciPy "
+                "matrices, or both as parcg.Matrix with the same comm="
+            )
+        if A.given_numbers is not None:
+            raise InputError("gradient is in your numbering, so AMS cannot go with partition=")
+        if G.rows.size != A.rows.size:
+            raise InputError(f"gradient must have A's rows, but has {G.rows.size} for A's {A.rows.size}")
+        if G.rows.count != A.rows.count:
+            raise InputError(
+                f"gradient must have A's rows, split as they are, but has {G.rows.count} on a rank "
+                f"where A has {A.rows.count}"
+            )
+        points = as_array(coordinates, "coordinates")
         if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
             raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
-        if G.rows != A.rows or A.given_numbers is not None:
-            raise InputError("gradient must have A's rows, split as they are, and takes no partition=")
-    A.rows.mpi.require_same(dimensions=points.shape[1])
+    mpi.require_same(dimensions=points.shape[1])
     return points
 
 
 def _prolongators(G: Matrix, points: Vector, edges: Level) -> list[Prolongator]:
     """The discrete gradient, and then the interpolation of each component of a nodal vector field."""
+    if G.rows.mpi is not edges.A.columns.mpi:  # another communicator of the same ranks
+        rows = edges.A.columns
+        G = from_rows(G.to_local(), rows, columns=Layout(G.columns.count, comm=rows.comm))
     gradient = prolongator_of(G.operator, edges)
     row_lengths = np.diff(gradient.P.indptr)
-    prolongators = [gradient]
+    weigh = partial(_vertex_masses, gradient.P.without_values(), gradient.halo, edges.unit)
+    prolongators = [gradient._replace(masses=weigh(edges), weigh=weigh, is_exact=True)]
     for axis in points.T:  # an edge gets the mean of the component at its two ends, times its own extent
         values = abs(gradient.P.values) * np.repeat(G @ axis / 2, row_lengths)[:, None, None]
         prolongators.append(gradient._replace(P=replace(gradient.P, values=values.astype(edges.S.dtype))))
     return prolongators
+
+
+def _vertex_masses(G: ParBsr, halo: Scatter, unit: float, edges: Level) -> Vector:
+    """At each vertex, the sum of A's diagonal over its edges. Collective.
+
+    Multigrid leaves out whatever is rounding error beside that in GᴴAG: the vertices with no conductivity
+    around them, and the constant on a conductor. A correction there would only add null vectors to x.
+    """
+    diagonal = np.repeat(unit**2 * edges.masses[:, 0], np.diff(G.indptr))
+    return halo.add_to_owners(np.bincount(G.indices, diagonal, G.width).astype(float))[:, None]

@@ -42,6 +42,9 @@ PARTS: dict[str, dict[str, Any]] = {
 class AMG(PreconditionerOptions):
     """One cycle of algebraic multigrid, for a definite or semidefinite matrix, or a mildly unsymmetric one.
 
+    Under "gmres" it also takes a complex symmetric matrix such as K + iωM, where K and M are real and
+    semidefinite, and any of these matrices times a phase.
+
     Parameters
     ----------
     near_nullspace : array_like, optional

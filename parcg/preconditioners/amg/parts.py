@@ -30,6 +30,8 @@ class Prolongator(NamedTuple):
     """Makes a sparser P on the same columns, in case this one gives the coarse level too many entries."""
     weigh: Callable[[Level], Vector] | None = None
     """Makes `masses` for new values. If it is given, a refresh may keep P and skip the coarsening."""
+    is_exact: bool = False
+    """Whether the cycle must keep P in double precision, since A is nearly singular on all its range."""
 
     @property
     def can_be_kept(self) -> bool:

@@ -46,6 +46,7 @@ class KeptProlongator:
         A = fine.A
         self._plan = step.plan
         self._halo = given.halo
+        self._is_exact = given.is_exact
         self._coarse_halo = step.level.halo
         self._coarse_level = given.level_maker()
         self._kind = _kind_of(fine)
@@ -88,9 +89,10 @@ class KeptProlongator:
         A = self._plan.numeric(fine.A, (adjoints, fine.halo.extended(rescale)))
         level = self._coarse_level(A, fine, self._coarse_halo)
         coarse_adjoints = _block_adjoints(self._halo.extended(level.S))
+        dtype = A.values.dtype if self._is_exact else A.single
         with A.columns.mpi.together():
-            R = diagonally_scaled(coarse_adjoints, self._plan.R, ALL, adjoints, A.single)
-        return CoarseStep(level, Transfer(R, self._halo, fine.S.dtype))
+            R = diagonally_scaled(coarse_adjoints, self._plan.R, ALL, adjoints, dtype)
+        return CoarseStep(level, Transfer(R, self._halo, fine.S.dtype, self._is_exact))
 
 
 def _kind_of(level: Level) -> tuple[object, ...]:

@@ -17,9 +17,10 @@ from parcg.preconditioners.amg.parts import Prolongator
 class Transfer:
     """Stores only R = Pᴴ, whose long rows are faster both ways. `halo` is for P's ghost columns."""
 
-    def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype) -> None:
+    def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype, is_exact: bool) -> None:
         k = R.values.shape[1]
-        self._R = (R.indptr, R.indices, R.values.astype(R.single, copy=False).reshape(-1)), R.sides
+        values = R.values if is_exact else R.values.astype(R.single, copy=False)
+        self._R = (R.indptr, R.indices, values.reshape(-1)), R.sides
         self.halo = halo.in_blocks(k)
         self._extended = zeros(k * R.height, dtype)
         self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
@@ -54,4 +55,4 @@ def coarser(fine: Level, given: Prolongator, keep_plan: bool) -> CoarseStep:
     del plan  # lowers the peak of memory
     level = given.coarse_level(A, fine)
     block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
-    return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype), kept)
+    return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype, given.is_exact), kept)
