@@ -124,6 +124,13 @@ def test_dirichlet_edges_whose_columns_are_kept():
     assert_close(x, direct(A, b), 1e-6)
 
 
+def test_a_slight_imaginary_part_is_pointed_out():
+    mesh = edge_elements(4)
+    A = mesh.K + 1e-4j * mesh.M
+    result, _ = solved(A, A @ noise(A.shape[0]), preconditioner=mesh.ams(), maxiter=5, check=False)
+    assert any('needs method="gmres"' in note for note in result.notes)
+
+
 def test_ams_follows_a_conductor_that_comes_and_goes():
     mesh = edge_elements(7)
     pattern = sp.coo_array(abs(mesh.K) + abs(mesh.M))

@@ -95,7 +95,8 @@ class AMS(PreconditionerOptions):
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
         self._diagonal(A)
-        return wrapped(partial(_AuxiliarySpaces, self), matrix, not problem.is_hermitian)
+        # Even an iωσ so slight that A passes for Hermitian is all that A does to gradients.
+        return wrapped(partial(_AuxiliarySpaces, self), matrix, uses_phases=True)
 
 
 class _Space(NamedTuple):
@@ -152,6 +153,8 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
 
         super().__init__(*(space.inner for space in self.spaces))
         self.levels = (edges.size(), *self.levels)
+        if is_complex_symmetric and A.asymmetry is None:  # so "cg" has not refused it
+            self.notes += ('A is nearly Hermitian, but its imaginary part needs method="gmres"',)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         smoother = self._smoother
