@@ -7,11 +7,13 @@ from parcg.matrix.convection import is_convective
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.phases import is_complex_symmetric
 from parcg.matrix.saddle_point import second_field
 from parcg.matrix.structure import (
     found_block_size,
     has_one_sign,
     is_mostly_mass,
+    is_one_sided,
     may_be_definite,
     only_triangle,
     relative_row_sums,
@@ -46,6 +48,8 @@ def first_method(A: ParOperator) -> tuple[str, str]:
         if isinstance(A, ParMatrix) and (side := only_triangle(A)):
             why += f". It has entries only {side} the diagonal: is it one triangle of a symmetric one?"
         return "gmres", why
+    if isinstance(A, ParMatrix) and is_complex_symmetric(A):  # a slight iωσ passes for Hermitian
+        return "gmres", "the matrix is complex symmetric"
     if isinstance(A, ParMatrix) and _apparent_kind(A) is ProblemKind.INDEFINITE:
         return "minres", "the diagonal shows that the matrix is not definite"
     return "cg", "the matrix is symmetric, and may be definite"
@@ -79,7 +83,7 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
     if is_unsymmetric and has_one_sign(A) and is_convective(A):
         return Choice(ILU(model.ilu_thresholds[0]), "convection dominates")
     incomplete = ILU() if is_unsymmetric else IC()
-    if kind is ProblemKind.UNSYMMETRIC or (is_unsymmetric and not has_one_sign(A)):
+    if kind is ProblemKind.UNSYMMETRIC or (is_unsymmetric and not is_one_sided(A)):
         return Choice(incomplete, "it needs no symmetry")
     if not is_final:
         if model.amg_solve * A.rows.mpi.total(A.entries) < model.amg_solve_overhead * A.rows.mpi.size:

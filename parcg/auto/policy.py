@@ -23,7 +23,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import Scaling
-from parcg.matrix.structure import has_one_sign
+from parcg.matrix.structure import is_one_sided
 from parcg.methods import METHODS
 from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur, choice
@@ -199,7 +199,7 @@ class Policy:
                 self._take(_Move(AMG(), "over many solves its set-up pays"), math.inf)
 
     def _suits_amg(self, prices: Prices) -> bool:
-        if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not has_one_sign(prices.A):
+        if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not is_one_sided(prices.A):
             return False
         is_known, mean_row_sum = prices.near_null
         return is_known or mean_row_sum <= costs.MODEL.mass_row_sum

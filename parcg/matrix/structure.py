@@ -9,6 +9,7 @@ from parcg.arrays import Vector
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.phases import has_complex_diagonal, row_phases
 from parcg.parallel.noise import random_vector
 
 _DIRICHLET = 1e-3  # a Dirichlet row's other entries sum to less than this share of its diagonal
@@ -35,6 +36,8 @@ def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
     constant = np.zeros(A.rows.count, A.dtype)
     constant[(unknown - A.rows.start) % m :: m] = 1.0
     A.multiply(constant, sums := np.empty_like(constant))
+    if has_complex_diagonal(A):  # of K + iωM, judge K alone
+        sums = (sums / row_phases(A)).real
     return abs(sums) / abs(A.diagonal)
 
 
@@ -99,6 +102,15 @@ def has_one_sign(A: ParOperator) -> bool:
     """Whether the diagonal is all positive or all negative. Collective."""
     signs = diagonal_signs(A)
     return not signs["zero"] and not (signs["positive"] and signs["negative"])
+
+
+def is_one_sided(A: ParMatrix) -> bool:
+    """`has_one_sign`, or whether a complex diagonal's free rows lie in one half-plane. Collective."""
+    if not has_complex_diagonal(A) or not A.has_full_diagonal():
+        return has_one_sign(A)
+    phases = row_phases(A)[_free_rows(A)]
+    total = complex(*A.rows.mpi.sums(float(phases.real.sum()), float(phases.imag.sum())))
+    return not A.rows.mpi.any(((phases * total.conjugate()).real <= 0).any())
 
 
 def may_be_definite(A: ParMatrix) -> bool:

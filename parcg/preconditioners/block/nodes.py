@@ -97,7 +97,7 @@ def _has_whole_nodes(mask: Vector, m: int, mpi: Communicator) -> bool:
 
 
 def _by_pattern(blocks: Submatrices, free: Vector, fixed: Vector, m: int) -> Vector:
-    """For a matrix whose fixed rows have kept their zeros, so that a node's rows have the same columns. Local.
+    """For fixed rows that have kept their zeros, so that a node's rows have the same columns. Local.
 
     Of consecutive rows with the same columns, a fixed one that is left over at the end is a pressure.
     """
