@@ -1,4 +1,4 @@
-"""Darcy flow in mixed form, a saddle point, by MINRES: velocities u on faces, and pressures p in cells.
+"""Darcy flow in mixed form, a saddle point: velocities u on faces, and pressures p in cells.
 
 u + ∇p = 0    [ I  G ] [u]   [ 0]
    ∇·u = f    [ Gᵀ 0 ] [p] = [−f]
@@ -31,7 +31,7 @@ is_pressure = unknown >= faces
 y, x = (h * (k + 0.5) for k in np.divmod(unknown - faces, n))
 pressure = is_pressure * np.sin(np.pi * x) * y * (1 - y)
 f = np.pi**2 * pressure + is_pressure * 2 * np.sin(np.pi * x)
-result = parcg.solve(A, -f, method="minres")
+result = parcg.solve(A, -f, method="auto")
 
 error = A.rows.norm(is_pressure * result.x - pressure) / A.rows.norm(pressure)
 if A.rows.comm.rank == 0:

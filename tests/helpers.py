@@ -10,11 +10,13 @@ from mpi4py import MPI
 
 import parcg
 from parcg.auto import costs
+from parcg.preconditioners.choice import PRECONDITIONERS
 
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
 LAST = RANK == SIZE - 1
 several_ranks = pytest.mark.mpi(min_size=2)
+FOR_ONE_FIELD = [name for name in PRECONDITIONERS if name != "schur"]
 
 
 def tridiagonal(n):

@@ -90,7 +90,7 @@ def flow(
     element = skfem.ElementTriP1() if stabilised else skfem.ElementTriP2()
     velocity = skfem.Basis(rectangle(n, length), element, intorder=4)
     pressure = velocity.with_element(skfem.ElementTriP1())
-    x, y = 2 * velocity.global_coordinates().value - 1
+    x, y = 2 * velocity.global_coordinates() - 1
     vortex = wind * np.stack([y * (1 - x**2), -x * (1 - y**2)])
     F = sp.kron(form(lambda u, v, _: (dot(vortex, grad(u)) + u / step) * v, velocity), np.eye(2))
     F = F + viscosity * (strain(velocity) if stress else sp.kron(stiffness(velocity), np.eye(2)))

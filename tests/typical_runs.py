@@ -23,6 +23,7 @@ COMMANDS = [  # where several fit, helpers work on the first
     "convection2d:40",
     "convection2d:40 --preconditioner amg",
     "stokes2d:12",
+    "stokes2d:64",
 ]
 
 
@@ -46,7 +47,7 @@ def everything():
     from parcg import gallery
     from parcg.matrix.hidden_fields import Pieces
     from parcg.methods import METHODS
-    from parcg.preconditioners import AMG, IC, BlockJacobi
+    from parcg.preconditioners import AMG, IC, ILU, BlockJacobi
     from parcg.preconditioners.amg import finest
     from parcg.preconditioners.choice import PRECONDITIONERS
     from parcg.preconditioners.direct import GatheredLU
@@ -66,9 +67,10 @@ def everything():
     wide = scattered.copy()
     wide.indices, wide.indptr = (a.astype(np.int64) for a in (wide.indices, wide.indptr))
     matrices.append(parcg.Matrix.from_local(wide))
+    for_one_field = [name for name in PRECONDITIONERS if name != "schur"]
     for A in matrices:
         b = A.H @ np.ones(A.shape[0])
-        for preconditioner in (None, *PRECONDITIONERS, IC(levels=1), IC(threshold=0.01), BlockJacobi(3)):
+        for preconditioner in (None, *for_one_field, IC(levels=1), IC(threshold=0.01), BlockJacobi(3)):
             parcg.solve(A, b, preconditioner=preconditioner, check=False)
     for method in METHODS:
         for preconditioner in ("auto", None):
@@ -105,8 +107,12 @@ def everything():
         matrices[-1].update(wide)
     for A in (gallery.convection2d(40), *systems[1:]):
         A.update(sp.diags_array(1 + 0.01 * rng.random(A.shape[0])) @ A.to_local())
-        for preconditioner in ("ilu", AMG()):
+        for preconditioner in ("ilu", ILU(0.001), AMG()):
             parcg.solve(A, A.diagonal(), method="auto", preconditioner=preconditioner, maxiter=3, check=False)
+    for stiffness in (springs, gallery.elasticity3d((4, 4, 20)).to_local()):  # rotations from the entries
+        B = sp.eye_array(10, stiffness.shape[0], k=99)
+        tied = sp.block_array([[stiffness, B.T], [B, None]], format="csr")
+        parcg.solve(tied, tied.diagonal(), method="auto", maxiter=3, check=False)
     with tempfile.TemporaryDirectory() as folder:
         parcg.write_matrix(Path(folder, "A.mtx"), gallery.poisson3d(3))
         parcg.read_matrix(Path(folder, "A.mtx"))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from helpers import (
     COMM,
+    FOR_ONE_FIELD,
     LAST,
     SIZE,
     as_operator,
@@ -35,7 +36,6 @@ import parcg
 from parcg import Reason, gallery
 from parcg.methods import METHODS
 from parcg.preconditioners import BlockJacobi, Chebyshev
-from parcg.preconditioners.choice import PRECONDITIONERS
 
 each_method = pytest.mark.parametrize("method", METHODS)
 INDEFINITE = ["minres", "symmlq", "hyperbolic-cg"]
@@ -48,9 +48,7 @@ def dominant(rng, n, dtype):
 
 def usable(method):
     """Unpreconditioned, Richardson's iteration diverges."""
-    return {"cgls": [None, "jacobi"], "richardson": list(PRECONDITIONERS)}.get(
-        method, [None, *PRECONDITIONERS]
-    )
+    return {"cgls": [None, "jacobi"], "richardson": FOR_ONE_FIELD}.get(method, [None, *FOR_ONE_FIELD])
 
 
 @each_method

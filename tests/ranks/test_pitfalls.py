@@ -6,6 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 from helpers import (
     COMM,
+    FOR_ONE_FIELD,
     LAST,
     SIZE,
     as_operator,
@@ -25,9 +26,8 @@ from public_matrices import each_file
 
 import parcg
 from parcg import Reason, gallery
-from parcg.preconditioners.choice import PRECONDITIONERS
 
-each_preconditioner = pytest.mark.parametrize("preconditioner", [None, *PRECONDITIONERS])
+each_preconditioner = pytest.mark.parametrize("preconditioner", [None, *FOR_ONE_FIELD])
 
 
 def noise(n):
@@ -256,7 +256,7 @@ def test_pure_neumann(name, preconditioner):
     assert not solved(A, np.ones_like(b), preconditioner=preconditioner, nullspace="constant")[1].any()
 
 
-@pytest.mark.parametrize("preconditioner", ["auto", None, *PRECONDITIONERS])
+@pytest.mark.parametrize("preconditioner", ["auto", None, *FOR_ONE_FIELD])
 def test_a_zero_row(preconditioner):
     A = sp.diags_array([1.0, 0.0])
     assert solved(A, [1, 0], preconditioner=preconditioner)[1].tolist() == [pytest.approx(1), 0]

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from helpers import (
+    FOR_ONE_FIELD,
     assert_close,
     distribute,
     random_definite,
@@ -23,9 +24,8 @@ from helpers import (
 
 import parcg
 from parcg.preconditioners import IC, BlockJacobi
-from parcg.preconditioners.choice import PRECONDITIONERS
 
-PRECONDITIONERS = [None, "auto", *PRECONDITIONERS, IC(levels=2), BlockJacobi(4)]
+PRECONDITIONERS = [None, "auto", *FOR_ONE_FIELD, IC(levels=2), BlockJacobi(4)]
 
 
 @pytest.mark.parametrize("seed", range(120))

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import threadpoolctl
 from helpers import (
     COMM,
+    FOR_ONE_FIELD,
     LAST,
     RANK,
     SIZE,
@@ -24,7 +25,6 @@ from helpers import (
 from mpi4py import MPI
 
 import parcg
-from parcg.preconditioners.choice import PRECONDITIONERS
 from parcg.solver import threads
 
 CULPRIT = f"rank {SIZE - 1}: " if SIZE > 1 else ""
@@ -35,7 +35,7 @@ class Custom(Exception):
 
 
 @pytest.mark.parametrize(
-    "preconditioner", [None, *PRECONDITIONERS, parcg.preconditioners.BlockJacobi(2)], ids=str
+    "preconditioner", [None, *FOR_ONE_FIELD, parcg.preconditioners.BlockJacobi(2)], ids=str
 )
 def test_empty_ranks(preconditioner):
     for bounds in (None, *([0] * (k + 1) + [3] * (SIZE - k) for k in range(SIZE))):

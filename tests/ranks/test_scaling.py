@@ -6,6 +6,7 @@ import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from helpers import (
+    FOR_ONE_FIELD,
     SIZE,
     as_operator,
     assert_close,
@@ -27,7 +28,6 @@ from public_matrices import each_file
 import parcg
 from parcg import Reason, gallery
 from parcg.methods import METHODS
-from parcg.preconditioners.choice import PRECONDITIONERS
 
 
 class Membrane:
@@ -77,7 +77,7 @@ def test_the_error_does_not_depend_on_how_boundary_values_are_imposed(seed, meth
 @pytest.mark.parametrize("method", METHODS)
 def test_every_preconditioner_solves_the_interior(method):
     problem = Membrane(np.random.default_rng(0), side=7)
-    for preconditioner in [None, "jacobi"] if method == "cgls" else [None, *PRECONDITIONERS]:
+    for preconditioner in [None, "jacobi"] if method == "cgls" else [None, *FOR_ONE_FIELD]:
         keywords = {"method": method, "preconditioner": preconditioner}
         if (method, preconditioner) == ("richardson", None):
             keywords["method_options"] = {"damping": 0.15}

@@ -195,7 +195,7 @@ def test_zeros_on_the_diagonal():
     assert with_ilu.iterations < 100 + 15 * SIZE
     for A in (oseen(20), whole_matrix(gallery.stokes2d(20))):
         result = checked(A)
-        assert (result.method, result.preconditioner) == ("gmres", "direct") and result.iterations < 50
+        assert (result.method, result.preconditioner) == ("gmres", "schur") and result.iterations < 50
 
 
 @pytest.mark.parametrize("method", ["auto", "gmres", "minres", "bicg"])

@@ -17,6 +17,9 @@ _ALIKE = 10.0  # a Pmat's first block stands for F if their diagonals are within
 class Blocks:
     """G and B are matrices. The others are this rank's rows for SciPy, to be combined. Collective."""
 
+    G: ParMatrix
+    B: ParMatrix
+
     def __init__(
         self, of_A: Submatrices, P: ParMatrix | None, split: Split, earlier: "Blocks | None"
     ) -> None:
@@ -34,8 +37,8 @@ class Blocks:
         """F's diagonal."""
         G = of_A.rows(first, second, signs)
         B = of_A.rows(second, first)
-        self.G = with_pattern_of(earlier and earlier.G, G, first.layout, second.layout)
-        self.B = with_pattern_of(earlier and earlier.B, B, second.layout, first.layout)
+        self.G = with_pattern_of(earlier.G if earlier else None, G, first.layout, second.layout)
+        self.B = with_pattern_of(earlier.B if earlier else None, B, second.layout, first.layout)
         """As it is in A. Its rows are still to be multiplied by −`second_signs`."""
         self.coupled_share = self._mpi.total(int(np.count_nonzero(np.diff(G.indptr)))) / first.layout.size
         """The share of the first block's rows in which the second field appears."""

@@ -1,7 +1,7 @@
 """The block preconditioner for two fields, like PETSc's PCFIELDSPLIT of type Schur."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
@@ -24,6 +24,9 @@ from parcg.preconditioners.block.first_block import pass_hints, set_up_first
 from parcg.preconditioners.block.parts import Part, product, set_up_part, square_matrix
 from parcg.preconditioners.block.split import Split
 from parcg.preconditioners.function import Functions
+
+if TYPE_CHECKING:
+    from parcg.preconditioners.choice import PreconditionerLike
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ class Schur(PreconditionerOptions):
     True
     """
 
-    first: Any = "auto"
-    second: Any = "auto"
+    first: "PreconditionerLike" = "auto"
+    second: "PreconditionerLike" = "auto"
     approximation: str = "auto"
     name = "schur"
     has_adjoint = False
@@ -91,7 +94,7 @@ class Schur(PreconditionerOptions):
 class BlockPreconditioner(Composite):
     """The upper block triangle, or the definite block diagonal."""
 
-    _first: Part
+    first: Part
 
     def __init__(
         self, options: Schur, P: ParMatrix, is_triangle: bool, earlier: "BlockPreconditioner | None"
@@ -105,23 +108,23 @@ class BlockPreconditioner(Composite):
             isinstance(part, Functions) or (has_fields and part != "auto")
             for part in (options.first, options.second)
         )
-        split = Split.of(of_A, (keeps_first, keeps_second), earlier and earlier._blocks.split)  # noqa: SLF001
-        self._blocks: Blocks = Blocks(of_A, None if P is A else P, split, earlier and earlier._blocks)  # noqa: SLF001
-        self._rest = Rest(of_A, self._blocks)
+        split = Split.of(of_A, (keeps_first, keeps_second), earlier.blocks.split if earlier else None)
+        self.blocks: Blocks = Blocks(of_A, None if P is A else P, split, earlier.blocks if earlier else None)
+        self._rest = Rest(of_A, self.blocks)
         del of_A
         self._set_up_parts(A, earlier)
-        self._blocks.drop_rows()
+        self.blocks.drop_rows()
         if not is_triangle:
             self._rest.divisors = abs(self._rest.divisors)
 
-        super().__init__(self._first.M, *(part.M for part in self._complement.parts.values()))
+        super().__init__(self.first.M, *(part.M for part in self.complement.parts.values()))
         self.dtype = A.dtype
         self.from_matrix = False
         self.is_of_singular = False  # the parts' null vectors are not A's
         self.notes = (*self._description(), *self.notes)
 
     def _set_up_parts(self, A: ParMatrix, earlier: "BlockPreconditioner | None") -> None:
-        options, blocks = self._options, self._blocks
+        options, blocks = self._options, self.blocks
         split, approximation = blocks.split, options.approximation
         complement = None
         is_own_choice = approximation == "auto" and options.second == "auto"
@@ -129,41 +132,41 @@ class BlockPreconditioner(Composite):
             is_own_choice and not isinstance(options.first, Functions) and suits_augmentation(blocks)
         ):
             blocks.F, complement = augmented(blocks)
-        first_before = earlier and earlier._first  # noqa: SLF001
+        first_before = earlier.first if earlier else None
         F = square_matrix(blocks.F, split.first.layout, first_before)
         blocks.F = sp.csr_array((0, 0))  # lowers the peak of memory
         pass_hints(A, F, split)
-        self._first, self.has_failed_trial = set_up_first(options.first, F, split, first_before)
+        self.first, self.has_failed_trial = set_up_first(options.first, F, split, first_before)
         if complement is None and isinstance(options.second, Functions):
             own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), None)
             complement = Complement("a function", own.solve, {"function": own})
         if complement is None:
-            before = {} if earlier is None else earlier._complement.parts  # noqa: SLF001
-            complement = ComplementBuilder(blocks, self._first, options.second, before).build(approximation)
-        self._complement: Complement = complement
+            before = {} if earlier is None else earlier.complement.parts
+            complement = ComplementBuilder(blocks, self.first, options.second, before).build(approximation)
+        self.complement: Complement = complement
 
     def _description(self) -> list[str]:
-        split, options = self._blocks.split, self._first.options
+        split, options = self.blocks.split, self.first.options
         first = "a function" if isinstance(options, Functions) else options or "none"
         notes = [
             f"the first block has {split.first.layout.size:,} rows and {first}; the Schur complement has "
-            f"{split.second.layout.size:,} rows, and is approximated by {self._complement.name}"
+            f"{split.second.layout.size:,} rows, and is approximated by {self.complement.name}"
         ]
-        if self._blocks.ignores_pmat:
+        if self.blocks.ignores_pmat:
             notes.append("the Pmat is not used, as its first block is unlike the matrix's")
         return notes
 
     def apply(self, r: Vector, z: Vector) -> None:
-        blocks, split = self._blocks, self._blocks.split
+        blocks, split = self.blocks, self.blocks.split
         r = self._rest.solve(r, z)
         r1, r2 = split.first.take(r), split.second.take(r)
         if self._is_triangle:
-            p = self._complement.solve(blocks.second_signs * r2)
+            p = self.complement.solve(blocks.second_signs * r2)
             r1 *= blocks.first_signs
-            r1 -= product(blocks.G, self._complement.coupling * p)
+            r1 -= product(blocks.G, self.complement.coupling * p)
         else:
-            p = self._complement.solve(r2)
-        split.first.put(self._first.solve(r1), z)
+            p = self.complement.solve(r2)
+        split.first.put(self.first.solve(r1), z)
         split.second.put(p, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
