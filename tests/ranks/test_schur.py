@@ -87,9 +87,9 @@ def test_minres_gets_the_definite_block_diagonal(kind):
 @pytest.mark.parametrize(
     "make",
     [
-        flow,
+        lambda n: flow(n).interleaved(),
         lambda n: darcy(2 * n),
-        lambda n: consolidation(n // 2, 4, rollers=False),
+        lambda n: consolidation(n // 2, 4, rollers=False).interleaved(),
         lambda n: floating(2 * n),
     ],
 )
