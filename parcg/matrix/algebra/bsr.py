@@ -184,14 +184,16 @@ def _coupling(A: ParMatrix, m: int) -> tuple[Indices, Csr]:
 
 
 def to_rows(A: ParBsr) -> sp.csr_array:
-    """A copy of this rank's rows for SciPy, with global column numbers. Local."""
+    """This rank's rows for SciPy, with global column numbers. It may take over A's values. Local."""
     block = A.values.shape[1:]
     shape = A.height * block[0], A.columns.size * block[1]
     index = np.int32 if max(shape[1], A.values.size) < 2**31 else np.int64
     numbers = np.append(np.arange(A.columns.start, A.columns.stop), A.ghosts).astype(index)
-    local = sp.bsr_array(
-        (A.values, numbers[A.indices], A.indptr.astype(index)), shape, blocksize=block
-    ).tocsr()
+    pattern = numbers[A.indices], A.indptr.astype(index)
+    if block == (1, 1):
+        local = sp.csr_array((A.values.reshape(-1), *pattern), shape)
+    else:
+        local = sp.bsr_array((A.values, *pattern), shape, blocksize=block).tocsr()
     local.sort_indices()
     return local
 
@@ -199,5 +201,5 @@ def to_rows(A: ParBsr) -> sp.csr_array:
 def to_matrix(A: ParBsr, rows: Layout) -> ParMatrix:
     """A copy as an ordinary matrix, whose scalar rows have the layout `rows`. Collective."""
     with rows.mpi.together():
-        local = to_rows(A)
+        local = to_rows(replace(A, values=A.values.copy()))
     return ParMatrix(local, rows, A.columns.scaled(A.values.shape[2]))

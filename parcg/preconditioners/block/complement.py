@@ -21,6 +21,7 @@ _AUGMENTATION = 4.0  # the stiffness that a constraint adds, relative to the dia
 _FEW_ROWS = 0.5  # of the first block's. Constraints on fewer are on an interface, and are not a divergence
 _NEGLIGIBLE_C = 0.01  # of BD⁻¹G
 _DOMINANT = 0.9  # Jacobi serves where the other entries of a row sum to less than this share of its diagonal
+_FEW_WEAK = 0.02  # the share of rows that may have more
 # In the sum of two approximations, each is kept if it supplies this share where it matters most.
 _LEAST_ROUGH, _LEAST_SMOOTH = 0.2, 0.5
 _LEAST_CONVECTION = 0.01  # of the smooth vector. If convection accounts for less, its products do not pay
@@ -135,7 +136,11 @@ class ComplementBuilder:
         if options == "auto":
             assert R.diagonal is not None
             is_weak = R.multiply_magnitudes(np.ones(R.rows.count)) > (1 + _DOMINANT) * abs(R.diagonal)
-            options = AMG(block_size=1) if R.rows.mpi.any(is_weak.any()) else Jacobi()
+            options = (
+                AMG(block_size=1)
+                if R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
+                else Jacobi()
+            )
         return set_up_part(options, R, self._earlier.get("rough"))
 
     def _smoothed(self, p: Vector, L: Part) -> Vector:

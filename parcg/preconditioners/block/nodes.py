@@ -31,17 +31,29 @@ def find_nodes(blocks: Submatrices, free: Vector, fixed: Vector, must_keep_fixed
     """
     mpi = blocks.A.rows.mpi
     sample = _Sample(blocks, free)
-    best, most = Nodes(1, free | fixed if must_keep_fixed else free, False), _MANY * sample.count
+    scalar = free | fixed if must_keep_fixed else free
+    many = _MANY * sample.count
+    if sample.small_sums(scalar) <= many:
+        return Nodes(1, scalar, False)
     for m in (3, 2):
-        simple = [free | fixed] if must_keep_fixed else [free | fixed, free]
-        masks = [mask for mask in simple if _has_whole_nodes(mask, m, mpi)][:1]
-        if not masks and not must_keep_fixed:
-            masks = [_by_pattern(blocks, free, fixed, m)]
-            masks += [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
+        for mask in [free | fixed] if must_keep_fixed else [free | fixed, free]:
+            if _has_whole_nodes(mask, m, mpi):
+                coupled, cancelled = sample.between_components(mask, m)
+                if cancelled > many:
+                    return Nodes(m, mask, True)
+                if coupled <= many:
+                    return Nodes(1, scalar, True)
+    best, most = Nodes(1, scalar, True), many
+    for m in () if must_keep_fixed or not mpi.any(fixed.any()) else (3, 2):
+        masks = [_by_pattern(blocks, free, fixed, m)]
+        masks += [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
         for mask in masks:
-            if mpi.total(int(mask.sum())) % m == 0 and (cancelled := sample.cancelled(mask, m)) > most:
-                best, most = Nodes(m, mask, False), cancelled
-    return best._replace(is_diffusive=sample.small_sums(best.rows, best.size) > _MANY * sample.count)
+            cancelled = sample.between_components(mask, m)[1]
+            if mpi.total(int(mask.sum())) % m == 0 and cancelled > most:
+                best, most = Nodes(m, mask, True), cancelled
+        if best.size > 1:
+            break
+    return best
 
 
 class _Sample:
@@ -61,17 +73,18 @@ class _Sample:
         self._values = blocks.local.values.reshape(-1)[entries]
         self.count = self._A.rows.mpi.total(len(self._places))
 
-    def cancelled(self, mask: Vector, m: int) -> int:
-        """The rows that have large entries in the other components, which cancel."""
+    def between_components(self, mask: Vector, m: int) -> list[float]:
+        """How many rows have large entries in the other components, and in how many those cancel."""
         sums, magnitudes = self._sums(mask, m)
         others = magnitudes[:, 1:].sum(axis=1)
-        is_null = (others > _COUPLED * magnitudes[:, 0]) & (sums[:, 1:].sum(axis=1) < _CANCELLED * others)
-        return self._A.rows.mpi.total(int(is_null.sum()))
+        is_coupled = others > _COUPLED * magnitudes[:, 0]
+        is_null = is_coupled & (sums[:, 1:].sum(axis=1) < _CANCELLED * others)
+        return self._A.rows.mpi.sums(is_coupled.sum(), is_null.sum())
 
-    def small_sums(self, mask: Vector, m: int) -> int:
-        """The rows whose own component sums to nearly zero."""
+    def small_sums(self, mask: Vector) -> int:
+        """How many rows sum to nearly zero."""
         assert self._A.diagonal is not None
-        is_small = self._sums(mask, m)[0][:, 0] < _SMALL_SUM * abs(self._A.diagonal[self._places])
+        is_small = self._sums(mask, 1)[0][:, 0] < _SMALL_SUM * abs(self._A.diagonal[self._places])
         return self._A.rows.mpi.total(int(is_small.sum()))
 
     def _sums(self, mask: Vector, m: int) -> tuple[Vector, Vector]:
@@ -102,7 +115,10 @@ def _by_pattern(blocks: Submatrices, free: Vector, fixed: Vector, m: int) -> Vec
     Of consecutive rows with the same columns, a fixed one that is left over at the end is a pressure.
     """
     local, is_candidate = blocks.local, free | fixed
-    checksums = np.diff(np.append(0, np.cumsum(local.indices, dtype=np.int64))[local.indptr])
+    checksums = np.full(len(free), -1)
+    is_filled = blocks.lengths > 0
+    starts = local.indptr[:-1][is_filled].astype(np.int64)
+    checksums[is_filled] = np.add.reduceat(local.indices, starts, dtype=local.indices.dtype)
     checksums[~is_candidate] = -1
     starts = np.flatnonzero(np.diff(checksums, prepend=-2))
     sizes = np.diff(starts, append=len(free))
