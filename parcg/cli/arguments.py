@@ -83,6 +83,9 @@ def _add_source(command: ArgumentParser) -> None:
         type=int,
         help="unknowns per node, for a matrix from a file (default: 1, or what a PETSc file's .info says)",
     )
+    command.add_argument(
+        "--fields", metavar="FILE", help="a vector file: for each row, the number of its physical field"
+    )
     command.add_argument("--variable", metavar="NAME", help="the matrix, in a file that holds several")
     command.add_argument(
         "--scalar",
@@ -106,7 +109,6 @@ def _add_system(command: ArgumentParser) -> None:
         help="the column of --rhs to use: a name, a number counted from 0, or `all`",
     )
     add("--near-nullspace", nargs="+", metavar="FILE", help="for AMG: a file for each mode")
-    add("--fields", metavar="FILE", help="a vector file: for each row, the number of its physical field")
     add("--x0", metavar="FILE", help="the initial guess (default: zero)")
     add(
         "--method",
@@ -120,7 +122,7 @@ def _add_system(command: ArgumentParser) -> None:
         default="auto",
         metavar="NAME",
         help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev, "
-        "amg or direct; options follow a colon: ic:levels=1",
+        "amg, schur or direct; options follow a colon: ic:levels=1",
     )
     add("--reproducible", action="store_true", help="give bitwise identical results at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual tolerance, relative to b (default: 1e-8)")

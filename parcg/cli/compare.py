@@ -7,6 +7,7 @@ from parcg.cli.problem import load_problem, solver_keywords
 from parcg.cli.table import table
 from parcg.errors import InputError
 from parcg.parallel.communicator import Communicator
+from parcg.preconditioners.block.split import two_fields
 from parcg.solver.keywords import iteration_limit
 from parcg.solver.solver import Solver
 
@@ -34,7 +35,8 @@ def run(arguments: Namespace) -> int:
     rtol = arguments.rtol
     atol = arguments.atol
     limit = iteration_limit(arguments.maxiter, A.shape[1])
-    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit)
+    second = two_fields(A.operator.with_empty_rows_filled()) if options["pc_type"] == "fieldsplit" else None
+    theirs = solve_with_petsc(mat, b, options, x0, rtol=rtol, atol=atol, maxiter=limit, second=second)
 
     b_norm = A.rows.norm(b)
     residual_norm = A.rows.norm(b - A @ theirs.x)

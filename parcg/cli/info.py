@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from parcg.auto.first import first_method
+from parcg.auto.first import block_preconditioner, first_method
 from parcg.cli import display
 from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
+from parcg.matrix.kind import ProblemKind
 from parcg.matrix.partition import Partition
 from parcg.matrix.structure import diagonal_signs
 from parcg.study.measure import spread_of
@@ -20,6 +21,8 @@ def run(arguments: Namespace) -> int:
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
     signs = diagonal_signs(matrix) if square else None
     method, why = first_method(matrix)
+    if method in ("minres", "gmres") and (block := block_preconditioner(matrix, ProblemKind.GENERAL)):
+        method, why = "gmres", f"with the preconditioner {block.options}, as {block.why}"
     symmetric = square and matrix.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
     symmetry = kind if symmetric else f"not {kind}: {matrix.asymmetry}" if square else "not square"

@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 
 
 def load_matrix(arguments: Namespace) -> Matrix:
-    """Read or build the matrix, and attach its coordinates if they are given."""
+    """Read or build the matrix, and attach its coordinates and fields if they are given."""
     A = _read_or_build(arguments)
     paths = getattr(arguments, "coordinates", None)
     if paths:
@@ -44,6 +44,9 @@ def load_matrix(arguments: Namespace) -> Matrix:
             A.coordinates = np.column_stack([read_vector(path, nodes) for path in paths])
         else:
             A.coordinates = read_vector(paths[0], nodes, column="all")
+    if getattr(arguments, "fields", None) is not None:
+        A.fields = read_vector(arguments.fields, A.rows)
+        given_fields(A.operator)  # refuse a bad file before the set-up starts
     return A
 
 
@@ -96,9 +99,6 @@ def load_problem(arguments: Namespace) -> Problem:
     x0 = None
     if arguments.near_nullspace:
         A.near_nullspace = read_vectors(arguments.near_nullspace, A.columns)
-    if arguments.fields is not None:
-        A.fields = read_vector(arguments.fields, A.rows)
-        given_fields(A.operator)  # refuse a bad file before the set-up starts
     if arguments.rhs is None:
         solution = np.ones(A.columns.count)
         b = np.empty(A.rows.count, A.dtype)

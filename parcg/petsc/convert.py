@@ -3,13 +3,12 @@
 import ctypes
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.assembly import assemble_mirrored
 from parcg.matrix.csr import from_entries
@@ -18,6 +17,7 @@ from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
+from parcg.petsc.hints import hints_of
 from parcg.petsc.library import PETSc, call
 from parcg.preconditioners.amg.modes import near_nullspace_of
 
@@ -64,10 +64,16 @@ def to_petsc(A: Matrix, whole_diagonal: bool = False) -> Any:
 def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
     if not isinstance(mat, PETSc.Mat) or not mat or not mat.isAssembled():
         raise InputError("from_petsc needs an assembled petsc4py Mat")
-    rows, columns = layouts_of(mat, comm)
-    A = from_rows(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
-    A.near_nullspace = vectors_of(mat.getNearNullSpace(), columns.count)
+    with by_rows(mat, False) if has_entries(mat) else nullcontext(mat) as plain:
+        A = copy_of(plain, comm)
+    A.fields, A.near_nullspace = hints_of([mat], A.rows.mpi)
     return A
+
+
+def copy_of(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
+    """The entries and the block size of a Mat that gives its rows. Collective."""
+    rows, columns = layouts_of(mat, comm)
+    return from_rows(rows_of(mat, rows), rows, mat.getBlockSizes()[0], columns)
 
 
 def rows_of(mat: Any, rows: Layout) -> sp.csr_array:
@@ -138,16 +144,6 @@ def layouts_of(mat: Any, comm: MPI.Intracomm | None = None) -> tuple[Layout, Lay
         raise InputError("comm must have the same ranks as the Mat's communicator")
     height, width = mat.getLocalSize()
     return Layout(height, comm=comm), Layout(width, comm=comm)
-
-
-def vectors_of(space: Any, count: int) -> list[Vector] | None:
-    """This rank's entries of the vectors of a PETSc null space, if there is one."""
-    if not space:
-        return None
-    vectors = [v.getArray(readonly=True).copy() for v in space.getVecs()]
-    if space.hasConstant():
-        vectors.insert(0, np.ones(count))
-    return vectors or None
 
 
 def _same_ranks(one: MPI.Intracomm, other: MPI.Intracomm) -> bool:

@@ -39,7 +39,8 @@ class KSP:
 
     It takes the options `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle` under the KSP's prefix,
     and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves to
-    1e-10. It tests the true residual, unless the KSP has a custom convergence test or the norm type none.
+    1e-10. If it is a field split, its index sets are the fields, as otherwise are those of a nest. It tests
+    the true residual, unless the KSP has a custom convergence test or the norm type none.
     Its methods are for PETSc to call: your program calls those of petsc4py's KSP, as before.
 
     Examples
@@ -159,11 +160,12 @@ class KSP:
         assert self._stand_in is not None
         data = ksp.getAttr("parcg")
         prepared = data.prepared.setdefault(transposed, Prepared(transposed))
-        stopping = Stopping.of(ksp, self._stand_in.users_pc, data.has_rtol_option)
+        users_pc = self._stand_in.users_pc
+        stopping = Stopping.of(ksp, users_pc, data.has_rtol_option)
         is_richardson = data.choices.method.lower().startswith("richardson")
 
         def attempt(is_second: bool) -> Ending | None:
-            if not prepared.update(data.choices, reuses(ksp.getPC()), is_out_of_date=is_second):
+            if not prepared.update(data.choices, users_pc, reuses(ksp.getPC()), is_out_of_date=is_second):
                 set_norm(ksp, math.inf)
                 return Ending(CODES.DIVERGED_NANORINF, "not started, since an operator is not finite")
             run = Attempt(ksp, prepared, stopping, b, x, is_second).run

@@ -12,15 +12,8 @@ from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.operator import Operator
-from parcg.petsc.convert import (
-    by_rows,
-    communicator_of,
-    from_petsc,
-    has_entries,
-    layouts_of,
-    rows_of,
-    vectors_of,
-)
+from parcg.petsc.convert import by_rows, communicator_of, copy_of, has_entries, layouts_of, rows_of
+from parcg.petsc.hints import vectors_of
 from parcg.petsc.library import PETSc
 
 
@@ -82,9 +75,6 @@ class MatView:
     def vectors(self, space: Any) -> list[Vector] | None:
         return vectors_of(space, self._x.getLocalSize())
 
-    def near_nullspace(self) -> list[Vector] | None:
-        return self.vectors(self.mat.getNearNullSpace())
-
     def update(self, A: Matrix) -> bool:
         """Give a copy of the Mat its new entries. False if the pattern no longer fits. Collective."""
         if not has_entries(self.mat):
@@ -99,8 +89,10 @@ class MatView:
     def as_linear_map(self, diagonal: Vector | None = None) -> LinearMap:
         """A copy of the entries, or an operator for a shell. `diagonal` is used if the shell has none."""
         if has_entries(self.mat):
+            if not self.mat.isAssembled():
+                raise InputError("parcg needs an assembled Mat")
             with by_rows(self.mat, self.transposed) as plain:
-                return from_petsc(plain, communicator_of(self.mat))
+                return copy_of(plain, communicator_of(self.mat))
         rows, columns = layouts_of(self.mat)
         if self.transposed:
             rows, columns = columns, rows

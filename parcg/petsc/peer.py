@@ -10,7 +10,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Chebyshev, Direct, Jacobi
+from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Chebyshev, Direct, Jacobi, Schur
 from parcg.preconditioners.jacobi import Equilibration
 from parcg.solver import spelling
 from parcg.solver.result import Result
@@ -70,6 +70,17 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
     elif isinstance(preconditioner, AMG):
         options = {"pc_type": "gamg"}
+    elif isinstance(preconditioner, Schur):
+        options = {
+            "pc_type": "fieldsplit",
+            "pc_fieldsplit_type": "schur",
+            "pc_fieldsplit_schur_fact_type": "upper" if method in ("gmres", "richardson") else "diag",
+            "pc_fieldsplit_schur_precondition": "selfp",
+            "fieldsplit_0_ksp_type": "preonly",
+            "fieldsplit_0_pc_type": "gamg",
+            "fieldsplit_1_ksp_type": "preonly",
+            "fieldsplit_1_pc_type": "jacobi" if preconditioner.approximation == "diagonal" else "gamg",
+        }
     elif isinstance(preconditioner, ILU):
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
     elif preconditioner == BlockJacobi():
@@ -88,6 +99,9 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
 def options_like(result: Result, keywords: dict[str, Any]) -> dict[str, Any]:
     """PETSc's options for the method and the preconditioner with which a solve has ended."""
     name = result.preconditioner.split(", then")[0].replace("(", ":").rstrip(")").replace(" ", "")
+    if name.startswith(Schur.name):  # its parts' names may have options of their own
+        is_diagonal = any("approximated by diagonal" in note for note in result.notes)
+        name = "schur:approximation=diagonal" if is_diagonal else "schur"
     chosen = spelling.preconditioner(name)
     options = matching_options(result.method, None if chosen == "none" else chosen)
     given = keywords.get("method_options") or {}
@@ -103,8 +117,9 @@ def solve_with_petsc(
     rtol: float = 1e-8,
     atol: float = 0.0,
     maxiter: int = 10**6,
+    second: Vector | None = None,
 ) -> PeerResult:
-    """One KSP solve. The times are this rank's."""
+    """One KSP solve. The times are this rank's. For a field split, `second` is a mask of the second field."""
     require_type(b.dtype)
     x, rhs = mat.createVecs()
     rhs.array[:] = b
@@ -121,6 +136,12 @@ def solve_with_petsc(
         ksp.setInitialGuessNonzero(x0 is not None)
         ksp.setConvergenceHistory(min(maxiter + 1, 10**5))
         ksp.setFromOptions()
+        if second is not None:
+            rows = np.arange(*mat.getOwnershipRange(), dtype=PETSc.IntType)
+            for name, mask in (("0", ~second), ("1", second)):
+                index_set = PETSc.IS().createGeneral(rows[mask], comm=mat.getComm())
+                ksp.getPC().setFieldSplitIS((name, index_set))
+                index_set.destroy()
         ksp.setUp()
         ksp.setUpOnBlocks()
         ready = perf_counter()

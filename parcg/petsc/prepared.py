@@ -18,6 +18,7 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
+from parcg.petsc.hints import Hints, hints_of
 from parcg.petsc.mat_view import MatView
 from parcg.preconditioners.base import Composite, Preconditioner
 from parcg.solver import spelling
@@ -61,19 +62,25 @@ class Prepared:
             finally:
                 self.callbacks.clear()
 
-    def update(self, given: Choices, reuse: bool, is_out_of_date: bool) -> bool:
+    def update(self, given: Choices, users_pc: Any, reuse: bool, is_out_of_date: bool) -> bool:
         """Bring the copies and the solver up to date. False, if an operator is not finite."""
         views = [view for view in (self.amat, self._pmat) if view.mat is not None]
         entries, are_finite = zip(*(view.fingerprint() for view in views), strict=True)
         shapes = [(view.mat.getSizes(), has_entries(view.mat)) for view in views]
+        mpi = Communicator.of(communicator_of(self.amat.mat))
+        hints = hints_of([view.mat for view in reversed(views)], mpi, users_pc)
+        fields = None if hints.fields is None else [hints.fields]
         old = self._fingerprints
         new = {
             "problem": (given, shapes, _digest(self._nullspace())),
             "A": entries[0],
             "P": entries[-1],
-            "hints": [(view.mat.getBlockSizes(), _digest(view.near_nullspace())) for view in views],
+            "hints": (
+                [view.mat.getBlockSizes() for view in views],
+                _digest(fields),
+                _digest(hints.near_nullspace),
+            ),
         }
-        mpi = Communicator.of(communicator_of(self.amat.mat))
         not_finite, *changes = mpi.sums(not all(are_finite), *(new[key] != old.get(key) for key in new))
         if not_finite:
             return False
@@ -82,7 +89,7 @@ class Prepared:
         has_new_p = not reuse and (has_new_p or (is_out_of_date and len(views) == 1))
         self._fingerprints = {}  # in case the set-up fails
         if is_new or (has_new_hints and not reuse) or not self._refresh(given, has_new_a, has_new_p):
-            self._set_up(given)
+            self._set_up(given, hints)
         elif reuse:
             new |= {name: old[name] for name in ("P", "hints")}
         self._fingerprints = new
@@ -107,12 +114,12 @@ class Prepared:
         """Copy the Mat's entries again. False if the pattern has grown."""
         if isinstance(copy, Matrix) and view.update(copy):
             return True
-        modes = copy.operator.near_nullspace
+        hints = Hints(copy.operator.fields, copy.operator.near_nullspace)
         copy.operator = view.as_linear_map(None if copy is self.P else self.P.operator.diagonal).operator
-        copy.operator.near_nullspace = modes
+        copy.operator.fields, copy.operator.near_nullspace = hints
         return not isinstance(copy, Matrix)
 
-    def _set_up(self, given: Choices) -> None:
+    def _set_up(self, given: Choices, hints: Hints) -> None:
         for name in ("A", "P", "solver"):  # frees the old copies before new ones are made
             vars(self).pop(name, None)
         chosen = spelling.preconditioner(given.preconditioner)
@@ -126,8 +133,8 @@ class Prepared:
         else:
             self.P = self._pmat.as_linear_map()
             self.A = self.amat.as_linear_map(self.P.operator.diagonal)
-        modes = None if self.P is self.A else self._pmat.near_nullspace()
-        self.P.operator.near_nullspace = modes or self.amat.near_nullspace()
+        for copy in (self.A, self.P):
+            copy.operator.fields, copy.operator.near_nullspace = hints
         if given.uses_initial_residual and self._method(given) != "cgls":
             keywords["relative_to"] = "start"
         self._two_sided, self.one_sided = self._split_nullspace(given)
