@@ -11,7 +11,7 @@ from numpy.ctypeslib import as_ctypes_type
 from parcg.arrays import Indices, Vector
 from parcg.matrix.fields import MAX_FIELDS
 from parcg.parallel.communicator import Communicator
-from parcg.petsc.library import PETSc, call
+from parcg.petsc.library import PETSc, call, silent_errors
 
 _INTEGER = as_ctypes_type(PETSc.IntType)
 _KEY = "parcg_index_set"
@@ -116,9 +116,8 @@ def _splits(pc: Any) -> Iterator[Any]:
         return
     for number in count():
         handle = ctypes.c_void_p()
-        PETSc.Sys.pushErrorHandler("ignore")  # only an error tells how many there are
-        exists = call("PCFieldSplitGetISByIndex", pc.handle, _INTEGER(number), ctypes.byref(handle))
-        PETSc.Sys.popErrorHandler()
+        with silent_errors():  # only an error tells how many there are
+            exists = call("PCFieldSplitGetISByIndex", pc.handle, _INTEGER(number), ctypes.byref(handle))
         # Composing it on an object is the way from a handle to petsc4py.
         if not (exists and handle and call("PetscObjectCompose", pc.handle, _KEY.encode(), handle)):
             return

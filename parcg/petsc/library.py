@@ -2,6 +2,8 @@
 
 import ctypes
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -22,7 +24,7 @@ except ImportError as error:
         f"`pip install petsc petsc4py`. Python said: {error}"
     ) from error
 
-__all__ = ["PETSc", "address_of", "call", "require_double_precision"]
+__all__ = ["PETSc", "address_of", "call", "require_double_precision", "silent_errors"]
 
 
 def require_double_precision() -> None:
@@ -40,6 +42,18 @@ def address_of(name: str) -> int | None:
     """The address of one of PETSc's C functions, or None if it cannot be reached."""
     function = _function(name)
     return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
+
+
+@contextmanager
+def silent_errors() -> Iterator[None]:
+    """A `call` that fails neither prints nor aborts, whatever error handler the program has chosen."""
+    handler = address_of("PetscReturnErrorHandler")
+    is_pushed = handler is not None and call("PetscPushErrorHandler", handler, None)
+    try:
+        yield
+    finally:
+        if is_pushed:
+            _function("PetscPopErrorHandler")()
 
 
 @cache

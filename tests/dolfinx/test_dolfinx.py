@@ -57,6 +57,18 @@ def test_an_unchanged_dolfinx_program_solves_with_parcg(tmp_path):
     assert "cg, preconditioner amg" in done.stdout
 
 
-def test_stokes_with_multigrid_in_a_field_split(tmp_path):
+def test_saddle_points_take_few_iterations_and_no_direct_solve(tmp_path):
+    names = ["nested_cavity", "nested_cavity_pc", "mixed_poisson", "navier_stokes", "consolidation"]
+    done = python(Path(__file__).with_name("saddle_points.py"), *names, ranks=2, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    results = json.loads(done.stdout.splitlines()[-1])
+    assert list(results) == names
+    for result in results.values():
+        assert result["reason"] > 0 and result["iterations"] < 150 and max(result["errors"]) < 1e-6, result
+        assert "preconditioner schur" in result["summary"][0], result
+        assert not any("direct" in line for line in result["summary"]), result
+
+
+def test_the_stokes_example(tmp_path):
     done = python(ROOT / "examples/petsc/dolfinx_stokes.py", ranks=2, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("iterations") == 4, done.stdout + done.stderr

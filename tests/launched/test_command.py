@@ -102,6 +102,21 @@ def test_info():
     assert record["per_rank"]["halo"] == {"min": 9, "mean": 12, "max": 18}
 
 
+def test_a_saddle_point_gets_the_block_preconditioner():
+    assert parcg_json("info", "stokes2d:16")["suggested_method"] == "gmres"
+    record = parcg_json("solve", "stokes2d:16", "--preconditioner", "schur:approximation=diagonal", ranks=2)
+    assert (record["method"], record["preconditioner"]) == ("gmres", "schur(approximation=diagonal)")
+    assert record["iterations"] < 50 and record["error"] < 1e-6
+
+
+def test_schur_splits_a_definite_matrix_by_the_fields_given(tmp_path):
+    np.save(tmp_path / "fields.npy", np.arange(400) // 200)
+    arguments = "solve", "poisson2d:20", "--preconditioner", "schur"
+    assert parcg_json(*arguments, "--fields", "fields.npy", cwd=tmp_path)["error"] < 1e-6
+    done = parcg(*arguments)
+    assert done.returncode == 2 and "--fields" in done.stderr
+
+
 @pytest.mark.parametrize(("step", "status"), [("load_problem", 1), ("write_vector", 0)])
 def test_a_signal_before_or_after_the_solve(step, status, tmp_path):
     program = f"""

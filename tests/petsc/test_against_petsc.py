@@ -149,6 +149,8 @@ def test_the_near_null_space_goes_to_petsc_and_back():
         "convection2d:20",
         "stokes2d:6 --method minres",
         "stokes2d:12",
+        "stokes2d:16",
+        "stokes2d:8 --method minres --preconditioner schur:first=amg,approximation=diagonal",
         "stokes2d:4 --method gmres:restart=100 --preconditioner ilu",
         "poisson2d:20 --preconditioner chebyshev",
         "convection2d:8 --method cgls",

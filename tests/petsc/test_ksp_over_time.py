@@ -278,7 +278,7 @@ def test_new_values_in_the_same_pattern_are_not_copied_anew(role, monkeypatch):
     for step in range(4):
         with monkeypatch.context() as patch:
             if step > 1:
-                patch.setattr("parcg.petsc.mat_view.from_petsc", None)
+                patch.setattr("parcg.petsc.mat_view.copy_of", None)
             assert_close(solved(ksp, B), direct(L + step * EYE, B), 1e-8)
         mat.shift(1.0)
 

@@ -21,7 +21,7 @@ def under(prefix, options):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "schur"])  # it needs two fields
 def test_petscs_cg_takes_parcgs_steps(name, sign):
     ksp = ksp_for(mat := petsc(sign * L), **CG, **PC, parcg_preconditioner=name)
     assert_close(solved(ksp, B), direct(sign * L, B), 1e-8)
