@@ -61,7 +61,7 @@ def nested_cavity(prefix, options):
     )
     if is_direct:
         PETSc.Options(prefix)["mat_mumps_icntl_24"] = 1  # allows a singular matrix
-    constant = problem.A.createVecRight()
+    constant = problem.b.copy()
     constant.array[:] = np.arange(constant.getLocalSize()) >= 2 * V.dofmap.index_map.size_local
     constant.normalize()
     problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[constant]))
