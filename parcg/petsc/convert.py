@@ -66,7 +66,7 @@ def from_petsc(mat: Any, comm: MPI.Intracomm | None) -> Matrix:
         raise InputError("from_petsc needs an assembled petsc4py Mat")
     with by_rows(mat, False) if has_entries(mat) else nullcontext(mat) as plain:
         A = copy_of(plain, comm)
-    A.fields, A.near_nullspace = hints_of([mat], A.rows.mpi)
+    hints_of([mat], A.rows.mpi).attach(A.operator, A.operator)
     return A
 
 

@@ -9,7 +9,11 @@ import numpy as np
 from numpy.ctypeslib import as_ctypes_type
 
 from parcg.arrays import Indices, Vector
+from parcg.errors import InputError
 from parcg.matrix.fields import MAX_FIELDS
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.saddle_point import second_field
 from parcg.parallel.communicator import Communicator
 from parcg.petsc.library import PETSc, call, silent_errors
 
@@ -30,15 +34,30 @@ class Hints(NamedTuple):
 
     fields: Indices | None
     near_nullspace: list[Vector] | None
+    is_by_field: bool
+    """Whether that space is made of those of the fields."""
+
+    def attach(self, A: ParOperator, P: ParOperator, is_split: bool = False) -> None:
+        """Give them to the copies of Amat and Pmat. `is_split` if "schur" was asked for. Collective."""
+        A.fields = P.fields = self.fields
+        # Multigrid for the whole matrix does not know the fields' nodes, so their modes would slow it.
+        is_useless = self.is_by_field and self.fields is not None and not is_split
+        is_useless = is_useless and second_field(A if isinstance(A, ParMatrix) else P) is None
+        A.near_nullspace = P.near_nullspace = None if is_useless else self.near_nullspace
 
 
 def hints_of(mats: Sequence[Any], mpi: Communicator, pc: Any = None) -> Hints:
     """From the first to have each: the Mats themselves, a PC that is a field split, the nests. Collective."""
     rows, columns = mats[0].getLocalSize()
     divisions = _divisions(mats, mpi, pc)
+    fields = _numbers(divisions, rows, mpi)
     spaces = (vectors_of(mat.getNearNullSpace(), columns) for mat in mats)
-    modes = next(filter(None, spaces), None) or _modes_of_fields(divisions, rows)
-    return Hints(_numbers(divisions, rows, mpi), modes)
+    modes = next(filter(None, spaces), None)
+    if modes is not None or not divisions:
+        return Hints(fields, modes, False)
+    with mpi.together():
+        modes = _modes_of_fields(divisions, rows)
+    return Hints(fields, modes, modes is not None)
 
 
 def _divisions(mats: Sequence[Any], mpi: Communicator, pc: Any) -> list[list[_Field]]:
@@ -73,7 +92,7 @@ def _numbers(divisions: list[list[_Field]], rows: int, mpi: Communicator) -> Ind
 def _modes_of_fields(divisions: list[list[_Field]], rows: int) -> list[Vector] | None:
     """The fields' near null spaces, padded with zeros, from the first division that has any.
 
-    A field with none gets its constants, or multigrid for the whole matrix would not coarsen it.
+    A field with none gets its constants, in case it shares a block with one that has some.
     """
     for fields in divisions:
         if any(field.near_nullspace for field in fields):
@@ -98,6 +117,8 @@ def _modes(field: _Field) -> list[Vector]:
 
 
 def _padded(mode: Vector, field: _Field, rows: int) -> Vector:
+    if len(mode) != len(field.rows):
+        raise InputError(f"a field has {len(field.rows)} local rows, and its near null space has {len(mode)}")
     padded = np.zeros(rows, mode.dtype)
     padded[field.rows] = mode
     return padded

@@ -20,6 +20,7 @@ from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.hints import Hints, hints_of
 from parcg.petsc.mat_view import MatView
+from parcg.preconditioners import Schur
 from parcg.preconditioners.base import Composite, Preconditioner
 from parcg.solver import spelling
 from parcg.solver.problem import FromMatrix
@@ -114,7 +115,7 @@ class Prepared:
         """Copy the Mat's entries again. False if the pattern has grown."""
         if isinstance(copy, Matrix) and view.update(copy):
             return True
-        hints = Hints(copy.operator.fields, copy.operator.near_nullspace)
+        hints = copy.operator.fields, copy.operator.near_nullspace
         copy.operator = view.as_linear_map(None if copy is self.P else self.P.operator.diagonal).operator
         copy.operator.fields, copy.operator.near_nullspace = hints
         return not isinstance(copy, Matrix)
@@ -133,8 +134,7 @@ class Prepared:
         else:
             self.P = self._pmat.as_linear_map()
             self.A = self.amat.as_linear_map(self.P.operator.diagonal)
-        for copy in (self.A, self.P):
-            copy.operator.fields, copy.operator.near_nullspace = hints
+        hints.attach(self.A.operator, self.P.operator, isinstance(chosen, Schur))
         if given.uses_initial_residual and self._method(given) != "cgls":
             keywords["relative_to"] = "start"
         self._two_sided, self.one_sided = self._split_nullspace(given)

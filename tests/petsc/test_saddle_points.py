@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import COMM, RANK, assert_close, even_split, laplacian, whole, whole_matrix
+from helpers import COMM, RANK, assert_close, even_split, laplacian, refused, whole, whole_matrix
 from ksp_helpers import ksp_for, nest, petsc, shell, solved
 from systems import exact, noise
 
@@ -99,6 +99,25 @@ def test_a_nest_gives_its_fields_and_its_blocks_near_null_space():
         padded, constant = A.near_nullspace
         assert np.array_equal(padded[:count], space.getVecs()[0].array_r) and not padded[count:].any()
         assert np.array_equal(constant, is_second)
+
+
+def test_multigrid_for_a_whole_nest_is_not_slowed_by_one_blocks_modes():
+    solid, counts = gallery.elasticity3d((4, 4, 20)), []
+    for modes in (solid.near_nullspace, None):
+        solid.near_nullspace = modes
+        mat = nest([solid.to_petsc(), None], [None, gallery.poisson3d((4, 4, 20)).to_petsc()])
+        ksp = ksp_for(mat, parcg_preconditioner="amg")
+        solved(ksp, noise(1280))
+        assert ksp.reason > 0
+        counts.append(ksp.getIterationNumber())
+    assert counts[0] <= counts[1]
+
+
+def test_a_near_null_space_of_the_wrong_length_is_refused():
+    mat = stokes_nest()
+    mat.getNestISs()[0][0].compose("nearnullspace", space_of(block(G), 1.0))
+    with refused("near null space"):
+        parcg.Matrix.from_petsc(mat)
 
 
 def test_only_the_pmat_is_a_nest():
