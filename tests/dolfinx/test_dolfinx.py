@@ -64,7 +64,7 @@ def test_saddle_points_take_few_iterations_and_no_direct_solve(tmp_path):
     results = json.loads(done.stdout.splitlines()[-1])
     assert list(results) == names
     for result in results.values():
-        assert result["reason"] > 0 and result["iterations"] < 150 and max(result["errors"]) < 1e-6, result
+        assert result["reason"] > 0 and result["iterations"] < 120 and max(result["errors"]) < 1e-6, result
         assert "preconditioner schur" in result["summary"][0], result
         assert not any("direct" in line for line in result["summary"]), result
 
