@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.par_matrix import ParMatrix, as_pmat_of
 from parcg.matrix.scaling import Scaling
 from parcg.matrix.structure import is_one_sided
 from parcg.methods import METHODS
@@ -142,11 +141,7 @@ class Policy:
         return block_preconditioner(self._A if has_entries else self._P, kind)
 
     def _build(self, options: Any, method: str, previous: Preconditioner | None = None) -> Preconditioner:
-        A, P = self._A, self._P
-        if P is not A and isinstance(A, ParMatrix) and isinstance(P, ParMatrix):
-            P = copy(P)
-            P.preconditions = A
-        return choice.build(options, P, METHODS[method].problem, previous)
+        return choice.build(options, as_pmat_of(self._P, self._A), METHODS[method].problem, previous)
 
     def _first_choice(self, method: str, earlier: "Policy | None") -> Any:
         kind = METHODS[self._unblocked_method].problem
@@ -165,7 +160,8 @@ class Policy:
         self._amortised = Amortised(self._prices)
         self._may_factorise_a = self._P is not self._A
         if isinstance(first.options, Schur):
-            cost = costs.MODEL.unblocked_iterations * self._prices.iteration(False, kind)
+            iterations = min(costs.MODEL.unblocked_iterations, P.rows.size / 2)
+            cost = iterations * self._prices.iteration(False, kind)
             self._abandoned[self._unblocked] = cost, self._unblocked_method
             if self._may_factorise_a:  # the factors of a block Pmat would be no better
                 self._tried.add(Direct())
@@ -286,6 +282,8 @@ class Policy:
             self.notes.append(f"set up again for the new values: {why}")
             self._set_up(None)
             return True
+        if outcome.is_at_rounding and isinstance(stage.options, Schur):  # factors would round no less
+            return False
         # Apart from a breakdown, a method for a definite matrix fails only where the problem is at fault.
         if reason is Reason.BREAKDOWN or stage.kind is not ProblemKind.DEFINITE:
             worth = max(outcome.iterations, model.many_iterations)
@@ -308,11 +306,8 @@ class Policy:
         can_try_amg = (
             self._may_suit_amg and AMG() not in self._tried and may_pay and prices.near_null.is_known
         )
-        if (
-            isinstance(self.first[1], Schur)
-            and stage.kind.is_hermitian
-            and not self._request.may_change_method
-        ):
+        keeps_method = not self._request.may_change_method
+        if isinstance(self.first[1], Schur) and stage.kind.is_hermitian and keeps_method:
             return None  # the method needs a definite M, which a saddle point's factors are not
         is_slow = model.threshold_ilu_solve < iterations and not can_try_amg
         if is_slow and (options := self._untried_ilu()) is not None:
@@ -379,8 +374,10 @@ class Policy:
     def _replace_if_weak(self) -> None:
         """Do not start with a preconditioner that has failed its trial, or has needed a large shift."""
         stage, model = self.stage, costs.MODEL
-        if stage.M.has_failed_trial and (move := self._stronger(math.inf, f"{stage.name} failed its trial")):
-            self._take(move, math.inf)
+        if isinstance(stage.options, Schur):
+            back = self._way_back(math.inf, "the first block's preconditioner failed its trial")
+            if stage.M.has_failed_trial and back is not None and self._take(back, None):
+                self._replace_if_weak()
             return
         if self._prices is None or stage.shift < model.large_shift:
             return

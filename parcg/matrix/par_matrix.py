@@ -229,3 +229,12 @@ class ParMatrix(ParOperator):
         if max(shape) < 2**31:
             i, j = i.astype(np.int32), j.astype(np.int32)
         return from_entries(i, j, values, shape)
+
+
+def as_pmat_of(P: ParOperator, A: ParOperator) -> ParOperator:
+    """P, from which a block preconditioner can also reach A, if both have entries."""
+    if P is A or not (isinstance(A, ParMatrix) and isinstance(P, ParMatrix)):
+        return P
+    P = copy(P)
+    P.preconditions = A
+    return P

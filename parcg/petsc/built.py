@@ -1,7 +1,6 @@
 """The preconditioner that a PC holds, set up from copies of its operators."""
 
 from contextlib import nullcontext, suppress
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.par_matrix import as_pmat_of
 from parcg.methods.requirements import require_suitable
 from parcg.parallel.communicator import Communicator
 from parcg.petsc.convert import communicator_of, has_entries
@@ -110,13 +109,10 @@ class Built:
     ) -> Preconditioner:
         # For a stationary iteration, M gets A's sign.
         self.problem = _block_problem(is_triangle) if self.is_block else ProblemKind.STATIONARY
-        if self.is_block and P is not A and isinstance(A, ParMatrix) and isinstance(P, ParMatrix):
-            P = copy(P)
-            P.preconditions = A
         earlier = None
         if previous is not None and (previous.options, previous.problem) == (self.options, self.problem):
             earlier = previous.preconditioner
-        return choice.build(self.options, P, self.problem, earlier)
+        return choice.build(self.options, as_pmat_of(P, A), self.problem, earlier)
 
     @property
     def is_block(self) -> bool:

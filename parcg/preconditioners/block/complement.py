@@ -136,11 +136,8 @@ class ComplementBuilder:
         if options == "auto":
             assert R.diagonal is not None
             is_weak = R.multiply_magnitudes(np.ones(R.rows.count)) > (1 + _DOMINANT) * abs(R.diagonal)
-            options = (
-                AMG(block_size=1)
-                if R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
-                else Jacobi()
-            )
+            needs_multigrid = R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
+            options = AMG(block_size=1) if needs_multigrid else Jacobi()
         return set_up_part(options, R, self._earlier.get("rough"))
 
     def _smoothed(self, p: Vector, L: Part) -> Vector:

@@ -19,6 +19,7 @@ from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 
 _TRIAL_STEPS = 2
+_HUGE_SHIFT = 0.5  # of IC, which a mass matrix never needs
 _THRESHOLD = 1e-3  # of ILU. With a larger one, a single application is too far from F⁻¹
 
 
@@ -41,7 +42,7 @@ def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:
 def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -> tuple[Part, bool]:
     """The preconditioner, and whether it has failed its trial. Collective.
 
-    With "auto", an unsymmetric block's is tried, and a stronger one follows if it fails.
+    With "auto", it is tried on a vector, and for an unsymmetric block a stronger one follows if it fails.
     """
     if given != "auto":
         return set_up_part(given, F, earlier), False
@@ -50,7 +51,8 @@ def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -
         split.points = split.points or (found_points(F, split.node_size),)
         F.coordinates = split.points[0]
     if F.asymmetry is None:
-        return set_up_part(multigrid if split.is_diffusive else IC(), F, earlier), False
+        part = set_up_part(multigrid if split.is_diffusive else IC(), F, earlier)
+        return part, F.rows.mpi.any(part.M.shift > _HUGE_SHIFT) or _has_negative_curvature(part)
     ladder: list[Any] = [ILU()]
     if split.is_diffusive:
         ladder = [ILU(_THRESHOLD)] if is_convective(F) else [multigrid, ILU(_THRESHOLD)]
@@ -61,6 +63,14 @@ def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -
         if _reduces_residual(part):
             return part, False
     return part, True
+
+
+def _has_negative_curvature(part: Part) -> bool:
+    """Whether M⁻¹ of a random vector shows the matrix to be indefinite. Collective."""
+    F = part.A
+    assert F.diagonal is not None
+    z = part.solve((np.sqrt(abs(F.diagonal)) * random_vector(F.rows)).astype(F.dtype))
+    return not F.rows.real_dots((z, product(F, z)))[0] > 0
 
 
 def _reduces_residual(part: Part) -> bool:
