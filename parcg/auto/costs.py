@@ -42,7 +42,8 @@ class Costs:
     threshold_ilu_solve: int = 60  # iterations, which cost as much as a set-up and a solve with one of those
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
-    unblocked_iterations: int = 10_000  # the forecast for a saddle point without a block preconditioner
+    unblocked_iterations: int = 1_000  # the first forecast for a saddle point without a block preconditioner
+    stale_iterations: int = 1_000  # the forecast at which GMRES gives up a preconditioner of earlier values
     clearly_worse: float = 2.0  # the ratio of two forecasts for which a solve goes back
 
     # A direct solve that nobody asked for.

@@ -11,7 +11,6 @@ from parcg.matrix.phases import is_complex_symmetric
 from parcg.matrix.saddle_point import second_field
 from parcg.matrix.structure import (
     found_block_size,
-    has_one_sign,
     is_mostly_mass,
     is_one_sided,
     may_be_definite,
@@ -80,8 +79,6 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
         return Choice(None, "the diagonal is unknown or has a zero")
     if not isinstance(A, ParMatrix) or kind is ProblemKind.STATIONARY or isinstance(A.rows, ExactLayout):
         return Choice(Jacobi(), "it needs only the diagonal, and is the same on any number of ranks")
-    if is_unsymmetric and has_one_sign(A) and is_convective(A):
-        return Choice(ILU(model.ilu_thresholds[0]), "convection dominates")
     incomplete = ILU() if is_unsymmetric else IC()
     if kind is ProblemKind.UNSYMMETRIC or (is_unsymmetric and not is_one_sided(A)):
         return Choice(incomplete, "it needs no symmetry")
@@ -95,6 +92,8 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
         return Choice(incomplete, "no near null space is given, and constants do not serve as one")
     if mean_row_sum * (model.shallow_mesh if is_final else model.deep_mesh) > 1:
         return Choice(incomplete, "the estimated condition number is small", may_suit_amg=True)
+    if is_unsymmetric and is_convective(A):
+        return Choice(ILU(model.ilu_thresholds[0]), "convection dominates, so multigrid would fail")
     return Choice(AMG(), "the near null space is known, and the estimated condition number is large")
 
 

@@ -18,6 +18,7 @@ from parcg.auto.first import (
 from parcg.auto.prices import Prices, iterations_to_go
 from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.errors import InputError
+from parcg.matrix.convection import is_convective
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix, as_pmat_of
@@ -160,8 +161,7 @@ class Policy:
         self._amortised = Amortised(self._prices)
         self._may_factorise_a = self._P is not self._A
         if isinstance(first.options, Schur):
-            iterations = min(costs.MODEL.unblocked_iterations, P.rows.size / 2)
-            cost = iterations * self._prices.iteration(False, kind)
+            cost = costs.MODEL.unblocked_iterations * self._prices.iteration(False, kind)
             self._abandoned[self._unblocked] = cost, self._unblocked_method
             if self._may_factorise_a:  # the factors of a block Pmat would be no better
                 self._tried.add(Direct())
@@ -197,6 +197,8 @@ class Policy:
     def _suits_amg(self, prices: Prices) -> bool:
         if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not is_one_sided(prices.A):
             return False
+        if is_convective(prices.A):
+            return False
         is_known, mean_row_sum = prices.near_null
         return is_known or mean_row_sum <= costs.MODEL.mass_row_sum
 
@@ -224,17 +226,21 @@ class Policy:
 
     def review(self, history: list[float], target: float) -> bool:
         """Whether the running stage should stop, since another promises to reach the target for less."""
-        if self._prices is None:
-            return False
         stage = self.stage
+        if self._prices is None:
+            # GMRES can stall for ever with a preconditioner from earlier values, and so would never fail.
+            self._move = None
+            may_renew = self.is_stale and self._request.may_change_preconditioner and stage.method == "gmres"
+            return may_renew and iterations_to_go(history, target, True) > costs.MODEL.stale_iterations
         is_block = isinstance(stage.options, Schur)
         is_amg = is_block or isinstance(stage.options, AMG)
         iterations = iterations_to_go(history, target, is_block or (is_amg and stage.kind.is_hermitian))
-        if is_block and iterations <= costs.MODEL.many_iterations:  # it works, and it is distributed
+        if is_block and len(history) + iterations <= costs.MODEL.many_iterations:  # and it is distributed
             return False
         going_on = iterations * self._prices.iteration(is_amg, stage.kind)
         why = f"{stage.name} would have taken about {iterations:.0f} more iterations"
-        move = self._stronger(iterations, why) or self._way_back(going_on / costs.MODEL.clearly_worse, why)
+        move = self._stronger(iterations, why, is_review=True)
+        move = move or self._way_back(going_on / costs.MODEL.clearly_worse, why)
         self._move = None if move is None else (move, going_on)
         return move is not None
 
@@ -260,8 +266,10 @@ class Policy:
             M = choice.diagonal_scaling(self._A, self._rows.sizes, stage.kind)
             return replace(stage, M=M, name="none, then diagonal scaling", may_restart=True)
         if reason is None:
-            assert self._move is not None
-            self._take(*self._move)
+            if self._move is None:
+                self._set_up_again(f"{stage.name} had stalled")
+            else:
+                self._take(*self._move)
             return self.stage
         if self._request.may_change_method and (stage.method, reason) in _NEXT_METHOD:
             self._change_method(*_NEXT_METHOD[stage.method, reason])
@@ -279,8 +287,7 @@ class Policy:
         if reason is Reason.INCONSISTENT and (self._A.asymmetry is None or not stage.M.is_of_singular):
             return False
         if self.is_stale and self._request.may_change_preconditioner and not outcome.is_at_rounding:
-            self.notes.append(f"set up again for the new values: {why}")
-            self._set_up(None)
+            self._set_up_again(why)
             return True
         if outcome.is_at_rounding and isinstance(stage.options, Schur):  # factors would round no less
             return False
@@ -295,8 +302,15 @@ class Policy:
         back = self._way_back(math.inf, why)
         return back is not None and self._take(back, None)
 
-    def _stronger(self, iterations: float, why: str) -> _Move | None:
-        """An untried preconditioner that costs less than so many more iterations with the present one."""
+    def _set_up_again(self, why: str) -> None:
+        self.notes.append(f"set up again for the new values: {why}")
+        self._set_up(None)
+
+    def _stronger(self, iterations: float, why: str, is_review: bool = False) -> _Move | None:
+        """An untried preconditioner that costs less than so many more iterations with the present one.
+
+        In a review, a direct solve must also compete with the way back.
+        """
         prices, stage, model = self._prices, self.stage, costs.MODEL
         if prices is None:
             return None
@@ -305,7 +319,7 @@ class Policy:
         may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
         can_try_amg = (
             self._may_suit_amg and AMG() not in self._tried and may_pay and prices.near_null.is_known
-        )
+        ) and not is_convective(prices.A)
         keeps_method = not self._request.may_change_method
         if isinstance(self.first[1], Schur) and stage.kind.is_hermitian and keeps_method:
             return None  # the method needs a definite M, which a saddle point's factors are not
@@ -314,6 +328,8 @@ class Policy:
             return _Move(options, why)
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
+            if is_review:
+                budget = min([budget, *(model.clearly_worse * cost for cost, _ in self._abandoned.values())])
             if direct := prices.direct_within(budget):
                 return _Move(Direct(), why, build=direct.factorised)
         elif self._may_factorise_a and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow

@@ -208,7 +208,7 @@ class Matrix(LinearMap):
         Returns
         -------
         Matrix
-            With the same row distribution, block size and near null space. A nest's index sets are its fields.
+            With the same row distribution, block size and near null space, and with a nest's fields.
 
         Raises
         ------

@@ -15,20 +15,20 @@ from parcg.parallel.noise import random_vector
 _FIXED = 1e-6  # below it, the row only fixes a value
 _OUTWEIGHED = 30.0  # above it, the row's diagonal or a neighbour's may be tiny
 _TINY = 10.0  # times that bound: the geometric mean over rows that do have a tiny diagonal is above it
-_SKEW = 0.1  # of C. If BF⁻¹G adds more than this to it, the coupling is that of a saddle point
+_SKEW = 0.1  # of C. Given fields with a diagonal of one sign are a saddle point if BF⁻¹G adds more to it
 
 
 def second_field(A: ParOperator) -> Vector | None:
     """A mask of the second field's rows, or None if A is no saddle point. Given fields are kept whole."""
     if not isinstance(A, ParMatrix) or A.rows != A.columns:
         return None
-    fields, found = given_fields(A), _constraints(A)
+    fields, found = given_fields(A), constraint_rows(A)
     count = 0 if fields is None else A.rows.mpi.max(int(fields.max(initial=0))) + 1
     if fields is None or count == 1:
         return found
     if found is None:
         last = fields == count - 1
-        if A.asymmetry is None or not A.has_full_diagonal() or not _is_skew(A, last):
+        if A.asymmetry is None or not A.has_full_diagonal() or not _coupling_share(A, last) > _SKEW:
             return None
         return last if count > 2 or 2 * _count(A, last) <= A.rows.size else ~last
     is_free = ~fixed_rows(A)
@@ -51,16 +51,21 @@ def fixed_rows(A: ParMatrix) -> Vector:
 
 def field_units(A: ParMatrix) -> Vector:
     """For each unknown 1, or in a second field the size at which its terms match the first field's."""
-    second = _constraints(A) if A.rows == A.columns else None
+    second = constraint_rows(A) if A.rows == A.columns else None
     if second is None:
         return np.ones(A.columns.count)
     of_first, of_second = (A.multiply_magnitudes(mask.astype(float)) for mask in (~second, second))
-    both = ~second & (of_first > 0) & (of_second > 0)
-    total, count = A.rows.mpi.sums((np.log(of_first[both]) - np.log(of_second[both])).sum(), both.sum())
-    return np.where(second, np.exp(total / (count or 1)), 1.0)
+    has_both = (of_first > 0) & (of_second > 0)
+    logarithms, is_second = np.log(of_first[has_both]) - np.log(of_second[has_both]), second[has_both]
+    sums = [each for rows in (~is_second, is_second) for each in (logarithms[rows].sum(), rows.sum())]
+    in_first, first_rows, in_second, second_rows = A.rows.mpi.sums(*sums)
+    unit = in_first / (first_rows or 1)
+    if second_rows:  # if C outweighs the coupling, the unit is about √(F/C)
+        unit = min(unit, (unit + in_second / second_rows) / 2)
+    return np.where(second, np.exp(unit), 1.0)
 
 
-def _constraints(A: ParMatrix) -> Vector | None:
+def constraint_rows(A: ParMatrix) -> Vector | None:
     """The second field, from the entries alone."""
     if A.constraints is None:
         with np.errstate(all="ignore"):
@@ -90,6 +95,8 @@ def _search(A: ParMatrix) -> Vector | None:
     opposite = rest & (real < 0 if negative <= positive else real > 0)
     if min(positive, negative) < found:  # a few that are coupled to constraints are strays of the first field
         opposite &= A.multiply_magnitudes(second.astype(float)) == 0
+    if not found and not _coupling_share(A, opposite) > 0:  # a definite matrix with some rows negated
+        return None
     second |= opposite
     return second if 0 < 2 * _count(A, second) <= A.rows.size else None
 
@@ -117,14 +124,14 @@ def _tiny_diagonal(A: ParMatrix, sums: Vector, may_swap: bool) -> Vector:
     return tiny & (total > count * np.log(_TINY * _OUTWEIGHED) and 100 * still <= all_others)
 
 
-def _is_skew(A: ParMatrix, second: Vector) -> bool:
-    """Whether −BF⁻¹G adds to C, as in a stabilised flow whose continuity equation has the other sign."""
+def _coupling_share(A: ParMatrix, second: Vector) -> float:
+    """About −BF⁻¹G over C. It is positive in a saddle point, and negative in a definite matrix."""
     assert A.diagonal is not None
     p = (_scale(A) * random_vector(A.rows) * second).astype(A.dtype)
     A.multiply(p, Ap := np.empty_like(p))
-    A.multiply(Ap / A.diagonal * ~second, BFGp := np.empty_like(p))
+    A.multiply(Ap / np.where(second | (A.diagonal == 0), np.inf, A.diagonal), BFGp := np.empty_like(p))
     added, own = A.rows.real_dots((p, BFGp), (p, Ap))
-    return -added * np.sign(own) > _SKEW * abs(own)
+    return -added / own if own else 0.0
 
 
 def _scale(A: ParMatrix) -> Vector:

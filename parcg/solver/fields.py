@@ -6,7 +6,9 @@ import numpy as np
 
 from parcg.arrays import EPSILON, Indices, Vector
 from parcg.matrix.hidden_fields import rows_with_a_source
+from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.saddle_point import constraint_rows
 from parcg.matrix.scaling import SLACK, Scaling
 from parcg.solver.backward_error import BackwardErrors
 from parcg.solver.criteria import ResidualTest
@@ -33,20 +35,32 @@ class FieldTest:
 
     @classmethod
     def if_needed(
-        cls, problem: Problem, test: ResidualTest, errors: BackwardErrors, has_found_some: bool
+        cls,
+        problem: Problem,
+        kind: ProblemKind,
+        test: ResidualTest,
+        errors: BackwardErrors,
+        has_found_some: bool,
     ) -> "FieldTest | None":
         """The test, if a field's relative residual is far above the tolerance and the overall one."""
         assert test.rows is not None
-        A, fields, tolerance = errors.A, problem.fields, max(test.tolerance / test.at_zero, EPSILON)
-        if fields is None:
-            is_large = errors.by_row > min(_LARGE_BACKWARD_ERROR, 10 * math.sqrt(tolerance))
-            count = A.rows.mpi.total(int(np.count_nonzero(is_large)))
-            if problem.pieces.is_one_piece or not (has_found_some or count > _MANY_ROWS * A.rows.size):
-                return None
-            has_source = rows_with_a_source(A, errors.x, errors.b, errors.terms)
-            fields = problem.pieces.fields(A, errors.terms / abs(test.rows.sizes), has_source)
-            if fields is None:
-                return None
+        A, tolerance = errors.A, max(test.tolerance / test.at_zero, EPSILON)
+        if problem.fields is not None:
+            return cls._if_failing(problem.fields, test, errors)
+        second = None if kind is ProblemKind.DEFINITE else constraint_rows(A)
+        if second is not None and (failing := cls._if_failing(second.astype(np.intp), test, errors)):
+            return failing
+        is_large = errors.by_row > min(_LARGE_BACKWARD_ERROR, 10 * math.sqrt(tolerance))
+        count = A.rows.mpi.total(int(np.count_nonzero(is_large)))
+        if problem.pieces.is_one_piece or not (has_found_some or count > _MANY_ROWS * A.rows.size):
+            return None
+        has_source = rows_with_a_source(A, errors.x, errors.b, errors.terms)
+        fields = problem.pieces.fields(A, errors.terms / abs(test.rows.sizes), has_source)
+        return None if fields is None else cls._if_failing(fields, test, errors)
+
+    @classmethod
+    def _if_failing(cls, fields: Indices, test: ResidualTest, errors: BackwardErrors) -> "FieldTest | None":
+        A, tolerance = errors.A, max(test.tolerance / test.at_zero, EPSILON)
         made, allowed = cls(A, test, fields), SLACK * max(tolerance, test.norm / test.reference)
         b = errors.b if test.start is None else test.start[1]
         if (made._norms(errors.r) <= allowed * made._norms(b)).all():  # spares the products

@@ -102,7 +102,8 @@ class StageRun:
         most = SLACK * test.tolerance
         if has_fields and test.rows is not None and max(self.measure.scaled, self._worst_field()) <= most:
             # A field that was hidden may in turn have hidden another, so look again.
-            found = FieldTest.if_needed(solve.problem, test, self.errors, self._fields is not None)
+            kind, has_found_some = self.stage.kind, self._fields is not None
+            found = FieldTest.if_needed(solve.problem, kind, test, self.errors, has_found_some)
             self._fields = found or self._fields
         self.measure = self.measure._replace(scaled=max(self.measure.scaled, self._worst_field()))
 
@@ -233,6 +234,8 @@ class StageRun:
         test, cycle, x = self.test, self._cycle, self.x.values
         if (success := self._success()) or stop in PAUSES:
             return success or stop
+        if self._is_over and self.measure.worst <= _NEAR_ROUNDING * test.floor(x, self.r).worst:
+            self._is_over = False  # the review saw no progress, but no other stage would make any
         self._is_over |= not self.stage.may_restart
         if self._is_over:
             return None

@@ -10,7 +10,7 @@ from two_fields import System, consolidation, darcy, floating, flow, with_mean_p
 
 import parcg
 from parcg.matrix.saddle_point import second_field
-from parcg.preconditioners import AMG, IC, Schur
+from parcg.preconditioners import AMG, IC, ILU, Schur
 
 
 def solve(system, b=None, bounds=None, fields=None, hints=(), **keywords):
@@ -161,6 +161,7 @@ def test_matrices_that_are_no_saddle_points():
     for A in (
         laplacian(n, n) - 2 * sp.eye_array(n * n),
         along + sp.diags_array(1e-6 * np.exp(noise(n * n))),  # convection outweighs the diagonal
+        sp.diags_array(np.where(noise(n * n) > 0.5, -1.0, 1.0)) @ laplacian(n, n),
         sp.block_diag([-laplacian(n, n), sp.eye_array(5)]),  # unit rows of the other sign
     ):
         assert second_field(distribute(A).operator) is None
@@ -206,7 +207,8 @@ def test_each_approximation_by_name(approximation):
 
 
 @pytest.mark.parametrize(
-    ("first", "second"), [("direct", "jacobi"), (AMG(smoother="chebyshev"), IC()), ("ic", None)]
+    ("first", "second"),
+    [("direct", "jacobi"), (AMG(smoother="chebyshev"), IC()), ("ic", None), (ILU(1e-3), "ilu")],
 )
 def test_any_preconditioners_as_the_parts(first, second):
     result = solve(flow(), preconditioner=Schur(first, second))
@@ -270,8 +272,8 @@ def test_a_refresh_that_is_refused_leaves_the_preconditioner():
     assert np.allclose(solver.solve(b).history, before.history, rtol=1e-3)
 
 
-def with_indefinite_first_block(wind=0.01):
-    system = flow(viscosity=1e-3, wind=wind)
+def with_indefinite_first_block():
+    system = flow(viscosity=1e-3, wind=0.01)
     return system._replace(A=sp.csr_array(system.A - (flow(step=1.0).A - flow().A)))
 
 
@@ -281,10 +283,11 @@ def test_a_solve_that_ends_on_one_rank_says_so():
     assert any("keep the work distributed" in note for note in result.notes) == (SIZE > 1)
 
 
-def test_without_room_for_factors_a_failing_block_preconditioner_gives_way_to_minres(monkeypatch):
-    with_costs(monkeypatch, memory_share=0.0, unblocked_iterations=100, schur_restart=3)
-    result = solve(with_indefinite_first_block(wind=0.0))
-    assert (result.method, result.preconditioner) == ("minres", "equilibration")
+def test_without_room_for_factors_a_slow_block_preconditioner_is_compared_with_minres(monkeypatch):
+    with_costs(monkeypatch, memory_share=0.0, many_iterations=0, unblocked_iterations=1)
+    result = solve(flow())
+    moves = [note.partition(":")[0] for note in result.notes]
+    assert moves[2:4] == ["moved on to equilibration", "went back to schur"]
 
 
 def test_what_is_refused():
@@ -298,3 +301,40 @@ def test_what_is_refused():
         Schur(approximation="selfp")
     with refused("'lu' is unknown"):
         Schur(first="lu")
+
+
+@pytest.mark.parametrize("make", [flow, darcy])
+def test_a_tolerance_below_rounding_brings_no_direct_solve(make):
+    system = make()
+    scaled, scale = in_units(system, 1e12)
+    A, b = distribute(scaled.A), noise(len(scale)) * (system.fields == 0)
+    result = parcg.solve(A, mine(b, A.rows), method="auto", check=False)
+    assert (result.reason, result.preconditioner) == (parcg.Reason.STAGNATED, "schur")
+    assert max(errors(system, scale * whole(result.x), exact(system.A, b))) < 1e-10
+
+
+def test_a_random_potential_is_no_saddle_point_for_long():
+    A = sp.csr_array(laplacian(24, 24) + sp.diags_array(np.random.default_rng(0).uniform(-6, 6, 576)))
+    result = solve(System(A, np.arange(576) % 2), method="minres")
+    assert result.preconditioner == "equilibration" and "failed its trial" in str(result)
+
+
+@pytest.mark.parametrize("method", ["auto", "minres", "bicg"])
+def test_a_weakly_coupled_second_field_is_solved_too(method):
+    K, G = laplacian(20, 20), 1e-9 * sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(400, 400))
+    system = System(
+        sp.block_array([[K + sp.eye_array(400), G], [G.T, -1e-6 * K]], format="csr"), np.arange(800) // 400
+    )
+    A, x = distribute(system.A), noise(800)
+    result = parcg.solve(A, mine(system.A @ x, A.rows), method=method)
+    assert max(errors(system, whole(result.x), x)) < 1e-4
+
+
+def test_gmres_that_stalls_with_the_preconditioner_of_other_values_sets_up_again():
+    system = flow()
+    other = system._replace(A=sp.csr_array(system.A - 3 * sp.diags_array(1.0 - system.fields)))
+    A, b = distribute(system.A), noise(len(system.fields))
+    solver = parcg.Solver(A, method="auto", rtol=1e-10)
+    A.update(rows_of(other.A, A))
+    result = solver.solve(mine(b, A.rows))
+    assert "set up again" in str(result) and max(errors(other, whole(result.x), exact(other.A, b))) < 1e-6

@@ -10,7 +10,7 @@ from parcg.matrix.algebra.submatrices import Submatrices, Subset, with_pattern_o
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.preconditioners.block.split import Split
 
-_DENSE_ROW = 200  # a row of G with more entries would fill BD⁻¹G, and is left out of it
+_DENSE_ROW = 10  # times the mean length. A longer row of G would fill BD⁻¹G, and is left out of it
 _ALIKE = 10.0  # a Pmat's first block stands for F if their diagonals are within this factor
 
 
@@ -40,11 +40,13 @@ class Blocks:
         self.G = with_pattern_of(earlier.G if earlier else None, G, first.layout, second.layout)
         self.B = with_pattern_of(earlier.B if earlier else None, B, second.layout, first.layout)
         """As it is in A. Its rows are still to be multiplied by −`second_signs`."""
-        self.coupled_share = self._mpi.total(int(np.count_nonzero(np.diff(G.indptr)))) / first.layout.size
+        lengths = np.diff(G.indptr)
+        coupled, entries = self._mpi.sums(np.count_nonzero(lengths), G.nnz)
+        self.coupled_share = coupled / first.layout.size
         """The share of the first block's rows in which the second field appears."""
         self.squared_lengths = self._mpi.total(int((np.diff(B.indptr).astype(np.int64) ** 2).sum()))
         """A bound on the entries of GB."""
-        product = matrix_product(self.B, (np.diff(G.indptr) <= _DENSE_ROW) / self.D, self.G)
+        product = matrix_product(self.B, (lengths <= _DENSE_ROW * entries / (coupled or 1)) / self.D, self.G)
         del G, B
 
         self.second_signs = _signs(second.take(A.diagonal) - self.diagonal_of(product))

@@ -115,7 +115,8 @@ class ComplementBuilder:
         blocks, earlier = self._blocks, self._earlier.get("product")
         rows = blocks.C if blocks.L is None else blocks.L + blocks.C if blocks.C.nnz else blocks.L
         L = square_matrix(rows, self._layout, earlier)
-        return set_up_part(AMG(block_size=1) if self._given == "auto" else self._given, L, earlier)
+        options = AMG(block_size=1) if self._given == "auto" else self._given
+        return set_up_part(options, L, self._first.kind, earlier)
 
     def _rough_matrix(self, probe: Vector, image: Vector) -> ParMatrix:
         """C plus a multiple of BD⁻¹G's diagonal, which stands for the mass matrix over the viscosity."""
@@ -138,7 +139,7 @@ class ComplementBuilder:
             is_weak = R.multiply_magnitudes(np.ones(R.rows.count)) > (1 + _DOMINANT) * abs(R.diagonal)
             needs_multigrid = R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
             options = AMG(block_size=1) if needs_multigrid else Jacobi()
-        return set_up_part(options, R, self._earlier.get("rough"))
+        return set_up_part(options, R, self._first.kind, self._earlier.get("rough"))
 
     def _smoothed(self, p: Vector, L: Part) -> Vector:
         """A step of inverse iteration. It leaves out the constant, which an enclosed flow does not resist."""

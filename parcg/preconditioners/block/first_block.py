@@ -7,6 +7,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import Subset
 from parcg.matrix.convection import is_convective
+from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
@@ -39,19 +40,21 @@ def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:
     return orthonormal([rows.take(vector) for vector in vectors], rows.layout)
 
 
-def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -> tuple[Part, bool]:
+def set_up_first(
+    given: Any, F: ParMatrix, split: Split, kind: ProblemKind, earlier: Part | None
+) -> tuple[Part, bool]:
     """The preconditioner, and whether it has failed its trial. Collective.
 
     With "auto", it is tried on a vector, and for an unsymmetric block a stronger one follows if it fails.
     """
     if given != "auto":
-        return set_up_part(given, F, earlier), False
+        return set_up_part(given, F, kind, earlier), False
     multigrid = AMG(block_size=split.node_size)
     if split.is_diffusive and split.node_size > 1 and F.near_nullspace is None and F.coordinates is None:
         split.points = split.points or (found_points(F, split.node_size),)
         F.coordinates = split.points[0]
     if F.asymmetry is None:
-        part = set_up_part(multigrid if split.is_diffusive else IC(), F, earlier)
+        part = set_up_part(multigrid if split.is_diffusive else IC(), F, kind, earlier)
         return part, F.rows.mpi.any(part.M.shift > _HUGE_SHIFT) or _has_negative_curvature(part)
     ladder: list[Any] = [ILU()]
     if split.is_diffusive:
@@ -59,7 +62,7 @@ def set_up_first(given: Any, F: ParMatrix, split: Split, earlier: Part | None) -
     if earlier is not None and earlier.options in ladder:  # the weaker ones have failed on similar values
         ladder = ladder[ladder.index(earlier.options) :]
     for options in ladder:
-        part = set_up_part(options, F, earlier)
+        part = set_up_part(options, F, kind, earlier)
         if _reduces_residual(part):
             return part, False
     return part, True

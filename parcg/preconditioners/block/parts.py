@@ -18,6 +18,7 @@ class Part(NamedTuple):
 
     A: ParMatrix
     options: Any
+    kind: ProblemKind
     M: Preconditioner
 
     def solve(self, r: Vector) -> Vector:
@@ -30,20 +31,15 @@ def square_matrix(rows: sp.csr_array, layout: Layout, earlier: Part | None) -> P
     return with_pattern_of(earlier and earlier.A, rows, layout, layout)
 
 
-def set_up_part(given: Any, A: ParMatrix, earlier: Part | None) -> Part:
+def set_up_part(given: Any, A: ParMatrix, kind: ProblemKind, earlier: Part | None) -> Part:
     """From anything but "auto" that `preconditioner=` takes. It updates `earlier` if it can. Collective."""
     from parcg.preconditioners import choice  # it imports this package, to list the names
 
-    kind = _kind_of(A)
     options = choice.resolve(given, A, kind)
-    is_same = earlier is not None and (earlier.options, _kind_of(earlier.A)) == (options, kind)
-    return Part(A, options, choice.build(options, A, kind, earlier.M if earlier and is_same else None))
+    previous = earlier.M if earlier is not None and earlier.options == options else None
+    return Part(A, options, kind, choice.build(options, A, kind, previous))
 
 
 def product(A: ParMatrix, x: Vector) -> Vector:
     A.multiply(x, y := np.empty(A.rows.count, x.dtype))
     return y
-
-
-def _kind_of(A: ParMatrix) -> ProblemKind:
-    return ProblemKind.DEFINITE if A.asymmetry is None else ProblemKind.GENERAL

@@ -126,6 +126,7 @@ class BlockPreconditioner(Composite):
     def _set_up_parts(self, A: ParMatrix, earlier: "BlockPreconditioner | None") -> None:
         options, blocks = self._options, self.blocks
         split, approximation = blocks.split, options.approximation
+        kind = ProblemKind.GENERAL if self._is_triangle else ProblemKind.DEFINITE
         complement = None
         is_own_choice = approximation == "auto" and options.second == "auto"
         if approximation == "augmented" or (
@@ -136,9 +137,9 @@ class BlockPreconditioner(Composite):
         F = square_matrix(blocks.F, split.first.layout, first_before)
         blocks.F = sp.csr_array((0, 0))  # lowers the peak of memory
         pass_hints(A, F, split)
-        self.first, self.has_failed_trial = set_up_first(options.first, F, split, first_before)
+        self.first, self.has_failed_trial = set_up_first(options.first, F, split, kind, first_before)
         if complement is None and isinstance(options.second, Functions):
-            own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), None)
+            own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), kind, None)
             complement = Complement("a function", own.solve, {"function": own})
         if complement is None:
             before = {} if earlier is None else earlier.complement.parts
