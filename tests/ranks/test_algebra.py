@@ -48,12 +48,13 @@ def test_the_product_of_two_matrices(sizes, types):
     rows, middle, columns = (random_layout(rng, size) for size in sizes)
     A = random_sparse(rng, *sizes[:2], types[0], 0.5)
     B = random_sparse(rng, *sizes[1:], types[1], 0.5)
-    weights = rng.random(sizes[1])
+    weights = rng.random(sizes[1]) * (np.arange(sizes[1]) % 3 != 1)
     for left in (A, sp.csr_array(A.shape)):
         product = matrix_product(
             spread(left, rows, middle), mine(weights, middle), spread(B, middle, columns)
         )
         assert_is(ParMatrix(product, rows, columns), left @ sp.diags_array(weights) @ B)
+        assert product.data.all()
 
 
 @pytest.mark.parametrize("is_hermitian", [True, False])

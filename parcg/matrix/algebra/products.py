@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector
 from parcg.kernels.multigrid import block_rows, refresh
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
+from parcg.matrix.csr import Csr
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
 
@@ -18,14 +19,16 @@ from parcg.parallel.halo import Scatter
 def matrix_product(A: ParMatrix, weights: Vector, B: ParMatrix) -> sp.csr_array:
     """This rank's rows of A·diag(weights)·B, with global column numbers, like PETSc's MatMatMult. Collective.
 
-    A's columns must be split as B's rows are.
+    A's columns must be split as B's rows are. A row of B whose weight is zero adds no entries.
     """
     mpi = A.rows.mpi
     dtype = np.result_type(A.dtype, weights, B.dtype)
     with mpi.together():
         left = from_rectangular(A, 1, 1, dtype)
         right = from_rectangular(B, 1, 1, dtype)
-        right.values[:, 0, 0] *= np.repeat(weights, np.diff(right.indptr).astype(np.int64))
+        factors = np.repeat(weights, np.diff(right.indptr).astype(np.int64))
+        indptr, indices, values = Csr(*right.arrays[:2], factors * right.arrays[2]).select(factors != 0)
+        right = replace(right, indptr=indptr, indices=indices, values=values.reshape(-1, 1, 1))
     right = with_ghost_rows(right, A.halo)
     with mpi.together():
         result = local_product(left.arrays[:2], left.values, right, len(left.indices) + len(right.indices))

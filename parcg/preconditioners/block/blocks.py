@@ -41,7 +41,7 @@ class Blocks:
         self.B = with_pattern_of(earlier.B if earlier else None, B, second.layout, first.layout)
         """As it is in A. Its rows are still to be multiplied by −`second_signs`."""
         lengths = np.diff(G.indptr)
-        coupled, entries = self._mpi.sums(np.count_nonzero(lengths), G.nnz)
+        coupled, entries = self._mpi.sums(int(np.count_nonzero(lengths)), G.nnz)
         self.coupled_share = coupled / first.layout.size
         """The share of the first block's rows in which the second field appears."""
         self.squared_lengths = self._mpi.total(int((np.diff(B.indptr).astype(np.int64) ** 2).sum()))
