@@ -23,7 +23,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix, as_pmat_of
 from parcg.matrix.scaling import Scaling
-from parcg.matrix.structure import is_one_sided
+from parcg.matrix.structure import has_one_sign, is_one_sided
 from parcg.methods import METHODS
 from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur, choice
@@ -293,8 +293,10 @@ class Policy:
             return False
         # Apart from a breakdown, a method for a definite matrix fails only where the problem is at fault.
         if reason is Reason.BREAKDOWN or stage.kind is not ProblemKind.DEFINITE:
-            worth = max(outcome.iterations, model.many_iterations)
-            found = self._stronger(worth if reason is Reason.STAGNATED else model.horizon * worth, why)
+            worth: float = max(outcome.iterations, model.many_iterations)
+            if reason is not Reason.STAGNATED:  # with no way back, anything that fits beats failure
+                worth = model.horizon * worth if self._abandoned else math.inf
+            found = self._stronger(worth, why)
             if found is not None and self._take(found, None):
                 return True
         if outcome.is_at_rounding and not stage.M.is_of_singular:
@@ -324,7 +326,7 @@ class Policy:
         if isinstance(self.first[1], Schur) and stage.kind.is_hermitian and keeps_method:
             return None  # the method needs a definite M, which a saddle point's factors are not
         is_slow = model.threshold_ilu_solve < iterations and not can_try_amg
-        if is_slow and (options := self._untried_ilu()) is not None:
+        if is_slow and (options := self._untried_ilu(prices)) is not None:
             return _Move(options, why)
         if Direct() not in self._tried:
             budget = min(going_on, prices.amg_solve) if can_try_amg else going_on
@@ -345,13 +347,15 @@ class Policy:
         has_amg_failed = is_amg and not stage.kind.is_hermitian and iterations > model.many_iterations
         return _Move(ILU(), why) if has_amg_failed and ILU() not in self._tried else None
 
-    def _untried_ilu(self) -> ILU | None:
-        """The next with a threshold, if such a one suits. Unlike a direct solve, it is distributed."""
-        P = self._P
-        if P.asymmetry is None or self.stage.kind.is_hermitian or Direct() in self._tried:
+    def _untried_ilu(self, prices: Prices) -> ILU | None:
+        """For convection, the next with a threshold. On an indefinite matrix, it would only fill up."""
+        P = prices.A
+        if self.stage.kind.is_hermitian or Direct() in self._tried or self.stage.M.has_failed_trial:
+            return None
+        if not (is_convective(P) and has_one_sign(P) and prices.near_null.is_known):
             return None
         untried = (ILU(each) for each in costs.MODEL.ilu_thresholds if ILU(each) not in self._tried)
-        return next(untried, None) if P.has_full_diagonal() else None
+        return next(untried, None)
 
     def _way_back(self, budget: float, why: str) -> _Move | None:
         """The most promising preconditioner that was left as too slow, if it was to cost at most `budget`."""

@@ -19,7 +19,7 @@ def one_way_share(A: ParMatrix) -> float:
 
     With each row over its diagonal entry, it is 1 − Σ√(aᵢⱼaⱼᵢ)/Σ|aᵢⱼ| off the diagonal, where a negative
     product counts as zero. That is near 0 for diffusion, and 1 for pure convection by upwind or central
-    differences. It does not depend on how the rows are scaled.
+    differences. It hardly depends on how the rows are scaled.
     """
     mpi = A.rows.mpi
     with mpi.together():
@@ -43,4 +43,6 @@ def _local_share(A: ParMatrix) -> float:
     there = sample.data[kept] / diagonal[i]
     back = block[j, i] / diagonal[j]
     returned = np.sqrt(np.maximum((there * back).real, 0.0))
-    return max(1 - float(returned.sum() / abs(there).sum()), 0.0)
+    # A symmetric matrix whose diagonal varies returns all its coupling too, which only this scaling shows.
+    symmetrically = abs(sample.data[kept]) / np.sqrt(abs(diagonal[i])) / np.sqrt(abs(diagonal[j]))
+    return max(1 - float(returned.sum() / min(abs(there).sum(), symmetrically.sum())), 0.0)

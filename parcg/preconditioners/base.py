@@ -56,7 +56,7 @@ class Preconditioner:
     is_of_singular = False
     """Internal. Whether M is a singular A with a small shift, so that M⁻¹ magnifies null vectors."""
     has_failed_trial = False
-    """Internal. Whether the set-up has tried M⁻¹ on a vector, and found it useless."""
+    """Internal. Whether the set-up has found M to be far weaker than its options promise."""
 
     @property
     def table(self) -> str | None:

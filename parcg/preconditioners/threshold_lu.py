@@ -64,6 +64,7 @@ class ThresholdLU(Preconditioner):
             layout = Layout(merge.received.total, comm=mpi.comm)
             rows = _moved(rows, merge)
         used = mpi.max(max(level[0].threshold for level in self._levels))
+        self.has_failed_trial = used > threshold
         if used > threshold:
             self.notes += (f"ilu raised its threshold to {used:g}, to bound the size of its factors",)
 
