@@ -67,14 +67,15 @@ class Chebyshev(PreconditionerOptions):
         greatest = SAFETY * greatest or 1.0
         # A polynomial of this degree cannot damp smaller eigenvalues, so the interval leaves them out.
         least = max(least, greatest / (4 * (self.degree + 1) ** 2))
-        return _Polynomial(A, weights / greatest, least / greatest, self.degree)
+        return Polynomial(A, weights / greatest, least / greatest, self.degree)
 
 
-class _Polynomial(Preconditioner):
+class Polynomial(Preconditioner):
     """Chebyshev's iteration from zero, for weights·A with its spectrum from `least` to 1."""
 
     def __init__(self, A: ParOperator, weights: Vector, least: float, degree: int) -> None:
         self.dtype = A.dtype
+        self.least = least
         self._A = A
         self._weights = weights
         self._change = zeros(len(weights), A.dtype)

@@ -16,10 +16,12 @@ from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.amg.rotations import found_points
 from parcg.preconditioners.block.parts import Part, product, set_up_part
 from parcg.preconditioners.block.split import Split
+from parcg.preconditioners.chebyshev import Chebyshev, Polynomial
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 
 _TRIAL_STEPS = 2
+_WELL_CONDITIONED = 60  # an estimated condition number, after diagonal scaling
 _HUGE_SHIFT = 0.5  # of IC, which a mass matrix never needs
 _THRESHOLD = 1e-3  # of ILU. With a larger one, a single application is too far from F⁻¹
 
@@ -54,7 +56,7 @@ def set_up_first(
         split.points = split.points or (found_points(F, split.node_size),)
         F.coordinates = split.points[0]
     if F.asymmetry is None:
-        part = set_up_part(multigrid if split.is_diffusive else IC(), F, kind, earlier)
+        part = set_up_part(multigrid, F, kind, earlier) if split.is_diffusive else _for_mass(F, kind, earlier)
         return part, F.rows.mpi.any(part.M.shift > _HUGE_SHIFT) or _has_negative_curvature(part)
     ladder: list[Any] = [ILU()]
     if split.is_diffusive:
@@ -66,6 +68,13 @@ def set_up_first(
         if _reduces_residual(part):
             return part, False
     return part, True
+
+
+def _for_mass(F: ParMatrix, kind: ProblemKind, earlier: Part | None) -> Part:
+    """A polynomial, which unlike IC loses nothing on many ranks, if the condition number is small enough."""
+    part = set_up_part(Chebyshev(), F, kind, earlier)
+    assert isinstance(part.M, Polynomial)
+    return part if part.M.least * _WELL_CONDITIONED > 1 else set_up_part(IC(), F, kind, earlier)
 
 
 def _has_negative_curvature(part: Part) -> bool:

@@ -40,7 +40,7 @@ class Schur(PreconditionerOptions):
     Parameters
     ----------
     first : str, object, callable or None
-        Any preconditioner, for F. "auto" is multigrid, or an incomplete factorisation for a mass matrix.
+        Any preconditioner, for F. "auto" is multigrid, unless F is a mass matrix or convective.
     second : str, object, callable or None
         Any preconditioner, for the matrices that approximate S. A function is itself the approximate S⁻¹.
     approximation : str
