@@ -76,6 +76,13 @@ def test_auto_finds_the_fields_and_a_schur_complement_that_suits(kind):
     assert result.iterations <= most
 
 
+@pytest.mark.parametrize("permeability", [1e-4, 1e-3, 1e-2, 1e-1, 1e2])
+def test_no_permeability_falls_between_jacobi_and_multigrid(permeability):
+    result = solve(consolidation(30, permeability=permeability))
+    assert result.preconditioner == "schur"
+    assert result.iterations <= 70
+
+
 @pytest.mark.parametrize("kind", ["stokes", "pinned", "mean pressure", "darcy", "boundary multipliers"])
 def test_minres_gets_the_definite_block_diagonal(kind):
     make, _, most = KINDS[kind]

@@ -21,7 +21,8 @@ _AUGMENTATION = 4.0  # the stiffness that a constraint adds, relative to the dia
 _FEW_ROWS = 0.5  # of the first block's. Constraints on fewer are on an interface, and are not a divergence
 _NEGLIGIBLE_C = 0.01  # of BD⁻¹G
 _DOMINANT = 0.9  # Jacobi serves where the other entries of a row sum to less than this share of its diagonal
-_FEW_WEAK = 0.02  # the share of rows that may have more
+_LEAST_MASS = 0.02  # or where the mass matrix supplies this share of the diagonal
+_FEW_WEAK = 0.02  # the share of rows that may meet neither
 # In the sum of two approximations, each is kept if it supplies this share where it matters most.
 _LEAST_ROUGH, _LEAST_SMOOTH = 0.2, 0.5
 _LEAST_CONVECTION = 0.01  # of the smooth vector. If convection accounts for less, its products do not pay
@@ -135,11 +136,19 @@ class ComplementBuilder:
     def _rough(self, R: ParMatrix) -> Part:
         options = self._given
         if options == "auto":
-            assert R.diagonal is not None
-            is_weak = R.multiply_magnitudes(np.ones(R.rows.count)) > (1 + _DOMINANT) * abs(R.diagonal)
-            needs_multigrid = R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
-            options = AMG(block_size=1) if needs_multigrid else Jacobi()
+            options = AMG(block_size=1) if self._needs_multigrid(R) else Jacobi()
         return set_up_part(options, R, self._first.kind, self._earlier.get("rough"))
+
+    def _needs_multigrid(self, R: ParMatrix) -> bool:
+        assert R.diagonal is not None
+        blocks, diagonal = self._blocks, abs(R.diagonal)
+        sums = R.multiply_magnitudes(np.ones(R.rows.count))
+        is_weak = sums > (1 + _DOMINANT) * diagonal
+        if blocks.own is None:
+            mass = 1 - abs(blocks.diagonal_of(blocks.C)) / np.where(diagonal > 0, diagonal, 1.0)
+            # Averaged over the row, since a node whose velocities are all fixed has none of its own.
+            is_weak &= R.multiply_magnitudes(mass) < _LEAST_MASS * sums
+        return R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
 
     def _smoothed(self, p: Vector, L: Part) -> Vector:
         """A step of inverse iteration. It leaves out the constant, which an enclosed flow does not resist."""
