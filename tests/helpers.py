@@ -111,6 +111,11 @@ def relative_residual(A, x, b):
     return float(np.linalg.norm(r) / np.linalg.norm(b / unit))
 
 
+def pseudoinverse(A):
+    """NumPy's default cut-off is so low that some BLAS libraries invert a singular value that is rounding."""
+    return np.linalg.pinv(A.toarray(), 1e-12)
+
+
 def assert_close(actual, expected, tolerance=1e-12):
     actual, expected = (a.toarray() if sp.issparse(a) else np.asarray(a) for a in (actual, expected))
     assert actual.shape == expected.shape

@@ -11,6 +11,7 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    pseudoinverse,
     random_sparse,
     whole,
     whole_matrix,
@@ -141,7 +142,7 @@ def test_a_null_space_that_is_set_later():
     solved(ksp, b)
     assert ksp.getConvergedReason() < 0
     mat.setNullSpace(PETSc.NullSpace().create(constant=True))
-    assert_close(solved(ksp, b), np.linalg.pinv(A.toarray()) @ b, 1e-8)
+    assert_close(solved(ksp, b), pseudoinverse(A) @ b, 1e-8)
     assert ksp.getConvergedReason() == CODES.CONVERGED_RTOL
 
 

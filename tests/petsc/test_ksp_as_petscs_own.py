@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_close, laplacian, neumann, whole
+from helpers import assert_close, laplacian, neumann, pseudoinverse, whole
 from ksp_helpers import CODES, direct, ksp_for, nest, petsc, shell, solved
 
 from parcg.petsc.library import PETSc
@@ -207,7 +207,7 @@ def test_an_entry_that_is_not_finite(value):
 def test_null_spaces_that_differ_left_and_right(kind):
     volumes = np.random.default_rng(2).uniform(1, 2, 144)
     A = sp.diags_array(1 / volumes) @ neumann(12, 12)
-    inverse, mat = np.linalg.pinv(A.toarray()), petsc(A)
+    inverse, mat = pseudoinverse(A), petsc(A)
     ksp = ksp_for(mat) if kind == "entries" else ksp_for(mat := shell(mat), parcg_method="bicg")
     mat.setNullSpace(constant())
     assert_close(solved(ksp, A @ B), B - B.mean(), 1e-7)

@@ -19,6 +19,7 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    pseudoinverse,
     random_definite,
     random_sparse,
     random_split,
@@ -149,9 +150,9 @@ def test_a_singular_matrix(preconditioner, method):
     if method == "cgls":  # it needs no null space
         result, x = solved(A, b, **keywords)
         assert result.reason is Reason.LEAST_SQUARES
-        assert_close(x - x.mean(), np.linalg.pinv(A.toarray()) @ b, 1e-6)
+        assert_close(x - x.mean(), pseudoinverse(A) @ b, 1e-6)
         return
-    assert_close(solved(A, b, nullspace="constant", **keywords)[1], np.linalg.pinv(A.toarray()) @ b, 1e-6)
+    assert_close(solved(A, b, nullspace="constant", **keywords)[1], pseudoinverse(A) @ b, 1e-6)
     result, x = solved(A, b, check=False, maxiter=2000, **keywords)
     if method in ("steepest-descent", "richardson"):  # x only drifts, which cannot be told from slow progress
         assert result.reason is Reason.MAX_ITERATIONS and np.isfinite(x).all()

@@ -11,6 +11,7 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    pseudoinverse,
     random_split,
     refused,
     relative_residual,
@@ -72,9 +73,7 @@ def test_vectors_keep_the_users_numbering(kind, mpi_tmp_path):
     assert_close(seen[kind][:5], seen[None][:5])
     singular = shuffled(sp.block_diag([neumann(40), sp.eye_array(41)], format="csr"))
     null = mine(singular @ np.ones(81) == 0, D.rows)
-    assert_close(
-        solved(singular, b, partition=kind, nullspace=null)[1], np.linalg.pinv(singular.toarray()) @ b, 1e-6
-    )
+    assert_close(solved(singular, b, partition=kind, nullspace=null)[1], pseudoinverse(singular) @ b, 1e-6)
     first, _ = solved(A, b, partition=kind, checkpoint=mpi_tmp_path / "file", maxiter=6, check=False)
     assert solved(A, b, checkpoint=mpi_tmp_path / "file")[0].history[7] < first.history[6]
 

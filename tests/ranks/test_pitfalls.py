@@ -15,6 +15,7 @@ from helpers import (
     laplacian,
     mine,
     neumann,
+    pseudoinverse,
     refused,
     relative_residual,
     solved,
@@ -252,7 +253,7 @@ def test_pure_neumann(name, preconditioner):
         assert relative_residual(A, x, inconsistent) <= 1 + 1e-12
     result, x = solved(A, b, np.ones_like(b), preconditioner=preconditioner, nullspace="constant", rtol=1e-11)
     assert result.converged and result.reason is Reason.CONVERGED_PROJECTED
-    assert_close(x, np.linalg.pinv(A.toarray()) @ b, 1e-8)
+    assert_close(x, pseudoinverse(A) @ b, 1e-8)
     assert not solved(A, np.ones_like(b), preconditioner=preconditioner, nullspace="constant")[1].any()
 
 
@@ -276,6 +277,6 @@ def test_a_null_space_of_several_vectors():
     columns = mine(vectors, D.rows)
     for given, operator in ((columns, D), (list(columns.T), as_operator(D)), (1j * columns, D)):
         x = parcg.solve(operator, mine(b, D.rows), nullspace=given, rtol=1e-11).x
-        assert_close(whole(x), np.linalg.pinv(A.toarray()) @ b, 1e-8)
+        assert_close(whole(x), pseudoinverse(A) @ b, 1e-8)
     with refused("vector 0 is not in the null space"):
         solved(tridiagonal(30), noise(30), nullspace="constant")
