@@ -15,7 +15,7 @@ from direct_cases import (
     set_up,
     stokes,
 )
-from helpers import distribute, laplacian, neumann, refused
+from helpers import SIZE, distribute, laplacian, neumann, refused
 from mpi4py import MPI
 
 import parcg
@@ -50,7 +50,8 @@ def calls(monkeypatch):
 def test_superlu_is_stable_and_keeps_to_its_prediction(name, calls):
     A = sp.csr_array(CASES[name]())
     D, M = set_up(A, "superlu")
-    assert M.notes == ("factorised by SuperLU on rank 0",) and not M.is_of_singular
+    assert M.notes[0] == "factorised by SuperLU on rank 0" and not M.is_of_singular
+    assert ["the other ranks wait" in note for note in M.notes[1:]] == [True] * (SIZE > 1)
     assert_inverts(M, A, D.rows)
     predicted = 2 * direct.GatheredLU(D.operator, 1.0, "superlu").work[0]
     if IS_FIRST:
@@ -169,7 +170,8 @@ def test_cholmod_takes_definite_matrices_and_reuses_its_analysis(sign, calls):
     turns = sp.diags_array(np.exp(1j * np.arange(540)))
     A = laplacian(12, 9, 5)
     old, new = assert_updates(sp.csr_array(turns @ A @ turns.conj() if sign == 1j else sign * A), "auto")
-    assert new.notes == ("factorised by CHOLMOD on rank 0",) and not calls
+    assert new.notes[0] == "factorised by CHOLMOD on rank 0" and not calls
+    assert len(new.notes) == 1 + (SIZE > 1)
     assert not IS_FIRST or new.factors.analysis is old.factors.analysis
 
 
