@@ -124,8 +124,11 @@ class Mumps(DirectSolve):
         left, right = self._scales
         while self._refinements < MOST_REFINEMENTS:
             r = self._residual(b, x, "N")
-            error, size = self._mpi.sums(float(abs(left * r).sum()), float(abs(x / right).sum()))
-            if error <= BACKWARD_ERROR * size:  # the scaled matrix has a 1-norm of one
+            # The largest entries, since a sum would hide the few rows that have lost digits.
+            error, size = self._mpi.max_array(
+                np.array([abs(v).max(initial=0) for v in (left * r, x / right)])
+            )
+            if error <= BACKWARD_ERROR * size:  # the scaled matrix has a norm of about one
                 return
             self.instance.solve(r, r, "N")
             x += r

@@ -212,7 +212,7 @@ def _checked_coordinates(G: Matrix, coordinates: ArrayLike, A: ParMatrix) -> Vec
     """Also checks that the gradient fits A. Collective."""
     mpi = A.rows.mpi
     with mpi.together():
-        if A.rows.comm.Compare(G.rows.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        if MPI.Comm.Compare(A.rows.comm, G.rows.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(
                 f"gradient must be on A's communicator, but it is on one of size {G.rows.mpi.size}, and A on "
                 f"another of size {mpi.size}. A SciPy matrix is on one rank alone: give both as SciPy "
