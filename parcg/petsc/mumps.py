@@ -125,9 +125,8 @@ class Mumps(DirectSolve):
         while self._refinements < MOST_REFINEMENTS:
             r = self._residual(b, x, "N")
             # The largest entries, since a sum would hide the few rows that have lost digits.
-            error, size = self._mpi.max_array(
-                np.array([abs(v).max(initial=0) for v in (left * r, x / right)])
-            )
+            largest = np.array([abs(v).max(initial=0) for v in (left * r, x / right)])
+            error, size = self._mpi.max_array(largest)
             if error <= BACKWARD_ERROR * size:  # the scaled matrix has a norm of about one
                 return
             self.instance.solve(r, r, "N")

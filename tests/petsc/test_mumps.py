@@ -20,6 +20,7 @@ from helpers import SIZE, assert_close, distribute, laplacian, neumann, refused
 from mpi4py import MPI
 
 import parcg
+from parcg.parallel.noise import random_vector
 from parcg.petsc import lifetimes, mumps
 from parcg.petsc.library import PETSc
 from parcg.preconditioners import Direct, direct
@@ -133,7 +134,7 @@ def test_the_policy_prices_mumps_without_gathering(monkeypatch):
     monkeypatch.setattr(direct, "GatheredLU", None)
     signs = sp.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], 3600))
     D = distribute(sp.csr_array(signs @ laplacian(60, 60) @ laplacian(60, 60) @ signs))
-    b = D @ np.ones(D.rows.count)
+    b = random_vector(D.rows)  # it has smooth parts, for which IC would take thousands of iterations
     assert NOTE in parcg.solve(D, b, rtol=1e-6).notes
     monkeypatch.setattr(mumps, "_FEW_BYTES", 0)
     monkeypatch.setattr(mumps, "memory_per_rank", lambda mpi: 10**6)
