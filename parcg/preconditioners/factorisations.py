@@ -107,6 +107,7 @@ class SparseFactors(Preconditioner):
         self._scales = left, right
         values = given.data * left[i] * right[j]
         self._matrix = sp.csc_array((values, (i.astype(np.intc), j.astype(np.intc))), given.shape)
+        self._matrix.sum_duplicates()  # SciPy 1.13 leaves it unsorted, and splu would sort shared indices
         swaps_rows = not (may_be_definite or _suits_diagonal_pivots(self._matrix))
         self._may_cancel = not (may_be_definite and values.sum().real >= 0)  # 1ᵀA1 < 0 shows it indefinite
         key = pattern_digest(self._matrix), self.dtype, swaps_rows
