@@ -11,6 +11,9 @@ from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot, xpay
 from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
+from parcg.parallel.steps import Runner
+
+Advance = Callable[[Runner, Vector, Vector, Vector, float, float], list[float]]
 
 
 class ParOperator:
@@ -42,15 +45,15 @@ class ParOperator:
         """y = Aᴴx."""
         raise NotImplementedError
 
-    def advance(self, x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
+    def advance(self, run: Runner, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> list[float]:
         """x += αp, p = z + βp, z = Ap. Returns this rank's part of p·Ap."""
         axpy(alpha, p, x)
         xpay(z, beta, p)
-        return self.multiply_and_dot(p, z)
+        return [self.multiply_and_dot(p, z)]
 
-    def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
-        """`advance`, or a faster equivalent that is valid for one solve, one thread and one vector type."""
-        return self.advance
+    def advancing(self, dtype: np.dtype) -> Advance | None:
+        """A fused `advance` that can be recorded, if there is one. It is for one thread and one vector type."""
+        return None
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
         """z = Ap. Returns this rank's part of p·Ap."""

@@ -1,7 +1,6 @@
 """The distributed matrix, laid out as PETSc's MPIAIJ and hypre's ParCSR are, and its products."""
 
 import math
-from collections.abc import Callable
 from copy import copy
 from functools import partial
 
@@ -16,11 +15,12 @@ from parcg.matrix.coupling import Coupling
 from parcg.matrix.csr import from_entries
 from parcg.matrix.folding import fold
 from parcg.matrix.intake import Rows
-from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.linear_map import Advance, ParOperator
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
+from parcg.parallel.steps import AT_ONCE, Runner
 
 _KEPT_BY_UPDATE = (
     "block_size",
@@ -111,35 +111,28 @@ class ParMatrix(ParOperator):
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         channel = self.halo.channel(y.dtype)
         products.multiply_adjoint(self.boundary, *self.offdiagonal_block, x, channel.ghosts)
-        self.halo.post(channel.give_back)
+        AT_ONCE.start(channel.give_back)
         self.diagonal_block.multiply_adjoint(x, y, exactly)
         self.halo.finish_adding(channel, y)
 
-    def advancing(self, dtype: np.dtype) -> Callable[[Vector, float, Vector, Vector, float], float]:
+    def advancing(self, dtype: np.dtype) -> Advance | None:
         block = self._fused_block(dtype)
         if block is None:
-            return self.advance
-        # Look the attributes up once: at a thousand rows, that takes as long as the product itself.
-        halo = self.halo
-        channel = halo.channel(dtype)
-        partial_sums = block.parts.values
-        spmv = block.triangle.spmv
-        diagonal = block.diagonal
-        shared = halo.shared
-        send_buffer = channel.shared
+            return None
+        halo, channel = self.halo, self.halo.channel(dtype)
+        # A table runs without the GIL, so it needs work space that no other thread uses.
+        spmv = block.triangle.with_values(block.triangle.values).spmv
+        partial_sums = np.empty_like(block.parts.values)
         finish = partial(
             products.finish_spmv, self.boundary, *self.offdiagonal_block, partial_sums, channel.ghosts
         )
-        post = halo.post
-        wait = halo.wait
-        requests = channel.fetch
 
-        def advance(x: Vector, alpha: float, p: Vector, z: Vector, beta: float) -> float:
-            take_advanced(z, beta, p, shared, send_buffer)
-            post(requests)
-            summed = spmv(diagonal, p, z, True, x, alpha, beta, partial_sums)
-            wait(requests)
-            return finish(p, z, summed)
+        def advance(run: Runner, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> list[float]:
+            run(take_advanced, z, beta, p, halo.shared, channel.shared)
+            run.start(channel.fetch)
+            summed = run(spmv, block.diagonal, p, z, True, x, alpha, beta, partial_sums)
+            run.wait(channel.fetch, halo.timer)
+            return [run(finish, p, z, summed)]
 
         return advance
 
@@ -194,7 +187,7 @@ class ParMatrix(ParOperator):
 
     @property
     def halo_seconds(self) -> float:
-        return self.halo.seconds
+        return float(self.halo.timer[0])
 
     def load(self) -> dict[str, int]:
         """This rank's numbers of rows, entries, ghost entries and neighbouring ranks."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +13,10 @@ from parcg.arrays import REAL, Vector, power_of_two, zeros
 from parcg.kernels import variants
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
+from parcg.parallel import by_address
+from parcg.parallel.by_address import Program, Steps
 from parcg.parallel.noise import random_vector
+from parcg.parallel.steps import AT_ONCE, Runner, is_recordable
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import Diagonal
 
@@ -91,10 +95,33 @@ class System:
             self.mpi.unchecked.sums if runs_only_kernels else self.mpi.sums
         )
         self._start_sums = self.mpi.unchecked.start if runs_only_kernels else self.mpi.start_sums
-        self._advance = A.advancing(self.dtype)
+        by_address.test_once(self.mpi)
+        self._runs_only_kernels = runs_only_kernels
+        self._reducing = self.mpi.seconds
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self.row_weights: Vector | None = None
+
+    @cached_property
+    def _advance(self) -> Callable[..., Sequence[float]]:
+        fused = self.A.advancing(self.dtype)
+        return self._summed(fused or self.A.advance, can_record=fused is not None)
+
+    @cached_property
+    def _correct(self) -> Callable[..., Sequence[float]]:
+        M: Any = self.M
+
+        def correct(run: Runner, r: Vector, z: Vector, _: Vector, alpha: float, __: float) -> Sequence[float]:
+            return (M if run is AT_ONCE else M.on(run)).correct(r, alpha, z)
+
+        return self._summed(correct, is_recordable(M))
+
+    def _summed(self, steps: Steps, can_record: bool) -> Callable[..., Sequence[float]]:
+        """The steps and then the sums of their results, as one compiled call if nothing rules that out."""
+        sums, over = self._sums, self.mpi.unchecked
+        if can_record and self._runs_only_kernels:
+            return Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
+        return lambda *inputs: sums(*steps(AT_ONCE, *inputs))
 
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme. Call it at most once."""
@@ -167,20 +194,22 @@ class System:
 
     def advance(self, x: Iterate, p: Vector, z: Vector, beta: float) -> float:
         """p = z + βp, then z = Ap. Returns p·Ap. Not for a method that is balanced."""
-        started, (values, length) = perf_counter(), x.hand_over()
-        pAp = self._advance(values, length, p, z, beta)
-        self.product_seconds += perf_counter() - started
-        return self._sums(pAp)[0]
+        started, (values, length) = perf_counter() - self._reducing[0], x.hand_over()
+        (pAp,) = self._advance(values, p, z, length, beta)
+        self.product_seconds += perf_counter() - self._reducing[0] - started
+        return pAp
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> Sequence[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
-        started = perf_counter()
-        rr, rz = self.M.correct(r, alpha, z)
-        if self._size_of_M != 1.0:
+        started = perf_counter() - self._reducing[0]
+        if self._size_of_M == 1.0:
+            sums = self._correct(r, z, z, alpha, 0.0)
+        else:
+            rr, _ = self.M.correct(r, alpha, z)
             z /= self._size_of_M
-            rz = real_dot(r, z)
-        self.preconditioner_seconds += perf_counter() - started
-        return self._sums(rr, rz)
+            sums = self._sums(rr, real_dot(r, z))
+        self.preconditioner_seconds += perf_counter() - self._reducing[0] - started
+        return sums
 
     @property
     def divisors(self) -> Vector | None:

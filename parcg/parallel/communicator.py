@@ -21,7 +21,7 @@ from parcg.parallel.unchecked_sums import UncheckedSums
 
 T = TypeVar("T")
 _MAX_SUBSETS = 32  # sub-communicators kept for each communicator: MPICH allows only 2,048 in all
-_SUBSET_TAG = 6  # `exchange`, `halo` and `unchecked_sums` use the tags 1 to 5
+_SUBSET_TAG = 6  # `exchange`, `halo` and `by_address` use the tags 1 to 5
 
 
 class Communicator:
@@ -38,17 +38,20 @@ class Communicator:
         self.handshakes = 0  # counted by `exchange`, which alternates its message tag
         self._subsets: dict[bytes, Communicator | None] = {}
         self.rank, self.size = comm.rank, comm.size
-        self._seconds = [0.0]
+        self.has_tested_calls = False  # set by `by_address`
+        timer = np.zeros(1)
+        self.seconds: Any = timer.data
+        """Its one entry is the time spent in reductions so far."""
         self._sent: Any = np.zeros(SLOTS).data  # a memoryview is quicker to index than an array
         self._totals: Any = np.zeros(SLOTS).data
         # All that `sums` needs is in one attribute, because thread-local attributes are slow to look up.
         self._sums_state: Any = (
             self.comm,
-            self._seconds,
+            self.seconds,
             self.size == 1,
             *((view, MPI.DOUBLE) for view in (self._sent, self._totals)),
         )
-        self.unchecked = UncheckedSums(self.comm, self._seconds)
+        self.unchecked = UncheckedSums(self.comm, timer)
         self._deferred: BaseException | None = None
         self._watchdog: threading.Timer | None = None
 
@@ -111,15 +114,9 @@ class Communicator:
         return part
 
     def _free_resources(self) -> None:
-        self.unchecked.free()
         for part in filter(None, self._subsets.values()):
             part.comm.Free()
         self._subsets.clear()
-
-    @property
-    def reduction_seconds(self) -> float:
-        """The time spent in reductions so far."""
-        return self._seconds[0]
 
     def sums(self, *values: float) -> list[float]:
         """Allreduce of up to six scalars. If any rank has a deferred error, all ranks raise it.
@@ -150,12 +147,12 @@ class Communicator:
         sent[:end] = *self._sent[:FIRST_VALUE], *values
         started = perf_counter()
         request = self.comm.Iallreduce(sent, totals)
-        self._seconds[0] += perf_counter() - started
+        self.seconds[0] += perf_counter() - started
 
         def finish() -> list[float]:
             started = perf_counter()
             request.Wait()
-            self._seconds[0] += perf_counter() - started
+            self.seconds[0] += perf_counter() - started
             self._check_flags(totals)
             return totals[FIRST_VALUE:end].tolist()
 
@@ -177,7 +174,7 @@ class Communicator:
         started = perf_counter()
         totals = np.empty_like(values)
         self.comm.Allreduce(values, totals)
-        self._seconds[0] += perf_counter() - started
+        self.seconds[0] += perf_counter() - started
         return totals
 
     def max_array(self, values: Vector) -> Vector:

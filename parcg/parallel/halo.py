@@ -3,7 +3,6 @@
 import weakref
 from copy import copy
 from functools import cached_property
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,9 @@ from parcg.kernels.vectors import add_at, take
 from parcg.parallel.exchange import Redistribution, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
+from parcg.parallel.steps import AT_ONCE, Runner
 
 _TAG = 2  # `exchange` uses 1, 3 and 4
-_start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
 class Scatter:
@@ -37,7 +36,8 @@ class Scatter:
         self.ghosts = ghosts
         self.shared = shared.astype(index_type(count))
         self.is_empty = not len(ghosts) and not len(shared)
-        self.seconds = 0.0
+        self.timer = np.zeros(1)
+        """Its one entry is the time spent waiting in `finish` and `finish_adding` so far."""
         self._count = count
         self._buffers: dict[np.dtype, ScatterBuffers] = {}
         self._blocked: dict[int, Scatter] = {}
@@ -63,25 +63,26 @@ class Scatter:
         """Begin to fetch the ghost entries of x."""
         channel = self.channel(x.dtype)
         take(x, self.shared, channel.shared)
-        self.post(channel.fetch)
+        AT_ONCE.start(channel.fetch)
         return channel
 
-    def fetch(self, x: Vector) -> Vector:
-        """`start` and `finish` in one call, with less overhead and no timing."""
-        channel = self._buffers.get(x.dtype) or self.channel(x.dtype)
-        take(x, self.shared, channel.shared)
-        _start(channel.fetch)
-        _wait(channel.fetch)
+    def fetch(self, x: Vector, run: Runner = AT_ONCE) -> Vector:
+        """`start` and `finish` in one call, with no timing."""
+        channel = self.channel(x.dtype)
+        if not self.is_empty:
+            run(take, x, self.shared, channel.shared)
+            run.start(channel.fetch)
+            run.wait(channel.fetch)
         return channel.ghosts
 
     def finish(self, channel: "ScatterBuffers") -> Vector:
         """Wait for the ghost entries. They are valid until the next exchange."""
-        self.wait(channel.fetch)
+        AT_ONCE.wait(channel.fetch, self.timer)
         return channel.ghosts
 
     def finish_adding(self, channel: "ScatterBuffers", y: Vector) -> None:
         """Wait for a reverse scatter, and add the received values to y."""
-        self.wait(channel.give_back)
+        AT_ONCE.wait(channel.give_back, self.timer)
         add_at(y, self.shared, channel.shared)
 
     def fetch_rows(self, array: Vector) -> Vector:
@@ -92,23 +93,17 @@ class Scatter:
         """This rank's rows of an array, followed by its ghost rows."""
         return np.concatenate([array, self.fetch_rows(array)])
 
-    def add_to_owners(self, extended: Vector) -> Vector:
+    def add_to_owners(self, extended: Vector, run: Runner = AT_ONCE) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""
         channel = self.channel(extended.dtype)
         owned = len(extended) - len(self.ghosts)
         y = extended[:owned]
-        channel.ghosts[:] = extended[owned:]
-        self.post(channel.give_back)
-        self.finish_adding(channel, y)
+        if not self.is_empty:
+            run.copy(extended[owned:], channel.ghosts)
+            run.start(channel.give_back)
+            run.wait(channel.give_back)
+            run(add_at, y, self.shared, channel.shared)
         return y
-
-    def post(self, requests: list[MPI.Prequest]) -> None:
-        _start(requests)
-
-    def wait(self, requests: list[MPI.Prequest]) -> None:
-        started = perf_counter()
-        _wait(requests)
-        self.seconds += perf_counter() - started
 
 
 class ScatterBuffers:

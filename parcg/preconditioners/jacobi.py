@@ -11,6 +11,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import NOISE
+from parcg.parallel.steps import Recordable
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
 _SWEEPS = 10  # of Ruiz's equilibration. Each takes the square root of the remaining imbalance
@@ -83,16 +84,16 @@ def equilibrating_roots(A: ParMatrix, noise: float = NOISE) -> Vector:
     return np.where(roots > 0, roots, 1.0)
 
 
-class Diagonal(Preconditioner):
+class Diagonal(Preconditioner, Recordable):
     """Division by a diagonal M, or with no `divisors` the identity."""
 
-    from_matrix = True
+    from_matrix = RECORDABLE = True
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        return correct_and_divide(self.divisors, r, alpha, z)
+        return self.run(correct_and_divide, self.divisors, r, alpha, z)
 
     def apply(self, r: Vector, z: Vector) -> None:
         divide(r, self.divisors, z)

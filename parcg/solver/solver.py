@@ -280,7 +280,7 @@ class Solver:
         assert self._problem is not None
         mpi, renumbering, problem, policy = self._mpi, self._renumbering, self._problem, self._policy
         A, most_recycled = problem.A, keywords["recycle"]
-        started, reductions_before, halo_before = perf_counter(), mpi.reduction_seconds, A.halo_seconds
+        started, reductions_before, halo_before = perf_counter(), mpi.seconds[0], A.halo_seconds
         policy.before_solve(costs.MODEL.recycled_solves if most_recycled else columns_left)
         checkpoint = None if path is None else self._checkpoint(path, b)
         saved = None if checkpoint is None or self._checkpoint_is_spent else checkpoint.load()
@@ -314,7 +314,7 @@ class Solver:
             "product": max(solve.product_seconds - halo, 0.0),
             "halo": halo,
             "preconditioner": solve.preconditioner_seconds,
-            "reductions": mpi.reduction_seconds - reductions_before,
+            "reductions": mpi.seconds[0] - reductions_before,
         }
         error, *slowest = mpi.max_array(np.array([error, *timings.values()])).tolist()
         notes = [*policy.notes, *stage.M.notes, *self._halo_notes]

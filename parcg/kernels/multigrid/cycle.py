@@ -143,3 +143,14 @@ def add_adjoint_product(A: Arrays, sides: tuple[Side, Side], x: Vector, y: Vecto
     indptr, m = A[0], uint64(len(sides[0]))
     for row in range(uint64(len(indptr) - 1)):
         add_column_times(x, row * m, 1.0, A[1:], uint64(indptr[row]), uint64(indptr[row + ONE]), y, sides)
+
+
+@summing_kernel
+def dense_product(A: Vector, x: Vector, y: Vector) -> None:
+    """y = Ax, for a square matrix that is stored row by row."""
+    n = uint64(len(x))
+    for i in range(n):
+        total = 0.0
+        for j in range(n):
+            total += A[i * n + j] * x[j]
+        y[i] = total

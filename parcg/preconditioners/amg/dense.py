@@ -3,12 +3,15 @@
 import numpy as np
 
 from parcg.arrays import Vector, zeros
+from parcg.kernels.multigrid.cycle import dense_product
 from parcg.preconditioners.amg.level import ROUNDING, Level
 from parcg.preconditioners.amg.parts import CoarseSolver
 
 
 class DenseInverse(CoarseSolver):
     """The explicit inverse. For a singular or indefinite level, its eigenvalues are made positive first."""
+
+    RECORDABLE = True
 
     def __init__(self, level: Level) -> None:
         A = level.A
@@ -17,13 +20,14 @@ class DenseInverse(CoarseSolver):
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
             dense = blocks.reshape(n * m, n * m)
-            self._inverse = (
-                _definite_inverse(dense, level) if level.is_hermitian else _general_inverse(dense, level)
-            )
+            self._inverse = (_definite_inverse if level.is_hermitian else _general_inverse)(
+                dense, level
+            ).ravel()
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:
-        return np.dot(self._inverse, b, out=self.x)
+        self.run(dense_product, self._inverse, b, self.x)
+        return self.x
 
 
 def _definite_inverse(dense: Vector, level: Level) -> Vector:

@@ -12,6 +12,8 @@ from parcg.preconditioners.amg.parts import Smoother
 class GaussSeidel(Smoother):
     """ℓ1 Gauss-Seidel: forwards before the coarse correction and backwards after, for a symmetric cycle."""
 
+    RECORDABLE = True
+
     def __init__(self, level: Level) -> None:
         A = level.A
         m = level.S.shape[1]
@@ -36,13 +38,14 @@ class GaussSeidel(Smoother):
 
     def _subtract_coupling(self, x: Vector) -> None:
         if self._is_coupled:
-            cycle.add_product(*self._coupling, self._boundary, -1.0, self.halo.fetch(x), self.r)
+            ghosts = self.halo.fetch(x, self.run)
+            self.run(cycle.add_product, *self._coupling, self._boundary, -1.0, ghosts, self.r)
 
     def presmooth(self, b: Vector) -> None:
-        cycle.presmooth(*self._sweep, b, self.x, self.r)
+        self.run(cycle.presmooth, *self._sweep, b, self.x, self.r)
         self._subtract_coupling(self.x)
 
     def postsmooth(self, b: Vector) -> None:
-        self.r.fill(0.0)
+        self.run.zero(self.r)
         self._subtract_coupling(self.x)
-        cycle.postsmooth(*self._sweep, b, self.x, self.r)
+        self.run(cycle.postsmooth, *self._sweep, b, self.x, self.r)

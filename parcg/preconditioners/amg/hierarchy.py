@@ -1,6 +1,7 @@
 """Build the levels from the parts, and apply a cycle to them."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.algebra.galerkin import estimated_entries
 from parcg.matrix.linear_map import ParOperator
+from parcg.parallel.steps import Runner, is_recordable
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
 from parcg.preconditioners.amg.dense import DenseInverse
 from parcg.preconditioners.amg.level import Level, LevelOperator
@@ -17,6 +19,7 @@ from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
+from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner
 
 Cycle = Callable[["Hierarchy", int, Vector], Vector]
@@ -65,6 +68,8 @@ class Kept(NamedTuple):
 class _OnOtherRanks(CoarseSolver):
     """Ends the hierarchy on a rank that has no rows from here down."""
 
+    RECORDABLE = True
+
     def __init__(self, dtype: np.dtype) -> None:
         self._x = np.empty(0, dtype)
 
@@ -98,6 +103,20 @@ class Hierarchy(Preconditioner):
     def cycle(self, b: Vector) -> Vector:
         """M⁻¹b, in a work vector that the next call overwrites."""
         return self._parts.cycle(self, 0, b)
+
+    @property
+    def can_record(self) -> bool:
+        """Whether this rank's cycle runs nothing but parcg's own kernels and exchanges."""
+        parts = [*self.smoothers, *filter(None, [self.coarse_solver])]
+        return self._parts.cycle is v_cycle and all(map(is_recordable, parts))
+
+    def on(self, run: Runner) -> "Hierarchy":
+        """As `Recordable.on`, for all the parts."""
+        new = copy(self)
+        new.smoothers = [each.on(run) for each in self.smoothers]
+        new.transfers = [each.on(run) for each in self.transfers]
+        new.coarse_solver = self.coarse_solver and self.coarse_solver.on(run)
+        return new
 
     def apply(self, r: Vector, z: Vector) -> None:
         z[:] = self.cycle(r)

@@ -1,5 +1,6 @@
 """Multigrid for a `ParMatrix`: find its nodes and near null space, and apply a hierarchy to its vectors."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,10 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size
+from parcg.parallel import by_address
+from parcg.parallel.by_address import Program
 from parcg.parallel.layout import Layout
+from parcg.parallel.steps import AT_ONCE, Runner
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.modes import near_nullspace_of
@@ -77,23 +81,25 @@ class Multigrid(FusedPreconditioner, Composite):
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
         level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
-        self._scaling = level.S.reshape(-1), side(nodes.block_size)
-        self._order = level.order
+        scaling = level.S.reshape(-1), side(nodes.block_size), level.order
+        renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)
         handed_over = [level]
         del level  # so that the hierarchy can free it once the next level is made
         self.hierarchy: Hierarchy = Hierarchy(handed_over, parts, earlier.hierarchy.kept if earlier else [])
 
         super().__init__(self.hierarchy)
-        if self._order is not None:
-            self._b = np.empty(nodes.rows.count, self.dtype)
+        by_address.test_once(A.rows.mpi)
+        self._correct = Program(
+            partial(_correct, self.hierarchy, scaling, renumbered), self.hierarchy.can_record
+        )
+        if renumbered is not None:
             self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
         if nodes.is_detected:
             self.notes += (f"the entries show a block size of {nodes.block_size}",)
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        b = z if self._order is None else self._b
-        rr = cycle.enter(*self._scaling, self._order, r, alpha, z, b)
-        return rr, cycle.leave(*self._scaling, self._order, self.hierarchy.cycle(b), b, z)
+        rr, rz = self._correct(r, z, z, alpha, 0.0)
+        return rr, rz
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         """None, if A needs other wrappers around its multigrid than this one has."""
@@ -103,3 +109,14 @@ class Multigrid(FusedPreconditioner, Composite):
         if (A.rows, nodes.rows) != self._layouts:
             return None
         return Multigrid(self._options, A, nodes, self._wrapping, self)
+
+
+def _correct(
+    hierarchy: Hierarchy, scaling: tuple[Any, ...], renumbered: Vector | None, run: Runner, *inputs: Any
+) -> tuple[float, float]:
+    """The steps of `Multigrid.correct`. `renumbered` is work space, if the nodes have an order of their own."""
+    r, z, _, alpha, _ = inputs
+    b = z if renumbered is None else renumbered
+    rr = run(cycle.enter, *scaling, r, alpha, z, b)
+    x = (hierarchy if run is AT_ONCE else hierarchy.on(run)).cycle(b)
+    return rr, run(cycle.leave, *scaling, x, b, z)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from parcg.arrays import Vector, zeros
 from parcg.matrix.algebra.bsr import ParBsr
 from parcg.parallel.halo import Scatter
+from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level
 
 LevelMaker = Callable[[ParBsr, Level, Scatter], Level]
@@ -74,7 +75,7 @@ class Coarsening(ABC):
         return False
 
 
-class Smoother(ABC):
+class Smoother(Recordable, ABC):
     """`postsmooth` must be the adjoint of `presmooth`. To save memory, it should not keep its `Level`."""
 
     def __init__(self, level: Level) -> None:
@@ -91,7 +92,7 @@ class Smoother(ABC):
         """Improve `x`. `r` is work space."""
 
 
-class CoarseSolver(ABC):
+class CoarseSolver(Recordable, ABC):
     """Solves on the coarsest level, from whose `Level` it is made."""
 
     @abstractmethod

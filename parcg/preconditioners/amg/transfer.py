@@ -10,11 +10,12 @@ from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, ParBsr
 from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.halo import Scatter
+from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Prolongator
 
 
-class Transfer:
+class Transfer(Recordable):
     """Stores only R = Pᴴ, whose long rows are faster both ways. `halo` is for P's ghost columns."""
 
     def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype, is_exact: bool) -> None:
@@ -27,17 +28,17 @@ class Transfer:
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, in a work vector that `prolong` overwrites."""
-        self._extended.fill(0.0)
-        cycle.add_product(*self._R, ALL, 1.0, r, self._extended)
-        return self._extended if self.halo.is_empty else self.halo.add_to_owners(self._extended)
+        self.run.zero(self._extended)
+        self.run(cycle.add_product, *self._R, ALL, 1.0, r, self._extended)
+        return self.halo.add_to_owners(self._extended, self.run)
 
     def prolong(self, coarse: Vector, x: Vector) -> None:
         """x += Rᴴ·coarse."""
         if not self.halo.is_empty:
-            self._own[:] = coarse
-            self._ghosts[:] = self.halo.fetch(coarse)
+            self.run.copy(coarse, self._own)
+            self.run.copy(self.halo.fetch(coarse, self.run), self._ghosts)
             coarse = self._extended
-        cycle.add_adjoint_product(*self._R, coarse, x)
+        self.run(cycle.add_adjoint_product, *self._R, coarse, x)
 
 
 class CoarseStep(NamedTuple):
