@@ -128,11 +128,12 @@ def in_turn(
     ours: Callable[[], Outcome],
     peers: dict[str, Callable[[], Outcome]],
     residual: Callable[[np.ndarray], float],
+    repeats: int = REPEATS,
 ) -> tuple[Outcome, Outcome | None]:
     """The medians of alternating runs: parcg's, and that of the fastest peer that solves, if any does."""
     mine: list[Outcome] = []
     theirs: dict[str, list[Outcome]] = {name: [] for name in peers}
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         mine.append(ours())
         for name, runs in theirs.items():
             if not runs or runs[0][1]["peer_seconds"] < LONG:

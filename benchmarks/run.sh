@@ -74,6 +74,11 @@ small() {
   on 2 small.py
 }
 
+few_rows() {
+  assemble few_rows.py assemble
+  on 2 few_rows.py
+}
+
 bandwidth() {
   on 2 bandwidth.py
 }
@@ -139,7 +144,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field coupled gmres as_pc sequences speed irregular minres small bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
+all="field coupled gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then

@@ -1,5 +1,6 @@
 """The limit of strong scaling: few rows per rank, where Python's overhead shows. Run it under mpiexec."""
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
@@ -18,7 +19,7 @@ def measure() -> Iterator[Row]:
     for sides in ((20, 20, 25 * COMM.size), (10, 10, 10 * COMM.size)):
         A = gallery.diffusion3d(sides)
         rows, b = A.to_local(), random_vector(A.rows)
-        for preconditioner in ("jacobi", "ic", "amg")[: 2 + (len(b) > 1000)]:
+        for preconditioner in ("jacobi", "ic", "amg"):
             runners: dict[str, Callable[[], Timed]] = {
                 "parcg": partial(run_parcg, rows, b, preconditioner=preconditioner)
             }
@@ -41,4 +42,4 @@ def measure() -> Iterator[Row]:
             }
 
 
-record("small", measure(), peer.VERSIONS)
+record(sys.argv[1] if sys.argv[1:] else "small", measure(), peer.VERSIONS)

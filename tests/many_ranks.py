@@ -2,15 +2,17 @@
 
 import gc
 import json
+import os
 import pickle
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 from mpi4py import MPI
 
 import parcg
-from parcg.parallel import halo
+from parcg.parallel import by_address, exchange, steps
 from parcg.parallel.noise import random_vector
 
 WORLD = MPI.COMM_WORLD
@@ -53,8 +55,13 @@ def count(names, calls, size):
 
 def start(requests):
     sizes = [persistent[id(each)][1] for each in requests if id(each) in persistent]
-    counts.update({"messages": len(sizes), "message bytes": sum(sizes)})
+    counts.update({"messages": len(sizes), "message bytes": sum(sizes), "exchanges": bool(requests)})
     MPI.Prequest.Startall(requests)
+
+
+def wait(requests):
+    counts["exchanges"] += bool(requests)
+    MPI.Request.Waitall(requests)
 
 
 def on_first(ranks, work):
@@ -85,7 +92,10 @@ def long_arrays(solver, ranks):
 def costs(comm):
     counts.clear()
     A = parcg.gallery.diffusion2d({8: (200, 100), 64: 400}[comm.size], boxes=True, comm=Counting(comm))
+    parcg.Solver(A, preconditioner="amg")  # the first also makes sub-communicators, and tests the MPI calls
+    before = counts.copy()
     solver = parcg.Solver(A, preconditioner="amg")
+    counts.update({f"set-up {name}": counts[name] - before[name] for name in ("collectives", "exchanges")})
     solver.solve(random_vector(A.rows), rtol=1e-3, maxiter=100)
     levels, own = len(solver.hierarchy.splitlines()) - 2, dict(counts, arrays=long_arrays(solver, comm.size))
     everyone = comm.allgather(own)
@@ -108,7 +118,11 @@ count(COLLECTIVES, "collectives", "collective bytes")
 count(DENSE, "dense collectives", "collective bytes")
 count("Allgather", "gathered offsets", "collective bytes")
 count("Isend Issend Send Sendrecv", "messages", "message bytes")
-halo._start = start
+steps._start = start
+exchange.MPI = SimpleNamespace(
+    **vars(MPI) | {"Request": SimpleNamespace(Waitall=wait, Testall=MPI.Request.Testall)}
+)
+os.environ[by_address.VARIABLE] = "mpi4py"  # so that the iteration's calls are counted too
 record = {"iterations": {ranks: on_first(ranks, iterations) for ranks in (1, 64)}}
 record["costs"] = {ranks: on_first(ranks, costs) for ranks in (8, 64)}
 if WORLD.rank == 0:

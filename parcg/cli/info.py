@@ -8,7 +8,6 @@ from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.partition import Partition
-from parcg.matrix.structure import diagonal_signs
 from parcg.study.measure import spread_of
 
 
@@ -19,7 +18,7 @@ def run(arguments: Namespace) -> int:
     split = Partition(matrix, arguments.partition).renumbered(matrix) if arguments.partition else matrix
     spread = {name: spread_of(count, A.rows.mpi) for name, count in split.load().items()}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
-    signs = diagonal_signs(matrix) if square else None
+    signs = matrix.diagonal_signs() if square else None
     method, why = first_method(matrix)
     if method in ("minres", "gmres") and (block := block_preconditioner(matrix, ProblemKind.GENERAL)):
         method, why = "gmres", f"with the preconditioner {block.options}, as {block.why}"

@@ -12,7 +12,7 @@ from numba import int64, types, uint64
 from numba.extending import intrinsic
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.compiling.jit import ONE, waiting_kernel
+from parcg.kernels.compiling.jit import ONE, inline, waiting_kernel
 
 WORDS, REALS = 80, 4
 # A table starts with these,
@@ -64,17 +64,17 @@ def _bits(typing: Any, value: Any) -> Any:
     return types.int64(value), lambda context, builder, _, operands: builder.bitcast(operands[0], _WORD)
 
 
+@inline
+def _suits(v: Vector, size: int, item_size: int) -> bool:
+    return len(v) == size and v.itemsize == item_size and (size < 2 or v.strides[0] == item_size)
+
+
 @waiting_kernel
 def run_table(table: Indices, cells: Indices, u: Vector, v: Vector, w: Vector, a: float, b: float) -> int:
     """Make the calls in turn. Returns the first status that is not zero, or else zero."""
     size, item_size = table[SIZE], table[ITEM_SIZE]
-    for vector in (u, v, w):
-        if (
-            len(vector) != size
-            or vector.itemsize != item_size
-            or (size > 1 and vector.strides[0] != item_size)
-        ):
-            return UNSUITED
+    if not (_suits(u, size, item_size) and _suits(v, size, item_size) and _suits(w, size, item_size)):
+        return UNSUITED
     cells[0], cells[1], cells[2] = int64(u.ctypes.data), int64(v.ctypes.data), int64(w.ctypes.data)
     cells[3], cells[4] = _bits(a), _bits(b)
     call = FIRST_CALL

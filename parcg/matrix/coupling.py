@@ -8,7 +8,7 @@ import numpy as np
 from parcg.arrays import Indices, Vector, distinct, index_type, stable_order
 from parcg.matrix.csr import Csr
 from parcg.matrix.symmetry import TOLERANCE, Pair, worst_entry
-from parcg.parallel.exchange import Redistribution
+from parcg.parallel.exchange import Redistribution, exchange_all
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
@@ -48,7 +48,7 @@ class Coupling:
         order = stable_order(ghost_index, len(ghosts))
         lengths = np.bincount(ghost_index, minlength=len(ghosts))
         plan = self.halo.redistribution.expanded(lengths, self.halo.redistribution.exchange(lengths))
-        their_i, their_j = plan.forward(i[order] + start), plan.forward(self._j[order])
+        their_i, their_j = exchange_all((plan, i[order] + start, None), (plan, self._j[order], None))
         if not len(i):
             return order, plan, order, order
         senders, place = distinct(their_i)
@@ -66,9 +66,13 @@ class Coupling:
         ghost_index = self._ghost_index
         halo = self.halo
         order, plan, mine, theirs = self._transpose_plan
-        ghost_roots = np.sqrt(abs(halo.fetch(diagonal)))
+        back = halo.redistribution.reversed()
+        arrived, ghost_diagonal = exchange_all(
+            (plan, values[order], None), (back, diagonal[halo.shared], None)
+        )
+        ghost_roots = np.sqrt(abs(ghost_diagonal))
         mirrors = np.zeros_like(values)
-        mirrors[mine] = plan.exchange(values[order])[theirs]
+        mirrors[mine] = arrived[theirs]
         k = np.flatnonzero(values != mirrors.conj())
         i = i[k]
         ghost_index = ghost_index[k]

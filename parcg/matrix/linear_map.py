@@ -1,7 +1,7 @@
 """What matrices and matrix-free operators have in common."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
 from parcg.parallel.steps import Runner
 
+T = TypeVar("T")
 Advance = Callable[[Runner, Vector, Vector, Vector, float, float], list[float]]
 
 
@@ -36,6 +37,7 @@ class ParOperator:
     """As the user set them, unchecked. Read them through `fields.given_fields`."""
     given_numbers: Vector | None = None
     """If a partition has renumbered the rows, the user's global number for each local row."""
+    _found: tuple[Any, dict[Any, Any] | None] = None, None
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         """y = Ax."""
@@ -52,7 +54,7 @@ class ParOperator:
         return [self.multiply_and_dot(p, z)]
 
     def advancing(self, dtype: np.dtype) -> Advance | None:
-        """A fused `advance` that can be recorded, if there is one. It is for one thread and one vector type."""
+        """A fused `advance` that can be recorded, if there is one, for one thread and one vector type."""
         return None
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
@@ -62,16 +64,37 @@ class ParOperator:
 
     def has_full_diagonal(self) -> bool:
         """Whether the diagonal is known and has no zero entry. Collective."""
-        return self.diagonal is not None and not self.rows.mpi.any(not self.diagonal.all())
+        return self.diagonal is not None and not self.once(_diagonal_counts)[3]
 
     def has_negative_diagonal(self) -> bool:
         """Whether the diagonal is known and has no positive entry. Collective."""
-        return self.diagonal is not None and not self.rows.mpi.any((self.diagonal.real > 0).any())
+        return self.diagonal is not None and not self.once(_diagonal_counts)[0]
+
+    def diagonal_signs(self) -> dict[str, int]:
+        """How many diagonal entries have a positive, a negative and a zero real part. Collective."""
+        return dict(zip(("positive", "negative", "zero"), self.once(_diagonal_counts)[:3], strict=True))
+
+    def once(self, find: Callable[[Any], T]) -> T:
+        """find(self), for a collective function of the entries, which is called only the first time."""
+        diagonal, found = self._found
+        if found is None or diagonal is not self.diagonal:  # a copy with other entries has another diagonal
+            self._found = self.diagonal, (found := {})
+        if find not in found:
+            found[find] = find(self)
+        return found[find]
 
     @property
     def halo_seconds(self) -> float:
         """The time spent on halo exchanges so far."""
         return 0.0
+
+
+def _diagonal_counts(A: ParOperator) -> list[int]:
+    """Of real parts that are positive, negative and zero, and of entries that are zero."""
+    assert A.diagonal is not None
+    real = A.diagonal.real
+    tests = real > 0, real < 0, real == 0, A.diagonal == 0
+    return list(map(int, A.rows.mpi.sums(*[int(np.count_nonzero(each)) for each in tests])))
 
 
 class LinearMap:

@@ -83,7 +83,7 @@ class Matrix(LinearMap):
         <Matrix 4×4, 4 entries, float64>
         """
         mpi = Communicator.of(comm)
-        with mpi.together():
+        with mpi.errors_deferred():
             local = as_rows(rows, "rows")
             block_size = whole_number(block_size, "block_size", 1)
             if local.shape[0] % block_size:
@@ -95,7 +95,7 @@ class Matrix(LinearMap):
                 f"the ranks disagree on the number of columns, from {min(widths)} to {max(widths)}: each "
                 "rank's rows must be as wide as the whole matrix, with global column numbers"
             )
-        return from_rows(local, Layout(local.shape[0], comm=comm), block_size)
+        return from_rows(local, Layout.of_count(local.shape[0], comm), block_size)
 
     @classmethod
     def from_global(

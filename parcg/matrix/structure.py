@@ -62,7 +62,10 @@ def relative_row_sums(A: ParMatrix, m: int) -> RowSums:
 
 def found_block_size(A: ParMatrix) -> int:
     """3 or 2 if the translations of such nodes are null vectors in most rows, and else 1. Collective."""
+    return A.once(_block_size)
 
+
+def _block_size(A: ParMatrix) -> int:
     def is_null(m: int, unknown: int) -> bool:
         sums = _row_sums(A, m, unknown)[(unknown - A.rows.start) % m :: m]
         # A Dirichlet row has the relative sum 1, and is not counted as free.
@@ -90,17 +93,9 @@ def separator_size(A: ParMatrix) -> float:
     return A.rows.mpi.max(size * (1 + 2 * min(len(A.halo.ghosts) / (A.rows.count or 1), 1)))
 
 
-def diagonal_signs(A: ParOperator) -> dict[str, int]:
-    """How many diagonal entries are positive, negative and zero. Collective."""
-    assert A.diagonal is not None
-    real = A.diagonal.real
-    counts = A.rows.mpi.sums(*(float(test.sum()) for test in (real > 0, real < 0, real == 0)))
-    return dict(zip(("positive", "negative", "zero"), map(int, counts), strict=True))
-
-
 def has_one_sign(A: ParOperator) -> bool:
     """Whether the diagonal is all positive or all negative. Collective."""
-    signs = diagonal_signs(A)
+    signs = A.diagonal_signs()
     return not signs["zero"] and not (signs["positive"] and signs["negative"])
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from parcg.parallel.communicator import Communicator
 
 VARIABLE = "PARCG_MPI_CALLS"
-# A wrong call would crash rather than fail the test, so only libraries whose handles are plain words are tried.
+# A wrong call would crash rather than fail the test, so only these libraries are tried.
 _KNOWN = ("MPICH", "Open MPI", "Intel MPI", "MVAPICH")
 _STATUS_BYTES = 64  # more than any of them has in an MPI_Status
 _TAG = 5
@@ -42,7 +42,7 @@ _has_failed = False
 
 
 class Program:
-    """Steps that are taken many times. They may depend neither on the values nor on which vectors are given."""
+    """Steps that are taken many times. Which steps they are must not depend on the inputs."""
 
     def __init__(self, steps: Steps, can_record: bool = True) -> None:
         self._steps = steps
@@ -77,7 +77,7 @@ class Program:
 
 
 class _Recorder(Runner):
-    """Writes each step in a table. In place of a kernel's results, it returns the cells that will hold them."""
+    """Writes each step in a table. For a kernel's results, it returns the cells that will hold them."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -170,8 +170,8 @@ def test_once(mpi: "Communicator") -> None:
     if mpi.any(found):
         found = mpi.max(found or "")
     else:
-        inputs = *(np.array([mpi.rank + k, 2.0**k]) for k in range(3)), 0.0, 0.5
-        if mpi.any(list(program(*inputs)) != list(steps(AT_ONCE, *inputs))):
+        u, v, w = (np.array([mpi.rank + k, 2.0**k]) for k in range(3))
+        if mpi.any(list(program(u, v, w, 0.0, 0.5)) != list(steps(AT_ONCE, u, v, w, 0.0, 0.5))):
             found = "calls by address gave a wrong result in a test"
     for request in ring:
         request.Free()

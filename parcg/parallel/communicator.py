@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from struct import Struct
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from parcg.parallel.unchecked_sums import UncheckedSums
 
 T = TypeVar("T")
 _MAX_SUBSETS = 32  # sub-communicators kept for each communicator: MPICH allows only 2,048 in all
+_unpack_three = Struct("3H").unpack
 _SUBSET_TAG = 6  # `exchange`, `halo` and `by_address` use the tags 1 to 5
 
 
@@ -205,6 +207,10 @@ class Communicator:
         """The maximum of a small Python object over the ranks."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
+    def largest(self, value: float) -> float:
+        """The maximum of a number over the ranks."""
+        return self.max_array(np.array([value], float)).item()
+
     def ends(self, value: float) -> tuple[Any, Any]:
         """The minimum and the maximum of a number over the ranks."""
         negated, largest = self.max_array(np.array([-value, value])).tolist()
@@ -224,7 +230,12 @@ class Communicator:
         return self.comm.bcast(value, root=root)
 
     def require_same(self, **settings: Any) -> None:
-        """Raise InputError on all ranks unless each setting is the same on all."""
+        """Raise InputError on all ranks unless each setting is the same on all. It raises deferred errors."""
+        # Equal numbers have no variance. Those of 16 bits keep the sums exact on a million ranks.
+        digest = _unpack_three(hashlib.blake2b(repr(settings).encode(), digest_size=6).digest())
+        totals = list(map(int, self.sums(*digest, *[each * each for each in digest])))
+        if all(totals[k] ** 2 == self.size * totals[k + 3] for k in range(3)):
+            return
         first = self.broadcast(settings)
         with self.together():
             for name, value in settings.items():
@@ -241,20 +252,13 @@ class Communicator:
         self.require_same(root=root)
         return int(root)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> "_Guard":
         """Run a block that does not communicate. If it raises on any rank, all raise the same error."""
-        with self.errors_deferred():
-            yield
-        self.sums()
+        return _Guard(self._record_error, self.sums)
 
-    @contextmanager
-    def errors_deferred(self) -> Iterator[None]:
+    def errors_deferred(self) -> "_Guard":
         """Like `together`, but the caller must call `sums` next, which raises the error."""
-        try:
-            yield
-        except BaseException as error:
-            self._record_error(error)
+        return _Guard(self._record_error, None)
 
     @contextmanager
     def lockstep(self) -> Iterator[None]:
@@ -326,6 +330,25 @@ class Communicator:
             self._watchdog = None
         vars(error)["_agreed_by"] = id(self)
         raise error
+
+
+class _Guard:
+    """The context manager of `together`. A set-up enters dozens, and a generator would be far slower."""
+
+    __slots__ = ("_finish", "_record")
+
+    def __init__(self, record: Callable[[BaseException], None], finish: Callable[[], Any] | None) -> None:
+        self._record, self._finish = record, finish
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool | None:
+        if error is not None:
+            self._record(error)
+        if self._finish is not None:
+            self._finish()
+        return True
 
 
 class _SerialCommunicator(Communicator, threading.local):

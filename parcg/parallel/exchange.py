@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from copy import copy
-from typing import Any, NamedTuple
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, pointers
+from parcg.arrays import Indices, Vector
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
 
@@ -16,11 +16,15 @@ _TAG = 1  # `halo` uses 2
 _HANDSHAKE_TAG = 3  # alternates with 4
 
 
-class Shares(NamedTuple):
+class Shares:
     """Message sizes: the k-th segment of an array has counts[k] entries, and goes to or from ranks[k]."""
 
-    ranks: Indices
-    counts: Indices
+    def __init__(self, ranks: Indices, counts: Indices) -> None:
+        self.ranks, self.counts = ranks, counts
+        ends = [0, *accumulate(counts.tolist())]
+        self.segments = list(zip(ranks.tolist(), ends, ends[1:], strict=False))
+        """The rank, the start and the end of each."""
+        self.total = ends[-1]
 
     @classmethod
     def of(cls, ranks: Any, counts: Any) -> "Shares":
@@ -28,76 +32,78 @@ class Shares(NamedTuple):
         ranks, counts = np.asarray(ranks, np.int64), np.asarray(counts, np.int64)
         return cls(ranks[counts > 0], counts[counts > 0])
 
-    @property
-    def total(self) -> int:
-        return int(self.counts.sum())
-
     def expanded(self, lengths: Indices | int) -> "Shares":
         """The message sizes if entry i is replaced by lengths[i] entries, or each by `lengths` entries."""
         if isinstance(lengths, int):
             return Shares(self.ranks, lengths * self.counts)
-        return Shares.of(self.ranks, np.diff(pointers(lengths)[pointers(self.counts)]))
+        return Shares.of(self.ranks, [lengths[start:end].sum() for _, start, end in self.segments])
 
 
 def pieces(array: Vector, shares: Shares) -> Iterator[tuple[int, Any]]:
     """Split an array into messages of at most PIECE_BYTES. Yields the rank and the buffer of each."""
-    end = 0
-    for rank, count in zip(shares.ranks.tolist(), shares.counts.tolist(), strict=True):
-        raw = array[end : end + count].reshape(-1).view(np.uint8)
-        end += count
-        for start in range(0, len(raw), PIECE_BYTES):
-            yield rank, (raw[start : start + PIECE_BYTES], MPI.BYTE)
+    for rank, start, end in shares.segments:
+        segment = array[start:end]
+        if segment.nbytes <= PIECE_BYTES:
+            yield rank, (segment, MPI.BYTE)
+            continue
+        raw = segment.reshape(-1).view(np.uint8)
+        for first in range(0, len(raw), PIECE_BYTES):
+            yield rank, (raw[first : first + PIECE_BYTES], MPI.BYTE)
 
 
-def _handshake(mpi: Communicator, sent: Shares) -> Shares:
-    """Find which ranks send to this one, and how much, as PetscCommBuildTwoSided does.
+def _handshake(mpi: Communicator, messages: list[tuple[int, Indices]]) -> list[tuple[int, Indices]]:
+    """Send int64 arrays to ranks that do not expect them, as PetscCommBuildTwoSided does.
 
-    This is the NBX algorithm (Hoefler, Siebert and Lumsdaine 2010). A synchronous send completes only once
-    it is received, so when every rank's sends are complete, no more messages can arrive.
+    Returns those that arrive, by ascending rank. This is the NBX algorithm (Hoefler, Siebert and Lumsdaine
+    2010). A synchronous send completes only once it is received, so when every rank's sends are complete, no
+    more messages can arrive.
     """
     if mpi.size == 1:
-        return sent
+        return messages
     mpi.handshakes += 1  # a rank can be one handshake ahead of another, but not two
     tag = _HANDSHAKE_TAG + mpi.handshakes % 2
     comm = mpi.comm
-    sends = [comm.Issend(sent.counts[k : k + 1], rank, tag) for k, rank in enumerate(sent.ranks.tolist())]
-    senders = []
+    sends = [comm.Issend((numbers, MPI.INT64_T), rank, tag) for rank, numbers in messages]
+    arrived = {}
     status = MPI.Status()
-    count = np.empty(1, np.int64)
     barrier = None
     while barrier is None or not barrier.Test():
         if comm.Iprobe(MPI.ANY_SOURCE, tag, status):
-            comm.Recv(count, status.source, tag)
-            senders.append((status.source, int(count[0])))
+            numbers = arrived[status.source] = np.empty(status.Get_count(MPI.INT64_T), np.int64)
+            comm.Recv((numbers, MPI.INT64_T), status.source, tag)
         elif barrier is None and MPI.Request.Testall(sends):
             barrier = comm.Ibarrier()
         else:
             os.sched_yield()  # ranks may share a core
-    return Shares.of(*np.array(sorted(senders), np.int64).reshape(-1, 2).T)
+    return sorted(arrived.items())
 
 
 class Redistribution:
     """A plan for a sparse all-to-all, in which consecutive segments of an array go to ascending ranks.
 
-    It stores only the ranks that this one communicates with.
+    It stores only the ranks that this one communicates with. Collective, unless `received` is given.
     """
 
-    def __init__(self, mpi: Communicator, sent: Shares) -> None:
-        self.mpi = mpi
-        self.sent = sent
-        self.received = _handshake(mpi, sent)
+    def __init__(self, mpi: Communicator, sent: Shares, received: Shares | None = None) -> None:
+        if received is None:
+            arrived = _handshake(mpi, list(zip(sent.ranks.tolist(), sent.counts[:, None], strict=True)))
+            received = Shares.of([rank for rank, _ in arrived], [count[0] for _, count in arrived])
+        self.mpi, self.sent, self.received = mpi, sent, received
+
+    @classmethod
+    def sending(cls, mpi: Communicator, sent: Shares, numbers: Indices) -> tuple["Redistribution", Indices]:
+        """The plan, and the int64 `numbers` that arrive by it, in one round."""
+        arrived = _handshake(mpi, [(rank, numbers[start:end]) for rank, start, end in sent.segments])
+        ranks, counts = np.array([(rank, len(each)) for rank, each in arrived], np.int64).reshape(-1, 2).T
+        return cls(mpi, sent, Shares(ranks, counts)), np.concatenate([numbers[:0], *dict(arrived).values()])
 
     def reversed(self) -> "Redistribution":
         """The reverse plan, which sends back one reply for each entry received. Not collective."""
-        back = copy(self)
-        back.sent, back.received = self.received, self.sent
-        return back
+        return Redistribution(self.mpi, self.received, self.sent)
 
     def expanded(self, sent: Indices | int, received: Indices | int) -> "Redistribution":
         """The plan if each entry is replaced by several, as in `Shares.expanded`. Not collective."""
-        wider = copy(self)
-        wider.sent, wider.received = self.sent.expanded(sent), self.received.expanded(received)
-        return wider
+        return Redistribution(self.mpi, self.sent.expanded(sent), self.received.expanded(received))
 
     def forward(self, array: Vector) -> Vector:
         """Send `array`, and return what this rank receives, in the order of the senders' ranks.
@@ -111,10 +117,17 @@ class Redistribution:
 
     def exchange(self, array: Vector, arrived: Vector | None = None) -> Vector:
         """Like `forward`, but without a reduction, so a MemoryError is raised on this rank only."""
-        comm = self.mpi.comm
-        if arrived is None:
-            arrived = np.empty((self.received.total, *array.shape[1:]), array.dtype)
-        requests = [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, self.received)]
-        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, self.sent)]
-        MPI.Request.Waitall(requests)
-        return arrived
+        return exchange_all((self, array, arrived))[0]
+
+
+def exchange_all(*transfers: tuple[Redistribution, Vector, Vector | None]) -> list[Vector]:
+    """Several calls of `Redistribution.exchange` in one round, so that their latencies overlap."""
+    requests, results = [], []
+    for plan, array, room in transfers:
+        comm = plan.mpi.comm
+        arrived = np.empty((plan.received.total, *array.shape[1:]), array.dtype) if room is None else room
+        requests += [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, plan.received)]
+        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, plan.sent)]
+        results.append(arrived)
+    MPI.Request.Waitall(requests)
+    return results

@@ -1,7 +1,6 @@
 """Halo exchange: fetch the ghost entries of a vector from the ranks that own them."""
 
 import weakref
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,8 @@ from numpy.typing import ArrayLike
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, index_type
 from parcg.errors import InputError
 from parcg.kernels.vectors import add_at, take
-from parcg.parallel.exchange import Redistribution, pieces
+from parcg.parallel.communicator import Communicator
+from parcg.parallel.exchange import Redistribution, Shares, exchange_all, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 from parcg.parallel.steps import AT_ONCE, Runner
@@ -24,14 +24,20 @@ class Scatter:
 
     def __init__(self, layout: Layout, ghosts: Indices) -> None:
         ghosts = np.ascontiguousarray(ghosts, np.int64)
-        plan = Redistribution(layout.mpi, layout.shares(ghosts))
-        self.use(plan, ghosts, plan.exchange(ghosts) - layout.start, layout.count)
+        plan, wanted = Redistribution.sending(layout.mpi, layout.shares(ghosts), ghosts)
+        self._use(plan, ghosts, wanted - layout.start, layout.count)
 
-    def use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
-        """Set up from a known plan. This rank owns `count` entries.
+    @classmethod
+    def of_plan(cls, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> "Scatter":
+        """From a known plan, with no communication. This rank owns `count` entries.
 
         `shared` are the local indices of the entries that it sends, grouped by the receiving rank.
         """
+        scatter = object.__new__(cls)
+        scatter._use(plan, ghosts, shared, count)
+        return scatter
+
+    def _use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
         self.redistribution = plan
         self.ghosts = ghosts
         self.shared = shared.astype(index_type(count))
@@ -49,9 +55,19 @@ class Scatter:
                 (m * each.astype(np.int64)[:, None] + np.arange(m)).ravel()
                 for each in (self.ghosts, self.shared)
             )
-            self._blocked[m] = copy(self)
-            self._blocked[m].use(self.redistribution.expanded(m, m), ghosts, shared, m * self._count)
+            plan = self.redistribution.expanded(m, m)
+            self._blocked[m] = Scatter.of_plan(plan, ghosts, shared, m * self._count)
         return self._blocked.get(m, self)
+
+    def copy(self, mpi: Communicator | None = None, ranks: Indices | None = None) -> "Scatter":
+        """With buffers of its own, and perhaps on a sub-communicator of these ranks. Not collective."""
+        plan = self.redistribution
+        if mpi is not None and ranks is not None:
+            sides = (
+                Shares(ranks.searchsorted(each.ranks), each.counts) for each in (plan.sent, plan.received)
+            )
+            plan = Redistribution(mpi, *sides)
+        return Scatter.of_plan(plan, self.ghosts, self.shared, self._count)
 
     def channel(self, dtype: np.dtype) -> "ScatterBuffers":
         """The buffers and requests for vectors of one type."""
@@ -87,11 +103,17 @@ class Scatter:
 
     def fetch_rows(self, array: Vector) -> Vector:
         """Fetch the ghost rows of an array of any dtype. It keeps no buffers, and is meant for set-up."""
-        return self.redistribution.reversed().exchange(np.ascontiguousarray(array[self.shared]))
+        return self.redistribution.reversed().exchange(array.take(self.shared, axis=0))
 
     def extended(self, array: Vector) -> Vector:
         """This rank's rows of an array, followed by its ghost rows."""
         return np.concatenate([array, self.fetch_rows(array)])
+
+    def all_extended(self, *arrays: Vector) -> list[Vector]:
+        """`extended` for several arrays, in one round."""
+        back = self.redistribution.reversed()
+        ghosts = exchange_all(*[(back, each.take(self.shared, axis=0), None) for each in arrays])
+        return list(map(np.concatenate, zip(arrays, ghosts, strict=True)))
 
     def add_to_owners(self, extended: Vector, run: Runner = AT_ONCE) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""

@@ -52,9 +52,21 @@ class Layout:
     """
 
     def __init__(self, count: int, *, comm: MPI.Intracomm | None = None) -> None:
-        self.mpi = mpi = Communicator.of(comm)
-        with mpi.together():
+        self.mpi = Communicator.of(comm)
+        with self.mpi.together():
             count = whole_number(count, "a rank's number of rows")
+        self._gather_offsets(count, comm)
+
+    @classmethod
+    def of_count(cls, count: int, comm: MPI.Intracomm | None) -> "Layout":
+        """Internal. As the constructor, for a count that needs no check."""
+        layout = object.__new__(cls)
+        layout.mpi = Communicator.of(comm)
+        layout._gather_offsets(count, comm)
+        return layout
+
+    def _gather_offsets(self, count: int, comm: MPI.Intracomm | None) -> None:
+        mpi = self.mpi
         offsets = np.zeros(mpi.size + 1, np.int64)
         mpi.comm.Allgather(np.array([min(count, 2**63 - 1)], np.int64), offsets[1:])
         size = offsets.sum(dtype=float)
@@ -298,17 +310,22 @@ class Layout:
     def __repr__(self) -> str:
         return f"<Layout of {self.size} rows: {self.start}:{self.stop} on rank {self.mpi.rank}>"
 
+    def active_ranks(self) -> Indices:
+        """Internal. The ranks that own any index."""
+        return (self.offsets[1:] > self.offsets[:-1]).nonzero()[0]
+
     def owners(self, numbers: Indices) -> Indices:
         """Internal. The rank that owns each of these global indices."""
-        return np.searchsorted(self.offsets, numbers, side="right") - 1
+        return self.offsets.searchsorted(numbers, side="right") - 1
 
     def shares(self, numbers: Indices) -> Shares:
         """Internal. The ranks that own these ascending global indices, and how many each owns."""
-        ranks, ends = [], [0]
-        while ends[-1] < len(numbers):
-            ranks.append(int(self.owners(numbers[ends[-1]])))
-            ends.append(int(np.searchsorted(numbers, self.offsets[ranks[-1] + 1])))
-        return Shares.of(ranks, np.diff(ends))
+        ranks, counts, end = [], [], 0
+        while end < len(numbers):
+            ranks.append(int(self.owners(numbers[end])))
+            counts.append(int(numbers.searchsorted(self.offsets[ranks[-1] + 1])) - end)
+            end += counts[-1]
+        return Shares(np.array(ranks, np.int64), np.array(counts, np.int64))
 
     def shares_of_range(self, first: int, count: int) -> Shares:
         """Internal. `shares` of the `count` consecutive indices from `first`."""

@@ -306,6 +306,8 @@ class PreconditionerOptions:
         """A's diagonal. Refuses one that is unknown or has a zero. Collective."""
         if A.diagonal is None:
             raise InputError(f'the preconditioner "{self.name}" needs Operator(..., diagonal=...)')
+        if A.has_full_diagonal():
+            return A.diagonal
         with A.rows.mpi.together():
             if not A.diagonal.all():
                 k = int(np.argmin(A.diagonal != 0))

@@ -72,7 +72,8 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
     """All the keywords, if they are sound and the ranks agree on them. Collective."""
     keywords = DEFAULTS | dict(given)
     method, partition, callback = keywords["method"], keywords["partition"], keywords["callback"]
-    with mpi.together():
+    shared: dict[str, Any] = {}
+    with mpi.errors_deferred():
         for name in sorted(given.keys() - DEFAULTS):
             raise TypeError(f"got an unexpected keyword argument {name!r}")
         if not isinstance(method, str) or method not in NAMES:

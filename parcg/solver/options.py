@@ -22,6 +22,7 @@ _CHECKS: dict[type, Any] = {bool: _flag, int: whole_number, float: real_number}
 
 
 @cache
+@cache
 def _kinds(steps: Callable[..., Any]) -> dict[str, type]:
     parameters = inspect.signature(steps).parameters.values()
     return {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
@@ -32,7 +33,8 @@ def checked_options(
 ) -> tuple[dict[str, Any], dict[str, list[Vector]]]:
     """The options that are numbers, and those that are lists of vectors. Collective."""
     kinds = {} if method == "auto" else _kinds(METHODS[method].steps)
-    with layout.mpi.together():
+    shared = {}
+    with layout.mpi.errors_deferred():
         if not isinstance(given, Mapping | None):
             raise InputError(f"method_options must be a dict, not {given!r}")
         given = given or {}
@@ -42,7 +44,8 @@ def checked_options(
                     f"{name!r} is not an option of {method}; it has {', '.join(kinds) or 'none'}"
                 )
         numbers = {name: _CHECKS[kinds[name]](given[name], name) for name in given if kinds[name] in _CHECKS}
-    layout.mpi.require_same(method_options={name: numbers.get(name) for name in given})
+        shared = {name: numbers.get(name) for name in given}
+    layout.mpi.require_same(method_options=shared)
     return numbers, {
         name: given_vectors(given[name], layout, name) for name in sorted(given.keys() - numbers)
     }

@@ -7,9 +7,7 @@ product hides part of that. An Allreduce takes ⌈log₂ ranks⌉ rounds.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from statistics import median
-from time import perf_counter
 from timeit import repeat
 from typing import Any, NamedTuple
 
@@ -22,7 +20,7 @@ from parcg.methods.pipelined_cg import RECOMPUTE
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
 from parcg.parallel.noise import random_vector
-from parcg.solver.solver import solve
+from parcg.solver.solver import Solver
 
 FORMS = ("cg", "single-reduction-cg", "pipelined-cg")
 _FURTHER_NEIGHBOUR = 0.25  # the cost of each neighbour after the first, in latencies
@@ -102,14 +100,18 @@ class Computing:
 
 
 def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, float]:
-    stamps: list[float] = []
-    timed = partial(solve, A, method=form, preconditioner=preconditioner, rtol=0, maxiter=25, check=False)
-    for _ in range(2):  # the first run may include compilation
-        stamps.clear()
-        result = timed(random_vector(A.rows), callback=lambda _: stamps.append(perf_counter()))
-    whole = float(np.median(np.diff(stamps))) if len(stamps) > 1 else result.timings["solve"]
-    fraction = whole / result.timings["solve"]
-    return whole, fraction * result.timings["product"], fraction * result.timings["preconditioner"]
+    solver = Solver(A, method=form, preconditioner=preconditioner, rtol=0, check=False)
+    b = random_vector(A.rows)
+    # The difference of two solves leaves out the checks at either end. A first run may include compilation.
+    short, long = (
+        min((solver.solve(b, maxiter=count) for _ in range(3)), key=lambda result: result.timings["solve"])
+        for count in (2, 16)
+    )
+    products, preconditioning = (
+        long.timings[name] / max(long.iterations, 1) for name in ("product", "preconditioner")
+    )
+    added = (long.timings["solve"] - short.timings["solve"]) / max(long.iterations - short.iterations, 1)
+    return max(added, products + preconditioning), products, preconditioning
 
 
 def exchange_seconds(load: Load, itemsize: int, network: Network) -> float:

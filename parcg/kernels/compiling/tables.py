@@ -57,11 +57,8 @@ class Table:
             kernel, arguments = kernel.func, (*kernel.args, *arguments)
         reals: list[Any] = []
         words: list[Any] = [0, 0]  # where to put the result, and where an exception
-        address, result = _compiled(kernel, self._flatten(arguments, reals, words))
-        kinds = (
-            result.types if isinstance(result, types.BaseTuple) else () if result == types.none else [result]
-        )
-        cells = [self.new_cell(kind) for kind in kinds]
+        address, results = _compiled(kernel, self._flatten(arguments, reals, words))
+        cells = [self.new_cell(kind) for kind in results]
         words[0] = self.address(cells[0] if cells else Cell(_DISCARDED))
         words[1] = self.address(Cell(_DISCARDED))
         self._add(address, reals, words, None, is_checked=True)
@@ -135,9 +132,11 @@ class Table:
 
 
 @cache
-def _compiled(kernel: Any, key: tuple[Any, ...]) -> tuple[int, Any]:
-    """The address and the result type of a kernel, for the argument types that `key` stands for."""
-    return internals.native_function(kernel, _types(key))
+def _compiled(kernel: Any, key: tuple[Any, ...]) -> tuple[int, list[Any]]:
+    """The address of a kernel and the types of its results, for the argument types that `key` stands for."""
+    address, result = internals.native_function(kernel, _types(key))
+    kinds = result.types if isinstance(result, types.BaseTuple) else [result]
+    return address, [kind for kind in kinds if kind != types.none]
 
 
 def _types(key: tuple[Any, ...]) -> tuple[Any, ...]:

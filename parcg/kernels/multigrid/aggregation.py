@@ -113,6 +113,21 @@ def select_roots(
 
 
 @kernel
+def settle_claims(shared: Indices, claims: Indices, told: Indices, roots: Indices) -> None:
+    """Give each free node of `shared` to the first rank that claims it, and take what ghosts' owners tell.
+
+    A ghost that its owner had free keeps this rank's claim, which the owner is granting meanwhile.
+    """
+    for k in range(uint64(len(shared))):
+        if claims[k] >= 0 and roots[uint64(shared[k])] == FREE:
+            roots[uint64(shared[k])] = claims[k]
+    n = uint64(len(roots) - len(told))
+    for k in range(uint64(len(told))):
+        if told[k] != FREE:
+            roots[n + k] = told[k]
+
+
+@kernel
 def attach(graph: Arrays, weights: Vector, least_mark: int, before: Indices, roots: Indices) -> None:
     """Add each free node to the aggregate of its strongest neighbour. `before` is a copy of `roots`."""
     indptr, indices, marks = graph

@@ -13,7 +13,7 @@ from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.parallel.exchange import Redistribution
+from parcg.parallel.exchange import Redistribution, exchange_all
 from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
@@ -107,7 +107,8 @@ class ParBsr:
         columns, values = self.global_columns(entries), self.values[entries]
         arriving = redistribution.exchange(lengths)
         by_entry = redistribution.expanded(lengths, arriving)
-        return arriving, by_entry.forward(columns), by_entry.forward(values)
+        columns, values = exchange_all((by_entry, columns, None), (by_entry, values, None))
+        return arriving, columns, values
 
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
         """With further rows below, given with global columns. New ghosts go after the old."""

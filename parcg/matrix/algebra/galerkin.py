@@ -10,11 +10,11 @@ from parcg.matrix.algebra.assembly import AssemblyPlan
 from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.products import (
     diagonally_scaled,
+    ghost_rows,
     local_adjoint,
     local_product,
     local_triple_product,
     numeric_product,
-    with_ghost_rows,
 )
 from parcg.parallel.halo import Scatter
 
@@ -33,8 +33,9 @@ class GalerkinPlan:
         """`halo` is the scatter for A's ghost columns, and `coarse_halo` that for P's."""
         self._mpi = P.columns.mpi
         self._coarse_halo = coarse_halo
-        self._P = with_ghost_rows(P, halo)
+        fetched = ghost_rows(P, halo)
         with self._mpi.together():
+            self._P = P.with_rows(*fetched)
             self.R = local_adjoint(P)
             """Pᴴ, with a row for each of P's local columns."""
 

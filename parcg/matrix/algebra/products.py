@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.multigrid import block_rows, refresh
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
 from parcg.matrix.csr import Csr
@@ -29,19 +29,17 @@ def matrix_product(A: ParMatrix, weights: Vector, B: ParMatrix) -> sp.csr_array:
         factors = np.repeat(weights, np.diff(right.indptr).astype(np.int64))
         indptr, indices, values = Csr(*right.arrays[:2], factors * right.arrays[2]).select(factors != 0)
         right = replace(right, indptr=indptr, indices=indices, values=values.reshape(-1, 1, 1))
-    right = with_ghost_rows(right, A.halo)
+    fetched = ghost_rows(right, A.halo)
     with mpi.together():
+        right = right.with_rows(*fetched)
         result = local_product(left.arrays[:2], left.values, right, len(left.indices) + len(right.indices))
         rows = to_rows(result)
     return rows
 
 
-def with_ghost_rows(B: ParBsr, halo: Scatter) -> ParBsr:
-    """This rank's rows of B, and then those that `halo` fetches: all that a product AB reads. Collective."""
-    fetched = B.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
-    with B.columns.mpi.together():
-        extended = B.with_rows(*fetched)
-    return extended
+def ghost_rows(B: ParBsr, halo: Scatter) -> Arrays:
+    """The other ranks' rows of B that a product AB reads, for `with_rows`. `halo` is A's. Collective."""
+    return B.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
 
 
 def local_product(

@@ -10,6 +10,7 @@ from parcg.arrays import Indices, Vector, distinct
 from parcg.kernels.multigrid import aggregation
 from parcg.kernels.multigrid.aggregation import FREE, LEFT_OUT
 from parcg.matrix.algebra.bsr import ParBsr
+from parcg.parallel.exchange import exchange_all
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import splitmix64
@@ -39,6 +40,8 @@ class Aggregation:
 
     rounds: int = 3
     """The rounds of communication in which roots are chosen at the ranks' boundaries."""
+    leftover_rounds: int = 2
+    """The same, among the nodes that are then left over."""
     leftover_neighbours: int = 11
     """A node that is left over becomes a root if this many strong neighbours are left over too."""
     one_rank_rows: int = 300
@@ -57,24 +60,30 @@ class Aggregation:
         roots = _find_roots(level.A, level.halo, marks, strength.weights, states, neighbours, self)
 
         # Number the aggregates in the order of their roots.
-        is_root = roots == np.arange(nodes.start, nodes.stop)
-        by_roots = Layout(int(is_root.sum()), comm=nodes.comm)
-        number_of_root = np.cumsum(is_root) + (by_roots.start - 1)
+        is_root = roots[: nodes.count] == np.arange(nodes.start, nodes.stop)
+        own_numbers = is_root.cumsum() - 1
+        by_roots = Layout.of_count(int(np.count_nonzero(is_root)), nodes.comm)
         remote = _on_other_ranks(roots, nodes)
         remote_roots, place = distinct(roots[remote])
-        numbers = number_of_root.take(roots - nodes.start, mode="clip")
-        numbers[remote] = Scatter(nodes, remote_roots).fetch_rows(number_of_root)[place]
-        numbers[roots < 0] = -1
+        to_roots = Scatter(nodes, remote_roots)
+        ghosts = to_roots.fetch_rows(own_numbers + by_roots.start)
+        columns = own_numbers.take(roots - nodes.start, mode="clip") if nodes.count else roots
+        columns[remote] = by_roots.count + place
+        columns[roots < 0] = -1
 
-        # Turn those global numbers into local columns of P.
         coarse = self._on_fewer_ranks(by_roots, k)
-        numbers = level.halo.extended(numbers)
-        remote = _on_other_ranks(numbers, coarse)
-        ghosts, place = distinct(numbers[remote])
-        numbers -= coarse.start
-        numbers[remote] = coarse.count + place
-        columns = np.maximum(numbers, -1).astype(np.int32)
-        return Aggregates(marks, columns, coarse, Scatter(coarse, ghosts), (m, k), level.A.checksum)
+        if coarse is by_roots:
+            halo = Scatter.of_plan(
+                to_roots.redistribution, ghosts, own_numbers[to_roots.shared], coarse.count
+            )
+        else:
+            numbers = np.concatenate([np.arange(by_roots.start, by_roots.stop), ghosts])
+            remote = _on_other_ranks(numbers, coarse)
+            ghosts, place = distinct(numbers[remote])
+            numbers -= coarse.start
+            numbers[remote] = coarse.count + place
+            columns, halo = np.append(numbers, -1)[columns], Scatter(coarse, ghosts)
+        return Aggregates(marks, columns.astype(np.int32), coarse, halo, (m, k), level.A.checksum)
 
     def ranks_for(self, rows: int) -> int:
         """The most ranks that a coarse level of this size should be spread over."""
@@ -82,7 +91,7 @@ class Aggregation:
 
     def _on_fewer_ranks(self, layout: Layout, rows_per_node: int) -> Layout:
         """Give the aggregates of each group of consecutive ranks to the first of them."""
-        active = np.flatnonzero(np.diff(layout.offsets))
+        active = layout.active_ranks()
         wanted = self.ranks_for(layout.size * rows_per_node)
         if wanted >= len(active):
             return layout
@@ -108,39 +117,47 @@ def _find_roots(
     neighbours: int,
     parameters: Aggregation,
 ) -> Indices:
-    """For each node, the global number of its aggregate's root. A root needs `neighbours` strong ones."""
+    """For each node and ghost, the global number of its root. A root needs `neighbours` strong ones."""
     n = A.height
     first = A.columns.start
     graph = A.indptr, A.indices, marks
-    roots = halo.extended(states)
+    roots = np.concatenate([states, np.full(len(A.ghosts), FREE)])
+    shared, claiming, telling = (
+        halo.shared.astype(np.int64),
+        halo.redistribution,
+        halo.redistribution.reversed(),
+    )
+    rounds = [(neighbours, True)] * parameters.rounds
+    rounds += [(parameters.leftover_neighbours, False)] * parameters.leftover_rounds
+    boundary = np.concatenate([shared, np.arange(n, A.width)])
+    seeds = np.arange(len(rounds) + 1)[:, None]
+    draws = iter(splitmix64(0, np.concatenate([first + shared, A.ghosts]), seeds))
     priorities = np.zeros(A.width, np.uint64)
 
     def exchange() -> None:
-        roots[n:] = halo.fetch_rows(roots[:n])
+        """Tell the neighbours of this rank's roots, and of its claims on their nodes, in one round."""
+        if not halo.is_empty:
+            told, claims = exchange_all((telling, roots[shared], None), (claiming, roots[n:], None))
+            aggregation.settle_claims(shared, claims, told, roots)
 
-    def select_across(seed: int, least: int, all_free: bool = False) -> None:
-        exchange()
-        priorities[halo.shared] = splitmix64(seed, first + halo.shared.astype(np.int64))
-        priorities[n:] = splitmix64(seed, A.ghosts)
+    def select(least: int, all_free: bool) -> None:
+        priorities[boundary] = next(draws)
         aggregation.select_roots(graph, priorities, roots, first, least, all_free)
-        claims = halo.redistribution.forward(roots[n:])
-        granted = (claims >= 0) & (roots[halo.shared] == FREE)
-        roots[halo.shared[granted]] = claims[granted]
 
     def attach(least_mark: int) -> None:
-        exchange()
         aggregation.attach(graph, weights, least_mark, roots.copy(), roots)
 
     aggregation.select_roots(graph, priorities[:0], roots, first, neighbours, True)
-    rounds = parameters.rounds
-    for seed in range(rounds):
-        select_across(seed, neighbours, all_free=True)
-    for seed in range(rounds, rounds + 2):
-        select_across(seed, parameters.leftover_neighbours)
+    exchange()
+    for least, all_free in rounds[-1:] if halo.is_empty else rounds:
+        select(least, all_free)
+        exchange()
     attach(STRONG)
-    select_across(rounds + 2, 1)
+    exchange()
+    select(1, False)
     for _ in range(2):  # nodes whose connection is strong for them, but not for the neighbour
+        exchange()
         attach(ONE_SIDED)
-    alone = np.flatnonzero(roots[:n] == FREE)
+    alone = (roots[:n] == FREE).nonzero()[0]
     roots[alone] = first + alone
-    return roots[:n]
+    return halo.extended(roots[:n])

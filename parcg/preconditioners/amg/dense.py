@@ -20,9 +20,8 @@ class DenseInverse(CoarseSolver):
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
             dense = blocks.reshape(n * m, n * m)
-            self._inverse = (_definite_inverse if level.is_hermitian else _general_inverse)(
-                dense, level
-            ).ravel()
+            invert = _definite_inverse if level.is_hermitian else _general_inverse
+            self._inverse = invert(dense, level).ravel()
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:

@@ -55,7 +55,8 @@ class Finest:
         value_map = self._map_for(A)
         if value_map is None:
             blocks, order = self._blocks(A)
-            halo = None
+            is_as_given = self.m == 1 and order is None and self.rows == A.rows
+            halo = A.halo.copy() if is_as_given else None
         else:
             pattern, sources, order, halo = value_map
             with self.rows.mpi.together():
@@ -82,14 +83,12 @@ class Finest:
         """A in blocks, and the old number of each node if they have been renumbered. Collective."""
         mpi = self.rows.mpi
         nodes = self.rows.scaled(1, self.m)
-        if self.rows == A.rows:
-            with mpi.together():
-                blocks = from_matrix(A, nodes, self.m)
-        else:
-            blocks = realigned_blocks(A, self.rows, nodes, self.m)
-        if self.locality is not None and mpi.any(is_scattered(blocks, self.locality)):
-            return renumbered(blocks)
-        return blocks, None
+        realigned = None if self.rows == A.rows else realigned_blocks(A, self.rows, nodes, self.m)
+        needs_order = False
+        with mpi.errors_deferred():
+            blocks = realigned or from_matrix(A, nodes, self.m)
+            needs_order = self.locality is not None and is_scattered(blocks, self.locality)
+        return renumbered(blocks) if mpi.any(needs_order) else (blocks, None)
 
 
 def _values_of(A: Any) -> list[Vector]:

@@ -51,6 +51,7 @@ class Level:
     """Of the given modes, so that a refresh can tell whether they have changed."""
     phase: complex | None = None
     """Set if A is complex symmetric. S is then real, and it is Re(A/phase) that has a unit diagonal."""
+    _size: LevelSize | None = None
 
     @classmethod
     def with_modes(
@@ -61,12 +62,13 @@ class Level:
         stored = modes if modes.strides[0] else modes[:1]  # the default modes are one block, broadcast
         checksum = zlib.crc32(np.ascontiguousarray(stored).reshape(-1).data)
         halo, R, S, phase = _scale(A, np.zeros(A.height * m), halo, is_complex_symmetric)
+        R = R[: A.height]
         modes = R * modes if m == 1 else R @ modes
         if m > 1 and A.height:  # clear the modes at a Dirichlet unknown whose node also has free ones
             squares = np.zeros(A.height * m)
             block_rows.row_squares(A.arrays, side(m), squares)
             modes[squares.reshape(-1, m) < _UNCOUPLED] = 0.0
-        unit = A.columns.mpi.max(float(abs(modes).max(initial=0))) or 1.0
+        unit = A.columns.mpi.largest(abs(modes).max(initial=0)) or 1.0
         modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
         modes = halo.extended(modes)
@@ -78,7 +80,7 @@ class Level:
     ) -> "Level":
         """For unknowns that are the modes' coefficients. The modes are then I, or R once scaled."""
         halo, R, S, phase = _scale(A, ROUNDING * masses, halo, is_complex_symmetric)
-        return cls(A, halo, S, R, halo.extended(R), masses, True, phase=phase)
+        return cls(A, halo, S, R[: A.height], R, masses, True, phase=phase)
 
     @property
     def is_complex_symmetric(self) -> bool:
@@ -98,18 +100,20 @@ class Level:
     def on_its_ranks(self) -> "Level | None":
         """This level on a communicator of the ranks that have rows, and None on the others. Collective."""
         nodes = self.A.columns
-        active = np.flatnonzero(np.diff(nodes.offsets))
+        active = nodes.active_ranks()
         is_made, mpi = nodes.mpi.subset(active) if 0 < len(active) < nodes.mpi.size else (False, None)
         if mpi is None:
             return None if is_made else self
         nodes = Layout.of_offsets(np.append(nodes.offsets[active], nodes.size), mpi.comm)
-        return replace(self, A=replace(self.A, columns=nodes), halo=Scatter(nodes, self.A.ghosts))
+        return replace(self, A=replace(self.A, columns=nodes), halo=self.halo.copy(mpi, active))
 
     def size(self) -> LevelSize:
         """Over all ranks. Collective."""
-        A = self.A
-        entries, ranks = A.columns.mpi.sums(A.values.size, A.height > 0)
-        return LevelSize(self.S.shape[1] * A.columns.size, int(entries), int(ranks))
+        if self._size is None:
+            A = self.A
+            entries, ranks = A.columns.mpi.sums(A.values.size, A.height > 0)
+            self._size = LevelSize(self.S.shape[1] * A.columns.size, int(entries), int(ranks))
+        return self._size
 
     def rounding(self) -> Vector:
         """For each scaled unknown, the size of the rounding error in its diagonal entry."""
@@ -143,11 +147,12 @@ class LevelOperator(ParOperator):
 def _scale(
     A: ParBsr, noise: Vector, halo: Scatter | None, is_complex_symmetric: bool
 ) -> tuple[Scatter, Vector, Vector, complex | None]:
-    """Give A a unit diagonal, in place. Returns the `halo`, `R`, `S` and `phase` of its level."""
+    """Give A a unit diagonal, in place. Returns its level's `halo`, `R` with the ghosts', `S` and `phase`."""
     definite, phase = relative_diagonal(A, noise) if is_complex_symmetric else (A, None)
     halo = halo or Scatter(A.columns, A.ghosts)
     m = A.values.shape[1]
     R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
     block_rows.factor_diagonal(definite.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
-    block_rows.scale(A.arrays, A.sides, S.reshape(-1), halo.extended(S).reshape(-1))
+    R, extended = halo.all_extended(R, S)
+    block_rows.scale(A.arrays, A.sides, S.reshape(-1), extended.reshape(-1))
     return halo, R, S, phase

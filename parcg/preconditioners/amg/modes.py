@@ -54,7 +54,8 @@ def rigid_body_modes(coordinates: ArrayLike) -> Vector:
 def near_nullspace_of(A: ParOperator) -> Any:
     """The matrix's own, or else a solid's rigid-body modes from its coordinates, or None. Collective."""
     mpi = A.rows.mpi
-    if mpi.any(A.near_nullspace is not None) or not mpi.any(A.coordinates is not None):
+    has_modes, has_coordinates = mpi.sums(A.near_nullspace is not None, A.coordinates is not None)
+    if has_modes or not has_coordinates:
         return A.near_nullspace
     points, m = node_points(A)
     if (m, points.shape[1]) == (2, 3):  # meshers write three coordinates even in 2D: drop the constant one

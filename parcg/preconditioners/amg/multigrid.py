@@ -44,7 +44,7 @@ def find_nodes(options: "AMG", A: ParMatrix) -> Nodes:
     mpi = A.rows.mpi
     block_size = options.block_size or A.block_size
     has_prolongator = isinstance(options.coarsening, Matrix)
-    with mpi.together():
+    with mpi.errors_deferred():
         if A.rows.count % block_size:
             raise InputError(f"{A.rows.count} rows are not a whole number of blocks of {block_size}")
         if has_prolongator and A.given_numbers is not None:
@@ -53,7 +53,7 @@ def find_nodes(options: "AMG", A: ParMatrix) -> Nodes:
     if block_size > 1 or options.block_size is not None or has_prolongator:
         return Nodes(block_size, False, A.rows, modes)
     found = found_block_size(A)
-    if not mpi.any(A.rows.count % found):
+    if found == 1 or not mpi.any(A.rows.count % found):
         return Nodes(found, found > 1, A.rows, modes)
     if mpi.any(modes is not None):  # they are in A's layout, which must therefore stay
         return Nodes(1, False, A.rows, modes)
@@ -89,9 +89,8 @@ class Multigrid(FusedPreconditioner, Composite):
 
         super().__init__(self.hierarchy)
         by_address.test_once(A.rows.mpi)
-        self._correct = Program(
-            partial(_correct, self.hierarchy, scaling, renumbered), self.hierarchy.can_record
-        )
+        steps = partial(_correct, self.hierarchy, scaling, renumbered)
+        self._correct = Program(steps, self.hierarchy.can_record)
         if renumbered is not None:
             self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
         if nodes.is_detected:
@@ -114,7 +113,7 @@ class Multigrid(FusedPreconditioner, Composite):
 def _correct(
     hierarchy: Hierarchy, scaling: tuple[Any, ...], renumbered: Vector | None, run: Runner, *inputs: Any
 ) -> tuple[float, float]:
-    """The steps of `Multigrid.correct`. `renumbered` is work space, if the nodes have an order of their own."""
+    """The steps of `Multigrid.correct`. `renumbered` is work space, if the nodes are renumbered."""
     r, z, _, alpha, _ = inputs
     b = z if renumbered is None else renumbered
     rr = run(cycle.enter, *scaling, r, alpha, z, b)

@@ -30,7 +30,7 @@ class JacobiSmoothing:
         A = level.A
         is_scalar = level.modes.shape[1:] == (1, 1)
         omega = self.omega if is_scalar else self.omega / level.spectral_radius(self.lanczos_steps)
-        entries = A.columns.mpi.total(len(A.indices))
+        entries = level.size().entries // level.S.shape[1] ** 2
         longest = max(self.dense_row_factor * entries // A.columns.size, self.dense_row_entries)
         return _smoothed(
             level, groups, omega, longest, self.truncation if is_scalar else self.block_truncation

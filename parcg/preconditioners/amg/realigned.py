@@ -4,7 +4,7 @@ import numpy as np
 
 from parcg.arrays import Vector, distinct
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_blocks, from_matrix
-from parcg.matrix.algebra.products import with_ghost_rows
+from parcg.matrix.algebra.products import ghost_rows
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -30,8 +30,9 @@ def realigned_blocks(A: ParMatrix, aligned: Layout, nodes: Layout, m: int) -> Pa
     skipped, halo = _changes(A.rows, aligned)
     with mpi.together():
         rows = from_matrix(A, A.rows, 1)
-    rows = with_ghost_rows(rows, halo)
-    with mpi.together():
+    fetched = ghost_rows(rows, halo)
+    with A.rows.mpi.together():
+        rows = rows.with_rows(*fetched)
         numbers = np.append(np.arange(A.rows.start, A.rows.stop), rows.ghosts)
         remote = (numbers < aligned.start) | (numbers >= aligned.stop)
         local = numbers - aligned.start

@@ -76,5 +76,7 @@ def _masses(groups: Aggregates, level: Level) -> Vector:
     """Each mode's mass on each aggregate: the sum over its nodes. Collective."""
     bins = groups.columns[: level.A.height] + 1  # bin 0 takes the nodes that are in no aggregate
     count = groups.coarse.count + len(groups.halo.ghosts)
-    sums = (np.bincount(bins, mass, count + 1)[1:].astype(float) for mass in level.masses.T)
-    return np.column_stack([groups.halo.add_to_owners(each) for each in sums])
+    sums = np.empty((count, level.masses.shape[1]))
+    for mode, mass in enumerate(level.masses.T):
+        sums[:, mode] = np.bincount(bins, mass, count + 1)[1:]
+    return groups.halo.in_blocks(sums.shape[1]).add_to_owners(sums.reshape(-1)).reshape(-1, sums.shape[1])

@@ -48,8 +48,7 @@ class Strength:
             A.arrays, (side(m), side(k)), modes.reshape(-1), parameters.well_shaped, work, out
         )
         raised = np.clip(parameters.rise * (positive_sums - parameters.well_shaped), 0.0, parameters.highest)
-        self._largest = level.halo.extended(largest)
-        self._raised_bounds = level.halo.extended(raised * largest)
+        self._largest, self._raised_bounds = level.halo.all_extended(largest, raised * largest)
         self.is_dominant = largest == 0
         """For each node, whether it is so diagonally dominant that it needs no coarse correction."""
 
