@@ -33,13 +33,22 @@ def total_seconds(result: parcg.Result) -> float:
     return result.timings["setup"] + result.timings["solve"]
 
 
-def iteration_seconds(result: parcg.Result) -> float:
-    return result.timings["solve"] / result.iterations
+def solve_seconds(A: parcg.Matrix, **keywords: Any) -> float:
+    return total_seconds(quickest(A, **keywords))
 
 
-def fitted(seconds: Callable[[parcg.Result], float], *matrices: parcg.Matrix, **keywords: Any) -> list[float]:
+def iteration_seconds(A: parcg.Matrix, counts: tuple[int, int] = (2, 14), **keywords: Any) -> float:
+    """The difference of two solves leaves out the checks at either end."""
+    solver, b = parcg.Solver(A, rtol=0, check=False, **keywords), random_vector(A.rows)
+    short, long = (
+        min(solver.solve(b, maxiter=count).timings["solve"] for _ in range(REPEATS)) for count in counts
+    )
+    return (long - short) / (counts[1] - counts[0])
+
+
+def fitted(seconds: Callable[..., float], *matrices: parcg.Matrix, **keywords: Any) -> list[float]:
     """The seconds per nonzero on a rank, and the fixed seconds."""
-    times = [seconds(quickest(A, **keywords)) for A in matrices]
+    times = [seconds(A, **keywords) for A in matrices]
     return list(np.polyfit([A.nnz / COMM.size for A in matrices], times, 1))
 
 
@@ -59,12 +68,12 @@ def direct_costs() -> tuple[list[float], float]:
 
 
 def measure() -> Iterator[Row]:
-    small, large, solid = gallery.diffusion3d(12), gallery.diffusion3d(64), gallery.elasticity3d(28)
+    small, large, solid = gallery.diffusion3d(16), gallery.diffusion3d(64), gallery.elasticity3d(28)
     unit, overhead = fitted(iteration_seconds, small, large, preconditioner="ic")
     amg, amg_overhead = fitted(iteration_seconds, small, large, preconditioner="amg")
-    amg_solve, amg_solve_overhead = fitted(total_seconds, small, large, preconditioner="amg")
-    gmres, _ = fitted(iteration_seconds, small, large, method="gmres", preconditioner="ilu", maxiter=90)
-    block_iteration = iteration_seconds(quickest(solid, preconditioner="amg"))
+    amg_solve, amg_solve_overhead = fitted(solve_seconds, small, large, preconditioner="amg")
+    gmres, _ = fitted(iteration_seconds, small, large, method="gmres", preconditioner="ilu", counts=(30, 60))
+    block_iteration = iteration_seconds(solid, preconditioner="amg")
     direct_costs()  # loads SuperLU and the kernels
     (direct_overhead, ordering, flop, fill), flops_per_cube = direct_costs()
     seconds = {

@@ -104,8 +104,11 @@ class System:
 
     @cached_property
     def _advance(self) -> Callable[..., Sequence[float]]:
-        fused = self.A.advancing(self.dtype)
-        return self._summed(fused or self.A.advance, can_record=fused is not None)
+        A = self.A
+        if kept := self._kept_program("advance", A):
+            return kept
+        fused = A.advancing(self.dtype)
+        return self._summed("advance", A, fused or A.advance, can_record=fused is not None)
 
     @cached_property
     def _correct(self) -> Callable[..., Sequence[float]]:
@@ -114,14 +117,21 @@ class System:
         def correct(run: Runner, r: Vector, z: Vector, _: Vector, alpha: float, __: float) -> Sequence[float]:
             return (M if run is AT_ONCE else M.on(run)).correct(r, alpha, z)
 
-        return self._summed(correct, is_recordable(M))
+        return self._kept_program("correct", M) or self._summed("correct", M, correct, is_recordable(M))
 
-    def _summed(self, steps: Steps, can_record: bool) -> Callable[..., Sequence[float]]:
+    def _summed(self, name: str, owner: object, steps: Steps, can_record: bool) -> Callable[..., Any]:
         """The steps and then the sums of their results, as one compiled call if nothing rules that out."""
         sums, over = self._sums, self.mpi.unchecked
-        if can_record and self._runs_only_kernels:
-            return Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
-        return lambda *inputs: sums(*steps(AT_ONCE, *inputs))
+        if not (can_record and self._runs_only_kernels):
+            return lambda *inputs: sums(*steps(AT_ONCE, *inputs))
+        program = Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
+        self.memory[name, self.dtype] = owner, program
+        return program
+
+    def _kept_program(self, name: str, owner: object) -> Program | None:
+        """The one that `_summed` has made in an earlier solve, if it still serves."""
+        made_for, program = self.memory.get((name, self.dtype), (None, None))
+        return program if made_for is owner and self._runs_only_kernels else None
 
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme. Call it at most once."""

@@ -27,8 +27,11 @@ def set_up_or_update(
         M = options.set_up(A, problem, None) if _takes_previous(options) else options.set_up(A, problem)
         _require_preconditioner(M, f"{type(options).__name__}.set_up")
     mpi.sums()  # raises an error that any rank has met
-    is_built_in = type(options).__module__.startswith("parcg.")
-    return M if is_built_in else _UsersOwn(M, options, problem, mpi)
+    return M if _is_built_in(options) else _UsersOwn(M, options, problem, mpi)
+
+
+def _is_built_in(options: object) -> bool:
+    return type(options).__module__.startswith("parcg.")
 
 
 def _require_preconditioner(result: object, source: str) -> None:
@@ -38,6 +41,8 @@ def _require_preconditioner(result: object, source: str) -> None:
 
 def _takes_previous(options: PreconditionerOptions) -> bool:
     """Whether it has the older `set_up(A, problem, previous)`, which gets its last result at a refresh."""
+    if _is_built_in(options):  # a signature takes as long as a small factorisation
+        return False
     parameters = inspect.signature(options.set_up).parameters.values()
     return sum(each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD) for each in parameters) > 2
 

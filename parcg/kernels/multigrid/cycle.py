@@ -154,3 +154,19 @@ def dense_product(A: Vector, x: Vector, y: Vector) -> None:
         for j in range(n):
             total += A[i * n + j] * x[j]
         y[i] = total
+
+
+@summing_kernel
+def dense_cholesky_solve(L: Vector, b: Vector, x: Vector) -> None:
+    """x = (LLᴴ)⁻¹b, for a lower triangle that is stored as a square matrix, row by row."""
+    n = uint64(len(b))
+    for i in range(n):
+        total = b[i]
+        for j in range(i):
+            total -= L[i * n + j] * x[j]
+        x[i] = total * (1.0 / L[i * n + i].real)
+    for step in range(n):
+        i = n - ONE - step
+        xi = x[i] = x[i] * (1.0 / L[i * n + i].real)
+        for j in range(i):
+            x[j] -= L[i * n + j].conjugate() * xi

@@ -1,15 +1,22 @@
 """The coarse solver for a few hundred rows on one rank."""
 
+from functools import partial
+
 import numpy as np
 
 from parcg.arrays import Vector, zeros
-from parcg.kernels.multigrid.cycle import dense_product
+from parcg.kernels.multigrid import cycle
 from parcg.preconditioners.amg.level import ROUNDING, Level
 from parcg.preconditioners.amg.parts import CoarseSolver
 
+_CLEAR = 1e4  # times the rounding error
+
 
 class DenseInverse(CoarseSolver):
-    """The explicit inverse. For a singular or indefinite level, its eigenvalues are made positive first."""
+    """A Cholesky factor, if the level is clearly definite.
+
+    Any other gets an explicit inverse, for which the eigenvalues of a Hermitian one are made positive first.
+    """
 
     RECORDABLE = True
 
@@ -20,12 +27,15 @@ class DenseInverse(CoarseSolver):
             blocks = np.zeros((n, m, n, m), A.values.dtype)
             blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
             dense = blocks.reshape(n * m, n * m)
-            invert = _definite_inverse if level.is_hermitian else _general_inverse
-            self._inverse = invert(dense, level).ravel()
+            if level.is_hermitian and _is_clearly_definite(dense, level):
+                self._apply = partial(cycle.dense_cholesky_solve, np.linalg.cholesky(dense).ravel())
+            else:
+                invert = _definite_inverse if level.is_hermitian else _general_inverse
+                self._apply = partial(cycle.dense_product, invert(dense, level).ravel())
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:
-        self.run(dense_product, self._inverse, b, self.x)
+        self.run(self._apply, b, self.x)
         return self.x
 
 
@@ -38,6 +48,15 @@ def _definite_inverse(dense: Vector, level: Level) -> Vector:
     # Unlike the eigenvectors, LU does not spread the rounding error of a penalty row to the other rows.
     inverse = np.linalg.inv(dense) / 2
     return inverse + inverse.conj().T
+
+
+def _is_clearly_definite(dense: Vector, level: Level) -> bool:
+    """Whether all the eigenvalues are far above rounding. Cholesky tells that far sooner than `eigh`."""
+    try:
+        np.linalg.cholesky(dense - np.diag(_CLEAR * np.maximum(level.rounding(), ROUNDING)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _general_inverse(dense: Vector, level: Level) -> Vector:
