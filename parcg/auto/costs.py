@@ -7,20 +7,20 @@ from dataclasses import dataclass
 class Costs:
     """The unit is the time of an iteration of CG with IC, per nonzero on a rank.
 
-    `benchmarks/costs.py` measures the first group, on stencils. The costs per nonzero are about half of
-    those, since an unstructured mesh's IC is slower. The others are thresholds and safety factors.
+    `benchmarks/costs.py` measures the first group. The others are thresholds and safety factors.
     """
 
-    iteration_overhead: float = 10_000  # of any iteration, whatever its size
+    # Of any iteration. It is several times CG's, so that small hard matrices get an exact solve early.
+    iteration_overhead: float = 30_000
     amg_iteration: float = 3.0  # per nonzero
     amg_block_iteration: float = 1.0  # the same, for a matrix with several unknowns a node
-    amg_iteration_overhead: float = 30_000
+    amg_iteration_overhead: float = 60_000
     amg_iterations_per_digit: float = 1.7
     amg_solve: float = 110.0  # per nonzero, for a set-up and one solve
-    amg_solve_overhead: float = 9_000_000
+    amg_solve_overhead: float = 6_000_000
     unsymmetric_surcharge: float = 1.5  # per nonzero, for an iteration of GMRES or BiCG
-    direct_overhead: float = 5_000_000
-    direct_ordering: float = 240.0  # per nonzero of the whole matrix
+    direct_overhead: float = 2_000_000
+    direct_ordering: float = 120.0  # per nonzero of the whole matrix
     direct_flop: float = 0.15
     direct_fill: float = 25.0  # per nonzero of the factor
     flops_per_cubed_separator: float = 40.0  # of a factorisation in a minimum degree ordering

@@ -22,6 +22,7 @@ from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
+    *("of_count", "active_ranks"),
     *(
         "operator",
         "correct",
