@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# CG's three forms over TCP between two network namespaces, with delay on the link, beside the prediction.
-# It needs root, the mpich wheel, and Debian's iproute2, vde-switch and vde-wirefilter (for kernels without netem).
-# To publish the result: python benchmarks/results.py publish delayed_link && python benchmarks/pages.py
+# CG's three forms over TCP between two network namespaces, with delay on the link, beside the prediction;
+# and a whole multigrid solve against PETSc's.
+# It needs root, the environment of `make PETSC=conda`, and Debian's iproute2, vde-switch and vde-wirefilter (for kernels without netem).
+# To publish the results: python benchmarks/results.py publish delayed_link delayed_solve && python benchmarks/pages.py
 set -euo pipefail
 cd "$(dirname "$0")"
 milliseconds=${1:-2} a=parcg-a-$$ b=parcg-b-$$ folder=$(mktemp -d)
@@ -34,3 +35,4 @@ for preconditioner in jacobi amg; do
 done
 # Only some of four ranks' messages cross the link, which the prediction does not allow for.
 across 4 python delayed_link.py diffusion2d:150 jacobi
+across 4 python delayed_solve.py

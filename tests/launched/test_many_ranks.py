@@ -39,3 +39,10 @@ def test_nothing_grows_like_the_ranks_but_the_offsets(record):
 def test_iterations_rise_little_from_1_to_64_ranks(record):
     for alone, shared in zip(record["iterations"]["1"], record["iterations"]["64"], strict=True):
         assert shared <= 1.2 * alone
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "collectives", "exchanges"), [("8", 54, 34), ("64", 66, 51)])
+def test_a_set_up_waits_for_other_ranks_only_so_often(record, ranks, collectives, exchanges):
+    costs = record["costs"][ranks]
+    assert 0 < costs["set-up collectives"] <= collectives and 0 < costs["set-up exchanges"] <= exchanges

@@ -38,10 +38,8 @@ class Aggregates(NamedTuple):
 class Aggregation:
     """Each root takes all its strong neighbours, and then each other node joins its nearest aggregate."""
 
-    rounds: int = 3
+    rounds: int = 2
     """The rounds of communication in which roots are chosen at the ranks' boundaries."""
-    leftover_rounds: int = 2
-    """The same, among the nodes that are then left over."""
     leftover_neighbours: int = 11
     """A node that is left over becomes a root if this many strong neighbours are left over too."""
     one_rank_rows: int = 300
@@ -127,8 +125,7 @@ def _find_roots(
         halo.redistribution,
         halo.redistribution.reversed(),
     )
-    rounds = [(neighbours, True)] * parameters.rounds
-    rounds += [(parameters.leftover_neighbours, False)] * parameters.leftover_rounds
+    rounds = [(neighbours, True)] * parameters.rounds + [(parameters.leftover_neighbours, False)]
     boundary = np.concatenate([shared, np.arange(n, A.width)])
     seeds = np.arange(len(rounds) + 1)[:, None]
     draws = iter(splitmix64(0, np.concatenate([first + shared, A.ghosts]), seeds))
@@ -155,8 +152,8 @@ def _find_roots(
     attach(STRONG)
     exchange()
     select(1, False)
+    exchange()
     for _ in range(2):  # nodes whose connection is strong for them, but not for the neighbour
-        exchange()
         attach(ONE_SIDED)
     alone = (roots[:n] == FREE).nonzero()[0]
     roots[alone] = first + alone
