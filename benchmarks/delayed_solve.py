@@ -5,7 +5,7 @@ from functools import partial
 from statistics import median
 
 import peer
-from results import record
+from results import Row, record
 from speed import COMM, Timed, in_turn, run_parcg, run_petsc
 
 from parcg import gallery
@@ -19,7 +19,7 @@ runners: dict[str, Callable[[], Timed]] = {
 }
 runners["parcg"]()  # compiles
 runs = in_turn(runners, 3)
-row = {"ranks": COMM.size, "rows_per_rank": len(b)}
+row: Row = {"ranks": COMM.size, "rows_per_rank": len(b)}
 for prefix, name in (("", "parcg"), ("peer_", "peer")):
     row[f"{prefix}iterations"] = runs[name][0].iterations
     row[f"{prefix}setup_seconds"] = median(run.setup for run in runs[name])

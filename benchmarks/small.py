@@ -1,6 +1,5 @@
 """The limit of strong scaling: few rows per rank, where Python's overhead shows. Run it under mpiexec."""
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
@@ -42,4 +41,4 @@ def measure() -> Iterator[Row]:
             }
 
 
-record(sys.argv[1] if sys.argv[1:] else "small", measure(), peer.VERSIONS)
+record("small", measure(), peer.VERSIONS)

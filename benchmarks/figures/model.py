@@ -95,16 +95,22 @@ def small() -> str:
     return table(heading, 3, lines)
 
 
+def small_ratios(size: int) -> str:
+    """With set-up, for each preconditioner."""
+    first, second, third = (
+        f"{row['ratio']:.2f} with {NAMES[row['preconditioner']]}" for row in rows("small", rows_per_rank=size)
+    )
+    return f"{first}, {second} and {third}"
+
+
 @figure
 def small_win() -> str:
-    return span(
-        (row["ratio"] for row in rows("small", rows_per_rank=10_000) if row["preconditioner"] != "amg"), ".1f"
-    )
+    return small_ratios(10_000)
 
 
 @figure
 def small_loss() -> str:
-    return span((1 / row["ratio"] for row in rows("small", rows_per_rank=1_000)), ".1f")
+    return small_ratios(1_000)
 
 
 def serial_ratios(preconditioner: str) -> str:

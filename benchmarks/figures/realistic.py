@@ -44,6 +44,25 @@ def field_choice() -> str:
 
 
 @figure
+def few_rows() -> str:
+    lines = (
+        [f"{row['rows_per_rank']:,}", row["problem"], row["choice"], *raced(row)[:2]]
+        + [f"{1e3 * row['seconds']:.1f} / {1e3 * row['peer_seconds']:.1f}", f"{ratio(row):.2f}"]
+        for row in rows("few_rows")
+    )
+    return table("rows per rank | problem | choice | peer | iterations | total, ms | ratio", 4, lines)
+
+
+@figure
+def few_rows_means() -> str:
+    first, second, third = (
+        f"{geometric_mean(map(ratio, rows('few_rows', rows_per_rank=size))):.1f} at {size:,}"
+        for size in (2_000, 10_000, 40_000)
+    )
+    return f"{first}, {second} and {third}"
+
+
+@figure
 def superlu() -> str:
     found = rows("direct", backend="superlu")
     timed = [row for row in found if row["peer_seconds"] is not None]

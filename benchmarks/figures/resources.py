@@ -58,6 +58,12 @@ def delayed_link() -> str:
 
 
 @figure
+def delayed_solve() -> str:
+    (row,) = rows("delayed_solve")
+    return f"{row['seconds']:.2f} s, and PETSc's with BoomerAMG {row['peer_seconds']:.2f} s"
+
+
+@figure
 def partitions() -> str:
     geometric, metis = (row["halo"] for row in rows("partitions"))
     return f"{geometric:,} entries with `geometric`, {geometric / metis:.2f} times as many as with `metis`"

@@ -98,17 +98,29 @@ class System:
         by_address.test_once(self.mpi)
         self._runs_only_kernels = runs_only_kernels
         self._reducing = self.mpi.seconds
+        self._programs = self._programs_of_earlier_solves() if runs_only_kernels else {}
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self.row_weights: Vector | None = None
 
+    def _programs_of_earlier_solves(self) -> dict[str, Program]:
+        """Those for another A, M or type are dropped, since they keep their A and M alive."""
+        made_for = id(self.A), id(self.M), self.dtype
+        if self.memory.get("programs", [None])[0] != made_for:
+            self.memory["programs"] = (
+                made_for,
+                {},
+                self.A,
+                self.M,
+            )  # held, so their ids stay unique
+        return self.memory["programs"][1]
+
     @cached_property
     def _advance(self) -> Callable[..., Sequence[float]]:
-        A = self.A
-        if kept := self._kept_program("advance", A):
-            return kept
-        fused = A.advancing(self.dtype)
-        return self._summed("advance", A, fused or A.advance, can_record=fused is not None)
+        if "advance" in self._programs:
+            return self._programs["advance"]
+        fused = self.A.advancing(self.dtype)
+        return self._summed("advance", fused or self.A.advance, can_record=fused is not None)
 
     @cached_property
     def _correct(self) -> Callable[..., Sequence[float]]:
@@ -117,21 +129,15 @@ class System:
         def correct(run: Runner, r: Vector, z: Vector, _: Vector, alpha: float, __: float) -> Sequence[float]:
             return (M if run is AT_ONCE else M.on(run)).correct(r, alpha, z)
 
-        return self._kept_program("correct", M) or self._summed("correct", M, correct, is_recordable(M))
+        return self._programs.get("correct") or self._summed("correct", correct, is_recordable(M))
 
-    def _summed(self, name: str, owner: object, steps: Steps, can_record: bool) -> Callable[..., Any]:
+    def _summed(self, name: str, steps: Steps, can_record: bool) -> Callable[..., Any]:
         """The steps and then the sums of their results, as one compiled call if nothing rules that out."""
         sums, over = self._sums, self.mpi.unchecked
         if not (can_record and self._runs_only_kernels):
             return lambda *inputs: sums(*steps(AT_ONCE, *inputs))
-        program = Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
-        self.memory[name, self.dtype] = owner, program
-        return program
-
-    def _kept_program(self, name: str, owner: object) -> Program | None:
-        """The one that `_summed` has made in an earlier solve, if it still serves."""
-        made_for, program = self.memory.get((name, self.dtype), (None, None))
-        return program if made_for is owner and self._runs_only_kernels else None
+        self._programs[name] = Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
+        return self._programs[name]
 
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme. Call it at most once."""

@@ -22,7 +22,6 @@ _CHECKS: dict[type, Any] = {bool: _flag, int: whole_number, float: real_number}
 
 
 @cache
-@cache
 def _kinds(steps: Callable[..., Any]) -> dict[str, type]:
     parameters = inspect.signature(steps).parameters.values()
     return {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}

@@ -73,7 +73,7 @@ def measure_network(mpi: Communicator) -> Network:
     rounds = math.ceil(math.log2(mpi.size))
     network = None
     with mpi.lockstep():  # as in a solve
-        per_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.unchecked.sums(0.0, 0.0, 0.0)) / rounds
+        per_round = seconds(mpi.sums) / rounds, seconds(lambda: mpi.unchecked.sums(0.0, 0.0)) / rounds
     if mpi.rank in (0, mpi.size - 1):
         latency = exchange(1024)  # not an empty message, which would be faster than any halo
         megabyte_seconds = exchange(2**20)

@@ -35,5 +35,5 @@ def test_a_run_reaches_the_pages_only_when_it_is_published(tmp_path):
     assert run("-c", STALE, root=tmp_path) == ["README.md", "performance.md", "speed.png"]
 
     run("pages.py", root=tmp_path)
-    assert "<!--small_loss-->8.0<!--/-->" in (tmp_path / "README.md").read_text()
+    assert "<!--small_loss-->0.12 with Jacobi" in (tmp_path / "README.md").read_text()
     assert run("-c", STALE, root=tmp_path) == []

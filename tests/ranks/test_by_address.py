@@ -160,3 +160,12 @@ def test_a_dropped_solver_frees_its_levels_without_the_garbage_collector():
         assert vector() is None
     finally:
         gc.enable()
+
+
+def test_a_table_does_not_keep_a_preconditioner_that_auto_has_left():
+    A = gallery.diffusion2d(60)
+    solver, b = parcg.Solver(A), np.ones(A.rows.count)
+    first = weakref.ref(solver._policy.stage.M)
+    names = [solver.solve(b).preconditioner for _ in range(30)]
+    gc.collect()
+    assert names[-1] != "ic" and first() is None
