@@ -9,6 +9,7 @@ import ctypes
 import os
 import platform
 import sys
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.kernels.compiling import internals
-from parcg.kernels.compiling.tables import Cell, Table
+from parcg.kernels.compiling.tables import Table
 from parcg.kernels.table import UNSUITED, run_table
 from parcg.kernels.vectors import real_dot, take_advanced
 from parcg.parallel.mpi import MPI
@@ -100,7 +101,7 @@ class _Recorder(Runner):
 
     def wait(self, requests: list[MPI.Prequest], timer: Vector | None = None) -> None:
         if requests:
-            arguments = self._handles(requests), np.empty(_STATUS_BYTES * len(requests), np.uint8)
+            arguments = self._handles(requests), bytearray(_STATUS_BYTES * len(requests))
             self._table.add_function(_function("MPI_Waitall"), len(requests), *arguments, timer=timer)
 
     def sums(self, over: UncheckedSums, values: Sequence[Any]) -> Sequence[Any]:
@@ -108,32 +109,36 @@ class _Recorder(Runner):
             return values
         table, (_, count) = self._table, _consecutive(values)
         if count % 2:  # `UncheckedSums` says why they go in pairs
-            _consecutive([*values, table.new_cell()])
+            _consecutive([values[-1], table.new_cell()])
         totals = [table.new_cell() for _ in range(count + count % 2)]
         buffers = table.address(values[0]), table.address(totals[0])
         handles = map(_handle, (MPI.C_DOUBLE_COMPLEX, MPI.SUM, over.comm))
         table.add_function(_function("MPI_Allreduce"), *buffers, len(totals) // 2, *handles, timer=over.timer)
         return totals[:count]
 
-    def _handles(self, requests: list[MPI.Prequest]) -> Vector:
+    def _handles(self, requests: list[MPI.Prequest]) -> Any:
         """A persistent request keeps its handle, so copies serve as well."""
         self._table.kept.append(requests)
-        return np.array([_handle(each) for each in requests]).astype(f"i{_mpi4py('_sizeof')(MPI.Request)}")
+        return array(_handle_code(), map(_handle, requests))
 
 
 def _consecutive(cells: Sequence[Any]) -> tuple[int, int]:
     """The number of the first cell, and how many there are."""
-    if [Cell(cells[0].number + k) for k in range(len(cells))] != list(cells):
+    first = cells[0].number
+    if [each.number for each in cells] != list(range(first, first + len(cells))):
         raise TypeError("these are not the results of consecutive kernels")
-    return cells[0].number, len(cells)
+    return first, len(cells)
 
 
-def _mpi4py(name: str) -> Any:
-    return getattr(MPI, name)
+@cache
+def _handle_code() -> str:
+    """A handle is a 32-bit integer in MPICH, and a pointer in Open MPI."""
+    return {4: "I", 8: "Q"}[MPI._sizeof(MPI.Request)]  # noqa: SLF001
 
 
 def _handle(of: Any) -> int:
-    return ctypes.c_int64(_mpi4py("_handleof")(of)).value
+    handle = MPI._handleof(of)  # noqa: SLF001
+    return handle & 0xFFFFFFFF if _handle_code() == "I" else handle
 
 
 @cache

@@ -17,6 +17,8 @@ NO_REFERENCE_COUNTS = {"_nrt": False}
 HELPER_OPTIONS = KERNEL_OPTIONS | NO_REFERENCE_COUNTS | {"no_cpython_wrapper": True}
 """Without the wrapper for calls from Python, a function compiles in half the time."""
 ALWAYS_INLINE = {"forceinline": True}
+ARRAY_DATA = 4
+"""The position of the address among `array_words`."""
 
 failure: str | None = None
 """The error that made this process stop using Numba's private members, if it has."""
