@@ -11,6 +11,7 @@ from parcg.matrix.phases import is_complex_symmetric
 from parcg.matrix.saddle_point import second_field
 from parcg.matrix.structure import (
     found_block_size,
+    is_like_diffusion,
     is_mostly_mass,
     is_one_sided,
     may_be_definite,
@@ -83,7 +84,7 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
     if kind is ProblemKind.UNSYMMETRIC or (is_unsymmetric and not is_one_sided(A)):
         return Choice(incomplete, "it needs no symmetry")
     if not is_final:
-        if model.amg_solve * A.rows.mpi.total(A.entries) < model.amg_solve_overhead * A.rows.mpi.size:
+        if _is_small(A):
             return Choice(incomplete, "the problem is small", may_suit_amg=True)
         if not is_unsymmetric and is_mostly_mass(A):
             return Choice(Jacobi(), "the matrix is mostly a mass matrix", may_suit_amg=True)
@@ -109,6 +110,19 @@ def near_null(A: ParMatrix) -> NearNull:
     """Collective."""
     sums = relative_row_sums(A, A.block_size if A.block_size > 1 else found_block_size(A))
     return NearNull(sums.are_mostly_zero or A.rows.mpi.any(near_nullspace_of(A) is not None), sums.mean)
+
+
+def amg_overhead(A: ParMatrix) -> float:
+    """The fixed cost of a solve by multigrid, with an allowance for the risk that it fails. Collective."""
+    return costs.MODEL.amg_solve_overhead * (1.0 if is_like_diffusion(A) else costs.MODEL.amg_risk)
+
+
+def _is_small(A: ParMatrix) -> bool:
+    """Whether multigrid's fixed cost exceeds the rest. The bounds on that mostly settle it."""
+    model = costs.MODEL
+    rest = model.amg_solve * A.rows.mpi.total(A.entries) / A.rows.mpi.size
+    least = model.amg_solve_overhead
+    return rest < least or (rest < model.amg_risk * least and rest < amg_overhead(A))
 
 
 def _apparent_kind(A: ParMatrix) -> ProblemKind:

@@ -329,8 +329,7 @@ class Policy:
         if is_slow and (options := self._untried_ilu(prices)) is not None:
             return _Move(options, why)
         if Direct() not in self._tried:
-            # Multigrid is distributed, and a direct solve costs an ordering even to be priced.
-            budget = min(going_on, prices.amg_solve / model.clearly_worse) if can_try_amg else going_on
+            budget = min(going_on, prices.direct_instead_of_amg) if can_try_amg else going_on
             if is_review:
                 budget = min([budget, *(model.clearly_worse * cost for cost, _ in self._abandoned.values())])
             if direct := prices.direct_within(budget):

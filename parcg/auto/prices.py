@@ -4,11 +4,11 @@ import math
 from functools import cached_property
 
 from parcg.auto import costs
-from parcg.auto.first import NearNull, near_null
+from parcg.auto.first import NearNull, amg_overhead, near_null
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import found_block_size, separator_size
+from parcg.matrix.structure import found_block_size, is_like_diffusion, separator_size
 from parcg.preconditioners.direct import DirectSolve, planned, uses_mumps
 
 
@@ -37,9 +37,17 @@ class Prices:
         self._nonzeros = A.rows.mpi.total(A.entries)
         self._per_rank = self._nonzeros / A.rows.mpi.size
         self._ordering = self._model.direct_overhead + self._model.direct_ordering * self._nonzeros
-        self.amg_solve = self._model.amg_solve * self._per_rank + self._model.amg_solve_overhead
         self.direct_solve = self._ordering
         """A lower bound, which `direct_within` raises as it learns more."""
+
+    @cached_property
+    def amg_solve(self) -> float:
+        return self._model.amg_solve * self._per_rank + amg_overhead(self.A)
+
+    @property
+    def direct_instead_of_amg(self) -> float:
+        """The most that it may cost. Where multigrid is sure to work, the distributed way is preferred."""
+        return self.amg_solve / (self._model.clearly_worse if is_like_diffusion(self.A) else 1.0)
 
     def iteration(self, with_amg: bool, kind: ProblemKind) -> float:
         """One iteration, as a review counts it."""
@@ -77,7 +85,7 @@ class Prices:
             return None
         try:
             direct = planned(self.A, model.memory_share)
-            if guess > min(model.amg_solve_overhead, self.direct_solve) or not direct.fits_if_dense:
+            if guess > min(amg_overhead(self.A), self.direct_solve) or not direct.fits_if_dense:
                 fill, flops = direct.work
                 exact = self._ordering + (model.direct_flop * flops + model.direct_fill * fill) / speedup
                 self.direct_solve = exact if direct.fits else math.inf

@@ -13,6 +13,7 @@ from parcg.matrix.phases import has_complex_diagonal, row_phases
 from parcg.parallel.noise import random_vector
 
 _DIRICHLET = 1e-3  # a Dirichlet row's other entries sum to less than this share of its diagonal
+_NEARLY_DOMINANT = 1.4  # the other entries of a row over its diagonal. Obtuse elements take that above one
 _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of printed digits
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
 _MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
@@ -51,6 +52,20 @@ def is_mostly_mass(A: ParMatrix) -> bool:
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
     return A.rows.mpi.total(int(((sums / A.diagonal).real < _MASS).sum())) < _EXCEPTIONS * A.rows.size
+
+
+def is_like_diffusion(A: ParMatrix) -> bool:
+    """Whether the mean row is nearly diagonally dominant, unlike a solid's or a plate's. Collective."""
+    return A.once(_is_like_diffusion)
+
+
+def _is_like_diffusion(A: ParMatrix) -> bool:
+    if not A.has_full_diagonal():
+        return False
+    assert A.diagonal is not None
+    others = A.multiply_magnitudes(np.ones(A.rows.count)) / abs(A.diagonal) - 1
+    total, free = A.rows.mpi.sums(others.sum(), int(np.count_nonzero(others > _DIRICHLET)))
+    return total <= _NEARLY_DOMINANT * free
 
 
 def relative_row_sums(A: ParMatrix, m: int) -> RowSums:

@@ -34,6 +34,7 @@ import parcg
 from parcg import gallery
 from parcg.auto import prices
 from parcg.matrix.kind import ProblemKind
+from parcg.matrix.structure import is_like_diffusion
 from parcg.preconditioners import AMG, AMS, IC, direct
 from parcg.preconditioners.amg import locality
 
@@ -351,3 +352,11 @@ def test_a_large_shift_is_not_put_up_with(monkeypatch):
     assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
     with refused("levels or a threshold"):
         IC(1, 0.1)
+
+
+def test_a_small_diffusion_stays_distributed_where_a_plate_is_factorised():
+    rough = gallery.diffusion3d(16, contrast=1e6)
+    result = parcg.solve(rough, np.ones(rough.rows.count), rtol=1e-6)
+    assert result.preconditioner in ("ic", "amg") and is_like_diffusion(rough.operator)
+    plate = laplacian(40, 40) @ laplacian(40, 40)
+    assert checked(plate).preconditioner == "direct" and not is_like_diffusion(distribute(plate).operator)

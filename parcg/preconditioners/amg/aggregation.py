@@ -133,9 +133,8 @@ def _find_roots(
 
     def exchange() -> None:
         """Tell the neighbours of this rank's roots, and of its claims on their nodes, in one round."""
-        if not halo.is_empty:
-            told, claims = exchange_all((telling, roots[shared], None), (claiming, roots[n:], None))
-            aggregation.settle_claims(shared, claims, told, roots)
+        told, claims = exchange_all((telling, roots[shared], None), (claiming, roots[n:], None))
+        aggregation.settle_claims(shared, claims, told, roots)
 
     def select(least: int, all_free: bool) -> None:
         priorities[boundary] = next(draws)
