@@ -92,12 +92,12 @@ def long_arrays(solver, ranks):
 def costs(comm):
     counts.clear()
     A = parcg.gallery.diffusion2d({8: (200, 100), 64: 400}[comm.size], boxes=True, comm=Counting(comm))
-    parcg.Solver(A, preconditioner="amg")  # the first also makes sub-communicators, and tests the MPI calls
-    before = counts.copy()
     solver = parcg.Solver(A, preconditioner="amg")
-    counts.update({f"set-up {name}": counts[name] - before[name] for name in ("collectives", "exchanges")})
     solver.solve(random_vector(A.rows), rtol=1e-3, maxiter=100)
     levels, own = len(solver.hierarchy.splitlines()) - 2, dict(counts, arrays=long_arrays(solver, comm.size))
+    counts.clear()
+    parcg.Solver(A, preconditioner="amg")  # the first has also made sub-communicators, and tested the calls
+    own |= {f"set-up {name}": counts[name] for name in ("collectives", "exchanges")}
     everyone = comm.allgather(own)
     most = {
         name: max(each.get(name, 0) for each in everyone)

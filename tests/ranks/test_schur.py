@@ -1,5 +1,7 @@
 """The block preconditioner: finding the fields, the Schur complement, the parts, and the policy around it."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -284,7 +286,8 @@ def with_indefinite_first_block():
     return system._replace(A=sp.csr_array(system.A - (flow(step=1.0).A - flow().A)))
 
 
-def test_a_solve_that_ends_on_one_rank_says_so():
+def test_a_solve_that_ends_on_one_rank_says_so(monkeypatch):
+    monkeypatch.delitem(sys.modules, "petsc4py.PETSc", raising=False)  # with it, MUMPS would run on all
     result = solve(with_indefinite_first_block())
     assert result.preconditioner == "direct" and "on rank 0" in str(result)
     assert any("keep the work distributed" in note for note in result.notes) == (SIZE > 1)
