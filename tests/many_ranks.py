@@ -103,7 +103,8 @@ def costs(comm):
         name: max(each.get(name, 0) for each in everyone)
         for name in {name for each in everyone for name in each}
     }
-    return most | {"levels": levels, "fewest collectives": min(each["collectives"] for each in everyone)}
+    fewest = min(each["set-up collectives"] for each in everyone)
+    return most | {"levels": levels, "fewest set-up collectives": fewest}
 
 
 def iterations(comm):

@@ -234,7 +234,11 @@ class Policy:
             return may_renew and iterations_to_go(history, target, True) > costs.MODEL.stale_iterations
         is_block = isinstance(stage.options, Schur)
         is_amg = is_block or isinstance(stage.options, AMG)
-        iterations = iterations_to_go(history, target, is_block or (is_amg and stage.kind.is_hermitian))
+        # If the fields' units differ, the plain norm leaps at first, so the rate is taken from its peak.
+        peak = history.index(max(history[: len(history) // 2])) if is_block else 0
+        iterations = iterations_to_go(
+            history[peak:], target, is_block or (is_amg and stage.kind.is_hermitian)
+        )
         if is_block and len(history) + iterations <= costs.MODEL.many_iterations:  # and it is distributed
             return False
         going_on = iterations * self._prices.iteration(is_amg, stage.kind)

@@ -30,9 +30,8 @@ def test_nothing_grows_like_the_ranks_but_the_offsets(record):
         assert 0 < many[name] <= growth * few[name], name
     assert "dense collectives" not in many
     assert many["gathered offsets"] < many["levels"] and many["arrays"] <= 3
-    assert (
-        many["fewest collectives"] < 0.7 * many["collectives"]
-    )  # of a rank with no rows on the coarse levels
+    # A rank with no rows on the coarse levels skips their set-up.
+    assert many["fewest set-up collectives"] < 0.7 * many["set-up collectives"]
 
 
 @pytest.mark.slow

@@ -40,6 +40,8 @@ class Aggregation:
 
     rounds: int = 2
     """The rounds of communication in which roots are chosen at the ranks' boundaries."""
+    block_rounds: int = 3
+    """The same with several modes a node, where each small aggregate that is left over costs far more."""
     leftover_neighbours: int = 11
     """A node that is left over becomes a root if this many strong neighbours are left over too."""
     one_rank_rows: int = 300
@@ -55,7 +57,8 @@ class Aggregation:
         states = np.where(strength.is_dominant, LEFT_OUT, FREE)
         # With more modes than unknowns a node, a small aggregate would have as many unknowns as its nodes.
         neighbours = math.ceil(k / m)
-        roots = _find_roots(level.A, level.halo, marks, strength.weights, states, neighbours, self)
+        rounds = self.rounds if k == 1 else self.block_rounds
+        roots = _find_roots(level.A, level.halo, marks, strength.weights, states, neighbours, rounds, self)
 
         # Number the aggregates in the order of their roots.
         is_root = roots[: nodes.count] == np.arange(nodes.start, nodes.stop)
@@ -113,9 +116,13 @@ def _find_roots(
     weights: Vector,
     states: Indices,
     neighbours: int,
+    count: int,
     parameters: Aggregation,
 ) -> Indices:
-    """For each node and ghost, the global number of its root. A root needs `neighbours` strong ones."""
+    """For each node and ghost, the global number of its root, after `count` rounds at the boundaries.
+
+    A root needs `neighbours` strong ones.
+    """
     n = A.height
     first = A.columns.start
     graph = A.indptr, A.indices, marks
@@ -125,7 +132,7 @@ def _find_roots(
         halo.redistribution,
         halo.redistribution.reversed(),
     )
-    rounds = [(neighbours, True)] * parameters.rounds + [(parameters.leftover_neighbours, False)]
+    rounds = [(neighbours, True)] * count + [(parameters.leftover_neighbours, False)]
     boundary = np.concatenate([shared, np.arange(n, A.width)])
     seeds = np.arange(len(rounds) + 1)[:, None]
     draws = iter(splitmix64(0, np.concatenate([first + shared, A.ghosts]), seeds))
