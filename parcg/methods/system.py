@@ -139,6 +139,10 @@ class System:
         self._programs[name] = Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
         return self._programs[name]
 
+    def _working_clock(self) -> float:
+        """It stands still during reductions and A's halo exchanges, which are timed apart."""
+        return perf_counter() - self._reducing[0] - self.A.halo_seconds
+
     def balance(self) -> None:
         """From now on divide A and M⁻¹ each by its size, if that is extreme. Call it at most once."""
         probe, sizes = self.signs().astype(self.dtype), []
@@ -187,11 +191,11 @@ class System:
 
     def multiply(self, x: Vector, y: Vector, adjoint: bool = False) -> None:
         """y = Ax, or Aᴴx."""
-        started = perf_counter()
+        started = self._working_clock()
         (self.A.multiply_adjoint if adjoint else self.A.multiply)(x, y)
         if self.size_of_A != 1.0:
             y /= self.size_of_A
-        self.product_seconds += perf_counter() - started
+        self.product_seconds += self._working_clock() - started
 
     def precondition(self, r: Vector, z: Vector, adjoint: bool = False) -> None:
         """z = M⁻¹r, or M⁻ᴴr."""
@@ -203,16 +207,16 @@ class System:
 
     def residual(self, x: Vector, r: Vector) -> None:
         """r = b − Ax, with A exactly as it was given, and nothing rescaled."""
-        started = perf_counter()
+        started = self._working_clock()
         self.A.multiply(x, r, exactly=True)
         xpay(self.b, -1.0, r)
-        self.product_seconds += perf_counter() - started
+        self.product_seconds += self._working_clock() - started
 
     def advance(self, x: Iterate, p: Vector, z: Vector, beta: float) -> float:
         """p = z + βp, then z = Ap. Returns p·Ap. Not for a method that is balanced."""
-        started, (values, length) = perf_counter() - self._reducing[0], x.hand_over()
+        started, (values, length) = self._working_clock(), x.hand_over()
         (pAp,) = self._advance(values, p, z, length, beta)
-        self.product_seconds += perf_counter() - self._reducing[0] - started
+        self.product_seconds += self._working_clock() - started
         return pAp
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> Sequence[float]:
@@ -257,10 +261,10 @@ class System:
             x.step_later(alpha, vectors[0])
         if divisors is None:
             rr, rz = self.M.correct(r, alpha, z)
-        between = perf_counter()
+        self.preconditioner_seconds += perf_counter() - started
+        started = self._working_clock()
         zw = self.A.multiply_and_dot(z, w)
-        self.preconditioner_seconds += between - started
-        self.product_seconds += perf_counter() - between
+        self.product_seconds += self._working_clock() - started
         return self._sums(rr, rz, zw)
 
     def predict(

@@ -311,7 +311,7 @@ class Solver:
         timings = {
             "setup": self._setup_seconds,
             "solve": perf_counter() - started,
-            "product": max(solve.product_seconds - halo, 0.0),
+            "product": solve.product_seconds,
             "halo": halo,
             "preconditioner": solve.preconditioner_seconds,
             "reductions": mpi.seconds[0] - reductions_before,
