@@ -10,7 +10,7 @@ class Costs:
     `benchmarks/costs.py` measures the first group. The others are thresholds and safety factors.
     """
 
-    # Of any iteration. It is several times CG's, so that small hard matrices get an exact solve early.
+    # The fixed cost of an iteration. It is above the measured one, to factorise small hard matrices early.
     iteration_overhead: float = 30_000
     amg_iteration: float = 3.0  # per nonzero
     amg_block_iteration: float = 1.0  # the same, for a matrix with several unknowns a node
@@ -27,7 +27,7 @@ class Costs:
 
     # The first choice. A mesh's depth is the number of layers from its boundary to its middle.
     deep_mesh: float = 50.0  # IC needs about this many iterations, and AMG is then as quick
-    amg_risk: float = 2.0  # multiplies its overhead unless the matrix is a diffusion's, as it may well fail
+    amg_risk: float = 2.0  # multiplies `amg_solve_overhead` except for diffusion, since multigrid may fail
     shallow_mesh: float = 3.0  # below this, the matrix behaves as a mass matrix does
     large_shift: float = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi
     drop_tolerance: float = 0.001  # of the IC that replaces such a one
@@ -41,7 +41,7 @@ class Costs:
     rising_patience: float = 2.5  # after k iterations above its start, a residual needs k² over this more
     amg_acceleration: float = 2.0  # CG speeds up once it has found the few modes that multigrid misses
     amg_horizon: float = 4.0  # so the horizon is nearer too
-    threshold_ilu_solve: int = 60  # iterations, which cost as much as a set-up and a solve with one of those
+    threshold_ilu_solve: int = 60  # the cost of a set-up and a solve with a threshold ILU, in iterations
     few_iterations: int = 25  # with Jacobi, these cost less than switching to IC
     many_iterations: int = 200  # multigrid that needs more has failed
     unblocked_iterations: int = 1_000  # the first forecast for a saddle point without a block preconditioner

@@ -118,10 +118,11 @@ def amg_overhead(A: ParMatrix) -> float:
 
 
 def _is_small(A: ParMatrix) -> bool:
-    """Whether multigrid's fixed cost exceeds the rest. The bounds on that mostly settle it."""
+    """Whether multigrid's fixed cost exceeds its cost for the nonzeros. Collective."""
     model = costs.MODEL
     rest = model.amg_solve * A.rows.mpi.total(A.entries) / A.rows.mpi.size
     least = model.amg_solve_overhead
+    # `amg_overhead` takes a product with A, so it is asked only where its answer matters.
     return rest < least or (rest < model.amg_risk * least and rest < amg_overhead(A))
 
 

@@ -120,7 +120,7 @@ class Policy:
         try:
             M = self._build(options, method, previous)
         except InputError as error:
-            # Either it was kept from the earlier values, or it is a block preconditioner.
+            # Only a choice kept from earlier values, or a block preconditioner, has one to fall back on.
             if not request.may_change_preconditioner or options == self._unblocked:
                 raise
             self.notes.append(f"could not use {options}: {error}")
@@ -239,7 +239,9 @@ class Policy:
         iterations = iterations_to_go(
             history[peak:], target, is_block or (is_amg and stage.kind.is_hermitian)
         )
-        if is_block and len(history) + iterations <= costs.MODEL.many_iterations:  # and it is distributed
+        if (
+            is_block and len(history) + iterations <= costs.MODEL.many_iterations
+        ):  # keep it: it is distributed
             return False
         going_on = iterations * self._prices.iteration(is_amg, stage.kind)
         why = f"{stage.name} would have taken about {iterations:.0f} more iterations"

@@ -46,7 +46,7 @@ class Prices:
 
     @property
     def direct_instead_of_amg(self) -> float:
-        """The most that it may cost. Where multigrid is sure to work, the distributed way is preferred."""
+        """The cost below which a direct solve is preferred to multigrid. It is lower for diffusion."""
         return self.amg_solve / (self._model.clearly_worse if is_like_diffusion(self.A) else 1.0)
 
     def iteration(self, with_amg: bool, kind: ProblemKind) -> float:

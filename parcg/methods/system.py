@@ -104,16 +104,12 @@ class System:
         self.row_weights: Vector | None = None
 
     def _programs_of_earlier_solves(self) -> dict[str, Program]:
-        """Those for another A, M or type are dropped, since they keep their A and M alive."""
-        made_for = id(self.A), id(self.M), self.dtype
-        if self.memory.get("programs", [None])[0] != made_for:
-            self.memory["programs"] = (
-                made_for,
-                {},
-                self.A,
-                self.M,
-            )  # held, so their ids stay unique
-        return self.memory["programs"][1]
+        """The tables recorded for this A, M and type. Any others are dropped, to free their A and M."""
+        A, M, dtype, programs = self.memory.get("programs", (None, None, None, {}))
+        if A is not self.A or M is not self.M or dtype != self.dtype:
+            programs = {}
+            self.memory["programs"] = self.A, self.M, self.dtype, programs
+        return programs
 
     @cached_property
     def _advance(self) -> Callable[..., Sequence[float]]:
@@ -140,7 +136,7 @@ class System:
         return self._programs[name]
 
     def _working_clock(self) -> float:
-        """It stands still during reductions and A's halo exchanges, which are timed apart."""
+        """Wall time, less the time spent in reductions and in A's halo exchanges."""
         return perf_counter() - self._reducing[0] - self.A.halo_seconds
 
     def balance(self) -> None:

@@ -207,10 +207,6 @@ class Communicator:
         """The maximum of a small Python object over the ranks."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
-    def largest(self, value: float) -> float:
-        """The maximum of a number over the ranks."""
-        return self.max_array(np.array([value], float)).item()
-
     def ends(self, value: float) -> tuple[Any, Any]:
         """The minimum and the maximum of a number over the ranks."""
         negated, largest = self.max_array(np.array([-value, value])).tolist()
@@ -231,7 +227,8 @@ class Communicator:
 
     def require_same(self, **settings: Any) -> None:
         """Raise InputError on all ranks unless each setting is the same on all. It raises deferred errors."""
-        # Equal numbers have no variance. Those of 16 bits keep the sums exact on a million ranks.
+        # One Allreduce compares a hash h: it is the same on all P ranks exactly if (Σh)² = P·Σh².
+        # It goes in three parts of 16 bits, so that the sums are exact on a million ranks.
         digest = _unpack_three(hashlib.blake2b(repr(settings).encode(), digest_size=6).digest())
         totals = list(map(int, self.sums(*digest, *[each * each for each in digest])))
         if all(totals[k] ** 2 == self.size * totals[k + 3] for k in range(3)):

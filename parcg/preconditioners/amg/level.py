@@ -68,7 +68,7 @@ class Level:
             squares = np.zeros(A.height * m)
             block_rows.row_squares(A.arrays, side(m), squares)
             modes[squares.reshape(-1, m) < _UNCOUPLED] = 0.0
-        unit = A.columns.mpi.largest(abs(modes).max(initial=0)) or 1.0
+        unit = A.columns.mpi.ends(float(abs(modes).max(initial=0)))[1] or 1.0
         modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
         modes = halo.extended(modes)
