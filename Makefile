@@ -2,8 +2,8 @@
 PYTHON ?= python3
 # auto: the system's MPI if there is one. mpich: always the wheel.
 MPI ?= auto
-# conda or complex: conda-forge's PETSc and DOLFINx. debian: Debian's. pip: build the newest PETSc.
-# auto: the first of conda, debian and pip that can be had.
+# conda or complex: conda-forge's PETSc and DOLFINx. openmpi: its PETSc on Open MPI. debian: Debian's.
+# pip: build the newest PETSc. auto: the first of conda, debian and pip that can be had.
 PETSC ?= auto
 RANKS ?= 1 2 3 4
 VENV ?= .venv

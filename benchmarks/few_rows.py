@@ -11,7 +11,7 @@ import peer
 from field import PEERS
 from field_problems import Problem, conduction, load, ordered, part, reservoir, store
 from racing import Outcome, in_turn, split, with_parcg, with_petsc
-from results import Row, record
+from results import Row, entry_for_this_mpi, record
 
 REPEATS = 15
 SCALAR = "Jacobi", "ICC", "BoomerAMG, aggressive, ℓ1", "BoomerAMG, HMIS, ℓ1"
@@ -49,4 +49,5 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["assemble"]:
         store({f"{name}-{size}": make for size in SIZES for name, make in SIZES[size].items()}, [])
     else:
-        record("few_rows", (race(name, size) for size in SIZES for name in RIVALS), peer.VERSIONS)
+        races = (race(name, size) for size in SIZES for name in RIVALS)
+        record(entry_for_this_mpi("few_rows"), races, peer.VERSIONS)

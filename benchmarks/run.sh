@@ -10,7 +10,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
 on() {
   local ranks=$1
   shift
-  timeout 3600 mpiexec -bind-to core -n "$ranks" python "$@" </dev/null
+  timeout 3600 mpiexec --bind-to core -n "$ranks" python "$@" </dev/null
 }
 
 # conda's environment has Gmsh. Elsewhere its wheel needs Debian's libglu1-mesa libgl1 libxcursor1 libxft2
@@ -78,6 +78,10 @@ few_rows() {
   assemble few_rows.py assemble
   on 2 few_rows.py
 }
+
+# These two need PETSC=openmpi.
+small_openmpi() { small; }
+few_rows_openmpi() { few_rows; }
 
 bandwidth() {
   on 2 bandwidth.py

@@ -86,8 +86,8 @@ def small() -> str:
             NAMES.get(row["format"], row["format"].upper()),
         ]
         + [f"{row['parcg_microseconds']:.1f} / {row['petsc_microseconds']:.1f}"]
-        + [f"{row['iteration_ratio']:.2f}", f"{row['ratio']:.2f}"]
-        for row in rows("small")
+        + [f"{row[key]:.2f} ({other[key]:.2f})" for key in ("iteration_ratio", "ratio")]
+        for row, other in zip(rows("small"), rows("small_openmpi"), strict=True)
     )
     heading = (
         "rows per rank | preconditioner | peer | µs per iteration | ratio per iteration | ratio with set-up"

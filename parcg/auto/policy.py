@@ -15,15 +15,14 @@ from parcg.auto.first import (
     first_preconditioner,
     standalone_preconditioner,
 )
+from parcg.auto.ladder import Ladder, Move
 from parcg.auto.prices import Prices, iterations_to_go
 from parcg.auto.stage import Candidate, Outcome, Stage
 from parcg.errors import InputError
-from parcg.matrix.convection import is_convective
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix, as_pmat_of
 from parcg.matrix.scaling import Scaling
-from parcg.matrix.structure import has_one_sign, is_one_sided
 from parcg.methods import METHODS
 from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur, choice
@@ -56,16 +55,6 @@ class Request(NamedTuple):
         return isinstance(self.preconditioner, str) and self.preconditioner == "auto"
 
 
-class _Move(NamedTuple):
-    """A preconditioner that could come next."""
-
-    options: Any
-    why: str
-    back_to_method: str | None = None
-    """If the preconditioner has been used before, the method that it was used with."""
-    build: Callable[[], Preconditioner] | None = None
-
-
 class Policy:
     """Chooses the stages for A, with preconditioners built from P, which is usually A itself.
 
@@ -85,7 +74,7 @@ class Policy:
     _best: Candidate | None = None
     _best_has_stagnated = False
     _rows: Scaling | None = None
-    _move: tuple[_Move, float] | None = None
+    _move: tuple[Move, float] | None = None
 
     def __init__(self, request: Request, A: ParOperator, P: ParOperator, earlier: "Policy | None") -> None:
         """`earlier` was for other values of the same matrices, and is left as it is."""
@@ -108,9 +97,7 @@ class Policy:
         for matrix in [A] if P is A else [A, P]:
             require_suitable(matrix, method)
         kind = METHODS[method].problem
-        self._prices: Prices | None = None  # None, unless the preconditioner may change
-        self._abandoned: dict[Any, tuple[float, str]] = {}  # as too slow: their cost to go, and method
-        self._tried: set[Any] = set()
+        self._ladder = Ladder()
         self.is_stale = False
         if request.may_change_preconditioner:
             options = self._first_choice(method, earlier)
@@ -124,8 +111,8 @@ class Policy:
             if not request.may_change_preconditioner or options == self._unblocked:
                 raise
             self.notes.append(f"could not use {options}: {error}")
-            self._tried.add(options)
-            self._abandoned.clear()
+            self._ladder.tried.add(options)
+            self._ladder.abandoned.clear()
             method, options = self._unblocked_method, self._unblocked
             M = self._build(options, method)
         self._use(method, options, M)
@@ -152,25 +139,26 @@ class Policy:
         self._unblocked = first.options
         first = self._block_choice(kind) or first
         self.notes.append(f"chose {choice.name_of(first.options)}: {first.why}")
-        self.first, self._may_suit_amg = (method, first.options), first.may_suit_amg
+        self.first = method, first.options
         can_improve = first.may_suit_amg or isinstance(first.options, IC | ILU | AMG | Schur)
         is_saddle_point = isinstance(first.options, Equilibration) and self._request.may_change_method
         if not (isinstance(P, ParMatrix) and (can_improve or is_saddle_point)):
             return first.options
-        self._prices = Prices(P)
-        self._amortised = Amortised(self._prices)
-        self._may_factorise_a = self._P is not self._A
+        prices = Prices(P)
+        ladder = self._ladder = Ladder(prices, first.may_suit_amg, None if self._P is self._A else self._A)
+        self._amortised = Amortised(prices)
         if isinstance(first.options, Schur):
-            cost = costs.MODEL.unblocked_iterations * self._prices.iteration(False, kind)
-            self._abandoned[self._unblocked] = cost, self._unblocked_method
-            if self._may_factorise_a:  # the factors of a block Pmat would be no better
-                self._tried.add(Direct())
+            cost = costs.MODEL.unblocked_iterations * prices.iteration(False, kind)
+            ladder.abandoned[self._unblocked] = cost, self._unblocked_method
+            ladder.is_fixed_on_saddle_point = not self._request.may_change_method
+            if self._P is not self._A:  # the factors of a block Pmat would be no better
+                ladder.tried.add(Direct())
         if earlier is None or earlier.first != self.first or earlier.stage.method != method:
             return first.options
         kept = earlier.stage.options
         if kept != first.options:  # the values are of the same kind, so the first choice would be slow again
-            self._abandoned[first.options] = math.inf, method
-            self._tried.add(first.options)
+            ladder.abandoned[first.options] = math.inf, method
+            ladder.tried.add(first.options)
             self.notes.append(f"kept {kept} instead")
         return kept
 
@@ -180,31 +168,26 @@ class Policy:
             self._change_method("gmres", "the matrix is no longer symmetric")
         require_suitable(given, self.stage.method)
         if P is not self._P:
-            self._prices, self._abandoned, self.is_stale = None, {}, self.stage.options is not None
+            self._ladder = Ladder()
+            self.is_stale = self.stage.options is not None
+        elif self._ladder.system is not None:
+            self._ladder.system = A
         self._A, self._P = A, P
 
     def before_solve(self, foreseen: int) -> None:
         """Take up multigrid, or drop it, if that pays with so many solves to follow."""
-        prices, options = self._prices, self.stage.options
-        if prices is not None and self._amortised.is_time_to_switch(foreseen):
+        options = self.stage.options
+        if self._ladder.prices is not None and self._amortised.is_time_to_switch(foreseen):
             before, self._amortised.before_amg = self._amortised.before_amg, None
             if before is not None and isinstance(options, AMG):
-                self._take(_Move(before, "multigrid has proved slower"), math.inf)
-            elif isinstance(options, IC | ILU | Jacobi) and self._suits_amg(prices):
+                self._take(Move(before, "multigrid has proved slower"), math.inf)
+            elif isinstance(options, IC | ILU | Jacobi) and self._ladder.suits_amg(self.stage):
                 self._amortised.before_amg = options
-                self._take(_Move(AMG(), "over many solves its set-up pays"), math.inf)
-
-    def _suits_amg(self, prices: Prices) -> bool:
-        if AMG() in self._tried or self.stage.kind is ProblemKind.UNSYMMETRIC or not is_one_sided(prices.A):
-            return False
-        if is_convective(prices.A):
-            return False
-        is_known, mean_row_sum = prices.near_null
-        return is_known or mean_row_sum <= costs.MODEL.mass_row_sum
+                self._take(Move(AMG(), "over many solves its set-up pays"), math.inf)
 
     def after_solve(self, history: list[float]) -> None:
         self._best = self.start = self._rows = self._move = None  # frees their memory
-        if self._prices is not None:
+        if self._ladder.prices is not None:
             self._amortised.record(history)
 
     def first_stage(self, rows: Scaling | None, b: Vector, is_resumed: bool) -> Stage:
@@ -226,8 +209,8 @@ class Policy:
 
     def review(self, history: list[float], target: float) -> bool:
         """Whether the running stage should stop, since another promises to reach the target for less."""
-        stage = self.stage
-        if self._prices is None:
+        stage, ladder = self.stage, self._ladder
+        if ladder.prices is None:
             # GMRES can stall for ever with a preconditioner from earlier values, and so would never fail.
             self._move = None
             may_renew = self.is_stale and self._request.may_change_preconditioner and stage.method == "gmres"
@@ -239,14 +222,12 @@ class Policy:
         iterations = iterations_to_go(
             history[peak:], target, is_block or (is_amg and stage.kind.is_hermitian)
         )
-        if (
-            is_block and len(history) + iterations <= costs.MODEL.many_iterations
-        ):  # keep it: it is distributed
-            return False
-        going_on = iterations * self._prices.iteration(is_amg, stage.kind)
+        if is_block and len(history) + iterations <= costs.MODEL.many_iterations:
+            return False  # unlike a direct solve, it is distributed
+        going_on = iterations * ladder.prices.iteration(is_amg, stage.kind)
         why = f"{stage.name} would have taken about {iterations:.0f} more iterations"
-        move = self._stronger(iterations, why, is_review=True)
-        move = move or self._way_back(going_on / costs.MODEL.clearly_worse, why)
+        move = ladder.stronger(stage, iterations, why, so_far=len(history))
+        move = move or ladder.way_back(going_on / costs.MODEL.clearly_worse, why)
         self._move = None if move is None else (move, going_on)
         return move is not None
 
@@ -301,88 +282,33 @@ class Policy:
         if reason is Reason.BREAKDOWN or stage.kind is not ProblemKind.DEFINITE:
             worth: float = max(outcome.iterations, model.many_iterations)
             if reason is not Reason.STAGNATED:  # with no way back, anything that fits beats failure
-                worth = model.horizon * worth if self._abandoned else math.inf
-            found = self._stronger(worth, why)
+                worth = model.horizon * worth if self._ladder.abandoned else math.inf
+            found = self._ladder.stronger(stage, worth, why)
             if found is not None and self._take(found, None):
                 return True
         if outcome.is_at_rounding and not stage.M.is_of_singular:
             return False
-        back = self._way_back(math.inf, why)
+        back = self._ladder.way_back(math.inf, why)
         return back is not None and self._take(back, None)
 
     def _set_up_again(self, why: str) -> None:
         self.notes.append(f"set up again for the new values: {why}")
         self._set_up(None)
 
-    def _stronger(self, iterations: float, why: str, is_review: bool = False) -> _Move | None:
-        """An untried preconditioner that costs less than so many more iterations with the present one.
-
-        In a review, a direct solve must also compete with the way back.
-        """
-        prices, stage, model = self._prices, self.stage, costs.MODEL
-        if prices is None:
-            return None
-        is_amg = isinstance(stage.options, AMG)
-        going_on = iterations * prices.iteration(is_amg or isinstance(stage.options, Schur), stage.kind)
-        may_pay = going_on > min(prices.amg_solve, prices.direct_solve)
-        can_try_amg = (
-            self._may_suit_amg and AMG() not in self._tried and may_pay and prices.near_null.is_known
-        ) and not is_convective(prices.A)
-        keeps_method = not self._request.may_change_method
-        if isinstance(self.first[1], Schur) and stage.kind.is_hermitian and keeps_method:
-            return None  # the method needs a definite M, which a saddle point's factors are not
-        is_slow = model.threshold_ilu_solve < iterations and not can_try_amg
-        if is_slow and (options := self._untried_ilu(prices)) is not None:
-            return _Move(options, why)
-        if Direct() not in self._tried:
-            budget = min(going_on, prices.direct_instead_of_amg) if can_try_amg else going_on
-            if is_review:
-                budget = min([budget, *(model.clearly_worse * cost for cost, _ in self._abandoned.values())])
-            if direct := prices.direct_within(budget):
-                return _Move(Direct(), why, build=direct.factorised)
-        elif self._may_factorise_a and isinstance(self._A, ParMatrix):  # even P's exact factors are too slow
-            direct = Prices(self._A.with_empty_rows_filled()).direct_within(going_on)
-            if direct is not None:
-                self._may_factorise_a = False
-                return _Move(Direct(), f"{why}, so A itself is factorised", build=direct.factorised)
-        if can_try_amg and going_on > prices.amg_solve:
-            return _Move(AMG(), why)
-        is_jacobi_slow = isinstance(stage.options, Jacobi) and iterations > model.few_iterations
-        if is_jacobi_slow and IC() not in self._tried:
-            return _Move(IC(), why)
-        has_amg_failed = is_amg and not stage.kind.is_hermitian and iterations > model.many_iterations
-        return _Move(ILU(), why) if has_amg_failed and ILU() not in self._tried else None
-
-    def _untried_ilu(self, prices: Prices) -> ILU | None:
-        """For convection, the next with a threshold. On an indefinite matrix, it would only fill up."""
-        P = prices.A
-        if self.stage.kind.is_hermitian or Direct() in self._tried or self.stage.M.has_failed_trial:
-            return None
-        if not (is_convective(P) and has_one_sign(P) and prices.near_null.is_known):
-            return None
-        untried = (ILU(each) for each in costs.MODEL.ilu_thresholds if ILU(each) not in self._tried)
-        return next(untried, None)
-
-    def _way_back(self, budget: float, why: str) -> _Move | None:
-        """The most promising preconditioner that was left as too slow, if it was to cost at most `budget`."""
-        for options, (cost, method) in sorted(self._abandoned.items(), key=lambda item: item[1][0]):
-            if cost <= budget:
-                return _Move(options, why, method)
-        return None
-
-    def _take(self, move: _Move, cost_to_go: float | None) -> bool:
+    def _take(self, move: Move, cost_to_go: float | None) -> bool:
         """Set the move's preconditioner up. The present one is given up for good if it has no cost to go."""
         old, method = self.stage, move.back_to_method or self.stage.method
-        is_back = move.back_to_method is not None and move.options in self._tried
-        self._tried.add(move.options)
-        self._abandoned.pop(move.options, None)
+        ladder = self._ladder
+        is_back = move.back_to_method is not None and move.options in ladder.tried
+        ladder.tried.add(move.options)
+        ladder.abandoned.pop(move.options, None)
         try:
             M = move.build() if move.build else self._build(move.options, method)
         except InputError as error:
             self.notes.append(f"could not use {move.options}: {error}")
             return False
         if cost_to_go is not None:
-            self._abandoned[old.options] = cost_to_go, old.method
+            ladder.abandoned[old.options] = cost_to_go, old.method
         self.notes.append(f"{'went back' if is_back else 'moved on'} to {move.options}: {move.why}")
         self._use(method, move.options, M)
         if isinstance(move.options, Direct) and method == "minres":
@@ -394,23 +320,23 @@ class Policy:
     def _use(self, method: str, options: Any, M: Preconditioner) -> None:
         self.stage = Stage(method, options, M, choice.name_of(options), self._A.rows.mpi.max(M.shift))
         self.built = options, self.stage.kind
-        if self._prices is not None:
-            self._tried.add(options)
+        if self._ladder.prices is not None:
+            self._ladder.tried.add(options)
 
     def _replace_if_weak(self) -> None:
         """Do not start with a preconditioner that has failed its trial, or has needed a large shift."""
         stage, model = self.stage, costs.MODEL
         if isinstance(stage.options, Schur):
-            back = self._way_back(math.inf, "the first block's preconditioner failed its trial")
+            back = self._ladder.way_back(math.inf, "the first block's preconditioner failed its trial")
             if stage.M.has_failed_trial and back is not None and self._take(back, None):
                 self._replace_if_weak()
             return
-        if self._prices is None or stage.shift < model.large_shift:
+        if self._ladder.prices is None or stage.shift < model.large_shift:
             return
         why = f"{stage.name} needed a shift of {stage.shift:g}"
-        move = self._stronger(model.many_iterations, why)
+        move = self._ladder.stronger(stage, model.many_iterations, why)
         if move is None and stage.options == IC():
-            move = _Move(IC(threshold=model.drop_tolerance), why)
+            move = Move(IC(threshold=model.drop_tolerance), why)
         if move is not None:
             self._take(move, math.inf)
 
