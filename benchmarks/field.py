@@ -11,7 +11,7 @@ from time import perf_counter
 
 import numpy as np
 import peer
-from field_problems import PROBLEMS, load
+from field_problems import PROBLEMS, SCALAR, load
 from memory import forget_peak, megabytes
 from racing import L1, Outcome, boomeramg, clock, in_turn, split, with_parcg, with_petsc
 from results import Row, record
@@ -67,6 +67,11 @@ def race(case: str, peers: list[str] | None) -> Row:
     }
     (x, row), best = in_turn(partial(peak_of, solve, "megabytes"), theirs, residual)
     assert best is not None, f"no peer solved {case}"
+    hypre = None
+    if case in SCALAR:  # in the fastest setting, or in the leanest where another peer is faster
+        name = best[1]["peer"] if "BoomerAMG" in best[1]["peer"] else "BoomerAMG, aggressive, ℓ1"
+        run = partial(with_petsc, problem, rows, b, name, PEERS[name])
+        hypre = (best if name == best[1]["peer"] else peak_of(run, "peer_megabytes"))[1]["peer_megabytes"]
     others = OWN_CHOICES.get(case, ["ic" if row["choice"] == "amg" else "amg"])
     explicit = min([row["seconds"], *(time_within(solve, name, row["seconds"]) for name in others)])
     return {
@@ -75,6 +80,7 @@ def race(case: str, peers: list[str] | None) -> Row:
         "residual": residual(x),
         **row,
         "best_own_seconds": explicit,
+        "hypre_megabytes": hypre,
         **best[1],
     }
 

@@ -295,6 +295,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "plate": lambda: ordered(plate()),
     "eddy": lambda: ordered(eddy_currents()),
 }
+SCALAR = list(PROBLEMS)[:11]
 
 
 def save(path: Path, problem: Problem) -> None:

@@ -33,6 +33,30 @@ def field_mean() -> str:
     return f"{geometric_mean(map(ratio, rows('field'))):.1f}"
 
 
+def scalar_rows() -> list[Row]:
+    return [row for row in rows("field") if row["hypre_megabytes"] is not None]
+
+
+@figure
+def scalar_mean() -> str:
+    return f"{geometric_mean(map(ratio, scalar_rows())):.1f}"
+
+
+@figure
+def scalar_memory() -> str:
+    shares = [row["megabytes"] / row["hypre_megabytes"] for row in scalar_rows()]
+    return f"{geometric_mean(shares):.2f} of BoomerAMG's in the geometric mean, and at most {max(shares):.2f}"
+
+
+@figure
+def field_ranks() -> str:
+    pairs = zip(rows("field_ranks", ranks=1), rows("field_ranks", ranks=16), strict=True)
+    counts = [(one["problem"], one["iterations"], many["iterations"]) for one, many in pairs]
+    name, one, many = max(counts, key=lambda each: each[2] / each[1])
+    mean = geometric_mean(many / one for _, one, many in counts)
+    return f"{mean - 1:.0%} in the geometric mean, and most on `{name}`, from {one} to {many}"
+
+
 @figure
 def field_span() -> str:
     return span(map(ratio, rows("field")), ".1f")

@@ -186,6 +186,12 @@ class BsrTriangle(Triangle):
         found = bsr.find_blocks(lower.indptr, lower.indices, blocks.indptr, blocks.indices)
         return cls(lower, blocks.trimmed()) if found else None
 
+    def blocks(self) -> tuple[Vector, ...]:
+        """The pointers, columns and values of the off-diagonal blocks, and the entries within each node."""
+        indptr, indices, values = self.arrays
+        n = 3 * (len(indptr) - 1)
+        return indptr, indices // 3, values[n:-1].reshape(-1, 3, 3), values[:n].reshape(-1, 3)
+
     def without_zeros(self) -> Triangle:
         return self  # the BSR factorisation skips zeros itself
 

@@ -93,7 +93,7 @@ def as_scipy(blocks, height):
 def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch):
     checked = []
 
-    def checking(fine, given, keep_plan):
+    def checking(limit, fine, given, keep_plan):
         step, P = coarser(fine, given, keep_plan), given.P
         S = block_diag(*np.concatenate(P.columns.mpi.comm.allgather(step.level.S)))
         PS = as_scipy(P, P.height) @ S  # the coarse level is scaled
@@ -101,7 +101,7 @@ def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch)
         checked.append(P.columns.mpi.total(len(P.ghosts)))
         return step
 
-    monkeypatch.setattr(hierarchy, "coarser", checking)
+    monkeypatch.setattr(hierarchy, "coarser_within", checking)
     build = gallery.diffusion3d if problem == "diffusion" else gallery.elasticity3d
     parcg.Solver(build((4, 4, 13)), preconditioner="amg")
     assert MPI.COMM_WORLD.allreduce(len(checked), MPI.MAX) >= 2 and (checked[0] > 0) == (SIZE > 1)
@@ -159,7 +159,8 @@ def test_rigid_body_modes_are_null_vectors_and_pay():
     away_from_the_clamp = np.arange(A.rows.start, A.rows.stop) >= 75
     assert abs(np.transpose([A @ mode for mode in modes.T])[away_from_the_clamp]).max(initial=0) < 1e-12
     with_modes, A.near_nullspace = iterations(A), None
-    assert 2 * with_modes < iterations(A)
+    assert 2 * with_modes < iterations(A, AMG(modes[:, :3]))
+    assert iterations(A) <= 1.5 * with_modes  # the rotations are found from the entries
     assert iterations(parcg.Matrix.from_local(A.to_local()), AMG(modes, block_size=3)) == with_modes
     assert rigid_body_modes([[2, 3]]).tolist() == [[1, 0, -3], [0, 1, 2]]
 
@@ -344,3 +345,14 @@ def test_an_error_on_a_coarse_level_reaches_the_ranks_that_have_no_part_in_it():
     with refused("planted", ZeroDivisionError):
         parcg.Solver(gallery.poisson2d(60), preconditioner=AMG(smoother=smoother))
     assert depths == [SIZE, 1][: 2 if MPI.COMM_WORLD.rank == 0 else 1]
+
+
+def test_a_seven_point_stencil_is_coarsened_aggressively_unless_it_is_anisotropic():
+    def first_ratio(**options):
+        A = gallery.diffusion3d((20, 20, 40), **options)
+        x = np.cos(np.arange(A.rows.start, A.rows.stop) ** 2.0)
+        result = parcg.solve(A, A @ x, preconditioner="amg", rtol=1e-10)
+        assert A.rows.norm(result.x - x) < 1e-6 * A.rows.norm(x) and result.iterations <= 30
+        return result.levels[0].rows / result.levels[1].rows
+
+    assert first_ratio() > 11 and first_ratio(anisotropy=1000) < 8

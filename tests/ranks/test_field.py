@@ -36,7 +36,7 @@ from parcg.auto import prices
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.structure import is_like_diffusion
 from parcg.preconditioners import AMG, AMS, IC, direct
-from parcg.preconditioners.amg import locality
+from parcg.preconditioners.amg import locality, rotations
 
 
 @pytest.fixture
@@ -209,10 +209,9 @@ def test_the_block_size_is_found_even_where_ranks_split_a_node():
         [0, *range(1, SIZE), 1050],
     ):
         result = checked(A, preconditioner="amg", bounds=bounds)
-        assert (
-            result.notes == ("the entries show a block size of 3",)
-            and result.iterations < 1.3 * expected.iterations
-        )
+        assert result.notes == (*expected.notes, "the entries show a block size of 3")
+        assert "the rotations were found" in expected.notes[0]
+        assert result.iterations < 1.3 * expected.iterations
     assert not checked(laplacian(12, 12, 6), preconditioner="amg").notes
 
 
@@ -267,6 +266,8 @@ def test_a_large_halo_is_pointed_out():
 
 @pytest.mark.parametrize("unknowns", [1, 3])
 def test_a_scattered_numbering_is_mended_within_each_rank(unknowns, monkeypatch):
+    precise = rotations.RecoveryParameters(tolerance=0.002, final_defect=0.005)  # or its start would matter
+    monkeypatch.setattr(rotations, "RecoveryParameters", lambda: precise)
     parts, small = AMG.parts, locality.LocalityParameters(fewest_rows=100)
     monkeypatch.setattr(AMG, "parts", lambda self: replace(parts(self), locality=small))
     A = whole_matrix(gallery.elasticity3d((5, 5, 48)) if unknowns == 3 else gallery.diffusion2d(60))
@@ -276,7 +277,7 @@ def test_a_scattered_numbering_is_mended_within_each_rank(unknowns, monkeypatch)
     scattered = checked(A[order][:, order], preconditioner="amg")
     assert "renumbered" in str(scattered)
     assert "renumbered" not in str(checked(laplacian(10, 1000), preconditioner="amg"))
-    monkeypatch.undo()
+    monkeypatch.setattr(AMG, "parts", parts)
     assert scattered.iterations <= 1.15 * checked(A[order][:, order], preconditioner="amg").iterations
 
 

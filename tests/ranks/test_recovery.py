@@ -58,6 +58,7 @@ def test_auto_keeps_multigrid_on_a_beam_although_the_residual_first_rises(beam, 
     """A direct solve of this beam takes several times as long as multigrid."""
     b = np.tile([0.0, 0.0, -1.0], beam.shape[0] // 3)
     D = distribute(beam, even_split(len(b), 3), block_size=3)
+    D.near_nullspace = np.tile(np.eye(3), (D.rows.count // 3, 1))  # without rotations, the residual rises
     result = parcg.solve(D, mine(b, D.rows), rtol=1e-5, **keywords)
     x = whole(result.x)
     assert np.linalg.norm(b - beam @ x) <= 1e-5 * np.linalg.norm(b)

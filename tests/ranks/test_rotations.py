@@ -11,11 +11,13 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import Delaunay
 
 import parcg
+from parcg.matrix.algebra.bsr import from_matrix
 from parcg.preconditioners import AMG, rigid_body_modes
-from parcg.preconditioners.amg.rotations import found_points
+from parcg.preconditioners.amg.rotations import RecoveryParameters, found_points
 
 BAR = (24, 5, 5)
 STRIP = (70, 12)
+PRECISE = RecoveryParameters(tolerance=0.002, final_defect=0.005)
 
 
 @cache
@@ -86,9 +88,16 @@ def distributed(K, m, first_is_empty=False):
     return parcg.Matrix.from_local(sp.csr_matrix(K)[m * start : m * stop]), slice(start, stop)
 
 
+def points_of(A, m, parameters=PRECISE):
+    def convert(matrix):
+        return from_matrix(matrix, matrix.rows.scaled(1, m), m), None
+
+    return found_points(A.operator, *convert(A.operator), convert, parameters)
+
+
 def all_points(K, m, **keywords):
     A, nodes = distributed(K, m, **keywords)
-    found = found_points(A.operator, m)
+    found = points_of(A, m)
     assert found.shape == (nodes.stop - nodes.start, m)
     return np.vstack(COMM.allgather(found))
 
@@ -127,13 +136,16 @@ def test_multigrid_converges_nearly_as_with_the_true_coordinates(name):
     A, nodes = distributed(K, m)
     b = np.random.default_rng(1).standard_normal(K.shape[0])
     rows = slice(A.rows.start, A.rows.stop)
-    translations, true, found = (
+    constants = np.tile(np.eye(m), (A.rows.count // m, 1))
+    translations, true, found, by_default = (
         parcg.solve(A, b[rows], preconditioner=AMG(modes, block_size=m))
-        for modes in (None, rigid_body_modes(points[nodes]), rigid_body_modes(found_points(A.operator, m)))
+        for modes in (constants, rigid_body_modes(points[nodes]), rigid_body_modes(points_of(A, m)), None)
     )
     assert found.iterations <= 1.3 * true.iterations < translations.iterations
+    assert by_default.iterations <= 1.6 * true.iterations and by_default.iterations < translations.iterations
     x = spsolve(K.tocsc(), b)
-    assert A.rows.norm(found.x - x[rows]) < 1e-6 * np.linalg.norm(x)
+    for result in (found, by_default):
+        assert A.rows.norm(result.x - x[rows]) < 1e-6 * np.linalg.norm(x)
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12, -1.0])
@@ -176,4 +188,4 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_matrices_give_none(name):
     A, _ = distributed(OTHERS[name](), 2, first_is_empty=True)
-    assert found_points(A.operator, 2) is None
+    assert points_of(A, 2) is None and points_of(A, 2, RecoveryParameters()) is None

@@ -19,6 +19,14 @@ def _hashed(place: int, number: int) -> np.uint32:
 
 
 @kernel
+def checksum(numbers: Indices) -> int:
+    total = ZERO
+    for k in range(uint64(len(numbers))):
+        total += _hashed(k, numbers[k])
+    return total
+
+
+@kernel
 def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int, int]:
     """Returns SOUND, UNSORTED or MALFORMED, the off-diagonal block's nnz, and a checksum of the pattern."""
     checksum = ZERO

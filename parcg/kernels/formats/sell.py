@@ -142,10 +142,14 @@ def add_magnitudes(
     rows: Indices, indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector
 ) -> None:
     for bundle in range(uint64(len(indptr) - 1)):
-        for k in range(FOUR * uint64(indptr[bundle]), FOUR * uint64(indptr[bundle + ONE])):
-            i, j = rows[FOUR * bundle + k % FOUR], indices[k]
-            y[i] += abs(values[k]) * x[j]
-            y[j] += abs(values[k]) * x[i]
+        i, below = _four(rows, bundle), repeat(0.0)
+        xi = _take(x, i)
+        for k in range(uint64(indptr[bundle]), uint64(indptr[bundle + ONE])):
+            j, (a, b, c, d) = _four(indices, k), split(load(values, FOUR * k))
+            sizes = join(abs(a), abs(b), abs(c), abs(d))
+            below += sizes * _take(x, j)
+            _add(y, j, sizes * xi)
+        _add(y, i, below)
 
 
 @kernel

@@ -82,34 +82,56 @@ def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> 
 
 @kernel
 def select_roots(
-    graph: Arrays, priorities: Indices, roots: Indices, first: int, least: int, all_free: bool
+    graph: Arrays,
+    candidates: Indices,
+    priorities: Indices,
+    roots: Indices,
+    first: int,
+    least: int,
+    all_free: bool,
+    reach: tuple[int, int],
 ) -> None:
-    """Start an aggregate at each free node that has at least `least` free strong neighbours, and add them.
+    """Start an aggregate at each free candidate with at least `least` free strong neighbours, and add them.
 
     A node is free if it is in no aggregate. roots[i] becomes the global index of the root of i's aggregate.
     A node with free ghost neighbours becomes a root only if its priority is above all of theirs, so that two
     ranks do not claim each other's roots. If `priorities` is empty, it never does. With `all_free`, a root
-    must have no strong neighbour that is already in an aggregate.
+    must have no strong neighbour that is already in an aggregate. If the number of its neighbours is in the
+    range `reach`, it also takes their free strong neighbours on this rank.
     """
     indptr, indices, marks = graph
     n = uint64(len(indptr) - 1)
-    for i in range(n):
-        if roots[i] != FREE:
+    for i in candidates:
+        start, stop = uint64(indptr[i]), uint64(indptr[i + ONE])
+        if roots[i] != FREE or stop - start <= uint64(least):
             continue
-        free, taken, blocked = 0, 0, False
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+        free, is_blocked = 0, False
+        for k in range(start, stop):
             j = uint64(indices[k])
-            if marks[k] == 2:
-                free, taken = free + (roots[j] == FREE), taken + (roots[j] != FREE)
-                if taken and all_free:
-                    break
-                if j >= n and roots[j] == FREE:
-                    blocked |= len(priorities) == 0 or priorities[j] >= priorities[i]
-        if not blocked and free >= least and not (taken and all_free):
-            roots[i] = first + int64(i)
-            for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-                if marks[k] == 2 and roots[indices[k]] == FREE:
-                    roots[indices[k]] = roots[i]
+            is_strong, is_free = marks[k] == 2, roots[j] == FREE
+            free += is_strong & is_free
+            is_blocked = all_free & is_strong & (not is_free)
+            if j >= n and is_strong and is_free:
+                is_blocked = len(priorities) == 0 or priorities[j] >= priorities[i]
+            if is_blocked:
+                break
+        if is_blocked or free < least:
+            continue
+        root = roots[i] = first + int64(i)
+        _claim(graph, i, root, uint64(len(roots)), roots)
+        if reach[0] <= free < reach[1]:
+            for k in range(start, stop):
+                if marks[k] == 2 and indices[k] < n:
+                    _claim(graph, uint64(indices[k]), root, n, roots)
+
+
+@inline
+def _claim(graph: Arrays, i: int, root: int, end: int, roots: Indices) -> None:
+    """Give node i's free strong neighbours below `end` to a root."""
+    indptr, indices, marks = graph
+    for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+        j = uint64(indices[k])
+        roots[j] = root if (marks[k] == 2) & (roots[j] == FREE) & (j < end) else roots[j]
 
 
 @kernel
@@ -128,15 +150,19 @@ def settle_claims(shared: Indices, claims: Indices, told: Indices, roots: Indice
 
 
 @kernel
-def attach(graph: Arrays, weights: Vector, least_mark: int, before: Indices, roots: Indices) -> None:
-    """Add each free node to the aggregate of its strongest neighbour. `before` is a copy of `roots`."""
+def attach(
+    graph: Arrays, weights: Vector, least_mark: int, free: Indices, roots: Indices, out: Indices
+) -> None:
+    """For each of the `free` nodes, the root of its strongest neighbour that has one, or else FREE."""
     indptr, indices, marks = graph
-    for i in range(uint64(len(indptr) - 1)):
-        if before[i] == FREE:
-            most = 0.0
-            for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-                if marks[k] >= least_mark and weights[k] > most and before[indices[k]] >= 0:
-                    most, roots[i] = weights[k], before[indices[k]]
+    for place, i in enumerate(free):
+        most, best = np.float32(0.0), int64(FREE)
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            root = roots[indices[k]]
+            weight = weights[k] * np.float32((marks[k] >= least_mark) & (root >= 0))
+            best = root if weight > most else best
+            most = max(most, weight)
+        out[place] = best
 
 
 @inline
@@ -173,7 +199,8 @@ def smooth_prolongator(
     aggregates: Indices,
     modes: Vector,
     sides: tuple[Side, Side],
-    omega: float,
+    omegas: tuple[float, float],
+    few: int,
     longest: int,
     slight: float,
     work: tuple[Indices, Vector],
@@ -182,45 +209,33 @@ def smooth_prolongator(
     """P = (I − ωA)T, where the tentative prolongator T has each node's `modes` in its aggregate's column.
 
     With one mode, weak connections are lumped onto the diagonal, which keeps P sparse and preserves the mode,
-    and ω is divided by each row's absolute sum. A row of A with more than `longest` entries is not smoothed.
+    and ω is divided by each row's absolute sum. It is omegas[1] in a row with more than `few` strong
+    connections, and otherwise omegas[0]. A row of A with more than `longest` entries is not smoothed.
     """
     indptr, indices, values = out
     (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
     (seen, sums), count, lumping = work, ZERO, m * n == 1
     for i in range(uint64(len(a_indptr) - 1)):
         if aggregates[i] >= 0:
-            first, own, absolute = count, uint64(aggregates[i]), 0.0
+            first, own, absolute, strong = count, uint64(aggregates[i]), 0.0, 0
             count = note_column(own, i + ONE, seen, indices, count)
             start, stop = uint64(a_indptr[i]), uint64(a_indptr[i + ONE])
             for k in range(start, stop if stop - start <= uint64(longest) else start):
                 j = uint64(a_indices[k])
                 if aggregates[j] >= 0:
-                    weak = lumping and marks[k] == 0
-                    column = own if weak else uint64(aggregates[j])
-                    count = note_column(column, i + ONE, seen, indices, count)
-                    absolute += abs(a_values[k] * modes[j]) * (not weak) if lumping else 0.0
+                    is_kept = (not lumping) | (marks[k] != 0)
+                    column = indices[count] = own + uint64(is_kept) * (uint64(aggregates[j]) - own)
+                    count += uint64(seen[column] != i + ONE)
+                    seen[column] = i + ONE
+                    if lumping:
+                        absolute += abs(a_values[k] * modes[j]) * is_kept
+                        strong += is_kept
                     add_block_product(sums, column, 1.0, (a_values,), k, j, modes, (sides[0], *sides))
-            step = omega
+            step = omegas[1] if strong > few else omegas[0]
             if lumping:
-                step = omega * abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300)
+                step *= abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300)
             collect(sums, m * n, -step, indices, values, first, count)
             for c in range(m * n):
                 values[first * m * n + c] += modes[i * m * n + c]
             count = _truncate(indices, values, m * n, first, count, slight)
         indptr[i + ONE] = count
-
-
-@kernel
-def count_coarse(
-    columns: Indices, rows: Indices, A: tuple[Indices, Indices], P: tuple[Indices, Indices], seen: Indices
-) -> int:
-    """Count the on-rank nonzeros in some rows of PᴴAP, given the entries of those columns of P, by column."""
-    (indptr, indices), (p_indptr, p_indices), count = A, P, 0
-    for e in range(len(rows)):
-        for k in range(uint64(indptr[rows[e]]), uint64(indptr[rows[e] + 1])):
-            j = uint64(indices[k])
-            if j + ONE < uint64(len(p_indptr)):
-                for c in range(uint64(p_indptr[j]), uint64(p_indptr[j + ONE])):
-                    count += seen[p_indices[c]] != columns[e] + 1
-                    seen[p_indices[c]] = columns[e] + 1
-    return count

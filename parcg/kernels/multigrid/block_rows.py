@@ -6,7 +6,6 @@ and so treats m as a constant. An `area` is a `Side` whose length is the number 
 
 import math
 
-import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
@@ -14,7 +13,6 @@ from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 Side = tuple[int, ...]
-_MET = 1e-200  # added to each sum, so that a zero always means that the column is not yet in the row
 
 
 @kernel
@@ -148,40 +146,6 @@ def product(
 
 
 @kernel
-def triple_product(
-    R: Arrays,
-    A: Arrays,
-    P: Arrays,
-    between: tuple[Indices, Vector],
-    row: int,
-    work: tuple[Indices, Vector],
-    out: Arrays,
-) -> int:
-    """Like `product`, for RAP with scalar entries. `between`, initially zero, accumulates one row of RA."""
-    (indptr, indices, values), (marks, sums), (listed, RA) = out, work, between
-    count = uint64(indptr[row])
-    for i in range(uint64(row), uint64(len(R[0]) - 1)):
-        if count + uint64(len(marks)) >= uint64(len(indices)):
-            return int64(i)
-        length = ZERO
-        for k in range(uint64(R[0][i]), uint64(R[0][i + ONE])):
-            middle, weight = uint64(R[1][k]), R[2][k]
-            for e in range(uint64(A[0][middle]), uint64(A[0][middle + ONE])):
-                j = listed[length] = A[1][e]  # always written, to avoid an unpredictable branch
-                length += uint64(RA[j] == 0)
-                RA[j] = RA[j] + weight * A[2][e] + _MET
-        for k in range(length):
-            middle = uint64(listed[k])
-            weight, RA[middle] = RA[middle], 0.0
-            for e in range(uint64(P[0][middle]), uint64(P[0][middle + ONE])):
-                count = note_column(uint64(P[1][e]), i + ONE, marks, indices, count)
-                sums[P[1][e]] += weight * P[2][e]
-        collect(sums, ONE, 1.0, indices, values, uint64(indptr[i]), count)
-        indptr[i + ONE] = count
-    return len(R[0]) - 1
-
-
-@kernel
 def adjoint(given: Arrays, sides: tuple[Side, Side], out: Arrays) -> None:
     indptr, indices, values = out
     (old_indptr, old_indices, old_values), m, n = given, uint64(len(sides[0])), uint64(len(sides[1]))
@@ -264,29 +228,6 @@ def row_squares(matrix: Arrays, side: Side, out: Vector) -> None:
                 for c in range((k * m + a) * m, (k * m + a + ONE) * m):
                     total += inner(values[c], values[c])
                 out[i * m + a] += total
-
-
-@kernel
-def take_columns(matrix: Arrays, area: Side, below: bool, out: Arrays) -> None:
-    """Copy the blocks `below` the diagonal, or else those in ghost columns, numbered from the first ghost.
-
-    Below the diagonal, a row of scalars is padded with a zero to an even length.
-    """
-    indptr, indices, values = out
-    (old_indptr, old_indices, old_values), size = matrix, uint64(len(area))
-    n, count = uint64(len(indptr) - 1), ZERO
-    for i in range(n):
-        first, stop = (ZERO, i) if below else (n, np.uint64(2**63))
-        for k in range(uint64(old_indptr[i]), uint64(old_indptr[i + ONE])):
-            if first <= old_indices[k] < stop:
-                indices[count] = old_indices[k] - first
-                for c in range(size):
-                    values[count * size + c] = old_values[k * size + c]
-                count += ONE
-        if below and size == 1 and count & ONE:
-            indices[count], values[count], count = indices[count - ONE], values[count - ONE], count + ONE
-            indices[count - ONE - ONE], values[count - ONE - ONE] = indices[indptr[i]], 0.0
-        indptr[i + ONE] = count
 
 
 @kernel

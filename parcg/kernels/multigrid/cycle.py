@@ -1,14 +1,9 @@
-"""The loops of a multigrid cycle, on matrices in the BSR format of `block_rows`.
-
-A level's matrix is scaled so that its on-rank block is I + L + Lᴴ. Gauss-Seidel is local to each rank, and
-divides by 1 + e instead of 1, where e compensates for the couplings to other ranks.
-"""
+"""The loops of a multigrid cycle, on matrices in the BSR format of `block_rows`."""
 
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel, summing_kernel
-from parcg.kernels.compiling.simd import prefetch_backwards
+from parcg.kernels.compiling.jit import ONE, inner, kernel, summing_kernel
 from parcg.kernels.multigrid.block_rows import Side
 from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times
 
@@ -47,71 +42,6 @@ def leave(S: Vector, side: Side, order: Indices | None, x: Vector, b: Vector, z:
                 total += S[(i + a) * m + c] * x[i + c]
             z[given + a] = total
     return bx
-
-
-@inline
-def _less_row_times(b: float, row: tuple[Indices, Vector], k: int, end: int, x: Vector) -> float:
-    """b − row·x. Scalar rows are padded to an even length, so the loop is unrolled with two accumulators."""
-    (indices, values), even, odd = row, b, 0.0
-    while k < end:
-        even -= values[k] * x[indices[k]]
-        odd -= values[k + ONE] * x[indices[k + ONE]]
-        k += ONE + ONE
-    return even + odd
-
-
-@inline
-def _subtract_column(row: tuple[Indices, Vector], first: int, k: int, xi: float, r: Vector) -> None:
-    """r −= conj(row)·xi, for the entries first … k − 1 of a scalar row."""
-    indices, values = row
-    while k > first:  # start nearest the diagonal, because the next row may depend on that entry
-        k -= ONE + ONE
-        far, near, a, b = indices[k], indices[k + ONE], values[k], values[k + ONE]
-        r[near] -= b.conjugate() * xi
-        r[far] -= a.conjugate() * xi
-
-
-@kernel
-def presmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
-    """Forward Gauss-Seidel from x = 0, and its residual r, in one pass over L. `inverse` is 1/(1 + e)."""
-    indptr, blocks, m = L[0], L[1:], uint64(len(side))
-    for node in range(uint64(len(inverse))):
-        i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
-        if m == 1:  # the next row depends on this one, so keep the sums in registers
-            rest = _less_row_times(b[i], blocks, first, end, x)
-            xi = x[i] = rest * inverse[node]
-            r[i] = rest - xi
-            _subtract_column(blocks, first, end, xi, r)
-            continue
-        for a in range(m):
-            r[i + a] = b[i + a]
-        add_row_times(r, i, -1.0, blocks, first, end, x, (side, side))
-        for a in range(m):
-            rest = r[i + a]
-            xi = x[i + a] = rest * inverse[node]
-            r[i + a] = rest - xi
-        add_column_times(x, i, -1.0, blocks, first, end, r, (side, side))
-
-
-@kernel
-def postsmooth(L: Arrays, side: Side, inverse: Vector, b: Vector, x: Vector, r: Vector) -> None:
-    """Backward Gauss-Seidel on x, for the right-hand side b + r, in one pass over L. Overwrites r."""
-    indptr, blocks, m = L[0], L[1:], uint64(len(side))
-    node = uint64(len(inverse))
-    while node > ZERO:
-        node -= ONE
-        i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
-        prefetch_backwards(L[1], first)  # rows go backwards but entries forwards, which defeats the hardware
-        prefetch_backwards(L[2], first * m * m)
-        if m == 1:
-            rest = _less_row_times(b[i] - x[i], blocks, first, end, x)
-            xi = x[i] = (x[i] + rest * inverse[node]) + r[i] * inverse[node]
-            _subtract_column(blocks, first, end, xi, r)
-            continue
-        add_row_times(r, i, -1.0, blocks, first, end, x, (side, side))
-        for a in range(m):
-            x[i + a] += ((b[i + a] - x[i + a]) + r[i + a]) * inverse[node]
-        add_column_times(x, i, -1.0, blocks, first, end, r, (side, side))
 
 
 @kernel

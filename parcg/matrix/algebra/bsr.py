@@ -9,10 +9,12 @@ import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Indices, Vector, distinct, pointers
 from parcg.errors import InputError
+from parcg.kernels.formats import intake
 from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.triangles import BsrTriangle
 from parcg.parallel.exchange import Redistribution, exchange_all
 from parcg.parallel.layout import Layout
 
@@ -59,7 +61,7 @@ class ParBsr:
     @property
     def checksum(self) -> int:
         """Of the sparsity pattern."""
-        return hash(tuple(zlib.crc32(each.data) for each in (self.indptr, self.indices, self.ghosts)))
+        return hash((*map(intake.checksum, (self.indptr, self.indices)), zlib.crc32(self.ghosts.data)))
 
     def room(self, height: int, entries: int, block: tuple[int, ...] = (), dtype: Any = None) -> "ParBsr":
         """An empty matrix on the same columns, with room for `entries` blocks, for a kernel to fill."""
@@ -154,12 +156,23 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     if isinstance(A.diagonal_block, GeneralBlock):
         return from_rectangular(A, m, m, A.dtype)
     ghosts, coupling = _coupling(A, m)
-    lower, far = (
-        from_blocks(part.scipy(A.rows.count + m * len(ghosts)), m, m, nodes, ghosts)
-        for part in (A.diagonal_block.triangle.to_csr(), coupling)
-    )
+    triangle = A.diagonal_block.triangle
+    width = A.rows.count + m * len(ghosts)
+    far = from_blocks(coupling.scipy(width), m, m, nodes, ghosts)
+    within_nodes = None
+    if m == 3 and isinstance(triangle, BsrTriangle):
+        indptr, columns, blocks, within_nodes = triangle.blocks()
+        lower = ParBsr(
+            indptr.astype(INDEX, copy=False), columns.astype(INDEX, copy=False), blocks, nodes, ghosts
+        )
+    else:
+        lower = from_blocks(triangle.to_csr().scipy(width), m, m, nodes, ghosts)
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
     block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays)
+    if within_nodes is not None:
+        i, j = np.tril_indices(3, -1)
+        diagonal_blocks = rows.indptr[:-1, None]  # each is the first of its row
+        rows.values[diagonal_blocks, i, j] = rows.values[diagonal_blocks, j, i] = within_nodes
     return rows.trimmed()
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parcg.arrays import Indices, Vector, pointers, stable_order
-from parcg.kernels.multigrid import aggregation
+from parcg.kernels.multigrid import galerkin
 from parcg.matrix.algebra.assembly import AssemblyPlan
 from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.products import (
@@ -39,6 +39,21 @@ class GalerkinPlan:
             self.R = local_adjoint(P)
             """Pᴴ, with a row for each of P's local columns."""
 
+    def estimated_entries(self, A: ParBsr, samples: int = 100, least_stride: int = 50) -> float:
+        """The scalar entries of PᴴAP, estimated from a sample of its rows on each rank.
+
+        It leaves out what other ranks add to those rows, so it is rather too low.
+        """
+        P = self._P
+        owned = P.columns.count
+        stride = max(least_stride, owned // samples)
+        first = owned // 2 % stride  # not row 0, whose aggregate tends to hold any node of very high degree
+        rows = np.arange(first, owned, stride, dtype=np.uint64)
+        patterns = (each.arrays[:2] for each in (self.R, A, P))
+        counted = galerkin.count_entries(rows, *patterns, np.zeros(P.width, INDEX))
+        blocks, sampled = self._mpi.sums(counted, len(rows))
+        return blocks / sampled * P.columns.size * P.values.shape[2] ** 2
+
     def product(self, A: ParBsr) -> ParBsr:
         """PᴴAP."""
         owned = self._P.columns.count
@@ -50,6 +65,7 @@ class GalerkinPlan:
         with self._mpi.together():
             # Add the received rows to this rank's own, by a product with a matrix of ones.
             stacked = contribution.with_rows(*received)
+            del contribution  # lowers the peak of memory
             targets = np.concatenate([np.arange(owned), halo.shared.astype(np.int64)])
             sources = np.concatenate([np.arange(owned), touched + np.arange(len(halo.shared))])
             indptr = pointers(np.bincount(targets, minlength=owned)).astype(INDEX)
@@ -91,22 +107,6 @@ class GalerkinPlan:
             contribution = numeric_product(self.R, numeric_product(H, self._P, self._HP), self._contribution)
             del H  # lowers the peak of memory
         return replace(self._coarse, values=self._assembly.assembled(contribution.values))
-
-
-def estimated_entries(A: ParBsr, P: ParBsr, samples: int = 200, least_stride: int = 50) -> float:
-    """The scalar entries of PᴴAP, estimated from a sample of its rows on each rank. Collective.
-
-    It follows no connection to another rank, so it is too low where most of them lead there.
-    """
-    stride = max(least_stride, P.width // samples)
-    first = P.width // 2 % stride  # not row 0, whose aggregate tends to hold any node of very high degree
-    sampled = np.flatnonzero(P.indices % INDEX(stride) == first)
-    sampled = sampled[np.argsort(P.indices[sampled], kind="stable")]
-    rows = np.searchsorted(P.indptr, sampled.astype(INDEX), side="right") - 1
-    seen = np.zeros(P.width, INDEX)
-    counted = aggregation.count_coarse(P.indices[sampled], rows, A.arrays[:2], P.arrays[:2], seen)
-    blocks, sampled_rows = A.columns.mpi.sums(counted, len(range(first, P.width, stride)))
-    return blocks / sampled_rows * P.columns.size * P.values.shape[2] ** 2
 
 
 def _lower_triangle(A: ParBsr) -> tuple[Indices, Indices, ParBsr]:

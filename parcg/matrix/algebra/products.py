@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.multigrid import block_rows, refresh
+from parcg.kernels.multigrid import block_rows, galerkin, refresh
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
 from parcg.matrix.csr import Csr
 from parcg.matrix.par_matrix import ParMatrix
@@ -63,7 +63,7 @@ def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
         AP = local_product(A.arrays[:2], A.values, P, guess)
         return local_product(R.arrays[:2], R.values, AP, guess // 2)
     row_of_RA = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
-    kernel = partial(block_rows.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA)
+    kernel = partial(galerkin.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA)
     return _filled(kernel, P.room(R.height, guess + P.width + 1))
 
 

@@ -44,6 +44,11 @@ class Aggregation:
     """The same with several modes a node, where each small aggregate that is left over costs far more."""
     leftover_neighbours: int = 11
     """A node that is left over becomes a root if this many strong neighbours are left over too."""
+    aggressive: tuple[int, int] = (5, 40)
+    """On a scalar finest level, a root with this range of strong neighbours takes their neighbours too.
+
+    Fewer show anisotropy or jumps, where that would cost too many iterations. More show a hub.
+    """
     one_rank_rows: int = 300
     """A coarse level of up to this many rows goes to one rank."""
     rows_per_rank: int = 1000
@@ -58,7 +63,10 @@ class Aggregation:
         # With more modes than unknowns a node, a small aggregate would have as many unknowns as its nodes.
         neighbours = math.ceil(k / m)
         rounds = self.rounds if k == 1 else self.block_rounds
-        roots = _find_roots(level.A, level.halo, marks, strength.weights, states, neighbours, rounds, self)
+        reach = self.aggressive if k == 1 and not level.is_aggregated else (0, 0)
+        roots = _find_roots(
+            level.A, level.halo, marks, strength.weights, states, neighbours, rounds, reach, self
+        )
 
         # Number the aggregates in the order of their roots.
         is_root = roots[: nodes.count] == np.arange(nodes.start, nodes.stop)
@@ -117,11 +125,12 @@ def _find_roots(
     states: Indices,
     neighbours: int,
     count: int,
+    reach: tuple[int, int],
     parameters: Aggregation,
 ) -> Indices:
     """For each node and ghost, the global number of its root, after `count` rounds at the boundaries.
 
-    A root needs `neighbours` strong ones.
+    A root needs `neighbours` strong ones. If their number is in the range `reach`, it takes theirs too.
     """
     n = A.height
     first = A.columns.start
@@ -132,9 +141,8 @@ def _find_roots(
         halo.redistribution,
         halo.redistribution.reversed(),
     )
-    rounds = [(neighbours, True)] * count + [(parameters.leftover_neighbours, False)]
     boundary = np.concatenate([shared, np.arange(n, A.width)])
-    seeds = np.arange(len(rounds) + 1)[:, None]
+    seeds = np.arange(count + 2)[:, None]
     draws = iter(splitmix64(0, np.concatenate([first + shared, A.ghosts]), seeds))
     priorities = np.zeros(A.width, np.uint64)
 
@@ -143,24 +151,35 @@ def _find_roots(
         told, claims = exchange_all((telling, roots[shared], None), (claiming, roots[n:], None))
         aggregation.settle_claims(shared, claims, told, roots)
 
-    def select(least: int, all_free: bool) -> None:
+    def free() -> Indices:
+        return np.flatnonzero(roots[:n] == FREE).view(np.uint64)
+
+    def select(candidates: Indices, least: int, all_free: bool) -> None:
         priorities[boundary] = next(draws)
-        aggregation.select_roots(graph, priorities, roots, first, least, all_free)
+        aggregation.select_roots(graph, candidates, priorities, roots, first, least, all_free, reach)
 
     def attach(least_mark: int) -> None:
-        aggregation.attach(graph, weights, least_mark, roots.copy(), roots)
+        nodes = free()
+        found = np.empty(len(nodes), roots.dtype)
+        aggregation.attach(graph, weights, least_mark, nodes, roots, found)
+        roots[nodes.view(np.int64)] = found
 
-    aggregation.select_roots(graph, priorities[:0], roots, first, neighbours, True)
+    aggregation.select_roots(graph, free(), priorities[:0], roots, first, neighbours, True, reach)
     exchange()
-    for least, all_free in rounds[-1:] if halo.is_empty else rounds:
-        select(least, all_free)
+    # Only a node that waited for a ghost can still have all its neighbours free.
+    waiting = distinct(shared)[0].view(np.uint64)
+    for _ in range(0 if halo.is_empty else count):
+        select(waiting, neighbours, True)
         exchange()
+    select(free(), parameters.leftover_neighbours, False)
+    exchange()
     attach(STRONG)
     exchange()
-    select(1, False)
+    reach = 0, 0
+    select(free(), 1, False)
     exchange()
     for _ in range(2):  # nodes whose connection is strong for them, but not for the neighbour
         attach(ONE_SIDED)
-    alone = (roots[:n] == FREE).nonzero()[0]
+    alone = free().view(np.int64)
     roots[alone] = first + alone
     return halo.extended(roots[:n])

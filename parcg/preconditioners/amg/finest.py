@@ -16,8 +16,9 @@ from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.locality import LocalityParameters, is_scattered, renumbered
-from parcg.preconditioners.amg.modes import nodal_modes
+from parcg.preconditioners.amg.modes import nodal_modes, rigid_body_modes
 from parcg.preconditioners.amg.realigned import realigned_blocks
+from parcg.preconditioners.amg.rotations import Blocks, found_points
 
 
 class _ValueMap(NamedTuple):
@@ -42,16 +43,27 @@ class Finest:
     rows: Layout
     locality: LocalityParameters | None = None
     """None, if the nodes must not be renumbered."""
+    finds_rotations: bool = False
+    """Whether a solid that is given no near null space gets its rotations from its entries."""
+    points: tuple[Vector | None] | None = field(default=None, compare=False)
+    """The coordinates that the entries have shown, once they have been looked for."""
     _is_used: bool = field(default=False, compare=False)
     _map: _ValueMap | None = field(default=None, compare=False)
 
+    @property
+    def has_found_rotations(self) -> bool:
+        return self.finds_rotations and self.points is not None and self.points[0] is not None
+
     def or_same(self, earlier: "Finest") -> "Finest":
         """`earlier`, with its map, if it equals this one on all ranks. Collective."""
-        return self if self.rows.mpi.any(earlier != self) else earlier
+        if not self.rows.mpi.any(earlier != self):
+            return earlier
+        if (self.m, self.rows) == (earlier.m, earlier.rows):
+            self.points = earlier.points  # a new pattern on the same nodes is still the same body
+        return self
 
     def level(self, A: ParMatrix, near_nullspace: Any, is_complex_symmetric: bool = False) -> Level:
         """The level for A, or for −A if A's diagonal is negative. Collective."""
-        modes = nodal_modes(near_nullspace, self.rows, self.m, REAL if is_complex_symmetric else A.dtype)
         value_map = self._map_for(A)
         if value_map is None:
             blocks, order = self._blocks(A)
@@ -62,6 +74,10 @@ class Finest:
             with self.rows.mpi.together():
                 values = refilled(np.concatenate(_values_of(A)), sources)
                 blocks = replace(pattern, values=values.reshape(-1, self.m, self.m))
+        if self.finds_rotations:
+            self.points = self.points or (found_points(A, blocks, order, self._blocks),)
+            near_nullspace = None if self.points[0] is None else rigid_body_modes(self.points[0])
+        modes = nodal_modes(near_nullspace, self.rows, self.m, REAL if is_complex_symmetric else A.dtype)
         if A.has_negative_diagonal():
             np.negative(blocks.values, out=blocks.values)
         level = Level.with_modes(blocks, modes if order is None else modes[order], halo, is_complex_symmetric)
@@ -79,8 +95,8 @@ class Finest:
             self._map = _ValueMap(blocks.without_values(), sources_of(blocks.arrays[2]), order, halo)
         return self._map
 
-    def _blocks(self, A: ParMatrix) -> tuple[ParBsr, Indices | None]:
-        """A in blocks, and the old number of each node if they have been renumbered. Collective."""
+    def _blocks(self, A: ParMatrix) -> Blocks:
+        """Collective."""
         mpi = self.rows.mpi
         nodes = self.rows.scaled(1, self.m)
         realigned = None if self.rows == A.rows else realigned_blocks(A, self.rows, nodes, self.m)

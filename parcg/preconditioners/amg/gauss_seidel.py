@@ -1,12 +1,24 @@
 """The default smoother."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels.multigrid import block_rows, cycle
+from parcg.kernels.multigrid import cycle, gauss_seidel
 from parcg.matrix.algebra.bsr import INDEX, side
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
+
+
+@dataclass(frozen=True)
+class GaussSeidelParameters:
+    """Which entries of a real scalar level the smoother lumps onto the diagonal. PᴴAP has them all."""
+
+    small: float = 0.05
+    """On a coarse level, those below this fraction of the diagonal over the mean length of a row."""
+    rounding: float = 1e-9
+    """On the finest level, those below this fraction of the diagonal."""
 
 
 class GaussSeidel(Smoother):
@@ -14,24 +26,33 @@ class GaussSeidel(Smoother):
 
     RECORDABLE = True
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Level, parameters: GaussSeidelParameters | None = None) -> None:
+        parameters = parameters or GaussSeidelParameters()
         A = level.A
         m = level.S.shape[1]
+        mode, fraction = np.zeros(A.height), 0.0
+        if level.is_real_scalar:
+            mode, fraction = level.modes.reshape(-1), parameters.rounding
+            if level.is_aggregated:
+                fraction = parameters.small * A.height / max(len(A.indices), 1)
         with A.columns.mpi.together():
-            lower, offdiagonal = (A.room(A.height, len(A.indices), dtype=A.single) for _ in range(2))
-            for part, below in ((lower, True), (offdiagonal, False)):
-                block_rows.take_columns(A.arrays, side(m * m), below, part.arrays)
-                part.trimmed()
+            lower, offdiagonal = (A.room(A.height, len(A.indices) + 1, dtype=A.single) for _ in range(2))
+            diagonal = np.empty(A.height, np.float32)
+            parts = lower.arrays, offdiagonal.arrays, diagonal
+            gauss_seidel.take_triangle(A.arrays, side(m * m), mode, fraction, *parts)
+            del parts
+            lower.trimmed()
+            offdiagonal.trimmed()
             self._boundary = np.flatnonzero(np.diff(offdiagonal.indptr)).astype(INDEX)
             indptr = np.append(offdiagonal.indptr[self._boundary], offdiagonal.indptr[-1:])
-            # A unit diagonal raised by e keeps the cycle definite if 1 + 2e exceeds the row's coupling to
+            # A diagonal raised by e keeps the cycle definite if 1 + 2e exceeds the row's coupling to
             # other ranks. So a row with little coupling needs no e.
             coupling = np.add.reduceat(
                 np.linalg.norm(offdiagonal.values, axis=(1, 2)), indptr[:-1].astype(int)
             )
-            inverse = np.ones(A.height, np.float32)
-            inverse[self._boundary] = 1 / np.maximum(1.0, 0.5 + 0.6 * coupling)
-        self._sweep = lower.arrays, side(m), inverse
+            raised = np.maximum(diagonal, np.float32(1.0))
+            raised[self._boundary] += np.maximum(0.0, 0.6 * coupling - 0.5)
+        self._sweep = lower.arrays, side(m), diagonal, 1 / raised
         self._coupling = (indptr, *offdiagonal.arrays[1:]), A.sides
         super().__init__(level)
         self._is_coupled = not self.halo.is_empty
@@ -42,10 +63,10 @@ class GaussSeidel(Smoother):
             self.run(cycle.add_product, *self._coupling, self._boundary, -1.0, ghosts, self.r)
 
     def presmooth(self, b: Vector) -> None:
-        self.run(cycle.presmooth, *self._sweep, b, self.x, self.r)
+        self.run(gauss_seidel.presmooth, *self._sweep, b, self.x, self.r)
         self._subtract_coupling(self.x)
 
     def postsmooth(self, b: Vector) -> None:
         self.run.zero(self.r)
         self._subtract_coupling(self.x)
-        self.run(cycle.postsmooth, *self._sweep, b, self.x, self.r)
+        self.run(gauss_seidel.postsmooth, *self._sweep, b, self.x, self.r)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.matrix.algebra.galerkin import estimated_entries
 from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.steps import Runner, is_recordable
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
@@ -18,7 +17,7 @@ from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
-from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
+from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser, coarser_within
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.base import Preconditioner
 
@@ -39,10 +38,12 @@ class Parts:
     dense_rows: int = 300
     """A level of up to this many rows, all on one rank, is inverted as a dense matrix."""
     max_depth: int = 25
-    max_fill: float = 1.1
+    max_fill: float = 1.0
     """The most entries that a coarse level may have for each of the level above, before P is made sparser."""
     max_block_fill: float = 2.5
     """The same for several unknowns or modes a node, where a sparser P converges far worse."""
+    slight_fill: float = 0.2
+    """A level with at most this fraction of the finest level's entries is never too full."""
     reuse: ReuseParameters = field(default_factory=ReuseParameters)
     locality: LocalityParameters = field(default_factory=LocalityParameters)
 
@@ -198,7 +199,5 @@ class Hierarchy(Preconditioner):
             return coarser(fine, given, keep)
         is_scalar = fine.modes.shape[1:] == (1, 1)
         limit = (self._parts.max_fill if is_scalar else self._parts.max_block_fill) * self.levels[-1].entries
-        if self._is_sparser or estimated_entries(fine.A, given.P) > limit:
-            return None
-        step = coarser(fine, given, keep)
-        return step if step.level.size().entries <= limit else None
+        limit = max(limit, self._parts.slight_fill * self.levels[0].entries)
+        return None if self._is_sparser else coarser_within(limit, fine, given, keep)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import REAL, Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, ParBsr, side
 from parcg.matrix.linear_map import ParOperator
@@ -85,6 +85,11 @@ class Level:
     @property
     def is_complex_symmetric(self) -> bool:
         return self.phase is not None
+
+    @property
+    def is_real_scalar(self) -> bool:
+        """Whether A is real and symmetric, with one unknown and one mode a node."""
+        return self.is_hermitian and self.modes.shape[1:] == (1, 1) and self.A.values.dtype == REAL
 
     def real_relative(self) -> "Level":
         """For a complex symmetric level, that of Re(A/phase), which is symmetric and definite. Collective."""

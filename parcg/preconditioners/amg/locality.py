@@ -20,17 +20,23 @@ class LocalityParameters:
     """A neighbour is far if its number differs by this fraction of the rank's nodes."""
     samples: int = 1000
     """The entries that are looked at."""
+    new_lines: float = 0.15
+    """Consecutive entries must also need this many cache lines of x each. Elements of high degree do not."""
 
 
 def is_scattered(A: ParBsr, parameters: LocalityParameters) -> bool:
     """Whether over a third of the neighbours on this rank are far apart in the numbering."""
-    if A.height * A.values.shape[1] < parameters.fewest_rows:
+    m = A.values.shape[1]
+    if A.height * m < parameters.fewest_rows:
         return False
     entries = np.random.default_rng(0).integers(len(A.indices), size=parameters.samples).astype(INDEX)
     i = np.searchsorted(A.indptr, entries, side="right") - 1
     j = A.indices[entries].astype(np.int64)
     distances = abs(i - j)[(j < A.height) & (j != i)]
-    return bool(3 * np.count_nonzero(distances > parameters.far * A.height) > len(distances))
+    if 3 * np.count_nonzero(distances > parameters.far * A.height) <= len(distances):
+        return False
+    runs = [A.indices[start : start + parameters.samples] for start in entries[:8].tolist()]
+    return sum(len(np.unique(run * m // 8)) for run in runs) > parameters.new_lines * sum(map(len, runs))
 
 
 def renumbered(A: ParBsr) -> tuple[ParBsr, Indices]:

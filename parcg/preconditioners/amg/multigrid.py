@@ -77,7 +77,8 @@ class Multigrid(FusedPreconditioner, Composite):
         parts = options.parts()
         # The caller's own coarsening or prolongator may depend on the numbering.
         locality = parts.locality if isinstance(options.coarsening, str) else None
-        finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality)
+        finds_rotations = nodes.block_size > 1 and not A.rows.mpi.any(nodes.near_nullspace is not None)
+        finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality, finds_rotations)
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
         level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
@@ -93,6 +94,8 @@ class Multigrid(FusedPreconditioner, Composite):
         self._correct = Program(steps, self.hierarchy.can_record)
         if renumbered is not None:
             self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
+        if self._finest.has_found_rotations:
+            self.notes += ("the rotations were found from the entries; with coordinates, set-up is quicker",)
         if nodes.is_detected:
             self.notes += (f"the entries show a block size of {nodes.block_size}",)
 

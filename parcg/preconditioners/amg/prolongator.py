@@ -14,27 +14,28 @@ class JacobiSmoothing:
 
     omega: float = 4 / 3
     """ω is this over A's spectral radius, which is not estimated for a scalar problem: there ω is this."""
+    wide_omega: float = 1.8
+    """For a scalar row with many strong connections, whose spectrum is further below Gershgorin's bound."""
+    few_connections: int = 4
+    """More than this are many."""
     lanczos_steps: int = 8
     """For the spectral radius."""
     dense_row_factor: int = 10
     """A row this many times longer than the mean is not smoothed, since it would fill the coarse level."""
     dense_row_entries: int = 100
     """A row of up to this many entries is smoothed in any case."""
-    truncation: float = 0.05
+    truncation: float = 0.1
     """Entries below this fraction of their row's largest cost more in PᴴAP than they save in iterations."""
-    block_truncation: float = 0.1
-    """The same for several unknowns or modes a node."""
 
     def __call__(self, level: Level, groups: Aggregates) -> ParBsr:
         """Collective."""
-        A = level.A
-        is_scalar = level.modes.shape[1:] == (1, 1)
-        omega = self.omega if is_scalar else self.omega / level.spectral_radius(self.lanczos_steps)
+        omegas = self.omega, self.wide_omega
+        if level.modes.shape[1:] != (1, 1):
+            omega = self.omega / level.spectral_radius(self.lanczos_steps)
+            omegas = omega, omega
         entries = level.size().entries // level.S.shape[1] ** 2
-        longest = max(self.dense_row_factor * entries // A.columns.size, self.dense_row_entries)
-        return _smoothed(
-            level, groups, omega, longest, self.truncation if is_scalar else self.block_truncation
-        )
+        longest = max(self.dense_row_factor * entries // level.A.columns.size, self.dense_row_entries)
+        return _smoothed(level, groups, omegas, self.few_connections, longest, self.truncation)
 
 
 jacobi_smoothed = JacobiSmoothing()
@@ -42,14 +43,17 @@ jacobi_smoothed = JacobiSmoothing()
 
 def tentative(level: Level, groups: Aggregates) -> ParBsr:
     """T, whose columns are the near null vectors restricted to each aggregate."""
-    return _smoothed(level, groups, 0.0, 0, 0.0)
+    return _smoothed(level, groups, (0.0, 0.0), 0, 0, 0.0)
 
 
-def _smoothed(level: Level, groups: Aggregates, omega: float, longest: int, truncation: float) -> ParBsr:
+def _smoothed(
+    level: Level, groups: Aggregates, omegas: tuple[float, float], few: int, longest: int, truncation: float
+) -> ParBsr:
     A = level.A
     with A.columns.mpi.together():
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts)
-        P = P.room(A.height, len(A.indices) + A.height + 1, level.modes.shape[1:])
+        P = P.room(A.height, len(A.indices) + A.height + 2, level.modes.shape[1:])
         T = groups.marks, groups.columns, level.modes.reshape(-1)
-        aggregation.smooth_prolongator(A.arrays, *T, P.sides, omega, longest, truncation, P.work(), P.arrays)
+        parameters = omegas, few, longest, truncation
+        aggregation.smooth_prolongator(A.arrays, *T, P.sides, *parameters, P.work(), P.arrays)
     return P.trimmed()

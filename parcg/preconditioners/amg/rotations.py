@@ -9,24 +9,31 @@ blocks Ãᵢⱼ = tr(Aᵢⱼ)·I − Aᵢⱼᵀ. This holds for any material, bu
 blocks' skew parts no longer cancel. So the quotient finds X, and Ã corrects it where materials differ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from parcg.arrays import REAL, Vector
+from parcg.arrays import REAL, Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
-from parcg.matrix.algebra.bsr import ALL, ParBsr, from_matrix, side
+from parcg.matrix.algebra.bsr import ALL, ParBsr, side
 from parcg.matrix.assembly import assemble
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.halo import Scatter
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.amg.hierarchy import Hierarchy
+from parcg.preconditioners.amg.factorised import Factorised
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import nodal_modes
-from parcg.preconditioners.amg.options import AMG
+from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
+from parcg.preconditioners.amg.v_cycle import v_cycle
+
+Blocks = tuple[ParBsr, Indices | None]
+"""A matrix in blocks, and the old number of each node if they have been renumbered."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,12 @@ class RecoveryParameters:
     """A node is supported if its row of blocks sums to more than this fraction of its diagonal."""
     most_supported: float = 0.8
     """If more of the nodes are supported or fixed, no part of the solid can rotate."""
-    tolerance: float = 0.002
-    """For the relative residual of the eigenproblem."""
+    tolerance: float = 0.02
+    """For the relative residual of the eigenproblem. More iterations would cost more than they save."""
     max_iterations: int = 40
     max_defect: float = 0.15
     """A is not a solid's if the eigenvector leaves a larger relative residual in ÃX = 0."""
-    final_defect: float = 0.005
+    final_defect: float = 0.02
     """X is corrected until that residual is below this."""
     max_corrections: int = 20
     least_extent: float = 0.1
@@ -57,26 +64,39 @@ class RecoveryParameters:
     """Λ is singular, so its multigrid is set up with the diagonal raised by this fraction."""
 
 
-def found_points(A: ParMatrix, m: int, parameters: RecoveryParameters | None = None) -> Vector | None:
-    """Coordinates for `rigid_body_modes`, a row for each of this rank's nodes of m unknowns. Collective.
+def found_points(
+    A: ParMatrix,
+    blocks: ParBsr,
+    order: Indices | None,
+    convert: Callable[[ParMatrix], Blocks],
+    parameters: RecoveryParameters | None = None,
+) -> Vector | None:
+    """Coordinates for `rigid_body_modes`, a row for each of this rank's nodes. Collective.
 
-    They are right up to a shift and a scale, which may vary slowly and differ between bodies. The result
-    is None on all ranks if A is not the matrix of a solid, or if the rotations would gain little.
+    `blocks` and `order` are what `convert` makes of A. The coordinates are right up to a shift and a scale,
+    which may vary slowly and differ between bodies. The result is None on all ranks if A is not the matrix of
+    a solid, or if the rotations would gain little.
     """
     parameters = parameters or RecoveryParameters()
     mpi = A.rows.mpi
-    if m not in (2, 3) or A.dtype != REAL or A.rows.size < parameters.fewest_rows:
+    if blocks.values.shape[1] not in (2, 3) or A.dtype != REAL or A.rows.size < parameters.fewest_rows:
         return None
-    if A.defect > parameters.max_asymmetry or mpi.any(A.rows.count % m) or not A.has_full_diagonal():
+    if A.defect > parameters.max_asymmetry or not _couples_components(blocks, parameters.least_coupling):
         return None
     if A.defect > parameters.shift:  # the cycle for Λ would magnify its nonzero column sums
-        A = _symmetric_part(A)
-    with mpi.together():
-        blocks = from_matrix(A, A.rows.scaled(1, m), m)
-    if not _couples_components(blocks, parameters.least_coupling):
-        return None
+        blocks, order = convert(_symmetric_part(A))
     assert A.diagonal is not None
-    np.divide(blocks.values, mpi.max(float(abs(A.diagonal).max(initial=0))), out=blocks.values)
+    largest = mpi.max(float(abs(A.diagonal).max(initial=0)))
+    with mpi.together():
+        blocks = replace(blocks, values=blocks.values / largest)
+    X = _points(blocks, parameters)
+    if X is not None and order is not None:
+        X[order] = X.copy()
+    return X
+
+
+def _points(blocks: ParBsr, parameters: RecoveryParameters) -> Vector | None:
+    mpi = blocks.columns.mpi
     body = _FreeBody(blocks, parameters.row_sum)
     if mpi.total(body.is_held.sum()) > parameters.most_supported * blocks.columns.size:
         return None
@@ -202,7 +222,9 @@ class _LaplacianCycle:
         scalar = replace(A, values=values.reshape(-1, 1, 1))
         level = Level.with_modes(scalar, nodal_modes(None, A.columns, 1, REAL), body.halo)
         self._scaling = np.where(is_zero, 0.0, level.S.ravel())
-        self._hierarchy = Hierarchy([level], AMG().parts(), kept=[])
+        self._hierarchy = Hierarchy(
+            [level], Parts(SmoothedAggregation(), GaussSeidel, Factorised, v_cycle), kept=[]
+        )
 
     def apply(self, R: Vector) -> Vector:
         Z = np.empty_like(R)

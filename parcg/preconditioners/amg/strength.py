@@ -27,6 +27,12 @@ class StrengthParameters:
     """The threshold is at least this times the excess over `well_shaped`."""
     highest: float = 0.65
     """The threshold rises no further than this."""
+    stretched: float = 0.9
+    """A row with a larger sum is in a stretched cell, or at a vertex of an element of high degree."""
+    stretched_share: float = 0.3
+    """If more of a rank's rows than this are such, all its rows have a threshold of `beside_stretched`."""
+    beside_stretched: float = 0.25
+    """In an element of degree 2, some nodes have the false strong entries without the positive ones."""
 
 
 class Strength:
@@ -48,6 +54,9 @@ class Strength:
             A.arrays, (side(m), side(k)), modes.reshape(-1), parameters.well_shaped, work, out
         )
         raised = np.clip(parameters.rise * (positive_sums - parameters.well_shaped), 0.0, parameters.highest)
+        stretched = np.count_nonzero(positive_sums > parameters.stretched)
+        if k == 1 and stretched > parameters.stretched_share * A.height:
+            np.maximum(raised, parameters.beside_stretched, out=raised)
         self._largest, self._raised_bounds = level.halo.all_extended(largest, raised * largest)
         self.is_dominant = largest == 0
         """For each node, whether it is so diagonally dominant that it needs no coarse correction."""

@@ -49,11 +49,24 @@ class CoarseStep(NamedTuple):
 
 def coarser(fine: Level, given: Prolongator, keep_plan: bool) -> CoarseStep:
     """The Galerkin coarse level, and the transfer operators to and from it. Collective."""
+    step = coarser_within(None, fine, given, keep_plan)
+    assert step is not None
+    return step
+
+
+def coarser_within(
+    limit: float | None, fine: Level, given: Prolongator, keep_plan: bool
+) -> CoarseStep | None:
+    """`coarser`, or None if the level would have more entries than `limit`."""
     plan = GalerkinPlan(given.P, fine.halo, given.halo)
+    if limit is not None and plan.estimated_entries(fine.A) > limit:
+        return None
     A = plan.product(fine.A)
     R = replace(plan.R, values=plan.R.values.copy()) if keep_plan else plan.R  # it is scaled in place below
     kept = plan if keep_plan else None
     del plan  # lowers the peak of memory
     level = given.coarse_level(A, fine)
+    if limit is not None and level.size().entries > limit:
+        return None
     block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
     return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype, given.is_exact), kept)

@@ -13,7 +13,6 @@ from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.amg.rotations import found_points
 from parcg.preconditioners.block.parts import Part, product, set_up_part
 from parcg.preconditioners.block.split import Split
 from parcg.preconditioners.chebyshev import Chebyshev, Polynomial
@@ -52,9 +51,6 @@ def set_up_first(
     if given != "auto":
         return set_up_part(given, F, kind, earlier), False
     multigrid = AMG(block_size=split.node_size)
-    if split.is_diffusive and split.node_size > 1 and F.near_nullspace is None and F.coordinates is None:
-        split.points = split.points or (found_points(F, split.node_size),)
-        F.coordinates = split.points[0]
     if F.asymmetry is None:
         part = set_up_part(multigrid, F, kind, earlier) if split.is_diffusive else _for_mass(F, kind, earlier)
         return part, F.rows.mpi.any(part.M.shift > _HUGE_SHIFT) or _has_negative_curvature(part)

@@ -33,9 +33,6 @@ class Split:
     one for the mean pressure. A block whose preconditioner expects the whole field keeps them.
     """
 
-    points: tuple[Vector | None] | None = None
-    """The coordinates of the first block's nodes as its entries show them, once they have been looked for."""
-
     def __init__(
         self, blocks: Submatrices, second: Vector, fixed: Vector, keeps_first: bool, keeps_second: bool
     ) -> None:
