@@ -22,6 +22,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 unexport PYTHONDONTWRITEBYTECODE
 MAKEFLAGS += --no-print-directory
 
+# setuptools prints a caution at every editable install.
+QUIET_BUILD = PYTHONWARNINGS="ignore:Editable installation"
+
 USE = . $(VENV)/bin/activate &&
 USE_PETSC = . $(PETSC_VENV)/bin/activate &&
 # A hung rank would wait for ever.
@@ -40,7 +43,7 @@ ONE = $(filter 1,$(RANKS))
 MORE = $(filter-out 1 2,$(RANKS))
 
 .PHONY: demo test test-slow test-launched test-project test-slow-launched test-doctor test-petsc test-dolfinx \
-	test-complex test-debian test-many-ranks test-cholmod test-package test-slurm forecast lint bench clean
+	test-complex test-debian test-many-ranks test-cholmod test-package test-slurm test-site docs tutorials forecast lint bench clean
 
 demo: $(VENV)/ready
 	$(USE) $(LIMIT) mpiexec -n 2 parcg solve diffusion3d:100 </dev/null
@@ -107,6 +110,17 @@ test-package: $(VENV)/ready-dev
 test-slurm: $(VENV)/ready-dev
 	$(USE) tests/local-slurm python -m pytest -q tests/slurm </dev/null
 
+test-site: docs $(VENV)/ready-dev
+	$(USE) $(PYTEST) tests/site
+
+docs: $(VENV)/ready-docs
+	$(USE) sphinx-build -q -E -W --keep-going docs build/site </dev/null
+	@echo "The manual is in build/site/index.html"
+
+# Runs the tutorials, and puts their output and pictures into the pages.
+tutorials: $(PETSC_VENV)/ready
+	$(USE_PETSC) python tests/tutorials.py </dev/null
+
 # After a change to the kernels or to their arguments.
 forecast: $(VENV)/ready-dev
 	$(USE) python tests/typical_runs.py
@@ -118,15 +132,19 @@ bench: $(PETSC_VENV)/ready
 	$(USE_PETSC) bash benchmarks/run.sh $(BENCH) </dev/null
 
 $(VENV)/ready: pyproject.toml
-	bash .ci/environment $(VENV) "$(PYTHON)" mpi-$(MPI) plot
+	$(QUIET_BUILD) bash .ci/environment $(VENV) "$(PYTHON)" mpi-$(MPI) plot
 	touch $@
 
 $(VENV)/ready-dev: $(VENV)/ready
-	$(USE) pip install -q -e ".[dev]"
+	$(USE) $(QUIET_BUILD) pip install -q -e ".[dev]"
+	touch $@
+
+$(VENV)/ready-docs: $(VENV)/ready
+	$(USE) $(QUIET_BUILD) pip install -q -e ".[docs]"
 	touch $@
 
 $(PETSC_VENV)/ready: pyproject.toml
-	bash .ci/environment $(PETSC_VENV) "$(PYTHON)" petsc-$(PETSC) dev
+	$(QUIET_BUILD) bash .ci/environment $(PETSC_VENV) "$(PYTHON)" petsc-$(PETSC) dev
 	touch $@
 
 clean:

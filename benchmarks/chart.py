@@ -7,8 +7,8 @@ from typing import NamedTuple
 PANELS = {
     "realistic": ("#009E73", "Realistic definite problems, with no option set"),
     "coupled": ("#E69F00", 'Coupled problems, with method="auto"'),
-    "model": ("#0072B2", "Model problems"),
-    "small": ("#56B4E9", "Small model problems"),
+    "few rows": ("#0072B2", "Few rows per rank, with no option set"),
+    "small": ("#56B4E9", "Few rows per rank, with one preconditioner on both sides"),
 }
 
 

@@ -1,6 +1,6 @@
 """The wall time of a small solve by the command on 2 ranks, with an empty kernel cache and a full one.
 
-Release 0.1.0 runs beside it, from this repository's history.
+The last release runs beside it, from this repository's history.
 """
 
 import os
@@ -12,7 +12,7 @@ from time import perf_counter
 
 from results import ROOT, Row, record
 
-RELEASE = "7f0b4c1"
+RELEASE = "28acc7d"
 
 
 def seconds(arguments: str, source: object, cache: str) -> float:

@@ -33,7 +33,7 @@ A = parcg.Matrix.from_triplets(K.row, K.col, K.data, K.shape, block_size=3)
 b = parcg.Halo(A.rows, np.flatnonzero(f)).accumulate(f[f != 0])
 modes = rigid_body_modes(mesh.p.T[is_free][A.rows.start // 3 : A.rows.stop // 3])
 result = parcg.solve(A, b, preconditioner=AMG(near_nullspace=modes))
-without_rotations = parcg.solve(A, b, preconditioner="amg")
+without_rotations = parcg.solve(A, b, preconditioner=AMG(near_nullspace=modes[:, :3]))
 
 mine = exact[free][A.rows.start : A.rows.stop]
 error = A.rows.norm(result.x - mine) / A.rows.norm(mine)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from parcg.solver.result import NotConverged, Result
     from parcg.solver.solver import Solver, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Halo",

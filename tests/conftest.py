@@ -38,7 +38,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     many = (world := _world()) and world.size > 2
     for item in items:
-        if item.path.parent.name not in ("launched", "slurm", "dolfinx", "debian", "package"):
+        if item.path.parent.name not in ("launched", "slurm", "dolfinx", "debian", "package", "site"):
             item.add_marker(pytest.mark.mpi)
         if many and item.path.parent.name == "ranks" and item.path.name not in QUICK_ON_MANY_RANKS:
             item.add_marker(pytest.mark.slow)

@@ -4,7 +4,7 @@ from chart import Bar
 from results import Row
 
 from figures import coupled
-from figures.published import NAMES, best, cases, ratio, rows
+from figures.published import NAMES, ratio, rows
 
 
 def label(row: Row) -> str:
@@ -20,12 +20,12 @@ def bars() -> list[Bar]:
         Bar("coupled", label(row), round(ratio(row), 3) if row["solved"] else None)
         for row in sorted(coupled.contested(), key=coupled.score, reverse=True)
     ]
-    model = [
-        Bar("model", f"{peer['problem']}, {NAMES[peer['preconditioner']]}", peer["ratio"])
-        for peer in (best(case, blocked=True) for case in cases("speed", "amg"))
+    few = [
+        Bar("few rows", f"{row['rows_per_rank']:,} rows, {label(row)}", round(ratio(row), 3))
+        for row in reversed(rows("few_rows"))
     ]
     small = [
-        Bar("small", f"{row['rows_per_rank']:,} rows per rank, {NAMES[row['preconditioner']]}", row["ratio"])
+        Bar("small", f"{row['rows_per_rank']:,} rows, {NAMES[row['preconditioner']]}", row["ratio"])
         for row in rows("small")
     ]
-    return definite + indefinite + model + small
+    return definite + indefinite + few + small

@@ -158,6 +158,58 @@ class LinearMap:
             raise InputError("only a square Matrix, or an Operator given diagonal=, has a diagonal")
         return self.operator.diagonal + 0.0
 
+    def matvec(self, x: ArrayLike) -> Vector:
+        """`A @ x` on one rank, under the name by which SciPy's `aslinearoperator` and its solvers know it.
+
+        Parameters
+        ----------
+        x : array_like
+            The whole vector.
+
+        Returns
+        -------
+        ndarray
+            Ax.
+
+        Raises
+        ------
+        InputError
+            If the matrix is on several ranks, since SciPy's inner products would not be summed over them.
+
+        Examples
+        --------
+        >>> import scipy.sparse.linalg as sla, parcg
+        >>> from mpi4py import MPI
+        >>> A = parcg.Matrix.from_local([[1.0, 2.0], [0.0, 3.0]], comm=MPI.COMM_SELF)
+        >>> (sla.aslinearoperator(A) @ [1.0, 1.0]).tolist()
+        [3.0, 3.0]
+        """
+        if self.rows.mpi.size > 1:
+            raise InputError("SciPy's solvers work on one rank: use A @ x, or a matrix on MPI.COMM_SELF")
+        return self @ x
+
+    def rmatvec(self, y: ArrayLike) -> Vector:
+        """`A.H @ y` on one rank, like `matvec`.
+
+        Parameters
+        ----------
+        y : array_like
+            The whole vector.
+
+        Returns
+        -------
+        ndarray
+            Aᴴy.
+
+        Examples
+        --------
+        >>> import parcg
+        >>> from mpi4py import MPI
+        >>> parcg.Matrix.from_local([[1.0, 2.0], [0.0, 3.0]], comm=MPI.COMM_SELF).rmatvec([1.0, 1.0]).tolist()
+        [1.0, 5.0]
+        """
+        return self.H.matvec(y)
+
     def __matmul__(self, x: ArrayLike) -> Vector:
         x = self.columns.checked_vector(x, "x", columns=True)
         x = x.astype(np.result_type(x, self.dtype), copy=False)

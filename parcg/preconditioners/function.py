@@ -27,10 +27,10 @@ class Functions(NamedTuple):
             return None
         if isinstance(given, Functions):
             return given
+        if hasattr(given, "aspreconditioner"):  # a PyAMG hierarchy, or a Solver
+            given = given.aspreconditioner()
         if isinstance(given, LinearMap):
             return cls(given.__matmul__, (given.H if given.operator.has_adjoint else given).__matmul__)
-        if hasattr(given, "aspreconditioner"):  # a PyAMG hierarchy
-            given = given.aspreconditioner()
         if is_linear_operator(given):
             forward = partial(_product, given)
             return cls(*(partial(_in_precision_of, given, f) for f in (forward, adjoint_of(given, forward))))

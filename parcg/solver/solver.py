@@ -18,6 +18,7 @@ from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.operator import Operator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
 from parcg.matrix.structure import advice_on_halo
@@ -26,6 +27,7 @@ from parcg.parallel.files import checked_path
 from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, discard
 from parcg.solver.keywords import Keywords, checked_keywords, require_compatible, takes_keywords
+from parcg.solver.operators import as_operator, preconditioned
 from parcg.solver.options import checked_options
 from parcg.solver.problem import FromMatrix, Problem
 from parcg.solver.recycling import Recycled
@@ -35,6 +37,7 @@ from parcg.solver.stages import Solve
 from parcg.solver.threads import one_blas_thread
 
 if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
     from typing_extensions import Unpack
 
 _STALE = "the preconditioner is from the matrix's earlier values, which may be the cause: try refresh()"
@@ -169,6 +172,69 @@ class Solver:
     def hierarchy(self) -> str | None:
         """With AMG, a table of the levels: rows, entries and active ranks, and the operator complexity."""
         return self._policy.stage.M.table
+
+    def aspreconditioner(self) -> "LinearOperator | Operator":
+        """One application of the preconditioner, as for `M=` in SciPy's `cg`, `gmres` and `lobpcg`.
+
+        It is always the solver's present one, so it follows `refresh`. "auto" can move on to a stronger one
+        only in the solver's own solves, so name the one that you want, such as "amg".
+
+        Returns
+        -------
+        LinearOperator or Operator
+            M⁻¹: SciPy's `LinearOperator` on one rank, and an `Operator` on several. It has an adjoint
+            unless the method is "gmres" or "richardson".
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.sparse as sp, scipy.sparse.linalg as sla, parcg
+        >>> A = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(1000, 1000))
+        >>> M = parcg.Solver(A, preconditioner="amg").aspreconditioner()
+        >>> x, info = sla.cg(A, np.ones(1000), M=M, maxiter=30)
+        >>> info
+        0
+        """
+        layout = self._A.columns
+
+        def apply(r: ArrayLike, adjoint: bool = False) -> Vector:
+            with self._lock, self._mpi.lockstep():
+                assert self._problem is not None
+                r = self._renumbering.inward(layout.checked_vector(r, "r"))
+                return self._renumbering.outward(
+                    preconditioned(self._problem, self._policy.stage, r, adjoint)
+                )
+
+        return as_operator(apply, partial(apply, adjoint=True), layout, layout, self._A.dtype)
+
+    def asinverse(self) -> "LinearOperator | Operator":
+        """One solve, as for `OPinv=` in SciPy's `eigsh`.
+
+        A product with it is `solve(b).x`, so it has the solver's tolerance, and may raise `NotConverged`.
+
+        Returns
+        -------
+        LinearOperator or Operator
+            A⁻¹: SciPy's `LinearOperator` on one rank, and an `Operator` on several. It has an adjoint if
+            the method is one for symmetric or Hermitian matrices.
+
+        Examples
+        --------
+        >>> import scipy.sparse as sp, scipy.sparse.linalg as sla, parcg
+        >>> A = sp.diags([1.0, 2.0, 4.0, 8.0])
+        >>> values, _ = sla.eigsh(A, k=2, sigma=0, OPinv=parcg.Solver(A).asinverse())
+        >>> sorted(values.round(6).tolist())
+        [1.0, 2.0]
+        """
+
+        def apply(b: ArrayLike) -> Vector:
+            return self.solve(b).x
+
+        def adjoint(b: ArrayLike) -> Vector:
+            if not self._policy.stage.kind.is_hermitian:
+                raise InputError("the inverse has an adjoint only under a method for Hermitian matrices")
+            return apply(b)
+
+        return as_operator(apply, adjoint, self._A.columns, self._A.rows, self._A.dtype)
 
     def solve(
         self,

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import tutorials
 from launching import ROOT, python
 
 MANUAL = (ROOT / "docs/migrating.md").read_text()
@@ -72,3 +73,7 @@ def test_saddle_points_take_few_iterations_and_no_direct_solve(tmp_path):
 def test_the_stokes_example(tmp_path):
     done = python(ROOT / "examples/petsc/dolfinx_stokes.py", ranks=2, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("iterations") == 4, done.stdout + done.stderr
+
+
+def test_the_tutorial(tmp_path):
+    tutorials.check(tutorials.FLOW, tmp_path)

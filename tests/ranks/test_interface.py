@@ -20,6 +20,7 @@ from parcg.methods import NAMES as METHODS
 from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
 
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
+SECOND_RELEASE = RELEASED.with_name("interface-28acc7d.json")
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
     *("of_count", "active_ranks"),
@@ -235,14 +236,24 @@ def test_what_was_released_is_kept():
         assert not set(old) - set(now[kind]), kind
 
 
+def test_what_the_second_release_added_is_kept():
+    released, now = json.loads(SECOND_RELEASE.read_text()), surface()
+    del released["ksp"]
+    for name, old in released.pop("signatures").items():
+        assert keeps(old, now["signatures"][name]), name
+    for kind, old in released.items():
+        assert not set(old) - set(now[kind]), kind
+
+
 def ksp_signatures():
     return {name: signature(name, thing) for name, thing in public("KSP", parcg.petsc.KSP)}
 
 
 def test_the_ksp_has_help_and_types_and_keeps_what_was_released():
     pytest.importorskip("petsc4py")
-    for name, old in json.loads(RELEASED.read_text())["ksp"].items():
-        assert keeps(old, ksp_signatures()[name]), name
+    for release in (RELEASED, SECOND_RELEASE):
+        for name, old in json.loads(release.read_text())["ksp"].items():
+            assert keeps(old, ksp_signatures()[name]), name
     for name, thing in (*public("KSP", parcg.petsc.KSP), *public("PC", parcg.petsc.PC)):
         if inspect.isclass(thing):
             check_sections(name, thing)
