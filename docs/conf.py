@@ -28,6 +28,8 @@ html_css_files = ["site.css"]
 
 
 def is_internal(app: Any, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
+    if kind != "module" and not hasattr(member, "__get__"):
+        return True  # a class's docstring lists its public attributes
     return True if (inspect.getdoc(member) or "").startswith("Internal.") else None
 
 

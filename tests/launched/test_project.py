@@ -90,9 +90,7 @@ def test_the_examples_run_and_check_their_answers(example, ranks, tmp_path):
 
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
-        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-            if path.startswith("https://"):
-                continue
+        for path, anchor in re.findall(r"\]\(([^)# ]*)#?([^) ]*)[^)]*\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"
             if anchor:

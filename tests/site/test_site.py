@@ -18,7 +18,8 @@ def test_the_reference_has_every_public_name_and_no_internal_one():
     text = "".join(page.read_text() for page in SITE.glob("reference/*.html"))
     found = set(re.findall(r'id="(?:module-)?(parcg[\w.]*)"', text))
     found |= {re.sub(r"^[a-z.]*", "", name) for name in found}  # Minimum and State, which need no import
-    assert not public - found and "Internal." not in text
+    assert not public - found
+    assert "Internal." not in text
 
 
 def test_no_picture_or_page_is_missing():
