@@ -1,10 +1,18 @@
 """The site, which `make docs` builds with Sphinx."""
 
 import inspect
+import sys
 from importlib.util import find_spec
 from typing import Any
+from unittest.mock import MagicMock
+
+import numpy as np
 
 import parcg
+
+if not find_spec("petsc4py"):  # the KSP and the PC need it only to be imported
+    sys.modules["petsc4py"] = petsc4py = MagicMock()
+    petsc4py.PETSc.IntType = np.int32
 
 project = "parcg"
 release = parcg.__version__
@@ -14,7 +22,6 @@ myst_heading_anchors = 3
 autodoc_default_options = {"members": True, "inherited-members": "BaseException,Enum"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
-autodoc_mock_imports = [] if find_spec("petsc4py") else ["petsc4py"]
 default_role = "literal"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
