@@ -43,6 +43,7 @@ def is_internal(app: Any, kind: str, name: str, member: Any, skip: bool, options
 def tidy(app: Any, kind: str, name: str, member: Any, options: Any, lines: list[str]) -> None:
     if name.endswith(".set_up") and "PreconditionerOptions" not in name:
         lines[:] = ["As `PreconditionerOptions.set_up`. A solver calls it.", ""]
+    lines[:] = [line for line in lines if ": Internal." not in line]  # in a list of attributes
     lines[:] = [line.replace("|", r"\|") for line in lines]  # they are absolute values, not substitutions
 
 
