@@ -13,15 +13,15 @@ def label(row: Row) -> str:
 
 def bars() -> list[Bar]:
     definite = [
-        Bar("realistic", label(row), round(ratio(row), 3))
+        Bar("realistic", label(row), round(ratio(row), 2))
         for row in sorted(rows("field"), key=ratio, reverse=True)
     ]
     indefinite = [
-        Bar("coupled", label(row), round(ratio(row), 3) if row["solved"] else None)
+        Bar("coupled", label(row), round(ratio(row), 2) if row["solved"] else None)
         for row in sorted(coupled.contested(), key=coupled.score, reverse=True)
     ]
     few = [
-        Bar("few rows", f"{row['rows_per_rank']:,} rows, {label(row)}", round(ratio(row), 3))
+        Bar("few rows", f"{row['rows_per_rank']:,} rows, {label(row)}", round(ratio(row), 2))
         for row in reversed(rows("few_rows"))
     ]
     small = [
