@@ -132,19 +132,19 @@ bench: $(PETSC_VENV)/ready
 	$(USE_PETSC) bash benchmarks/run.sh $(BENCH) </dev/null
 
 $(VENV)/ready: pyproject.toml
-	$(QUIET_BUILD) bash .ci/environment $(VENV) "$(PYTHON)" mpi-$(MPI) plot
+	@$(QUIET_BUILD) bash .ci/environment $(VENV) "$(PYTHON)" mpi-$(MPI) plot
 	touch $@
 
 $(VENV)/ready-dev: $(VENV)/ready
-	$(USE) $(QUIET_BUILD) pip install -q -e ".[dev]"
+	@$(USE) $(QUIET_BUILD) pip install -q -e ".[dev]"
 	touch $@
 
 $(VENV)/ready-docs: $(VENV)/ready
-	$(USE) $(QUIET_BUILD) pip install -q -e ".[docs]"
+	@$(USE) $(QUIET_BUILD) pip install -q -e ".[docs]"
 	touch $@
 
 $(PETSC_VENV)/ready: pyproject.toml
-	$(QUIET_BUILD) bash .ci/environment $(PETSC_VENV) "$(PYTHON)" petsc-$(PETSC) dev
+	@$(QUIET_BUILD) bash .ci/environment $(PETSC_VENV) "$(PYTHON)" petsc-$(PETSC) dev
 	touch $@
 
 clean:
