@@ -59,15 +59,18 @@ def test_the_block_size_with_the_near_null_space_or_the_coordinates():
     given, counts = gallery.elasticity3d((5, 5, 20)), []
     A, b = whole_matrix(given), np.cos(np.arange(1500) ** 2)
     nodes = np.arange(given.rows.start // 3, given.rows.stop // 3)
-    for hint in ("modes", "coordinates", None):
-        given.near_nullspace = given.near_nullspace if hint == "modes" else None
+    points = np.column_stack([nodes % 5, nodes // 5 % 5, nodes // 25])
+    modes = given.near_nullspace
+    # The last two lack the rotations, which multigrid would find by itself if it ignored them.
+    for vectors, coordinates in (modes, None), (None, points), (modes[:, :3], None), (None, 0 * points):
+        given.near_nullspace = vectors
         ksp = ksp_for(given.to_petsc(), **CG, **PC)
-        if hint == "coordinates":
-            ksp.getPC().setCoordinates(np.column_stack([nodes % 5, nodes // 5 % 5, nodes // 25]))
+        if coordinates is not None:
+            ksp.getPC().setCoordinates(coordinates)
             ksp.setFromOptions()  # which makes a new context
         assert_close(solved(ksp, b), direct(A, b), 1e-7)
         counts.append(ksp.getIterationNumber())
-    assert counts[0] == counts[1] < counts[2] / 2
+    assert counts[0] == counts[1] < min(counts[2:]) / 2
 
 
 def test_in_a_field_split():
