@@ -39,8 +39,8 @@ def pictures(page):
 
 
 def wording(text):
-    """Without the numbers and the rules of tables, which differ from run to run."""
-    return re.sub(r"[-+]?\d[\d,.]*(e[-+]\d+)?|[─━\s]+", " ", text).split()
+    """The words, without the numbers, which differ from run to run."""
+    return re.findall(r"[^\W\d]+", re.sub(r"\de[-+]\d", "0", text))
 
 
 def check(page, folder):
