@@ -68,7 +68,7 @@ def race(case: str, peers: list[str] | None) -> Row:
     (x, row), best = in_turn(partial(peak_of, solve, "megabytes"), theirs, residual)
     assert best is not None, f"no peer solved {case}"
     hypre = None
-    if case in SCALAR:  # in the fastest setting, or in the leanest where another peer is faster
+    if case in SCALAR:  # BoomerAMG's memory, from an extra run if it was not the fastest peer
         name = best[1]["peer"] if "BoomerAMG" in best[1]["peer"] else "BoomerAMG, aggressive, ℓ1"
         run = partial(with_petsc, problem, rows, b, name, PEERS[name])
         hypre = (best if name == best[1]["peer"] else peak_of(run, "peer_megabytes"))[1]["peer_megabytes"]

@@ -32,7 +32,7 @@ class Amortised:
     def is_time_to_switch(self, foreseen: int) -> bool:
         """The `foreseen` solves count as if they had been made, each like the last. True restarts the sum."""
         lost = max(self._lost, foreseen * self._last_loss)
-        if lost <= 0 or lost <= self._prices.amg_solve:  # the price takes a product with A
+        if lost <= 0 or lost <= self._prices.amg_solve:  # computing `amg_solve` costs a product
             return False
         self._lost = self._last_loss = 0.0
         return True

@@ -37,9 +37,9 @@ class Ladder:
     """None, if the preconditioner may not change."""
     may_suit_amg: bool = False
     system: ParOperator | None = None
-    """The system's own matrix, if preconditioners are built from another, until it has been factorised."""
+    """Amat, if there is a separate Pmat. It becomes None once Amat has been factorised."""
     is_fixed_on_saddle_point: bool = False
-    """Whether the method may not change, so that one for Hermitian matrices cannot use indefinite factors."""
+    """Whether A is a saddle point and the method is fixed. MINRES then cannot move on to a direct solve."""
     tried: set[Any] = field(default_factory=set)
     abandoned: dict[Any, tuple[float, str]] = field(default_factory=dict)
     """Those that were left as too slow, each with its cost to go and its method."""
@@ -68,13 +68,13 @@ class Ladder:
                 budget = min([budget, *(model.clearly_worse * cost for cost, _ in self.abandoned.values())])
             if direct := prices.direct_within(budget):
                 return Move(Direct(), why, build=direct.factorised)
-        elif isinstance(self.system, ParMatrix):  # even the other matrix's exact factors are too slow
+        elif isinstance(self.system, ParMatrix):  # even Pmat's exact factors are too slow
             direct = Prices(self.system.with_empty_rows_filled()).direct_within(going_on)
             if direct is not None:
                 self.system = None
                 return Move(Direct(), f"{why}, so A itself is factorised", build=direct.factorised)
         if can_try_amg and going_on > prices.amg_solve:
-            # Early forecasts are several times too high. So first spend as much as multigrid's fixed cost.
+            # Early forecasts are too high, so wait until the iterations have cost multigrid's overhead.
             is_early = so_far is not None and so_far * iteration < amg_overhead(prices.A)
             return None if is_early else Move(_MULTIGRID, why)
         is_jacobi_slow = isinstance(stage.options, Jacobi) and iterations > model.few_iterations

@@ -223,7 +223,7 @@ class Policy:
             history[peak:], target, is_block or (is_amg and stage.kind.is_hermitian)
         )
         if is_block and len(history) + iterations <= costs.MODEL.many_iterations:
-            return False  # unlike a direct solve, it is distributed
+            return False  # keep Schur, which is distributed, rather than factorise
         going_on = iterations * ladder.prices.iteration(is_amg, stage.kind)
         why = f"{stage.name} would have taken about {iterations:.0f} more iterations"
         move = ladder.stronger(stage, iterations, why, so_far=len(history))

@@ -30,7 +30,7 @@ def has_entries(given: Any) -> bool:
 
 
 def is_linear_operator(given: Any) -> bool:
-    return hasattr(given, "matvec") and hasattr(given, "shape") and not isinstance(given, LinearMap)
+    return hasattr(given, "matvec") and hasattr(given, "shape")
 
 
 def adjoint_of(operator: Any, otherwise: Callable[[Vector], Any]) -> Callable[[Vector], Any]:

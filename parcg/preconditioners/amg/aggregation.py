@@ -47,7 +47,8 @@ class Aggregation:
     aggressive: tuple[int, int] = (5, 40)
     """On a scalar finest level, a root with this range of strong neighbours takes their neighbours too.
 
-    Fewer show anisotropy or jumps, where that would cost too many iterations. More show a hub.
+    A root with fewer lies in an anisotropic region or at a jump, where large aggregates converge slowly.
+    A root with more is a hub of a graph.
     """
     one_rank_rows: int = 300
     """A coarse level of up to this many rows goes to one rank."""

@@ -21,7 +21,7 @@ class LocalityParameters:
     samples: int = 1000
     """The entries that are looked at."""
     new_lines: float = 0.15
-    """Consecutive entries must also need this many cache lines of x each. Elements of high degree do not."""
+    """Renumber only if a run of entries also touches more than this many cache lines of x per entry."""
 
 
 def is_scattered(A: ParBsr, parameters: LocalityParameters) -> bool:

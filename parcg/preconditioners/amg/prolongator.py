@@ -15,9 +15,9 @@ class JacobiSmoothing:
     omega: float = 4 / 3
     """ω is this over A's spectral radius, which is not estimated for a scalar problem: there ω is this."""
     wide_omega: float = 1.8
-    """For a scalar row with many strong connections, whose spectrum is further below Gershgorin's bound."""
+    """Replaces `omega` in a scalar row with many strong connections, where more smoothing pays."""
     few_connections: int = 4
-    """More than this are many."""
+    """A row with more strong connections than this gets `wide_omega`."""
     lanczos_steps: int = 8
     """For the spectral radius."""
     dense_row_factor: int = 10

@@ -30,9 +30,9 @@ class StrengthParameters:
     stretched: float = 0.9
     """A row with a larger sum is in a stretched cell, or at a vertex of an element of high degree."""
     stretched_share: float = 0.3
-    """If more of a rank's rows than this are such, all its rows have a threshold of `beside_stretched`."""
+    """If more than this share of a rank's rows exceed `stretched`, all its rows get `beside_stretched`."""
     beside_stretched: float = 0.25
-    """In an element of degree 2, some nodes have the false strong entries without the positive ones."""
+    """The least threshold on such a rank. In cells of degree 2, not every affected row has a large sum."""
 
 
 class Strength:
