@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, distinct, index_type, stable_order
-from parcg.matrix.csr import Csr
+from parcg.arrays import Indices, Vector, distinct, index_type
+from parcg.kernels.formats import patterns
+from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.matrix.symmetry import TOLERANCE, Pair, worst_entry
 from parcg.parallel.exchange import Redistribution, exchange_all
 from parcg.parallel.halo import Scatter
@@ -25,7 +26,6 @@ class Coupling:
             self._pattern = indptr, ghost_index.astype(index_type(len(ghosts)))
         self._i = i
         self._j = j
-        self._ghost_index = ghost_index
         self._rows = rows
         is_new = halo is None or rows.mpi.any(not np.array_equal(halo.ghosts, ghosts))
         self.halo = Scatter(columns, ghosts) if halo is None or is_new else halo
@@ -35,49 +35,39 @@ class Coupling:
         return Csr(*self._pattern, values)
 
     @cached_property
-    def _transpose_plan(self) -> tuple[Indices, Redistribution, Indices, Indices]:
+    def _transpose_plan(self) -> tuple[Indices, Redistribution, Indices]:
         """How to fetch each entry's mirror image, A[j, i], from the rank that owns it.
 
-        Returns the order in which the entries are sent, the redistribution that sends them, and the matches:
-        the positions of local entries, and those of their mirror images among the entries received.
+        Returns the order in which the entries are sent, the redistribution that sends them, and for each
+        entry the position of its mirror image among those received, or the one after the last if it has none.
         """
-        i = self._i
-        ghost_index = self._ghost_index
-        ghosts = self.halo.ghosts
-        start = self._rows.start
-        order = stable_order(ghost_index, len(ghosts))
-        lengths = np.bincount(ghost_index, minlength=len(ghosts))
-        plan = self.halo.redistribution.expanded(lengths, self.halo.redistribution.exchange(lengths))
-        their_i, their_j = exchange_all((plan, i[order] + start, None), (plan, self._j[order], None))
-        if not len(i):
-            return order, plan, order, order
-        senders, place = distinct(their_i)
-        their_ghost = np.minimum(np.searchsorted(ghosts, senders), len(ghosts) - 1)[place]
-        # Match by a key that combines the local row and the ghost column.
-        mine = i * len(ghosts) + ghost_index
-        theirs = (their_j - start) * len(ghosts) + their_ghost
-        at = np.minimum(np.searchsorted(mine, theirs), len(mine) - 1)
-        found = np.flatnonzero((ghosts[their_ghost] == their_i) & (mine[at] == theirs))
-        return order, plan, at[found], found
+        halo, rows = self.halo, self._rows
+        by_ghost = transposed_pattern(*self._pattern, len(halo.ghosts))
+        lengths = np.diff(by_ghost.indptr).astype(np.int64)
+        arriving = halo.redistribution.exchange(lengths)
+        plan = halo.redistribution.expanded(lengths, arriving)
+        senders = plan.exchange((self.boundary.astype(np.int64) + rows.start).take(by_ghost.indices))
+        cursors = np.zeros(rows.count, self._pattern[0].dtype)
+        cursors[self.boundary] = self._pattern[0][:-1]
+        places = np.full(len(self._i), len(senders))
+        patterns.find_mirrors(halo.shared, arriving, senders, (cursors, self._i, self._j), places)
+        return by_ghost.values, plan, places
 
     def worst_pair(self, diagonal: Vector, values: Vector, floors: Callable[[], Vector]) -> Pair:
         """The least Hermitian pair with an entry in this block. `floors()` is `noise_floor`. Collective."""
-        i = self._i
-        ghost_index = self._ghost_index
         halo = self.halo
-        order, plan, mine, theirs = self._transpose_plan
+        order, plan, places = self._transpose_plan
         back = halo.redistribution.reversed()
-        arrived, ghost_diagonal = exchange_all(
-            (plan, values[order], None), (back, diagonal[halo.shared], None)
+        arrived = np.empty(plan.received.total + 1, values.dtype)
+        arrived[-1] = 0.0
+        _, ghost_diagonal = exchange_all(
+            (plan, values.take(order), arrived), (back, diagonal.take(halo.shared), None)
         )
-        ghost_roots = np.sqrt(abs(ghost_diagonal))
-        mirrors = np.zeros_like(values)
-        mirrors[mine] = arrived[theirs]
+        mirrors = arrived.take(places)
         k = np.flatnonzero(values != mirrors.conj())
-        i = i[k]
-        ghost_index = ghost_index[k]
-        entries = i + self._rows.start, self._j[k], values[k], mirrors[k]
-        scale = np.sqrt(abs(diagonal[i])) * ghost_roots[ghost_index]
+        i, ghost_index = self._i.take(k), self._pattern[1].take(k)
+        entries = i + self._rows.start, self._j.take(k), values.take(k), mirrors.take(k)
+        scale = np.sqrt(abs(diagonal.take(i))) * np.sqrt(abs(ghost_diagonal.take(ghost_index)))
         worst = worst_entry(*entries, scale)
         if not self._rows.mpi.any(worst.defect > TOLERANCE):
             return worst

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, index_type
+from parcg.kernels.formats import patterns
 
 
 class Csr(NamedTuple):
@@ -51,6 +52,13 @@ class Csr(NamedTuple):
         dropped_before = np.searchsorted(np.flatnonzero(~keep), self.indptr.astype(np.int64))
         indptr = self.indptr - dropped_before.astype(self.indptr.dtype)
         return Csr(indptr, self.indices[keep], self.values[keep])
+
+
+def transposed_pattern(indptr: Indices, indices: Indices, width: int) -> Csr:
+    """The first `width` columns of a pattern, as rows. Each value is the entry's position in `indices`."""
+    result = Csr.empty(width, len(indptr), len(indices), index_type(len(indices)))
+    patterns.transpose(indptr, indices, result[:])
+    return result.trimmed()
 
 
 def _as_unsigned(indices: Indices, count: int) -> Indices:

@@ -11,7 +11,7 @@ import numpy as np
 
 from parcg.arrays import Vector, aligned, index_type, zeros
 from parcg.kernels.factorisations import bsr_cholesky, cholesky
-from parcg.kernels.formats import bsr, csr, dia, dia_solves, sell
+from parcg.kernels.formats import bsr, csr, dia, dia_solves, patterns, sell
 from parcg.matrix.csr import Csr
 
 # A format is used only if its padding multiplies the number of stored entries by at most this.
@@ -308,9 +308,7 @@ def sliced_product(rows: Csr) -> Callable[[Vector, Vector], None] | None:
 
 
 def _bandwidth(lower: Csr) -> int:
-    """How far from the diagonal the furthest entry lies."""
-    rows = np.flatnonzero(lower.indptr[:-1] < lower.indptr[1:])
-    return int((rows - lower.indices.take(lower.indptr.take(rows)).astype(np.int64)).max(initial=0))
+    return patterns.bandwidth(lower.indptr, lower.indices)
 
 
 def _suits_simd(lower: Csr) -> bool:

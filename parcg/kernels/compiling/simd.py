@@ -15,6 +15,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from parcg.kernels.compiling.jit import inline
 
 FOUR: Any = np.uint64(4)
+LINE: Any = np.uint64(8)
+"""The float64 values in a cache line."""
 _PREFETCH_BYTES = 4096
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
@@ -140,6 +142,7 @@ split: Any = _split
 prefetch = _prefetcher(_PREFETCH_BYTES)
 """prefetch(array, i): prefetch the memory one page beyond array[i]. This is harmless past the array's end."""
 prefetch_backwards = _prefetcher(-_PREFETCH_BYTES)
+prefetch_here = _prefetcher(0)
 prefetch_chunk = _prefetcher(768)
 """A shorter distance, for a vector that is processed in chunks: it fetches from the next chunk."""
 

@@ -7,6 +7,7 @@ from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.simd import LINE, prefetch_here
 
 SOUND, UNSORTED, MALFORMED = 0, 1, 2
 _ODD = np.uint32(0x9E3779B1)
@@ -79,24 +80,42 @@ def take_inside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
         own_indptr[i + ONE] = count
 
 
+@inline
+def _list(out: tuple[Indices, Vector], listed: int, i: int, j: int, above: float, below: float) -> int:
+    out[0][listed, 0], out[0][listed, 1], out[1][listed, 0], out[1][listed, 1] = i, j, above, below
+    return listed + ONE
+
+
+@inline
+def _list_all(
+    given: Arrays, first: int, positions: Indices, count: int, out: tuple[Indices, Vector], listed: int
+) -> int:
+    """List the entries at the first `count` positions, where each upper entry is followed by its mirror."""
+    _, indices, values = given
+    for e in range(ZERO, count, ONE + ONE):
+        m, k = positions[e], positions[e + ONE]
+        below = (values[k] + 0.0).conjugate()
+        listed = _list(out, listed, indices[k] - first, indices[m] - first, values[m] + 0.0, below)
+    return listed
+
+
 @kernel
 def fold(
     given: Arrays,
     first: int,
-    cursors: Indices,
+    work: tuple[Indices, Indices],
     half: Arrays,
     diagonal: Vector,
-    places: Indices,
-    pairs: Vector,
+    out: tuple[Indices, Vector],
 ) -> int:
     """Copy the diagonal block's diagonal and lower triangle, and list the entries that are not Hermitian.
 
-    For each (i, j) above the diagonal with aᵢⱼ ≠ conj(aⱼᵢ), a row of `places` gets (i, j), and a row of
-    `pairs` gets those two values. Returns the number listed. A missing entry is written as −0.0, and a
-    stored zero as +0.0. `cursors` is work space, for each row's next entry above the diagonal.
+    For each (i, j) above the diagonal with aᵢⱼ ≠ conj(aⱼᵢ), a row of out[0] gets (i, j), and a row of out[1]
+    gets those two values. Returns the number listed. A missing entry is written as −0.0, and a stored zero as
+    +0.0. `work` holds each row's next entry above the diagonal, and a batch of pairs of positions to list.
     """
-    (indptr, indices, values), (half_indptr, half_indices, lower) = given, half
-    n, count, listed = uint64(len(diagonal)), ZERO, ZERO
+    (indptr, indices, values), (half_indptr, half_indices, lower), (cursors, differing) = given, half, work
+    n, count, listed, pending = uint64(len(diagonal)), ZERO, ZERO, ZERO
     for i in range(n):
         own, k, end = first + int64(i), uint64(indptr[i]), uint64(indptr[i + ONE])
         while k < end and indices[k] < first:
@@ -105,17 +124,21 @@ def fold(
             j = half_indices[count] = uint64(indices[k] - first)
             value = lower[count] = values[k] + 0.0
             m, stop = uint64(cursors[j]), uint64(indptr[j + ONE])
+            prefetch_here(values, m + LINE)
+            prefetch_here(indices, m + LINE)
             while m < stop and indices[m] < own:
-                places[listed, 0], places[listed, 1] = j, indices[m] - first
-                pairs[listed, 0], pairs[listed, 1] = values[m] + 0.0, -0.0
-                listed, m = listed + ONE, m + ONE
-            found = m < stop and indices[m] == own
-            above = values[m] + 0.0 if found else -0.0
-            # Always written, but counted only if the two differ: this avoids an unpredictable branch.
-            places[listed, 0], places[listed, 1] = j, i
-            pairs[listed, 0], pairs[listed, 1] = above, value.conjugate()
-            listed += uint64((above != value.conjugate()) | (not found))
-            cursors[j], count, k = m + uint64(found), count + ONE, k + ONE
+                listed = _list(out, listed, j, indices[m] - first, values[m] + 0.0, -0.0)
+                m += ONE
+            if m < stop and indices[m] == own:
+                # Always written, but counted only if the two differ: this avoids an unpredictable branch.
+                differing[pending], differing[pending + ONE] = m, k
+                pending += uint64(values[m] != value.conjugate()) << ONE
+                if pending == uint64(len(differing)):
+                    listed, pending = _list_all(given, first, differing, pending, out, listed), ZERO
+                m += ONE
+            else:
+                listed = _list(out, listed, j, i, -0.0, value.conjugate())
+            cursors[j], count, k = m, count + ONE, k + ONE
         diagonal[i] = -0.0
         if k < end and indices[k] == own:
             diagonal[i] = values[k] + 0.0
@@ -124,10 +147,9 @@ def fold(
     for j in range(n):
         m = uint64(cursors[j])
         while m < uint64(indptr[j + ONE]) and indices[m] < first + int64(n):
-            places[listed, 0], places[listed, 1] = j, indices[m] - first
-            pairs[listed, 0], pairs[listed, 1] = values[m] + 0.0, -0.0
-            listed, m = listed + ONE, m + ONE
-    return listed
+            listed = _list(out, listed, j, indices[m] - first, values[m] + 0.0, -0.0)
+            m += ONE
+    return _list_all(given, first, differing, pending, out, listed)
 
 
 @kernel

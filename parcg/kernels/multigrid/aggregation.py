@@ -1,4 +1,4 @@
-"""Strength of connection, aggregation and prolongator smoothing, for a matrix with a unit diagonal.
+"""Strength of connection and aggregation, for a matrix with a unit diagonal.
 
 The matrix is in the BSR format of `block_rows`. Arrays over nodes list the owned nodes and then the ghosts.
 The `modes` are the near null space, with one block for each node. A node's mass is that block's squared norm.
@@ -11,7 +11,7 @@ from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
-from parcg.kernels.multigrid.block_rows import Side, collect, note_column
+from parcg.kernels.multigrid.block_rows import Side, squared_norm
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 FREE, LEFT_OUT = -1, -2
@@ -40,7 +40,7 @@ def weigh_connections(
     (indptr, indices, values), (weights, heaviest, opposed) = matrix, out
     area = uint64(len(sides[0]) * len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
-        most, total, negative, mass = 0.0, 0.0, 0.0, _squares(modes, i, area)
+        most, total, negative, mass = 0.0, 0.0, 0.0, squared_norm(modes, i, area)
         inverse = 1.0 / mass if mass > 0 else 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j, coupling = uint64(indices[k]), 0.0
@@ -59,24 +59,24 @@ def weigh_connections(
             most = total = 0.0
             for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
                 j, size = uint64(indices[k]), uint64(len(sides[0]))
-                squares = _squares(values, k, size * size) * _squares(modes, j, area) * inverse / size
+                squares = squared_norm(values, k, size * size) * squared_norm(modes, j, area) * inverse / size
                 weight = math.sqrt(squares) * (j != i)
                 weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
         heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, negative
 
 
 @kernel
-def mark_strong(graph: Arrays, least: Vector, masses: Vector, marks: Vector) -> None:
+def mark_strong(graph: Arrays, least: Vector, masses: Vector, bounds: Vector, marks: Vector) -> None:
     """Set marks[k] to 2 if connection (i, j) is strong for both nodes, 1 if only for i, and otherwise 0.
 
-    least[i] is node i's threshold for a strong weight. It is negative for a diagonally dominant node.
+    least[i] is node i's threshold for a strong weight. bounds[j] is that times its mass, or infinite if the
+    node is diagonally dominant.
     """
     indptr, indices, weights = graph
     for i in range(uint64(len(indptr) - 1)):
+        mine, mass = max(least[i], 1e-300), masses[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j = indices[k]
-            here = (weights[k] > 0) & (weights[k] >= least[i])
-            there = (weights[k] * masses[i] >= least[j] * masses[j]) & (least[j] >= 0)
+            here, there = weights[k] >= mine, weights[k] * mass >= bounds[indices[k]]
             marks[k] = np.uint8(here) + np.uint8(here & there)
 
 
@@ -165,77 +165,3 @@ def attach(
         out[place] = best
 
 
-@inline
-def _squares(values: Vector, k: int, area: int) -> float:
-    total = 0.0
-    for c in range(area):
-        total += inner(values[k * area + c], values[k * area + c])
-    return total
-
-
-@inline
-def _truncate(indices: Indices, values: Vector, area: int, first: int, end: int, slight: float) -> int:
-    """Drop a row's blocks below `slight` times its largest. Returns the new end of the row.
-
-    They are added to the row's first block, so that P still reproduces the modes.
-    """
-    largest, count = 0.0, first + ONE
-    for k in range(first, end):
-        largest = max(largest, _squares(values, k, area))
-    for k in range(first + ONE, end):
-        is_kept = _squares(values, k, area) > slight * slight * largest
-        indices[count] = indices[k]
-        for c in range(area):
-            value = values[count * area + c] = values[k * area + c]
-            values[first * area + c] += 0.0 if is_kept else value
-        count += uint64(is_kept)
-    return count
-
-
-@kernel
-def smooth_prolongator(
-    matrix: Arrays,
-    marks: Vector,
-    aggregates: Indices,
-    modes: Vector,
-    sides: tuple[Side, Side],
-    omegas: tuple[float, float],
-    few: int,
-    longest: int,
-    slight: float,
-    work: tuple[Indices, Vector],
-    out: Arrays,
-) -> None:
-    """P = (I − ωA)T, where the tentative prolongator T has each node's `modes` in its aggregate's column.
-
-    With one mode, weak connections are lumped onto the diagonal, which keeps P sparse and preserves the mode,
-    and ω is divided by each row's absolute sum. It is omegas[1] in a row with more than `few` strong
-    connections, and otherwise omegas[0]. A row of A with more than `longest` entries is not smoothed.
-    """
-    indptr, indices, values = out
-    (a_indptr, a_indices, a_values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
-    (seen, sums), count, lumping = work, ZERO, m * n == 1
-    for i in range(uint64(len(a_indptr) - 1)):
-        if aggregates[i] >= 0:
-            first, own, absolute, strong = count, uint64(aggregates[i]), 0.0, 0
-            count = note_column(own, i + ONE, seen, indices, count)
-            start, stop = uint64(a_indptr[i]), uint64(a_indptr[i + ONE])
-            for k in range(start, stop if stop - start <= uint64(longest) else start):
-                j = uint64(a_indices[k])
-                if aggregates[j] >= 0:
-                    is_kept = (not lumping) | (marks[k] != 0)
-                    column = indices[count] = own + uint64(is_kept) * (uint64(aggregates[j]) - own)
-                    count += uint64(seen[column] != i + ONE)
-                    seen[column] = i + ONE
-                    if lumping:
-                        absolute += abs(a_values[k] * modes[j]) * is_kept
-                        strong += is_kept
-                    add_block_product(sums, column, 1.0, (a_values,), k, j, modes, (sides[0], *sides))
-            step = omegas[1] if strong > few else omegas[0]
-            if lumping:
-                step *= abs(modes[i]) / max(2 * absolute, 0.5 * abs(modes[i]), 1e-300)
-            collect(sums, m * n, -step, indices, values, first, count)
-            for c in range(m * n):
-                values[first * m * n + c] += modes[i * m * n + c]
-            count = _truncate(indices, values, m * n, first, count, slight)
-        indptr[i + ONE] = count

@@ -10,6 +10,7 @@ from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
+from parcg.kernels.compiling.simd import LINE, prefetch_here
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 Side = tuple[int, ...]
@@ -43,6 +44,8 @@ def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Ar
                         values[(own * m + c) * m + a] = value.conjugate()
                 continue
             mirror = uint64(indptr[j + ONE])
+            prefetch_here(indices, mirror + LINE)
+            prefetch_here(values, mirror * m * m + LINE)
             indices[at], indices[mirror], indptr[j + ONE] = j, i, mirror + ONE
             for a in range(m):
                 for c in range(m):
@@ -89,11 +92,23 @@ def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Array
 
 
 @inline
+def squared_norm(values: Vector, k: int, area: int) -> float:
+    """Of block k."""
+    total = 0.0
+    for c in range(area):
+        total += inner(values[k * area + c], values[k * area + c])
+    return total
+
+
+@inline
 def note_column(j: int, mark: int, marks: Indices, indices: Indices, count: int) -> int:
-    """Append column j to the current row, unless `marks` shows it is there. Returns the new count."""
-    if marks[j] != mark:
-        marks[j], indices[count] = mark, j
-        count += ONE
+    """Append column j to the current row, unless `marks` shows it is there. Returns the new count.
+
+    It is always written, to avoid an unpredictable branch, so `indices` needs room for one more.
+    """
+    indices[count] = j
+    count += uint64(marks[j] != mark)
+    marks[j] = mark
     return count
 
 
@@ -110,8 +125,7 @@ def collect(
 
 @kernel
 def product(
-    left: tuple[Indices, Indices],
-    left_values: Vector | None,
+    left: Arrays,
     right: Arrays,
     sides: tuple[Side, Side, Side],
     row: int,
@@ -120,11 +134,10 @@ def product(
 ) -> int:
     """Compute the rows of left·right from `row` on, until `out` is full. Returns the first row not computed.
 
-    If `left_values` is None, the blocks of `left` are identities. `work` holds a marker and an accumulator
-    block for each column, all zero.
+    `work` holds a marker and an accumulator block for each column, all zero.
     """
     indptr, indices, values = out
-    (left_indptr, left_indices), (marks, sums) = left, work
+    (left_indptr, left_indices, left_values), (marks, sums) = left, work
     right_indptr, right_indices, right_values = right
     count, area = uint64(indptr[row]), uint64(len(sides[0]) * len(sides[2]))
     for i in range(uint64(row), uint64(len(left_indptr) - 1)):
@@ -135,11 +148,7 @@ def product(
             for e in range(uint64(right_indptr[middle]), uint64(right_indptr[middle + ONE])):
                 j = uint64(right_indices[e])
                 count = note_column(j, i + ONE, marks, indices, count)
-                if left_values is None:
-                    for c in range(area):
-                        sums[j * area + c] += right_values[e * area + c]
-                else:
-                    add_block_product(sums, j, 1.0, (left_values,), k, e, right_values, sides)
+                add_block_product(sums, j, 1.0, (left_values,), k, e, right_values, sides)
         collect(sums, area, 1.0, indices, values, uint64(indptr[i]), count)
         indptr[i + ONE] = count
     return len(left_indptr) - 1

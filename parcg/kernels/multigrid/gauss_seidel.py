@@ -21,41 +21,41 @@ _LINE: Any = np.uint64(16)  # single-precision values in a cache line
 
 @kernel
 def take_triangle(
-    matrix: Arrays, area: Side, v: Vector, fraction: float, lower: Arrays, far: Arrays, diagonal: Vector
+    matrix: Arrays, area: Side, v: Vector, fraction: float, lower: Arrays, far: Arrays, lumped: Vector
 ) -> None:
     """Copy the blocks below the diagonal to `lower`, and those in ghost columns to `far`, numbered from 0.
 
-    A scalar entry is left out if |vᵢaᵢⱼvⱼ| is below `fraction` times both vᵢ² and vⱼ². It is then added to
-    `diagonal`, so that the product with the real mode v stays the same.
+    A scalar entry is left out if |vᵢaᵢⱼvⱼ| is below `fraction` times both vᵢ² and vⱼ², for the real mode v.
+    `lumped` gets the product with v of all that is left out, in both triangles.
     A row of scalars is padded with a zero to an even length.
     """
     (indptr, indices, values), size = matrix, uint64(len(area))
-    n, count, far_count = uint64(len(diagonal)), ZERO, ZERO
+    n, count, far_count = uint64(len(lumped)), ZERO, ZERO
     for i in range(n):
-        lumped = 0.0
+        own, vi = 0.0, v[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j = uint64(indices[k])
-            if j >= n:
+            if j < i:
+                lower[1][count] = j
+                for c in range(size):
+                    lower[2][count * size + c] = values[k * size + c]
+                if size == 1 and abs(values[k].real) < fraction:  # a quick test that a small entry must pass
+                    a, vj = values[k].real, v[j]
+                    if abs(vi * a * vj) < fraction * min(vi * vi, vj * vj):
+                        own += a * vj
+                        lumped[j] += a * vi
+                        continue
+                count += ONE
+            elif j >= n:
                 far[1][far_count] = j - n
                 for c in range(size):
                     far[2][far_count * size + c] = values[k * size + c]
                 far_count += ONE
-            elif size == 1:  # always written, but not always counted, to avoid an unpredictable branch
-                is_small = abs(v[i] * values[k] * v[j]) < fraction * min(v[i] * v[i], v[j] * v[j])
-                lumped += values[k].real * v[j] if is_small else 0.0
-                lower[1][count], lower[2][count] = j, values[k]
-                count += uint64((j < i) & (not is_small))
-            elif j < i:
-                lower[1][count] = j
-                for c in range(size):
-                    lower[2][count * size + c] = values[k * size + c]
-                count += ONE
         if size == 1 and count & ONE:  # the padding goes before the last entry, which is nearest the diagonal
             lower[1][count], lower[2][count] = lower[1][count - ONE], lower[2][count - ONE]
             lower[1][count - ONE], lower[2][count - ONE] = lower[1][lower[0][i]], 0.0
             count += ONE
-        diagonal[i] = 1.0 + (lumped / v[i] if lumped else 0.0)
-        lower[0][i + ONE], far[0][i + ONE] = count, far_count
+        lumped[i], lower[0][i + ONE], far[0][i + ONE] = own, count, far_count
 
 
 @inline

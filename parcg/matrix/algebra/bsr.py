@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Indices, Vector, distinct, pointers
 from parcg.errors import InputError
-from parcg.kernels.formats import intake
+from parcg.kernels.formats import intake, patterns
 from parcg.kernels.multigrid import block_rows
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
@@ -93,47 +93,51 @@ class ParBsr:
         """The single-precision type for these values."""
         return np.complex64 if self.values.dtype.kind == "c" else np.float32
 
-    def global_columns(self, entries: Any) -> Indices:
-        """The global column numbers of the entries at these positions."""
-        local = self.indices[entries].astype(np.int64)
-        own = local < self.columns.count
-        local[~own] = self.ghosts[local[~own] - self.columns.count]
-        return local + own * self.columns.start
-
     def sent_rows(self, rows: Indices, redistribution: Redistribution) -> Arrays:
         """Send `rows` by `redistribution`. Returns the lengths, global columns and values that arrive."""
-        starts = self.indptr[rows].astype(np.int64)
-        lengths = self.indptr[rows + 1].astype(np.int64) - starts
-        ends = pointers(lengths)
-        entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
-        columns, values = self.global_columns(entries), self.values[entries]
+        rows = rows.astype(INDEX, copy=False)
+        lengths = (self.indptr[1:].take(rows) - self.indptr.take(rows)).astype(np.int64)
+        places, columns = np.empty((2, lengths.sum()), np.int64)
+        owned = self.columns.start, self.columns.stop
+        patterns.list_rows(self.indptr, self.indices, rows, owned, self.ghosts, (places, columns))
+        values = self.values.take(places, axis=0)
         arriving = redistribution.exchange(lengths)
         by_entry = redistribution.expanded(lengths, arriving)
         columns, values = exchange_all((by_entry, columns, None), (by_entry, values, None))
         return arriving, columns, values
 
+    def of_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
+        """Other rows, given with global columns, on this matrix's columns. New ghosts go after the old."""
+        count = self.columns.count
+        local = numbers - self.columns.start
+        far = np.flatnonzero(local.view(np.uint64) >= count)
+        wanted, place = distinct(numbers.take(far))
+        known = np.searchsorted(self.ghosts, wanted, sorter=(order := np.argsort(self.ghosts, kind="stable")))
+        known = np.append(order, len(order)).take(known)
+        is_new = np.append(self.ghosts, -1).take(known) != wanted
+        known[is_new] = len(order) + np.arange(np.count_nonzero(is_new))
+        local[far] = (count + known).take(place)
+        ghosts = np.concatenate([self.ghosts, wanted[is_new]])
+        return ParBsr(pointers(lengths).astype(INDEX), local.astype(INDEX), values, self.columns, ghosts)
+
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
-        """With further rows below, given with global columns. New ghosts go after the old."""
+        """With further rows below, as `of_rows` takes them."""
         if not len(lengths):
             return self
-        count = self.columns.count
-        own = (numbers >= self.columns.start) & (numbers < self.columns.stop)
-        wanted, place = distinct(numbers[~own])
-        ghosts = np.concatenate([self.ghosts, wanted[~np.isin(wanted, self.ghosts, assume_unique=True)]])
-        order = np.argsort(ghosts, kind="stable")
-        local = numbers - self.columns.start
-        local[~own] = (count + order[np.searchsorted(ghosts, wanted, sorter=order)])[place]
-        indptr = np.concatenate([self.indptr, (len(self.indices) + np.cumsum(lengths)).astype(INDEX)])
-        indices = np.concatenate([self.indices, local.astype(INDEX)])
-        return ParBsr(indptr, indices, np.concatenate([self.values, values]), self.columns, ghosts)
+        more = self.of_rows(lengths, numbers, values)
+        indptr = np.concatenate([self.indptr, self.indptr[-1] + more.indptr[1:]])
+        indices, values = np.concatenate([self.indices, more.indices]), np.concatenate([self.values, values])
+        return ParBsr(indptr, indices, values, self.columns, more.ghosts)
 
-    def with_tidy_ghosts(self) -> "ParBsr":
-        """With only the ghosts in use, ascending. Renumbers in place."""
+    def with_ghosts(self, used: Indices) -> "ParBsr":
+        """With only the ghosts at the places `used`, in ascending order. Renumbers in place."""
         count = self.columns.count
-        far = np.flatnonzero(self.indices >= count)
-        ghosts, places = distinct(self.ghosts[self.indices[far] - count])
-        self.indices[far] = count + places
-        return replace(self, ghosts=ghosts)
+        used = used[np.argsort(self.ghosts[used], kind="stable")]
+        if not np.array_equal(used, np.arange(len(used))):
+            new = np.arange(self.width, dtype=INDEX)
+            new[count + used] = count + np.arange(len(used))
+            patterns.renumber(self.indices, new)
+        return replace(self, ghosts=self.ghosts[used])
 
 
 def ghost_nodes(A: ParMatrix, m: int) -> tuple[Indices, Indices]:
@@ -151,14 +155,20 @@ def from_blocks(local: sp.csr_array, m: int, n: int, nodes: Layout, ghosts: Indi
     return ParBsr(indptr, indices, blocks.data.reshape(-1, m, n), nodes, ghosts)
 
 
+def _in_blocks(local: Csr, m: int, nodes: Layout, ghosts: Indices) -> ParBsr:
+    if m > 1:
+        return from_blocks(local.scipy(m * (nodes.count + len(ghosts))), m, m, nodes, ghosts)
+    indptr, indices = (each.astype(INDEX, copy=False) for each in local[:2])  # SciPy may copy them all
+    return ParBsr(indptr, indices, local.values.reshape(-1, 1, 1), nodes, ghosts)
+
+
 def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     """A square matrix in blocks of m×m. Local."""
     if isinstance(A.diagonal_block, GeneralBlock):
         return from_rectangular(A, m, m, A.dtype)
     ghosts, coupling = _coupling(A, m)
     triangle = A.diagonal_block.triangle
-    width = A.rows.count + m * len(ghosts)
-    far = from_blocks(coupling.scipy(width), m, m, nodes, ghosts)
+    far = _in_blocks(coupling, m, nodes, ghosts)
     within_nodes = None
     if m == 3 and isinstance(triangle, BsrTriangle):
         indptr, columns, blocks, within_nodes = triangle.blocks()
@@ -166,7 +176,7 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
             indptr.astype(INDEX, copy=False), columns.astype(INDEX, copy=False), blocks, nodes, ghosts
         )
     else:
-        lower = from_blocks(triangle.to_csr().scipy(width), m, m, nodes, ghosts)
+        lower = _in_blocks(triangle.to_csr(), m, nodes, ghosts)
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
     block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays)
     if within_nodes is not None:
@@ -191,10 +201,9 @@ def from_rectangular(A: ParMatrix, m: int, n: int, dtype: np.dtype) -> ParBsr:
 def _coupling(A: ParMatrix, m: int) -> tuple[Indices, Csr]:
     """The ghost nodes, and the off-diagonal block with all its rows and with the columns of whole nodes."""
     ghosts, places = ghost_nodes(A, m)
-    lengths = np.zeros(A.rows.count, np.int64)
-    lengths[A.boundary] = np.diff(A.offdiagonal_block.indptr)
-    block = A.offdiagonal_block
-    return ghosts, block._replace(indptr=pointers(lengths).astype(INDEX), indices=places[block.indices])
+    block, lengths = A.offdiagonal_block, np.zeros(A.rows.count + 1, INDEX)
+    lengths[1:][A.boundary] = np.diff(block.indptr)
+    return ghosts, block._replace(indptr=lengths.cumsum(dtype=INDEX), indices=places.take(block.indices))
 
 
 def to_rows(A: ParBsr) -> sp.csr_array:

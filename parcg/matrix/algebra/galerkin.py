@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector, pointers, stable_order
+from parcg.arrays import Indices, Vector, pointers
 from parcg.kernels.multigrid import galerkin
 from parcg.matrix.algebra.assembly import AssemblyPlan
-from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
+from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr, side
 from parcg.matrix.algebra.products import (
     diagonally_scaled,
     ghost_rows,
@@ -16,6 +16,7 @@ from parcg.matrix.algebra.products import (
     local_triple_product,
     numeric_product,
 )
+from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.parallel.halo import Scatter
 
 
@@ -39,7 +40,7 @@ class GalerkinPlan:
             self.R = local_adjoint(P)
             """Pᴴ, with a row for each of P's local columns."""
 
-    def estimated_entries(self, A: ParBsr, samples: int = 100, least_stride: int = 50) -> float:
+    def estimated_entries(self, A: ParBsr, samples: int = 100, least_stride: int = 150) -> float:
         """The scalar entries of PᴴAP, estimated from a sample of its rows on each rank.
 
         It leaves out what other ranks add to those rows, so it is rather too low.
@@ -54,36 +55,37 @@ class GalerkinPlan:
         blocks, sampled = self._mpi.sums(counted, len(rows))
         return blocks / sampled * P.columns.size * P.values.shape[2] ** 2
 
-    def product(self, A: ParBsr) -> ParBsr:
-        """PᴴAP."""
-        owned = self._P.columns.count
-        touched = self.R.height
-        halo = self._coarse_halo
+    def product(self, A: ParBsr, is_hermitian: bool = False) -> ParBsr:
+        """PᴴAP.
+
+        The on-rank block of a Hermitian A is H + Hᴴ, where H is its lower triangle with half the diagonal.
+        Its part of the product is then PᴴHP plus the adjoint of that, which nearly halves the work.
+        """
+        P, halo = self._P, self._coarse_halo
+        owned, touched = P.columns.count, self.R.height
         with self._mpi.together():
-            contribution = local_triple_product(self.R, A, self._P)
-        received = contribution.sent_rows(np.arange(owned, touched), halo.redistribution)
+            if is_hermitian:
+                C = local_triple_product(self.R, _half(A), _with_columns_apart(P, A.height))
+            else:
+                C = local_triple_product(self.R, A, P)
+            mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
+            nothing = P.room(0, 0)
+            for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)
+        received = for_others.sent_rows(np.arange(for_others.height), halo.redistribution)
         with self._mpi.together():
-            # Add the received rows to this rank's own, by a product with a matrix of ones.
-            stacked = contribution.with_rows(*received)
-            del contribution  # lowers the peak of memory
-            targets = np.concatenate([np.arange(owned), halo.shared.astype(np.int64)])
-            sources = np.concatenate([np.arange(owned), touched + np.arange(len(halo.shared))])
-            indptr = pointers(np.bincount(targets, minlength=owned)).astype(INDEX)
-            indices = sources[stable_order(targets, owned)].astype(INDEX)
-            coarse = local_product((indptr, indices), None, stacked, len(stacked.indices))
-        return coarse.with_tidy_ghosts()
+            coarse = _added_up(C, mirrors, range(owned), P.of_rows(*received), halo.shared)
+        return coarse
 
     def symbolic(self, A: ParBsr, is_hermitian: bool, coarse: ParBsr | None = None) -> None:
         """Find the patterns that `numeric` needs. `coarse` is `product(A)`, if the caller has that already.
 
-        A Hermitian A is H + Hᴴ, where H is its lower triangle with half the diagonal. PᴴAP is then PᴴHP plus
-        the adjoint of that, which halves the work. For any other A, H is A itself.
+        If A is Hermitian, H is its lower triangle over all ranks, with half the diagonal. Otherwise it is A.
         """
-        self._coarse = (coarse or self.product(A)).without_values()
+        self._coarse = (coarse or self.product(A, is_hermitian)).without_values()
         with self._mpi.together():
             self._picks, self._diagonal, H = _lower_triangle(A) if is_hermitian else (ALL, ALL, A)
-            HP = local_product(H.arrays[:2], H.values, self._P, 2 * len(H.indices))
-            contribution = local_product(self.R.arrays[:2], self.R.values, HP, len(H.indices))
+            HP = local_product(H, self._P, 2 * len(H.indices))
+            contribution = local_product(self.R, HP, len(H.indices))
         self._is_hermitian = is_hermitian
         self._H = H.without_values()
         self._HP = HP.without_values()
@@ -107,6 +109,33 @@ class GalerkinPlan:
             contribution = numeric_product(self.R, numeric_product(H, self._P, self._HP), self._contribution)
             del H  # lowers the peak of memory
         return replace(self._coarse, values=self._assembly.assembled(contribution.values))
+
+
+def _half(A: ParBsr) -> ParBsr:
+    """H, with the whole off-diagonal block."""
+    H = A.room(A.height, len(A.indices) + 1)
+    galerkin.take_half(A.arrays, side(A.values.shape[1] ** 2), H.arrays)
+    return H.trimmed()
+
+
+def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
+    """P, with a second set of columns for the other ranks' rows, since their terms must not be mirrored."""
+    if P.height == own_rows:
+        return P
+    indices = P.indices.copy()
+    indices[P.indptr[own_rows] :] += INDEX(P.width)
+    ghosts = np.concatenate([P.ghosts, np.arange(P.columns.start, P.columns.stop), P.ghosts])
+    return replace(P, indices=indices, ghosts=ghosts)
+
+
+def _added_up(C: ParBsr, mirrors: Csr, rows: range, received: ParBsr, targets: Indices) -> ParBsr:
+    """These rows of C plus its `mirrors`, on the columns of `received`, whose row k is added to targets[k]."""
+    entries = sum(int(each[rows.stop]) - int(each[rows.start]) for each in (C.indptr, mirrors.indptr))
+    result = received.room(len(rows), entries + len(received.indices) + 1)
+    picks = transposed_pattern(np.arange(len(targets) + 1, dtype=INDEX), targets, len(rows))[:2]
+    work = *result.work(), np.empty(result.width + 1, INDEX)
+    galerkin.add_up(C.arrays, mirrors[:], received.arrays, picks, C.sides[0], rows.start, work, result.arrays)
+    return result.trimmed().with_ghosts(np.flatnonzero(work[0][result.columns.count :]))
 
 
 def _lower_triangle(A: ParBsr) -> tuple[Indices, Indices, ParBsr]:

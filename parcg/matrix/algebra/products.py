@@ -32,38 +32,31 @@ def matrix_product(A: ParMatrix, weights: Vector, B: ParMatrix) -> sp.csr_array:
     fetched = ghost_rows(right, A.halo)
     with mpi.together():
         right = right.with_rows(*fetched)
-        result = local_product(left.arrays[:2], left.values, right, len(left.indices) + len(right.indices))
+        result = local_product(left, right, len(left.indices) + len(right.indices))
         rows = to_rows(result)
     return rows
 
 
 def ghost_rows(B: ParBsr, halo: Scatter) -> Arrays:
     """The other ranks' rows of B that a product AB reads, for `with_rows`. `halo` is A's. Collective."""
-    return B.sent_rows(halo.shared.astype(np.int64), halo.redistribution.reversed())
+    return B.sent_rows(halo.shared, halo.redistribution.reversed())
 
 
-def local_product(
-    pattern: tuple[Indices, Indices], values: Vector | None, right: ParBsr, guess: int
-) -> ParBsr:
-    """The matrix of `pattern` and `values` times `right`. With no values, its blocks are identities.
-
-    Room is made for `guess` entries at first. Pages that stay unused cost no memory.
-    """
-    inner, n = right.values.shape[1:]
-    m = inner if values is None else values.shape[1]
-    flat = None if values is None else values.reshape(-1)
-    kernel = partial(block_rows.product, pattern, flat, right.arrays, (side(m), side(inner), side(n)))
-    return _filled(kernel, right.room(len(pattern[0]) - 1, guess + right.width + 1, (m, n)))
+def local_product(left: ParBsr, right: ParBsr, guess: int) -> ParBsr:
+    """left·right. Room is made for `guess` entries at first. Pages that stay unused cost no memory."""
+    block = left.values.shape[1], right.values.shape[2]
+    kernel = partial(block_rows.product, left.arrays, right.arrays, (left.sides[0], *right.sides))
+    return _filled(kernel, right.room(left.height, guess + right.width + 1, block))
 
 
 def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
     """RAP. For scalar entries, the intermediate product is never stored."""
-    guess = len(A.indices)
+    guess = 2 * len(A.indices)
     if P.values.shape[1:] != (1, 1):  # R(AP) vectorises better than (RA)P, along the blocks' long side
-        AP = local_product(A.arrays[:2], A.values, P, guess)
-        return local_product(R.arrays[:2], R.values, AP, guess // 2)
+        return local_product(R, local_product(A, P, guess), guess // 2)
     row_of_RA = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
-    kernel = partial(galerkin.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA)
+    terms = P.room(0, len(P.indices) + 4).arrays[1:]
+    kernel = partial(galerkin.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA, terms)
     return _filled(kernel, P.room(R.height, guess + P.width + 1))
 
 

@@ -17,6 +17,8 @@ from parcg.parallel.noise import splitmix64
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.strength import ONE_SIDED, STRONG, Strength
 
+_SHUFFLE = np.uint64(0xD1342543DE82EF95)  # odd, so that distinct priorities stay distinct in a new order
+
 
 class Aggregates(NamedTuple):
     """Which aggregate each node is in, and what a refresh needs to judge whether that still fits."""
@@ -143,8 +145,7 @@ def _find_roots(
         halo.redistribution.reversed(),
     )
     boundary = np.concatenate([shared, np.arange(n, A.width)])
-    seeds = np.arange(count + 2)[:, None]
-    draws = iter(splitmix64(0, np.concatenate([first + shared, A.ghosts]), seeds))
+    draw = splitmix64(0, np.concatenate([first + shared, A.ghosts]))
     priorities = np.zeros(A.width, np.uint64)
 
     def exchange() -> None:
@@ -156,7 +157,7 @@ def _find_roots(
         return np.flatnonzero(roots[:n] == FREE).view(np.uint64)
 
     def select(candidates: Indices, least: int, all_free: bool) -> None:
-        priorities[boundary] = next(draws)
+        priorities[boundary] = np.multiply(draw, _SHUFFLE, out=draw)
         aggregation.select_roots(graph, candidates, priorities, roots, first, least, all_free, reach)
 
     def attach(least_mark: int) -> None:

@@ -37,13 +37,16 @@ class GaussSeidel(Smoother):
                 fraction = parameters.small * A.height / max(len(A.indices), 1)
         with A.columns.mpi.together():
             lower, offdiagonal = (A.room(A.height, len(A.indices) + 1, dtype=A.single) for _ in range(2))
-            diagonal = np.empty(A.height, np.float32)
-            parts = lower.arrays, offdiagonal.arrays, diagonal
-            gauss_seidel.take_triangle(A.arrays, side(m * m), mode, fraction, *parts)
-            del parts
+            lumped = np.empty(A.height)
+            gauss_seidel.take_triangle(
+                A.arrays, side(m * m), mode, fraction, lower.arrays, offdiagonal.arrays, lumped
+            )
+            # With this diagonal, the product with the mode stays the same.
+            diagonal, changed = np.ones(A.height, np.float32), np.flatnonzero(lumped != 0)
+            diagonal[changed] = 1 + lumped[changed] / mode[changed]
             lower.trimmed()
             offdiagonal.trimmed()
-            self._boundary = np.flatnonzero(np.diff(offdiagonal.indptr)).astype(INDEX)
+            self._boundary = np.flatnonzero(np.diff(offdiagonal.indptr) != 0).astype(INDEX)
             indptr = np.append(offdiagonal.indptr[self._boundary], offdiagonal.indptr[-1:])
             # A diagonal raised by e keeps the cycle definite if 1 + 2e exceeds the row's coupling to
             # other ranks. So a row with little coupling needs no e.

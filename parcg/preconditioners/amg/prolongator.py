@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from parcg.kernels.multigrid import aggregation
-from parcg.matrix.algebra.bsr import ParBsr
+import numpy as np
+
+from parcg.kernels.multigrid import prolongation
+from parcg.matrix.algebra.bsr import INDEX, ParBsr
 from parcg.preconditioners.amg.aggregation import Aggregates
 from parcg.preconditioners.amg.level import Level
 
@@ -53,7 +55,12 @@ def _smoothed(
     with A.columns.mpi.together():
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts)
         P = P.room(A.height, len(A.indices) + A.height + 2, level.modes.shape[1:])
-        T = groups.marks, groups.columns, level.modes.reshape(-1)
-        parameters = omegas, few, longest, truncation
-        aggregation.smooth_prolongator(A.arrays, *T, P.sides, *parameters, P.work(), P.arrays)
+        limits = longest, truncation
+        if level.modes.shape[1:] == (1, 1):
+            T = groups.columns, np.where(groups.columns >= 0, level.modes.reshape(-1), 0.0)
+            work = *P.work(), np.empty(longest + 1, INDEX)
+            prolongation.smooth_scalars(A.arrays, groups.marks, T, omegas, few, *limits, work, P.arrays)
+        else:
+            T = groups.columns, level.modes.reshape(-1)
+            prolongation.smooth_blocks(A.arrays, T, P.sides, omegas[0], *limits, P.work(), P.arrays)
     return P.trimmed()

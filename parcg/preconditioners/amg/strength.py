@@ -69,7 +69,9 @@ class Strength:
         A = self._A
         largest = self._largest
         least = np.maximum(threshold * largest, self._raised_bounds)
-        least = np.where(largest > 0, np.minimum(leeway * least, (least + largest) / 2), -1.0)
+        if leeway != 1:
+            least = np.minimum(leeway * least, (least + largest) / 2)
+        bounds = np.where(largest > 0, least * self._masses, np.inf)
         marks = np.empty(len(self.weights), np.uint8)
-        aggregation.mark_strong((A.indptr, A.indices, self.weights), least, self._masses, marks)
+        aggregation.mark_strong((A.indptr, A.indices, self.weights), least, self._masses, bounds, marks)
         return marks

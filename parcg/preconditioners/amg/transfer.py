@@ -61,7 +61,7 @@ def coarser_within(
     plan = GalerkinPlan(given.P, fine.halo, given.halo)
     if limit is not None and plan.estimated_entries(fine.A) > limit:
         return None
-    A = plan.product(fine.A)
+    A = plan.product(fine.A, fine.is_hermitian)
     R = replace(plan.R, values=plan.R.values.copy()) if keep_plan else plan.R  # it is scaled in place below
     kept = plan if keep_plan else None
     del plan  # lowers the peak of memory

@@ -1,0 +1,85 @@
+"""Loops over sparsity patterns, each of which would take NumPy several passes and temporary arrays."""
+
+from numba import int64, uint64
+
+from parcg.arrays import Arrays, Indices
+from parcg.kernels.compiling.jit import ONE, ZERO, kernel
+
+Pair = tuple[Indices, Indices]
+
+
+@kernel
+def transpose(indptr: Indices, indices: Indices, out: Arrays) -> None:
+    """Transpose a CSR pattern. The values of `out` get each entry's old position.
+
+    The pointers of `out` must be zero on entry. Columns that it has no row for are left out.
+    """
+    pointers, rows, places = out
+    width, total = uint64(len(pointers) - 1), ZERO
+    for j in indices:
+        if j < width:
+            pointers[j + ONE] += 1
+    for j in range(ONE, width + ONE):  # until the end, pointers[j + 1] is where row j's next entry goes
+        pointers[j], total = total, total + uint64(pointers[j])
+    for i in range(uint64(len(indptr) - 1)):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j = uint64(indices[k])
+            if j < width:
+                at = uint64(pointers[j + ONE])
+                rows[at], places[at], pointers[j + ONE] = i, k, at + ONE
+
+
+@kernel
+def renumber(indices: Indices, new: Indices) -> None:
+    for k in range(uint64(len(indices))):
+        indices[k] = new[indices[k]]
+
+
+@kernel
+def list_rows(
+    indptr: Indices, indices: Indices, rows: Indices, owned: tuple[int, int], ghosts: Indices, out: Pair
+) -> None:
+    """For the entries of these `rows`, out[0] gets the positions, and out[1] the global columns.
+
+    The local columns are those from owned[0] up to owned[1], and then the `ghosts`.
+    """
+    (places, columns), n, count = out, uint64(owned[1] - owned[0]), ZERO
+    for i in rows:
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j = uint64(indices[k])
+            places[count], columns[count] = k, owned[0] + int64(j) if j < n else ghosts[j - n]
+            count += ONE
+
+
+@kernel
+def find_mirrors(
+    shared: Indices, lengths: Indices, senders: Indices, own: tuple[Indices, ...], out: Indices
+) -> None:
+    """For each entry A[i, j] of the off-diagonal block, the position of A[j, i] among the entries received.
+
+    lengths[k] of those have come for row shared[k]. Their own rows are `senders`, which ascend for each row.
+    `own` is where each row's entries start, which is overwritten, and each entry's row and global column.
+    `out` is left as it is where there is no mirror image.
+    """
+    (cursors, rows, columns), e = own, ZERO
+    end = uint64(len(rows))
+    for place, i in enumerate(shared):
+        k = uint64(cursors[i])
+        for _ in range(lengths[place]):
+            while k < end and rows[k] == int64(i) and columns[k] < senders[e]:
+                k += ONE
+            if k < end and rows[k] == int64(i) and columns[k] == senders[e]:
+                out[k] = e
+                k += ONE
+            e += ONE
+        cursors[i] = k
+
+
+@kernel
+def bandwidth(indptr: Indices, indices: Indices) -> int:
+    """How far from the diagonal the furthest entry of a lower triangle lies. Its columns must ascend."""
+    furthest = ZERO
+    for i in range(uint64(len(indptr) - 1)):
+        if indptr[i] < indptr[i + ONE]:
+            furthest = max(furthest, i - uint64(indices[indptr[i]]))
+    return int64(furthest)
