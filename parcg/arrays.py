@@ -8,7 +8,6 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from parcg.errors import InputError
@@ -21,7 +20,6 @@ Arrays = tuple[Indices, Indices, Vector]
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)
 EPSILON = float(np.finfo(np.float64).eps)
-_FEW_KEYS = 2000  # below this, argsort takes less time than SciPy needs to check its arguments
 
 
 def working_type(dtype: Any, name: str) -> np.dtype:
@@ -140,14 +138,6 @@ def distinct(numbers: Indices) -> tuple[Indices, Indices]:
     is_used = np.zeros(span + 1, bool)
     is_used[offsets] = True
     return np.flatnonzero(is_used).astype(numbers.dtype) + least, (np.cumsum(is_used) - 1)[offsets]
-
-
-def stable_order(keys: Indices, count: int) -> Indices:
-    """The stable argsort of keys below `count`. Many keys get SciPy's counting sort."""
-    if len(keys) < _FEW_KEYS:
-        return np.argsort(keys, kind="stable")
-    places = np.arange(len(keys))
-    return sp.coo_array((np.empty(len(keys), bool), (keys, places)), (count, len(keys))).tocsr().indices
 
 
 class ByParts(threading.local):

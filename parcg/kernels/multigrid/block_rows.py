@@ -2,6 +2,9 @@
 
 A block dimension m is passed as a `Side`: a tuple of length m. Numba compiles a kernel anew for each length,
 and so treats m as a constant. An `area` is a `Side` whose length is the number of entries in a block.
+
+A kernel that fills `upper` orders each row: first the diagonal block, then those below it and those in ghost
+columns, and from position upper[i] on those above it.
 """
 
 import math
@@ -17,7 +20,7 @@ Side = tuple[int, ...]
 
 
 @kernel
-def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Arrays) -> None:
+def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Arrays, upper: Indices) -> None:
     """Build full rows from the on-rank strictly lower triangle and diagonal, and the off-rank `coupling`."""
     indptr, indices, values = out
     (half_indptr, half_indices, lower), (off_indptr, off_indices, off_values) = half, coupling
@@ -52,13 +55,12 @@ def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Ar
                     value = values[(at * m + a) * m + c] = lower[(k * m + a) * m + c]
                     values[(mirror * m + c) * m + a] = value.conjugate()
             at += ONE
-        indptr[i + ONE] = at
-    for i in range(n):
         for k in range(uint64(off_indptr[i]), uint64(off_indptr[i + ONE])):
-            at = uint64(indptr[i + ONE])
-            indices[at], indptr[i + ONE] = off_indices[k], at + ONE
+            indices[at] = off_indices[k]
             for c in range(m * m):
                 values[at * m * m + c] = off_values[k * m * m + c]
+            at += ONE
+        upper[i] = indptr[i + ONE] = at
 
 
 @kernel
@@ -78,17 +80,32 @@ def breadth_first(graph: tuple[Indices, Indices], order: Indices, new: Indices) 
 
 
 @kernel
-def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Arrays) -> None:
-    """Copy the rows in the given `order`, and renumber column j as new[j]."""
+def permute(matrix: Arrays, area: Side, order: Indices, new: Indices, out: Arrays, upper: Indices) -> None:
+    """Copy the rows in the given `order`, and renumber column j as new[j].
+
+    A row that has no diagonal block gets a zero one.
+    """
     (old_indptr, old_indices, old_values), (indptr, indices, values) = matrix, out
-    size, count = uint64(len(area)), ZERO
-    for i in range(uint64(len(order))):
-        for k in range(uint64(old_indptr[order[i]]), uint64(old_indptr[order[i] + ONE])):
-            indices[count] = new[old_indices[k]]
-            for c in range(size):
-                values[count * size + c] = old_values[k * size + c]
-            count += ONE
-        indptr[i + ONE] = count
+    size, n, count = uint64(len(area)), uint64(len(order)), ZERO
+    for i in range(n):
+        start, stop = uint64(old_indptr[order[i]]), uint64(old_indptr[order[i] + ONE])
+        own = start
+        while own < stop and old_indices[own] != order[i]:
+            own += ONE
+        indices[count] = i
+        for c in range(size):
+            values[count * size + c] = old_values[own * size + c] if own < stop else 0.0
+        front, count = count + ONE, count + (stop - start) + uint64(own == stop)
+        back = count - ONE
+        for k in range(start, stop):
+            if k != own:
+                j = uint64(new[old_indices[k]])
+                is_upper = uint64((i < j) & (j < n))
+                at = front + is_upper * (back - front)
+                front, back, indices[at] = front + ONE - is_upper, back - is_upper, j
+                for c in range(size):
+                    values[at * size + c] = old_values[k * size + c]
+        upper[i], indptr[i + ONE] = front, count
 
 
 @inline

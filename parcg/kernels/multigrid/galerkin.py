@@ -6,26 +6,18 @@ from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import FOUR, LINE, prefetch_here
 from parcg.kernels.multigrid.block_rows import Side, collect, note_column
+from parcg.kernels.multigrid.small_blocks import add_adjoint_block_product
 
 Pattern = tuple[Indices, Indices]
 _MET = 1e-200  # added to each sum, so that a zero always means that the column is not yet in the row
 
 
-@kernel
-def take_half(matrix: Arrays, area: Side, out: Arrays) -> None:
-    """Copy the blocks below the diagonal and those in ghost columns, and half of those on the diagonal."""
-    (indptr, indices, values), size, count = matrix, uint64(len(area)), ZERO
-    n = uint64(len(indptr) - 1)
-    for i in range(n):
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j = uint64(indices[k])
-            is_taken = (j <= i) | (j >= n)
-            if size == 1 or is_taken:  # a scalar is always written, to avoid an unpredictable branch
-                out[1][count] = j
-                for c in range(size):
-                    out[2][count * size + c] = values[k * size + c] * (0.5 if j == i else 1.0)
-                count += uint64(is_taken)
-        out[0][i + ONE] = count
+@inline
+def _accumulate(j: int, term: float, RA: Vector, listed: Indices, length: int) -> int:
+    """RA[j] += term, and list j if it is new. Returns the new length of the list."""
+    listed[length], so_far = j, RA[j]  # always written, to avoid an unpredictable branch
+    RA[j] = (so_far + term) + _MET
+    return length + uint64(so_far == 0)
 
 
 @inline
@@ -48,6 +40,7 @@ def _append_row(P: Arrays, row: int, weight: float, terms: tuple[Indices, Vector
 def triple_product(
     R: Arrays,
     A: Arrays,
+    part: tuple[Indices, float],
     P: Arrays,
     between: tuple[Indices, Vector],
     terms: tuple[Indices, Vector],
@@ -57,6 +50,7 @@ def triple_product(
 ) -> int:
     """Like `block_rows.product`, for RAP with scalar entries.
 
+    Row i of A ends at part[0][i], and its first entry is multiplied by part[1].
     `between`, initially zero, accumulates one row of RA. `terms` has room for P's entries and four more.
     """
     (indptr, indices, values), (marks, sums), (listed, RA) = out, work, between
@@ -71,11 +65,11 @@ def triple_product(
             prefetch_here(A[2], ahead)
             prefetch_here(A[2], ahead + LINE)
             middle, weight = uint64(R[1][k]), R[2][k]
-            for e in range(uint64(A[0][middle]), uint64(A[0][middle + ONE])):
-                j = listed[length] = A[1][e]  # always written, to avoid an unpredictable branch
-                so_far = RA[j]
-                length += uint64(so_far == 0)
-                RA[j] = (so_far + weight * A[2][e]) + _MET
+            start, stop = uint64(A[0][middle]), uint64(part[0][middle])
+            if start < stop:
+                length = _accumulate(A[1][start], part[1] * weight * A[2][start], RA, listed, length)
+            for e in range(start + ONE, stop):
+                length = _accumulate(A[1][e], weight * A[2][e], RA, listed, length)
         appended = ZERO
         for k in range(length):
             middle = uint64(listed[k])
@@ -91,6 +85,50 @@ def triple_product(
 
 
 @kernel
+def block_triple_product(
+    R: Arrays,
+    A: Arrays,
+    part: tuple[Indices, float],
+    P: Arrays,
+    sides: tuple[Side, Side],
+    between: tuple[Indices, Indices, Vector],
+    row: int,
+    work: tuple[Indices, Vector],
+    out: Arrays,
+) -> int:
+    """`triple_product` for a P with blocks of these `sides`. R's values are the positions of P's blocks.
+
+    `between` holds the adjoint of one row of RA, whose blocks have P's shape, which suits SIMD: where each
+    column is in it, initially zero, and then its columns and its blocks, counted from one.
+    """
+    (indptr, indices, values), (marks, sums), (slots, listed, RA), (m, n) = out, work, between, sides
+    count, area = uint64(indptr[row]), uint64(len(m) * len(n))
+    for i in range(uint64(row), uint64(len(R[0]) - 1)):
+        if count + uint64(len(marks)) >= uint64(len(indices)):
+            return int64(i)
+        end = ONE
+        for k in range(uint64(R[0][i]), uint64(R[0][i + ONE])):
+            middle, block, factor = uint64(R[1][k]), uint64(R[2][k]), part[1]
+            for e in range(uint64(A[0][middle]), uint64(part[0][middle])):
+                j = listed[end] = A[1][e]
+                is_new = uint64(slots[j] == 0)
+                slot = slots[j] = uint64(slots[j]) + is_new * end
+                add_adjoint_block_product(RA, slot, factor, (A[2],), e, block, P[2], (m, m, n))
+                end, factor = end + is_new, 1.0
+        for slot in range(ONE, end):
+            middle = uint64(listed[slot])
+            for e in range(uint64(P[0][middle]), uint64(P[0][middle + ONE])):
+                count = note_column(P[1][e], i + ONE, marks, indices, count)
+                add_adjoint_block_product(sums, uint64(P[1][e]), 1.0, (RA,), slot, e, P[2], (n, m, n))
+            slots[middle] = 0
+        for c in range(end * area):
+            RA[c] = 0.0
+        collect(sums, uint64(len(n) * len(n)), 1.0, indices, values, uint64(indptr[i]), count)
+        indptr[i + ONE] = count
+    return len(R[0]) - 1
+
+
+@kernel
 def add_up(
     C: Arrays,
     mirrors: Arrays,
@@ -100,17 +138,19 @@ def add_up(
     first: int,
     work: tuple[Indices, Vector, Indices],
     out: Arrays,
+    upper: Indices,
 ) -> None:
     """Each row of `out` is the sum of a row of C, of that row of Cᴴ, and of the `picks` among `received`.
 
     The rows of C begin at `first`. `mirrors` is C's pattern transposed, with positions in C for values. It
     has a row for each column of the result, and C's columns beyond those count from zero again.
-    A row's entries below the diagonal come first. `work` is as for `block_rows.product`, and then a list.
+    The rows are ordered for `upper`, as in `block_rows`. `work` is as for its `product`, and then a list.
     """
     (indptr, indices, values), (marks, sums, listed), m = out, work, uint64(len(side))
     area, width, count = m * m, uint64(len(mirrors[0]) - 1), ZERO
     for row in range(uint64(len(indptr) - 1)):
-        i, length = uint64(first) + row, ZERO
+        i = uint64(first) + row
+        length = note_column(i, i + ONE, marks, listed, ZERO)
         for k in range(uint64(C[0][i]), uint64(C[0][i + ONE])):
             j = min(uint64(C[1][k]), uint64(C[1][k]) - width)  # unsigned, so a negative one is the larger
             length = note_column(j, i + ONE, marks, listed, length)
@@ -132,12 +172,12 @@ def add_up(
         back = count - ONE
         for e in range(length):
             j = uint64(listed[e])
-            is_below = uint64(j < i)
-            at = back + is_below * (front - back)
-            front, back, indices[at] = front + is_below, back + is_below - ONE, j
+            is_upper = uint64((i < j) & (j < uint64(len(upper))))
+            at = front + is_upper * (back - front)
+            front, back, indices[at] = front + ONE - is_upper, back - is_upper, j
             for c in range(area):
                 values[at * area + c], sums[j * area + c] = sums[j * area + c], 0.0
-        indptr[row + ONE] = count
+        upper[row], indptr[row + ONE] = front, count
 
 
 @kernel

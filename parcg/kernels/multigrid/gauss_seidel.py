@@ -21,10 +21,11 @@ _LINE: Any = np.uint64(16)  # single-precision values in a cache line
 
 @kernel
 def take_triangle(
-    matrix: Arrays, area: Side, v: Vector, fraction: float, lower: Arrays, far: Arrays, lumped: Vector
+    matrix: Arrays, stops: Indices, area: Side, v: Vector, fraction: float, lower: Arrays, far: Arrays, lumped: Vector
 ) -> None:
     """Copy the blocks below the diagonal to `lower`, and those in ghost columns to `far`, numbered from 0.
 
+    Row i has none of either from stops[i] on.
     A scalar entry is left out if |vᵢaᵢⱼvⱼ| is below `fraction` times both vᵢ² and vⱼ², for the real mode v.
     `lumped` gets the product with v of all that is left out, in both triangles.
     A row of scalars is padded with a zero to an even length.
@@ -33,7 +34,7 @@ def take_triangle(
     n, count, far_count = uint64(len(lumped)), ZERO, ZERO
     for i in range(n):
         own, vi = 0.0, v[i]
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+        for k in range(uint64(indptr[i]), uint64(stops[i])):
             j = uint64(indices[k])
             if j < i:
                 lower[1][count] = j

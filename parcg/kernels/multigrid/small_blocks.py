@@ -6,7 +6,7 @@ vector code. Blocks are stored row by row. `sides` gives the block dimensions, a
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -183,17 +183,17 @@ def add_column_times(
                 right[indices[k] * n + c] += values[(k * m + a) * n + c].conjugate() * weight
 
 
-def _multiply(
-    rows: _Rows, out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, m: int, inside: int
-) -> None:
+def _multiply(is_transposed: bool, rows: _Rows, *arguments: Any) -> None:
+    out, at, sign, left, i, j, right, m, inside = arguments
     block = rows.block(right, j, inside)
     for a in range(m):
-        weights = [rows.entry(left, rows.at(i, m * inside, a * inside + b)) for b in range(inside)]
+        places = [b * m + a if is_transposed else a * inside + b for b in range(inside)]
+        weights = [rows.entry(left, rows.at(i, m * inside, place)) for place in places]
         weights = [rows.repeated(rows.builder.fmul(sign, weight)) for weight in weights]
         rows.add_combination(out, rows.at(at, m * rows.n, a * rows.n), weights, block)
 
 
-@_with_simd(_multiply)
+@_with_simd(partial(_multiply, False))
 def add_block_product(
     out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
 ) -> None:
@@ -202,5 +202,18 @@ def add_block_product(
     for a in range(m):
         for b in range(inside):
             weight = sign * left[0][(i * m + a) * inside + b]
+            for c in range(n):
+                out[(at * m + a) * n + c] += weight * right[(j * inside + b) * n + c]
+
+
+@_with_simd(partial(_multiply, True))
+def add_adjoint_block_product(
+    out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
+) -> None:
+    """As `add_block_product`, with the adjoint of the left block. `sides` are those of that adjoint."""
+    m, inside, n = np.uint64(len(sides[0])), np.uint64(len(sides[1])), np.uint64(len(sides[2]))
+    for a in range(m):
+        for b in range(inside):
+            weight = sign * left[0][(i * inside + b) * m + a].conjugate()
             for c in range(n):
                 out[(at * m + a) * n + c] += weight * right[(j * inside + b) * n + c]

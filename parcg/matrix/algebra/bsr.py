@@ -38,6 +38,8 @@ class ParBsr:
     """Of shape (entries, m, n)."""
     columns: Layout
     ghosts: Indices
+    upper: Indices | None = None
+    """If each row starts with its diagonal block and ends with the on-rank ones above that, where those begin."""
 
     @property
     def arrays(self) -> Arrays:
@@ -70,9 +72,14 @@ class ParBsr:
                 "a product of matrices, as in AMG, needs fewer than 2³² entries a rank: use more ranks"
             )
         values = np.empty((entries, *(block or self.values.shape[1:])), dtype or self.values.dtype)
-        return replace(
-            self, indptr=np.zeros(height + 1, INDEX), indices=np.empty(entries, INDEX), values=values
-        )
+        return ParBsr(np.zeros(height + 1, INDEX), np.empty(entries, INDEX), values, self.columns, self.ghosts)
+
+    def permuted(self, order: Indices, new: Indices) -> "ParBsr":
+        """A square matrix's rows in this `order`, with column j renumbered as new[j], and with `upper`."""
+        n = self.height
+        moved, upper = self.room(n, len(self.indices) + n), np.empty(n, INDEX)
+        block_rows.permute(self.arrays, side(self.values.shape[1] ** 2), order, new, moved.arrays, upper)
+        return replace(moved.trimmed(), upper=upper)
 
     def without_values(self) -> "ParBsr":
         """The pattern, with the shape and the type of the blocks."""
@@ -178,7 +185,8 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     else:
         lower = _in_blocks(triangle.to_csr(), m, nodes, ghosts)
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
-    block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays)
+    rows = replace(rows, upper=np.empty(rows.height, INDEX))
+    block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays, rows.upper)
     if within_nodes is not None:
         i, j = np.tril_indices(3, -1)
         diagonal_blocks = rows.indptr[:-1, None]  # each is the first of its row

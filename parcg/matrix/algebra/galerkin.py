@@ -7,7 +7,7 @@ import numpy as np
 from parcg.arrays import Indices, Vector, pointers
 from parcg.kernels.multigrid import galerkin
 from parcg.matrix.algebra.assembly import AssemblyPlan
-from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr, side
+from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.products import (
     diagonally_scaled,
     ghost_rows,
@@ -64,12 +64,11 @@ class GalerkinPlan:
         P, halo = self._P, self._coarse_halo
         owned, touched = P.columns.count, self.R.height
         with self._mpi.together():
-            if is_hermitian:
-                C = local_triple_product(self.R, _half(A), _with_columns_apart(P, A.height))
-            else:
-                C = local_triple_product(self.R, A, P)
+            if is_hermitian and A.upper is None:
+                A = A.permuted(np.arange(A.height, dtype=INDEX), np.arange(A.width, dtype=INDEX))
+            C = local_triple_product(self.R, A, _with_columns_apart(P, A.height) if is_hermitian else P, is_hermitian)
             mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
-            nothing = P.room(0, 0)
+            nothing = P.room(0, 0, C.values.shape[1:])
             for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)
         received = for_others.sent_rows(np.arange(for_others.height), halo.redistribution)
         with self._mpi.together():
@@ -111,13 +110,6 @@ class GalerkinPlan:
         return replace(self._coarse, values=self._assembly.assembled(contribution.values))
 
 
-def _half(A: ParBsr) -> ParBsr:
-    """H, with the whole off-diagonal block."""
-    H = A.room(A.height, len(A.indices) + 1)
-    galerkin.take_half(A.arrays, side(A.values.shape[1] ** 2), H.arrays)
-    return H.trimmed()
-
-
 def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
     """P, with a second set of columns for the other ranks' rows, since their terms must not be mirrored."""
     if P.height == own_rows:
@@ -131,10 +123,12 @@ def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
 def _added_up(C: ParBsr, mirrors: Csr, rows: range, received: ParBsr, targets: Indices) -> ParBsr:
     """These rows of C plus its `mirrors`, on the columns of `received`, whose row k is added to targets[k]."""
     entries = sum(int(each[rows.stop]) - int(each[rows.start]) for each in (C.indptr, mirrors.indptr))
-    result = received.room(len(rows), entries + len(received.indices) + 1)
+    result = received.room(len(rows), entries + len(received.indices) + len(rows) + 1)
+    result = replace(result, upper=np.empty(len(rows), INDEX))
     picks = transposed_pattern(np.arange(len(targets) + 1, dtype=INDEX), targets, len(rows))[:2]
     work = *result.work(), np.empty(result.width + 1, INDEX)
-    galerkin.add_up(C.arrays, mirrors[:], received.arrays, picks, C.sides[0], rows.start, work, result.arrays)
+    terms = C.arrays, mirrors[:], received.arrays, picks
+    galerkin.add_up(*terms, C.sides[0], rows.start, work, result.arrays, result.upper)
     return result.trimmed().with_ghosts(np.flatnonzero(work[0][result.columns.count :]))
 
 

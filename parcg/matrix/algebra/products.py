@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.multigrid import block_rows, galerkin, refresh
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
-from parcg.matrix.csr import Csr
+from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter
 
@@ -49,15 +49,23 @@ def local_product(left: ParBsr, right: ParBsr, guess: int) -> ParBsr:
     return _filled(kernel, right.room(left.height, guess + right.width + 1, block))
 
 
-def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr) -> ParBsr:
-    """RAP. For scalar entries, the intermediate product is never stored."""
-    guess = 2 * len(A.indices)
-    if P.values.shape[1:] != (1, 1):  # R(AP) vectorises better than (RA)P, along the blocks' long side
-        return local_product(R, local_product(A, P, guess), guess // 2)
-    row_of_RA = np.empty(A.width + 1, INDEX), np.zeros(A.width, P.values.dtype)
-    terms = P.room(0, len(P.indices) + 4).arrays[1:]
-    kernel = partial(galerkin.triple_product, R.arrays, A.arrays, P.arrays, row_of_RA, terms)
-    return _filled(kernel, P.room(R.height, guess + P.width + 1))
+def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr, takes_half: bool) -> ParBsr:
+    """RAP, where R is the adjoint of P's first rows. RA is never stored.
+
+    With `takes_half`, A is taken without its entries from `A.upper` on, and with half its diagonal.
+    """
+    part = (A.upper, 0.5) if takes_half else (A.indptr[1:], 1.0)
+    m, n = P.values.shape[1:]
+    listed = np.empty(A.width + 2, INDEX)
+    if m * n == 1:
+        between = listed, np.zeros(A.width, P.values.dtype)
+        terms = P.room(0, len(P.indices) + 4).arrays[1:]
+        kernel = partial(galerkin.triple_product, R.arrays, A.arrays, part, P.arrays, between, terms)
+    else:
+        places = transposed_pattern(P.indptr[: A.height + 1], P.indices[: len(R.indices)], R.height)[:]
+        row = np.zeros(A.width, INDEX), listed, np.zeros((A.width + 1) * m * n, P.values.dtype)
+        kernel = partial(galerkin.block_triple_product, places, A.arrays, part, P.arrays, P.sides, row)
+    return _filled(kernel, P.room(R.height, len(A.indices) + P.width + 1, (n, n)))
 
 
 def numeric_product(left: ParBsr, right: ParBsr, pattern: ParBsr) -> ParBsr:

@@ -37,9 +37,9 @@ class GaussSeidel(Smoother):
                 fraction = parameters.small * A.height / max(len(A.indices), 1)
         with A.columns.mpi.together():
             lower, offdiagonal = (A.room(A.height, len(A.indices) + 1, dtype=A.single) for _ in range(2))
-            lumped = np.empty(A.height)
+            lumped, stops = np.empty(A.height), A.indptr[1:] if A.upper is None else A.upper
             gauss_seidel.take_triangle(
-                A.arrays, side(m * m), mode, fraction, lower.arrays, offdiagonal.arrays, lumped
+                A.arrays, stops, side(m * m), mode, fraction, lower.arrays, offdiagonal.arrays, lumped
             )
             # With this diagonal, the product with the mode stays the same.
             diagonal, changed = np.ones(A.height, np.float32), np.flatnonzero(lumped != 0)

@@ -38,7 +38,7 @@ class Parts:
     dense_rows: int = 300
     """A level of up to this many rows, all on one rank, is inverted as a dense matrix."""
     max_depth: int = 25
-    max_fill: float = 1.0
+    max_fill: float = 1.5
     """The most entries that a coarse level may have for each of the level above, before P is made sparser."""
     max_block_fill: float = 2.5
     """The same for several unknowns or modes a node, where a sparser P converges far worse."""
@@ -145,6 +145,7 @@ class Hierarchy(Preconditioner):
             if self.coarse_solver is not None:
                 return
 
+            level.is_crowded = bool(self.kept) and self.kept[-1].is_sparser
             old = kept[depth] if depth < len(kept) else Kept()
             if old.prolongator is not None and old.prolongator.suits(level, depth, parts.reuse):
                 changes_slowly = True
@@ -177,7 +178,7 @@ class Hierarchy(Preconditioner):
     def _add_transfer(self, fine: Level, given: Prolongator, keep: bool) -> Level:
         """Returns the coarse level. With `keep`, a later update can use the same P."""
         step = self._coarser_within_fill(fine, given, keep)
-        is_sparser = step is None or self._is_sparser
+        is_sparser = step is None or fine.is_crowded
         if step is None:
             assert given.sparser is not None
             given = given._replace(P=given.sparser())
@@ -188,11 +189,6 @@ class Hierarchy(Preconditioner):
         self.transfers.append(step.transfer)
         return step.level
 
-    @property
-    def _is_sparser(self) -> bool:
-        """Whether a finer level has needed the sparser P. All the coarser ones then get it too."""
-        return bool(self.kept) and self.kept[-1].is_sparser
-
     def _coarser_within_fill(self, fine: Level, given: Prolongator, keep: bool) -> CoarseStep | None:
         """None, if the sparser P is needed. A graph with no geometry would have dense coarse levels."""
         if given.sparser is None:
@@ -200,4 +196,4 @@ class Hierarchy(Preconditioner):
         is_scalar = fine.modes.shape[1:] == (1, 1)
         limit = (self._parts.max_fill if is_scalar else self._parts.max_block_fill) * self.levels[-1].entries
         limit = max(limit, self._parts.slight_fill * self.levels[0].entries)
-        return None if self._is_sparser else coarser_within(limit, fine, given, keep)
+        return None if fine.is_crowded else coarser_within(limit, fine, given, keep)

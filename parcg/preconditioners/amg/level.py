@@ -43,6 +43,8 @@ class Level:
     is_aggregated: bool
     """Whether each unscaled unknown is the coefficient of one mode on an aggregate."""
     is_hermitian: bool = True
+    is_crowded: bool = False
+    """Whether a finer level has needed the coarsening's sparser P. All the coarser ones then get it too."""
     order: Indices | None = None
     """The matrix's own number for each node, if they have been renumbered."""
     unit: float = 1.0

@@ -1,12 +1,12 @@
 """Renumber the nodes within each rank, where a mesher's numbering has scattered neighbours in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parcg.arrays import Indices, distinct
 from parcg.kernels.multigrid import block_rows
-from parcg.matrix.algebra.bsr import INDEX, ParBsr, side
+from parcg.matrix.algebra.bsr import INDEX, ParBsr
 from parcg.parallel.halo import Scatter
 
 
@@ -50,6 +50,5 @@ def renumbered(A: ParBsr) -> tuple[ParBsr, Indices]:
     ghosts, places = distinct(Scatter(nodes, A.ghosts).fetch_rows(nodes.start + new[:n].astype(np.int64)))
     with nodes.mpi.together():
         new[n:] = n + places
-        moved = A.room(n, len(A.indices))
-        block_rows.permute(A.arrays, side(A.values.shape[1] ** 2), order, new, moved.arrays)
-    return ParBsr(moved.indptr, moved.indices, moved.values, nodes, ghosts), order
+        moved = A.permuted(order, new)
+    return replace(moved, ghosts=ghosts), order

@@ -29,6 +29,15 @@ class SmoothedAggregation(Coarsening):
     """Multiplies the threshold on coarse levels, where PᴴAP has spread anisotropy over many small entries."""
     max_coarse_threshold: float = 0.25
     """`coarse_factor` raises the threshold no further than this."""
+    short_rows: float = 9.5
+    """The mean length up to which a scalar finest level counts as one of finite volumes, or as a graph."""
+    short_row_factor: float = 5.0
+    """Multiplies the threshold on such a level, and on those with a tentative P.
+
+    A node there has few paths to its root, so one middling connection in an aggregate slows the whole cycle.
+    """
+    max_short_row_threshold: float = 0.5
+    """`short_row_factor` raises the threshold no further than this."""
     max_ratio: float = 0.9
     """Coarsening stops if the next level would have more than this fraction of the nodes."""
     drift: float = 4.0
@@ -37,9 +46,7 @@ class SmoothedAggregation(Coarsening):
     """The fraction of a coarse level's connections that may change. About so many are always borderline."""
 
     def coarsen(self, level: Level, depth: int, kept: Any) -> Prolongator | None:
-        threshold = self.threshold
-        if depth:
-            threshold = max(threshold, min(self.coarse_factor * threshold, self.max_coarse_threshold))
+        threshold = self._threshold(level, depth)
         strength = self.strength(level)
         groups = kept
         if kept is None or not self._still_fit(kept, level, strength, threshold, depth):
@@ -49,13 +56,23 @@ class SmoothedAggregation(Coarsening):
         fine, coarse = level.A.columns.size, groups.coarse.size
         if not 0 < coarse <= self.max_ratio * fine or k * coarse > m * fine:
             return None
-        P = self.prolongator(level, groups)
         weigh = partial(_masses, groups)
-        sparser = partial(tentative, level, groups)
+        sparser = None if level.is_crowded else partial(tentative, level, groups)
+        P = (tentative if level.is_crowded else self.prolongator)(level, groups)
         return Prolongator(P, groups.halo, weigh(level), reusable=groups, sparser=sparser, weigh=weigh)
 
     def smoother_suffices(self, level: Level) -> bool:
         return not level.A.columns.mpi.any(not self.strength(level).is_dominant.all())
+
+    def _threshold(self, level: Level, depth: int) -> float:
+        """Collective."""
+        rows, entries, _ = level.size()
+        has_short_rows = not depth and entries <= self.short_rows * rows
+        if level.modes.shape[1:] == (1, 1) and (has_short_rows or level.is_crowded):
+            factor, highest = self.short_row_factor, self.max_short_row_threshold
+        else:
+            factor, highest = self.coarse_factor if depth else 1.0, self.max_coarse_threshold
+        return max(self.threshold, min(factor * self.threshold, highest))
 
     def _still_fit(
         self, kept: Aggregates, level: Level, strength: Strength, threshold: float, depth: int
