@@ -137,7 +137,9 @@ def distinct(numbers: Indices) -> tuple[Indices, Indices]:
     offsets = (numbers - least).astype(np.intp, copy=False)
     is_used = np.zeros(span + 1, bool)
     is_used[offsets] = True
-    return np.flatnonzero(is_used).astype(numbers.dtype) + least, (np.cumsum(is_used) - 1)[offsets]
+    used, places = np.flatnonzero(is_used), np.empty(span + 1, np.intp)
+    places[used] = np.arange(len(used))
+    return used.astype(numbers.dtype) + least, places.take(offsets, out=offsets, mode="clip")
 
 
 class ByParts(threading.local):

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from parcg.arrays import Indices, Vector, distinct, index_type
-from parcg.kernels.formats import patterns
+from parcg.kernels.formats import intake, patterns
 from parcg.matrix.csr import Csr, transposed_pattern
-from parcg.matrix.symmetry import TOLERANCE, Pair, worst_entry
+from parcg.matrix.symmetry import TOLERANCE, Pair
 from parcg.parallel.exchange import Redistribution, exchange_all
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
@@ -20,12 +20,10 @@ class Coupling:
     def __init__(self, i: Indices, j: Indices, rows: Layout, columns: Layout, halo: Scatter | None) -> None:
         with rows.mpi.together():
             ghosts, ghost_index = distinct(j)
-            row_starts = np.flatnonzero(np.diff(i, prepend=-1))
+            row_starts = np.flatnonzero(np.append(len(i) > 0, i[1:] != i[:-1]))
             self.boundary = i[row_starts].astype(index_type(rows.count))
             indptr = np.append(row_starts, len(i)).astype(index_type(len(i)))
             self._pattern = indptr, ghost_index.astype(index_type(len(ghosts)))
-        self._i = i
-        self._j = j
         self._rows = rows
         is_new = halo is None or rows.mpi.any(not np.array_equal(halo.ghosts, ghosts))
         self.halo = Scatter(columns, ghosts) if halo is None or is_new else halo
@@ -47,31 +45,32 @@ class Coupling:
         arriving = halo.redistribution.exchange(lengths)
         plan = halo.redistribution.expanded(lengths, arriving)
         senders = plan.exchange((self.boundary.astype(np.int64) + rows.start).take(by_ghost.indices))
-        cursors = np.zeros(rows.count, self._pattern[0].dtype)
-        cursors[self.boundary] = self._pattern[0][:-1]
-        places = np.full(len(self._i), len(senders))
-        patterns.find_mirrors(halo.shared, arriving, senders, (cursors, self._i, self._j), places)
+        indptr, columns = self._pattern
+        cursors, ends = np.zeros((2, rows.count), indptr.dtype)
+        cursors[self.boundary], ends[self.boundary] = indptr[:-1], indptr[1:]
+        places = np.full(len(columns), len(senders), index_type(len(senders)))
+        patterns.find_mirrors(halo.shared, arriving, senders, (cursors, ends, columns, halo.ghosts), places)
         return by_ghost.values, plan, places
 
     def worst_pair(self, diagonal: Vector, values: Vector, floors: Callable[[], Vector]) -> Pair:
         """The least Hermitian pair with an entry in this block. `floors()` is `noise_floor`. Collective."""
-        halo = self.halo
+        halo, rows = self.halo, self._rows
         order, plan, places = self._transpose_plan
-        back = halo.redistribution.reversed()
         arrived = np.empty(plan.received.total + 1, values.dtype)
         arrived[-1] = 0.0
         _, ghost_diagonal = exchange_all(
-            (plan, values.take(order), arrived), (back, diagonal.take(halo.shared), None)
+            (plan, values.take(order), arrived),
+            (halo.redistribution.reversed(), diagonal.take(halo.shared), None),
         )
-        mirrors = arrived.take(places)
-        k = np.flatnonzero(values != mirrors.conj())
-        i, ghost_index = self._i.take(k), self._pattern[1].take(k)
-        entries = i + self._rows.start, self._j.take(k), values.take(k), mirrors.take(k)
-        scale = np.sqrt(abs(diagonal.take(i))) * np.sqrt(abs(ghost_diagonal.take(ghost_index)))
-        worst = worst_entry(*entries, scale)
-        if not self._rows.mpi.any(worst.defect > TOLERANCE):
-            return worst
+
+        def worst(floors: Vector) -> Pair:
+            if not len(values):  # returning early also avoids compiling the kernel
+                return Pair()
+            block, extended = self.block(values), np.concatenate([diagonal, ghost_diagonal])
+            defect, k, i = intake.worst_coupling(self.boundary, block[:], rows.count, (places, arrived), extended, floors)
+            j = int(halo.ghosts[block.indices[k]])
+            return Pair(defect, rows.start + i, j, values[k].item(), arrived[places[k]].item()) if defect else Pair()
+
+        pair = worst(np.empty(0))
         # Measure again, ignoring differences that are only rounding error in both rows.
-        row_floors = floors()
-        pair_floors = np.minimum(row_floors[i], halo.fetch_rows(row_floors)[ghost_index])
-        return worst_entry(*entries, np.maximum(scale, pair_floors))
+        return worst(halo.extended(floors())) if rows.mpi.any(pair.defect > TOLERANCE) else pair

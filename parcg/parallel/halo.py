@@ -109,11 +109,10 @@ class Scatter:
         """This rank's rows of an array, followed by its ghost rows."""
         return np.concatenate([array, self.fetch_rows(array)])
 
-    def all_extended(self, *arrays: Vector) -> list[Vector]:
-        """`extended` for several arrays, in one round."""
+    def fill_ghosts(self, *arrays: Vector) -> None:
+        """In one round, fetch the ghost rows of arrays that have room for them after this rank's own."""
         back = self.redistribution.reversed()
-        ghosts = exchange_all(*[(back, each.take(self.shared, axis=0), None) for each in arrays])
-        return list(map(np.concatenate, zip(arrays, ghosts, strict=True)))
+        exchange_all(*[(back, each.take(self.shared, axis=0), each[self._count :]) for each in arrays])
 
     def add_to_owners(self, extended: Vector, run: Runner = AT_ONCE) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""

@@ -152,19 +152,45 @@ def fold(
     return _list_all(given, first, differing, pending, out, listed)
 
 
-@kernel
-def worst_defect(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector) -> tuple[float, int]:
-    """The largest relative asymmetry among the `pairs` from `fold`, and the index of that pair.
+@inline
+def _defect(a: complex, b: complex, i: int, j: int, diagonal: Vector, floors: Vector, worst: float) -> float:
+    """The relative asymmetry of a = aᵢⱼ and b = conj(aⱼᵢ), or zero if it is sure not to exceed `worst`.
 
     It is relative to the largest of: the two values, the geometric mean of their diagonal entries, and the
     smaller of their rows' `floors`.
     """
+    di, dj = abs(diagonal[i]), abs(diagonal[j])
+    if not abs(a - b) > worst * min(di, dj):
+        return 0.0
+    floor = min(floors[i], floors[j]) if len(floors) else 0.0
+    return abs(a - b) / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj), floor)
+
+
+@kernel
+def worst_defect(places: Indices, pairs: Vector, diagonal: Vector, floors: Vector) -> tuple[float, int]:
+    """The largest relative asymmetry among the `pairs` from `fold`, and the index of that pair."""
     worst, which = 0.0, ZERO
     for m in range(uint64(len(pairs))):
-        a, b, di, dj = pairs[m, 0], pairs[m, 1], abs(diagonal[places[m, 0]]), abs(diagonal[places[m, 1]])
-        if abs(a - b) > worst * min(di, dj):
-            floor = min(floors[places[m, 0]], floors[places[m, 1]]) if len(floors) else 0.0
-            defect = abs(a - b) / max(abs(a), abs(b), math.sqrt(di) * math.sqrt(dj), floor)
-            if defect > worst:
-                worst, which = defect, m
+        defect = _defect(pairs[m, 0], pairs[m, 1], places[m, 0], places[m, 1], diagonal, floors, worst)
+        if defect > worst:
+            worst, which = defect, m
     return worst, which
+
+
+@kernel
+def worst_coupling(
+    rows: Indices, block: Arrays, n: int, mirrors: tuple[Indices, Vector], diagonal: Vector, floors: Vector
+) -> tuple[float, int, int]:
+    """`worst_defect` for the off-diagonal block, which stores these `rows`. Also returns the entry's row.
+
+    The mirror image of entry k is mirrors[1][mirrors[0][k]]. `diagonal` and `floors` have the ghosts' from n on.
+    """
+    (indptr, indices, values), worst, which, row = block, 0.0, ZERO, ZERO
+    for place in range(uint64(len(rows))):
+        i = uint64(rows[place])
+        for k in range(uint64(indptr[place]), uint64(indptr[place + ONE])):
+            mirror = mirrors[1][mirrors[0][k]].conjugate()
+            defect = _defect(values[k], mirror, i, uint64(n) + indices[k], diagonal, floors, worst)
+            if defect > worst:
+                worst, which, row = defect, k, i
+    return worst, which, row

@@ -58,17 +58,16 @@ def find_mirrors(
     """For each entry A[i, j] of the off-diagonal block, the position of A[j, i] among the entries received.
 
     lengths[k] of those have come for row shared[k]. Their own rows are `senders`, which ascend for each row.
-    `own` is where each row's entries start, which is overwritten, and each entry's row and global column.
-    `out` is left as it is where there is no mirror image.
+    `own` is where each row's entries start, which is overwritten, and where they end; then each entry's
+    column, and the ghosts. `out` is left as it is where there is no mirror image.
     """
-    (cursors, rows, columns), e = own, ZERO
-    end = uint64(len(rows))
+    (cursors, ends, columns, ghosts), e = own, ZERO
     for place, i in enumerate(shared):
-        k = uint64(cursors[i])
+        k, end = uint64(cursors[i]), uint64(ends[i])
         for _ in range(lengths[place]):
-            while k < end and rows[k] == int64(i) and columns[k] < senders[e]:
+            while k < end and ghosts[columns[k]] < senders[e]:
                 k += ONE
-            if k < end and rows[k] == int64(i) and columns[k] == senders[e]:
+            if k < end and ghosts[columns[k]] == senders[e]:
                 out[k] = e
                 k += ONE
             e += ONE

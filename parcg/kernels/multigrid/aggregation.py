@@ -25,9 +25,9 @@ def weigh_connections(
     modes: Vector,
     well_shaped: float,
     work: Vector,
-    out: tuple[Vector, Vector, Vector],
+    out: tuple[Vector, Vector, Vector, Vector],
 ) -> None:
-    """Compute the strength of each connection. `out` is (weights, heaviest, opposed).
+    """Compute the strength of each connection. `out` is (weights, masses, heaviest, opposed).
 
     With B the modes, block k at (i, j) has the coupling −Re tr(Bᵢᴴ Aᵢⱼ Bⱼ)/‖Bᵢ‖². For a scalar problem that
     is −aᵢⱼ/aᵢᵢ of the unscaled matrix. weights[k] is the coupling if it is positive, and otherwise zero.
@@ -37,7 +37,7 @@ def weigh_connections(
     With several unknowns or modes a node, couplings of either sign matter. So rows in which `opposed` is at
     most `well_shaped` take the norm of each block as its weight instead.
     """
-    (indptr, indices, values), (weights, heaviest, opposed) = matrix, out
+    (indptr, indices, values), (weights, masses, heaviest, opposed) = matrix, out
     area = uint64(len(sides[0]) * len(sides[1]))
     for i in range(uint64(len(indptr) - 1)):
         most, total, negative, mass = 0.0, 0.0, 0.0, squared_norm(modes, i, area)
@@ -62,19 +62,28 @@ def weigh_connections(
                 squares = squared_norm(values, k, size * size) * squared_norm(modes, j, area) * inverse / size
                 weight = math.sqrt(squares) * (j != i)
                 weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
-        heaviest[i], opposed[i] = most if total > _DOMINANT else 0.0, negative
+        masses[i], heaviest[i], opposed[i] = mass, most if total > _DOMINANT else 0.0, negative
+
+
+@inline
+def _least_strong(heaviest: float, threshold: float, leeway: float) -> float:
+    return heaviest * min(leeway * threshold, (threshold + 1) / 2)
 
 
 @kernel
-def mark_strong(graph: Arrays, least: Vector, masses: Vector, bounds: Vector, marks: Vector) -> None:
+def mark_strong(
+    graph: Arrays, nodes: tuple[Vector, ...], threshold: float, leeway: float, bounds: Vector, marks: Vector
+) -> None:
     """Set marks[k] to 2 if connection (i, j) is strong for both nodes, 1 if only for i, and otherwise 0.
 
-    least[i] is node i's threshold for a strong weight. bounds[j] is that times its mass, or infinite if the
-    node is diagonally dominant.
+    `nodes` are their masses, their largest weights, and their own least thresholds. `bounds` is work space.
     """
-    indptr, indices, weights = graph
+    (indptr, indices, weights), (masses, heaviest, raised) = graph, nodes
+    for j in range(uint64(len(bounds))):
+        least = _least_strong(heaviest[j], max(threshold, raised[j]), leeway)
+        bounds[j] = least * masses[j] if heaviest[j] > 0 else np.inf
     for i in range(uint64(len(indptr) - 1)):
-        mine, mass = max(least[i], 1e-300), masses[i]
+        mine, mass = max(_least_strong(heaviest[i], max(threshold, raised[i]), leeway), 1e-300), masses[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             here, there = weights[k] >= mine, weights[k] * mass >= bounds[indices[k]]
             marks[k] = np.uint8(here) + np.uint8(here & there)
@@ -150,10 +159,20 @@ def settle_claims(shared: Indices, claims: Indices, told: Indices, roots: Indice
 
 
 @kernel
+def still_free(nodes: Indices, roots: Indices) -> int:
+    """Move those of `nodes` that are free to the front, and return their number."""
+    count = ZERO
+    for k in range(uint64(len(nodes))):
+        i = nodes[count] = nodes[k]
+        count += uint64(roots[i] == FREE)
+    return int64(count)
+
+
+@kernel
 def attach(
-    graph: Arrays, weights: Vector, least_mark: int, free: Indices, roots: Indices, out: Indices
+    graph: Arrays, weights: Vector, least_mark: int, free: Indices, roots: Indices, work: Indices
 ) -> None:
-    """For each of the `free` nodes, the root of its strongest neighbour that has one, or else FREE."""
+    """Give each of the `free` nodes the root of its strongest neighbour that has one, all at once."""
     indptr, indices, marks = graph
     for place, i in enumerate(free):
         most, best = np.float32(0.0), int64(FREE)
@@ -162,6 +181,36 @@ def attach(
             weight = weights[k] * np.float32((marks[k] >= least_mark) & (root >= 0))
             best = root if weight > most else best
             most = max(most, weight)
-        out[place] = best
+        work[place] = best
+    for place, i in enumerate(free):
+        roots[i] = work[place]
 
 
+@kernel
+def number_aggregates(roots: Indices, own: tuple[int, int], columns: Indices, remote: Indices) -> tuple[int, int]:
+    """Number this rank's aggregates in the order of their roots, and give each node its aggregate's number.
+
+    This rank has the nodes from own[0] up to own[1]. A node with no root gets −1, and one whose root is on
+    another rank is listed in `remote`. Returns the number of aggregates, and the length of that list.
+    """
+    n, count, listed = uint64(own[1] - own[0]), 0, ZERO
+    for i in range(n):
+        columns[i] = count
+        count += roots[i] == own[0] + int64(i)
+    for i in range(uint64(len(roots))):
+        root = uint64(roots[i] - own[0])
+        if root < n:
+            columns[i] = columns[root]
+        else:
+            columns[i], remote[listed] = -1, i
+            listed += uint64(roots[i] >= 0)
+    return count, int64(listed)
+
+
+@kernel
+def add_by_aggregate(columns: Indices, values: Vector, sums: Vector) -> None:
+    """Add each node's row of `values` to its aggregate's row of `sums`, if it has one."""
+    for i in range(uint64(len(values))):
+        if columns[i] >= 0:
+            for k in range(uint64(values.shape[1])):
+                sums[uint64(columns[i]), k] += values[i, k]

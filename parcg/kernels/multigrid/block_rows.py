@@ -193,19 +193,21 @@ def adjoint(given: Arrays, sides: tuple[Side, Side], out: Arrays) -> None:
 def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, inverses: Vector) -> None:
     """Cholesky of each diagonal block: `factors` gets R, with RᴴR = block, and `inverses` gets S = R⁻¹.
 
-    Both must be zero on entry. Pivots are taken in absolute value. If one is at most its `noise`, that
-    unknown depends linearly on the others, and its row of R and its column of S stay zero.
+    Pivots are taken in absolute value. If one is at most its `noise`, or zero if that is empty, that unknown
+    depends linearly on the others, and its row of R and its column of S are zero.
     """
     (indptr, indices, values), m = matrix, uint64(len(side))
     for i in range(uint64(len(indptr) - 1)):
         k, end, at = uint64(indptr[i]), uint64(indptr[i + ONE]), i * m * m
         while k < end and indices[k] != i:
             k += ONE
+        for c in range(m * m):
+            factors[at + c] = inverses[at + c] = 0.0
         for a in range(m if k < end else ZERO):
             pivot = values[(k * m + a) * m + a].real
             for b in range(a):
                 pivot -= inner(factors[at + b * m + a], factors[at + b * m + a])
-            if not abs(pivot) > noise[i * m + a]:
+            if not abs(pivot) > (noise[i * m + a] if len(noise) else 0.0):
                 continue
             root = math.sqrt(abs(pivot))
             factors[at + a * m + a], inverses[at + a * m + a] = root, 1.0 / root

@@ -4,15 +4,16 @@ The on-rank block is D + L + Lᴴ, where D is I but for the small entries that h
 A sweep is local to each rank. It multiplies by `inverse`, which is at most 1/D, and less beside other ranks.
 """
 
+import math
 from typing import Any
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
 from parcg.kernels.compiling.simd import prefetch_backwards
-from parcg.kernels.multigrid.block_rows import Side
+from parcg.kernels.multigrid.block_rows import Side, squared_norm
 from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times
 
 _TWO: Any = np.uint64(2)
@@ -33,7 +34,7 @@ def take_triangle(
     (indptr, indices, values), size = matrix, uint64(len(area))
     n, count, far_count = uint64(len(lumped)), ZERO, ZERO
     for i in range(n):
-        own, vi = 0.0, v[i]
+        own = 0.0
         for k in range(uint64(indptr[i]), uint64(stops[i])):
             j = uint64(indices[k])
             if j < i:
@@ -41,7 +42,7 @@ def take_triangle(
                 for c in range(size):
                     lower[2][count * size + c] = values[k * size + c]
                 if size == 1 and abs(values[k].real) < fraction:  # a quick test that a small entry must pass
-                    a, vj = values[k].real, v[j]
+                    a, vi, vj = values[k].real, v[i], v[j]
                     if abs(vi * a * vj) < fraction * min(vi * vi, vj * vj):
                         own += a * vj
                         lumped[j] += a * vi
@@ -57,6 +58,26 @@ def take_triangle(
             lower[1][count - ONE], lower[2][count - ONE] = lower[1][lower[0][i]], 0.0
             count += ONE
         lumped[i], lower[0][i + ONE], far[0][i + ONE] = own, count, far_count
+
+
+@kernel
+def find_pivots(far: Arrays, area: Side, v: Vector, lumped: Vector, out: Arrays) -> int:
+    """From what `take_triangle` gives, D and `inverse`, and the list of rows that have entries in `far`.
+
+    With this D, the product with v stays the same. `far` is left with only those rows, whose number is returned.
+    """
+    (indptr, _, values), (diagonal, inverse, boundary), count, start = far, out, ZERO, ZERO
+    for i in range(uint64(len(lumped))):
+        end, coupling = uint64(indptr[i + ONE]), 0.0
+        for k in range(start, end):
+            coupling += math.sqrt(squared_norm(values, k, uint64(len(area))))
+        diagonal[i] = 1.0 + lumped[i] / v[i] if lumped[i] else 1.0
+        # A diagonal raised by e keeps the cycle definite if 1 + 2e exceeds the row's coupling to other
+        # ranks. So a row with little coupling needs no e.
+        inverse[i] = 1.0 / (max(diagonal[i], 1.0) + max(0.6 * coupling - 0.5, 0.0))
+        if start < end:
+            boundary[count], indptr[count + ONE], count, start = i, end, count + ONE, end
+    return int64(count)
 
 
 @inline

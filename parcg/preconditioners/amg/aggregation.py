@@ -9,7 +9,7 @@ import numpy as np
 from parcg.arrays import Indices, Vector, distinct
 from parcg.kernels.multigrid import aggregation
 from parcg.kernels.multigrid.aggregation import FREE, LEFT_OUT
-from parcg.matrix.algebra.bsr import ParBsr
+from parcg.matrix.algebra.bsr import INDEX, ParBsr
 from parcg.parallel.exchange import exchange_all
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
@@ -62,7 +62,8 @@ class Aggregation:
         nodes = level.A.columns
         m, k = level.modes.shape[1:]
         marks = strength.marks(threshold)
-        states = np.where(strength.is_dominant, LEFT_OUT, FREE)
+        states = np.full(level.A.width, FREE)
+        states[: nodes.count][strength.is_dominant] = LEFT_OUT
         # With more modes than unknowns a node, a small aggregate would have as many unknowns as its nodes.
         neighbours = math.ceil(k / m)
         rounds = self.rounds if k == 1 else self.block_rounds
@@ -71,23 +72,19 @@ class Aggregation:
             level.A, level.halo, marks, strength.weights, states, neighbours, rounds, reach, self
         )
 
-        # Number the aggregates in the order of their roots.
-        is_root = roots[: nodes.count] == np.arange(nodes.start, nodes.stop)
-        own_numbers = is_root.cumsum() - 1
-        by_roots = Layout.of_count(int(np.count_nonzero(is_root)), nodes.comm)
-        remote = _on_other_ranks(roots, nodes)
-        remote_roots, place = distinct(roots[remote])
+        columns, remote = np.empty(len(roots), np.int32), np.empty(len(roots), np.int64)
+        count, listed = aggregation.number_aggregates(roots, (nodes.start, nodes.stop), columns, remote)
+        by_roots = Layout.of_count(count, nodes.comm)
+        remote = remote[:listed]
+        remote_roots, place = distinct(roots.take(remote))
         to_roots = Scatter(nodes, remote_roots)
-        ghosts = to_roots.fetch_rows(own_numbers + by_roots.start)
-        columns = own_numbers.take(roots - nodes.start, mode="clip") if nodes.count else roots
-        columns[remote] = by_roots.count + place
-        columns[roots < 0] = -1
+        shared = columns.take(to_roots.shared).astype(np.int64)
+        ghosts = to_roots.redistribution.reversed().exchange(shared + by_roots.start)
+        columns[remote] = count + place
 
         coarse = self._on_fewer_ranks(by_roots, k)
         if coarse is by_roots:
-            halo = Scatter.of_plan(
-                to_roots.redistribution, ghosts, own_numbers[to_roots.shared], coarse.count
-            )
+            halo = Scatter.of_plan(to_roots.redistribution, ghosts, shared, count)
         else:
             numbers = np.concatenate([np.arange(by_roots.start, by_roots.stop), ghosts])
             remote = _on_other_ranks(numbers, coarse)
@@ -95,7 +92,7 @@ class Aggregation:
             numbers -= coarse.start
             numbers[remote] = coarse.count + place
             columns, halo = np.append(numbers, -1)[columns], Scatter(coarse, ghosts)
-        return Aggregates(marks, columns.astype(np.int32), coarse, halo, (m, k), level.A.checksum)
+        return Aggregates(marks, columns.astype(np.int32, copy=False), coarse, halo, (m, k), level.A.checksum)
 
     def ranks_for(self, rows: int) -> int:
         """The most ranks that a coarse level of this size should be spread over."""
@@ -116,8 +113,8 @@ aggregate = Aggregation()
 
 
 def _on_other_ranks(numbers: Indices, layout: Layout) -> Indices:
-    """The positions of the global numbers that other ranks own. A negative number has no owner."""
-    return np.flatnonzero((numbers >= layout.stop) | ((numbers >= 0) & (numbers < layout.start)))
+    """The positions of the global numbers that other ranks own."""
+    return np.flatnonzero((numbers >= layout.stop) | (numbers < layout.start))
 
 
 def _find_roots(
@@ -125,7 +122,7 @@ def _find_roots(
     halo: Scatter,
     marks: Vector,
     weights: Vector,
-    states: Indices,
+    roots: Indices,
     neighbours: int,
     count: int,
     reach: tuple[int, int],
@@ -133,12 +130,13 @@ def _find_roots(
 ) -> Indices:
     """For each node and ghost, the global number of its root, after `count` rounds at the boundaries.
 
+    `roots` is changed in place. On entry, it says which nodes are `FREE` and which `LEFT_OUT`.
     A root needs `neighbours` strong ones. If their number is in the range `reach`, it takes theirs too.
     """
     n = A.height
     first = A.columns.start
     graph = A.indptr, A.indices, marks
-    roots = np.concatenate([states, np.full(len(A.ghosts), FREE)])
+    unplaced = np.arange(n, dtype=INDEX)
     shared, claiming, telling = (
         halo.shared.astype(np.int64),
         halo.redistribution,
@@ -150,11 +148,13 @@ def _find_roots(
 
     def exchange() -> None:
         """Tell the neighbours of this rank's roots, and of its claims on their nodes, in one round."""
-        told, claims = exchange_all((telling, roots[shared], None), (claiming, roots[n:], None))
+        told, claims = exchange_all((telling, roots.take(shared), None), (claiming, roots[n:], None))
         aggregation.settle_claims(shared, claims, told, roots)
 
     def free() -> Indices:
-        return np.flatnonzero(roots[:n] == FREE).view(np.uint64)
+        nonlocal unplaced
+        unplaced = unplaced[: aggregation.still_free(unplaced, roots)]
+        return unplaced
 
     def select(candidates: Indices, least: int, all_free: bool) -> None:
         priorities[boundary] = np.multiply(draw, _SHUFFLE, out=draw)
@@ -162,14 +162,12 @@ def _find_roots(
 
     def attach(least_mark: int) -> None:
         nodes = free()
-        found = np.empty(len(nodes), roots.dtype)
-        aggregation.attach(graph, weights, least_mark, nodes, roots, found)
-        roots[nodes.view(np.int64)] = found
+        aggregation.attach(graph, weights, least_mark, nodes, roots, np.empty(len(nodes), roots.dtype))
 
     aggregation.select_roots(graph, free(), priorities[:0], roots, first, neighbours, True, reach)
     exchange()
     # Only a node that waited for a ghost can still have all its neighbours free.
-    waiting = distinct(shared)[0].view(np.uint64)
+    waiting = distinct(shared)[0].astype(INDEX)
     for _ in range(0 if halo.is_empty else count):
         select(waiting, neighbours, True)
         exchange()
@@ -182,6 +180,7 @@ def _find_roots(
     exchange()
     for _ in range(2):  # nodes whose connection is strong for them, but not for the neighbour
         attach(ONE_SIDED)
-    alone = free().view(np.int64)
+    alone = free().astype(np.int64)
     roots[alone] = first + alone
-    return halo.extended(roots[:n])
+    halo.fill_ghosts(roots)
+    return roots

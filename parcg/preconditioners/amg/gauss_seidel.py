@@ -30,7 +30,7 @@ class GaussSeidel(Smoother):
         parameters = parameters or GaussSeidelParameters()
         A = level.A
         m = level.S.shape[1]
-        mode, fraction = np.zeros(A.height), 0.0
+        mode, fraction = np.empty(0), 0.0
         if level.is_real_scalar:
             mode, fraction = level.modes.reshape(-1), parameters.rounding
             if level.is_aggregated:
@@ -41,22 +41,14 @@ class GaussSeidel(Smoother):
             gauss_seidel.take_triangle(
                 A.arrays, stops, side(m * m), mode, fraction, lower.arrays, offdiagonal.arrays, lumped
             )
-            # With this diagonal, the product with the mode stays the same.
-            diagonal, changed = np.ones(A.height, np.float32), np.flatnonzero(lumped != 0)
-            diagonal[changed] = 1 + lumped[changed] / mode[changed]
+            pivots = np.empty(A.height, np.float32), np.empty(A.height, np.float32)
+            boundary = np.empty(A.height, INDEX)
             lower.trimmed()
             offdiagonal.trimmed()
-            self._boundary = np.flatnonzero(np.diff(offdiagonal.indptr) != 0).astype(INDEX)
-            indptr = np.append(offdiagonal.indptr[self._boundary], offdiagonal.indptr[-1:])
-            # A diagonal raised by e keeps the cycle definite if 1 + 2e exceeds the row's coupling to
-            # other ranks. So a row with little coupling needs no e.
-            coupling = np.add.reduceat(
-                np.linalg.norm(offdiagonal.values, axis=(1, 2)), indptr[:-1].astype(int)
-            )
-            raised = np.maximum(diagonal, np.float32(1.0))
-            raised[self._boundary] += np.maximum(0.0, 0.6 * coupling - 0.5)
-        self._sweep = lower.arrays, side(m), diagonal, 1 / raised
-        self._coupling = (indptr, *offdiagonal.arrays[1:]), A.sides
+            count = gauss_seidel.find_pivots(offdiagonal.arrays, side(m * m), mode, lumped, (*pivots, boundary))
+        self._boundary = boundary[:count].copy()
+        self._sweep = lower.arrays, side(m), *pivots
+        self._coupling = (offdiagonal.indptr[: count + 1].copy(), *offdiagonal.arrays[1:]), A.sides
         super().__init__(level)
         self._is_coupled = not self.halo.is_empty
 

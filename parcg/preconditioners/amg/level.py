@@ -63,9 +63,10 @@ class Level:
         m = modes.shape[1]
         stored = modes if modes.strides[0] else modes[:1]  # the default modes are one block, broadcast
         checksum = zlib.crc32(np.ascontiguousarray(stored).reshape(-1).data)
-        halo, R, S, phase = _scale(A, np.zeros(A.height * m), halo, is_complex_symmetric)
+        halo, R, S, phase = _scale(A, np.empty(0), halo, is_complex_symmetric)
         R = R[: A.height]
-        modes = R * modes if m == 1 else R @ modes
+        extended = np.empty((A.width, *modes.shape[1:]), np.result_type(R, modes))
+        modes = (np.multiply if m == 1 else np.matmul)(R, modes, out=extended[: A.height])
         if m > 1 and A.height:  # clear the modes at a Dirichlet unknown whose node also has free ones
             squares = np.zeros(A.height * m)
             block_rows.row_squares(A.arrays, side(m), squares)
@@ -73,8 +74,8 @@ class Level:
         unit = A.columns.mpi.ends(float(abs(modes).max(initial=0)))[1] or 1.0
         modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
-        modes = halo.extended(modes)
-        return cls(A, halo, S, R, modes, masses, False, unit=unit, modes_checksum=checksum, phase=phase)
+        halo.fill_ghosts(extended)
+        return cls(A, halo, S, R, extended, masses, False, unit=unit, modes_checksum=checksum, phase=phase)
 
     @classmethod
     def of_aggregates(
@@ -158,8 +159,8 @@ def _scale(
     definite, phase = relative_diagonal(A, noise) if is_complex_symmetric else (A, None)
     halo = halo or Scatter(A.columns, A.ghosts)
     m = A.values.shape[1]
-    R, S = np.zeros((A.height, m, m), A.values.dtype), np.zeros((A.height, m, m), A.values.dtype)
+    R, S = (np.empty((A.width, m, m), A.values.dtype) for _ in range(2))
     block_rows.factor_diagonal(definite.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
-    R, extended = halo.all_extended(R, S)
-    block_rows.scale(A.arrays, A.sides, S.reshape(-1), extended.reshape(-1))
-    return halo, R, S, phase
+    halo.fill_ghosts(R, S)
+    block_rows.scale(A.arrays, A.sides, S.reshape(-1), S.reshape(-1))
+    return halo, R, S[: A.height], phase

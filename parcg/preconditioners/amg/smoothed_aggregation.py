@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.kernels.multigrid import aggregation
 from parcg.matrix.algebra.bsr import ParBsr
 from parcg.preconditioners.amg.aggregation import Aggregates, aggregate
 from parcg.preconditioners.amg.level import Level
@@ -91,9 +92,6 @@ class SmoothedAggregation(Coarsening):
 
 def _masses(groups: Aggregates, level: Level) -> Vector:
     """Each mode's mass on each aggregate: the sum over its nodes. Collective."""
-    bins = groups.columns[: level.A.height] + 1  # bin 0 takes the nodes that are in no aggregate
-    count = groups.coarse.count + len(groups.halo.ghosts)
-    sums = np.empty((count, level.masses.shape[1]))
-    for mode, mass in enumerate(level.masses.T):
-        sums[:, mode] = np.bincount(bins, mass, count + 1)[1:]
+    sums = np.zeros((groups.coarse.count + len(groups.halo.ghosts), level.masses.shape[1]))
+    aggregation.add_by_aggregate(groups.columns, np.ascontiguousarray(level.masses), sums)
     return groups.halo.in_blocks(sums.shape[1]).add_to_owners(sums.reshape(-1)).reshape(-1, sums.shape[1])

@@ -44,21 +44,22 @@ class Strength:
         modes = level.modes
         m, k = modes.shape[1:]
         self._A = A
-        self._masses = np.einsum("ijk,ijk->i", modes, modes.conj()).real
         self.weights = np.empty(len(A.indices), np.float32)
-        largest = np.empty(A.height)
-        positive_sums = np.empty(A.height)
+        # For each node and ghost: its mass, its largest weight, and the threshold that its positive sum sets.
+        masses, largest, raised = self._nodes = np.empty((3, A.width))
         work = np.zeros(m * k, modes.dtype)
-        out = self.weights, largest, positive_sums
+        out = self.weights, masses, largest, raised
         aggregation.weigh_connections(
             A.arrays, (side(m), side(k)), modes.reshape(-1), parameters.well_shaped, work, out
         )
-        raised = np.clip(parameters.rise * (positive_sums - parameters.well_shaped), 0.0, parameters.highest)
-        stretched = np.count_nonzero(positive_sums > parameters.stretched)
-        if k == 1 and stretched > parameters.stretched_share * A.height:
-            np.maximum(raised, parameters.beside_stretched, out=raised)
-        self._largest, self._raised_bounds = level.halo.all_extended(largest, raised * largest)
-        self.is_dominant = largest == 0
+        own = raised[: A.height]
+        stretched = np.count_nonzero(own > parameters.stretched)
+        is_stretched = k == 1 and stretched > parameters.stretched_share * A.height
+        own -= parameters.well_shaped
+        own *= parameters.rise
+        np.clip(own, parameters.beside_stretched if is_stretched else 0.0, parameters.highest, out=own)
+        level.halo.fill_ghosts(*self._nodes)
+        self.is_dominant = largest[: A.height] == 0
         """For each node, whether it is so diagonally dominant that it needs no coarse correction."""
 
     def marks(self, threshold: float, leeway: float = 1.0) -> Vector:
@@ -67,11 +68,7 @@ class Strength:
         `leeway` multiplies that bound, but takes it no more than halfway to the largest weight.
         """
         A = self._A
-        largest = self._largest
-        least = np.maximum(threshold * largest, self._raised_bounds)
-        if leeway != 1:
-            least = np.minimum(leeway * least, (least + largest) / 2)
-        bounds = np.where(largest > 0, least * self._masses, np.inf)
         marks = np.empty(len(self.weights), np.uint8)
-        aggregation.mark_strong((A.indptr, A.indices, self.weights), least, self._masses, bounds, marks)
+        graph = A.indptr, A.indices, self.weights
+        aggregation.mark_strong(graph, tuple(self._nodes), threshold, leeway, np.empty(A.width), marks)
         return marks

@@ -1,13 +1,13 @@
 """From one level to the next: the coarse matrix, and restriction and prolongation for the cycle."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parcg.arrays import Vector, zeros
-from parcg.kernels.multigrid import block_rows, cycle
-from parcg.matrix.algebra.bsr import ALL, ParBsr
+from parcg.kernels.multigrid import block_rows, cycle, quads
+from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.halo import Scatter
 from parcg.parallel.steps import Recordable
@@ -18,10 +18,22 @@ from parcg.preconditioners.amg.parts import Prolongator
 class Transfer(Recordable):
     """Stores only R = Pᴴ, whose long rows are faster both ways. `halo` is for P's ghost columns."""
 
+    _restrict: tuple[Any, ...]
+    """A kernel, and its arguments before the vectors."""
+    _prolong: tuple[Any, ...]
+
     def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype, is_exact: bool) -> None:
         k = R.values.shape[1]
-        values = R.values if is_exact else R.values.astype(R.single, copy=False)
-        self._R = (R.indptr, R.indices, values.reshape(-1)), R.sides
+        stored = R.values.dtype if is_exact else R.single
+        if R.values.shape[1:] == (1, 1):
+            count = int(((np.diff(R.indptr) + 3) >> 2).sum())
+            arrays = np.empty(count, INDEX), np.empty(4 * count, INDEX), np.empty(4 * count, stored)
+            quads.pack(R.arrays, arrays)
+            self._restrict, self._prolong = (quads.add_product, arrays), (quads.add_adjoint_product, arrays)
+        else:
+            arrays = R.indptr, R.indices, R.values.astype(stored, copy=False).reshape(-1)
+            self._restrict = cycle.add_product, arrays, R.sides, ALL, 1.0
+            self._prolong = cycle.add_adjoint_product, arrays, R.sides
         self.halo = halo.in_blocks(k)
         self._extended = zeros(k * R.height, dtype)
         self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
@@ -29,7 +41,7 @@ class Transfer(Recordable):
     def restrict(self, r: Vector) -> Vector:
         """Rr, in a work vector that `prolong` overwrites."""
         self.run.zero(self._extended)
-        self.run(cycle.add_product, *self._R, ALL, 1.0, r, self._extended)
+        self.run(*self._restrict, r, self._extended)
         return self.halo.add_to_owners(self._extended, self.run)
 
     def prolong(self, coarse: Vector, x: Vector) -> None:
@@ -38,7 +50,7 @@ class Transfer(Recordable):
             self.run.copy(coarse, self._own)
             self.run.copy(self.halo.fetch(coarse, self.run), self._ghosts)
             coarse = self._extended
-        self.run(cycle.add_adjoint_product, *self._R, coarse, x)
+        self.run(*self._prolong, coarse, x)
 
 
 class CoarseStep(NamedTuple):
