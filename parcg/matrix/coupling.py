@@ -67,9 +67,15 @@ class Coupling:
             if not len(values):  # returning early also avoids compiling the kernel
                 return Pair()
             block, extended = self.block(values), np.concatenate([diagonal, ghost_diagonal])
-            defect, k, i = intake.worst_coupling(self.boundary, block[:], rows.count, (places, arrived), extended, floors)
+            defect, k, i = intake.worst_coupling(
+                self.boundary, block[:], rows.count, (places, arrived), extended, floors
+            )
             j = int(halo.ghosts[block.indices[k]])
-            return Pair(defect, rows.start + i, j, values[k].item(), arrived[places[k]].item()) if defect else Pair()
+            return (
+                Pair(defect, rows.start + i, j, values[k].item(), arrived[places[k]].item())
+                if defect
+                else Pair()
+            )
 
         pair = worst(np.empty(0))
         # Measure again, ignoring differences that are only rounding error in both rows.

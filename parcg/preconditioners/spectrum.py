@@ -31,3 +31,30 @@ def extreme_eigenvalues(
         return 1.0, 1.0
     values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1 : len(alphas)], -1))
     return float(values[0]), float(values[-1])
+
+
+def least_preconditioned_eigenvalue(
+    multiply: Callable[[Vector, Vector], None],
+    precondition: Callable[[Vector], Vector],
+    r: Vector,
+    layout: Layout,
+    steps: int,
+) -> float:
+    """The least Ritz value of M⁻¹A by CG on a real r, which it overwrites, or else infinity. Collective."""
+    p, image = np.zeros_like(r), np.empty_like(r)
+    T, previous = np.zeros((steps, steps)), math.inf
+    alpha, done = 1.0, 0
+    while done < steps:
+        z = precondition(r)
+        product = layout.dot(r, z).real
+        beta = product / previous
+        p = z + beta * p
+        multiply(p, image)
+        curvature = layout.dot(p, image).real
+        if not (0 < product < math.inf and 0 < curvature < math.inf):
+            break
+        T[done, done - 1] = math.sqrt(beta) / alpha
+        T[done, done] = curvature / product + beta / alpha
+        alpha, previous, done = product / curvature, product, done + 1
+        r -= alpha * image
+    return float(np.linalg.eigvalsh(T[:done, :done]).min(initial=math.inf))

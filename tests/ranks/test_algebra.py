@@ -58,7 +58,7 @@ def test_the_product_of_two_matrices(sizes, types):
 
 
 @pytest.mark.parametrize("is_hermitian", [True, False])
-@pytest.mark.parametrize(("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float)])
+@pytest.mark.parametrize(("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float), (2, 3, complex)])
 def test_the_galerkin_product_at_once_and_in_two_phases(m, k, dtype, is_hermitian):
     rng = np.random.default_rng(m)
     rows, columns = random_layout(rng, 30, m), random_layout(rng, 8, k)
@@ -76,7 +76,9 @@ def test_the_galerkin_product_at_once_and_in_two_phases(m, k, dtype, is_hermitia
     prolongator = from_rectangular(spread(P, rows, columns), m, k, np.dtype(dtype))
     halo = Scatter(blocks.columns, blocks.ghosts)
     plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts))
-    assert_is(to_matrix(plan.product(blocks), columns), P.conj().T @ A @ P)
+    unordered = from_rectangular(spread(A, rows, rows), m, m, np.dtype(dtype))
+    for given, takes_half in (blocks, False), (blocks, is_hermitian), (unordered, is_hermitian):
+        assert_is(to_matrix(plan.product(given, takes_half), columns), P.conj().T @ A @ P)
 
     plan.symbolic(blocks, is_hermitian)
     for _ in range(2):

@@ -84,7 +84,8 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, proble
 def as_scipy(blocks, height):
     """The whole matrix, from this rank's rows."""
     m, n = blocks.values.shape[1:]
-    arrays = blocks.values, blocks.global_columns(slice(None)), blocks.indptr.astype(int)
+    numbers = np.append(np.arange(blocks.columns.start, blocks.columns.stop), blocks.ghosts)
+    arrays = blocks.values, numbers[blocks.indices], blocks.indptr.astype(int)
     mine_ = sp.bsr_array(arrays, shape=(m * height, n * blocks.columns.size), blocksize=(m, n))
     return np.vstack(blocks.columns.mpi.comm.allgather(mine_.toarray()))
 

@@ -183,7 +183,8 @@ def worst_coupling(
 ) -> tuple[float, int, int]:
     """`worst_defect` for the off-diagonal block, which stores these `rows`. Also returns the entry's row.
 
-    The mirror image of entry k is mirrors[1][mirrors[0][k]]. `diagonal` and `floors` have the ghosts' from n on.
+    The mirror image of entry k is mirrors[1][mirrors[0][k]]. `diagonal` and `floors` have the ghosts'
+    entries from n on.
     """
     (indptr, indices, values), worst, which, row = block, 0.0, ZERO, ZERO
     for place in range(uint64(len(rows))):

@@ -187,7 +187,9 @@ def attach(
 
 
 @kernel
-def number_aggregates(roots: Indices, own: tuple[int, int], columns: Indices, remote: Indices) -> tuple[int, int]:
+def number_aggregates(
+    roots: Indices, own: tuple[int, int], columns: Indices, remote: Indices
+) -> tuple[int, int]:
     """Number this rank's aggregates in the order of their roots, and give each node its aggregate's number.
 
     This rank has the nodes from own[0] up to own[1]. A node with no root gets −1, and one whose root is on

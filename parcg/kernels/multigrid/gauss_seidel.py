@@ -22,7 +22,14 @@ _LINE: Any = np.uint64(16)  # single-precision values in a cache line
 
 @kernel
 def take_triangle(
-    matrix: Arrays, stops: Indices, area: Side, v: Vector, fraction: float, lower: Arrays, far: Arrays, lumped: Vector
+    matrix: Arrays,
+    stops: Indices,
+    area: Side,
+    v: Vector,
+    fraction: float,
+    lower: Arrays,
+    far: Arrays,
+    lumped: Vector,
 ) -> None:
     """Copy the blocks below the diagonal to `lower`, and those in ghost columns to `far`, numbered from 0.
 
@@ -64,7 +71,7 @@ def take_triangle(
 def find_pivots(far: Arrays, area: Side, v: Vector, lumped: Vector, out: Arrays) -> int:
     """From what `take_triangle` gives, D and `inverse`, and the list of rows that have entries in `far`.
 
-    With this D, the product with v stays the same. `far` is left with only those rows, whose number is returned.
+    With this D, the product with v stays the same. `far` keeps only the listed rows. Returns their number.
     """
     (indptr, _, values), (diagonal, inverse, boundary), count, start = far, out, ZERO, ZERO
     for i in range(uint64(len(lumped))):

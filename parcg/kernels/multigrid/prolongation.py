@@ -103,7 +103,14 @@ def smooth_scalars(
 
 @inline
 def _end_row(
-    sums: Vector, step: float, total: float, slight: float, indices: Indices, values: Vector, first: int, end: int
+    sums: Vector,
+    step: float,
+    total: float,
+    slight: float,
+    indices: Indices,
+    values: Vector,
+    first: int,
+    end: int,
 ) -> int:
     """`collect` and `_truncate` for scalars. The row's first entry is what makes it sum to `total`."""
     untruncated, largest, count = total, 0.0, first + ONE

@@ -39,7 +39,7 @@ class ParBsr:
     columns: Layout
     ghosts: Indices
     upper: Indices | None = None
-    """If each row starts with its diagonal block and ends with the on-rank ones above that, where those begin."""
+    """Where each row's on-rank blocks above the diagonal begin, if they are last and the diagonal first."""
 
     @property
     def arrays(self) -> Arrays:
@@ -72,7 +72,9 @@ class ParBsr:
                 "a product of matrices, as in AMG, needs fewer than 2³² entries a rank: use more ranks"
             )
         values = np.empty((entries, *(block or self.values.shape[1:])), dtype or self.values.dtype)
-        return ParBsr(np.zeros(height + 1, INDEX), np.empty(entries, INDEX), values, self.columns, self.ghosts)
+        return ParBsr(
+            np.zeros(height + 1, INDEX), np.empty(entries, INDEX), values, self.columns, self.ghosts
+        )
 
     def permuted(self, order: Indices, new: Indices) -> "ParBsr":
         """A square matrix's rows in this `order`, with column j renumbered as new[j], and with `upper`."""

@@ -1,5 +1,6 @@
 """The Galerkin product PᴴAP of distributed matrices, like PETSc's MatPtAP."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,7 @@ class GalerkinPlan:
     def estimated_entries(self, A: ParBsr, samples: int = 100, least_stride: int = 150) -> float:
         """The scalar entries of PᴴAP, estimated from a sample of its rows on each rank.
 
-        It leaves out what other ranks add to those rows, so it is rather too low.
+        What other ranks add to those rows is judged from their share of R's entries.
         """
         P = self._P
         owned = P.columns.count
@@ -52,8 +53,10 @@ class GalerkinPlan:
         rows = np.arange(first, owned, stride, dtype=np.uint64)
         patterns = (each.arrays[:2] for each in (self.R, A, P))
         counted = galerkin.count_entries(rows, *patterns, np.zeros(P.width, INDEX))
-        blocks, sampled = self._mpi.sums(counted, len(rows))
-        return blocks / sampled * P.columns.size * P.values.shape[2] ** 2
+        shares = int(self.R.indptr[owned]), len(self.R.indices)
+        blocks, sampled, seen, whole = self._mpi.sums(counted, len(rows), *shares)
+        # A row's length grows about as the square root of its terms, since many fall on the same entry.
+        return blocks / sampled * math.sqrt(whole / max(seen, 1)) * P.columns.size * P.values.shape[2] ** 2
 
     def product(self, A: ParBsr, is_hermitian: bool = False) -> ParBsr:
         """PᴴAP.
@@ -66,7 +69,9 @@ class GalerkinPlan:
         with self._mpi.together():
             if is_hermitian and A.upper is None:
                 A = A.permuted(np.arange(A.height, dtype=INDEX), np.arange(A.width, dtype=INDEX))
-            C = local_triple_product(self.R, A, _with_columns_apart(P, A.height) if is_hermitian else P, is_hermitian)
+            C = local_triple_product(
+                self.R, A, _with_columns_apart(P, A.height) if is_hermitian else P, is_hermitian
+            )
             mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
             nothing = P.room(0, 0, C.values.shape[1:])
             for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)
@@ -121,7 +126,7 @@ def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
 
 
 def _added_up(C: ParBsr, mirrors: Csr, rows: range, received: ParBsr, targets: Indices) -> ParBsr:
-    """These rows of C plus its `mirrors`, on the columns of `received`, whose row k is added to targets[k]."""
+    """These rows of C plus its `mirrors`. Row k of `received` is added to row targets[k]."""
     entries = sum(int(each[rows.stop]) - int(each[rows.start]) for each in (C.indptr, mirrors.indptr))
     result = received.room(len(rows), entries + len(received.indices) + len(rows) + 1)
     result = replace(result, upper=np.empty(len(rows), INDEX))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.multigrid import block_rows, galerkin, refresh
-from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, side, to_rows
+from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, to_rows
 from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.halo import Scatter

@@ -45,7 +45,9 @@ class GaussSeidel(Smoother):
             boundary = np.empty(A.height, INDEX)
             lower.trimmed()
             offdiagonal.trimmed()
-            count = gauss_seidel.find_pivots(offdiagonal.arrays, side(m * m), mode, lumped, (*pivots, boundary))
+            count = gauss_seidel.find_pivots(
+                offdiagonal.arrays, side(m * m), mode, lumped, (*pivots, boundary)
+            )
         self._boundary = boundary[:count].copy()
         self._sweep = lower.arrays, side(m), *pivots
         self._coupling = (offdiagonal.indptr[: count + 1].copy(), *offdiagonal.arrays[1:]), A.sides

@@ -18,11 +18,9 @@ from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser, coarser_within
-from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.amg.v_cycle import Cycle, v_cycle
+from parcg.preconditioners.amg.w_cycle import TwoVisits, WCycleParameters, is_v_cycle_weak, v_or_w_cycle
 from parcg.preconditioners.base import Preconditioner
-
-Cycle = Callable[["Hierarchy", int, Vector], Vector]
-"""From a hierarchy, a depth and a right-hand side there, to an approximate solution."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +36,14 @@ class Parts:
     dense_rows: int = 300
     """A level of up to this many rows, all on one rank, is inverted as a dense matrix."""
     max_depth: int = 25
-    max_fill: float = 1.5
+    max_fill: float = 1.25
     """The most entries that a coarse level may have for each of the level above, before P is made sparser."""
     max_block_fill: float = 2.5
     """The same for several unknowns or modes a node, where a sparser P converges far worse."""
-    slight_fill: float = 0.2
+    slight_fill: float = 0.3
     """A level with at most this fraction of the finest level's entries is never too full."""
     reuse: ReuseParameters = field(default_factory=ReuseParameters)
+    w_cycle: WCycleParameters = field(default_factory=WCycleParameters)
     locality: LocalityParameters = field(default_factory=LocalityParameters)
 
     def suited_to(self, level: Level) -> "Parts":
@@ -64,6 +63,8 @@ class Kept(NamedTuple):
     """Whether P is the coarsening's sparser one."""
     was_reused: bool = False
     """Whether `prolongator` has served at least one update."""
+    is_v_cycle_weak: bool | None = None
+    """What the test of the V-cycle from this level has shown, if it was made."""
 
 
 class _OnOtherRanks(CoarseSolver):
@@ -89,17 +90,24 @@ class Hierarchy(Preconditioner):
         self.smoothers: list[Smoother] = []
         self.transfers: list[Transfer] = []
         self.coarse_solver: CoarseSolver | None = None
+        self.repeated: dict[int, TwoVisits] = {}
         self.kept: list[Kept] = []
         self._parts = parts
         self._rows = LevelOperator(finest[0]).rows
         self.dtype = finest[0].S.dtype
         self.from_matrix = finest[0].is_hermitian
         mpi = self._rows.mpi
+        repeatable: dict[int, Level] = {}
         with mpi.users_code():  # an error on a coarse level is at first known only to that level's ranks
-            self._add_levels(finest, kept)
-        mpi.sums()
+            self._add_levels(finest, kept, repeatable)
+            is_weak = self._tests_as_weak(repeatable)
+        (weak_ranks,) = mpi.sums(is_weak)
         # Only the ranks of the coarsest level have seen all the levels.
         _, self.levels, self.notes = mpi.max((len(self.levels), self.levels, self.notes))
+        if weak_ranks:
+            with mpi.together():
+                self.repeated = {k: TwoVisits(level, parts.w_cycle.omega) for k, level in repeatable.items()}
+            self.notes += ("multigrid uses a W-cycle, since the V-cycle is weak on the coarse levels",)
 
     def cycle(self, b: Vector) -> Vector:
         """M⁻¹b, in a work vector that the next call overwrites."""
@@ -109,13 +117,14 @@ class Hierarchy(Preconditioner):
     def can_record(self) -> bool:
         """Whether this rank's cycle runs nothing but parcg's own kernels and exchanges."""
         parts = [*self.smoothers, *filter(None, [self.coarse_solver])]
-        return self._parts.cycle is v_cycle and all(map(is_recordable, parts))
+        return self._parts.cycle in (v_cycle, v_or_w_cycle) and all(map(is_recordable, parts))
 
     def on(self, run: Runner) -> "Hierarchy":
         """As `Recordable.on`, for all the parts."""
         new = copy(self)
         new.smoothers = [each.on(run) for each in self.smoothers]
         new.transfers = [each.on(run) for each in self.transfers]
+        new.repeated = {depth: each.on(run) for depth, each in self.repeated.items()}
         new.coarse_solver = self.coarse_solver and self.coarse_solver.on(run)
         return new
 
@@ -127,7 +136,19 @@ class Hierarchy(Preconditioner):
             return None
         return Hierarchy([A.level], self._parts, self.kept)
 
-    def _add_levels(self, finest: list[Level], kept: list[Kept]) -> None:
+    def _tests_as_weak(self, repeatable: dict[int, Level]) -> bool:
+        """Whether this rank has found the V-cycle weak. A refresh that keeps P keeps the verdict too."""
+        depth = self._parts.w_cycle.tested_depth
+        if depth not in repeatable or depth >= len(self.kept):
+            return False
+        is_weak = self.kept[depth].is_v_cycle_weak
+        if is_weak is None:
+            is_weak = is_v_cycle_weak(self, repeatable[depth], self._parts.w_cycle)
+            self.kept[depth] = self.kept[depth]._replace(is_v_cycle_weak=is_weak)
+        return is_weak
+
+    def _add_levels(self, finest: list[Level], kept: list[Kept], repeatable: dict[int, Level]) -> None:
+        """`repeatable` gets the levels that a W-cycle would visit twice."""
         level = finest.pop()
         parts = self._parts.suited_to(level)
         # Keeping P costs time and memory, so it waits until an update shows that the values change slowly.
@@ -145,6 +166,8 @@ class Hierarchy(Preconditioner):
             if self.coarse_solver is not None:
                 return
 
+            if parts.cycle is v_or_w_cycle and parts.w_cycle.may_repeat(level, depth):
+                repeatable[depth] = level
             level.is_crowded = bool(self.kept) and self.kept[-1].is_sparser
             old = kept[depth] if depth < len(kept) else Kept()
             if old.prolongator is not None and old.prolongator.suits(level, depth, parts.reuse):

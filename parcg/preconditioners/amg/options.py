@@ -15,14 +15,15 @@ from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.factorised import Factorised
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
-from parcg.preconditioners.amg.hierarchy import Cycle, Hierarchy, Parts
+from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.multigrid import Multigrid, find_nodes
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
 from parcg.preconditioners.amg.realigned import Realigned
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel
-from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.amg.v_cycle import Cycle, v_cycle
+from parcg.preconditioners.amg.w_cycle import v_or_w_cycle
 from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
@@ -34,7 +35,7 @@ def _gauss_seidel(level: Level) -> Smoother:
 PARTS: dict[str, dict[str, Any]] = {
     "coarsening": {"smoothed-aggregation": SmoothedAggregation},
     "smoother": {"gauss-seidel": _gauss_seidel, "chebyshev": ChebyshevSmoother},
-    "cycle": {"v": v_cycle},
+    "cycle": {"auto": v_or_w_cycle, "v": v_cycle},
 }
 
 
@@ -61,7 +62,8 @@ class AMG(PreconditionerOptions):
     smoother : str or callable
         "gauss-seidel" or "chebyshev", or a function from a level to a `Smoother`.
     cycle : str or callable
-        "v", or a function like `v_cycle`.
+        "v", or a function like `v_cycle`. "auto" is the V-cycle, or a W-cycle for a solid on whose coarse
+        levels that proves weak, as in a thin body.
     coarsest : int
         Coarsening stops at a level of at most this many rows, which `Direct` then solves. In any case it
         stops at 300.
@@ -85,7 +87,7 @@ class AMG(PreconditionerOptions):
     strength: float = 0.1
     coarsening: str | Matrix | Coarsening = "smoothed-aggregation"
     smoother: str | Callable[[Level], Smoother] = "gauss-seidel"
-    cycle: str | Cycle = "v"
+    cycle: str | Cycle = "auto"
     coarsest: int = 0
     name = "amg"
     is_positive = True
