@@ -20,8 +20,9 @@ from parcg.matrix.structure import (
     seems_hermitian,
 )
 from parcg.parallel.exact import ExactLayout
-from parcg.preconditioners import AMG, IC, ILU, Jacobi, Schur
+from parcg.preconditioners import IC, ILU, Jacobi, Schur
 from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.jacobi import Equilibration
 
@@ -95,7 +96,7 @@ def first_preconditioner(A: ParOperator, kind: ProblemKind, is_final: bool = Fal
         return Choice(incomplete, "the estimated condition number is small", may_suit_amg=True)
     if is_unsymmetric and is_convective(A):
         return Choice(ILU(model.ilu_thresholds[0]), "convection dominates, so multigrid would fail")
-    return Choice(AMG(), "the near null space is known, and the estimated condition number is large")
+    return Choice(AutomaticAMG(), "the near null space is known, and the estimated condition number is large")
 
 
 def standalone_preconditioner(P: ParOperator) -> Choice:

@@ -14,9 +14,10 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import has_one_sign, is_one_sided
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur
+from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.base import Preconditioner
 
-_MULTIGRID = AMG()
+_MULTIGRID = AutomaticAMG()
 
 
 class Move(NamedTuple):

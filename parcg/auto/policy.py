@@ -26,6 +26,7 @@ from parcg.matrix.scaling import Scaling
 from parcg.methods import METHODS
 from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import AMG, IC, ILU, Direct, Jacobi, Schur, choice
+from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, column_squares
 from parcg.reason import PAUSES, Reason
@@ -183,7 +184,7 @@ class Policy:
                 self._take(Move(before, "multigrid has proved slower"), math.inf)
             elif isinstance(options, IC | ILU | Jacobi) and self._ladder.suits_amg(self.stage):
                 self._amortised.before_amg = options
-                self._take(Move(AMG(), "over many solves its set-up pays"), math.inf)
+                self._take(Move(AutomaticAMG(), "over many solves its set-up pays"), math.inf)
 
     def after_solve(self, history: list[float]) -> None:
         self._best = self.start = self._rows = self._move = None  # frees their memory

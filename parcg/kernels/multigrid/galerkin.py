@@ -181,13 +181,13 @@ def add_up(
 
 
 @kernel
-def count_entries(rows: Indices, R: Pattern, A: Pattern, P: Pattern, seen: Indices) -> int:
-    """Count the entries in these rows of RAP. `seen`, initially zero, has one for each of P's columns."""
-    count = 0
+def count_entries(rows: Indices, R: Pattern, A: Pattern, P: Pattern, seen: Indices) -> tuple[int, int]:
+    """The entries in these rows of RAP, and their terms. `seen`, initially zero, is as long as P is wide."""
+    count = terms = 0
     for i in rows:
         for k in range(uint64(R[0][i]), uint64(R[0][i + ONE])):
             for e in range(uint64(A[0][R[1][k]]), uint64(A[0][R[1][k] + ONE])):
                 for c in range(uint64(P[0][A[1][e]]), uint64(P[0][A[1][e] + ONE])):
-                    count += seen[P[1][c]] != i + ONE
+                    count, terms = count + (seen[P[1][c]] != i + ONE), terms + 1
                     seen[P[1][c]] = i + ONE
-    return count
+    return count, terms

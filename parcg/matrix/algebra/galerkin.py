@@ -41,8 +41,8 @@ class GalerkinPlan:
             self.R = local_adjoint(P)
             """Pᴴ, with a row for each of P's local columns."""
 
-    def estimated_entries(self, A: ParBsr, samples: int = 100, least_stride: int = 150) -> float:
-        """The scalar entries of PᴴAP, estimated from a sample of its rows on each rank.
+    def estimate(self, A: ParBsr, samples: int = 100, least_stride: int = 150) -> tuple[float, float]:
+        """The scalar entries of PᴴAP, and the mean number of terms in one, from a sample of its rows.
 
         What other ranks add to those rows is judged from their share of R's entries.
         """
@@ -54,9 +54,10 @@ class GalerkinPlan:
         patterns = (each.arrays[:2] for each in (self.R, A, P))
         counted = galerkin.count_entries(rows, *patterns, np.zeros(P.width, INDEX))
         shares = int(self.R.indptr[owned]), len(self.R.indices)
-        blocks, sampled, seen, whole = self._mpi.sums(counted, len(rows), *shares)
+        blocks, terms, sampled, seen, whole = self._mpi.sums(*counted, len(rows), *shares)
         # A row's length grows about as the square root of its terms, since many fall on the same entry.
-        return blocks / sampled * math.sqrt(whole / max(seen, 1)) * P.columns.size * P.values.shape[2] ** 2
+        length = blocks / sampled * math.sqrt(whole / max(seen, 1))
+        return length * P.columns.size * P.values.shape[2] ** 2, terms / max(blocks, 1)
 
     def product(self, A: ParBsr, is_hermitian: bool = False) -> ParBsr:
         """PᴴAP.

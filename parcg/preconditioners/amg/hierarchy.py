@@ -36,11 +36,13 @@ class Parts:
     dense_rows: int = 300
     """A level of up to this many rows, all on one rank, is inverted as a dense matrix."""
     max_depth: int = 25
-    max_fill: float = 1.25
+    max_fill: float = 2.5
     """The most entries that a coarse level may have for each of the level above, before P is made sparser."""
-    max_block_fill: float = 2.5
-    """The same for several unknowns or modes a node, where a sparser P converges far worse."""
-    slight_fill: float = 0.3
+    max_graph_fill: float = 1.0
+    """The same for a scalar graph with no geometry, whose levels would go on filling up."""
+    graph_terms: float = 4.0
+    """In such a graph, an entry of PᴴAP is the sum of fewer terms than this. In a mesh, many paths meet."""
+    slight_fill: float = 0.2
     """A level with at most this fraction of the finest level's entries is never too full."""
     reuse: ReuseParameters = field(default_factory=ReuseParameters)
     w_cycle: WCycleParameters = field(default_factory=WCycleParameters)
@@ -98,6 +100,7 @@ class Hierarchy(Preconditioner):
         self.from_matrix = finest[0].is_hermitian
         mpi = self._rows.mpi
         repeatable: dict[int, Level] = {}
+        is_weak = False
         with mpi.users_code():  # an error on a coarse level is at first known only to that level's ranks
             self._add_levels(finest, kept, repeatable)
             is_weak = self._tests_as_weak(repeatable)
@@ -107,7 +110,7 @@ class Hierarchy(Preconditioner):
         if weak_ranks:
             with mpi.together():
                 self.repeated = {k: TwoVisits(level, parts.w_cycle.omega) for k, level in repeatable.items()}
-            self.notes += ("multigrid uses a W-cycle, since the V-cycle is weak on the coarse levels",)
+            self.notes += ('cycle="auto" chose a W-cycle, since the V-cycle is weak on the coarse levels',)
 
     def cycle(self, b: Vector) -> Vector:
         """M⁻¹b, in a work vector that the next call overwrites."""
@@ -216,7 +219,10 @@ class Hierarchy(Preconditioner):
         """None, if the sparser P is needed. A graph with no geometry would have dense coarse levels."""
         if given.sparser is None:
             return coarser(fine, given, keep)
-        is_scalar = fine.modes.shape[1:] == (1, 1)
-        limit = (self._parts.max_fill if is_scalar else self._parts.max_block_fill) * self.levels[-1].entries
-        limit = max(limit, self._parts.slight_fill * self.levels[0].entries)
-        return None if fine.is_crowded else coarser_within(limit, fine, given, keep)
+        parts, is_scalar = self._parts, fine.modes.shape[1:] == (1, 1)
+
+        def most_entries(terms: float) -> float:
+            fill = parts.max_graph_fill if is_scalar and terms < parts.graph_terms else parts.max_fill
+            return max(fill * self.levels[-1].entries, parts.slight_fill * self.levels[0].entries)
+
+        return None if fine.is_crowded else coarser_within(most_entries, fine, given, keep)

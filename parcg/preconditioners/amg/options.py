@@ -35,7 +35,7 @@ def _gauss_seidel(level: Level) -> Smoother:
 PARTS: dict[str, dict[str, Any]] = {
     "coarsening": {"smoothed-aggregation": SmoothedAggregation},
     "smoother": {"gauss-seidel": _gauss_seidel, "chebyshev": ChebyshevSmoother},
-    "cycle": {"auto": v_or_w_cycle, "v": v_cycle},
+    "cycle": {"v": v_cycle, "auto": v_or_w_cycle},
 }
 
 
@@ -62,8 +62,8 @@ class AMG(PreconditionerOptions):
     smoother : str or callable
         "gauss-seidel" or "chebyshev", or a function from a level to a `Smoother`.
     cycle : str or callable
-        "v", or a function like `v_cycle`. "auto" is the V-cycle, or a W-cycle for a solid on whose coarse
-        levels that proves weak, as in a thin body.
+        "v", or a function like `v_cycle`. "auto", which `preconditioner="auto"` uses, is a W-cycle for a
+        solid on whose coarse levels the V-cycle proves weak, as in a thin body, and otherwise the V-cycle.
     coarsest : int
         Coarsening stops at a level of at most this many rows, which `Direct` then solves. In any case it
         stops at 300.
@@ -87,7 +87,7 @@ class AMG(PreconditionerOptions):
     strength: float = 0.1
     coarsening: str | Matrix | Coarsening = "smoothed-aggregation"
     smoother: str | Callable[[Level], Smoother] = "gauss-seidel"
-    cycle: str | Cycle = "auto"
+    cycle: str | Cycle = "v"
     coarsest: int = 0
     name = "amg"
     is_positive = True
@@ -130,3 +130,10 @@ class AMG(PreconditionerOptions):
         nodes = find_nodes(self, A)
         M = Multigrid(self, A, nodes, wrapping)
         return M if nodes.rows == A.rows else Realigned(M, A.rows, nodes.rows)
+
+
+@dataclass(frozen=True)
+class AutomaticAMG(AMG):
+    """Multigrid as `preconditioner="auto"` uses it. It is reported as "amg", whose own defaults must stay."""
+
+    cycle: str | Cycle = "auto"

@@ -24,7 +24,8 @@ def diagonal_places(A: ParBsr) -> tuple[Indices, Indices]:
 def relative_diagonal(A: ParBsr, noise: Vector) -> tuple[ParBsr, complex]:
     """The diagonal blocks of Re(A/p), and p, which lies midway between the diagonal's phases. Collective.
 
-    Entries of at most their `noise` have no say in p. Nor do Dirichlet rows, which get their modulus.
+    Entries of at most their `noise`, if it is not empty, have no say in p. Nor do Dirichlet rows, which get
+    their modulus.
     """
     m = A.values.shape[1]
     unknowns = np.arange(m)
@@ -37,7 +38,7 @@ def relative_diagonal(A: ParBsr, noise: Vector) -> tuple[ParBsr, complex]:
         row_sums = np.zeros((A.height, m))
         filled = np.flatnonzero(np.diff(A.indptr))
         row_sums[filled] = np.add.reduceat(abs(A.values).sum(axis=2), A.indptr[filled].astype(int))
-        is_free = (row_sums > (1 + _DIRICHLET) * sizes) & (sizes > noise.reshape(-1, m))
+        is_free = (row_sums > (1 + _DIRICHLET) * sizes) & (sizes > (noise.reshape(-1, m) if len(noise) else 0))
     phase = _middle_phase(diagonal[is_free] / sizes[is_free], A)
     relative = (blocks / phase).real
     relative[:, unknowns, unknowns] = np.where(is_free, (diagonal / phase).real, sizes)

@@ -31,27 +31,30 @@ class SmoothedAggregation(Coarsening):
     max_coarse_threshold: float = 0.25
     """`coarse_factor` raises the threshold no further than this."""
     short_rows: float = 9.5
-    """The mean length up to which a scalar finest level counts as one of finite volumes, or as a graph."""
-    short_row_factor: float = 5.0
-    """Multiplies the threshold on such a level, and on those with a tentative P.
+    """The mean row length up to which a scalar finest level is one of finite volumes, or a graph."""
+    even_share: float = 0.8
+    """Such a level is uneven if fewer than this share of its connections are strong."""
+    uneven_factor: float = 5.0
+    """Multiplies the threshold on an uneven level, and on a scalar one that gets the tentative P.
 
     A node there has few paths to its root, so one middling connection in an aggregate slows the whole cycle.
     """
-    max_short_row_threshold: float = 0.5
-    """`short_row_factor` raises the threshold no further than this."""
+    max_uneven_threshold: float = 0.5
+    """`uneven_factor` raises the threshold no further than this."""
     max_ratio: float = 0.9
     """Coarsening stops if the next level would have more than this fraction of the nodes."""
     drift: float = 4.0
     """A connection has changed, for a refresh, once it has crossed the threshold by this factor."""
     coarse_changes: float = 0.01
     """The fraction of a coarse level's connections that may change. About so many are always borderline."""
+    uneven_rises: float = 0.15
+    """The fraction that may become strong under a raised threshold, where many are nearly so."""
 
     def coarsen(self, level: Level, depth: int, kept: Any) -> Prolongator | None:
-        threshold = self._threshold(level, depth)
         strength = self.strength(level)
         groups = kept
-        if kept is None or not self._still_fit(kept, level, strength, threshold, depth):
-            groups = self.aggregation(level, strength, threshold)
+        if kept is None or not self._still_fit(kept, level, strength, depth):
+            groups = self.aggregation(level, strength, self._thresholds(level, strength, depth)[1])
         del strength  # lowers the peak of memory
         m, k = level.modes.shape[1:]
         fine, coarse = level.A.columns.size, groups.coarse.size
@@ -65,29 +68,38 @@ class SmoothedAggregation(Coarsening):
     def smoother_suffices(self, level: Level) -> bool:
         return not level.A.columns.mpi.any(not self.strength(level).is_dominant.all())
 
-    def _threshold(self, level: Level, depth: int) -> float:
+    def _thresholds(self, level: Level, strength: Strength, depth: int) -> tuple[float, float]:
+        """The usual threshold at this depth, and the one for this level, which may be higher. Collective."""
+        usual = min(self.coarse_factor * self.threshold, self.max_coarse_threshold) if depth else 0.0
+        usual = max(usual, self.threshold)
+        raised = max(usual, min(self.uneven_factor * self.threshold, self.max_uneven_threshold))
+        is_scalar = level.modes.shape[1:] == (1, 1)
+        is_raised = is_scalar and (level.is_crowded or (not depth and self._is_uneven(level, strength)))
+        return usual, raised if is_raised else usual
+
+    def _is_uneven(self, level: Level, strength: Strength) -> bool:
         """Collective."""
         rows, entries, _ = level.size()
-        has_short_rows = not depth and entries <= self.short_rows * rows
-        if level.modes.shape[1:] == (1, 1) and (has_short_rows or level.is_crowded):
-            factor, highest = self.short_row_factor, self.max_short_row_threshold
-        else:
-            factor, highest = self.coarse_factor if depth else 1.0, self.max_coarse_threshold
-        return max(self.threshold, min(factor * self.threshold, highest))
+        if entries > self.short_rows * rows:
+            return False
+        strong = level.A.columns.mpi.total(int(np.count_nonzero(strength.marks(self.threshold) == STRONG)))
+        return strong < self.even_share * (entries - rows)
 
-    def _still_fit(
-        self, kept: Aggregates, level: Level, strength: Strength, threshold: float, depth: int
-    ) -> bool:
+    def _still_fit(self, kept: Aggregates, level: Level, strength: Strength, depth: int) -> bool:
         """Whether few connections have changed strength, and few nodes that were left out now need P."""
         A = level.A
         if A.columns.mpi.any(kept.block != level.modes.shape[1:] or kept.pattern != A.checksum):
             return False
-        changed = (kept.marks == STRONG) & (strength.marks(threshold, 1 / self.drift) != STRONG)
-        changed |= (kept.marks == WEAK) & (strength.marks(threshold, self.drift) == STRONG)
+        usual, threshold = self._thresholds(level, strength, depth)
+        fallen = (kept.marks == STRONG) & (strength.marks(usual, 1 / self.drift) != STRONG)
+        risen = (kept.marks == WEAK) & (strength.marks(threshold, self.drift) == STRONG)
         left_out = (kept.columns[: A.height] < 0) & ~strength.is_dominant
-        connections, nodes, entries = A.columns.mpi.sums(changed.sum(), left_out.sum(), len(A.indices))
+        counts = *map(np.count_nonzero, (fallen, risen, left_out)), len(A.indices)
+        falls, rises, nodes, entries = A.columns.mpi.sums(*counts)
+        if threshold > usual and rises <= self.uneven_rises * entries:
+            rises = 0
         share = self.coarse_changes if depth else 0.0
-        return connections <= share * entries and nodes <= share * A.columns.size
+        return falls + rises <= share * entries and nodes <= share * A.columns.size
 
 
 def _masses(groups: Aggregates, level: Level) -> Vector:

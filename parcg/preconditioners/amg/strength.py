@@ -38,6 +38,8 @@ class StrengthParameters:
 class Strength:
     """A connection's weight is how strongly it couples the near null vectors at its two nodes."""
 
+    _latest: tuple[float, float, Vector] | None = None
+
     def __init__(self, level: Level, parameters: StrengthParameters | None = None) -> None:
         parameters = parameters or StrengthParameters()
         A = level.A
@@ -67,8 +69,9 @@ class Strength:
 
         `leeway` multiplies that bound, but takes it no more than halfway to the largest weight.
         """
-        A = self._A
-        marks = np.empty(len(self.weights), np.uint8)
-        graph = A.indptr, A.indices, self.weights
-        aggregation.mark_strong(graph, tuple(self._nodes), threshold, leeway, np.empty(A.width), marks)
-        return marks
+        if self._latest is None or self._latest[:2] != (threshold, leeway):
+            A, marks = self._A, np.empty(len(self.weights), np.uint8)
+            graph = A.indptr, A.indices, self.weights
+            aggregation.mark_strong(graph, tuple(self._nodes), threshold, leeway, np.empty(A.width), marks)
+            self._latest = threshold, leeway, marks
+        return self._latest[2]

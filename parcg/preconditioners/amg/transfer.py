@@ -1,5 +1,6 @@
 """From one level to the next: the coarse matrix, and restriction and prolongation for the cycle."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -67,12 +68,16 @@ def coarser(fine: Level, given: Prolongator, keep_plan: bool) -> CoarseStep:
 
 
 def coarser_within(
-    limit: float | None, fine: Level, given: Prolongator, keep_plan: bool
+    most_entries: Callable[[float], float] | None, fine: Level, given: Prolongator, keep_plan: bool
 ) -> CoarseStep | None:
-    """`coarser`, or None if the level would have more entries than `limit`."""
+    """`coarser`, or None if the level would have over `most_entries(the mean terms in an entry)` entries."""
     plan = GalerkinPlan(given.P, fine.halo, given.halo)
-    if limit is not None and plan.estimated_entries(fine.A) > limit:
-        return None
+    limit = None
+    if most_entries is not None:
+        entries, terms = plan.estimate(fine.A)
+        limit = most_entries(terms)
+        if entries > limit:
+            return None
     A = plan.product(fine.A, fine.is_hermitian)
     R = replace(plan.R, values=plan.R.values.copy()) if keep_plan else plan.R  # it is scaled in place below
     kept = plan if keep_plan else None

@@ -1,4 +1,4 @@
-"""The default cycle: a V-cycle, or a W-cycle if the V-cycle proves weak on the coarse levels.
+"""The cycle "auto": a V-cycle, or a W-cycle if the V-cycle proves weak on the coarse levels.
 
 In a thin body, the coarse levels bend as a plate does, and a V-cycle loses accuracy on each of them.
 """
