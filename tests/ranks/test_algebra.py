@@ -58,7 +58,9 @@ def test_the_product_of_two_matrices(sizes, types):
 
 
 @pytest.mark.parametrize("is_hermitian", [True, False])
-@pytest.mark.parametrize(("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float), (2, 3, complex)])
+@pytest.mark.parametrize(
+    ("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float), (2, 3, complex)]
+)
 def test_the_galerkin_product_at_once_and_in_two_phases(m, k, dtype, is_hermitian):
     rng = np.random.default_rng(m)
     rows, columns = random_layout(rng, 30, m), random_layout(rng, 8, k)

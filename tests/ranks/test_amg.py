@@ -37,6 +37,8 @@ from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.prolongator import JacobiSmoothing
 from parcg.preconditioners.amg.transfer import coarser
 from parcg.preconditioners.amg.v_cycle import v_cycle
+from parcg.preconditioners.amg.w_cycle import WCycleParameters
+from parcg.preconditioners.spectrum import least_preconditioned_eigenvalue
 
 
 @pytest.fixture
@@ -57,20 +59,22 @@ def with_phases(A, rng):
     return sp.csr_array(sp.diags_array(phases) @ A @ sp.diags_array(phases.conj())), phases
 
 
-@pytest.mark.parametrize("problem", ["diffusion", "complex", "elasticity", "neumann"])
+@pytest.mark.parametrize("problem", ["diffusion", "complex", "elasticity", "neumann", "w-cycle"])
 @pytest.mark.parametrize("smoother", options.PARTS["smoother"])
 @pytest.mark.slow
-def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, problem, deep):
-    rng = np.random.default_rng(0)
-    if problem == "elasticity":
+def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, problem, deep, monkeypatch):
+    rng, cycle = np.random.default_rng(0), "auto" if problem == "w-cycle" else "v"
+    parts, always = AMG.parts, WCycleParameters(tested_depth=1, weak=2.0)
+    monkeypatch.setattr(AMG, "parts", lambda self: replace(parts(self), w_cycle=always))
+    if problem in ("elasticity", "w-cycle"):
         D = gallery.elasticity3d((3, 3, 9), contrast=10)
     else:
         A = neumann(13, 12) if problem == "neumann" else whole_matrix(gallery.diffusion2d(13, contrast=1e3))
         A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
         D = distribute(A, random_split(rng, A.shape[0]))
         D.near_nullspace = mine(phases, D.rows)
-    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother))._policy.stage.M, []
-    assert len(inverse.levels) >= 3
+    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother, cycle=cycle))._policy.stage.M, []
+    assert len(inverse.levels) >= 3 and ("W-cycle" in str(inverse.notes)) == (problem == "w-cycle")
     for unit in np.eye(D.shape[0], dtype=D.dtype):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))
@@ -79,6 +83,14 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, proble
     root = np.linalg.cholesky(B)
     spectrum = np.linalg.eigvalsh(root.conj().T @ whole_matrix(D) @ root)[problem == "neumann" :]
     assert spectrum[0] > 0.05 and spectrum[-1] < 1 + 1e-4
+
+
+def test_the_least_preconditioned_eigenvalue_is_that_of_the_dense_pencil():
+    A, scale = laplacian(12), np.linspace(1, 3, 12)
+    D = distribute(A)
+    r, own = random_vector(D.rows), mine(scale, D.rows)
+    least = least_preconditioned_eigenvalue(D.operator.multiply, lambda v: own * v, r, D.rows, 12)
+    assert least == pytest.approx(np.linalg.eigvals(scale[:, None] * A.toarray()).real.min(), 1e-6)
 
 
 def as_scipy(blocks, height):

@@ -37,6 +37,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.structure import is_like_diffusion
 from parcg.preconditioners import AMG, AMS, IC, direct
 from parcg.preconditioners.amg import locality, rotations
+from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 
 
 @pytest.fixture
@@ -171,6 +172,33 @@ def test_a_network_with_hubs():
     assert complexity(result) < 2.5 and result.iterations <= 50
 
 
+def finite_volumes(decades, length, n=28):
+    """A cube of cells whose permeability is lognormal, and correlated over so many cells."""
+    noise = gaussian_filter(np.random.default_rng(0).standard_normal((n, n, n)), length).ravel()
+    k, faces = 10 ** (decades * noise / noise.std()), sp.triu(laplacian(n, n, n), 1).tocoo()
+    faces.data = 2 / (1 / k[faces.row] + 1 / k[faces.col])
+    W = sp.csr_array(faces + faces.T)
+    return sp.csr_array(sp.diags_array(W.sum(axis=1) + k * (np.arange(n**3) < n * n)) - W)
+
+
+def with_coarsening(**parameters):
+    return AMG(coarsening=SmoothedAggregation(**parameters))
+
+
+def test_rough_permeability_raises_the_threshold_and_mild_permeability_does_not():
+    rough, mild, usual = finite_volumes(1, 0.01), finite_volumes(0.3, 1), with_coarsening(uneven_factor=1)
+    raised = checked(rough, 1e-3, preconditioner="amg").iterations
+    assert raised <= 0.85 * checked(rough, 1e-3, preconditioner=usual).iterations
+    assert checked(mild, preconditioner="amg").levels == checked(mild, preconditioner=usual).levels
+
+
+def test_a_mesh_keeps_its_smoothed_prolongator_where_a_coarse_level_is_the_fuller():
+    result = checked(
+        finite_volumes(1.5, 1), 1e-3, preconditioner=with_coarsening(threshold=0.3, uneven_factor=1)
+    )
+    assert result.levels[1].entries > result.levels[0].entries and result.iterations <= 30
+
+
 def test_a_boundary_layer():
     mesh = skfem.MeshHex.init_tensor(np.arange(13.0), np.arange(13.0), np.cumsum(np.geomspace(1e-3, 1, 25)))
     basis = skfem.Basis(mesh, skfem.ElementHex1(), intorder=3)
@@ -288,6 +316,25 @@ def solid(mesh, element):
     D.coordinates = mine(basis.doflocs.T, D.rows)[::3]
     exact = np.cos(np.arange(A.shape[0]) ** 2)
     return D, exact
+
+
+def test_auto_takes_a_w_cycle_for_a_thin_body_and_not_for_a_thick_one(as_if_large, monkeypatch):
+    mesh = skfem.MeshHex.init_tensor(np.arange(49.0), np.arange(41.0), 0.3 * np.arange(2))
+    D, exact = solid(mesh, skfem.ElementHex1())
+    with_costs(monkeypatch, direct_overhead=np.inf)
+    x = mine(exact, D.rows)
+    solver = parcg.Solver(D, rtol=1e-12)
+    w, v = solver.solve(D @ x), parcg.solve(D, D @ x, preconditioner="amg", rtol=1e-12)
+    assert w.preconditioner == "amg" and "W-cycle" in str(w) and "W-cycle" not in str(v)
+    assert w.iterations <= 0.6 * v.iterations
+    assert_close(whole(w.x), exact, 1e-3)
+    for _ in range(3):  # the later refreshes keep the prolongators
+        D.update(2 * D.to_local())
+        solver.refresh()
+    assert abs(solver.solve(D @ x).iterations - w.iterations) <= 2
+    cube = gallery.elasticity3d(24)
+    result = parcg.solve(cube, cube.diagonal(), preconditioner=AMG(cycle="auto"))
+    assert len(result.levels) >= 3 and "W-cycle" not in str(result)
 
 
 @pytest.mark.parametrize(

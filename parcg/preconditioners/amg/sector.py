@@ -38,7 +38,9 @@ def relative_diagonal(A: ParBsr, noise: Vector) -> tuple[ParBsr, complex]:
         row_sums = np.zeros((A.height, m))
         filled = np.flatnonzero(np.diff(A.indptr))
         row_sums[filled] = np.add.reduceat(abs(A.values).sum(axis=2), A.indptr[filled].astype(int))
-        is_free = (row_sums > (1 + _DIRICHLET) * sizes) & (sizes > (noise.reshape(-1, m) if len(noise) else 0))
+        is_free = (row_sums > (1 + _DIRICHLET) * sizes) & (
+            sizes > (noise.reshape(-1, m) if len(noise) else 0)
+        )
     phase = _middle_phase(diagonal[is_free] / sizes[is_free], A)
     relative = (blocks / phase).real
     relative[:, unknowns, unknowns] = np.where(is_free, (diagonal / phase).real, sizes)

@@ -94,8 +94,8 @@ class SmoothedAggregation(Coarsening):
         fallen = (kept.marks == STRONG) & (strength.marks(usual, 1 / self.drift) != STRONG)
         risen = (kept.marks == WEAK) & (strength.marks(threshold, self.drift) == STRONG)
         left_out = (kept.columns[: A.height] < 0) & ~strength.is_dominant
-        counts = *map(np.count_nonzero, (fallen, risen, left_out)), len(A.indices)
-        falls, rises, nodes, entries = A.columns.mpi.sums(*counts)
+        counts = (int(np.count_nonzero(each)) for each in (fallen, risen, left_out))
+        falls, rises, nodes, entries = A.columns.mpi.sums(*counts, len(A.indices))
         if threshold > usual and rises <= self.uneven_rises * entries:
             rises = 0
         share = self.coarse_changes if depth else 0.0
