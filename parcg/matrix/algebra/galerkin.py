@@ -70,9 +70,9 @@ class GalerkinPlan:
         with self._mpi.together():
             if is_hermitian and A.upper is None:
                 A = A.permuted(np.arange(A.height, dtype=INDEX), np.arange(A.width, dtype=INDEX))
-            C = local_triple_product(
-                self.R, A, _with_columns_apart(P, A.height) if is_hermitian else P, is_hermitian
-            )
+            right = _with_columns_apart(P, A.height) if is_hermitian else P
+            C = local_triple_product(self.R, A, right, is_hermitian)
+            del right
             mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
             nothing = P.room(0, 0, C.values.shape[1:])
             for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)

@@ -30,6 +30,12 @@ class SmoothedAggregation(Coarsening):
     """Multiplies the threshold on coarse levels, where PᴴAP has spread anisotropy over many small entries."""
     max_coarse_threshold: float = 0.25
     """`coarse_factor` raises the threshold no further than this."""
+    max_ratio: float = 0.9
+    """Coarsening stops if the next level would have more than this fraction of the nodes."""
+    drift: float = 4.0
+    """A connection has changed, for a refresh, once it has crossed the threshold by this factor."""
+    coarse_changes: float = 0.01
+    """The fraction of a coarse level's connections that may change. About so many are always borderline."""
     short_rows: float = 9.5
     """The mean row length up to which a scalar finest level is one of finite volumes, or a graph."""
     even_share: float = 0.8
@@ -41,12 +47,6 @@ class SmoothedAggregation(Coarsening):
     """
     max_uneven_threshold: float = 0.5
     """`uneven_factor` raises the threshold no further than this."""
-    max_ratio: float = 0.9
-    """Coarsening stops if the next level would have more than this fraction of the nodes."""
-    drift: float = 4.0
-    """A connection has changed, for a refresh, once it has crossed the threshold by this factor."""
-    coarse_changes: float = 0.01
-    """The fraction of a coarse level's connections that may change. About so many are always borderline."""
     uneven_rises: float = 0.15
     """The fraction that may become strong under a raised threshold, where many are nearly so."""
 
