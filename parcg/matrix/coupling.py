@@ -64,18 +64,14 @@ class Coupling:
         )
 
         def worst(floors: Vector) -> Pair:
-            if not len(values):  # returning early also avoids compiling the kernel
-                return Pair()
             block, extended = self.block(values), np.concatenate([diagonal, ghost_diagonal])
             defect, k, i = intake.worst_coupling(
                 self.boundary, block[:], rows.count, (places, arrived), extended, floors
             )
+            if not defect:
+                return Pair()
             j = int(halo.ghosts[block.indices[k]])
-            return (
-                Pair(defect, rows.start + i, j, values[k].item(), arrived[places[k]].item())
-                if defect
-                else Pair()
-            )
+            return Pair(defect, rows.start + i, j, values[k].item(), arrived[places[k]].item())
 
         pair = worst(np.empty(0))
         # Measure again, ignoring differences that are only rounding error in both rows.

@@ -142,10 +142,10 @@ class ParBsr:
         """With only the ghosts at the places `used`, in ascending order. Renumbers in place."""
         count = self.columns.count
         used = used[np.argsort(self.ghosts[used], kind="stable")]
-        if not np.array_equal(used, np.arange(len(used))):
-            new = np.arange(self.width, dtype=INDEX)
-            new[count + used] = count + np.arange(len(used))
-            patterns.renumber(self.indices, new)
+        new = np.arange(self.width, dtype=INDEX)
+        new[count + used] = count + np.arange(len(used))
+        # The call is made on one rank too, so that the kernel is among those that `parcg doctor` compiles.
+        patterns.renumber(self.indices if len(used) else self.indices[:0], new)
         return replace(self, ghosts=self.ghosts[used])
 
 
