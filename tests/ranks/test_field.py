@@ -318,8 +318,9 @@ def solid(mesh, element):
     return D, exact
 
 
+@pytest.mark.slow
 def test_auto_takes_a_w_cycle_for_a_thin_body_and_not_for_a_thick_one(as_if_large, monkeypatch):
-    mesh = skfem.MeshHex.init_tensor(np.arange(49.0), np.arange(41.0), 0.3 * np.arange(2))
+    mesh = skfem.MeshHex.init_tensor(np.arange(65.0), np.arange(57.0), 0.3 * np.arange(2))
     D, exact = solid(mesh, skfem.ElementHex1())
     with_costs(monkeypatch, direct_overhead=np.inf)
     x = mine(exact, D.rows)
