@@ -15,10 +15,8 @@ from parcg.preconditioners.amg.parts import Smoother
 class GaussSeidelParameters:
     """Which entries of a real scalar level the smoother lumps onto the diagonal. PᴴAP has them all."""
 
-    small: float = 0.05
-    """On a coarse level, those below this fraction of the diagonal over the mean length of a row."""
     rounding: float = 1e-9
-    """On the finest level, those below this fraction of the diagonal."""
+    """Those below this fraction of the diagonal. Larger ones would raise the cycle's eigenvalues above 1."""
 
 
 class GaussSeidel(Smoother):
@@ -33,8 +31,6 @@ class GaussSeidel(Smoother):
         mode, fraction = np.empty(0), 0.0
         if level.is_real_scalar:
             mode, fraction = level.modes.reshape(-1), parameters.rounding
-            if level.is_aggregated:
-                fraction = parameters.small * A.height / max(len(A.indices), 1)
         with A.columns.mpi.together():
             lower, offdiagonal = (A.room(A.height, len(A.indices) + 1, dtype=A.single) for _ in range(2))
             lumped, stops = np.empty(A.height), A.indptr[1:] if A.upper is None else A.upper
