@@ -11,6 +11,7 @@ from systems import exact, noise
 
 import parcg
 from parcg import gallery
+from parcg.kernels.formats.products import finish_spmv
 from parcg.kernels.vectors import axpy, real_dot
 from parcg.parallel import by_address
 from parcg.parallel.by_address import Program
@@ -75,6 +76,13 @@ def test_both_ways_give_the_same_bits_and_a_table_leaves_no_step_to_python(case,
     plain = parcg.solve(A, b, method=method, preconditioner=preconditioner)
     assert len(from_python) >= plain.iterations
     assert np.array_equal(recorded.history, plain.history) and np.array_equal(recorded.x, plain.x)
+
+
+def test_a_table_passes_an_integer_result_as_python_does():
+    """Another type would mean another compilation, which may round differently."""
+    A = gallery.poisson2d(20)
+    parcg.solve(A, np.ones(A.rows.count), preconditioner="jacobi")
+    assert {str(types[-1]) for types in finish_spmv.signatures} == {"int64"}
 
 
 @pytest.mark.parametrize("preconditioner", ["jacobi", "amg"])

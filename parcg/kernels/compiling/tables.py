@@ -135,7 +135,7 @@ class Table:
             elif kind is Cell and each.kind is not types.float64:
                 self._moves += len(words), each.number
                 words.append(0)
-                key.append((_integer_type, each.kind.signed))
+                key.append((_scalar_type, int))  # as from Python, so that both ways run the same machine code
             elif kind is Cell or isinstance(each, float):
                 if kind is Cell:
                     self._moves += self._next_real, each.number
@@ -172,10 +172,6 @@ def _array_type(dtype: np.dtype, dimensions: int, flags: int) -> Any:
 
 def _tuple_type(key: tuple[Any, ...]) -> Any:
     return types.BaseTuple.from_types(_types(key))
-
-
-def _integer_type(is_signed: bool) -> Any:
-    return types.int64 if is_signed else types.uint64
 
 
 def _scalar_type(kind: type) -> Any:
