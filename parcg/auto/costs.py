@@ -28,6 +28,7 @@ class Costs:
     # The first choice. A mesh's depth is the number of layers from its boundary to its middle.
     deep_mesh: float = 50.0  # IC needs about this many iterations, and AMG is then as quick
     amg_risk: float = 2.0  # multiplies `amg_solve_overhead` except for diffusion, since multigrid may fail
+    amg_adaptation: float = 2.0  # multiplies `amg_solve` if the near null vector must be found
     shallow_mesh: float = 3.0  # below this, the matrix behaves as a mass matrix does
     large_shift: float = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi
     drop_tolerance: float = 0.001  # of the IC that replaces such a one

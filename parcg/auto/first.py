@@ -14,6 +14,7 @@ from parcg.matrix.structure import (
     is_like_diffusion,
     is_mostly_mass,
     is_one_sided,
+    is_rescaled_diffusion,
     may_be_definite,
     only_triangle,
     relative_row_sums,
@@ -21,7 +22,7 @@ from parcg.matrix.structure import (
 )
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners import IC, ILU, Jacobi, Schur
-from parcg.preconditioners.amg.modes import near_nullspace_of
+from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.jacobi import Equilibration
@@ -110,7 +111,7 @@ def standalone_preconditioner(P: ParOperator) -> Choice:
 def near_null(A: ParMatrix) -> NearNull:
     """Collective."""
     sums = relative_row_sums(A, A.block_size if A.block_size > 1 else found_block_size(A))
-    return NearNull(sums.are_mostly_zero or A.rows.mpi.any(near_nullspace_of(A) is not None), sums.mean)
+    return NearNull(sums.are_mostly_zero or has_near_nullspace(A) or is_rescaled_diffusion(A), sums.mean)
 
 
 def amg_overhead(A: ParMatrix) -> float:

@@ -8,7 +8,8 @@ from parcg.auto.first import NearNull, amg_overhead, near_null
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import found_block_size, is_like_diffusion, separator_size
+from parcg.matrix.structure import found_block_size, is_like_diffusion, is_rescaled_diffusion, separator_size
+from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.direct import DirectSolve, planned, uses_mumps
 
 
@@ -42,7 +43,9 @@ class Prices:
 
     @cached_property
     def amg_solve(self) -> float:
-        return self._model.amg_solve * self._per_rank + amg_overhead(self.A)
+        must_adapt = is_rescaled_diffusion(self.A) and not has_near_nullspace(self.A)
+        factor = self._model.amg_adaptation if must_adapt else 1.0
+        return factor * self._model.amg_solve * self._per_rank + amg_overhead(self.A)
 
     @property
     def direct_instead_of_amg(self) -> float:

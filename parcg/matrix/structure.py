@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import REAL, Vector
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -18,6 +18,8 @@ _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of p
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
 _MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
 _EXCEPTIONS = 0.05  # the share of rows that may have less
+_NEGATIVE_SUMS = 0.01  # the least share of rows with a negative sum that shows a rescaling
+_BALANCE = 4  # rescaling makes sums of either sign, and neither is more than so many times as common
 _ASYMMETRY = 1e-6  # of an operator: above the noise of products by finite differences
 # With this many rows on a rank, a compact part of a 3-D mesh has a halo of less than that share of them.
 _MANY_ROWS, _LARGE_HALO = 20_000, 0.4
@@ -49,9 +51,41 @@ def _free_rows(A: ParMatrix) -> Vector:
 
 def is_mostly_mass(A: ParMatrix) -> bool:
     """Whether nearly every row sums to a good share of its diagonal, as after a short step. Collective."""
+    return A.once(_count_row_sums)[2] > (1 - _EXCEPTIONS) * A.rows.size
+
+
+def _count_row_sums(A: ParMatrix) -> tuple[int, ...]:
+    """How many rows have a relative sum that is negative, that is positive, and that is a mass matrix's."""
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
-    return A.rows.mpi.total(int(((sums / A.diagonal).real < _MASS).sum())) < _EXCEPTIONS * A.rows.size
+    sums = np.divide(sums, A.diagonal, out=sums).real
+    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, sums > _SMALL, sums >= _MASS))
+    return tuple(int(each) for each in A.rows.mpi.sums(*counts))
+
+
+def is_rescaled_diffusion(A: ParMatrix) -> bool:
+    """Whether A looks like SKS, for a diffusion matrix K and a diagonal S that varies. Collective.
+
+    Its near null vector is then S⁻¹ times a constant, as in a normalised graph Laplacian.
+    """
+    return A.dtype == REAL and A.asymmetry is None and A.block_size == 1 and A.once(_is_rescaled_diffusion)
+
+
+def _is_rescaled_diffusion(A: ParMatrix) -> bool:
+    if not has_one_sign(A):
+        return False
+    negative, positive, _ = A.once(_count_row_sums)
+    if negative < _NEGATIVE_SUMS * A.rows.size or max(negative, positive) > _BALANCE * min(
+        negative, positive
+    ):
+        return False
+    # With a unit diagonal, whatever S was, the other entries must be mostly negative.
+    assert A.diagonal is not None
+    scale = abs(A.diagonal) ** -0.5
+    A.multiply(scale, sums := np.empty_like(scale))
+    magnitudes, signed = scale * A.multiply_magnitudes(scale) - 1, 1 - np.copysign(scale, A.diagonal) * sums
+    total, net = A.rows.mpi.sums(magnitudes.sum(), signed.sum())
+    return total <= _NEARLY_DOMINANT * net
 
 
 def is_like_diffusion(A: ParMatrix) -> bool:

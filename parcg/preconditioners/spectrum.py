@@ -33,15 +33,18 @@ def extreme_eigenvalues(
     return float(values[0]), float(values[-1])
 
 
-def least_preconditioned_eigenvalue(
+def cg_steps(
     multiply: Callable[[Vector, Vector], None],
     precondition: Callable[[Vector], Vector],
     r: Vector,
     layout: Layout,
     steps: int,
-) -> float:
-    """The least Ritz value of M⁻¹A by CG on a real r, which it overwrites, or else infinity. Collective."""
-    p, image = np.zeros_like(r), np.empty_like(r)
+) -> tuple[float, Vector]:
+    """CG on Ax = r, for a real r, which it overwrites. Collective.
+
+    Returns the least Ritz value of M⁻¹A, which is infinite if no step could be made, and x.
+    """
+    x, p, image = np.zeros_like(r), np.zeros_like(r), np.empty_like(r)
     T, previous = np.zeros((steps, steps)), math.inf
     alpha, done = 1.0, 0
     while done < steps:
@@ -56,5 +59,6 @@ def least_preconditioned_eigenvalue(
         T[done, done - 1] = math.sqrt(beta) / alpha
         T[done, done] = curvature / product + beta / alpha
         alpha, previous, done = product / curvature, product, done + 1
+        x += alpha * p
         r -= alpha * image
-    return float(np.linalg.eigvalsh(T[:done, :done]).min(initial=math.inf))
+    return float(np.linalg.eigvalsh(T[:done, :done]).min(initial=math.inf)), x

@@ -38,7 +38,7 @@ from parcg.preconditioners.amg.prolongator import JacobiSmoothing
 from parcg.preconditioners.amg.transfer import coarser
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.amg.w_cycle import WCycleParameters
-from parcg.preconditioners.spectrum import least_preconditioned_eigenvalue
+from parcg.preconditioners.spectrum import cg_steps
 
 
 @pytest.fixture
@@ -85,11 +85,12 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, proble
     assert spectrum[0] > 0.05 and spectrum[-1] < 1 + 1e-4
 
 
-def test_the_least_preconditioned_eigenvalue_is_that_of_the_dense_pencil():
+def test_enough_cg_steps_give_the_least_eigenvalue_of_the_dense_pencil_and_the_solution():
     A, scale = laplacian(12), np.linspace(1, 3, 12)
     D = distribute(A)
     r, own = random_vector(D.rows), mine(scale, D.rows)
-    least = least_preconditioned_eigenvalue(D.operator.multiply, lambda v: own * v, r, D.rows, 12)
+    least, x = cg_steps(D.operator.multiply, lambda v: own * v, r.copy(), D.rows, 12)
+    assert_close(whole(x), np.linalg.solve(A.toarray(), whole(r)), 1e-8)
     assert least == pytest.approx(np.linalg.eigvals(scale[:, None] * A.toarray()).real.min(), 1e-6)
 
 

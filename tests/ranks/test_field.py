@@ -34,7 +34,7 @@ import parcg
 from parcg import gallery
 from parcg.auto import prices
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.structure import is_like_diffusion
+from parcg.matrix.structure import is_like_diffusion, is_rescaled_diffusion
 from parcg.preconditioners import AMG, AMS, IC, direct
 from parcg.preconditioners.amg import locality, rotations
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
@@ -197,6 +197,53 @@ def test_a_mesh_keeps_its_smoothed_prolongator_where_a_coarse_level_is_the_fulle
         finite_volumes(1.5, 1), 1e-3, preconditioner=with_coarsening(threshold=0.3, uneven_factor=1)
     )
     assert result.levels[1].entries > result.levels[0].entries and result.iterations <= 30
+
+
+FOUND = "the near null vector was found"
+
+
+def rescaled(K, scale):
+    S = sp.diags_array(scale)
+    return sp.csr_array((S @ K @ S + (S @ K @ S).T) / 2)
+
+
+@pytest.mark.parametrize("scaling", ["unit diagonal", "random", "negative"])
+def test_multigrid_finds_the_near_null_vector_of_a_rescaled_matrix(scaling):
+    K = finite_volumes(1, 1, n=20)
+    random = np.exp(np.random.default_rng(0).standard_normal(8000))
+    scale = K.diagonal() ** -0.5 if scaling == "unit diagonal" else random
+    A = rescaled(-K if scaling == "negative" else K, scale)
+    found, plain = (checked(each, 1e-4, preconditioner="amg") for each in (A, K))
+    assert FOUND in str(found) and FOUND not in str(plain)
+    assert found.iterations <= plain.iterations + 4
+    D = distribute(A)
+    constant = AMG([np.ones(D.rows.count)])
+    given = parcg.solve(D, D.diagonal(), preconditioner=constant, rtol=1e-10, check=False)
+    assert FOUND not in str(given) and given.iterations > 3 * found.iterations
+
+
+def test_auto_takes_multigrid_for_a_normalised_laplacian_and_follows_a_new_scaling(as_if_large, monkeypatch):
+    with_costs(monkeypatch, direct_overhead=np.inf, amg_solve=20)
+    K = finite_volumes(1, 1, n=20)
+    K = K - sp.diags_array(K.sum(axis=1))  # singular
+    random = np.exp(np.random.default_rng(0).standard_normal(8000))
+    D = distribute(rescaled(K, K.diagonal() ** -0.5))
+    solver = parcg.Solver(D, rtol=1e-10)
+    for scale, most in ((K.diagonal() ** -0.5, 70), (random * K.diagonal() ** -0.5, 25)):
+        D.update(rescaled(K, scale)[D.rows.start : D.rows.stop])
+        solver.refresh()
+        exact = np.cos(np.arange(8000.0) ** 2)
+        result = solver.solve(D @ mine(exact / scale, D.rows))
+        assert result.preconditioner == "amg" and FOUND in str(result) and result.iterations <= most
+        x = scale * whole(result.x)
+        assert_close(x - x.mean(), exact - exact.mean(), 1e-4)
+
+
+def test_only_a_rescaled_diffusion_matrix_passes_for_one():
+    K, wave = laplacian(30, 30), np.cos(np.arange(900.0) ** 2)
+    others = K + sp.diags_array(1 + wave), K - 0.01 * sp.eye_array(900), rescaled(K @ K, 2 + wave)
+    assert is_rescaled_diffusion(distribute(rescaled(K, 2 + wave)).operator)
+    assert not any(is_rescaled_diffusion(distribute(sp.csr_array(A)).operator) for A in (K, *others))
 
 
 def test_a_boundary_layer():

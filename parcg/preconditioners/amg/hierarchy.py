@@ -11,6 +11,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.steps import Runner, is_recordable
+from parcg.preconditioners.amg.adaptive import AdaptiveParameters
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
 from parcg.preconditioners.amg.dense import DenseInverse
 from parcg.preconditioners.amg.level import Level, LevelOperator
@@ -46,6 +47,7 @@ class Parts:
     """A level with at most this fraction of the finest level's entries is never too full."""
     reuse: ReuseParameters = field(default_factory=ReuseParameters)
     w_cycle: WCycleParameters = field(default_factory=WCycleParameters)
+    adaptive: AdaptiveParameters = field(default_factory=AdaptiveParameters)
     locality: LocalityParameters = field(default_factory=LocalityParameters)
 
     def suited_to(self, level: Level) -> "Parts":

@@ -85,6 +85,11 @@ class Level:
         halo, R, S, phase = _scale(A, ROUNDING * masses, halo, is_complex_symmetric)
         return cls(A, halo, S, R[: A.height], R, masses, True, phase=phase)
 
+    def with_mode(self, mode: Vector) -> "Level":
+        """A real scalar level with another near null vector, given in the scaled unknowns. Collective."""
+        own = mode / (self.A.columns.mpi.ends(float(abs(mode).max(initial=0)))[1] or 1.0)
+        return replace(self, modes=self.halo.extended(own.reshape(-1, 1, 1)), masses=own[:, None] ** 2)
+
     @property
     def is_complex_symmetric(self) -> bool:
         return self.phase is not None

@@ -64,6 +64,11 @@ def near_nullspace_of(A: ParOperator) -> Any:
     return rigid_body_modes(points) if points.shape[1] == m in (2, 3) else None
 
 
+def has_near_nullspace(A: ParOperator) -> bool:
+    """Whether `near_nullspace_of` gives one on any rank. Collective."""
+    return A.rows.mpi.any(near_nullspace_of(A) is not None)
+
+
 def nodal_modes(given: Any, layout: Layout, m: int, dtype: np.dtype) -> Vector:
     """An orthonormal basis, of shape (nodes, m, modes). By default, of constant vectors. Collective."""
     layout.mpi.require_same(near_nullspace=given is not None)

@@ -12,11 +12,12 @@ from parcg.matrix.algebra.bsr import side
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import found_block_size
+from parcg.matrix.structure import found_block_size, is_rescaled_diffusion
 from parcg.parallel import by_address
 from parcg.parallel.by_address import Program
 from parcg.parallel.layout import Layout
 from parcg.parallel.steps import AT_ONCE, Runner
+from parcg.preconditioners.amg.adaptive import adapted
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.modes import near_nullspace_of
@@ -63,6 +64,10 @@ def find_nodes(options: "AMG", A: ParMatrix) -> Nodes:
 class Multigrid(FusedPreconditioner, Composite):
     """One cycle on the hierarchy of A, for vectors in the layout `nodes.rows`."""
 
+    hierarchy: Hierarchy
+    _mode: Vector | None = None
+    """The near null vector, if it was found from the entries."""
+
     def __init__(
         self,
         options: "AMG",
@@ -77,16 +82,23 @@ class Multigrid(FusedPreconditioner, Composite):
         parts = options.parts()
         # The caller's own coarsening or prolongator may depend on the numbering.
         locality = parts.locality if isinstance(options.coarsening, str) else None
-        finds_rotations = nodes.block_size > 1 and not A.rows.mpi.any(nodes.near_nullspace is not None)
+        has_modes = A.rows.mpi.any(nodes.near_nullspace is not None)
+        finds_rotations = nodes.block_size > 1 and not has_modes
         finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality, finds_rotations)
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
         level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
         scaling = level.S.reshape(-1), side(nodes.block_size), level.order
         renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)
-        handed_over = [level]
-        del level  # so that the hierarchy can free it once the next level is made
-        self.hierarchy: Hierarchy = Hierarchy(handed_over, parts, earlier.hierarchy.kept if earlier else [])
+        if level.is_real_scalar and not has_modes and self._must_find_mode(A, earlier):
+            guess = earlier._mode if earlier and earlier._finest is self._finest else None  # noqa: SLF001
+            self.hierarchy, self._mode = adapted(
+                level, lambda each: Hierarchy([each], parts, []), guess, parts.adaptive
+            )
+        else:
+            handed_over = [level]
+            del level  # so that the hierarchy can free it once the next level is made
+            self.hierarchy = Hierarchy(handed_over, parts, earlier.hierarchy.kept if earlier else [])
 
         super().__init__(self.hierarchy)
         by_address.test_once(A.rows.mpi)
@@ -96,8 +108,16 @@ class Multigrid(FusedPreconditioner, Composite):
             self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
         if self._finest.has_found_rotations:
             self.notes += ("the rotations were found from the entries; with coordinates, set-up is quicker",)
+        if self._mode is not None:
+            self.notes += ("the near null vector was found from the entries; given one, set-up is quicker",)
         if nodes.is_detected:
             self.notes += (f"the entries show a block size of {nodes.block_size}",)
+
+    def _must_find_mode(self, A: ParMatrix, earlier: "Multigrid | None") -> bool:
+        """A refresh keeps the answer, to save a product. Collective."""
+        if not isinstance(self._options.coarsening, str):
+            return False
+        return is_rescaled_diffusion(A) if earlier is None else earlier._mode is not None  # noqa: SLF001
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         rr, rz = self._correct(r, z, z, alpha, 0.0)

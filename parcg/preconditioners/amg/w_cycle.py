@@ -18,7 +18,7 @@ from parcg.parallel.noise import random_vector
 from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.v_cycle import v_cycle, visit
-from parcg.preconditioners.spectrum import least_preconditioned_eigenvalue
+from parcg.preconditioners.spectrum import cg_steps
 
 if TYPE_CHECKING:
     from parcg.preconditioners.amg.hierarchy import Hierarchy
@@ -77,6 +77,4 @@ def is_v_cycle_weak(hierarchy: "Hierarchy", level: Level, parameters: WCyclePara
     A, B = LevelOperator(level), partial(v_cycle, hierarchy, parameters.tested_depth)
     r = np.empty(A.rows.count)
     A.multiply(B(random_vector(A.rows)), r)  # in the range of A, which may be singular
-    return (
-        least_preconditioned_eigenvalue(A.multiply, B, r, A.rows, parameters.lanczos_steps) < parameters.weak
-    )
+    return cg_steps(A.multiply, B, r, A.rows, parameters.lanczos_steps)[0] < parameters.weak

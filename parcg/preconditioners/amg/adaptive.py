@@ -1,0 +1,60 @@
+"""Find the near null vector of a rescaled diffusion matrix, by adaptive smoothed aggregation.
+
+Such a matrix is nearly an M-matrix, so A⁻¹ times a positive vector is positive and nearly null. A rough
+hierarchy approximates that product, from which a better hierarchy is made.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
+from parcg.preconditioners.amg.level import Level, LevelOperator
+from parcg.preconditioners.spectrum import cg_steps
+
+if TYPE_CHECKING:
+    from parcg.preconditioners.amg.hierarchy import Hierarchy
+
+
+@dataclass(frozen=True)
+class AdaptiveParameters:
+    """How the near null vector is improved, and for how long."""
+
+    sweeps: int = 4
+    """Of Gauss-Seidel on Ax = 0, which make each new vector smooth."""
+    cg_steps: int = 4
+    """They test a hierarchy, and give the next vector."""
+    sufficient: float = 0.2
+    """A hierarchy is kept if the estimate of its least eigenvalue is at least this. The largest is 1."""
+    improvements: int = 2
+    """The most times that the hierarchy is made again."""
+
+
+def adapted(
+    level: Level, build: Callable[[Level], "Hierarchy"], mode: Vector | None, parameters: AdaptiveParameters
+) -> tuple["Hierarchy", Vector]:
+    """A real scalar level's hierarchy, and the mode that it is built on. `mode` is a guess. Collective.
+
+    Modes are in the scaled unknowns, so the result does not depend on how the matrix was scaled.
+    """
+    A, zero = LevelOperator(level), np.zeros(level.A.height)
+    smoother = GaussSeidel(level.with_mode(zero + 1))
+
+    def relaxed(x: Vector) -> Vector:
+        smoother.x[:] = x
+        for _ in range(parameters.sweeps):
+            smoother.postsmooth(zero)
+        return smoother.x.copy()
+
+    mode = relaxed(zero + 1) if mode is None else mode
+    for _ in range(parameters.improvements):
+        hierarchy = build(level.with_mode(mode))
+        least, x = cg_steps(A.multiply, hierarchy.cycle, mode.copy(), A.rows, parameters.cg_steps)
+        if least >= parameters.sufficient:
+            return hierarchy, mode
+        del hierarchy  # lowers the peak of memory
+        mode = relaxed(abs(x))
+    return build(level.with_mode(mode)), mode
