@@ -55,10 +55,13 @@ def add_magnitudes(
 ) -> None:
     """y += |L|x, and if `mirrored`, y += |L|ᵀx."""
     for i in range(uint64(len(y))):
+        total, xi = y[i], x[i] if mirrored else 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            y[i] += abs(values[k]) * x[indices[k]]
+            j, size = indices[k], abs(values[k])
+            total += size * x[j]
             if mirrored:
-                y[indices[k]] += abs(values[k]) * x[i]
+                y[j] += size * xi
+        y[i] = total
 
 
 @kernel
