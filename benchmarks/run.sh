@@ -25,6 +25,12 @@ field() {
   on 2 field.py
 }
 
+voxels() {
+  python voxel_problems.py
+  on 2 field.py pores composite bubbles bubbles-2d unit-diagonal --entry voxels \
+    --peers "BoomerAMG, aggressive, ℓ1" "BoomerAMG, HMIS, ℓ1" ICC
+}
+
 field_ranks() {
   assemble field_problems.py
   for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python field_ranks.py </dev/null; done
@@ -153,7 +159,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field field_ranks coupled gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
+all="field voxels field_ranks coupled gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then

@@ -16,16 +16,25 @@ def raced(row: Row) -> list[str]:
     return [row["peer"], *pairs, f"{ratio(row):.2f}"]
 
 
-@figure
-def field() -> str:
+def field_table(entry: str) -> str:
     lines = (
         [row["problem"], row["choice"], *raced(row), f"{row['complexity']:.2f}" if row["complexity"] else ""]
         + [f"{row['megabytes']:.0f} / {row['peer_megabytes']:.0f}"]
-        for row in rows("field")
+        for row in rows(entry)
     )
     return table(
         "problem | choice | peer | iterations | total, s | ratio | operator complexity | MB", 3, lines
     )
+
+
+@figure
+def field() -> str:
+    return field_table("field")
+
+
+@figure
+def voxels() -> str:
+    return field_table("voxels")
 
 
 @figure
