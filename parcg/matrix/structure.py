@@ -59,7 +59,8 @@ def _count_row_sums(A: ParMatrix) -> tuple[int, ...]:
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
     sums = np.divide(sums, A.diagonal, out=sums).real
-    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, sums > _SMALL, sums >= _MASS))
+    is_positive = (sums > _SMALL) & (sums != 1)  # a Dirichlet row has the relative sum 1
+    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS))
     return tuple(int(each) for each in A.rows.mpi.sums(*counts))
 
 

@@ -241,7 +241,8 @@ def test_auto_takes_multigrid_for_a_normalised_laplacian_and_follows_a_new_scali
 
 def test_only_a_rescaled_diffusion_matrix_passes_for_one():
     K, wave = laplacian(30, 30), np.cos(np.arange(900.0) ** 2)
-    others = K + sp.diags_array(1 + wave), K - 0.01 * sp.eye_array(900), rescaled(K @ K, 2 + wave)
+    helmholtz = sp.block_diag([K - 0.01 * sp.eye_array(900), sp.eye_array(300)])  # with Dirichlet rows
+    others = K + sp.diags_array(1 + wave), helmholtz, rescaled(K @ K, 2 + wave)
     assert is_rescaled_diffusion(distribute(rescaled(K, 2 + wave)).operator)
     assert not any(is_rescaled_diffusion(distribute(sp.csr_array(A)).operator) for A in (K, *others))
 
