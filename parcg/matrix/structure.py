@@ -18,8 +18,8 @@ _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of p
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
 _MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
 _EXCEPTIONS = 0.05  # the share of rows that may have less
-_NEGATIVE_SUMS = 0.01  # the least share of rows with a negative sum that shows a rescaling
-_BALANCE = 4  # rescaling makes sums of either sign, and neither is more than so many times as common
+_NEGATIVE_SUMS = 0.01  # in a rescaled diffusion matrix, at least this share of the row sums are negative
+_BALANCE = 4  # and neither sign is more than this many times as common as the other
 _ASYMMETRY = 1e-6  # of an operator: above the noise of products by finite differences
 # With this many rows on a rank, a compact part of a 3-D mesh has a halo of less than that share of them.
 _MANY_ROWS, _LARGE_HALO = 20_000, 0.4
@@ -32,6 +32,14 @@ class RowSums(NamedTuple):
     """As for a differential operator, whose near null space then includes the constants."""
     mean: float
     """About the share of the nodes that lie on the boundary, or the relative size of a mass term."""
+
+
+class _RowCounts(NamedTuple):
+    """The number of rows with each kind of sum, relative to the diagonal."""
+
+    negative: int
+    positive: int
+    mass_like: int
 
 
 def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
@@ -51,17 +59,16 @@ def _free_rows(A: ParMatrix) -> Vector:
 
 def is_mostly_mass(A: ParMatrix) -> bool:
     """Whether nearly every row sums to a good share of its diagonal, as after a short step. Collective."""
-    return A.once(_count_row_sums)[2] > (1 - _EXCEPTIONS) * A.rows.size
+    return A.once(_count_row_sums).mass_like > (1 - _EXCEPTIONS) * A.rows.size
 
 
-def _count_row_sums(A: ParMatrix) -> tuple[int, ...]:
-    """How many rows have a relative sum that is negative, that is positive, and that is a mass matrix's."""
+def _count_row_sums(A: ParMatrix) -> _RowCounts:
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
     sums = np.divide(sums, A.diagonal, out=sums).real
     is_positive = (sums > _SMALL) & (sums != 1)  # a Dirichlet row has the relative sum 1
     counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS))
-    return tuple(int(each) for each in A.rows.mpi.sums(*counts))
+    return _RowCounts(*map(int, A.rows.mpi.sums(*counts)))
 
 
 def is_rescaled_diffusion(A: ParMatrix) -> bool:
@@ -76,11 +83,10 @@ def _is_rescaled_diffusion(A: ParMatrix) -> bool:
     if not has_one_sign(A):
         return False
     negative, positive, _ = A.once(_count_row_sums)
-    if negative < _NEGATIVE_SUMS * A.rows.size or max(negative, positive) > _BALANCE * min(
-        negative, positive
-    ):
+    is_balanced = max(negative, positive) <= _BALANCE * min(negative, positive)
+    if negative < _NEGATIVE_SUMS * A.rows.size or not is_balanced:
         return False
-    # With a unit diagonal, whatever S was, the other entries must be mostly negative.
+    # Scaling to a unit diagonal cancels S. The off-diagonal entries must then be mostly negative.
     assert A.diagonal is not None
     scale = abs(A.diagonal) ** -0.5
     A.multiply(scale, sums := np.empty_like(scale))

@@ -42,7 +42,7 @@ def cg_steps(
 ) -> tuple[float, Vector]:
     """CG on Ax = r, for a real r, which it overwrites. Collective.
 
-    Returns the least Ritz value of M⁻¹A, which is infinite if no step could be made, and x.
+    Returns the least Ritz value of M⁻¹A, and x. That value is infinite if no step could be made.
     """
     x, p, image = np.zeros_like(r), np.zeros_like(r), np.empty_like(r)
     T, previous = np.zeros((steps, steps)), math.inf

@@ -24,11 +24,11 @@ class AdaptiveParameters:
     """How the near null vector is improved, and for how long."""
 
     sweeps: int = 4
-    """Of Gauss-Seidel on Ax = 0, which make each new vector smooth."""
+    """The Gauss-Seidel sweeps on Ax = 0 that smooth each new vector."""
     cg_steps: int = 4
-    """They test a hierarchy, and give the next vector."""
+    """The CG steps that test a hierarchy. Their iterate is the next vector."""
     sufficient: float = 0.2
-    """A hierarchy is kept if the estimate of its least eigenvalue is at least this. The largest is 1."""
+    """A hierarchy is kept if the least Ritz value of M⁻¹A reaches this. The largest eigenvalue is 1."""
     improvements: int = 2
     """The most times that the hierarchy is made again."""
 
@@ -40,8 +40,8 @@ def adapted(
 
     Modes are in the scaled unknowns, so the result does not depend on how the matrix was scaled.
     """
-    A, zero = LevelOperator(level), np.zeros(level.A.height)
-    smoother = GaussSeidel(level.with_mode(zero + 1))
+    A, zero, ones = LevelOperator(level), np.zeros(level.A.height), np.ones(level.A.height)
+    smoother = GaussSeidel(level.with_mode(ones))
 
     def relaxed(x: Vector) -> Vector:
         smoother.x[:] = x
@@ -49,7 +49,7 @@ def adapted(
             smoother.postsmooth(zero)
         return smoother.x.copy()
 
-    mode = relaxed(zero + 1) if mode is None else mode
+    mode = relaxed(ones) if mode is None else mode
     for _ in range(parameters.improvements):
         hierarchy = build(level.with_mode(mode))
         least, x = cg_steps(A.multiply, hierarchy.cycle, mode.copy(), A.rows, parameters.cg_steps)

@@ -114,7 +114,7 @@ class Multigrid(FusedPreconditioner, Composite):
             self.notes += (f"the entries show a block size of {nodes.block_size}",)
 
     def _must_find_mode(self, A: ParMatrix, earlier: "Multigrid | None") -> bool:
-        """A refresh keeps the answer, to save a product. Collective."""
+        """Whether A is a rescaled diffusion matrix. A refresh does not test again. Collective."""
         if not isinstance(self._options.coarsening, str):
             return False
         return is_rescaled_diffusion(A) if earlier is None else earlier._mode is not None  # noqa: SLF001
