@@ -9,6 +9,7 @@ from parcg.arrays import Indices, Vector
 from parcg.kernels.factorisations.fill import count_columns
 
 _DENSE_ROW = 10  # times √n entries, as in AMD
+_WIDE_BAND = 100  # its square, over the entries. A 27-point mesh of k³ nodes has k/3.
 
 
 def dense_unknowns(A: sp.csc_array) -> Indices:
@@ -20,21 +21,45 @@ def dense_unknowns(A: sp.csc_array) -> Indices:
 
 def fill_reducing_places(A: sp.csc_array, swaps_rows: bool) -> Indices:
     """The place of each unknown: by COLAMD if rows will be swapped, and else by minimum degree on A + Aᵀ."""
+    n = A.shape[0]
+    i, j = A.tocoo().coords
+    if swaps_rows:
+        return _superlu_places(i, j, n, "COLAMD")
+    is_last = np.zeros(n, bool)
+    is_last[dense_unknowns(A)] = True
+    kept = ~(is_last[i] | is_last[j])
+    graph = sp.csr_array((np.ones(kept.sum(), bool), (i[kept], j[kept])), A.shape)
+    graph = graph + graph.T
+    if _has_narrow_band(graph):
+        places = _superlu_places(i[kept], j[kept], n, "MMD_AT_PLUS_A")
+    else:
+        # Exact degrees take quadratic time on a network. COLAMD approximates them, but orders MᵀM, which has
+        # the graph's pattern if M has a row for each edge. This is SYMAMD (Davis et al. 2004).
+        ends = sp.triu(graph, 1).coords
+        edges = n + np.arange(len(ends[0]))
+        places = _superlu_places(np.tile(edges, 2), np.concatenate(ends), n + len(edges), "COLAMD")[:n]
+    return np.argsort(np.lexsort((places, is_last)))
+
+
+def _has_narrow_band(graph: sp.csr_array) -> bool:
+    """Whether the graph has small separators, as a mesh has."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
+
+    places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    bandwidth = (np.repeat(places, np.diff(graph.indptr)) - places[graph.indices]).max(initial=0)
+    return int(bandwidth) ** 2 <= _WIDE_BAND * graph.nnz
+
+
+def _superlu_places(i: Indices, j: Indices, n: int, kind: str) -> Indices:
+    """SuperLU's ordering of the columns, for these entries and the diagonal."""
     from scipy.sparse.linalg import spilu  # slow to import, and seldom needed
 
-    n = A.shape[0]
-    is_last = np.zeros(n, bool)
-    if not swaps_rows:
-        is_last[dense_unknowns(A)] = True
-    i, j = A.tocoo().coords
-    kept = ~(is_last[i] | is_last[j])
-    i, j = (np.append(numbers[kept], np.arange(n)).astype(np.intc) for numbers in (i, j))
+    i, j = (np.append(numbers, np.arange(n)).astype(np.intc) for numbers in (i, j))
     # SciPy gives the ordering only with a factorisation, so make an incomplete one that drops every entry.
-    pattern = sp.csc_array((np.where(i == j, 1.0, 1e-30), (i, j)), A.shape)
-    options = {"SymmetricMode": not swaps_rows, "Equil": False}
-    kind = "COLAMD" if swaps_rows else "MMD_AT_PLUS_A"
-    places = spilu(pattern, 1.0, 1, "basic", kind, 0.0, options=options).perm_c
-    return np.argsort(np.argsort(places + n * is_last))
+    pattern = sp.csc_array((np.where(i == j, 1.0, 1e-30), (i, j)), (n, n))
+    options = {"SymmetricMode": kind != "COLAMD", "Equil": False}
+    factors = spilu(pattern, 1.0, 1, "basic", kind, 0.0, panel_size=1, options=options)
+    return factors.perm_c.copy()  # a view would keep the factors alive
 
 
 def towards(A: sp.csr_array, is_last: Vector) -> Indices:

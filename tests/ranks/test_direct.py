@@ -87,6 +87,38 @@ def test_a_dense_row_is_eliminated_last(calls):
     assert not IS_FIRST or calls[0][1] < 40 * 1600
 
 
+def network(n):
+    """The Laplacian of a random graph, which has no small separators."""
+    edges = sp.csr_array((np.ones(4 * n), tuple(np.random.default_rng(0).integers(0, n, (2, 4 * n)))), (n, n))
+    return sp.csr_array(sp.diags_array((edges + edges.T).sum(axis=1) + 1e-3) - edges - edges.T)
+
+
+def test_a_network_is_refused_without_exact_minimum_degree_and_a_mesh_keeps_it(monkeypatch):
+    spilu, orderings = spla.spilu, []
+
+    def recorded(*arguments, **keywords):
+        orderings.append(arguments[4])
+        return spilu(*arguments, **keywords)
+
+    monkeypatch.setattr(spla, "spilu", recorded)
+    monkeypatch.setattr(direct, "MOST_ENTRIES", 10**6)
+    with refused("rank 0 has room for"):
+        set_up(network(10_000), "superlu")
+    set_up(laplacian(16, 16, 16), "superlu")
+    assert not IS_FIRST or orderings == ["COLAMD", "MMD_AT_PLUS_A"]
+
+
+def test_the_ordering_for_networks_is_as_good_as_exact_minimum_degree(calls, monkeypatch):
+    A = network(1000)
+    set_up(A, "superlu")
+    monkeypatch.setattr("parcg.preconditioners.ordering._WIDE_BAND", 0)
+    monkeypatch.setattr(direct, "MOST_ENTRIES", 200_000)  # so that the fill has to be predicted
+    D, M = set_up(A, "superlu")
+    assert_inverts(M, A, D.rows)
+    predicted = 2 * M.work[0]
+    assert not IS_FIRST or predicted == calls[1][1] < 1.05 * calls[0][1]
+
+
 @pytest.mark.parametrize("name", ["definite", "stokes", "regularised"])
 def test_new_values_reuse_the_ordering(name, calls):
     assert_updates(sp.csr_array(CASES[name]()), "superlu")
