@@ -35,6 +35,12 @@ def shuffled_rows(n):
     return sp.csr_array(A + 1e-6 * sp.eye_array(n * n))
 
 
+def constrained(A, constraints):
+    """A with a multiplier for each of the dense rows `constraints`."""
+    C = sp.csr_array(np.atleast_2d(constraints))
+    return sp.block_array([[A, C.T], [C, None]], format="csr")
+
+
 CASES = {
     "definite": lambda: laplacian(30, 30),
     "negative": lambda: -laplacian(30, 30),

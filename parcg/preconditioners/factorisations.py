@@ -3,6 +3,9 @@
 SuperLU runs in one of two ways, and in both the fill is known beforehand. With pivots on the diagonal, it
 is that of a Cholesky factor of A + Aᵀ. With row swaps, COLAMD bounds it by that of AᵀA. Swapping rows in an
 ordering of A + Aᵀ has no such bound, and can take forty times the memory.
+
+A dense row, such as a constraint on the mean, would make AᵀA dense. So it is kept for the last pivots, and
+adds only its own length to the bound. If the other rows offer no pivot earlier, the fill can exceed that.
 """
 
 import hashlib
@@ -17,7 +20,7 @@ from parcg.arrays import Indices, Vector
 from parcg.errors import InputError
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.cholmod import CholmodAnalysis, cholmod_module
-from parcg.preconditioners.ordering import cholesky_work, dense_unknowns, fill_reducing_places
+from parcg.preconditioners.ordering import are_dense, cholesky_work, dense_unknowns, fill_reducing_places
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
 FIRST_SHIFT = 1e-8  # about √ε: well above rounding error, yet the solve stays nearly exact
@@ -26,6 +29,7 @@ _PIVOT_THRESHOLD = 0.1  # with row swaps, a diagonal entry is the pivot at this 
 _LARGE_DIAGONAL = 1e-3  # in an equilibrated matrix
 _SMALL_DIAGONAL = 1e-9  # down to this, refinement usually makes up for diagonal pivots,
 _MIRRORED_SHARE = 0.9  # if this share of the pattern is symmetric
+_LAST_ROW_WEIGHT = 2.0**-33  # a row so scaled is the pivot only where the others are close to rounding error
 _DITHER = 4e-15  # some tens of rounding errors
 BACKWARD_ERROR = 1e-14  # that a solve should reach,
 MOST_REFINEMENTS = 3  # in this many steps of iterative refinement
@@ -74,6 +78,8 @@ class Analysis:
 
     key: tuple[object, ...]
     swaps_rows: bool
+    last_rows: Indices
+    """The dense rows that are kept for the last pivots."""
     places: Indices | None = None
     work: tuple[int, float] | None = None
     cholmod: CholmodAnalysis = field(default_factory=CholmodAnalysis)
@@ -111,7 +117,9 @@ class SparseFactors(Preconditioner):
         swaps_rows = not (may_be_definite or _suits_diagonal_pivots(self._matrix))
         self._may_cancel = not (may_be_definite and values.sum().real >= 0)  # 1ᵀA1 < 0 shows it indefinite
         key = pattern_digest(self._matrix), self.dtype, swaps_rows
-        self.analysis = earlier if earlier is not None and earlier.key == key else Analysis(key, swaps_rows)
+        if earlier is None or earlier.key != key:
+            earlier = Analysis(key, swaps_rows, np.flatnonzero(are_dense(i, given.shape[0])))
+        self.analysis: Analysis = earlier
 
     @property
     def work(self) -> tuple[int, float]:
@@ -119,7 +127,9 @@ class SparseFactors(Preconditioner):
         analysis = self.analysis
         if analysis.work is None:
             with failures_as_input_errors():
-                analysis.work = cholesky_work(self._matrix, self._places(), self._most, analysis.swaps_rows)
+                analysis.work = cholesky_work(
+                    self._matrix, self._places(), self._most, analysis.swaps_rows, analysis.last_rows
+                )
         return analysis.work
 
     def _places(self) -> Indices:
@@ -157,17 +167,34 @@ class SparseFactors(Preconditioner):
                     raise not_for_cholmod()
                 return False
         self.library = "SuperLU"
-        self._solve = self._superlu(matrix)
+        self._solve = self._with_last_rows(matrix)
         if self._solve is None:
             return False
-        if self.analysis.swaps_rows:
+        analysis = self.analysis
+        if analysis.swaps_rows and not len(analysis.last_rows):
             return _is_moderate(self._solve(b, "N"))
-        self._solve, x = _refined(self._solve, matrix, b)
+        # Rounding errors add up along a dense row for a smooth right-hand side, which b is not.
+        least_steps = int(self._may_cancel and len(analysis.last_rows) > 0)
+        self._solve, x = _refined(self._solve, matrix, b, least_steps)
         if self._solve is not None:
             return _is_moderate(x)
-        self.analysis = Analysis(self.analysis.key, swaps_rows=True)
+        # The pivots were unstable. Allow row swaps, or if they were allowed, those of dense rows too.
+        last_rows = analysis.last_rows[:0] if analysis.swaps_rows else analysis.last_rows
+        self.analysis = Analysis(analysis.key, swaps_rows=True, last_rows=last_rows)
         self._require_room()
         return self._attempt(shift)
+
+    def _with_last_rows(self, matrix: sp.csc_array) -> Solve | None:
+        """`_superlu`, with the last rows scaled down so that the search for a pivot passes over them."""
+        if not (self.analysis.swaps_rows and len(self.analysis.last_rows)):
+            return self._superlu(matrix)
+        weights = np.ones(matrix.shape[0])
+        weights[self.analysis.last_rows] = _LAST_ROW_WEIGHT
+        values = matrix.data * weights[matrix.indices]
+        solve = self._superlu(sp.csc_array((values, matrix.indices, matrix.indptr), matrix.shape))
+        if solve is None:
+            return None
+        return lambda b, kind: solve(weights * b, "N") if kind == "N" else weights * solve(b, kind)
 
     def _superlu(self, matrix: sp.csc_array) -> Solve | None:
         """Returns None if the matrix is singular."""
@@ -179,7 +206,7 @@ class SparseFactors(Preconditioner):
         if self._may_cancel and not analysis.swaps_rows:
             matrix = _dithered(matrix)
         try:
-            if analysis.places is None and (analysis.swaps_rows or not len(dense_unknowns(matrix))):
+            if analysis.places is None and not len(dense_unknowns(matrix)):
                 kind = "COLAMD" if analysis.swaps_rows else "MMD_AT_PLUS_A"
                 factors = splu(matrix, kind, threshold, options=options)
                 analysis.places = factors.perm_c.copy()  # a view would keep the factors alive
@@ -227,14 +254,14 @@ def _is_moderate(x: Vector) -> bool:
     return bool(abs(x).max() < 1 / SMALLEST_PIVOT)
 
 
-def _refined(solve: Solve, A: sp.csc_array, b: Vector) -> tuple[Solve | None, Vector]:
+def _refined(solve: Solve, A: sp.csc_array, b: Vector, least_steps: int) -> tuple[Solve | None, Vector]:
     """`solve` with the steps of iterative refinement that b needs, or None if it needs too many; and x."""
     norm = np.add.reduceat(abs(A.data), A.indptr[:-1]).max()
     x = solve(b, "N")
     with np.errstate(all="ignore"):
         for steps in range(MOST_REFINEMENTS + 1):
             r = b - A @ x
-            if abs(r).max() <= BACKWARD_ERROR * norm * abs(x).max() < np.inf:
+            if steps >= least_steps and abs(r).max() <= BACKWARD_ERROR * norm * abs(x).max() < np.inf:
                 return _with_refinement(solve, A, steps) if steps else solve, x
             x += solve(r, "N")
     return None, x
@@ -270,12 +297,16 @@ def _unit_diagonal(A: sp.coo_array) -> tuple[Vector, Vector]:
 
 def _equilibrated(A: sp.coo_array) -> tuple[Vector, Vector]:
     """Scales with which the largest entry of each row and column is one."""
-    scales = np.ones((2, A.shape[0]))
+    n = A.shape[0]
+    scales = np.ones((2, n))
     sizes = abs(A.data)
-    for side, numbers in zip(scales, A.coords, strict=True):
-        largest = np.zeros(len(side))
-        np.maximum.at(largest, numbers, sizes)
-        largest = np.where(largest > 0, largest, 1.0)
-        side /= largest
-        sizes /= largest[numbers]
+    # A dense row has units of its own, and would set the scale of every column. A first pass leaves it out.
+    ignored = [are_dense(numbers, n)[numbers] for numbers in reversed(A.coords)]
+    for masks in ([ignored] if np.any(ignored) else []) + [[False, False]]:
+        for side, numbers, mask in zip(scales, A.coords, masks, strict=True):
+            largest = np.zeros(n)
+            np.maximum.at(largest, numbers, np.where(mask, 0.0, sizes))
+            largest = np.where(largest > 0, largest, 1.0)
+            side /= largest
+            sizes /= largest[numbers]
     return scales[0], scales[1]

@@ -12,11 +12,15 @@ _DENSE_ROW = 10  # times √n entries, as in AMD
 _WIDE_BAND = 100  # its square, over the entries. A 27-point mesh of k³ nodes has k/3.
 
 
+def are_dense(numbers: Indices, n: int) -> Vector:
+    """For each of n rows or columns, whether it is dense. `numbers` has the row or column of each entry."""
+    return np.bincount(numbers, minlength=n) > _DENSE_ROW * math.sqrt(n)
+
+
 def dense_unknowns(A: sp.csc_array) -> Indices:
     """The unknowns with a dense row or column, on which minimum degree takes quadratic time."""
-    n = A.shape[0]
-    degrees = np.maximum(np.diff(A.indptr), np.bincount(A.indices, minlength=n))
-    return np.flatnonzero(degrees > _DENSE_ROW * math.sqrt(n))
+    rows, columns = (are_dense(numbers, A.shape[0]) for numbers in A.tocoo(copy=False).coords)
+    return np.flatnonzero(rows | columns)
 
 
 def fill_reducing_places(A: sp.csc_array, swaps_rows: bool) -> Indices:
@@ -24,7 +28,8 @@ def fill_reducing_places(A: sp.csc_array, swaps_rows: bool) -> Indices:
     n = A.shape[0]
     i, j = A.tocoo().coords
     if swaps_rows:
-        return _superlu_places(i, j, n, "COLAMD")
+        kept = ~are_dense(i, n)[i]  # COLAMD would ignore them, but SuperLU's postorder would not
+        return _colamd_places(i[kept], j[kept], (n, n))
     is_last = np.zeros(n, bool)
     is_last[dense_unknowns(A)] = True
     kept = ~(is_last[i] | is_last[j])
@@ -36,8 +41,8 @@ def fill_reducing_places(A: sp.csc_array, swaps_rows: bool) -> Indices:
         # Exact degrees take quadratic time on a network. COLAMD approximates them, but orders MᵀM, which has
         # the graph's pattern if M has a row for each edge. This is SYMAMD (Davis et al. 2004).
         ends = sp.triu(graph, 1).coords
-        edges = n + np.arange(len(ends[0]))
-        places = _superlu_places(np.tile(edges, 2), np.concatenate(ends), n + len(edges), "COLAMD")[:n]
+        edges = np.arange(len(ends[0]))
+        places = _colamd_places(np.tile(edges, 2), np.concatenate(ends), (len(edges), n))
     return np.argsort(np.lexsort((places, is_last)))
 
 
@@ -48,6 +53,13 @@ def _has_narrow_band(graph: sp.csr_array) -> bool:
     places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     bandwidth = (np.repeat(places, np.diff(graph.indptr)) - places[graph.indices]).max(initial=0)
     return int(bandwidth) ** 2 <= _WIDE_BAND * graph.nnz
+
+
+def _colamd_places(i: Indices, j: Indices, shape: tuple[int, int]) -> Indices:
+    """COLAMD's ordering of the columns of M, which has these entries."""
+    height, width = shape
+    # SuperLU needs a square matrix with a full diagonal. [[I, 0], [M, I]] joins the same columns as M.
+    return np.argsort(np.argsort(_superlu_places(width + i, j, width + height, "COLAMD")[:width]))
 
 
 def _superlu_places(i: Indices, j: Indices, n: int, kind: str) -> Indices:
@@ -88,16 +100,20 @@ def towards(A: sp.csr_array, is_last: Vector) -> Indices:
     return np.append(apart, reached)
 
 
-def cholesky_work(A: sp.csc_array, places: Indices, most: int, swaps_rows: bool) -> tuple[int, float]:
+def cholesky_work(
+    A: sp.csc_array, places: Indices, most: int, swaps_rows: bool, last_rows: Indices
+) -> tuple[int, float]:
     """The entries and flops of a Cholesky factorisation. Counting stops at `most` entries.
 
     It is of the pattern of A + Aᵀ, or if `swaps_rows`, of AᵀA, which bounds both L and U with any pivoting.
+    The `last_rows` are taken to be the last pivots, so they fill in only themselves.
     """
     n = A.shape[0]
     i, j = (places[numbers] for numbers in A.tocoo().coords)
     if swaps_rows:  # joining each column of a row to its first column gives the same fill as AᵀA
         firsts = np.full(n, n)
         np.minimum.at(firsts, i, j)
+        firsts[places[last_rows]] = np.arange(n - len(last_rows), n)
         i = firsts[i]
     lower = sp.csr_array((np.ones(len(i), bool), (np.maximum(i, j), np.minimum(i, j))), A.shape)
     counts = np.ones(n, np.int64)

@@ -11,11 +11,12 @@ from direct_cases import (
     assert_inverts,
     assert_shifts_a_singular_matrix,
     assert_updates,
+    constrained,
     convection,
     set_up,
     stokes,
 )
-from helpers import SIZE, distribute, laplacian, neumann, refused
+from helpers import SIZE, assert_close, distribute, laplacian, mine, neumann, refused, whole
 from mpi4py import MPI
 
 import parcg
@@ -85,6 +86,39 @@ def test_a_dense_row_is_eliminated_last(calls):
     D, M = set_up(A, "superlu")
     assert_inverts(M, A, D.rows)
     assert not IS_FIRST or calls[0][1] < 40 * 1600
+
+
+ROWS = np.random.default_rng(0).random((3, 2700))
+MEAN = constrained(neumann(50, 54), np.ones(2700))
+ROW_SWAPS = {
+    "mean": MEAN,
+    "mean, in small units": constrained(1e-12 * neumann(50, 54), np.ones(2700)),
+    "mean, complex": constrained((1 + 2j) * neumann(50, 54), np.ones(2700)),
+    "mean, shuffled": MEAN[np.random.default_rng(0).permutation(2701)],
+    "three bodies": constrained(sp.block_diag([neumann(30, 30)] * 3), ROWS),
+    "stokes": constrained(stokes(30, 0.0), np.arange(2760) >= 1860),
+    "shuffled": laplacian(50, 54)[np.random.default_rng(0).permutation(2700)],
+}
+
+
+@pytest.mark.parametrize("name", ROW_SWAPS)
+def test_dense_or_shuffled_rows_do_not_get_small_factors_refused(name, calls, monkeypatch):
+    monkeypatch.setattr(direct, "MOST_ENTRIES", 400_000)  # a dense factor has 3.6 million
+    A = ROW_SWAPS[name]
+    D, M = set_up(A, "superlu")
+    assert_inverts(M, A, D.rows)
+    predicted = 2 * M.work[0]
+    assert not IS_FIRST or [entries <= predicted for _, entries in calls] == [True]
+    b = np.linspace(1, 2, A.shape[0]).astype(A.dtype)
+    z = np.empty(D.rows.count, A.dtype)
+    M.apply(mine(b, D.rows), z)
+    assert_close(whole(z), spla.spsolve(A.tocsc(), b), 1e-9)
+
+
+def test_dense_rows_become_early_pivots_if_the_others_are_unstable(calls):
+    A = constrained(neumann(20, 20), np.ones((2, 400)))  # the constraint is given twice
+    assert_shifts_a_singular_matrix(A, "superlu")
+    assert not IS_FIRST or len(calls) > 1
 
 
 def network(n):
