@@ -12,7 +12,7 @@ script=launch/pbs.sh
 
 cd "$PBS_O_WORKDIR" || exit
 export OMP_NUM_THREADS=1
-launch=(mpiexec -bind-to core -n "$(wc -l <"$PBS_NODEFILE")")
+launch=(mpiexec --bind-to core -n "$(wc -l <"$PBS_NODEFILE")")
 
 "${launch[@]}" parcg doctor </dev/null || exit  # each node compiles the kernels, and the launch is checked
 # mpiexec passes SIGUSR1 on to the ranks, which save and stop.

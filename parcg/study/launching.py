@@ -38,7 +38,7 @@ def _launcher(mpiexec: str | None, ranks: int) -> list[str]:
     # The mpich wheel installs mpiexec next to Python, which may not be on PATH.
     bundled = Path(sys.executable).with_name("mpiexec")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-    binding = ["-bind-to", "core"] if ranks <= cores and "SLURM_JOB_ID" not in os.environ else []
+    binding = ["--bind-to", "core"] if ranks <= cores and "SLURM_JOB_ID" not in os.environ else []
     return [str(bundled) if bundled.exists() else "mpiexec", *binding]
 
 

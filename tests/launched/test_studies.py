@@ -3,12 +3,14 @@
 import csv
 import json
 import os
+import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from launching import ROOT, finish, parcg, parcg_json, start
+from launching import ROOT, finish, parcg, parcg_json, python, start
 from public_matrices import FOLDER
 
 from parcg.study.summary import write_csv
@@ -53,6 +55,21 @@ def test_a_run_that_outlasts_its_time_is_recorded_as_failed(tmp_path):
     assert (
         done.returncode == 1 and "timed out" in json.loads(next(tmp_path.glob("*.json")).read_text())["error"]
     )
+
+
+def test_binding_is_spelt_as_open_mpi_needs_it(tmp_path):
+    programs = {
+        "mpiexec": 'while :; do case $1 in --bind-to|-n) shift 2;; -*) exit 66;; *) exec "$@";; esac; done',
+        "python": f'exec "{sys.executable}" "$@"',  # a study takes the mpiexec beside Python
+    }
+    for name, text in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    program = f"import sys; sys.executable = '{tmp_path}/python'; import parcg.__main__"
+    study = "scale strong poisson2d:6 --ranks 1 --repeats 1 --preconditioner jacobi -o"
+    done = python("-c", program, *study.split(), tmp_path / "study")
+    assert done.returncode == 0, done.stdout
+    assert not any(re.search(r"(?<!-)-bind-to", script.read_text()) for script in ROOT.glob("launch/*"))
 
 
 def test_stored_records_of_version_1_are_read(tmp_path):
