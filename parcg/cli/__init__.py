@@ -36,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             with suppress(ImportError):
                 import_module("parcg.parallel.mpi")
         raise
+    if argv is None and getattr(arguments, "json", False):
+        _send_native_output_to_stderr()
     # A signal that comes after the last iteration is ignored, since the command is about to finish anyway.
     has_checkpoint = bool(getattr(arguments, "checkpoint", None))
     with signals.listening(has_checkpoint, hand_back=False):
@@ -46,6 +48,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         gc.freeze()  # exit sooner, without a garbage collection over Numba's many objects
     return status
+
+
+def _send_native_output_to_stderr() -> None:
+    """Keep standard output for `sys.stdout` alone. This lasts until exit, when C flushes its buffers."""
+    with suppress(OSError):  # it may be closed
+        sys.stdout = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
 
 
 def _run(arguments: Namespace) -> int:

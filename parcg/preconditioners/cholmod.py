@@ -1,7 +1,9 @@
 """CHOLMOD, through scikit-sparse 0.4 or 0.5, whose interfaces differ."""
 
+import ctypes
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -21,6 +23,23 @@ def cholmod_module() -> Any:
     return module if hasattr(module, "Factor") or hasattr(module, "CholeskyFactor") else None
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Stop CHOLMOD from printing that a matrix is not definite, for which scikit-sparse 0.5 has no option."""
+    library = ctypes.CDLL(cholmod_module().__file__)
+    if not hasattr(library, "SuiteSparse_config_printf_func_set"):  # new in SuiteSparse 7
+        yield
+        return
+    library.SuiteSparse_config_printf_func_get.restype = ctypes.c_void_p
+    printf = library.SuiteSparse_config_printf_func_get()
+    library.SuiteSparse_config_printf_func_set(None)
+    try:
+        yield
+    finally:
+        if printf:  # if not, another thread has it, and will put it back
+            library.SuiteSparse_config_printf_func_set(ctypes.c_void_p(printf))
+
+
 class CholmodAnalysis:
     """The symbolic factorisation of a Hermitian pattern. Each numeric one is made in a copy of it."""
 
@@ -31,7 +50,7 @@ class CholmodAnalysis:
         """Returns the solve, or None if the matrix is not positive definite."""
         module = cholmod_module()
         try:
-            with warnings.catch_warnings():
+            with _quietly(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # it warns when it converts the format
                 return self._by_04(matrix) if hasattr(module, "Factor") else self._by_05(matrix)
         except module.CholmodNotPositiveDefiniteError:

@@ -1,3 +1,4 @@
+import json
 import os
 import pty
 import re
@@ -26,6 +27,27 @@ def test_solve_from_files_to_files(tmp_path):
     assert record.items() >= (expected | {"preconditioner": "ic(levels=1)"}).items()
     assert record["iterations"] > 0 and record["timings"]["solve"] > 0
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+NOISY = """
+import atexit, ctypes, os, sys
+from parcg.cli import main, solve
+
+def noisy(*arguments, quiet=solve.solve, **keywords):
+    ctypes.CDLL(None).puts(b"buffered")
+    os.write(1, b"unbuffered")
+    atexit.register(os.write, 1, b"late")
+    return quiet(*arguments, **keywords)
+
+solve.solve = noisy
+sys.exit(main())
+"""
+
+
+def test_what_native_libraries_print_stays_out_of_the_json():
+    done = python("-c", NOISY, "solve", "poisson2d:5", "--json", ranks=2)
+    assert json.loads(done.stdout)["converged"]
+    assert [done.stderr.count(word) for word in ("buffered", "unbuffered", "late")] == [4, 2, 2]
 
 
 def test_several_right_hand_sides(tmp_path):

@@ -1,5 +1,6 @@
 """The direct solve on rank 0, by SuperLU and CHOLMOD."""
 
+import ctypes
 import sys
 
 import numpy as np
@@ -243,10 +244,12 @@ def test_cholmod_takes_definite_matrices_and_reuses_its_analysis(sign, calls):
 
 @needs_cholmod
 @pytest.mark.parametrize("name", ["helmholtz", "stokes", "convection"])
-def test_cholmod_leaves_other_matrices_to_superlu(name):
+def test_cholmod_leaves_other_matrices_to_superlu(name, capfd):
     A = CASES[name]()
     D, M = set_up(A, "auto")
     assert "SuperLU" in M.notes[0]
     assert_inverts(M, A, D.rows)
     with refused("CHOLMOD needs a symmetric definite matrix"):
         set_up(A, "cholmod")
+    ctypes.CDLL(None).fflush(None)
+    assert "CHOLMOD" not in capfd.readouterr().out
