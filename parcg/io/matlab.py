@@ -73,6 +73,8 @@ def _load(source: Source) -> dict[str, Any]:
         content = _numeric_part(source.read(0, source.size), order)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)  # SciPy only warns of a duplicate variable name
+            # SciPy 1.18 warns that it will return sparse arrays for sparse matrices. Either will do.
+            warnings.simplefilter("ignore", DeprecationWarning)
             return dict(loadmat(io.BytesIO(content)))
     except InputError as error:
         raise source.error(str(error)) from error

@@ -16,6 +16,7 @@ def mat_file(folder, variables, **keywords):
     return saved(folder / "file.mat", lambda path: scipy.io.savemat(path, variables, **keywords))
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("compressed", [False, True])
 def test_matlab(dtype, compressed, mpi_tmp_path):
