@@ -31,10 +31,13 @@ class _Text:
     numbers: list[int] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     """The data, separated by blanks."""
+    first: str = ""
     last: str = ""
-    """The last line of data, as it is written."""
+    """The first and the last line of data, as they are written."""
     names: list[str] = field(default_factory=list)
     header_number: int = 0
+    is_under_header: bool = False
+    """Whether a line that is no comment names the indices. A short line under it lacks a value."""
     four_integers: int = 0
     """The first line such as 1,1,2,5, whose last comma could be a decimal one."""
 
@@ -43,7 +46,7 @@ def load(source: Source) -> sp.coo_array:
     text = _read(source)
     first_words = text.lines[0].split()
     may_have_size = len(text.lines) > 1 and len(first_words) < len(text.lines[-1].split())
-    skipped = int(may_have_size and _as_size(first_words) is not None)
+    skipped = int(may_have_size and not text.is_under_header and _as_size(first_words) is not None)
     line_numbers = text.numbers[skipped:]
     table = parse_table(source, line_numbers, text.lines[skipped:])
     order = _columns(source, text, table)
@@ -63,6 +66,13 @@ def load(source: Source) -> sp.coo_array:
     shape = (int(indices[:, 0].max()) + 1 - first, int(indices[:, 1].max()) + 1 - first)
     if skipped and not header.has_default_names(first_words):
         shape = _declared_shape(source, text, shape, len(table))
+        has_empty_cell = len(first_words) < len(re.split("[,;]", text.first))
+        if may_have_size and has_empty_cell and not (indices + 1 - first == shape).all(axis=1).any():
+            raise source.error(
+                f"{text.first!r} is ambiguous: an entry with an empty cell, or the size. Fill the cell, or "
+                "take out its separator",
+                line=text.numbers[0],
+            )
     matrix = from_table(source, line_numbers, table, shape, first)
     _require_one_whole_matrix(source, line_numbers, matrix)
     return matrix
@@ -93,8 +103,10 @@ def _read(source: Source) -> _Text:
                 text.four_integers = number
         text.numbers.append(number)
         text.lines.append(line)
+        text.first = text.first or given
         text.last = given
-    if not _names_indices(text.names) and _is_header_in_comment(header.split(comment[1])):
+    text.is_under_header = _names_indices(text.names)
+    if not text.is_under_header and _is_header_in_comment(header.split(comment[1])):
         text.header_number = comment[0]  # NumPy writes the header as a comment
         text.names = header.split(comment[1])
     widths = {len(line.split()) for line in text.lines[1:2] + text.lines[-1:]}
@@ -292,7 +304,9 @@ def _declared_shape(source: Source, text: _Text, reached: tuple[int, int], entri
         )
     if reached[0] > height or reached[1] > width:
         raise source.error(
-            f"the first line says {height}×{width}, and the indices reach {reached[0]}×{reached[1]}"
+            f"the first line says {height}×{width}, and the indices reach {reached[0]}×{reached[1]}. If it "
+            "is an entry, it lacks a value",
+            line=text.numbers[0],
         )
     return height, width
 

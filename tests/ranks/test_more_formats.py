@@ -66,6 +66,8 @@ def lines(form, first=1, matrix=A):
         lines("({},{}) {:.2e}").replace("e", "D"),
         "4 4 8\n" + lines("{} {} {}"),
         "4 4\n" + lines("{} {} {}", first=0),
+        "4,4,\n" + lines("{},{},{}"),
+        "# row col value\n4 4\n" + lines("{} {} {}"),
         2 * lines("{};{};{}", matrix=A / 2),
     ],
 )
@@ -93,6 +95,12 @@ def test_a_fourth_number_is_the_imaginary_part_and_a_last_zero_gives_the_size(mp
         (lines("{},{},{}").replace(".", ","), "line 1: write a decimal point"),
         ("col,b,value\n" + lines("{},{},{}"), "line 1: the columns must be i, j, value"),
         ("i,j,value,weight\n" + lines("{},{},{},0.5"), "line 1: the columns must be i, j, value"),
+        ("row,col,value\n2,2,\n2,1,-1\n1,2,-1\n1,1,4\n", "line 2: 2 numbers"),
+        ("row,col,value\n1,1,\n1,2,-1\n2,1,-1\n2,2,4\n", "line 2: 2 numbers"),
+        ("i\tj\tv\n2\t2\t\n2\t1\t-1\n1\t2\t-1\n1\t1\t4\n", "line 2: 2 numbers"),
+        (",i,j,v\n0,2,2,\n1,2,1,-1\n2,1,2,-1\n3,1,1,4\n", "line 2: 3 numbers"),
+        ("2,2,\n2,1,-1\n1,2,-1\n1,1,4\n", "line 1: '2,2,' is ambiguous: an entry with an empty cell"),
+        ("1,1,\n1,2,-1\n2,1,-1\n2,2,4\n", "line 1: .* it lacks a value"),
         ("some\nwords\n", "this text is not a matrix"),
     ],
 )
