@@ -18,10 +18,9 @@ from parcg.io.source import Source
 from parcg.parallel.memory import require_local_memory
 from parcg.parallel.mpi import MPI
 
-_VALUE = rb"-?\d\.\d{14}e[+-]\d+"  # hypre prints with %.14e
 _MATRIX = re.compile(rb"\d+ -?\d+ \d+ -?\d+\s*\n(?:\d+ \d+ \S+(?: , \S+)?\s*\n|\Z)")
-_IJ_VECTOR = re.compile(rb"(\d+) \d+\s*\n\1 " + _VALUE + rb"(?: , \S+)?\s*\n")
-_COUNTED_VECTOR = re.compile(rb"[1-9]\d*\s*\n" + _VALUE + rb"(?: , \S+)?\s*\n")
+_VECTOR = re.compile(rb"(?:(\d{1,18})[ \t]+\d+\s*\n\1[ \t]+|[1-9]\d*\s*\n)(\S+)(?: , \S+)?\s*(?:\n|\Z)")
+_PRINTED_VALUE = re.compile(rb"-?\d\.\d{14}e[+-]\d+")  # hypre prints with %.14e, and reads any format
 _EMPTY_VECTOR = re.compile(rb"(?:0 -1|1 0|0)\s*")
 _RANK_IN_NAME = re.compile(r"(.*\.)(\d+)((?:\.gz|\.bz2|\.xz)?)", re.S)
 
@@ -31,8 +30,17 @@ def recognises_matrix(source: Source) -> bool:
 
 
 def recognises_vector(source: Source) -> bool:
-    is_idle_rank = _EMPTY_VECTOR.fullmatch(source.head) and any(_later_files(source.path))
-    return bool(is_idle_rank or _IJ_VECTOR.match(source.head) or _COUNTED_VECTOR.match(source.head))
+    """A table can start as a vector does, so the digits, the file's name or the indices must confirm it."""
+    if _EMPTY_VECTOR.fullmatch(source.head):
+        return any(_later_files(source.path))
+    start = _VECTOR.match(source.head)
+    if not start or _PRINTED_VALUE.fullmatch(start[2]):
+        return bool(start)
+    name = _RANK_IN_NAME.fullmatch(source.path)
+    if not start[1]:
+        return bool(name and os.path.exists(f"{name[1]}INFO.{name[2]}"))
+    indices = re.findall(rb"^\d+", source.head, re.M)[2:5]
+    return bool(name and len(name[2]) == 5) or indices == [b"%d" % (int(start[1]) + k) for k in (1, 2, 3)]
 
 
 def matrix(source: Source) -> sp.coo_array:

@@ -124,9 +124,10 @@ def test_variables_triangles_and_complex_values_in_text(mpi_tmp_path):
         assert_close(read(mpi_tmp_path, text), A - 2j * (A != 0), 0)
 
 
-def test_the_files_of_each_rank_of_hypre(mpi_tmp_path):
-    lines = entries("{i} {j} {v:.14e}", 0).splitlines(keepends=True)
-    values = [f"{value:.14e}\n" for value in B]
+@pytest.mark.parametrize("digits", [".14e", ".16e", "g"])
+def test_the_files_of_each_rank_of_hypre(digits, mpi_tmp_path):
+    lines = entries(f"{{i}} {{j}} {{v:{digits}}}", 0).splitlines(keepends=True)
+    values = [f"{value:{digits}}\n" for value in B]
     for rank, (start, stop) in enumerate([(0, 2), (2, 2), (2, 4)]):
         own = "".join(line for line in lines if start <= int(line[0]) < stop)
         saved(mpi_tmp_path / f"A.{rank:05}", f"{start} {stop - 1} {start} {stop - 1}\n{own}")
@@ -156,11 +157,18 @@ def test_the_files_of_each_rank_of_hypre(mpi_tmp_path):
         "Vec Object: 1 MPI process\n  type: seq\n0: -0.25\n1: 0.\n2: 0.25\n3: 0.5\n",
         octave("K", A) + OCTAVE_B,
         "4\n" + "".join(f"{value:.14e}\n" for value in B),
+        "1 4\n" + "".join(f"{k} {value:.16e}\n" for k, value in enumerate(B, 1)),
         ",b\n0.0,-0.25\n1.0,0\n2.0,0.25\n3.0,0.5\n",
     ],
 )
 def test_a_vector_as_programs_print_it(text, mpi_tmp_path):
     assert whole(parcg.read_vector(saved(mpi_tmp_path / "b.txt", text))).tolist() == B
+
+
+def test_a_table_that_starts_as_hypres_vectors_do(mpi_tmp_path):
+    path = saved(mpi_tmp_path / "xy.txt", "0 1\n0 0.5\n1 0.5\n1 1\n")
+    assert whole(parcg.read_vector(path, column=1)).tolist() == [1, 0.5, 0.5, 1]
+    assert whole(parcg.read_vector(saved(mpi_tmp_path / "u.00000", "2\n0.5\n1\n"))).tolist() == [2, 0.5, 1]
 
 
 def test_a_vector_in_lines_of_eight(mpi_tmp_path):
