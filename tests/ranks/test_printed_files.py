@@ -171,6 +171,42 @@ def test_a_table_that_starts_as_hypres_vectors_do(mpi_tmp_path):
     assert whole(parcg.read_vector(saved(mpi_tmp_path / "u.00000", "2\n0.5\n1\n"))).tolist() == [2, 0.5, 1]
 
 
+def test_the_members_of_octaves_structs_cells_and_objects_take_no_variables_name(mpi_tmp_path):
+    def section(name, kind, keys, *members):
+        return f"# name: {name}\n# type: {kind}\n{keys}\n" + "".join(members) + "\n\n"
+
+    def vector(name, first):
+        return section(name, "matrix", f"# rows: 2\n# columns: 1\n {first}\n 0")
+
+    def scalar_struct(name, *fields):
+        return section(name, "scalar struct", f"# ndims: 2\n 1 1\n# length: {len(fields)}", *fields)
+
+    def cell(name, *elements):
+        return section(name, "cell", f"# rows: 1\n# columns: {len(elements)}", *elements)
+
+    element = "<cell-element>"
+    sections = [
+        scalar_struct("s", vector("f", 1), scalar_struct("t", vector("f", 2)), cell("c"), vector("g", 3)),
+        cell("c", cell(element, vector(element, 4)), scalar_struct(element, vector("f", 5))),
+        section("d", "global cell", "# ndims: 3\n 1 1 2", vector(element, 6), vector(element, 7)),
+        section("a", "struct", "# ndims: 2\n 1 1\n# length: 1", cell("f", vector(element, 8))),
+        section("h", "function handle", "@<anonymous>\n@(x) x + f\n# length: 1", vector("f", -1)),
+        section("o", "class", "# classname: mesh\n# length: 1", cell("f", vector(element, -2))),
+        section("text", "string", "# elements: 1\n# length: 11\na\n# name: f"),
+        section("i", "lazy_index", "", vector("index_value", 9)),
+        vector("f", 10),
+    ]
+    path = saved(mpi_tmp_path / "all.txt", "".join(sections))
+    names = ["s.f", "s.t.f", "s.g", "c{1}{1}", "c{2}.f", "d{1}", "d{2}", "a.f{1}", "i", "f"]
+    for first, name in enumerate(names, 1):
+        assert whole(parcg.read_vector(path, variable=name)).tolist() == [first, 0]
+    with refused("holds no 'g'") as caught:
+        parcg.read_vector(path, variable="g")
+    assert str(caught.value).endswith(f"are {', '.join(names)}")
+    problem = scalar_struct("Problem", octave("Zeros", 0.5 * A), octave("A", A))
+    assert_close(read(mpi_tmp_path, problem), A, 0)
+
+
 def test_a_vector_in_lines_of_eight(mpi_tmp_path):
     text = "0 1 2 3 4 5 6 7\n8 9 10 11 12 13 14 15\n"
     assert whole(parcg.read_vector(saved(mpi_tmp_path / "b", text + "16\n"))).tolist() == list(range(17))
