@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from parcg.arrays import Vector, as_array, pointers
 from parcg.errors import InputError
 from parcg.io import petsc_info
-from parcg.io.petsc_scalars import SCALARS, eight_byte_scalar
+from parcg.io.petsc_scalars import SCALARS, eight_byte_scalar, sixteen_byte_scalar
 from parcg.io.source import Source
 from parcg.matrix.assembly import move_rows, number_type
 from parcg.matrix.matrix import Matrix
@@ -27,6 +27,14 @@ _DENSE = -1  # in place of the number of entries: the values follow, row by row
 _INT_MAX = 2**31 - 1  # in place of a number of entries that 32 bits cannot hold
 _SAMPLE_VALUES = 2**12
 _BLOCK_ROWS = 2**20
+_QUADRUPLE = "in quadruple precision, which parcg does not read: run PETSc with -binary_write_double"
+_UNKNOWN_SCALAR = {
+    8: "the values could be float64 or complex64, and PETSc's header does not say: give "
+    'scalar="float64" or "complex64" (--scalar on the command line)',
+    16: f'the values could be {_QUADRUPLE}. If they are complex doubles, give scalar="complex128" '
+    "(--scalar on the command line)",
+    32: f"the values are complex and {_QUADRUPLE}",
+}
 
 
 @dataclass(frozen=True)
@@ -95,7 +103,7 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
     """The objects, and the types of the integers and of the scalars, which no header states."""
     integer = _integer_type(source.head)
     assert integer is not None
-    sizes = (np.dtype(scalar).itemsize,) if scalar else (8, 16, 4)
+    sizes = (np.dtype(scalar).itemsize,) if scalar else (8, 16, 4, 32)
     scans = {size: _scan(source, integer, size) for size in sizes}
     if not any(scans.values()):
         raise source.error(
@@ -103,24 +111,21 @@ def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dty
             f"bytes with {scalar or 'any'} scalars"
         )
     size, objects = max(scans.items(), key=lambda scan: len(scan[1]))
-    scalar = scalar or {4: "float32", 16: "complex128"}.get(size)
+    scalar = scalar or petsc_info.scalar(source, size) or _plausible_scalar(source, objects, size)
     if scalar is None:
-        scalar = "float64" if petsc_info.says_float64(source) else _eight_byte_scalar(source, objects)
-    if scalar is None:
-        raise source.error(
-            "the values could be float64 or complex64, and PETSc's header does not say: give "
-            'scalar="float64" or "complex64" (--scalar on the command line)'
-        )
+        raise source.error(_UNKNOWN_SCALAR[size])
     return objects, integer, np.dtype(scalar).newbyteorder(">")
 
 
-def _eight_byte_scalar(source: Source, objects: list[_Object]) -> str | None:
-    """Tell float64 from complex64 by sampling the values of the first two objects. None if it is unclear."""
+def _plausible_scalar(source: Source, objects: list[_Object], size: int) -> str | None:
+    """The type of this size that a sample of the first two objects suggests. None if it is unclear."""
+    if size not in (8, 16):
+        return "float32" if size == 4 else None
     spots = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
     sample = b"".join(
-        source.read(o.values + 8 * at, 8 * min(_SAMPLE_VALUES, o.count - at)) for o, at in spots
+        source.read(o.values + size * at, size * min(_SAMPLE_VALUES, o.count - at)) for o, at in spots
     )
-    return eight_byte_scalar(sample)
+    return eight_byte_scalar(sample) if size == 8 else sixteen_byte_scalar(sample)
 
 
 def _find(source: Source, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
@@ -236,9 +241,9 @@ def _write(
     written = Source(path, layout.comm)
 
     def describe() -> None:
-        """Write the .info file. It names the scalar type if a reader could mistake that for complex64."""
-        objects = _scan(written, header.dtype, 8) if sections[-1].dtype.kind == "f" else None
-        in_doubt = bool(objects and _eight_byte_scalar(written, objects) != "float64")
-        petsc_info.record(path, blocks, float64=in_doubt)
+        """Write the .info file. It names the scalar type if a reader could not be sure of it."""
+        dtype = sections[-1].dtype
+        guess = _plausible_scalar(written, _scan(written, header.dtype, dtype.itemsize), dtype.itemsize)
+        petsc_info.record(path, blocks, None if guess == dtype.name else dtype.name)
 
     layout.mpi.on_first(describe)

@@ -8,7 +8,7 @@ from pathlib import Path
 from parcg.errors import file_errors
 from parcg.io.source import Source
 
-_FLOAT64 = b"# parcg: the scalars are float64"  # PETSc reads this as a comment
+_SCALAR = re.compile(rb"# parcg: the scalars are \w+")  # PETSc reads this as a comment
 _BLOCK_SIZE = re.compile(rb"-matload_block_size[ \t]+(\d{1,18})\b\S*", re.IGNORECASE)
 _COMMENT = re.compile(rb"#.*|^\s*[%!].*")
 _MAX_BYTES = 2**20
@@ -24,8 +24,14 @@ def _lines(source: Source) -> list[bytes]:
     return []
 
 
-def says_float64(source: Source) -> bool:
-    return any(_FLOAT64 in line for line in _lines(source))
+def scalar(source: Source, size: int) -> str | None:
+    """The type of this size, if parcg has recorded that it wrote it."""
+    name = {8: "float64", 16: "complex128"}.get(size)
+    return name if any(_comment(name) in line for line in _lines(source)) else None
+
+
+def _comment(scalar: str | None) -> bytes:
+    return f"# parcg: the scalars are {scalar}".encode()
 
 
 def block_size(source: Source, height: int) -> int:
@@ -37,15 +43,15 @@ def block_size(source: Source, height: int) -> int:
     return sizes[-1] if sizes and sizes[-1] and height % sizes[-1] == 0 else 1
 
 
-def record(path: str, blocks: tuple[int, int], float64: bool) -> None:
+def record(path: str, blocks: tuple[int, int], scalar: str | None) -> None:
     """Update the block sizes and the scalar type in the .info file of `path`, and keep its other options."""
     info = Path(f"{path}.info")
     with file_errors(info):
         old = info.read_bytes().replace(b"\0", b"").splitlines() if info.is_file() else []
-        kept = (_BLOCK_SIZE.sub(b"", line).replace(_FLOAT64, b"") for line in old)
+        kept = (_SCALAR.sub(b"", _BLOCK_SIZE.sub(b"", line)) for line in old)
         new = [line for line in kept if line.strip()]
-        if float64:
-            new.append(_FLOAT64)
+        if scalar:
+            new.append(_comment(scalar))
         if blocks != (1, 1):
             new.append(b"-matload_block_size " + b",".join(b"%d" % size for size in dict.fromkeys(blocks)))
         if new != old:

@@ -1,4 +1,4 @@
-"""Tell float64 from complex64, which take eight bytes each in a PETSc file."""
+"""Tell scalars of one size apart in a PETSc file: float64 from complex64, and complex128 from __float128."""
 
 import numpy as np
 
@@ -35,6 +35,30 @@ def eight_byte_scalar(sample: bytes) -> str | None:
     if not 1e-6 < np.median(sizes) < 1e6:
         return "float64"
     return "complex64" if shorter_as_complex else None
+
+
+def sixteen_byte_scalar(sample: bytes) -> str | None:
+    """The name "complex128", or None if these big-endian values could be real quadruples."""
+    values = np.frombuffer(sample, ">c16")
+    with np.errstate(all="ignore"):
+        values = np.unique(values[values != 0], equal_nan=False).astype(complex)
+        values = values[:: 1 + len(values) // 512]
+        real, imaginary = abs(values.real), abs(values.imag)
+        ratios = imaginary / real
+    high = real.view(np.int64)  # a quadruple's 15 bits of exponent, and the first 48 of its fraction
+    exponents = (high >> 48) - 16383
+    if not len(values) or abs(exponents).max() > 1000:
+        return "complex128"
+    # The rest of the fraction becomes the imaginary part, of any size. A double's last bits may give 2.
+    ratios = ratios[~np.isin(imaginary, (0, 2))]
+    if len(ratios):
+        return "complex128" if np.mean((ratios > 1e-25) & (ratios < 1e25)) > 0.5 else None
+    # A complex build's real values, or quadruples with short fractions: 4 and 1 would be 2.0625 and 1.9375.
+    digits = _digits(real)
+    is_rounder = _digits(np.ldexp(1 + high % 2**48 / 2**48, exponents)).sum() <= 0.55 * digits.sum()
+    is_moderate = abs(exponents).max() <= 40 and np.ptp(exponents) <= 30
+    has_short_fractions = len(np.unique(high[high % 256 > 0] % 2**48)) <= 3  # but for a few, by chance
+    return None if is_rounder or (digits.max() > 2 and is_moderate and has_short_fractions) else "complex128"
 
 
 def _all_normal(values: Vector) -> bool:

@@ -1,10 +1,12 @@
 """Binary and Fortran formats, columns of text, and writing."""
 
 import gzip
+import math
 import os
 import resource
 import signal
 import warnings
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -61,6 +63,57 @@ def test_a_petsc_file_that_could_be_either_type_is_never_misread(mpi_tmp_path):
     with refused('scalar="float64" or "complex64"'):
         parcg.read_matrix(saved(path, petsc_bytes(A, None, ">i4", ">c8")))
     assert_close(whole_matrix(parcg.read_matrix(path, scalar="complex64")), A, 0)
+
+
+def quadruple(value):
+    """A big-endian IEEE binary128, as PETSc writes a __float128."""
+    if not value:
+        return bytes(16)
+    exponent = math.frexp(value)[1] - 1
+    fraction = round((abs(Fraction(value)) / Fraction(2) ** exponent - 1) * 2**112)
+    return ((value < 0) << 127 | (exponent + 16383) << 112 | fraction).to_bytes(16, "big")
+
+
+USUAL_VALUES = [
+    [4, -1],
+    [2, -1],
+    [1, 0],
+    [1, 1e10],
+    [16384, -4096],
+    [2**-20, 2**-20],
+    [0.1, 0.1],
+    [Fraction(1, 3), Fraction(-1, 6)],
+    range(100),
+    np.cos(np.arange(100)).tolist(),
+]
+
+
+@pytest.mark.parametrize("values", USUAL_VALUES)
+def test_quadruple_precision_is_refused_and_not_taken_for_complex(values, mpi_tmp_path):
+    n = len(values)
+    readers = {
+        parcg.read_vector: np.r_[1211214, n].astype(">i4").tobytes(),
+        parcg.read_matrix: np.r_[1211216, n, n, n, [1] * n, :n].astype(">i8").tobytes(),
+    }
+    for read, integers in readers.items():
+        for imaginary in (b"", quadruple(0.5)):
+            content = integers + b"".join(quadruple(value) + imaginary for value in values)
+            with refused("quadruple precision.*-binary_write_double"):
+                read(saved(mpi_tmp_path / "quadruple", content))
+    for factor in (1, 1j, 1 + 2j, 1 + 1e-17j):
+        x = factor * np.array(values, complex)
+        path = saved(mpi_tmp_path / "complex", readers[parcg.read_vector] + x.astype(">c16").tobytes())
+        assert_close(whole(parcg.read_vector(path)), x, 0)
+
+
+def test_complex_values_that_could_be_quadruples_are_read_once_they_are_named(mpi_tmp_path):
+    x, layout, path = np.array([2.0625, -1.9375], complex), parcg.Layout.even(2), mpi_tmp_path / "x.petsc"
+    parcg.write_vector(path, mine(x, layout), layout)
+    assert_close(whole(parcg.read_vector(path)), x, 0)
+    saved(mpi_tmp_path / "x.petsc.info", "")
+    with refused('give scalar="complex128"'):
+        parcg.read_vector(path)
+    assert_close(whole(parcg.read_vector(path, scalar="complex128")), x, 0)
 
 
 @each_file("formats/petsc/*")
