@@ -4,6 +4,7 @@ A matrix is stored as its class ID, its numbers of rows, columns and entries, th
 indices and the values. A vector is stored as its class ID, its length and the values.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -201,7 +202,29 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
                 raise source.error(f"this PETSc file is damaged: a column is outside 0 … {width - 1}")
             indptr = indptr.astype(number_type(width, len(values)))
             held = sp.csr_array((values, columns, indptr), shape=(stop - start, width))
+    if height == width and not matrix.dense:
+        _warn_of_upper_blocks(source, held, start)
     return move_rows(rows, width, held, start), rows
+
+
+def _warn_of_upper_blocks(source: Source, held: sp.csr_array, start: int) -> None:
+    """An SBAIJ matrix is saved as its upper blocks, exactly as a block triangular one is. Collective."""
+    mpi = source.mpi
+    filled = np.flatnonzero(np.diff(held.indptr))
+    firsts, lasts = (end.reduceat(held.indices, held.indptr[filled]) for end in (np.minimum, np.maximum))
+    i = start + filled
+    # The diagonal blocks are stored whole, which gives their size even if the .info file is lost.
+    size = 1 + int(mpi.max(float((i - firsts).max(initial=0))))
+    below, above = mpi.sums(
+        float((firsts // size < i // size).any()), float((lasts // size > i // size).any())
+    )
+    with mpi.together():
+        if above and not below and held.shape[1] % size == 0 and mpi.rank == 0:
+            message = (
+                f"this has only the upper triangle of its {size}×{size} blocks, and is read as listed. If it "
+                "was SBAIJ, the lower triangle is missing: convert it to AIJ with MatConvert, and save that"
+            )
+            warnings.warn(str(source.error(message)), stacklevel=2)
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
