@@ -74,6 +74,10 @@ def vector(source: Source) -> Vector:
     is_indexed = len(source.head.split(b"\n")[0].split()) == 2
     parts = list(_parts(source, 2 if is_indexed else 1))
     if is_indexed:
+        # Some files end their range with the next one's first index. A lone one like that may be cut short.
+        if parts[1:] and all(len(table) == bounds[1] - bounds[0] for _, bounds, _, table in parts):
+            for _, bounds, _, _ in parts:
+                bounds[1] -= 1
         _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
     pieces: list[Vector] = [np.empty(0)]
     for part, bounds, line_numbers, table in parts:

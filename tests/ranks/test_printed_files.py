@@ -133,10 +133,11 @@ def test_the_files_of_each_rank_of_hypre(digits, mpi_tmp_path):
         saved(mpi_tmp_path / f"A.{rank:05}", f"{start} {stop - 1} {start} {stop - 1}\n{own}")
         numbered = "".join(f"{k} {values[k]}" for k in range(start, stop))
         saved(mpi_tmp_path / f"b.{rank:05}", f"{start} {stop - 1}\n{numbered}")
+        saved(mpi_tmp_path / f"mode.{rank:05}", f"{start} {stop}\n{numbered}")
         saved(mpi_tmp_path / f"p.{rank}", f"{stop - start}\n" + "".join(values[start:stop]))
         saved(mpi_tmp_path / f"p.INFO.{rank}", f"4\n{start}\n{stop}\n")
     assert_close(whole_matrix(parcg.read_matrix(mpi_tmp_path / "A.00000")), A, 0)
-    for name in ("b.00000", "p.0"):
+    for name in ("b.00000", "mode.00000", "p.0"):
         assert whole(parcg.read_vector(mpi_tmp_path / name)).tolist() == B
     for name in ("b.00002", "p.2"):
         with refused("one rank's part: give the first file"):
