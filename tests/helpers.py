@@ -111,6 +111,12 @@ def relative_residual(A, x, b):
     return float(np.linalg.norm(r) / np.linalg.norm(b / unit))
 
 
+def is_at_rounding(A, x, b):
+    """Whether the backward error in norm is that of a direct solve."""
+    A = sp.csr_array(A)
+    return abs(b - A @ x).max() <= 1e-13 * (abs(A) @ abs(x) + abs(b)).max()
+
+
 def pseudoinverse(A):
     """NumPy's default cut-off is so low that some BLAS libraries invert a singular value that is rounding."""
     return np.linalg.pinv(A.toarray(), 1e-12)

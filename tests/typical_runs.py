@@ -43,9 +43,10 @@ def plane_elasticity(n):
 
 
 def everything():
+    from parcg.matrix.hidden_fields import Pieces
+
     import parcg
     from parcg import gallery
-    from parcg.matrix.hidden_fields import Pieces
     from parcg.methods import METHODS
     from parcg.preconditioners import AMG, IC, ILU, BlockJacobi
     from parcg.preconditioners.amg import finest

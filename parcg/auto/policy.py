@@ -191,15 +191,20 @@ class Policy:
         if self._ladder.prices is not None:
             self._amortised.record(history)
 
-    def first_stage(self, rows: Scaling | None, b: Vector, is_resumed: bool) -> Stage:
+    def first_stage(self, rows: Scaling, b: Vector, is_resumed: bool) -> Stage:
         """Begin a solve. The caller then sets `start` to its initial guess."""
         self._rows = rows
         self._best = None
         stage, A = self.stage, self._A
         if stage.kind is not ProblemKind.LEAST_SQUARES:
-            is_tentative = stage.options is None and rows is not None and rows.is_uneven
-            return replace(stage, may_restart=False) if is_tentative else stage
-        if is_resumed or A.rows.size > A.columns.size or rows is None or not rows.is_uneven:
+            if stage.options is not None or not rows.is_uneven:
+                return stage
+            return (
+                self._scaled(stage)
+                if self._request.may_change_preconditioner
+                else replace(stage, may_restart=False)
+            )
+        if is_resumed or A.rows.size > A.columns.size or not rows.is_uneven:
             return stage
         if not 0 < rows.norm(b) < math.inf:
             return stage
@@ -244,15 +249,13 @@ class Policy:
         # Go on from the last x, even if its residual has risen, unless the method has strayed.
         is_erratic = reason in _ERRATIC or not stage.may_restart
         is_over = reason is not None and (reason.converged or reason in PAUSES)
-        is_usable = outcome.last.measure < (math.inf if is_over else _FAR_OFF * self._best.measure)
+        is_usable = outcome.last.badness < (math.inf if is_over else _FAR_OFF * self._best.badness)
         self.start = outcome.last.x if is_usable and (is_over or not is_erratic) else self._best.x
         self.reason = reason if is_over or not self._best_has_stagnated else Reason.STAGNATED
         if is_over:
             return None
         if not stage.may_restart:
-            assert self._rows is not None
-            M = choice.diagonal_scaling(self._A, self._rows.sizes, stage.kind)
-            return replace(stage, M=M, name="none, then diagonal scaling", may_restart=True)
+            return replace(self._scaled(stage), name="none, then diagonal scaling")
         if reason is None:
             if self._move is None:
                 self._set_up_again(f"{stage.name} had stalled")
@@ -267,6 +270,11 @@ class Policy:
         if stage.M.is_of_singular:  # it has magnified null vectors in x, which no later stage can remove
             self.start = began_at
         return self.stage
+
+    def _scaled(self, stage: Stage) -> Stage:
+        assert self._rows is not None
+        M = choice.diagonal_scaling(self._A, self._rows.sizes, stage.kind)
+        return replace(stage, M=M, name="diagonal scaling", may_restart=True)
 
     def _recovers(self, outcome: Outcome) -> bool:
         """Take another preconditioner after a stage has failed, if one is worth trying."""

@@ -43,13 +43,8 @@ class Candidate(NamedTuple):
     """An x whose true residual has been measured. None stands for zero."""
 
     x: Vector | None
-    measure: float
-    passes_scaled: bool
-
-    @property
-    def badness(self) -> tuple[bool, float]:
-        """The scaled test counts first, since rounding in heavy rows can swamp the plain measure."""
-        return not self.passes_scaled, self.measure
+    badness: float
+    """The size of its residual beside b's."""
 
 
 class Outcome(NamedTuple):

@@ -1,33 +1,113 @@
-"""The connected components of a matrix's graph."""
+"""The connected components of a matrix's graph, and maxima and sums over them.
 
-from parcg.arrays import Indices, Vector
-from parcg.kernels.compiling.jit import kernel
+A block of entries is (rows, indptr, columns, values): CSR whose k-th row is `rows[k]`.
+"""
+
+from numba import uint64
+
+from parcg.arrays import Arrays, Indices, Vector
+from parcg.kernels.compiling.jit import ONE, inline, kernel
+
+_WEAK = 1e-3  # an entry below this share of its row's diagonal is a weak join
+_LARGEST = 4.0  # of aᵢⱼ/aᵢᵢ in one unit, and of aᵢⱼaⱼᵢ/aᵢᵢaⱼⱼ in any. Both are below one for diffusion
+
+Block = tuple[Indices, Indices, Indices, Vector]
+
+
+@inline
+def _is_definite(forward: complex, backward: complex) -> bool:
+    return 0 < (forward * backward).real < _LARGEST
+
+
+@inline
+def _is_in_one_unit(forward: complex, backward: complex) -> bool:
+    return _is_definite(forward, backward) and max(abs(forward), abs(backward)) < _LARGEST
 
 
 @kernel
-def label_components(
-    indptr: Indices, indices: Indices, values: Vector, diagonal: Vector, factor: float, labels: Indices
+def join(
+    block: Block, mirrors: Vector, inverses: Vector, fields: Indices, least: float, parents: Indices
 ) -> None:
-    """Label each row with the first row of its component, or with −1 if it is joined to no other.
+    """Unite two unknowns of a field if each counts in the other's equation, with a definite matrix's signs.
 
-    An entry joins two rows if its magnitude is within `factor` of both their entries of `diagonal`.
-    This is Rem's union-find, in which a row's parent always has a lower number.
+    Given `least`, the entry must instead be at least that. `mirrors` has aⱼᵢ for each aᵢⱼ, and `inverses`
+    has 1/aᵢᵢ. This is Rem's union-find, in which a parent always has a lower number.
     """
-    labels[:] = -1
-    for i in range(len(labels)):
-        least, most = diagonal[i] / factor, diagonal[i] * factor
-        for k in range(indptr[i], indptr[i + 1]):
-            j, size = int(indices[k]), abs(values[k])
-            if j == i or not (least < size < most and diagonal[j] < size * factor < diagonal[j] * factor**2):
+    rows, indptr, columns, values = block
+    for row in range(uint64(len(rows))):
+        i = rows[row]
+        for k in range(uint64(indptr[row]), uint64(indptr[row + ONE])):
+            j = columns[k]
+            mine, other = parents[i], parents[j]
+            if mine == other:
                 continue
-            mine = labels[i] = i if labels[i] < 0 else labels[i]
-            other = labels[j] = j if labels[j] < 0 else labels[j]
-            while mine != other:
-                mine, other = min(mine, other), max(mine, other)
-                parent = labels[other]
-                labels[other] = min(parent, mine)
-                other = mine if parent == other else parent
-            labels[i] = mine
-    for i in range(len(labels)):
-        if labels[i] >= 0:
-            labels[i] = labels[labels[i]]
+            forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
+            if least:
+                joins = abs(values[k]) >= least and _is_in_one_unit(forward, backward)
+            else:
+                joins = min(abs(forward), abs(backward)) >= _WEAK and _is_definite(forward, backward)
+            if joins and fields[i] == fields[j]:
+                while mine != other:
+                    mine, other = min(mine, other), max(mine, other)
+                    parent = parents[other]
+                    parents[other] = min(parent, mine)
+                    other = mine if parent == other else parent
+                parents[i] = parents[j] = mine
+
+
+@kernel
+def number_components(parents: Indices) -> None:
+    """Replace each parent by the number of its component, counting in the order of their first rows."""
+    count = 0
+    for i in range(len(parents)):
+        if parents[i] == i:
+            parents[i] = count
+            count += 1
+        else:
+            parents[i] = parents[parents[i]]
+
+
+@kernel
+def take_mirrors(matrix: Arrays, cursors: Indices, mirrors: Vector) -> None:
+    """For each entry aᵢⱼ of a square matrix, store aⱼᵢ if that exists. `cursors` is a copy of indptr."""
+    indptr, columns, values = matrix
+    for i in range(uint64(len(indptr) - 1)):
+        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
+            j = uint64(columns[k])
+            while cursors[j] < indptr[j + ONE] and columns[cursors[j]] < i:
+                cursors[j] += 1
+            if cursors[j] < indptr[j + ONE] and columns[cursors[j]] == i:
+                mirrors[k] = values[cursors[j]]
+
+
+@kernel
+def add_joins(
+    block: Block, mirrors: Vector, inverses: Vector, names: Indices, is_half: bool, sums: Vector
+) -> None:
+    """Add up each row's magnitudes: in sums[0] within its component, and in sums[1] to other components.
+
+    A join to another unit counts as aᵢⱼaⱼᵢ/aⱼⱼ. `is_half` if the block is a triangle.
+    """
+    rows, indptr, columns, values = block
+    for row in range(uint64(len(rows))):
+        i = rows[row]
+        for k in range(uint64(indptr[row]), uint64(indptr[row + ONE])):
+            j = columns[k]
+            if j == i:
+                continue
+            forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
+            if _is_in_one_unit(forward, backward):
+                side, mine, other = int(names[i] != names[j]), abs(values[k]), abs(mirrors[k])
+            else:
+                side, mine, other = 1, abs(values[k] * backward), abs(mirrors[k] * forward)
+            sums[side, i] += mine
+            if is_half:
+                sums[side, j] += other
+
+
+@kernel
+def largest_by_label(labels: Indices, v: Vector, largest: Vector) -> None:
+    for i in range(uint64(len(v))):
+        size = abs(v[i])
+        if not size <= largest[labels[i]]:
+            largest[labels[i]] = size

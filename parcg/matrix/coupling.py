@@ -52,6 +52,11 @@ class Coupling:
         patterns.find_mirrors(halo.shared, arriving, senders, (cursors, ends, columns, halo.ghosts), places)
         return by_ghost.values, plan, places
 
+    def mirrors(self, values: Vector) -> Vector:
+        """A[j, i] for each of the block's entries A[i, j]. Collective."""
+        order, plan, places = self._transpose_plan
+        return np.append(plan.exchange(values.take(order)), 0.0)[places]
+
     def worst_pair(self, diagonal: Vector, values: Vector, floors: Callable[[], Vector]) -> Pair:
         """The least Hermitian pair with an entry in this block. `floors()` is `noise_floor`. Collective."""
         halo, rows = self.halo, self._rows

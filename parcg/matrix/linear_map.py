@@ -11,9 +11,11 @@ from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot, xpay
 from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
+from parcg.parallel.noise import random_vector
 from parcg.parallel.steps import Runner
 
 T = TypeVar("T")
+_PROBES = 3  # their magnitudes add up to about |A|x, and seldom cancel in the same row
 Advance = Callable[[Runner, Vector, Vector, Vector, float, float], list[float]]
 
 
@@ -46,6 +48,22 @@ class ParOperator:
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         """y = Aᴴx."""
         raise NotImplementedError
+
+    def multiply_magnitudes(self, x: Vector) -> Vector:
+        """|A|x, for a real x. Without the entries, products with random multiples of x give its size."""
+        image, sizes = np.empty(self.rows.count, self.dtype), np.zeros(self.rows.count)
+        for seed in range(_PROBES):
+            self.multiply((x * random_vector(self.columns, seed)).astype(self.dtype), image)
+            sizes += abs(image)
+        return sizes
+
+    def nonlinearity(self, x: Vector, image: Vector) -> Vector:
+        """How `image` = Ax differs from the sum of two products, as it does if those are finite differences."""
+        part, difference, product = x * random_vector(self.columns), -image, np.empty_like(image)
+        for each in (part, x - part):
+            self.multiply(each, product)
+            difference += product
+        return difference
 
     def advance(self, run: Runner, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> list[float]:
         """x += αp, p = z + βp, z = Ap. Returns this rank's part of p·Ap."""

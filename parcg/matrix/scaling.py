@@ -12,33 +12,43 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.saddle_point import field_units
 from parcg.parallel.layout import Layout
 
-SLACK = 50.0
-"""How far the scaled residual may exceed rtol. On well-scaled matrices the two residuals differ by less."""
+UNEVEN = 50.0
+"""Rows whose sizes differ by less than this count about alike in a norm."""
+_CHANCE = 1e3  # by which sizes from random products may differ beyond that
 
 
 class Scaling:
     """A diagonal D of `sizes`. A zero size stands for a row of which nothing is known."""
+
+    units: Vector | float = 1.0
+    """Multiplies D⁻¹r to give it the units of x."""
+    is_estimated = False
 
     def __init__(self, sizes: Vector, layout: Layout) -> None:
         self.sizes = sizes if sizes.all() else np.where(sizes == 0, np.inf, sizes)
         self._layout = layout
 
     @classmethod
-    def of_rows(cls, A: ParOperator, is_definite: bool) -> "Scaling | None":
-        """The diagonal of a definite matrix. Any other's may be zero, so it gets |A|·1. Collective.
+    def of_rows(cls, A: ParOperator, is_definite: bool) -> "Scaling":
+        """The diagonal, if it is known and has no zero, of an operator or a definite matrix. Else |A|·1.
 
         In a saddle point, that 1 is in each field's own unit, so the sizes follow a change of units.
         """
-        if isinstance(A, ParMatrix) and not is_definite:
-            return cls(A.multiply_magnitudes(field_units(A)), A.rows)
-        return None if A.diagonal is None else cls(A.diagonal, A.rows)
+        has_entries = isinstance(A, ParMatrix)
+        if (is_definite or not has_entries) and A.has_full_diagonal():
+            assert A.diagonal is not None
+            return cls(A.diagonal, A.rows)
+        units = field_units(A) if isinstance(A, ParMatrix) else np.ones(A.columns.count)
+        scaling = cls(A.multiply_magnitudes(units), A.rows)
+        scaling.units, scaling.is_estimated = units, not has_entries
+        return scaling
 
     def norm(self, r: Vector) -> float:
         """‖D⁻¹r‖₂."""
         return self._layout.norms(self.applied(r))[0]
 
     def applied(self, r: Vector) -> Vector:
-        divide(r, self.sizes, scaled := np.empty(len(r), r.dtype))
+        divide(r, self.sizes, scaled := np.empty(len(r), np.result_type(r, self.sizes)))
         return scaled
 
     def weights(self) -> Vector:
@@ -50,8 +60,8 @@ class Scaling:
 
     @cached_property
     def is_uneven(self) -> bool:
-        """Whether the sizes differ enough for the scaled test to fail where the plain one passes."""
+        """Whether heavy rows can hide the residual of the others. Collective."""
         sizes = abs(self.sizes[np.isfinite(self.sizes)])
         ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=math.inf)])
         largest, negated_least = self._layout.mpi.max_array(ends).tolist()
-        return largest > SLACK * -negated_least
+        return largest > UNEVEN * (_CHANCE if self.is_estimated else 1.0) * -negated_least

@@ -52,7 +52,8 @@ def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
     return abs(sums) / abs(A.diagonal)
 
 
-def _free_rows(A: ParMatrix) -> Vector:
+def free_rows(A: ParMatrix) -> Vector:
+    """A mask of the rows that do more than fix a value. Collective."""
     assert A.diagonal is not None
     return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + _DIRICHLET) * abs(A.diagonal)
 
@@ -111,7 +112,7 @@ def _is_like_diffusion(A: ParMatrix) -> bool:
 
 def relative_row_sums(A: ParMatrix, m: int) -> RowSums:
     """For nodes of m unknowns, and a diagonal without zeros. Collective."""
-    sums = np.max([_row_sums(A, m, unknown) for unknown in range(m)], axis=0)[_free_rows(A)]
+    sums = np.max([_row_sums(A, m, unknown) for unknown in range(m)], axis=0)[free_rows(A)]
     null, total, count = A.rows.mpi.sums((sums <= _SMALL).sum(), sums.sum(), len(sums))
     return RowSums(2 * null > count, total / (count or 1))
 
@@ -159,7 +160,7 @@ def is_one_sided(A: ParMatrix) -> bool:
     """`has_one_sign`, or whether a complex diagonal's free rows lie in one half-plane. Collective."""
     if not has_complex_diagonal(A) or not A.has_full_diagonal():
         return has_one_sign(A)
-    phases = row_phases(A)[_free_rows(A)]
+    phases = row_phases(A)[free_rows(A)]
     total = complex(*A.rows.mpi.sums(float(phases.real.sum()), float(phases.imag.sum())))
     return not A.rows.mpi.any(((phases * total.conjugate()).real <= 0).any())
 

@@ -41,5 +41,5 @@ def _recurrence(
             r /= x.unit
         rr, next_rz = system.correct(r, 0.0 if afresh else alpha, z)  # r −= αAp, z = M⁻¹r
         beta = next_rz / rz
-        yield Step(sqrt(rr), (alpha, beta, rz), p)
+        yield Step(sqrt(rr), (alpha, beta, rz), p, z)
         rz = next_rz

@@ -16,6 +16,7 @@ def cgls(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
     definite = Definiteness(system, blame_matrix=False)
     system.multiply(r, s, adjoint=True)
     _, sz = system.correct(s, 0.0, p)  # p = M⁻¹s
+    gain = 0.0  # the square of the preconditioned A's norm, as far as the steps have shown it
     while True:
         definite.of_preconditioner(sz)
         system.multiply(p, q)
@@ -27,7 +28,8 @@ def cgls(system: System, x: Iterate, r: Vector) -> Iterator[Step]:
         axpy(-alpha, q, r)
         system.multiply(r, s, adjoint=True)
         system.precondition(s, z)
-        rr, ss, next_sz = system.dots((r, r), (s, s), (s, z))
+        rr, next_sz = system.dots((r, r), (s, z))
         xpay(z, next_sz / sz, p)
         sz = next_sz
-        yield Step(sqrt(rr), normal_norm=sqrt(ss))
+        gain = max(gain, 1 / abs(alpha))
+        yield Step(sqrt(rr), cosine=sqrt(abs(sz) / gain / rr) if rr else 0.0)

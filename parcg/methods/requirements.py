@@ -39,6 +39,23 @@ def require_suitable(A: ParOperator, method: str) -> None:
         raise InputError(f"{method} needs a {kind} matrix: {A.asymmetry} (counting from 0). {advice}")
 
 
+def refuse_local_numbers(A: ParOperator) -> None:
+    """For "auto", which would solve such rows as an unsymmetric or a least-squares problem. Collective."""
+    if not isinstance(A, ParMatrix) or A.rows.mpi.size == 1 or (A.rows == A.columns and A.asymmetry is None):
+        return
+    mpi, count = A.rows.mpi, A.rows.count
+    if A.rows.size != A.columns.size:
+        if not mpi.any(count != A.columns.size):
+            raise InputError(
+                f"the {A.rows.size}×{count} matrix is square on each rank. {_LOCAL_NUMBERS} {_CGLS}"
+            )
+        return
+    reaches_own_columns = A.rows.start > 0 and A.entries > len(A.offdiagonal_block.values)
+    ghosts = A.halo.ghosts
+    if not mpi.any(reaches_own_columns or ghosts.max(initial=-1) >= count) and mpi.any(len(ghosts)):
+        raise InputError(f"no rank has an entry beyond as many columns as it has rows. {_LOCAL_NUMBERS}")
+
+
 def _looks_locally_numbered(A: ParMatrix) -> bool:
     count = A.rows.count
     return A.rows.start > 0 and A.entries > 0 and A.local_matrix().indices.max() < count

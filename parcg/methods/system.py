@@ -32,8 +32,10 @@ class Step:
     """From CG: this step's α, the β that follows it, and r·z before it."""
     direction: Vector | None = None
     """From a method that can go on from x and r, given this as `p` and given that β."""
-    normal_norm: float = math.inf
-    """From a least-squares method: ‖Aᴴr‖."""
+    preconditioned: Vector | None = None
+    """M⁻¹r, from a method that has it. It is valid until the next step."""
+    cosine: float = math.inf
+    """From a least-squares method: ‖Aᴴr‖ over ‖A‖‖r‖, for the preconditioned A."""
 
 
 class Iterate:

@@ -189,6 +189,18 @@ class Communicator:
         """The exact sum of an integer over the ranks."""
         return int(self.sum_array(np.array([count], np.int64))[0])
 
+    def concatenated(self, values: Indices) -> Indices:
+        """All ranks' integers in rank order, of which there must be few (MPI_Allgatherv)."""
+        counts = np.empty(self.size, np.int64)
+        self.comm.Allgather(np.array([len(values)], np.int64), counts)
+        whole = np.empty(counts.sum(), np.int64)
+        self.comm.Allgatherv(np.ascontiguousarray(values, np.int64), (whole, counts))
+        return whole
+
+    def union(self, values: Indices) -> Indices:
+        """The ranks' distinct integers in ascending order, of which there must be few."""
+        return np.array(sorted(self.comm.allreduce(set(values.tolist()), op=set.union)), np.int64)
+
     def before(self, count: int) -> int:
         """The sum of an integer over the lower ranks (MPI_Exscan)."""
         return int(self.comm.exscan(int(count)) or 0)

@@ -8,7 +8,7 @@ from parcg.arrays import Vector
 from parcg.parallel.bases import project_out
 from parcg.petsc.prepared import Prepared
 from parcg.petsc.stopping import Stopping
-from parcg.petsc.verdict import CODES, Judge
+from parcg.petsc.verdict import CODES, SPENT, Judge
 from parcg.reason import Reason
 from parcg.solver.result import Result
 from parcg.solver.state import State
@@ -55,7 +55,7 @@ class Attempt:
         first_residual = self._b if self._x0 is None else self._b - prepared.A @ self._x0
         self._judge = Judge(prepared.A, self._b, first_residual, stopping)
 
-    def run(self, has_monitor_option: bool, is_richardson: bool) -> Ending | None:
+    def run(self, has_monitor_option: bool, is_richardson: bool, uses_least_norm: bool) -> Ending | None:
         """None if x does not solve the system with PETSc's Mat as well as with the copy. Collective."""
         prepared, stopping, judge = self._prepared, self._stopping, self._judge
         mpi = prepared.A.rows.mpi
@@ -64,7 +64,10 @@ class Attempt:
         prepared.callbacks.append(self._after_iteration)
         # Under any other test, the solver runs until it is stopped or can gain no more.
         rtol, atol = (stopping.target_rtol, stopping.atol) if stopping.test == "default" else (0.0, 0.0)
+        if uses_least_norm and judge.first_norm < judge.b_norm:
+            rtol *= judge.first_norm / judge.b_norm
         maxiter = stopping.maxiter - self._earlier_iterations
+        prepared.solver.min_iterations = stopping.min_iterations - self._earlier_iterations
         try:
             if not self._is_second:
                 self._before_iterations()
@@ -174,20 +177,21 @@ class Attempt:
         answer = x.copy()
         project_out(null_vectors, answer, self._prepared.A.columns)
         self._x.array[:] = answer
-        return answer
+        self._prepared.remove_by_function(self._x)
+        return self._x.getArray(readonly=True).copy()
 
     def _summary(self, result: Result, code: int) -> str:
         prepared, stopping = self._prepared, self._stopping
         name = result.preconditioner + ("" if prepared.P is prepared.A else " of the second operator")
         if code > 0 and not result.converged:
             advice = "The KSP counts this as converged."
-        elif stopping.test == "custom" and result.reason is Reason.STAGNATED:
+        elif stopping.test == "custom" and code < 0 and result.reason in SPENT:
             advice = "The KSP's convergence test was never met."
         else:
             advice = result.reason.advice
         lines = [f"{result.method}, preconditioner {name}", f"{result.reason}. {advice}", *result.notes]
         if stopping.target_rtol < stopping.rtol:
-            lines.append(f"aimed for {stopping.target_rtol:g}, since the KSP's own PC is a direct solver")
+            lines.append("aimed as far as rounding allows, since the KSP's own PC is a direct solver")
         return as_options("\n".join([*lines, result.hierarchy or ""]), _OPTIONS)
 
 

@@ -102,8 +102,16 @@ def has_entries(mat: Any) -> bool:
         inner, name = ctypes.c_void_p(), ctypes.c_char_p(b"")
         if call(_TRANSPOSES[kind], mat.handle, ctypes.byref(inner)):
             call("MatGetType", inner.value, ctypes.byref(name))
-        return bool(_STORED.match((name.value or b"").decode()))
+        return bool(_STORED.match((name.value or b"").decode())) and not _is_modified(mat)
     return has_entries(mat.getISLocalMat()) if kind == "is" else bool(_STORED.match(kind))
+
+
+def _is_modified(shell: Any) -> bool:
+    """Whether it was scaled by a vector, added to or partly zeroed. PETSc then refuses to convert it."""
+    shift, scale = ((ctypes.c_double * 2)() for _ in range(2))
+    changes = [ctypes.c_void_p() for _ in range(6)]
+    call("MatShellGetScalingShifts", shell.handle, *map(ctypes.byref, (shift, scale, *changes)))
+    return any(changes)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
 from parcg.petsc.prepared import Choices, Prepared
 from parcg.petsc.stand_in import StandIn, reuses
-from parcg.petsc.stopping import DIRECT_RTOL, Stopping
+from parcg.petsc.stopping import Stopping
 from parcg.petsc.verdict import CODES
 
 _NORMS = PETSc.KSP.NormType
@@ -28,6 +28,8 @@ class _Data:
     choices: Choices = field(default_factory=Choices)
     has_monitor_option: bool = False
     has_rtol_option: bool = False
+    uses_least_norm: bool = False
+    last_untested: int = -1
     prepared: dict[bool, Prepared] = field(default_factory=dict)
     """By whether the solve is transposed."""
     is_set_up: bool = False
@@ -38,9 +40,9 @@ class KSP:
     """parcg as a PETSc Krylov solver: `-ksp_type python -ksp_python_type parcg.petsc.KSP`.
 
     It takes the options `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle` under the KSP's prefix,
-    and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves to
-    1e-10. If it is a field split, its index sets are the fields, as otherwise are those of a nest. It tests
-    the true residual, unless the KSP has a custom convergence test or the norm type none.
+    and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves as far
+    as rounding allows. If it is a field split, its index sets are the fields, as otherwise are those of a nest.
+    It has the test of `parcg.solve`, unless the KSP has a custom convergence test or the norm type none.
     Its methods are for PETSc to call: your program calls those of petsc4py's KSP, as before.
 
     Examples
@@ -90,6 +92,10 @@ class KSP:
         )
         data.has_monitor_option |= any(name.startswith("ksp_monitor") for name in options.getAll())
         data.has_rtol_option |= options.hasName("ksp_rtol")
+        data.uses_least_norm = options.getBool(
+            "ksp_converged_use_min_initial_residual_norm", data.uses_least_norm
+        )
+        data.last_untested = options.getInt("ksp_check_norm_iteration", data.last_untested)
         ksp.setAttr("parcg", data)
         if data.is_set_up:
             self._set_pc_aside(ksp).pass_options_on(ksp)
@@ -161,7 +167,7 @@ class KSP:
         data = ksp.getAttr("parcg")
         prepared = data.prepared.setdefault(transposed, Prepared(transposed))
         users_pc = self._stand_in.users_pc
-        stopping = Stopping.of(ksp, users_pc, data.has_rtol_option)
+        stopping = Stopping.of(ksp, users_pc, data.has_rtol_option, data.last_untested + 1)
         is_richardson = data.choices.method.lower().startswith("richardson")
 
         def attempt(is_second: bool) -> Ending | None:
@@ -169,7 +175,7 @@ class KSP:
                 set_norm(ksp, math.inf)
                 return Ending(CODES.DIVERGED_NANORINF, "not started, since an operator is not finite")
             run = Attempt(ksp, prepared, stopping, b, x, is_second).run
-            return run(data.has_monitor_option, is_richardson)
+            return run(data.has_monitor_option, is_richardson, data.uses_least_norm)
 
         ksp.setIterationNumber(0)
         with prepared.holding(*ksp.getOperators(), x, b):
@@ -187,7 +193,7 @@ def _report_once(ksp: PETSc.KSP, ending: Ending) -> None:
     if kind in _reported or ksp.getComm().getRank() != 0:
         return
     _reported.add(kind)
-    what = "failed" if ending.code < 0 else f"met rtol, but not the {DIRECT_RTOL:g} of a direct solver,"
+    what = "failed" if ending.code < 0 else "met rtol, but not the accuracy of a direct solver,"
     why = "; ".join(ending.summary.splitlines()[:2])
     message = f"parcg: the solve {what} after {ksp.getIterationNumber()} iterations: {why}"
     print(f"{message} (repeats are not reported)", file=sys.stderr, flush=True)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
+from parcg.matrix.balancing import sum_scales
 from parcg.matrix.csr import from_entries
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import may_be_definite
@@ -102,15 +103,22 @@ class Mumps(DirectSolve):
         return not (mpi.any(needed > _FEW_BYTES) and mpi.any(needed > memory_per_rank(mpi)))
 
     def factorised(self) -> "Mumps":
-        left, right = self._scales
-        b = (probe(self._rows.start, self._rows.stop) / left).astype(self.dtype)
-        x = np.empty_like(b)
+        b, x = np.empty((2, self._rows.count), self.dtype)
+
+        def is_moderate(left: Vector, right: Vector) -> bool:
+            b[:] = probe(self._rows.start, self._rows.stop) / left
+            self.instance.solve(b, x, "N")
+            if self._mpi.any(not (abs(x) < right / SMALLEST_PIVOT).all()):
+                return False
+            self._scales = left, right
+            return True
 
         def attempt(shift: float) -> bool:
+            """A matrix is shifted only if it looks singular in two scalings."""
             if not self._factorise(shift):
                 return False
-            self.instance.solve(b, x, "N")
-            return not self._mpi.any(not (abs(x) < right / SMALLEST_PIVOT).all())
+            may_rescale = not shift and self.instance.kind == "LU"
+            return is_moderate(*self._scales) or (may_rescale and is_moderate(*sum_scales(self._A, True)))
 
         self.shift = with_smallest_shift(attempt, FIRST_SHIFT)
         self.is_of_singular = self.shift > 0
@@ -314,13 +322,4 @@ def _scales(A: ParMatrix, has_large_diagonal: bool) -> tuple[Vector, Vector]:
     if has_large_diagonal:
         scale = 1 / np.sqrt(abs(A.diagonal))
         return scale, scale
-    count = A.rows.count
-    i, j, values = A.extended_entries()
-    sizes = abs(values)
-    left = _reciprocals(np.bincount(i, sizes, count))
-    column_sums = np.bincount(j, sizes * left[i], count + len(A.halo.ghosts)).astype(float)
-    return left, _reciprocals(A.halo.add_to_owners(column_sums))
-
-
-def _reciprocals(sums: Vector) -> Vector:
-    return 1 / np.where(sums > 0, sums, 1.0)
+    return sum_scales(A, finds_units=False)

@@ -161,10 +161,18 @@ class Prepared:
         name = spelling.method_keywords(given.method)["method"]
         return first_method(self.A.operator)[0] if name == "auto" else name
 
-    def _nullspace(self) -> list[Vector] | None:
+    def remove_by_function(self, x: Any) -> None:
+        """Take out of a Vec a null space that has no vectors, as from `MatNullSpaceSetFunction`."""
+        space = self._space()
+        if space and self.amat.vectors(space) is None:
+            space.remove(x)
+
+    def _space(self) -> Any:
         mat = self.amat.mat
-        space = mat.getTransposeNullSpace() if self.amat.transposed else None
-        return self.amat.vectors(space or mat.getNullSpace())
+        return (mat.getTransposeNullSpace() if self.amat.transposed else None) or mat.getNullSpace()
+
+    def _nullspace(self) -> list[Vector] | None:
+        return self.amat.vectors(self._space())
 
     def _split_nullspace(self, given: Choices) -> tuple[list[Vector] | None, list[Vector]]:
         """The null vectors of both A and Aᴴ, and those of A alone. PETSc has already projected b."""

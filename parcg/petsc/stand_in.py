@@ -5,6 +5,9 @@ from typing import Any
 
 from parcg.petsc.library import PETSc, call
 
+_HELD = "DM", "ApplicationContext"
+"""What a program may have stored in its PC, and will look for in the one that `getPC` returns."""
+
 
 class StandIn:
     """Gives the KSP a PC of type none, until `leave`."""
@@ -17,6 +20,8 @@ class StandIn:
         self._own.setType("none")
         self._own.setOperators(*self.users_pc.getOperators())
         self._own.setReusePreconditioner(reuses(self.users_pc))
+        for name in _HELD:
+            _copy(name, self.users_pc, self._own)
         self._operators = _handles(self._own)
         self._reuse = reuses(self._own)
         self._first_type_option = _type_option(self._own)
@@ -50,6 +55,7 @@ class StandIn:
         if reuses(own) != reuses(users):
             unchanged = own if reuses(own) == self._reuse else users
             unchanged.setReusePreconditioner(not self._reuse)
+        _copy("DM", own, users)  # the KSP gives its own to the PC that it has
         self._operators = _handles(own)
         self._reuse = reuses(own)
 
@@ -75,6 +81,12 @@ def reuses(pc: Any) -> bool:
     flag = ctypes.c_int(0)
     call("PCGetReusePreconditioner", pc.handle, ctypes.byref(flag))
     return bool(flag.value)
+
+
+def _copy(name: str, source: Any, target: Any) -> None:
+    pointer = ctypes.c_void_p()
+    if call(f"PCGet{name}", source.handle, ctypes.byref(pointer)) and pointer:
+        call(f"PCSet{name}", target.handle, pointer)
 
 
 def _type_option(pc: Any) -> str:

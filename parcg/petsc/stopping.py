@@ -4,10 +4,11 @@ import ctypes
 from dataclasses import dataclass
 from typing import Any
 
+from numpy.ctypeslib import as_ctypes_type
+
 from parcg.petsc.library import PETSc, address_of, call
 
-DIRECT_RTOL = 1e-10
-"""Replaces PETSc's default in a program that had a direct solver, and so had no reason to set one."""
+_DIRECT_RTOL = 1e-16  # in place of a direct solver. Rounding ends the solve, as `backward-error`
 _DEFAULT_RTOL = 1e-5
 _FACTORISATIONS = ("lu", "cholesky", "qr", "svd", "tfs")
 _BUILT_IN_TESTS = {
@@ -29,16 +30,33 @@ class Stopping:
     """"default", "custom", or "skip" if the KSP is to do `maxiter` iterations and test nothing."""
     target_rtol: float
     """What the solve aims for. It may be below `rtol`, which still decides whether the solve has failed."""
+    min_iterations: int
+    converges_at_maxiter: bool
 
     @classmethod
-    def of(cls, ksp: Any, users_pc: Any, has_rtol_option: bool) -> "Stopping":
+    def of(cls, ksp: Any, users_pc: Any, has_rtol_option: bool, first_tested: int) -> "Stopping":
+        """`first_tested` is the first iteration whose norm the options let PETSc test."""
         rtol, atol, divtol, maxiter = ksp.getTolerances()
         test = _kind_of_test(ksp)
         if test == "default" and ksp.getNormType() == PETSc.KSP.NormType.NONE:
             test = "skip"
         has_default_rtol = test == "default" and rtol == _DEFAULT_RTOL and not has_rtol_option
-        target_rtol = DIRECT_RTOL if has_default_rtol and _is_direct(users_pc) else rtol
-        return cls(rtol, atol, divtol, maxiter, test, target_rtol)
+        target_rtol = _DIRECT_RTOL if has_default_rtol and _is_direct(users_pc) else rtol
+        least = as_ctypes_type(PETSc.IntType)()
+        call("KSPGetMinimumIterations", ksp.handle, ctypes.byref(least))
+        # PETSc has no call that reads -ksp_converged_maxits, but its test shows it.
+        at_limit = ksp.callConvergenceTest(maxiter, 0.0) if test == "default" and maxiter else 0
+        converges = at_limit == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        return cls(
+            rtol,
+            atol,
+            divtol,
+            maxiter,
+            test,
+            target_rtol,
+            max(least.value, first_tested) * (test == "default"),
+            converges,
+        )
 
 
 def _kind_of_test(ksp: Any) -> str:

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError
+from parcg.matrix.balancing import column_units
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.cholmod import CholmodAnalysis, cholmod_module
 from parcg.preconditioners.ordering import are_dense, cholesky_work, dense_unknowns, fill_reducing_places
@@ -110,7 +111,7 @@ class SparseFactors(Preconditioner):
         self._tries_cholmod = may_be_definite and backend != "superlu" and cholmod_module() is not None
         i, j = given.coords
         left, right = _unit_diagonal(given) if may_be_definite else _equilibrated(given)
-        self._scales = left, right
+        self._scales, self._has_unit_diagonal = (left, right), may_be_definite
         values = given.data * left[i] * right[j]
         self._matrix = sp.csc_array((values, (i.astype(np.intc), j.astype(np.intc))), given.shape)
         self._matrix.sum_duplicates()  # SciPy 1.13 leaves it unsorted, and splu would sort shared indices
@@ -141,7 +142,7 @@ class SparseFactors(Preconditioner):
         """Factorise, and return self. Raises `InputError` if that fails, or would not fit."""
         self._require_room()
         with failures_as_input_errors():
-            self.shift = with_smallest_shift(self._attempt, FIRST_SHIFT)
+            self.shift = with_smallest_shift(self._attempt_in_any_units, FIRST_SHIFT)
         del self._matrix
         return self
 
@@ -149,6 +150,19 @@ class SparseFactors(Preconditioner):
         n = self._matrix.shape[0]
         if n * (n + 1) // 2 >= self._most and self.work[0] >= self._most:
             raise no_room(self.work[0], self._most)
+
+    def _attempt_in_any_units(self, shift: float) -> bool:
+        """A matrix is shifted only if it looks singular in two scalings."""
+        if (succeeds := self._attempt(shift)) or shift or self._has_unit_diagonal:
+            return succeeds
+        matrix, scales, entries = self._matrix, self._scales, self._matrix.tocoo()
+        left, right = _equilibrated(entries, finds_units=True)
+        values = entries.data * left[entries.row] * right[entries.col]
+        self._matrix = sp.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        self._scales = scales[0] * left, scales[1] * right
+        if not (succeeds := self._attempt(0.0)):
+            self._matrix, self._scales = matrix, scales
+        return succeeds
 
     def _attempt(self, shift: float) -> bool:
         matrix = self._matrix
@@ -295,11 +309,11 @@ def _unit_diagonal(A: sp.coo_array) -> tuple[Vector, Vector]:
     return np.sign(diagonal) * scale, scale
 
 
-def _equilibrated(A: sp.coo_array) -> tuple[Vector, Vector]:
+def _equilibrated(A: sp.coo_array, finds_units: bool = False) -> tuple[Vector, Vector]:
     """Scales with which the largest entry of each row and column is one."""
     n = A.shape[0]
-    scales = np.ones((2, n))
-    sizes = abs(A.data)
+    scales = np.array([np.ones(n), column_units((*A.coords, A.data), n, n) if finds_units else np.ones(n)])
+    sizes = abs(A.data) * scales[1][A.coords[1]]
     # A dense row has units of its own, and would set the scale of every column. A first pass leaves it out.
     ignored = [are_dense(numbers, n)[numbers] for numbers in reversed(A.coords)]
     for masks in ([ignored] if np.any(ignored) else []) + [[False, False]]:

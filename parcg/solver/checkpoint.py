@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from time import monotonic
 from typing import Any
 
@@ -21,13 +21,12 @@ from parcg.parallel.noise import random_vector
 from parcg.solver import checkpoint_file
 from parcg.solver.coefficients import Coefficients
 from parcg.solver.renumbering import Renumbering
-from parcg.solver.restarts import RestartCycle
+from parcg.solver.restarts import Cycle, Restarts
 
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
-# A cycle's fields by their names in the file. Files from 0.1.0 have only the first group.
-_CYCLE = {"unit": "unit", "best": "best", "aim": "target", "failures": "failures"}
-_SCALED = "scaled_target", "is_strict", "best_passes_scaled"
+# What a file may lack of a cycle, if it is from a release that had no need of it.
+_OPTIONAL = "gain", "peak", "earlier_norm", "is_whole"
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,8 @@ class Recurrence:
     p: Vector
     best: Vector | None
     coefficients: Coefficients
-    cycle: RestartCycle
+    cycle: Cycle
+    restarts: Restarts
     arrived: bool
     tolerance: float
 
@@ -93,12 +93,13 @@ class Checkpoint:
         if scalars is None or not same_steps:
             return Saved(vectors["x"], history)
         steps = [tuple(row) for row in tables["coefficients"].reshape(-1, 3).tolist()]
-        cycle = {name: scalars["cycle"][key] for key, name in _CYCLE.items()}
-        cycle |= zip(_SCALED, scalars.get("scaled", (cycle["target"], False, False)), strict=True)
+        stored = scalars["cycle"]
+        cycle = Cycle(stored["unit"], stored["aim"], earlier=vectors.get("earlier"))
+        cycle = replace(cycle, **{name: stored[name] for name in _OPTIONAL if name in stored})
         recurrence = Recurrence(
             vectors["r"], vectors["p"], vectors.get("best"),
             Coefficients(len(history) - 1 - len(steps), scalars["energy"], steps),
-            RestartCycle(**cycle), scalars["arrived"], scalars["tolerance"],
+            cycle, Restarts(**scalars.get("restarts", {})), scalars["arrived"], scalars["tolerance"],
         )  # fmt: skip
         return Saved(vectors["x"], history, recurrence)
 
@@ -138,10 +139,11 @@ class Checkpoint:
         tables, vectors, scalars = {"history": np.array(state.history)}, {"x": state.x}, None
         if (going := state.recurrence) is not None:
             tables["coefficients"] = np.ravel(going.coefficients.steps)
-            vectors |= {"r": going.r, "p": going.p, "best": going.best}
+            vectors |= {"r": going.r, "p": going.p, "best": going.best, "earlier": going.cycle.earlier}
             scalars = {
-                "cycle": {key: getattr(going.cycle, name) for key, name in _CYCLE.items()},
-                "scaled": [getattr(going.cycle, name) for name in _SCALED],
+                "cycle": {"unit": going.cycle.unit, "aim": going.cycle.target}
+                | {name: getattr(going.cycle, name) for name in _OPTIONAL},
+                "restarts": asdict(going.restarts),
                 "arrived": going.arrived,
                 "energy": going.coefficients.energy,
                 "tolerance": going.tolerance,

@@ -43,7 +43,7 @@ class Keywords(TypedDict, total=False):
 
 
 DEFAULTS: dict[str, Any] = dict.fromkeys(Keywords.__annotations__) | {
-    "method": "cg",
+    "method": "auto",
     "preconditioner": "auto",
     "rtol": 1e-8,
     "atol": 0.0,

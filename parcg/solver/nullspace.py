@@ -1,5 +1,6 @@
 """The null space of a singular matrix."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,12 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.methods.guards import NULL
 from parcg.parallel.bases import given_vectors, orthonormal, project_out
 from parcg.parallel.noise import random_vector
-from parcg.solver.criteria import checked_norm
+
+
+def checked_norm(b_norm: float) -> float:
+    if math.isinf(b_norm):
+        raise InputError("the norm of b overflows: scale the system down")
+    return b_norm
 
 
 class NullSpace:

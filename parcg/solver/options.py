@@ -27,6 +27,13 @@ def _kinds(steps: Callable[..., Any]) -> dict[str, type]:
     return {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
 
 
+def method_with(options: Any) -> str:
+    """The first method that has these options, which thereby choose it."""
+    names = set(options) if isinstance(options, Mapping) else set()
+    suited = (name for name, method in METHODS.items() if names and names <= _kinds(method.steps).keys())
+    return next(suited, "auto")
+
+
 def checked_options(
     method: str, given: Any, layout: Layout
 ) -> tuple[dict[str, Any], dict[str, list[Vector]]]:

@@ -1,57 +1,43 @@
-"""What each run of the recurrence aims for, and when a further restart is no longer worth it."""
+"""What a run of the recurrence aims for, and when a further restart is no longer worth it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
-from parcg.arrays import EPSILON, power_of_two
-from parcg.matrix.scaling import SLACK
-from parcg.solver.criteria import Measure
+from parcg.arrays import Vector
 
 PATIENCE = 3
 """How many restarts in a row may fail to help."""
-_HELPS = 0.7  # a cycle has helped if it leaves no more than this share of the best measure
-_MARGIN = 0.5  # a restart aims below the tolerance, since the recursive residual underestimated the true one
+_HELPS = 0.7  # a restart has helped if it leaves no more than this share of the least residual
 
 
 @dataclass
-class RestartCycle:
-    """One run of the recurrence, from a true residual to the next."""
+class Cycle:
+    """One run of the recurrence, from a true residual. Norms are the recurrence's own."""
 
     unit: float
     """What the residual is divided by: a power of two, so that the division rounds nothing."""
     target: float
-    """The plain measure at which the residual is next recomputed."""
-    scaled_target: float
-    is_strict: bool
-    """Whether the rows have proved uneven, so that the scaled measure gets no slack."""
-    best: float
-    """The worst measure of the best iterate so far."""
-    best_passes_scaled: bool
-    failures: int = 0
-    """How many cycles in a row have not helped."""
+    gain: float = math.inf
+    """As in a `Verdict`."""
+    peak: float = 0.0
+    """The largest norm since x was last judged."""
+    earlier: Vector | None = None
+    earlier_norm: float = math.inf
+    """An iterate from shortly before the target, and its norm. None stands for zero."""
+    is_whole: bool = True
+    """Whether the run works on all of the residual."""
 
-    @classmethod
-    def first(cls, norm: float, now: Measure, tolerance: float) -> "RestartCycle":
-        # One run cannot gain more digits than there are.
-        target, scaled_target = (max(tolerance, EPSILON * part) for part in now)
-        is_strict, passes = now.worst > now.plain, now.scaled <= SLACK * tolerance
-        return cls(power_of_two(norm), target, scaled_target, is_strict, now.worst, passes)
 
-    def is_better(self, now: Measure, tolerance: float, share: float = 1.0) -> bool:
-        """Passing the scaled test counts first: rounding in heavy rows can swamp the plain measure."""
-        passes = now.scaled <= SLACK * tolerance
-        return passes if passes != self.best_passes_scaled else now.worst < share * self.best
+@dataclass
+class Restarts:
+    """Counts for each set of rows by itself, since fields of different sizes are solved one after another."""
 
-    def failures_after(self, now: Measure, tolerance: float) -> int:
-        return 0 if self.is_better(now, tolerance, _HELPS) else self.failures + 1
+    least: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, int] = field(default_factory=dict)
 
-    def following(self, norm: float, now: Measure, floor: Measure, tolerance: float) -> "RestartCycle":
-        """A cycle that aims below the tolerance, but not far below the `floor` that rounding sets."""
-        target = _MARGIN * min(max(tolerance, EPSILON * now.plain, floor.plain), now.worst)
-        scaled_target = _MARGIN * max(tolerance, EPSILON * now.scaled, floor.scaled)
-        is_strict = self.is_strict or now.worst > now.plain
-        best = self.best, self.best_passes_scaled
-        if self.is_better(now, tolerance):
-            best = now.worst, now.scaled <= SLACK * tolerance
-        return RestartCycle(
-            power_of_two(norm), target, scaled_target, is_strict, *best, self.failures_after(now, tolerance)
-        )
+    def record(self, rows: str, measure: float) -> int:
+        """How many restarts in a row have not helped in these rows."""
+        least = self.least.get(rows, math.inf)
+        self.least[rows] = min(least, measure)
+        self.failures[rows] = 0 if measure < _HELPS * least else self.failures.get(rows, 0) + 1
+        return self.failures[rows]

@@ -11,19 +11,27 @@ from itertools import islice
 import numpy as np
 
 from parcg.arrays import Vector, power_of_two
+from parcg.matrix.balancing import sum_scales
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.scaling import Scaling
 from parcg.methods.gmres import gmres
 from parcg.methods.guards import NULL, SINGULAR, Breakdown, is_null
 from parcg.methods.minres import minres
 from parcg.methods.system import Iterate, System
-from parcg.parallel.noise import random_vector
+from parcg.parallel.bases import orthonormal, project_out
 from parcg.preconditioners.jacobi import equilibrating_roots
+from parcg.solver.stop.trial import Trial
 
 _STUCK = 1e-3  # of the first residual: a solve that has come closer is not stuck in the null space
 _RISE = 1e4  # of the residual over its least value, which is cause to look at x
 _FURTHER_RISE = 10.0  # before the next look, as each costs two products
+_SOLVED = 1e-8  # of the first residual: an x that has come this close has not run off
+_INEXACT = 1e-2  # the error of a null vector of a matrix whose condition number is otherwise 1e12
+_NEW = 0.1  # of a null vector must lie outside the known ones, or their errors would make up the rest
+_SEARCH_ITERATIONS = 100  # for a null vector, beyond three times as many as the stage has taken
+_MOST_NULL = 8
 _PASSES = 4  # of refining a null vector, each from its true residual
 _GAIN_PER_PASS = 1e-8
 
@@ -31,29 +39,81 @@ _GAIN_PER_PASS = 1e-8
 class NullSpaceWatch:
     """On an inconsistent system, x runs off along a null vector, and the residual stalls or rises."""
 
-    def __init__(self, system: System, x: Iterate, first_norm: float) -> None:
-        self._system, self._x, self._first_norm = system, x, first_norm
-        self._alarm = math.inf
+    def __init__(
+        self,
+        system: System,
+        kind: ProblemKind,
+        x: Iterate,
+        first_norm: float,
+        tolerance: float,
+        known: list[Vector],
+    ) -> None:
+        """`known` gets the null vectors of a Hermitian matrix, which show how much of r no x can remove."""
+        self._system, self._kind, self._x = system, kind, x
+        self._first_norm, self._tolerance, self._alarm = first_norm, tolerance, math.inf
+        self._is_square = system.A.rows == system.A.columns and kind is not ProblemKind.LEAST_SQUARES
+        self._is_hermitian, self._finds = is_hermitian(system.A, kind), 0
+        self._has_evidence = False
+        self.null = known if self._is_hermitian else []
 
     def restart(self) -> None:
         self._alarm = math.inf
 
-    def x_is_null(self, residual_norm: float) -> bool:
-        A, far_off = self._system.A, residual_norm > _STUCK * self._first_norm
-        return far_off and A.rows == A.columns and is_null(self._system, self._x.values, strictly=True)
+    def _x_is_null(self, residual_norm: float) -> bool:
+        is_far_off = residual_norm > _STUCK * self._first_norm
+        return is_far_off and self._is_square and is_null(self._system, self._x.values, strictly=True)
 
-    def has_drifted(self, history: list[float]) -> bool:
-        """Whether the residual came close and then rose again, leaving an x that is nearly a null vector."""
-        norms, A = np.array(history), self._system.A
+    def suspects(self, trial: Trial, history: list[float]) -> bool:
+        """Whether x is a null vector, or nearly one after the residual has come close and risen again."""
+        norms = np.array(history)
         least = np.minimum.accumulate(norms)
         has_rebounded = ((least < _STUCK * self._first_norm) & (norms > _RISE * least)).any()
-        return bool(has_rebounded) and A.rows == A.columns and is_null(self._system, self._x.values)
+        return self._x_is_null(trial.norm) or (bool(has_rebounded) and self.may_have_run_off(trial))
+
+    def may_have_run_off(self, trial: Trial) -> bool:
+        return self._is_square and trial.norm > _SOLVED * self._first_norm and is_null(self._system, trial.x)
+
+    def finds_null_vector(self, trial: Trial, best: Vector, iterations: int) -> bool:
+        """Whether a search tells anything new. `best` is the best iterate, after so many iterations."""
+        system, x = self._system, trial.x.copy()
+        system.residual(best, r := system.row_vector())
+        if self._is_hermitian:
+            for vector in (x, r):
+                project_out(self.null, vector, system.A.rows)
+        v = null_vector(system, self._kind, x, r, 3 * iterations + _SEARCH_ITERATIONS)
+        if v is None:
+            return False
+        has_run_off = self._x_is_null(trial.norm) or trial.rounding > _STUCK * self._first_norm
+        self._has_evidence = bool(self.null) or has_run_off
+        project_out(self.null, v, system.A.rows)
+        is_new = (length := system.norm(v)) > _NEW and len(self.null) < _MOST_NULL
+        if is_new:
+            self.null.append(v / length)
+        self._finds += 1
+        return is_new or (not self._is_hermitian and self._finds <= _MOST_NULL)
+
+    def remove_null_vectors(self, x: Vector, rows: Scaling) -> None:
+        """Leave x smallest in the heavy rows, where it causes the largest rounding errors."""
+        layout, roots = self._system.A.rows, rows.weights() ** -0.5
+        x *= roots
+        project_out(orthonormal([roots * v for v in self.null], layout), x, layout)
+        x /= roots
+
+    def is_inconsistent(self, trial: Trial) -> bool:
+        """Whether null vectors keep the residual above both the tolerance and its rounding error."""
+        if not self.null:
+            return False
+        if self._is_hermitian:  # they are inexact, and so take up a little of any residual
+            stuck = self._system.norm(trial.r - trial.in_range) - _INEXACT * trial.norm
+        else:  # the range is not known, so x must have run off, or a try without the null vector have failed
+            stuck = trial.norm * (self._has_evidence and _STUCK * trial.norm > trial.rounding)
+        return stuck > self._tolerance + trial.rounding
 
     def sees_x_run_off(self, residual_norm: float) -> bool:
         """Once an iteration, unless the method can tell from its own curvature."""
         if residual_norm > self._alarm:
             self._alarm = _FURTHER_RISE * residual_norm
-            return self.x_is_null(residual_norm)
+            return self._x_is_null(residual_norm)
         if self._alarm > _FURTHER_RISE * _RISE * residual_norm:
             self._alarm = _RISE * residual_norm
         return False
@@ -110,12 +170,10 @@ def _scalings(A: ParOperator, kind: ProblemKind) -> list[tuple[Vector, Vector]]:
         scalings += [(equilibrating_roots(filled),) * 2, (equilibrating_roots(filled, noise=0.0),) * 2]
     elif A.diagonal is not None and A.has_full_diagonal():
         scalings.append((np.sqrt(abs(A.diagonal)),) * 2)
-    if not (
-        is_hermitian(A, kind) and scalings
-    ):  # the rows alone may have been scaled, so estimate their sizes
-        sizes, image = np.zeros(len(ones)), np.empty(len(ones), A.dtype)
-        for seed in range(3):
-            A.multiply(random_vector(A.columns, seed).astype(A.dtype), image)
-            sizes = np.maximum(sizes, abs(image))
+    if isinstance(A, ParMatrix) and not is_hermitian(A, kind):
+        left, right = sum_scales(A, finds_units=True)
+        scalings.append((1 / left, 1 / right))
+    if not (is_hermitian(A, kind) and scalings):  # the rows alone may have been scaled
+        sizes = A.multiply_magnitudes(ones)
         scalings.append((np.where(sizes > 0, sizes, 1.0), ones))
     return scalings

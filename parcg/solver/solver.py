@@ -22,13 +22,13 @@ from parcg.matrix.operator import Operator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, as_linear_map, has_entries
 from parcg.matrix.structure import advice_on_halo
-from parcg.methods.requirements import require_suitable
+from parcg.methods.requirements import refuse_local_numbers, require_suitable
 from parcg.parallel.files import checked_path
 from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, discard
 from parcg.solver.keywords import Keywords, checked_keywords, require_compatible, takes_keywords
 from parcg.solver.operators import as_operator, preconditioned
-from parcg.solver.options import checked_options
+from parcg.solver.options import checked_options, method_with
 from parcg.solver.problem import FromMatrix, Problem
 from parcg.solver.recycling import Recycled
 from parcg.solver.renumbering import Renumbering
@@ -67,6 +67,8 @@ class Solver:
     [True, True]
     """
 
+    min_iterations = 0
+    """Internal. PETSc's min_it."""
     _problem: Problem | None = None
     _policy: Policy
     _recycled: Recycled | None = None
@@ -85,9 +87,10 @@ class Solver:
 
     def _take_keywords(self, keywords: Keywords) -> None:
         method, given, path = keywords["method"], keywords["preconditioner"], keywords["checkpoint"]
+        method = method_with(keywords["method_options"]) if method == "auto" else method
         self._keywords = keywords
         self._options, vectors = checked_options(method, keywords["method_options"], self._A.columns)
-        if keywords["backward_rtol"] is not None and not isinstance(self._A, Matrix):
+        if keywords["backward_rtol"] and not isinstance(self._A, Matrix):
             raise InputError("backward_rtol needs the entries of a Matrix")
         self._path = None if path is None else checked_path(path, self._mpi)
         self._checkpoint_is_spent = False
@@ -141,6 +144,8 @@ class Solver:
         """Nothing of the solver changes until all that can fail has succeeded."""
         if self._request.method != "auto":  # in the user's numbering, which its message quotes
             require_suitable(self._A.operator, self._request.method)
+        else:
+            refuse_local_numbers(self._A.operator)
         A = self._renumbering.current(with_modes=True)
         with one_blas_thread():
             policy = Policy(self._request, A, self._source_of_m(A), self._policy if self._problem else None)
@@ -368,11 +373,12 @@ class Solver:
             checkpoint,
             self._from and self._from.wrap,
             runs_only_kernels=not runs_users_code and checkpoint is None,
+            min_iterations=self.min_iterations,
         )
         reason, last = solve.run(policy, saved, self._recycled)
 
-        stage, test = last.stage, last.test
-        error = last.errors.local_largest if isinstance(A, ParMatrix) else math.nan
+        stage, test, trial = last.stage, last.test, last.trial
+        error = trial.local_backward_error() if isinstance(A, ParMatrix) else math.nan
         halo = A.halo_seconds - halo_before
         timings = {
             "setup": self._setup_seconds,
@@ -390,9 +396,11 @@ class Solver:
             x=renumbering.outward(last.x.values),
             reason=reason,
             iterations=solve.iterations,
-            residual_norm=test.norm,
-            relative_residual=test.norm / test.b_norm if test.b_norm else 0.0,
-            scaled_residual=None if problem.row_scaling(stage.kind) is None else test.scaled_residual,
+            residual_norm=trial.norm,
+            relative_residual=trial.relative,
+            scaled_residual=trial.scaled_relative
+            if isinstance(A, ParMatrix) or A.diagonal is not None
+            else None,
             backward_error=error if isinstance(A, ParMatrix) else None,
             history=np.array(solve.history),
             timings=dict(zip(timings, slowest, strict=True)),
@@ -402,7 +410,7 @@ class Solver:
             hierarchy=stage.M.table,
             levels=stage.M.levels,
             notes=tuple(notes),
-            attainable_tolerance=test.attainable(last.measure),
+            attainable_tolerance=test.attainable(trial) if reason is Reason.STAGNATED else None,
             rank_timings=timings,
             coefficients=solve.estimates.longest,
         )

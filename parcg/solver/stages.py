@@ -10,7 +10,9 @@ from parcg.arrays import Vector
 from parcg.auto.policy import Policy
 from parcg.auto.stage import Stage
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.scaling import SLACK, Scaling
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.row_scaled import RowScaled
+from parcg.matrix.scaling import Scaling
 from parcg.methods import METHODS
 from parcg.methods.reproducible import ReproducibleSystem
 from parcg.methods.system import Iterate, System
@@ -19,9 +21,7 @@ from parcg.preconditioners.jacobi import column_squares
 from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, Saved
 from parcg.solver.coefficients import Estimates
-from parcg.solver.criteria import ErrorTest, ResidualTest
 from parcg.solver.keywords import Keywords, iteration_limit
-from parcg.solver.least_squares import LeastSquaresTest, RowScaled
 from parcg.solver.problem import Problem
 from parcg.solver.recycling import Recycled
 from parcg.solver.stage_run import StageRun
@@ -42,6 +42,7 @@ class Solve:
     checkpoint: Checkpoint | None
     wrap: Callable[[Preconditioner], Preconditioner] | None
     runs_only_kernels: bool
+    min_iterations: int = 0
     history: list[float] = field(default_factory=list)
     estimates: Estimates = field(default_factory=Estimates)
     product_seconds: float = 0.0
@@ -69,10 +70,11 @@ class Solve:
                 break
             self._count_time(run.system)
             self.has_changed_stage = True
+            self.estimates = Estimates()  # the old ones are of another M⁻¹A, and of an earlier x
             resumed, run = None, StageRun(self, following)
             if outcome.stage.equilibrates_rows:  # its history is in another norm
                 run.move_to(policy.start)
-                self.history[-1] = run.test.norm
+                self.history[-1] = run.trial.norm
         if policy.start is not outcome.last.x:
             run.move_to(policy.start)
         policy.after_solve(self.history)
@@ -90,7 +92,7 @@ class Solve:
         x0, test = self.x0, run.test
         if x0 is not None and not test.b_norm:  # x = 0 is exact, but an x0 that passes is returned unchanged
             run.move_to(x0)
-            if run.measure.worst <= test.tolerance:
+            if run.trial.norm <= self.keywords["atol"]:
                 return x0
             return None if self.problem.unused is None else np.zeros_like(x0)
         if recycled is None or not test.b_norm:
@@ -100,31 +102,24 @@ class Solve:
             run.system.residual(x0, r0 := np.empty_like(r0))
         return recycled.guess(run.system, run.stage.kind, x0, r0)
 
-    def system_and_test(self, stage: Stage) -> tuple[System, ResidualTest]:
-        keywords, method = self.keywords, METHODS[stage.method]
-        A, b, rtol, rows = self.problem.A, self.b, keywords["rtol"], self.problem.row_scaling(stage.kind)
-        columns = self.problem.column_scaling if stage.kind is ProblemKind.LEAST_SQUARES else None
+    def system_of(self, stage: Stage) -> tuple[System, Scaling, Scaling | None]:
+        """What the stage solves, the sizes of its rows, and for least squares those of its columns."""
+        method, problem = METHODS[stage.method], self.problem
+        A, b, rows = problem.A, self.b, problem.row_scaling(stage.kind)
+        columns = problem.column_scaling if stage.kind is ProblemKind.LEAST_SQUARES else None
         if stage.equilibrates_rows:
-            assert rows is not None
             weights = A.rows.norm(b) / rows.norm(b) / abs(rows.sizes)  # so that the history starts at ‖b‖
-            columns = columns and Scaling(column_squares(A, weights), A.columns)
-            A, b, rows = RowScaled(A, weights), b * weights, None
-            rtol /= SLACK  # so that x passes with the rows as they were, too
+            if isinstance(A, ParMatrix):
+                columns = Scaling(column_squares(A, weights), A.columns)
+            A, b, rows = RowScaled(A, weights), b * weights, Scaling(np.ones(len(b)), A.rows)
         M = stage.M if self.wrap is None else self.wrap(stage.M)
-        kind = ReproducibleSystem if keywords["reproducible"] else System
-        system = kind(A, M, b, self.problem.memory, self.runs_only_kernels)
+        kind = ReproducibleSystem if self.keywords["reproducible"] else System
+        system = kind(A, M, b, problem.memory, self.runs_only_kernels)
         if method.balanced:
             system.balance()
-        if method.weighs_rows and rows is not None and rows.is_uneven:
+        if method.weighs_rows and rows.is_uneven:
             system.row_weights = rows.weights()
-        if keywords["error_rtol"] is not None:
-            return system, ErrorTest(system, rows, keywords["error_rtol"], self.estimates)
-        if stage.kind is ProblemKind.LEAST_SQUARES:
-            return system, LeastSquaresTest(system, rows, columns, rtol, keywords["atol"])
-        test = ResidualTest(system, rows, rtol, keywords["atol"])
-        if keywords["relative_to"] == "start" and self.x0 is not None:
-            test.relate_to(self.x0)
-        return system, test
+        return system, rows, columns
 
     def show(self, x: Iterate) -> None:
         """Call the user's callback."""
@@ -139,8 +134,6 @@ class Solve:
         self.preconditioner_seconds += system.preconditioner_seconds
 
     def _finish(self, reason: Reason, run: StageRun) -> Reason:
-        if reason is Reason.STAGNATED:
-            run.clear_noise()
         if self._shown is not None and (reason.converged or reason in PAUSES):
             last = run.x.values.copy()  # the caller may have kept the last state
             self._shown.source = lambda: last

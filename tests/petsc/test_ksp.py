@@ -86,7 +86,7 @@ def test_failures_have_their_matching_reasons(system, capsys):
             {"parcg_method": "cg", "parcg_preconditioner": "none"},
             CODES.DIVERGED_INDEFINITE_MAT,
         ),
-        (A, b, {"ksp_rtol": 1e-20}, CODES.DIVERGED_BREAKDOWN),
+        (neumann(15, 14), b + 1, {}, CODES.DIVERGED_BREAKDOWN),
         (A, b, {"parcg_method": "richardson", "parcg_preconditioner": "none"}, CODES.DIVERGED_DTOL),
         (A, np.append(b[1:], np.nan), {}, CODES.DIVERGED_NANORINF),
     ]:

@@ -219,3 +219,34 @@ def test_null_spaces_that_differ_left_and_right(kind):
     for transposed in (False, True):
         assert_close(solved(ksp, B, transposed=transposed), (inverse.T if transposed else inverse) @ B, 1e-7)
         assert ksp.getConvergedReason() == CODES.CONVERGED_RTOL
+
+
+def test_a_null_space_that_is_given_by_a_function():
+    A, right = neumann(20, 20), np.random.default_rng(0).random(400)
+    mat, space = petsc(A), PETSc.NullSpace().create()
+    space.setFunction(lambda _, v: v.shift(-v.sum() / v.getSize()))
+    mat.setNullSpace(space)
+    ksp = ksp_for(mat)
+    assert_close(solved(ksp, A @ right), right - right.mean(), 1e-7)
+    assert ksp.getConvergedReason() > 0
+
+
+def test_a_transpose_that_was_scaled_by_vectors():
+    if PETSc.Sys.getVersion() < (3, 22):
+        pytest.skip("this PETSc cannot scale a transpose")
+    A, scale = laplacian(10, 10) + sp.eye_array(100, k=1) / 3, np.linspace(1, 2, 100)
+    mat = PETSc.Mat().createTranspose(petsc(A))
+    vector = mat.createVecLeft()
+    vector.array[:] = scale[slice(*vector.getOwnershipRange())]
+    mat.diagonalScale(vector, vector)
+    scaled = sp.diags_array(scale) @ A.T @ sp.diags_array(scale)
+    assert_close(solved(ksp_for(mat), np.ones(100)), direct(scaled, np.ones(100)), 1e-7)
+
+
+@pytest.mark.parametrize("has_mesh", [False, True])
+def test_the_pc_keeps_its_dm_after_a_solve(has_mesh):
+    ksp = ksp_for(petsc(laplacian(10, 10)))
+    mesh = PETSc.DMShell().create() if has_mesh else ksp.getDM()
+    ksp.getPC().setDM(mesh)
+    solved(ksp, np.ones(100))
+    assert ksp.getPC().getDM() == mesh

@@ -46,9 +46,9 @@ def residual(ksp, A=L, b=B):
 )
 def test_the_default_tolerance_is_tighter_in_place_of_a_direct_solver(options, is_direct, capsys):
     ksp = ksp_for(petsc(L), rtol=None, **JACOBI, **dict(pair.split("=") for pair in options.split()))
-    tolerance = 1e-10 if is_direct else 1e-5
+    least, most = (0, 1e-14) if is_direct else (1e-6, 1e-5)
     for _ in range(2):
-        assert tolerance / 10 < residual(ksp) <= tolerance
+        assert least <= residual(ksp) <= most
         ksp.setFromOptions()
     assert ksp.getTolerances()[0] == 1e-5 and not capsys.readouterr().err
 
@@ -57,10 +57,10 @@ def test_a_direct_solver_that_is_set_by_calls():
     ksp = ksp_for(petsc(L), rtol=None, **JACOBI)
     ksp.getPC().setType("ksp")
     ksp.getPC().getKSP().getPC().setType("lu")
-    assert residual(ksp) <= 1e-10
-    for kind, tolerance in ("jacobi", 1e-5), ("cholesky", 1e-10):
+    assert residual(ksp) <= 1e-14
+    for kind, least, most in ("jacobi", 1e-6, 1e-5), ("cholesky", 0, 1e-14):
         ksp.getPC().setType(kind)
-        assert tolerance / 10 < residual(ksp) <= tolerance
+        assert least <= residual(ksp) <= most
     ksp.setTolerances(rtol=1e-3)
     assert 1e-4 < residual(ksp) <= 1e-3
 
@@ -70,30 +70,63 @@ def test_a_program_that_has_already_solved_with_its_direct_solver():
     exact = solved(ksp, B)
     ksp.setType("python")
     ksp.setPythonType("parcg.petsc.KSP")
-    assert_close(solved(ksp, B), exact, 1e-8)
+    assert_close(solved(ksp, B), exact, 1e-13)
     ksp.setType("preonly")
     assert_close(solved(ksp, B), exact, 1e-14)
 
 
-def test_rounding_that_keeps_the_tighter_tolerance_out_of_reach_is_no_failure(capsys):
+@pytest.mark.parametrize("rtol", [1e-10, None])
+def test_rounding_that_keeps_the_tolerance_out_of_reach_is_no_failure(rtol, capsys):
     A = sp.csr_array(tridiagonal(400) @ tridiagonal(400))
     b = np.sin(np.linspace(0, 3, 400))
-    asked = ksp_for(petsc(A), rtol=1e-10, pc_type="lu")
-    solved(asked, b)
-    assert asked.getConvergedReason() < 0
-    capsys.readouterr()
     lu_residual = np.linalg.norm(b - A @ direct(A, b)) / np.linalg.norm(b)
-    assert 1e-10 < residual(ksp_for(petsc(A), rtol=None, pc_type="lu"), A, b) < 10 * lu_residual
+    assert 1e-10 < residual(ksp_for(petsc(A), rtol=rtol, pc_type="lu"), A, b) < 10 * lu_residual
     assert not capsys.readouterr().err
 
 
 def test_an_iteration_limit_between_the_two_tolerances_is_reported(capsys):
     ksp = ksp_for(petsc(L), rtol=None, pc_type="lu", ksp_max_it=36, **JACOBI)
     assert 1e-10 < residual(ksp) < 1e-5
-    assert ("met rtol, but not the 1e-10" in capsys.readouterr().err) == (RANK == 0)
+    assert ("met rtol, but not the accuracy of a direct solver" in capsys.readouterr().err) == (RANK == 0)
     ksp.setTolerances(max_it=5)
     solved(ksp, B)
     assert ksp.getConvergedReason() == CODES.DIVERGED_MAX_IT
+
+
+@pytest.mark.parametrize("option", ["ksp_min_it", "ksp_check_norm_iteration"])
+@pytest.mark.parametrize("has_guess", [False, True])
+def test_the_least_number_of_iterations(option, has_guess):
+    if option == "ksp_min_it" and PETSc.Sys.getVersion() < (3, 20):
+        pytest.skip("this PETSc has no min_it")
+    outcomes = []
+    for options in (JACOBI, PETSCS_CG):
+        ksp = ksp_for(petsc(L), rtol=0.1, ksp_initial_guess_nonzero=has_guess, **{option: 25}, **options)
+        x = solved(ksp, B, x0=0.999 * direct(L, B))
+        outcomes.append((ksp.getIterationNumber(), ksp.getConvergedReason(), x))
+    ours, theirs = outcomes
+    assert ours[:2] == theirs[:2] and ours[0] >= 25
+    assert_close(ours[2], theirs[2], 1e-9)
+
+
+def test_the_smaller_of_b_and_the_first_residual_as_the_reference():
+    ksp = ksp_for(petsc(L), rtol=1e-6, ksp_converged_use_min_initial_residual_norm=True, **JACOBI)
+    ksp.setInitialGuessNonzero(True)
+    for share in (1e-5, 1e5):
+        x = solved(ksp, B, x0=(1 - share) * direct(L, B))
+        assert 0.1 < np.linalg.norm(B - L @ x) / (1e-6 * min(share, 1) * np.linalg.norm(B)) <= 1
+
+
+def test_the_iteration_limit_can_count_as_convergence(capsys):
+    ksp = ksp_for(petsc(L), ksp_max_it=3, ksp_converged_maxits=True, **JACOBI)
+    solved(ksp, B)
+    assert (ksp.getConvergedReason(), ksp.getIterationNumber()) == (CODES.CONVERGED_ITS, 3)
+    assert not capsys.readouterr().err
+
+
+def test_a_small_field_is_solved_at_petscs_default_tolerance():
+    A, fields = sp.block_diag([sp.eye_array(3600) + 0.01 * laplacian(60, 60), laplacian(7, 7)]), [3600, 49]
+    right = np.repeat([1e7, 1.0], fields)
+    assert_close(solved(ksp_for(petsc(A), rtol=None), A @ right) / right, np.ones(3649), 1e-3)
 
 
 def set_from_c(ksp, test):
@@ -163,7 +196,7 @@ def test_a_slow_transient_advances_under_a_test_relative_to_the_start(method, to
     assert_close(solved(ksp, start, x0=start) - start, direct(A, start) - start, 1e-4)
     assert ksp.getConvergedReason() == CODES.CONVERGED_RTOL
     ksp.setConvergenceTest(None)
-    assert np.array_equal(solved(ksp, start, x0=start), start)
+    assert_close(solved(ksp, start, x0=start) - start, direct(A, start) - start, 1e-2)
 
 
 def test_penalty_rows_do_not_deceive_a_custom_test():

@@ -169,7 +169,7 @@ def test_bad_keywords(keywords, message):
 
 def test_a_rectangular_matrix_is_refused():
     with refused("needs a square matrix, and this one is 5×3"):
-        solved(np.ones((5, 3)), np.ones(5))
+        solved(np.ones((5, 3)), np.ones(5), method="cg")
 
 
 def test_every_reason_says_what_it_means():
@@ -180,15 +180,18 @@ def test_every_reason_says_what_it_means():
 def test_public_matrices(path):
     A, D = scipy.io.mmread(path).tocsr(), parcg.read_matrix(path)
     b = A @ np.ones(A.shape[0])
-    # To pass the scaled test on several ranks, ex33 takes more than the default limit of 17,330.
-    result = parcg.solve(D, mine(b, D.rows), preconditioner="ic", check=False, maxiter=100_000)
+    # On several ranks, ex33 takes more than the default limit of 17,330.
+    result = parcg.solve(D, mine(b, D.rows), preconditioner="ic", maxiter=100_000)
     x = whole(result.x)
     if path.stem == "nos7":  # rounding keeps its residual near 1e-8, so the recurrence's count is compared
-        assert result.reason in (Reason.CONVERGED, Reason.STAGNATED) and relative_residual(A, x, b) < 1e-7
+        assert (
+            result.reason in (Reason.CONVERGED, Reason.BACKWARD_ERROR) and relative_residual(A, x, b) < 1e-7
+        )
     else:
-        assert result.converged and relative_residual(A, x, b) <= 1e-8
+        assert result.reason is Reason.CONVERGED and relative_residual(A, x, b) <= 1e-8
+    assert_close(x, np.ones(len(x)), 1e-4 if path.stem == "ex33" else 1e-5)  # a direct solve has 3e-6 there
     if SIZE == 1 and path.parent.name == "spd":
         plain_passes = np.argmax(result.history <= 1e-8 * result.history[0])
         assert plain_passes <= max(1.1 * IC_ITERATIONS[path.stem], IC_ITERATIONS[path.stem] + 2)
-        # Only the two that are badly scaled need more than the plain test does.
-        assert path.stem == "nos7" or (result.iterations > plain_passes) == (path.stem in ("aft01", "ex33"))
+        # Where the residual is a fair measure, the test of the error adds little.
+        assert path.stem in ("aft01", "ex33", "nos7") or result.iterations <= 1.7 * plain_passes + 2

@@ -99,10 +99,17 @@ def test_the_interval_saves_what_a_crash_would_lose(path):
 
 def test_resuming_amid_restarts(path):
     T, b = tridiagonal(200), B[:200]
-    straight, expected = solved(T, b, rtol=1e-17, preconditioner="jacobi", check=False)
+    straight, expected = solved(T, b, rtol=1e-17, backward_rtol=0, preconditioner="jacobi", check=False)
     for limit in (straight.iterations - 2, None):
         result, x = solved(
-            T, b, rtol=1e-17, preconditioner="jacobi", check=False, checkpoint=path, maxiter=limit
+            T,
+            b,
+            rtol=1e-17,
+            backward_rtol=0,
+            preconditioner="jacobi",
+            check=False,
+            checkpoint=path,
+            maxiter=limit,
         )
     assert (result.reason, result.iterations) == (Reason.STAGNATED, straight.iterations)
     assert np.array_equal(x, expected)

@@ -165,7 +165,7 @@ class OwnBlocks(PreconditionerOptions):
 def test_a_users_preconditioner_is_set_up_and_then_updated():
     given, b = laplacian(9, 8), np.cos(np.arange(72)) + 1j
     A = distribute(given)
-    solver = parcg.Solver(A, preconditioner=OwnBlocks(), rtol=1e-12)
+    solver = parcg.Solver(A, method="cg", preconditioner=OwnBlocks(), rtol=1e-12)
     for step in range(3):
         result = solver.solve(mine(b, A.rows))
         assert_close(2**step * whole(result.x), spsolve(given.astype(complex), b), 1e-10)
@@ -177,7 +177,7 @@ def test_a_users_preconditioner_is_set_up_and_then_updated():
 def test_ranks_that_disagree_about_an_update_all_set_up_afresh(monkeypatch):
     monkeypatch.setattr(LocalLU, "update", lambda self, A: None if LAST else LocalLU(A, 1))
     A = distribute(laplacian(9, 8))
-    solver = parcg.Solver(A, preconditioner=OwnBlocks())
+    solver = parcg.Solver(A, method="cg", preconditioner=OwnBlocks())
     solver.refresh()
     assert solver.solve(A.diagonal()).notes == ("0 updates",)
 
@@ -267,7 +267,7 @@ class Sum(Composite):
 def test_a_composite_reports_and_updates_its_parts():
     A, b = distribute(laplacian(25, 25)), np.ones(625)
     alone = AMG().set_up(A.operator, ProblemKind.DEFINITE)
-    solver = parcg.Solver(A, preconditioner=Additive((Jacobi(), AMG(), OwnBlocks())), rtol=1e-11)
+    solver = parcg.Solver(A, method="cg", preconditioner=Additive((Jacobi(), AMG(), OwnBlocks())), rtol=1e-11)
     A.update(2 * A.to_local())
     solver.refresh()
     result = solver.solve(mine(b, A.rows))

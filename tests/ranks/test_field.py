@@ -68,7 +68,7 @@ def held(A, fixed):
 def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_large):
     K, fixed = coefficient * neumann(70, 70), np.arange(4900) < 70
     for A in (held(K, fixed), K + sp.diags_array(1e30 * fixed)):
-        assert checked(A).notes == (
+        assert checked(A).notes[1:] == (
             "chose amg: the near null space is known, and the estimated condition number is large",
         )
     for mass, expected in ((0.3, "ic"), (3, "jacobi")):
@@ -82,7 +82,7 @@ def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypat
     D = distribute(
         sp.diags_array(signs) @ neumann(70, 70) @ sp.diags_array(signs) + 1e-4 * sp.eye_array(4900)
     )
-    assert "no near null space" in parcg.solve(D, D.diagonal(), maxiter=1, check=False).notes[0]
+    assert "no near null space" in parcg.solve(D, D.diagonal(), maxiter=1, check=False).notes[1]
 
 
 def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
@@ -92,7 +92,7 @@ def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
     D = gallery.diffusion2d(150)
     b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
     first, with_ic = solver.solve(b), parcg.solve(D, b, preconditioner="ic")
-    assert first.preconditioner == "amg" and "moved on to amg: ic would have taken" in first.notes[1]
+    assert first.preconditioner == "amg" and "moved on to amg: ic would have taken" in first.notes[2]
     assert (
         np.array_equal(first.history[:21], with_ic.history[:21]) and first.iterations < with_ic.iterations / 2
     )
@@ -103,7 +103,7 @@ def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
 def test_jacobi_gives_way_where_the_row_sums_have_misled(as_if_large, monkeypatch):
     with_costs(monkeypatch, direct_overhead=np.inf)
     result = checked(abs(laplacian(70, 70)))
-    assert [note.split(":")[0] for note in result.notes] == ["chose jacobi", "moved on to ic"]
+    assert [note.split(":")[0] for note in result.notes] == ["chose cg", "chose jacobi", "moved on to ic"]
 
 
 def test_a_plate_moves_on_to_a_direct_solve():
@@ -271,7 +271,9 @@ def test_coarsening_that_stalls_says_so():
     modes = mine(np.random.default_rng(0).random((800, 3)), D.rows)  # more than a pair has unknowns
     result = parcg.solve(D, D.diagonal(), preconditioner=AMG(modes, block_size=1))
     assert "coarsening stalled at 800 rows" in str(result)
-    assert not parcg.solve(distribute(sp.eye_array(800)), np.ones(D.rows.count), preconditioner="amg").notes
+    assert not parcg.solve(
+        distribute(sp.eye_array(800)), np.ones(D.rows.count), method="cg", preconditioner="amg"
+    ).notes
 
 
 def test_the_block_size_is_found_even_where_ranks_split_a_node():
@@ -286,7 +288,7 @@ def test_the_block_size_is_found_even_where_ranks_split_a_node():
     ):
         result = checked(A, preconditioner="amg", bounds=bounds)
         assert result.notes == (*expected.notes, "the entries show a block size of 3")
-        assert "the rotations were found" in expected.notes[0]
+        assert "the rotations were found" in expected.notes[1]
         assert result.iterations < 1.3 * expected.iterations
     assert not checked(laplacian(12, 12, 6), preconditioner="amg").notes
 

@@ -220,13 +220,21 @@ def test_a_signature_may_only_gain_optional_parameters():
         assert not keeps([a, c], changed)
 
 
+def with_todays_method(released):
+    """The default method has come to mean "what suits", which is still CG wherever CG works."""
+    for name in ("parcg.solve", "parcg.Solver"):
+        signature = released["signatures"][name]
+        signature[signature.index("method KEYWORD_ONLY 'cg'")] = "method KEYWORD_ONLY 'auto'"
+    return released
+
+
 def test_what_was_released_is_kept():
     # Two defaults have come to mean "what suits": a file's block size, and the command's method.
     text = RELEASED.read_text().replace("--block-size: default 1", "--block-size: default None")
     for command in ("solve", "compare"):
         text = text.replace(f"{command} --method: default 'cg'", f"{command} --method: default 'auto'")
     text = text.replace("--maxiter: int", "--maxiter: _whole")  # which takes 1e4 too
-    released, now = json.loads(text), surface()
+    released, now = with_todays_method(json.loads(text)), surface()
     reading = released["signatures"]["parcg.read_matrix"]
     reading[reading.index("block_size KEYWORD_ONLY 1")] = "block_size KEYWORD_ONLY None"
     del released["ksp"]  # compared where petsc4py is
@@ -237,7 +245,7 @@ def test_what_was_released_is_kept():
 
 
 def test_what_the_second_release_added_is_kept():
-    released, now = json.loads(SECOND_RELEASE.read_text()), surface()
+    released, now = with_todays_method(json.loads(SECOND_RELEASE.read_text())), surface()
     del released["ksp"]
     for name, old in released.pop("signatures").items():
         assert keeps(old, now["signatures"][name]), name

@@ -85,13 +85,15 @@ def test_the_edges(method):
             assert_close(x / (of_b / of_A), expected, 1e-6)
         assert (
             solved(A, 0 * b, b, **keywords)[0].iterations
-            == solved(A, b, expected, **keywords)[0].iterations
+            == solved(A, A @ expected, expected, **keywords)[0].iterations
             == 0
         )
         result, x = solved(A, b, 1e17 * b, **keywords)
         assert result.converged
-        result, x = solved(A, b, rtol=1e-18, **keywords)
+        result, x = solved(A, b, rtol=1e-18, backward_rtol=0, **keywords)
         assert result.reason is Reason.STAGNATED and relative_residual(A, x, b) < 1e-14
+        result, x = solved(A, b, rtol=1e-18, **keywords)
+        assert result.reason is Reason.BACKWARD_ERROR and relative_residual(A, x, b) < 1e-12
         assert solved(A, b, maxiter=1, **keywords)[0].reason is Reason.MAX_ITERATIONS
 
 
@@ -264,7 +266,7 @@ def test_chebyshev_is_the_polynomial_and_needs_no_reduction():
         ({"method": "cgls", "preconditioner": "ilu"}, "needs a preconditioner for AᴴA"),
         ({"method": "cgls", "nullspace": "constant"}, "takes no nullspace"),
         ({"method": "bicg", "error_rtol": 1e-3}, "error_rtol needs"),
-        ({"method_options": {"keep": 3}}, "not an option of cg; it has smoothed, recompute"),
+        ({"method": "cg", "method_options": {"keep": 3}}, "not an option of cg; it has smoothed, recompute"),
         ({"method_options": {"recompute": -1}}, "recompute must be"),
     ],
 )

@@ -203,7 +203,9 @@ def test_error_rtol_sees_the_error_that_a_small_residual_hides():
         errors[test] = np.linalg.norm(x @ Q * roots - 1) / np.sqrt(200)
     assert result.reason is Reason.ERROR_ESTIMATE and errors["error_rtol"] < 2e-2 < errors["rtol"] / 10
     assert solved(tridiagonal(9), np.ones(9), error_rtol=1e-6, preconditioner=None)[0].iterations == 5
-    assert not solved(laplacian(9, 9), np.cos(np.arange(81.0)), error_rtol=1e-25, check=False)[0].converged
+    assert not solved(
+        laplacian(9, 9), np.cos(np.arange(81.0)), error_rtol=1e-25, backward_rtol=0, check=False
+    )[0].converged
 
 
 @pytest.mark.skipif(SIZE > 2, reason="long, when ranks share cores")

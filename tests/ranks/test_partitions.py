@@ -230,5 +230,5 @@ def test_block_jacobi_keeps_its_small_blocks_under_a_partition(kind):
     A = sp.block_diag(blocks) + 1e-12 * shuffled(laplacian(10, 10))
     b = rng.standard_normal(100)
     result, x = solved(A, b, preconditioner=BlockJacobi(size=4), partition=kind)
-    assert result.iterations == 1 and relative_residual(A, x, b) <= 1e-8
+    assert result.history[1] <= 1e-8 * result.history[0] and relative_residual(A, x, b) <= 1e-8
     assert solved(A, b, preconditioner=BlockJacobi(size=7), partition=kind)[0].converged

@@ -12,6 +12,7 @@ from helpers import (
     as_operator,
     assert_close,
     distribute,
+    is_at_rounding,
     laplacian,
     mine,
     neumann,
@@ -37,7 +38,10 @@ def noise(n):
 
 def assert_honest(result, A, x, b, rtol):
     assert np.isfinite(x).all()
-    assert not result.converged or relative_residual(A, x, b) <= rtol
+    if result.reason is Reason.BACKWARD_ERROR:
+        assert is_at_rounding(A, x, b)
+    else:
+        assert not result.converged or relative_residual(A, x, b) <= rtol
 
 
 @each_preconditioner
@@ -47,15 +51,20 @@ def test_a_recurrence_that_flatters(path, preconditioner):
     b = A @ np.ones(729)
     result, x = solved(A, b, preconditioner=preconditioner, check=False)
     assert_honest(result, A, x, b, 1e-8)
-    assert result.reason in (Reason.CONVERGED, Reason.STAGNATED) and relative_residual(A, x, b) < 1e-7
+    assert result.reason in (Reason.CONVERGED, Reason.BACKWARD_ERROR) and relative_residual(A, x, b) < 1e-7
 
 
 @each_preconditioner
 @pytest.mark.parametrize("rtol", [1e-17, 0])
-def test_a_tolerance_out_of_reach_stagnates_soon_with_the_best_iterate(rtol, preconditioner):
+@pytest.mark.parametrize(("backward_rtol", "reason"), [(0, Reason.STAGNATED), (None, Reason.BACKWARD_ERROR)])
+def test_a_tolerance_out_of_reach_ends_soon_with_the_best_iterate(
+    backward_rtol, reason, rtol, preconditioner
+):
     A, b = tridiagonal(2000), noise(2000)
-    result, x = solved(A, b, preconditioner=preconditioner, rtol=rtol, check=False)
-    assert result.reason is Reason.STAGNATED and result.iterations < 5000
+    result, x = solved(
+        A, b, preconditioner=preconditioner, rtol=rtol, backward_rtol=backward_rtol, check=False
+    )
+    assert result.reason is reason and result.iterations < 5000
     assert relative_residual(A, x, b) < 2e-11
     assert result.relative_residual == pytest.approx(relative_residual(A, x, b), rel=0.5)
 
@@ -67,8 +76,8 @@ def test_a_jump_of_1e8(preconditioner):
     for rtol in (1e-3, 1e-8):
         result, x = solved(A, noise(100), preconditioner=preconditioner, rtol=rtol, check=False)
         assert_honest(result, A, x, noise(100), rtol)
-        if not result.converged:  # then the residual must be down to its own rounding
-            assert rtol == 1e-8 and result.reason is Reason.STAGNATED
+        if result.reason is not Reason.CONVERGED:  # then the residual must be down to its own rounding
+            assert rtol == 1e-8 and result.reason is Reason.BACKWARD_ERROR
             assert result.residual_norm <= 2.0**-52 * np.linalg.norm(abs(A) @ abs(x))
 
 
@@ -91,13 +100,15 @@ def test_identity_rows_with_their_columns_untouched():
     A = tridiagonal(10).toarray()
     A[[0, 9]] = np.eye(10)[[0, 9]]
     with refused(r"A\[\d, \d\] = (0.0|-1.0) but A\[\d, \d\] = (0.0|-1.0).*clear those columns"):
-        solved(A, np.ones(10))
+        solved(A, np.ones(10), method="cg")
+    assert_close(solved(A, np.ones(10))[1], np.linalg.solve(A, np.ones(10)), 1e-7)
 
 
 @pytest.mark.parametrize(("triangle", "side"), [(sp.tril, "below"), (sp.triu, "above")])
 def test_one_triangle_of_a_symmetric_matrix(triangle, side):
     with refused(f"only {side} the diagonal. If that is one triangle"):
-        solved(triangle(laplacian(4, 4)), np.ones(16))
+        solved(triangle(laplacian(4, 4)), np.ones(16), method="cg")
+    assert "one triangle" in str(solved(triangle(laplacian(4, 4)), np.ones(16))[0])
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
@@ -137,7 +148,7 @@ def test_negative_definite(preconditioner):
 )
 def test_an_indefinite_matrix(A, preconditioner):
     b = np.ones(A.shape[0])
-    result, x = solved(A, b, preconditioner=preconditioner, check=False)
+    result, x = solved(A, b, method="cg", preconditioner=preconditioner, check=False)
     assert_honest(result, A, x, b, 1e-8)
     if preconditioner == "ilu":  # its pivots take either sign
         assert result.reason is Reason.INDEFINITE_PRECONDITIONER
@@ -150,7 +161,7 @@ def test_an_indefinite_matrix(A, preconditioner):
 @pytest.mark.parametrize("b", [(1, 0), (2, -1), (1, -1)])
 def test_an_indefinite_preconditioner(b):
     swap = distribute([[0, 1], [1, 0]])
-    result, x = solved([[2, 0], [0, 1]], b, preconditioner=swap, check=False)
+    result, x = solved([[2, 0], [0, 1]], b, method="cg", preconditioner=swap, check=False)
     assert result.reason is Reason.INDEFINITE_PRECONDITIONER
 
 
@@ -204,15 +215,18 @@ def test_a_nan_from_the_users_code_midway(culprit):
     D, calls = distribute(tridiagonal(40)), []
 
     def spoil(v):
-        calls.append(None)
-        return v * np.nan if LAST and len(calls) > 5 else v
+        return v * np.nan if LAST and len(calls) > 4 else v
 
     A = parcg.Operator(lambda v: spoil(D @ v), D.rows) if culprit == "operator" else D
     result = parcg.solve(
-        A, mine(noise(40), D.rows), preconditioner=None if A is not D else spoil, check=False
+        A,
+        mine(noise(40), D.rows),
+        preconditioner=None if A is not D else spoil,
+        callback=calls.append,
+        check=False,
     )
     assert set(COMM.allgather(result.reason)) == {Reason.NOT_FINITE}
-    assert result.iterations == 5 and np.isfinite(result.x).all()
+    assert result.iterations == 5 + (A is D) and np.isfinite(result.x).all()
 
 
 def test_a_failed_pivot_is_shifted_and_reported():

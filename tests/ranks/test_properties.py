@@ -11,6 +11,7 @@ from helpers import (
     FOR_ONE_FIELD,
     assert_close,
     distribute,
+    is_at_rounding,
     random_definite,
     random_sparse,
     random_split,
@@ -53,7 +54,8 @@ def test_converged_is_always_true(seed):
     )
     assert np.isfinite(x).all() and (result.converged or kind != "tame")
     if result.converged:
-        assert relative_residual(A, x, b) <= rtol
+        is_rounded = result.reason is parcg.Reason.BACKWARD_ERROR
+        assert is_at_rounding(A, x, b) if is_rounded else relative_residual(A, x, b) <= rtol
         if (condition := np.linalg.cond(A)) < 1e10:
             assert_close(x, np.linalg.solve(A, b), n * condition * (rtol + 1e-15))
 

@@ -200,7 +200,7 @@ class Program:
         if self.kind != "singular" and "relative_to" not in self.keywords:
             b = random_values(self.rng, (self.n, 1)) * self.is_used[:, None]
             result = self.call(b, None, rtol=1e-18)
-            assert result.reason is Reason.STAGNATED
+            assert result.reason is Reason.BACKWARD_ERROR
             assert_close(whole(result.x), self.inverse @ b[:, 0], 1e-10)
         self.solve()
 

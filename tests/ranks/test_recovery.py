@@ -209,7 +209,7 @@ FLOATING = neumann(20, 20)
 REFUSALS = {
     "error_rtol": (L, SKEWED, {"method": "auto", "error_rtol": 1e-8}),
     "reproducible": (L, SKEWED, {"method": "auto", "reproducible": True}),
-    "cg": (L, SKEWED, {"partition": "rcm"}),
+    "cg": (L, SKEWED, {"method": "cg", "partition": "rcm"}),
     "ic": (L, HOLLOW, {"preconditioner": "ic"}),
     "amg": (L, HOLLOW, {"preconditioner": "amg", "partition": "rcm"}),
     **{
@@ -253,7 +253,7 @@ def test_values_that_a_refresh_refuses_are_refused_by_a_solve_too(keywords):
 
 def test_a_refused_refresh_keeps_the_values_that_were_read_from_a_scipy_matrix():
     A = L.copy()
-    solver = parcg.Solver(A)
+    solver = parcg.Solver(A, method="cg")
     A.data[1] *= 2
     with refused("symmetric"):
         solver.refresh()
@@ -262,7 +262,7 @@ def test_a_refused_refresh_keeps_the_values_that_were_read_from_a_scipy_matrix()
 
 def test_a_refused_refresh_keeps_what_was_recycled():
     D = distribute(L)
-    solver = parcg.Solver(D, recycle=4, rtol=1e-6)
+    solver = parcg.Solver(D, method="cg", recycle=4, rtol=1e-6)
     solver.solve(mine(B, D.rows), rtol=1e-10)
     with refused("symmetric"):
         updated(D, SKEWED, solver, refresh=True)
@@ -395,7 +395,7 @@ def path(mpi_tmp_path):
 @cases({}, {"method": "gmres"}, {"method": "auto", "partition": "rcm"})
 def test_a_solver_goes_on_to_its_next_b_after_it_has_stagnated(columns, keywords, path):
     D = distribute(L)
-    solver = parcg.Solver(D, checkpoint=path, check=False, **keywords)
+    solver = parcg.Solver(D, checkpoint=path, backward_rtol=0, check=False, **keywords)
     first, second = np.random.default_rng(0).standard_normal((2, 100, columns))
     assert solver.solve(mine(first, D.rows), rtol=1e-17).reason is Reason.STAGNATED
     x = whole(solver.solve(mine(second, D.rows)).x)
@@ -405,7 +405,7 @@ def test_a_solver_goes_on_to_its_next_b_after_it_has_stagnated(columns, keywords
 @pytest.mark.parametrize("reason", [Reason.INCONSISTENT, Reason.INDEFINITE_MATRIX])
 def test_a_solver_goes_on_with_new_values_after_a_failure_that_it_raised(reason, path):
     D = distribute(INSULATED if reason is Reason.INCONSISTENT else L - 2 * sp.eye_array(100))
-    solver = parcg.Solver(D, preconditioner="jacobi", checkpoint=path)
+    solver = parcg.Solver(D, method="cg", preconditioner="jacobi", checkpoint=path)
     with refused(None, parcg.NotConverged) as caught:
         solver.solve(mine(B + 1, D.rows))
     assert caught.value.result.reason is reason
@@ -446,7 +446,7 @@ def test_a_choice_that_fails_or_proves_worse_is_left_for_the_one_before(fault, m
     with_costs(monkeypatch, amg_solve_overhead=0, direct_overhead=np.inf, deep_mesh=10**9, amg_solve=20)
     monkeypatch.setattr(AMG, "set_up", spoilt)
     A, b = laplacian(60, 60), noise(3600)
-    result, x = solved(A, b)
+    result, x = solved(A, b, method="cg")
     assert result.preconditioner == "ic"
     assert ("could not use amg: planted" if fault == "cannot be set up" else "went back to ic") in str(result)
     assert result.iterations < solved(A, b, preconditioner="ic")[0].iterations + 100

@@ -61,7 +61,8 @@ def test_the_same_bits_as_on_one_rank(dtype, method):
 def test_the_same_bits_through_restarts_a_null_space_and_the_other_options():
     rng = np.random.default_rng(1)
     A, b = whole_matrix(parcg.gallery.diffusion2d(14)), rng.standard_normal(196)
-    assert same_as_alone(A, b, rng, rtol=3e-17).reason is parcg.Reason.STAGNATED
+    assert same_as_alone(A, b, rng, rtol=3e-17, backward_rtol=0).reason is parcg.Reason.STAGNATED
+    assert same_as_alone(A, b, rng, rtol=3e-17).reason is parcg.Reason.BACKWARD_ERROR
     for keywords in (
         {"rtol": 3e-15},
         {"error_rtol": 1e-4},

@@ -218,7 +218,7 @@ def test_the_backward_error_in_each_format(kind, pattern):
 def test_where_rounding_alone_stops_a_solve_it_says_so_and_x_is_right(coefficient):
     problem = Membrane(np.random.default_rng(11))
     A = problem.unit_rows(coefficient, keep_columns=True)
-    result, x = solved(A, problem.fixed, method="bicg", check=False)
+    result, x = solved(A, problem.fixed, method="bicg", backward_rtol=0, check=False)
     assert result.reason is Reason.STAGNATED and result.scaled_residual <= 1e-8
     assert_close(x, spla.spsolve(problem.unit_rows(keep_columns=True).tocsc(), problem.fixed), 1e-7)
     assert "Rounding alone" in str(result) and "The backward error is" in str(result)
@@ -226,8 +226,8 @@ def test_where_rounding_alone_stops_a_solve_it_says_so_and_x_is_right(coefficien
 
 def test_the_tolerance_that_is_offered_can_be_met():
     A, b = laplacian(150) @ laplacian(150), np.ones(150)
-    result, _ = solved(A, b, preconditioner="block-jacobi", rtol=1e-13, check=False)
+    result, _ = solved(A, b, preconditioner="block-jacobi", rtol=1e-13, backward_rtol=0, check=False)
     assert result.reason is Reason.STAGNATED and "as good as a direct solve's" in str(result)
     rtol = float(str(result).rpartition("rtol=")[2].split()[0])
     assert rtol < 100 * result.relative_residual
-    assert solved(A, b, preconditioner="block-jacobi", rtol=rtol)[0].converged
+    assert solved(A, b, preconditioner="block-jacobi", rtol=rtol, backward_rtol=0)[0].converged

@@ -319,7 +319,7 @@ def test_a_tolerance_below_rounding_brings_no_direct_solve(make):
     scaled, scale = in_units(system, 1e12)
     A, b = distribute(scaled.A), noise(len(scale)) * (system.fields == 0)
     result = parcg.solve(A, mine(b, A.rows), method="auto", check=False)
-    assert (result.reason, result.preconditioner) == (parcg.Reason.STAGNATED, "schur")
+    assert (result.reason, result.preconditioner) == (parcg.Reason.BACKWARD_ERROR, "schur")
     assert max(errors(system, scale * whole(result.x), exact(system.A, b))) < 1e-10
 
 

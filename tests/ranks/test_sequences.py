@@ -260,7 +260,7 @@ def test_each_column_meets_the_tolerance_by_itself(recycle):
     assert max(counts[3:]) <= 2 if recycle else counts[3] == counts[0]
     assert_close(whole(D @ result.x)[:, 0], v, 1e-8)
     assert np.array_equal(D.rows.scatter(D.rows.gather(result.x)), result.x)
-    assert parcg.solve(D, mine(B, D.rows), result.x).iterations == 0
+    assert parcg.solve(D, D @ result.x, result.x).iterations == 0
 
 
 def test_one_column_that_fails_and_shapes_that_do_not_fit(mpi_tmp_path):
@@ -313,7 +313,7 @@ def test_a_slow_change_is_followed_against_the_first_residual(penalty):
     D, rise = distribute(A), np.linspace(1, 2, 100) * 1e-6
     start = mine(np.full(100, 300.0), D.rows)
     b = mine(sp.csr_array(A) @ (300 + rise), D.rows)
-    assert parcg.solve(D, b, start).iterations == 0
+    assert_close(whole(parcg.solve(D, b, start).x) - 300, rise, 1e-3)
     result = parcg.solve(D, b, start, relative_to="start", preconditioner="jacobi")
     assert_close(whole(result.x) - 300, rise, 1e-4)
     assert result.relative_residual == result.residual_norm / D.rows.norm(b)

@@ -118,7 +118,8 @@ def test_auto_suits_the_matrix_or_the_operator():
     assert checked(whole_matrix(gallery.stokes2d(2))).method == "minres"
     assert "one triangle" in checked(sp.tril(laplacian(30))).notes[0]
     with refused("is not an option of auto"):
-        checked(laplacian(30), method_options={"restart": 3})
+        checked(laplacian(30), method_options={"restart": 3, "smoothed": True})
+    assert checked(laplacian(30), method_options={"restart": 30}).method == "gmres"
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "jacobi", None])
@@ -126,7 +127,7 @@ def test_cg_goes_on_with_minres_from_the_same_x(preconditioner, never_direct):
     A = laplacian(20, 20) - 0.3 * sp.eye_array(400)
     D, exact = distribute(A), np.cos(np.arange(400) ** 2)
     b = mine(A @ exact, D.rows)
-    alone = parcg.solve(D, b, preconditioner=preconditioner, check=False)
+    alone = parcg.solve(D, b, method="cg", preconditioner=preconditioner, check=False)
     solver = parcg.Solver(D, method="auto", preconditioner=preconditioner, rtol=1e-11)
     result, count = solver.solve(b), len(alone.history)
     assert alone.reason is parcg.Reason.INDEFINITE_MATRIX and np.array_equal(

@@ -13,13 +13,11 @@ from helpers import (
     laplacian,
     mine,
     neumann,
-    random_split,
     refused,
     relative_residual,
     solved,
     whole,
 )
-from scipy.sparse.csgraph import connected_components
 from systems import (
     cantilever,
     cases,
@@ -35,7 +33,6 @@ from systems import (
 
 import parcg
 from parcg import Reason
-from parcg.matrix.hidden_fields import Pieces
 
 L = laplacian(10, 10)
 
@@ -97,9 +94,9 @@ def test_a_poor_preconditioner_does_not_make_a_matrix_singular(method, weight):
 def test_a_bar_with_multipliers_is_solved_in_any_units(stiffness, method):
     A, b, fields = stretched_bar(8, stiffness)
     result, x = solved(A, b, method=method, check=False)
-    assert result.reason in (Reason.CONVERGED, Reason.STAGNATED)
+    assert result.reason in (Reason.CONVERGED, Reason.BACKWARD_ERROR)
     assert_close(x[fields == 0], np.repeat(np.linspace(0, 1e-3, 8), 8), 1e-6)
-    assert not result.converged or relative_residual(A, x, b) <= 1e-8
+    assert result.reason is Reason.BACKWARD_ERROR or relative_residual(A, x, b) <= 1e-8
 
 
 # Rounding keeps the residual of these above rtol·‖b‖, even for the exact x.
@@ -120,12 +117,12 @@ FOR_SADDLE_POINTS = cases(
 
 @FOR_SADDLE_POINTS
 @pytest.mark.parametrize("name", ROUNDED)
-def test_an_x_that_is_exact_to_rounding_has_stagnated_and_the_message_names_the_way_out(name, keywords):
+def test_under_the_strict_test_an_exact_x_has_stagnated_and_the_message_names_the_way_out(name, keywords):
     A, b, fields = ROUNDED[name]()
     right = exact(A, b)
     assert relative_residual(A, right, b) > 1e-8
     with refused("backward_rtol", parcg.NotConverged) as caught:
-        solved(A, b, **keywords)
+        solved(A, b, backward_rtol=0, **keywords)
     result = caught.value.result
     assert result.reason is Reason.STAGNATED and "matrix is singular" not in str(caught.value)
     assert_each_field(whole(result.x), right, fields, 1e-9)
@@ -133,9 +130,10 @@ def test_an_x_that_is_exact_to_rounding_has_stagnated_and_the_message_names_the_
 
 @FOR_SADDLE_POINTS
 @pytest.mark.parametrize("name", ROUNDED)
-def test_backward_rtol_accepts_it(name, keywords):
+@pytest.mark.parametrize("backward_rtol", [None, 1e-12])
+def test_the_backward_error_accepts_it(backward_rtol, name, keywords):
     A, b, fields = ROUNDED[name]()
-    result, x = solved(A, b, backward_rtol=1e-12, **keywords)
+    result, x = solved(A, b, backward_rtol=backward_rtol, **keywords)
     assert result.reason is Reason.BACKWARD_ERROR and result.converged and result.backward_error <= 1e-12
     assert result.relative_residual > 1e-8
     assert_each_field(x, exact(A, b), fields, 1e-8)
@@ -384,7 +382,7 @@ def test_fields_that_are_wrong_on_one_rank_are_refused_on_all(fault):
         parcg.solve(D, np.ones(count))
 
 
-# What has no hidden field does not pay for the search.
+# A solution that decays, and a component that is zero, cost nothing.
 
 
 def pulse():
@@ -450,23 +448,6 @@ def test_they_stop_at_the_first_iterate_that_meets_the_tolerance(name, precondit
     result = parcg.solve(D, mine(b, D.rows), preconditioner=preconditioner)
     assert (result.history[:-1] > 1e-8 * np.linalg.norm(b)).all()
     assert_close(whole(result.x), exact(A, b), 1e-6)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_the_pieces_are_scipys_connected_components(seed):
-    rng, n = np.random.default_rng(seed), 120
-    ends = rng.integers(n, size=(2, 100))
-    links = sp.coo_array((np.ones(100), tuple(ends)), (n, n))
-    weak = sp.coo_array((np.full(100, 1e-9), tuple(rng.integers(n, size=(2, 100)))), (n, n))
-    skew = 0.5 * (seed % 2) * sp.triu(links + links.T, 1)
-    D = distribute(links + links.T + skew + weak + weak.T + 5 * sp.eye_array(n), random_split(rng, n))
-    labels, sizes = connected_components(links, directed=False)[1], 10.0 ** -rng.uniform(0, 30, n)
-    largest = np.array([sizes[labels == label].max() for label in labels])
-    expected = np.where(np.bincount(labels)[labels] > 1, np.log10(sizes.max() / largest) // 3, 0)
-    found = Pieces().fields(D.operator, mine(sizes, D.rows), np.ones(D.rows.count, bool))
-    assert np.array_equal(whole(found), expected)
-    D = distribute(L)
-    assert Pieces().fields(D.operator, mine(sizes[:100], D.rows), np.ones(D.rows.count, bool)) is None
 
 
 def test_equations_that_only_a_constraint_drives_are_tested_too():

@@ -1,0 +1,78 @@
+"""Reductions over groups of indices, whose members may be on any ranks."""
+
+from itertools import count
+
+import numpy as np
+import scipy.sparse as sp
+
+from parcg.arrays import Indices, Vector
+from parcg.parallel.halo import Scatter
+from parcg.parallel.layout import Layout
+from parcg.parallel.noise import random_entries
+
+
+class Groups:
+    """`names` has each local index's group, as the global index of one of its members. Collective."""
+
+    def __init__(self, layout: Layout, names: Indices) -> None:
+        self.names = names
+        self._members = np.flatnonzero(names != np.arange(layout.start, layout.stop))
+        roots = names[self._members]
+        is_own = (layout.start <= roots) & (roots < layout.stop)
+        ghosts = np.unique(roots[~is_own])
+        self._roots = np.where(is_own, roots - layout.start, layout.count + ghosts.searchsorted(roots))
+        self._scatter = Scatter(layout, ghosts)
+
+    def combined(self, operation: np.ufunc, values: Vector) -> Vector:
+        """For each index, the sum over its group, or the maximum of values that are not negative."""
+        scatter, own = self._scatter, len(values)
+        extended = np.concatenate([values, np.zeros((len(scatter.ghosts), *values.shape[1:]), values.dtype)])
+        operation.at(extended, self._roots, values[self._members])
+        operation.at(extended, scatter.shared, scatter.redistribution.exchange(extended[own:]))
+        scatter.fill_ghosts(extended)
+        extended[self._members] = extended[self._roots]
+        return extended[:own]
+
+
+def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Groups:
+    """The groups of the indices of `layout`, of which each is a set of rows. Collective.
+
+    `labels` has the local index for each own row and each ghost of `halo`, or a larger number for a ghost
+    that is in no local set. Two sets that share a row are in one group. All ranks get the links between
+    groups once there are at most `most`. Until then, a round merges about a quarter of the groups into
+    a neighbour (Miller and Reif's random mating), so the rounds grow only with log(links / most).
+    """
+    mpi, own = layout.mpi, len(labels) - len(halo.ghosts)
+    is_shared = labels[own:] < layout.count
+    sets, names = labels[own:][is_shared], np.arange(layout.start, layout.stop)
+    for seed in count():
+        theirs = halo.redistribution.reversed().exchange(names[labels[halo.shared]])[is_shared]
+        links = _distinct_links(names[sets], theirs)
+        if mpi.total(len(links)) <= most:
+            break
+        is_head, meets_tail = random_entries(names, seed) > 0, random_entries(theirs, seed) <= 0
+        offers = np.zeros(layout.count, np.int64)
+        offers[sets[meets_tail]] = 1 + theirs[meets_tail]
+        offers = Groups(layout, names).combined(np.maximum, offers * is_head)
+        names = np.where(offers > 0, offers - 1, names)
+    return Groups(layout, _merged(names, mpi.concatenated(links.ravel())))
+
+
+def _distinct_links(ours: Indices, theirs: Indices) -> Indices:
+    is_new = (np.diff(ours, prepend=-1) != 0) | (np.diff(theirs, prepend=-1) != 0)  # spares most of the sort
+    return np.unique(np.column_stack([ours, theirs])[is_new & (ours != theirs)], axis=0)
+
+
+def _merged(names: Indices, links: Indices) -> Indices:
+    """The names once each pair of `links` has become one."""
+    if not len(links):
+        return names
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    linked, ends = np.unique(links, return_inverse=True)
+    ends = ends.astype(np.intc)
+    graph = sp.csr_array((np.ones(len(ends) // 2), (ends[::2], ends[1::2])), (len(linked),) * 2)
+    components = connected_components(graph, directed=False)[1]
+    firsts = linked[np.unique(components, return_index=True)[1]]
+    places = np.minimum(linked.searchsorted(names), len(linked) - 1)
+    return np.where(linked[places] == names, firsts[components[places]], names)

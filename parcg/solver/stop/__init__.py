@@ -1,0 +1,1 @@
+"""When to stop: small criteria that judge an iterate, and that combine. `choice.py` puts them together."""

@@ -1,0 +1,86 @@
+"""The criterion that the user's keywords make for a stage."""
+
+import math
+from typing import TYPE_CHECKING
+
+from parcg.arrays import EPSILON
+from parcg.auto.stage import Stage
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.solver.nullspace import checked_norm
+from parcg.solver.stop.backward import OrAtRounding, OrBackwardError
+from parcg.solver.stop.criterion import AtLeast, Both, Criterion
+from parcg.solver.stop.energy import EnergyError
+from parcg.solver.stop.error import FieldError
+from parcg.solver.stop.estimate import Estimator
+from parcg.solver.stop.least_squares import LeastSquares
+from parcg.solver.stop.residual import Residual, reference_of_start
+from parcg.solver.stop.trial import Scales, Trial
+
+if TYPE_CHECKING:
+    from parcg.solver.stages import Solve
+
+_ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
+
+
+class Test:
+    """A stage's `criterion`, and the `tolerance` in it, which is relative to `reference`. Collective."""
+
+    def __init__(self, solve: "Solve", stage: Stage) -> None:
+        keywords, x0 = solve.keywords, solve.x0
+        system, rows, columns = solve.system_of(stage)
+        self.scales = scales = Scales(
+            system, rows, solve.problem.found_null, solve.problem.nullspace is not None
+        )
+        self.estimator = Estimator(
+            solve.problem, scales, stage.options is not None and not system.M.runs_users_code
+        )
+        self.reference = self.b_norm = checked_norm(scales.b_norm)
+        self._has_solution = columns is None or stage.equilibrates_rows
+        rtol, atol, error_rtol = keywords["rtol"], keywords["atol"], keywords["error_rtol"]
+        is_relative_to_start, accepts_rounding = (
+            keywords["relative_to"] == "start",
+            keywords["backward_rtol"] is None,
+        )
+        start = Trial(scales, x0) if x0 is not None and (atol or is_relative_to_start) else None
+        if start is not None and is_relative_to_start:
+            self.reference = reference_of_start(start, rtol) or self.b_norm
+        self.tolerance = max(rtol * self.reference, atol) if error_rtol is None else error_rtol
+
+        def relative_to(norm: float) -> float:
+            if error_rtol is not None:
+                return error_rtol
+            return max(rtol, atol / norm) if norm else math.inf if atol else rtol
+
+        criterion: Criterion
+        if columns is not None:
+            criterion = LeastSquares(scales, columns, relative_to(self.b_norm), accepts_rounding)
+        else:
+            error = FieldError(
+                solve.problem.structure, self.estimator, x0,
+                relative_to(self.b_norm), relative_to(start.norm if start else math.inf), is_relative_to_start,
+                has_definite_entries=stage.kind is ProblemKind.DEFINITE and isinstance(system.A, ParMatrix),
+            )  # fmt: skip
+            norm = (
+                Residual(self.tolerance) if error_rtol is None else EnergyError(error_rtol, solve.estimates)
+            )
+            residual_tolerance = self.tolerance if error_rtol is None else 0.0
+            criterion = OrAtRounding(Both(norm, error), error, residual_tolerance, accepts_rounding)
+        if keywords["backward_rtol"]:
+            criterion = OrBackwardError(criterion, keywords["backward_rtol"])
+        self.criterion = (
+            Both(criterion, AtLeast(solve.min_iterations)) if solve.min_iterations > 0 else criterion
+        )
+
+    def badness(self, trial: Trial) -> float:
+        """The larger relative residual, plain or scaled. Rounding in heavy rows can swamp the plain one."""
+        plain, scaled = trial.relative, trial.scaled_relative
+        if not self._has_solution:
+            return plain
+        is_swamped = plain > scaled > 0 and not trial.progress.is_start and trial.is_at_rounding
+        return scaled if is_swamped else max(plain, scaled)
+
+    def attainable(self, trial: Trial) -> str | None:
+        """A tolerance that this x meets with room to spare, as a keyword."""
+        relative = _ROOM * max(trial.norm / (self.reference or 1.0), EPSILON)
+        return f"rtol=1e{math.ceil(math.log10(relative))}" if relative <= 0.1 else None

@@ -1,0 +1,211 @@
+"""The test on the estimated error of each field."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from parcg.arrays import EPSILON, Vector, power_of_two
+from parcg.parallel.noise import random_vector
+from parcg.reason import Reason
+from parcg.solver.stop.criterion import Criterion, Verdict
+from parcg.solver.stop.estimate import Estimator
+from parcg.solver.stop.fields import Fields, Structure
+from parcg.solver.stop.trial import Trial
+
+_SOLVED = 8 * EPSILON  # the backward error at which a field needs no more refinement
+_AS_GOOD_AS_DIRECT = 1e-13  # the backward error, field by field, that a factorisation may leave
+_ERROR_OVER_RTOL = 100.0  # mostly a safeguard, since a residual of rtol leaves a smaller error,
+_WITH_HEAVY_ROWS = 2.0  # but not where the scaled residual is so many times the plain one:
+_HIDDEN = 10.0
+_RESOLUTION = 64 * EPSILON  # of a field: a change or an error below this is rounding
+_NEGLIGIBLE = 1e-5  # of what the others' allowed errors would cause in a field. Below that it counts as zero
+_SMALLEST = 1e-45  # no choice of units makes a field smaller than this beside another
+_MARGIN = 0.5  # by which the iteration aims below the tolerance
+_DROWNED = 1e-2  # of the residual's norm. If the failing fields hold less, the others are set aside
+
+
+@dataclass
+class FieldError(Criterion):
+    """The estimated error in each field is small beside that field, and beside its change from x0.
+
+    The residual of each field's equations must be as small beside their terms, whatever the estimate says.
+    """
+
+    structure: Structure
+    estimator: Estimator
+    x0: Vector | None
+    rtol: float
+    rtol_of_start: float
+    """The same, unless `atol` makes it larger."""
+    is_relative_to_start: bool
+    has_definite_entries: bool
+
+    def judge(self, trial: Trial) -> Verdict:
+        if self.rtol >= 1 or not trial.norm:
+            return Verdict(Reason.CONVERGED)
+        errors = Errors(self, trial)
+        if errors.passes_row_by_row():
+            return Verdict(Reason.CONVERGED)
+
+        def fallback() -> Reason | None:
+            is_at_limit = errors.is_as_direct() or errors.may_be_free() or trial.is_within_noise()
+            return Reason.CONVERGED if is_at_limit else None
+
+        return errors.verdict(errors.excess)._replace(fallback=fallback)
+
+
+class _ByField(NamedTuple):
+    error: Vector
+    allowed: Vector
+    size: Vector
+    """That of a field that is zero is what the others would cause in it."""
+
+
+class Errors:
+    """One iterate's errors. Results have an entry for each local part of a field. Collective."""
+
+    def __init__(self, criterion: FieldError, trial: Trial) -> None:
+        self._criterion, self._trial, self._mpi = criterion, trial, trial.system.mpi
+        self._estimate, self._of_regions = criterion.estimator.error(trial)
+        self._has_neighbours = criterion.has_definite_entries and criterion.x0 is None
+        self._sizes = _with_neighbours(trial) if self._has_neighbours else trial.x
+        rtol = criterion.rtol
+        is_hidden = trial.scaled_relative > max(rtol, _HIDDEN * trial.relative)
+        self._tolerance = max(
+            _of_error(rtol, _WITH_HEAVY_ROWS if is_hidden else _ERROR_OVER_RTOL), _RESOLUTION
+        )
+
+    def passes_row_by_row(self) -> bool:
+        """If it does, so does every field, and they need not be found."""
+        if not self._has_neighbours:
+            return False
+        passes = (self._estimate <= self._tolerance * self._sizes).all()
+        return not self._mpi.any(not passes or self._trial.local_backward_error() > self._tolerance)
+
+    @cached_property
+    def _fields(self) -> Fields:
+        # A symmetric coupling is between like units, so rows that only it drives have merely decayed.
+        trial = self._trial
+        is_symmetric = trial.system.A.asymmetry is None
+        return Fields(
+            self._criterion.structure, lambda: trial.rows.applied(trial.system.b) if is_symmetric else trial.x
+        )
+
+    @cached_property
+    def _by_field(self) -> _ByField:
+        criterion, trial, fields, tolerance = self._criterion, self._trial, self._fields, self._tolerance
+        changes = [] if criterion.x0 is None else [criterion.estimator.determined(trial.x - criterion.x0)]
+        error, size, *change = fields.largest(self._estimate, self._sizes, *changes)
+        if change and criterion.is_relative_to_start:
+            size = np.maximum(size, change[0])
+        size = np.maximum(size, _SMALLEST * self._largest(size))
+        extent = np.maximum(size, error)
+        allowed = tolerance * extent
+        if change:
+            extent, rtol = np.maximum(change[0], error), criterion.rtol_of_start
+            share = _of_error(rtol, _ERROR_OVER_RTOL if criterion.is_relative_to_start else math.inf)
+            allowed = np.clip(share * extent, _RESOLUTION * size, allowed)
+        fails = error > allowed
+        if not self._mpi.any(fails.any()):
+            return _ByField(error, allowed, size)
+        # A field that should be zero has no relative error, nor has the far tail of another.
+        signs, rows = random_vector(trial.system.A.rows), fails[fields.labels]
+        caused = self._response(rows * signs * self._coupling(np.where(fails, 0.0, allowed)))
+        is_zero = fails & (extent <= _NEGLIGIBLE * caused)
+        allowed = np.maximum(
+            np.where(is_zero, caused, allowed), self._response(_SOLVED * signs * trial.terms)
+        )
+        return _ByField(error, allowed, np.where(is_zero, np.maximum(size, caused / tolerance), size))
+
+    def _coupling(self, sizes: Vector) -> Vector:
+        """The terms of each equation, if the unknowns of each field had these sizes."""
+        return self._trial.system.A.multiply_magnitudes(sizes[self._fields.labels])
+
+    def _response(self, r: Vector) -> Vector:
+        """The error that such a residual would cause."""
+        return self._fields.largest(self._criterion.estimator.inverse(r))[0]
+
+    @cached_property
+    def backward(self) -> Vector:
+        """The residual of each field's equations over their terms, with each unknown at its field's size."""
+        trial = self._trial
+        trial.terms_of_fields = self._coupling(self._by_field.size) + abs(trial.system.b)
+        residual, terms = self._fields.largest(
+            *map(trial.rows.applied, (trial.in_range, trial.terms_of_fields))
+        )
+        return residual / np.where(terms > 0, terms, 1.0)
+
+    @cached_property
+    def excess(self) -> Vector:
+        """By what factor each field misses the tolerance."""
+        error, allowed, _ = self._by_field
+        allowed = np.where(allowed > 0, allowed, 1.0)
+        if self._largest(error / allowed) <= 1 and self._trial.backward_error() <= self._tolerance:
+            return error / allowed  # spares a product
+        if self.is_singular_at_rounding:
+            return 0 * error
+        if self._largest(self.backward) <= _SOLVED:  # only a weak join can make more of that than rounding
+            error = 0 * error if self._of_regions is None else self._fields.largest(self._of_regions)[0]
+        return np.maximum(error / allowed, self.backward / self._tolerance)
+
+    @cached_property
+    def is_singular_at_rounding(self) -> bool:
+        """A null vector spreads the rounding errors of heavy rows over all, so only their norm can be small."""
+        trial = self._trial
+        return self.may_be_free() and trial.system.norm(trial.in_range) <= 2 * trial.rounding
+
+    def may_be_free(self) -> bool:
+        """Whether the estimate may be only of null vectors, which are no error."""
+        return self._trial.is_singular and self._largest(self.backward) <= math.sqrt(EPSILON)
+
+    @property
+    def excess_over_rounding(self) -> Vector:
+        """The same, if the backward error must be rounding too."""
+        return (
+            self.excess if self.is_singular_at_rounding else np.maximum(self.excess, self.backward / _SOLVED)
+        )
+
+    def pass_all(self) -> bool:
+        return self._largest(self.excess) <= 1
+
+    def is_as_direct(self) -> bool:
+        return self._largest(self.backward) <= _AS_GOOD_AS_DIRECT
+
+    def verdict(self, excess: Vector) -> Verdict:
+        """What to iterate on, and how far, if the fields miss a tolerance by these factors."""
+        trial, worst = self._trial, self._largest(excess)
+        if worst <= 1:
+            return Verdict(Reason.CONVERGED)
+        # Aim below the tolerance, but not far below rounding. A power of two keeps a solve reproducible.
+        least = min(_DROWNED, EPSILON / (self._largest(self.backward) or EPSILON))
+        gain = power_of_two(max(_MARGIN / worst, least))
+        r, fails = trial.removable, excess > 1
+        rows = fails[self._fields.labels]
+        whole_norm, own_norm = trial.system.A.rows.norms(r, r * rows)
+        if 0 < own_norm < _DROWNED * whole_norm:
+            # The other fields can be set aside only if their errors are not what causes this one.
+            error, allowed, _ = self._by_field
+            caused = self._response(np.where(rows, self._coupling(np.where(fails, 0.0, error)), r))
+            if not self._mpi.any((fails & (caused > allowed)).any()):
+                return Verdict(gain=gain, residual=r, rows=rows)
+        return Verdict(gain=gain, residual=r if whole_norm else trial.in_range)
+
+    def _largest(self, values: Vector) -> float:
+        largest = float(values.max(initial=0.0))
+        return self._mpi.ends(math.inf if math.isnan(largest) else largest)[1]
+
+
+def _of_error(rtol: float, factor: float) -> float:
+    """The factor times rtol, but with at least half its digits."""
+    return min(factor * rtol, math.sqrt(rtol)) if rtol else 0.0
+
+
+def _with_neighbours(trial: Trial) -> Vector:
+    """|x|, raised to about that of the neighbours that count in its equation as much as it does in theirs."""
+    x, diagonal = abs(trial.x), abs(trial.rows.sizes)
+    with np.errstate(all="ignore"):
+        mutual = np.fmin(trial.products / diagonal, trial.system.A.multiply_magnitudes(x / diagonal))
+    return np.maximum(x, mutual / 4)

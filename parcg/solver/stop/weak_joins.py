@@ -1,0 +1,69 @@
+"""The error in regions that are only weakly joined to the rest, which a preconditioner may not see.
+
+Such a region can be displaced as a whole while each of its equations is nearly satisfied (Vuik, Segal and
+Meijerink 1999). The displacement is at most about the sum of its residuals over the joins that hold it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from parcg.arrays import Vector
+from parcg.matrix.linear_map import ParOperator
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.pieces import Graph, Pieces
+from parcg.matrix.structure import free_rows
+from parcg.solver.stop.trial import Trial
+
+_LEVEL_BITS = 8  # the coefficients are cut into levels that are so many binary digits apart
+_ENTRY = 1 / 16  # of a level's least diagonal: the entries that hold its regions together
+
+_Regions = tuple[Pieces, Vector]
+"""With one over each one's hold, or zero if it is a single row or floats freely."""
+
+
+class WeakJoins:
+    """Finds the regions at first need. Collective."""
+
+    def __init__(self, A: ParOperator) -> None:
+        self._A = A
+
+    def error(self, trial: Trial, has_coarse_levels: bool) -> Vector | None:
+        """In each row, the largest displacement of a region that it is in. None, if there are no regions.
+
+        Multigrid sees a weak join between like rows, but may put two stiff regions in one aggregate.
+        """
+        error = None
+        for pieces, inverses in self._stiff + ([] if has_coarse_levels else self._loose):
+            displacements = (pieces.sums(abs(trial.removable)) * inverses)[pieces.labels]
+            error = displacements if error is None else np.maximum(error, displacements)
+        return error
+
+    @cached_property
+    def _loose(self) -> list[_Regions]:
+        """The pieces between weak entries."""
+        return _regions(self._A, [0.0]) if isinstance(self._A, ParMatrix) else []
+
+    @cached_property
+    def _stiff(self) -> list[_Regions]:
+        """For each level of the coefficients but the lowest, the regions above it."""
+        A, mpi = self._A, self._A.rows.mpi
+        if not isinstance(A, ParMatrix) or A.diagonal is None:
+            return []
+        sizes = abs(A.diagonal)
+        negated_least, largest = mpi.max_array(np.array([-sizes.min(initial=np.inf), sizes.max(initial=0.0)]))
+        if largest < -negated_least * 2**_LEVEL_BITS:
+            return []
+        exponents = np.frexp(sizes[free_rows(A) & (sizes > 0)])[1]
+        least = int(mpi.ends(exponents.min(initial=2000))[0])
+        levels = mpi.union(np.flatnonzero(np.bincount((exponents - least) // _LEVEL_BITS)))[1:]
+        return _regions(A, np.ldexp(_ENTRY, least + levels * _LEVEL_BITS).tolist()) if len(levels) else []
+
+
+def _regions(A: ParMatrix, least_entries: list[float]) -> list[_Regions]:
+    graph, regions = Graph(A), []
+    for least in least_entries:
+        pieces = graph.pieces(least)
+        holds = graph.holds(pieces)
+        regions.append((pieces, 1 / np.where((holds > 0) & (pieces.sizes > 1), holds, np.inf)))
+    return regions
