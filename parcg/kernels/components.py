@@ -39,11 +39,11 @@ def join(
         for k in range(uint64(indptr[row]), uint64(indptr[row + ONE])):
             j = columns[k]
             mine, other = parents[i], parents[j]
-            if mine == other:
+            if mine == other or abs(values[k]) < least:
                 continue
             forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
             if least:
-                joins = abs(values[k]) >= least and _is_in_one_unit(forward, backward)
+                joins = _is_in_one_unit(forward, backward)
             else:
                 joins = min(abs(forward), abs(backward)) >= _WEAK and _is_definite(forward, backward)
             if joins and fields[i] == fields[j]:
@@ -95,11 +95,11 @@ def add_joins(
             j = columns[k]
             if j == i:
                 continue
-            forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
-            if _is_in_one_unit(forward, backward):
-                side, mine, other = int(names[i] != names[j]), abs(values[k]), abs(mirrors[k])
-            else:
-                side, mine, other = 1, abs(values[k] * backward), abs(mirrors[k] * forward)
+            side, mine, other = int(names[i] != names[j]), abs(values[k]), abs(mirrors[k])
+            if side:
+                forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
+                if not _is_in_one_unit(forward, backward):
+                    mine, other = mine * abs(backward), other * abs(forward)
             sums[side, i] += mine
             if is_half:
                 sums[side, j] += other

@@ -6,6 +6,7 @@ import numpy as np
 
 from parcg.arrays import EPSILON, Indices, Vector, index_type
 from parcg.kernels import components
+from parcg.kernels.vectors import add_at
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.coupling import Coupling
 from parcg.matrix.par_matrix import ParMatrix
@@ -39,7 +40,8 @@ class Pieces:
         return self._groups.combined(np.maximum, np.ascontiguousarray(largest.T)).T
 
     def sums(self, v: Vector) -> Vector:
-        return self._groups.combined(np.add, np.bincount(self.labels, v, len(self.names)).astype(float))
+        add_at(sums := np.zeros(len(self.names)), self.labels, v)
+        return self._groups.combined(np.add, sums)
 
     @cached_property
     def sizes(self) -> Vector:

@@ -17,6 +17,7 @@ _NEARLY_DOMINANT = 1.4  # the other entries of a row over its diagonal. Obtuse e
 _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of printed digits
 _SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
 _MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
+_HELD = 0.01  # and with this share in every row, no region can be much slower than the others
 _EXCEPTIONS = 0.05  # the share of rows that may have less
 _NEGATIVE_SUMS = 0.01  # in a rescaled diffusion matrix, at least this share of the row sums are negative
 _BALANCE = 4  # and neither sign is more than this many times as common as the other
@@ -40,6 +41,7 @@ class _RowCounts(NamedTuple):
     negative: int
     positive: int
     mass_like: int
+    massless: int
 
 
 def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
@@ -63,12 +65,17 @@ def is_mostly_mass(A: ParMatrix) -> bool:
     return A.once(_count_row_sums).mass_like > (1 - _EXCEPTIONS) * A.rows.size
 
 
+def is_held_by_mass(A: ParMatrix) -> bool:
+    """Whether no row sums to nearly zero. Collective."""
+    return A.has_full_diagonal() and not A.once(_count_row_sums).massless
+
+
 def _count_row_sums(A: ParMatrix) -> _RowCounts:
     assert A.diagonal is not None
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
     sums = np.divide(sums, A.diagonal, out=sums).real
     is_positive = (sums > _SMALL) & (sums != 1)  # a Dirichlet row has the relative sum 1
-    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS))
+    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS, sums < _HELD))
     return _RowCounts(*map(int, A.rows.mpi.sums(*counts)))
 
 
@@ -83,7 +90,7 @@ def is_rescaled_diffusion(A: ParMatrix) -> bool:
 def _is_rescaled_diffusion(A: ParMatrix) -> bool:
     if not has_one_sign(A):
         return False
-    negative, positive, _ = A.once(_count_row_sums)
+    negative, positive, *_ = A.once(_count_row_sums)
     is_balanced = max(negative, positive) <= _BALANCE * min(negative, positive)
     if negative < _NEGATIVE_SUMS * A.rows.size or not is_balanced:
         return False

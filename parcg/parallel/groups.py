@@ -55,7 +55,9 @@ def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Grou
         offers[sets[meets_tail]] = 1 + theirs[meets_tail]
         offers = Groups(layout, names).combined(np.maximum, offers * is_head)
         names = np.where(offers > 0, offers - 1, names)
-    return Groups(layout, _merged(names, mpi.concatenated(links.ravel())))
+    on_boundary = np.concatenate([sets, labels[halo.shared]])
+    names[on_boundary] = _merged(names[on_boundary], mpi.concatenated(links.ravel()))
+    return Groups(layout, names)
 
 
 def _distinct_links(ours: Indices, theirs: Indices) -> Indices:

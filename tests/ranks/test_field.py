@@ -290,7 +290,7 @@ def test_the_block_size_is_found_even_where_ranks_split_a_node():
         assert result.notes == (*expected.notes, "the entries show a block size of 3")
         assert "the rotations were found" in expected.notes[1]
         assert result.iterations < 1.3 * expected.iterations
-    assert not checked(laplacian(12, 12, 6), preconditioner="amg").notes
+    assert not checked(laplacian(12, 12, 6), method="cg", preconditioner="amg").notes
 
 
 @pytest.mark.parametrize("partition", [None, "rcm"])

@@ -27,7 +27,7 @@ class OrAtRounding(Criterion):
         refinement = errors.verdict(errors.excess_over_rounding)
         if refinement.reason is None:
             verdict = refinement
-        elif self._accepts and self._tolerance < _OUT_OF_REACH * trial.rounding:
+        elif self._accepts and max(self._tolerance / _OUT_OF_REACH, trial.norm) < trial.rounding:
             return Verdict(Reason.BACKWARD_ERROR)
         if self._accepts and (errors.is_as_direct() or errors.pass_all()):
             return verdict._replace(fallback=lambda: Reason.BACKWARD_ERROR)

@@ -180,10 +180,12 @@ class Errors:
         if worst <= 1:
             return Verdict(Reason.CONVERGED)
         # Aim below the tolerance, but not far below rounding. A power of two keeps a solve reproducible.
-        least = min(_DROWNED, EPSILON / (self._largest(self.backward) or EPSILON))
+        least = min(_MARGIN**2, EPSILON / (self._largest(self.backward) or EPSILON))
         gain = power_of_two(max(_MARGIN / worst, least))
         r, fails = trial.removable, excess > 1
         rows = fails[self._fields.labels]
+        # Cutting off the rounding errors adds slow modes, so it pays only where they drown the rest.
+        r = r if 0 < trial.system.norm(r) < _MARGIN**2 * trial.norm else trial.in_range
         whole_norm, own_norm = trial.system.A.rows.norms(r, r * rows)
         if 0 < own_norm < _DROWNED * whole_norm:
             # The other fields can be set aside only if their errors are not what causes this one.
@@ -191,7 +193,7 @@ class Errors:
             caused = self._response(np.where(rows, self._coupling(np.where(fails, 0.0, error)), r))
             if not self._mpi.any((fails & (caused > allowed)).any()):
                 return Verdict(gain=gain, residual=r, rows=rows)
-        return Verdict(gain=gain, residual=r if whole_norm else trial.in_range)
+        return Verdict(gain=gain, residual=r)
 
     def _largest(self, values: Vector) -> float:
         largest = float(values.max(initial=0.0))

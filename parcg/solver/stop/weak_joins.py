@@ -12,10 +12,10 @@ from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pieces import Graph, Pieces
-from parcg.matrix.structure import free_rows
+from parcg.matrix.structure import free_rows, is_held_by_mass
 from parcg.solver.stop.trial import Trial
 
-_LEVEL_BITS = 8  # the coefficients are cut into levels that are so many binary digits apart
+_LEVEL_BITS = 10  # the coefficients are cut into levels that are so many binary digits apart
 _ENTRY = 1 / 16  # of a level's least diagonal: the entries that hold its regions together
 
 _Regions = tuple[Pieces, Vector]
@@ -33,10 +33,13 @@ class WeakJoins:
 
         Multigrid sees a weak join between like rows, but may put two stiff regions in one aggregate.
         """
-        error = None
-        for pieces, inverses in self._stiff + ([] if has_coarse_levels else self._loose):
-            displacements = (pieces.sums(abs(trial.removable)) * inverses)[pieces.labels]
-            error = displacements if error is None else np.maximum(error, displacements)
+        if not isinstance(self._A, ParMatrix):
+            return None
+        regions = self._stiff if has_coarse_levels else [] if is_held_by_mass(self._A) else self._stiff + self._loose
+        error, sizes = None, abs(trial.removable) if regions else None
+        for pieces, inverses in regions:
+            displacements = (pieces.sums(sizes) * inverses).take(pieces.labels)
+            error = displacements if error is None else np.maximum(error, displacements, out=error)
         return error
 
     @cached_property
