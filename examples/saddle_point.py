@@ -31,7 +31,7 @@ is_pressure = unknown >= faces
 y, x = (h * (k + 0.5) for k in np.divmod(unknown - faces, n))
 pressure = is_pressure * np.sin(np.pi * x) * y * (1 - y)
 f = np.pi**2 * pressure + is_pressure * 2 * np.sin(np.pi * x)
-result = parcg.solve(A, -f, method="auto")
+result = parcg.solve(A, -f)
 
 error = A.rows.norm(is_pressure * result.x - pressure) / A.rows.norm(pressure)
 if A.rows.comm.rank == 0:

@@ -15,9 +15,9 @@ class Reason(Enum):
     advice : str
         What happened, and what to try next.
     CONVERGED, CONVERGED_PROJECTED, LEAST_SQUARES
-        Converged: by the residual, by that of the projected b, or by the normal equations.
+        Converged: by the residual and the error, by those for the projected b, or by the normal equations.
     ERROR_ESTIMATE, BACKWARD_ERROR
-        Converged: by `error_rtol`, or by `backward_rtol`.
+        Converged: by `error_rtol`, or as far as rounding or `backward_rtol` allows.
     INTERRUPTED, MAX_ITERATIONS, STAGNATED
         Stopped by a signal, by `maxiter`, or by rounding.
     INDEFINITE_MATRIX, INDEFINITE_PRECONDITIONER, INCONSISTENT
@@ -45,7 +45,7 @@ class Reason(Enum):
     CONVERGED = (
         "converged",
         True,
-        "The recomputed residual, or a minimisation's gradient, meets the tolerance.",
+        "The recomputed residual and the estimated error, or a minimisation's gradient, meet the tolerance.",
     )
     CONVERGED_PROJECTED = (
         "converged-projected",
@@ -66,8 +66,8 @@ class Reason(Enum):
     BACKWARD_ERROR = (
         "backward-error",
         True,
-        "The residual misses the tolerance, but the backward error meets backward_rtol, so x is exact for "
-        "entries of A and b that differ by at most that fraction.",
+        "The residual misses the tolerance, but x is exact for entries of A and b that differ only by "
+        "rounding, as a direct solver's is, or by at most backward_rtol.",
     )
     INTERRUPTED = (
         "interrupted",
@@ -82,8 +82,8 @@ class Reason(Enum):
     STAGNATED = (
         "stagnated",
         False,
-        "Rounding alone keeps the recomputed residual above the tolerance, and x is the best iterate: "
-        "loosen rtol, give backward_rtol= to accept x by its backward error, or rescale A.",
+        "Restarts no longer reduce the residual or the estimated error, and x is the best iterate: "
+        'loosen rtol, leave out backward_rtol, or use a stronger preconditioner, such as "direct".',
     )
     INDEFINITE_MATRIX = (
         "indefinite-matrix",

@@ -43,8 +43,6 @@ def plane_elasticity(n):
 
 
 def everything():
-    from parcg.matrix.hidden_fields import Pieces
-
     import parcg
     from parcg import gallery
     from parcg.methods import METHODS
@@ -78,8 +76,11 @@ def everything():
             parcg.solve(A, b, method=method, preconditioner=preconditioner, maxiter=5, check=False)
     str(parcg.solve(A, b, reproducible=True, check=False))  # printing makes the estimates
     parcg.solve(A, 0 * b)
-    Pieces().fields(stencil.operator, rng.random(16**3) ** 9, stencil.diagonal() > 0)
-    parcg.solve(scattered[:, :400], np.ones(512), method="auto")
+    for each in (*matrices, gallery.convection2d(8)):  # the search for fields and weakly joined regions
+        units = sp.diags_array(10.0 ** rng.integers(0, 4, each.shape[0]))
+        for scaled in (units @ each.to_local() @ units, units @ each.to_local()):
+            parcg.solve(scaled, scaled.diagonal(), x0=units.diagonal(), preconditioner="ilu", check=False)
+    parcg.solve(scattered[:, :400], np.ones(512))
     _ = GatheredLU(stencil.operator, 1.0).work
 
     # Nodes of two and three unknowns, with rigid-body modes and without, symmetric and not.
@@ -109,11 +110,11 @@ def everything():
     for A in (gallery.convection2d(40), *systems[1:]):
         A.update(sp.diags_array(1 + 0.01 * rng.random(A.shape[0])) @ A.to_local())
         for preconditioner in ("ilu", ILU(0.001), AMG()):
-            parcg.solve(A, A.diagonal(), method="auto", preconditioner=preconditioner, maxiter=3, check=False)
+            parcg.solve(A, A.diagonal(), preconditioner=preconditioner, maxiter=3, check=False)
     for stiffness in (springs, gallery.elasticity3d((4, 4, 20)).to_local()):  # rotations from the entries
         B = sp.eye_array(10, stiffness.shape[0], k=99)
         tied = sp.block_array([[stiffness, B.T], [B, None]], format="csr")
-        parcg.solve(tied, tied.diagonal(), method="auto", maxiter=3, check=False)
+        parcg.solve(tied, tied.diagonal(), maxiter=3, check=False)
     with tempfile.TemporaryDirectory() as folder:
         parcg.write_matrix(Path(folder, "A.mtx"), gallery.poisson3d(3))
         parcg.read_matrix(Path(folder, "A.mtx"))

@@ -127,7 +127,7 @@ def _add_system(command: ArgumentParser) -> None:
     add("--reproducible", action="store_true", help="give bitwise identical results at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual tolerance, relative to b (default: 1e-8)")
     add("--atol", type=float, default=0.0, help="the absolute residual tolerance (default: 0)")
-    add("--backward-rtol", type=float, help="also accept an x whose backward error is at most this")
+    add("--backward-rtol", type=float, help="also accept this backward error; 0 insists on the residual")
     add("--maxiter", type=_whole, help="default: ten times the unknowns, and at least 10,000")
 
 

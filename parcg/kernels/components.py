@@ -3,12 +3,15 @@
 A block of entries is (rows, indptr, columns, values): CSR whose k-th row is `rows[k]`.
 """
 
+import math
+
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.compiling.jit import ONE, inline, kernel
 
-_WEAK = 1e-3  # an entry below this share of its row's diagonal is a weak join
+WEAK = 1e-3
+"""An entry below this share of its row's diagonal is a weak join."""
 _LARGEST = 4.0  # of aᵢⱼ/aᵢᵢ in one unit, and of aᵢⱼaⱼᵢ/aᵢᵢaⱼⱼ in any. Both are below one for diffusion
 
 Block = tuple[Indices, Indices, Indices, Vector]
@@ -45,7 +48,7 @@ def join(
             if least:
                 joins = _is_in_one_unit(forward, backward)
             else:
-                joins = min(abs(forward), abs(backward)) >= _WEAK and _is_definite(forward, backward)
+                joins = min(abs(forward), abs(backward)) >= WEAK and _is_definite(forward, backward)
             if joins and fields[i] == fields[j]:
                 while mine != other:
                     mine, other = min(mine, other), max(mine, other)
@@ -111,3 +114,12 @@ def largest_by_label(labels: Indices, v: Vector, largest: Vector) -> None:
         size = abs(v[i])
         if not size <= largest[labels[i]]:
             largest[labels[i]] = size
+
+
+@kernel
+def least_nonzero(values: Vector) -> float:
+    least = math.inf
+    for value in values:
+        if 0 < abs(value) < least:
+            least = abs(value)
+    return least

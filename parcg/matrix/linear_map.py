@@ -58,7 +58,7 @@ class ParOperator:
         return sizes
 
     def nonlinearity(self, x: Vector, image: Vector) -> Vector:
-        """How `image` = Ax differs from the sum of two products, as it does if those are finite differences."""
+        """How `image` = Ax differs from the sum of two products, as with finite differences."""
         part, difference, product = x * random_vector(self.columns), -image, np.empty_like(image)
         for each in (part, x - part):
             self.multiply(each, product)

@@ -96,3 +96,13 @@ class Graph:
             components.add_joins(block, mirrors, self._inverses, names, is_half, sums)
         diagonal = abs(A.diagonal)
         return pieces.sums(np.maximum(np.maximum(sums[1], diagonal - sums[0]) - _ROUNDING * diagonal, 0.0))
+
+
+def may_have_weak_entries(A: ParMatrix) -> bool:
+    """False if even the least entry is strong beside the largest diagonal. Collective."""
+    assert A.diagonal is not None
+    block = A.diagonal_block
+    inner = block.triangle.values if isinstance(block, SymmetricBlock) else block.rows.values
+    least = min(components.least_nonzero(each) for each in (inner, A.offdiagonal_block.values))
+    negated_least, largest = A.rows.mpi.max_array(np.array([-least, abs(A.diagonal).max(initial=0.0)]))
+    return bool(-negated_least < components.WEAK * largest)

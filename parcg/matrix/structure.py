@@ -75,7 +75,9 @@ def _count_row_sums(A: ParMatrix) -> _RowCounts:
     A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
     sums = np.divide(sums, A.diagonal, out=sums).real
     is_positive = (sums > _SMALL) & (sums != 1)  # a Dirichlet row has the relative sum 1
-    counts = (int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS, sums < _HELD))
+    counts = (
+        int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS, sums < _HELD)
+    )
     return _RowCounts(*map(int, A.rows.mpi.sums(*counts)))
 
 

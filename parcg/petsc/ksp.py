@@ -40,8 +40,8 @@ class KSP:
     """parcg as a PETSc Krylov solver: `-ksp_type python -ksp_python_type parcg.petsc.KSP`.
 
     It takes the options `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle` under the KSP's prefix,
-    and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves as far
-    as rounding allows. If it is a field split, its index sets are the fields, as otherwise are those of a nest.
+    and sets the KSP's own PC aside. If that PC is a direct solver and rtol is PETSc's default, it solves as
+    far as rounding allows. The fields are the index sets of a field split, or else those of a nest.
     It has the test of `parcg.solve`, unless the KSP has a custom convergence test or the norm type none.
     Its methods are for PETSc to call: your program calls those of petsc4py's KSP, as before.
 

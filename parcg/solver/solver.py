@@ -428,8 +428,9 @@ class Solver:
 def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: "Unpack[Keywords]") -> Result:
     """Solve Ax = b by a preconditioned iterative method. Every rank calls this, with its own entries.
 
-    Converged means ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and that like tests
-    pass with A's rows scaled, and for each of its fields.
+    Converged means that ‖b − Ax‖₂ ≤ max(rtol·‖b‖₂, atol), recomputed for the x returned, and that the
+    estimated error of each field is within about 100·rtol of that field. If rounding keeps the residual above
+    the tolerance, an x that is as good as a direct solver's is returned, with the reason "backward-error".
 
     Parameters
     ----------
@@ -443,12 +444,12 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     method : str
         For any matrix:
 
-        - "auto": "cg" if it is symmetric, and then "minres" if it proves indefinite; "gmres" if it is
-          unsymmetric or a saddle point; "cgls" if it is rectangular.
+        - "auto", the default: "cg" if it is symmetric, and then "minres" if it proves indefinite; "gmres" if
+          it is unsymmetric or a saddle point; "cgls" if it is rectangular.
 
         For a symmetric or Hermitian definite matrix:
 
-        - "cg": conjugate gradients, the default.
+        - "cg": conjugate gradients.
         - "single-reduction-cg": CG with one reduction an iteration.
         - "pipelined-cg": CG that overlaps its reduction with other work.
         - "flexible-cg": CG for a preconditioner that varies.
@@ -486,7 +487,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an
         `Operator`, a `LinearOperator`, a matrix, or a hierarchy from PyAMG.
     rtol, atol : float
-        The relative and the absolute tolerance on the residual.
+        The relative and the absolute tolerance on the residual. They also set that on the error.
     maxiter : int, optional
         The iteration limit. The default is ten times the number of unknowns, and at least 10,000.
     callback : callable, optional
@@ -495,7 +496,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         If False, a result that has not converged is returned instead of raised.
     method_options : dict, optional
         The method's own: `smoothed` and `recompute` for "cg", `restart` for "gmres", `damping` for
-        "richardson", and `directions` and `keep` for "conjugate-directions".
+        "richardson", and `directions` and `keep` for "conjugate-directions". Under "auto" they choose the
+        method.
     error_rtol : float, optional
         Stop on CG's estimate of the relative A-norm error, instead of on `rtol` and `atol`.
     partition : str, optional
@@ -518,8 +520,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         Keep at most so many vectors from earlier solves and columns, and start from their best combination.
         16 suits time steps.
     backward_rtol : float, optional
-        Also accept an x whose `Result.backward_error` is at most this, under a reason of its own. It is for
-        systems whose residual rounding keeps above the tolerance, and needs a `Matrix`. 1e-12 suits most.
+        Also accept an x whose `Result.backward_error` is at most this, which needs a `Matrix`. By default
+        only one at the level of rounding is accepted. With 0, the residual must meet the tolerance.
 
     Returns
     -------

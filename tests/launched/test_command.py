@@ -210,4 +210,5 @@ def test_one_column_starts_from_the_same_column_of_x0(tmp_path):
     np.save(tmp_path / "B.npy", np.random.default_rng(0).standard_normal((25, 3)))
     arguments = "solve", "poisson2d:5", "--rhs", "B.npy"
     parcg_json(*arguments, "-o", "X.npy", cwd=tmp_path)
-    assert parcg_json(*arguments, "--x0", "X.npy", "--column", "2", cwd=tmp_path)["iterations"] == 0
+    start = parcg_json(*arguments, "--x0", "X.npy", "--column", "2", "--maxiter", "0", status=1, cwd=tmp_path)
+    assert start["relative_residual"] <= 1e-8

@@ -221,7 +221,7 @@ def test_where_rounding_alone_stops_a_solve_it_says_so_and_x_is_right(coefficien
     result, x = solved(A, problem.fixed, method="bicg", backward_rtol=0, check=False)
     assert result.reason is Reason.STAGNATED and result.scaled_residual <= 1e-8
     assert_close(x, spla.spsolve(problem.unit_rows(keep_columns=True).tocsc(), problem.fixed), 1e-7)
-    assert "Rounding alone" in str(result) and "The backward error is" in str(result)
+    assert "Restarts no longer" in str(result) and "The backward error is" in str(result)
 
 
 def test_the_tolerance_that_is_offered_can_be_met():

@@ -27,21 +27,17 @@ class Test:
     """A stage's `criterion`, and the `tolerance` in it, which is relative to `reference`. Collective."""
 
     def __init__(self, solve: "Solve", stage: Stage) -> None:
-        keywords, x0 = solve.keywords, solve.x0
+        problem, keywords, x0 = solve.problem, solve.keywords, solve.x0
         system, rows, columns = solve.system_of(stage)
-        self.scales = scales = Scales(
-            system, rows, solve.problem.found_null, solve.problem.nullspace is not None
-        )
+        self.scales = scales = Scales(system, rows, problem.found_null, problem.nullspace is not None)
         self.estimator = Estimator(
-            solve.problem, scales, stage.options is not None and not system.M.runs_users_code
+            problem, scales, stage.options is not None and not system.M.runs_users_code
         )
         self.reference = self.b_norm = checked_norm(scales.b_norm)
         self._has_solution = columns is None or stage.equilibrates_rows
         rtol, atol, error_rtol = keywords["rtol"], keywords["atol"], keywords["error_rtol"]
-        is_relative_to_start, accepts_rounding = (
-            keywords["relative_to"] == "start",
-            keywords["backward_rtol"] is None,
-        )
+        is_relative_to_start = keywords["relative_to"] == "start"
+        accepts_rounding = keywords["backward_rtol"] is None
         start = Trial(scales, x0) if x0 is not None and (atol or is_relative_to_start) else None
         if start is not None and is_relative_to_start:
             self.reference = reference_of_start(start, rtol) or self.b_norm
@@ -57,20 +53,22 @@ class Test:
             criterion = LeastSquares(scales, columns, relative_to(self.b_norm), accepts_rounding)
         else:
             error = FieldError(
-                solve.problem.structure, self.estimator, x0,
-                relative_to(self.b_norm), relative_to(start.norm if start else math.inf), is_relative_to_start,
+                problem.structure,
+                self.estimator,
+                x0,
+                rtol=relative_to(self.b_norm),
+                rtol_of_start=relative_to(start.norm if start else math.inf),
+                is_relative_to_start=is_relative_to_start,
                 has_definite_entries=stage.kind is ProblemKind.DEFINITE and isinstance(system.A, ParMatrix),
-            )  # fmt: skip
-            norm = (
-                Residual(self.tolerance) if error_rtol is None else EnergyError(error_rtol, solve.estimates)
             )
-            residual_tolerance = self.tolerance if error_rtol is None else 0.0
-            criterion = OrAtRounding(Both(norm, error), error, residual_tolerance, accepts_rounding)
+            tolerance = self.tolerance if error_rtol is None else 0.0
+            norm = Residual(tolerance) if error_rtol is None else EnergyError(error_rtol, solve.estimates)
+            criterion = OrAtRounding(Both(norm, error), error, tolerance, accepts_rounding)
         if keywords["backward_rtol"]:
             criterion = OrBackwardError(criterion, keywords["backward_rtol"])
-        self.criterion = (
-            Both(criterion, AtLeast(solve.min_iterations)) if solve.min_iterations > 0 else criterion
-        )
+        if solve.min_iterations > 0:
+            criterion = Both(criterion, AtLeast(solve.min_iterations))
+        self.criterion = criterion
 
     def badness(self, trial: Trial) -> float:
         """The larger relative residual, plain or scaled. Rounding in heavy rows can swamp the plain one."""

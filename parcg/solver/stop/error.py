@@ -153,7 +153,7 @@ class Errors:
 
     @cached_property
     def is_singular_at_rounding(self) -> bool:
-        """A null vector spreads the rounding errors of heavy rows over all, so only their norm can be small."""
+        """A null vector spreads heavy rows' rounding errors over all rows, so only the norm can be small."""
         trial = self._trial
         return self.may_be_free() and trial.system.norm(trial.in_range) <= 2 * trial.rounding
 

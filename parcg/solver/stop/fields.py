@@ -57,7 +57,7 @@ class Structure:
 
 
 class Fields:
-    """Like `Pieces`, for whole fields. `sources` gives what drives each row, in the units of x. Collective."""
+    """Like `Pieces`, for whole fields. `sources` gives what drives each row, in x's units. Collective."""
 
     def __init__(self, structure: Structure, sources: Callable[[], Vector]) -> None:
         self._pieces, self._small, self._mpi = structure.pieces, structure.small, structure.A.rows.mpi

@@ -117,13 +117,14 @@ class Trial:
         A constraint u = 0 would have an error of one for any other u. So a row whose terms are only
         rounding errors is measured by its fields, as by Arioli, Demmel and Duff (1989).
         """
-        terms, wide = self.terms, self.terms_of_fields
-        if wide is not None:
-            terms = np.where(terms > _VANISHING * wide, terms, wide)
-        errors = abs(self.r)
-        with np.errstate(all="ignore"):
-            errors /= terms  # NaN in a row without terms
-        return float(np.fmax.reduce(errors, initial=0.0))
+        if self.terms_of_fields is None:
+            return self._largest_ratio
+        is_vanishing = self.terms < _VANISHING * self.terms_of_fields
+        return _largest_ratio(self.r, np.where(is_vanishing, self.terms_of_fields, self.terms))
+
+    @cached_property
+    def _largest_ratio(self) -> float:
+        return _largest_ratio(self.r, self.terms)
 
     def backward_error(self) -> float:
         return self.system.mpi.ends(self.local_backward_error())[1]
@@ -135,3 +136,10 @@ class Trial:
             return False
         noise = system.A.nonlinearity(self.x, system.b - self.r)
         return self.norm <= 10 * system.norm(noise) and self.scaled_norm <= 10 * self.rows.norm(noise)
+
+
+def _largest_ratio(r: Vector, terms: Vector) -> float:
+    ratios = abs(r)
+    with np.errstate(all="ignore"):
+        ratios /= terms  # NaN in a row without terms
+    return float(np.fmax.reduce(ratios, initial=0.0))

@@ -4,14 +4,14 @@ Such a region can be displaced as a whole while each of its equations is nearly 
 Meijerink 1999). The displacement is at most about the sum of its residuals over the joins that hold it.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.pieces import Graph, Pieces
+from parcg.matrix.pieces import Graph, Pieces, may_have_weak_entries
 from parcg.matrix.structure import free_rows, is_held_by_mass
 from parcg.solver.stop.trial import Trial
 
@@ -35,17 +35,20 @@ class WeakJoins:
         """
         if not isinstance(self._A, ParMatrix):
             return None
-        regions = self._stiff if has_coarse_levels else [] if is_held_by_mass(self._A) else self._stiff + self._loose
-        error, sizes = None, abs(trial.removable) if regions else None
-        for pieces, inverses in regions:
-            displacements = (pieces.sums(sizes) * inverses).take(pieces.labels)
-            error = displacements if error is None else np.maximum(error, displacements, out=error)
-        return error
+        if has_coarse_levels:
+            regions = self._stiff
+        else:
+            regions = [] if is_held_by_mass(self._A) else self._stiff + self._loose
+        if not regions:
+            return None
+        sizes = abs(trial.removable)
+        return reduce(np.maximum, ((each.sums(sizes) * inverses)[each.labels] for each, inverses in regions))
 
     @cached_property
     def _loose(self) -> list[_Regions]:
         """The pieces between weak entries."""
-        return _regions(self._A, [0.0]) if isinstance(self._A, ParMatrix) else []
+        assert isinstance(self._A, ParMatrix)
+        return _regions(self._A, [0.0]) if may_have_weak_entries(self._A) else []
 
     @cached_property
     def _stiff(self) -> list[_Regions]:
