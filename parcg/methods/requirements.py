@@ -40,12 +40,13 @@ def require_suitable(A: ParOperator, method: str) -> None:
 
 
 def refuse_local_numbers(A: ParOperator) -> None:
-    """For "auto", which would solve such rows as an unsymmetric or a least-squares problem. Collective."""
+    """Such rows would pass for an unsymmetric or a least-squares problem. Collective."""
     if not isinstance(A, ParMatrix) or A.rows.mpi.size == 1 or (A.rows == A.columns and A.asymmetry is None):
         return
     mpi, count = A.rows.mpi, A.rows.count
     if A.rows.size != A.columns.size:
-        if not mpi.any(count != A.columns.size):
+        rows = A.local_matrix() if count == A.columns.size else None
+        if not mpi.any(rows is None or rows.nnz == count**2 or not rows.diagonal().all()):
             raise InputError(
                 f"the {A.rows.size}×{count} matrix is square on each rank. {_LOCAL_NUMBERS} {_CGLS}"
             )

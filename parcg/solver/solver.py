@@ -83,6 +83,8 @@ class Solver:
             self._mpi, self._lock = self._A.rows.mpi, threading.RLock()
             with self._mpi.lockstep():
                 self._take_keywords(checked_keywords(self._mpi, keywords))
+                if not self._mpi.any("method" in keywords):
+                    refuse_local_numbers(self._A.operator)
                 self._set_up(started)
 
     def _take_keywords(self, keywords: Keywords) -> None:
@@ -144,8 +146,6 @@ class Solver:
         """Nothing of the solver changes until all that can fail has succeeded."""
         if self._request.method != "auto":  # in the user's numbering, which its message quotes
             require_suitable(self._A.operator, self._request.method)
-        else:
-            refuse_local_numbers(self._A.operator)
         A = self._renumbering.current(with_modes=True)
         with one_blas_thread():
             policy = Policy(self._request, A, self._source_of_m(A), self._policy if self._problem else None)

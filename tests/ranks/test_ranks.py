@@ -87,6 +87,15 @@ def test_local_column_numbers():
 
 
 @several_ranks
+def test_least_squares_with_a_square_block_on_each_rank():
+    dense = np.random.default_rng(0).standard_normal((4 * SIZE, 4))
+    stack = np.vstack([tridiagonal(4).toarray()] * SIZE)
+    for A, keywords in (dense, {}), (stack, {"method": "auto"}):
+        b = np.cos(np.arange(4 * SIZE))
+        assert np.allclose(solved(sp.csr_array(A), b, **keywords)[1], np.linalg.lstsq(A, b, rcond=None)[0])
+
+
+@several_ranks
 @pytest.mark.parametrize(
     "keyword",
     [{"rtol": 1e-3}, {"maxiter": 5}, {"preconditioner": None}, {"check": False}, {"nullspace": "constant"}],
