@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from time import monotonic
 from typing import Any
 
@@ -26,7 +26,8 @@ from parcg.solver.restarts import Cycle, Restarts
 # The ranks' signals are summed, so STOP is more than any number of SAVEs.
 _SAVE, _STOP = 1.0, 2.0**32
 # What a file may lack of a cycle, if it is from a release that had no need of it.
-_OPTIONAL = "gain", "peak", "earlier_norm", "is_whole"
+_OPTIONAL = "gain", "peak", "earlier_norm", "is_whole", "refused_norm"
+_ITERATES = "earlier", "refused"
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,8 @@ class Checkpoint:
             return Saved(vectors["x"], history)
         steps = [tuple(row) for row in tables["coefficients"].reshape(-1, 3).tolist()]
         stored = scalars["cycle"]
-        cycle = Cycle(stored["unit"], stored["aim"], earlier=vectors.get("earlier"))
-        cycle = replace(cycle, **{name: stored[name] for name in _OPTIONAL if name in stored})
+        optional = {name: each for name, each in (stored | vectors).items() if name in _OPTIONAL + _ITERATES}
+        cycle = Cycle(stored["unit"], stored["aim"], **optional)
         recurrence = Recurrence(
             vectors["r"], vectors["p"], vectors.get("best"),
             Coefficients(len(history) - 1 - len(steps), scalars["energy"], steps),
@@ -139,7 +140,8 @@ class Checkpoint:
         tables, vectors, scalars = {"history": np.array(state.history)}, {"x": state.x}, None
         if (going := state.recurrence) is not None:
             tables["coefficients"] = np.ravel(going.coefficients.steps)
-            vectors |= {"r": going.r, "p": going.p, "best": going.best, "earlier": going.cycle.earlier}
+            vectors |= {"r": going.r, "p": going.p, "best": going.best}
+            vectors |= {name: getattr(going.cycle, name) for name in _ITERATES}
             scalars = {
                 "cycle": {"unit": going.cycle.unit, "aim": going.cycle.target}
                 | {name: getattr(going.cycle, name) for name in _OPTIONAL},

@@ -93,10 +93,17 @@ class Iteration:
             return Progress(run.solve.iterations, False, self.has_arrived)
         z = step.preconditioned if self.has_arrived and cycle.is_whole else None
         with np.errstate(all="ignore"):
-            secant = run.x.values - (0.0 if cycle.earlier is None else cycle.earlier)
-            secant *= min(step.residual_norm / (cycle.earlier_norm or 1.0), 1.0)
+            secants = [self._secant(0.0 if cycle.earlier is None else cycle.earlier, cycle.earlier_norm)]
+            if cycle.refused is not None:  # a longer secant, since the last steps may be on a plateau
+                secants.append(self._secant(cycle.refused, cycle.refused_norm))
             z = z * cycle.unit if z is not None and run.test.estimator.uses_preconditioner else None
-        return Progress(run.solve.iterations, False, self.has_arrived, secant, z)
+        return Progress(run.solve.iterations, False, self.has_arrived, secants, z)
+
+    def _secant(self, earlier: Vector | float, norm: float) -> Vector:
+        assert self.step is not None
+        secant = self._run.x.values - earlier
+        secant *= min(self.step.residual_norm / (norm or 1.0), 1.0)
+        return secant
 
     def goes_on(self, verdict: Verdict) -> bool:
         """Take the verdict's target, if the recurrence has its residual. A restart would set it back."""
@@ -108,6 +115,8 @@ class Iteration:
         if not run.system.norm(verdict.wanted(run.trial) / cycle.unit - self.r) < 0.5 * step.residual_norm:
             return False
         cycle.peak = step.residual_norm
+        if cycle.refused is None:
+            cycle.refused, cycle.refused_norm = run.x.values.copy(), step.residual_norm
         self.aim(verdict)
         return True
 

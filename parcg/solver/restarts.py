@@ -26,6 +26,9 @@ class Cycle:
     """An iterate from shortly before the target, and its norm. None stands for zero."""
     is_whole: bool = True
     """Whether the run works on all of the residual."""
+    refused: Vector | None = None
+    refused_norm: float = math.inf
+    """The first iterate of the run that met its target and yet failed the test, and its norm."""
 
 
 @dataclass

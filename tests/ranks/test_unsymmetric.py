@@ -78,7 +78,7 @@ def test_the_basis_stays_orthogonal_down_to_rounding():
     history = checked(A, 1e-11, rtol=1e-14, **keywords).history
     theirs, b = [], A @ np.cos(np.arange(150) ** 2)
     gmres(A, b, rtol=1e-14, restart=150, callback=theirs.append, callback_type="pr_norm")
-    assert abs(len(history) - 1 - len(theirs)) <= 2
+    assert abs(np.argmax(history <= 1e-14 * history[0]) - len(theirs)) <= 2  # SciPy tests only the residual
 
 
 def test_the_preconditioner_may_vary_and_the_reductions_are_few():

@@ -20,15 +20,15 @@ class Estimator:
     """A user's M, or none, need not have A's scale. The sizes of the rows then stand in for it."""
 
     def error(self, trial: Trial) -> tuple[Vector, Vector | None]:
-        """The largest of M⁻¹r, the secant and the displacements of weakly joined regions; and the last alone.
+        """The largest of M⁻¹r, the secants and weakly joined regions' displacements; and the last alone.
 
-        M⁻¹r shows what M sees, the secant what the iteration has found, and the regions what neither has.
+        M⁻¹r shows what M sees, the secants what the iteration has found, and the regions what neither has.
         """
         progress = trial.progress
         z = self.inverse(trial.removable) if progress.preconditioned is None else progress.preconditioned
         estimate = abs(self.determined(z))
-        if progress.secant is not None:
-            np.maximum(estimate, abs(self.determined(progress.secant)), out=estimate)
+        for secant in progress.secants:
+            np.maximum(estimate, abs(self.determined(secant)), out=estimate)
         of_regions = self.problem.weak_joins.error(trial, has_coarse_levels=bool(trial.system.M.levels))
         if of_regions is not None:
             np.maximum(estimate, of_regions, out=estimate)

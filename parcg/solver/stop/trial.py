@@ -1,5 +1,6 @@
 """An iterate with its true residual, and what the criteria ask of it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,8 +25,8 @@ class Progress(NamedTuple):
     """Whether the stage has yet to iterate."""
     has_arrived: bool = False
     """Whether the recurrence has met its target."""
-    secant: Vector | None = None
-    """The latest change in x, times the share of the residual that it left: an estimate of the error."""
+    secants: Sequence[Vector] = ()
+    """Recent changes in x, each times the share of the residual that it left: estimates of the error."""
     preconditioned: Vector | None = None
     """M⁻¹r, if the method had it."""
 
