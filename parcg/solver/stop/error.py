@@ -18,8 +18,8 @@ from parcg.solver.stop.trial import Trial
 _SOLVED = 8 * EPSILON  # the backward error at which a field needs no more refinement
 _AS_GOOD_AS_DIRECT = 1e-13  # the backward error, field by field, that a factorisation may leave
 _ERROR_OVER_RTOL = 100.0  # mostly a safeguard, since a residual of rtol leaves a smaller error,
-_WITH_HEAVY_ROWS = 2.0  # but not where the scaled residual is so many times the plain one:
-_HIDDEN = 4.0
+_WITH_HEAVY_ROWS = 2.0  # but not if heavy rows dominate its norm,
+_UNTIL_SCALED = 0.3  # until the scaled residual is below this share of rtol
 _RESOLUTION = 64 * EPSILON  # of a field: a change or an error below this is rounding
 _NEGLIGIBLE = 1e-5  # of what the others' allowed errors would cause in a field. Below that it counts as zero
 _SMALLEST = 1e-45  # no choice of units makes a field smaller than this beside another
@@ -73,8 +73,8 @@ class Errors:
         self._has_neighbours = criterion.has_definite_entries and criterion.x0 is None
         self._sizes = _with_neighbours(trial) if self._has_neighbours else trial.x
         rtol = criterion.rtol
-        self._is_hidden = trial.scaled_relative > max(rtol, _HIDDEN * trial.relative)
-        factor = _WITH_HEAVY_ROWS if self._is_hidden else _ERROR_OVER_RTOL
+        self._hidden = trial.scaled_relative / (_UNTIL_SCALED * rtol or EPSILON) * trial.rows.is_uneven
+        factor = _WITH_HEAVY_ROWS if self._hidden > 1 else _ERROR_OVER_RTOL
         self._tolerance = max(_of_error(rtol, factor), _RESOLUTION)
 
     def passes_row_by_row(self) -> bool:
@@ -149,9 +149,8 @@ class Errors:
         if self._largest(self.backward) <= _SOLVED:  # only a weak join can make more of that than rounding
             error = 0 * error if self._of_regions is None else self._fields.largest(self._of_regions)[0]
         excess = np.maximum(error / allowed, self.backward / self._tolerance)
-        if self._is_hidden and self._criterion.rtol:  # the usual tolerance holds once it is no longer hidden
-            usual = excess * _WITH_HEAVY_ROWS / _ERROR_OVER_RTOL
-            return np.minimum(excess, np.maximum(usual, self._trial.scaled_relative / self._criterion.rtol))
+        if self._hidden > 1:  # the usual tolerance holds again after that gain
+            return np.minimum(excess, np.maximum(excess * _WITH_HEAVY_ROWS / _ERROR_OVER_RTOL, self._hidden))
         return excess
 
     @cached_property
