@@ -111,6 +111,11 @@ def relative_residual(A, x, b):
     return float(np.linalg.norm(r) / np.linalg.norm(b / unit))
 
 
+def iterations_to(rtol, result):
+    """Until the residual passed: a measure of the preconditioner, without the work on the error."""
+    return int(np.flatnonzero(result.history <= rtol * result.history[0])[0])
+
+
 def is_at_rounding(A, x, b):
     """Whether the backward error in norm is that of a direct solve."""
     A = sp.csr_array(A)

@@ -11,6 +11,7 @@ from helpers import (
     collectives_per_iteration,
     distribute,
     even_split,
+    is_at_rounding,
     laplacian,
     mine,
     neumann,
@@ -342,8 +343,9 @@ def test_bad_options():
 @pytest.mark.slow
 def test_public_matrices(path):
     A = scipy.io.mmread(path).tocsr()
-    result, x = solved(A, b := A @ np.ones(A.shape[0]), preconditioner="amg", check=False)
-    assert relative_residual(A, x, b) <= 1e-8 if result.converged else path.stem == "nos7"
+    _, x = solved(A, b := A @ np.ones(A.shape[0]), preconditioner="amg")
+    assert relative_residual(A, x, b) <= 1e-8 or (path.stem == "nos7" and is_at_rounding(A, x, b))
+    assert abs(x - 1).max() < (1e-4 if path.stem == "ex33" else 1e-5)
 
 
 def test_an_error_on_a_coarse_level_reaches_the_ranks_that_have_no_part_in_it():

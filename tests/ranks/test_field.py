@@ -14,6 +14,7 @@ from helpers import (
     assert_close,
     distribute,
     even_split,
+    iterations_to,
     laplacian,
     mine,
     neumann,
@@ -129,9 +130,7 @@ def test_every_public_matrix_is_solved_by_default(path):
     jacobi, _ = solved(A, b, preconditioner="jacobi", maxiter=result.iterations - 1, check=False)
     # Jacobi happens to end in 7 steps on these 14 rows, which IC of each rank's few does not match.
     assert not jacobi.converged or (path.stem == "LFAT5" and SIZE > 1 and result.iterations <= 20)
-    if not result.converged:
-        assert path.stem == "nos7" and result.reason is parcg.Reason.STAGNATED
-    assert relative_residual(A, x, b) <= (1e-8 if result.converged else 1e-7)
+    assert result.converged and relative_residual(A, x, b) <= (1e-7 if path.stem == "nos7" else 1e-8)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -215,7 +214,7 @@ def test_multigrid_finds_the_near_null_vector_of_a_rescaled_matrix(scaling):
     A = rescaled(-K if scaling == "negative" else K, scale)
     found, plain = (checked(each, 1e-4, preconditioner="amg") for each in (A, K))
     assert FOUND in str(found) and FOUND not in str(plain)
-    assert found.iterations <= plain.iterations + 4
+    assert iterations_to(1e-10, found) <= iterations_to(1e-10, plain) + 4
     D = distribute(A)
     constant = AMG([np.ones(D.rows.count)])
     given = parcg.solve(D, D.diagonal(), preconditioner=constant, rtol=1e-10, check=False)

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
-from helpers import COMM, SIZE, assert_close, distribute, mine, refused, solved, whole, whole_matrix
+from helpers import (
+    COMM,
+    SIZE,
+    assert_close,
+    distribute,
+    iterations_to,
+    mine,
+    refused,
+    solved,
+    whole,
+    whole_matrix,
+)
 from scipy.sparse.linalg import splu, spsolve
 from skfem.helpers import curl, dot
 from skfem.models import laplace, mass
@@ -81,7 +92,7 @@ def eddy_iterations(mesh, A, b):
     expected = gauged_direct(A, b)
     assert_close(mesh.K @ x, mesh.K @ expected, 1e-5)
     assert abs(x).max() < 10 * abs(expected).max()
-    return result.iterations
+    return iterations_to(1e-9, result)
 
 
 CONDUCTIVITIES = {

@@ -11,6 +11,7 @@ from helpers import (
     collectives_per_iteration,
     distribute,
     even_split,
+    iterations_to,
     laplacian,
     mine,
     neumann,
@@ -75,10 +76,10 @@ def test_the_basis_stays_orthogonal_down_to_rounding():
     """As in SciPy's, which has modified Gram-Schmidt."""
     A = sp.diags_array([np.geomspace(1, 40, 150), np.ones(149)], offsets=[0, 1], format="csr")
     keywords = {"method": "gmres", "preconditioner": None, "method_options": {"restart": 150}}
-    history = checked(A, 1e-11, rtol=1e-14, **keywords).history
+    result = checked(A, 1e-11, rtol=1e-14, **keywords)
     theirs, b = [], A @ np.cos(np.arange(150) ** 2)
     gmres(A, b, rtol=1e-14, restart=150, callback=theirs.append, callback_type="pr_norm")
-    assert abs(np.argmax(history <= 1e-14 * history[0]) - len(theirs)) <= 2  # SciPy tests only the residual
+    assert abs(iterations_to(1e-14, result) - len(theirs)) <= 2
 
 
 def test_the_preconditioner_may_vary_and_the_reductions_are_few():

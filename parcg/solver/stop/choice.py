@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from parcg.solver.stages import Solve
 
 _ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
+_DROWNED = 1e-2  # below this, a restart for a small field costs less than going on with all
+_DROWNED_UNDER_ENERGY = 1e-8  # CG's estimate covers only the rows that it works on, so it keeps all longer
 
 
 class Test:
@@ -60,6 +62,7 @@ class Test:
                 rtol_of_start=relative_to(start.norm if start else math.inf),
                 is_relative_to_start=is_relative_to_start,
                 has_definite_entries=stage.kind is ProblemKind.DEFINITE and isinstance(system.A, ParMatrix),
+                drowned=_DROWNED if error_rtol is None else _DROWNED_UNDER_ENERGY,
             )
             tolerance = self.tolerance if error_rtol is None else 0.0
             norm = Residual(tolerance) if error_rtol is None else EnergyError(error_rtol, solve.estimates)

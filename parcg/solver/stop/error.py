@@ -24,7 +24,6 @@ _RESOLUTION = 64 * EPSILON  # of a field: a change or an error below this is rou
 _NEGLIGIBLE = 1e-5  # of what the others' allowed errors would cause in a field. Below that it counts as zero
 _SMALLEST = 1e-45  # no choice of units makes a field smaller than this beside another
 _MARGIN = 0.5  # by which the iteration aims below the tolerance
-_DROWNED = 1e-2  # of the residual's norm. If the failing fields hold less, the others are set aside
 
 
 @dataclass
@@ -42,6 +41,8 @@ class FieldError(Criterion):
     """The same, unless `atol` makes it larger."""
     is_relative_to_start: bool
     has_definite_entries: bool
+    drowned: float
+    """If the failing fields hold less than this share of the residual's norm, the others are set aside."""
 
     def judge(self, trial: Trial) -> Verdict:
         if self.rtol >= 1 or not trial.norm:
@@ -189,7 +190,7 @@ class Errors:
         # Cutting off the rounding errors adds slow modes, so it pays only where they drown the rest.
         r = r if 0 < trial.system.norm(r) < _MARGIN**2 * trial.norm else trial.in_range
         whole_norm, own_norm = trial.system.A.rows.norms(r, r * rows)
-        if 0 < own_norm < _DROWNED * whole_norm:
+        if 0 < own_norm < self._criterion.drowned * whole_norm:
             # The other fields can be set aside only if their errors are not what causes this one.
             error, allowed, _ = self._by_field
             caused = self._response(np.where(rows, self._coupling(np.where(fails, 0.0, error)), r))
