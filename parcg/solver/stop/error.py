@@ -22,6 +22,7 @@ _WITH_HEAVY_ROWS = 2.0  # but not if heavy rows dominate its norm,
 _UNTIL_SCALED = 0.3  # until the scaled residual is below this share of rtol
 _RESOLUTION = 64 * EPSILON  # of a field: a change or an error below this is rounding
 _NEGLIGIBLE = 1e-5  # of what the others' allowed errors would cause in a field. Below that it counts as zero
+_MAY_BE_ZERO = 0.1  # a field with this share of error is first taken to where it would count as zero
 _SMALLEST = 1e-45  # no choice of units makes a field smaller than this beside another
 _MARGIN = 0.5  # by which the iteration aims below the tolerance
 
@@ -114,10 +115,10 @@ class Errors:
         # A field that should be zero has no relative error, nor has the far tail of another.
         signs, rows = random_vector(trial.system.A.rows), fails[fields.labels]
         caused = self._response(rows * signs * self._coupling(np.where(fails, 0.0, allowed)))
-        is_zero = fails & (extent <= _NEGLIGIBLE * caused)
-        allowed = np.maximum(
-            np.where(is_zero, caused, allowed), self._response(_SOLVED * signs * trial.terms)
-        )
+        negligible = caused * max(_NEGLIGIBLE, math.sqrt(EPSILON / tolerance))  # well above rounding
+        is_zero, may_be_zero = fails & (extent <= negligible), fails & (error > _MAY_BE_ZERO * extent)
+        as_zero = np.where(is_zero, caused, may_be_zero * negligible * (error / np.where(fails, extent, 1.0)))
+        allowed = np.maximum.reduce([allowed, as_zero, self._response(_SOLVED * signs * trial.terms)])
         return _ByField(error, allowed, np.where(is_zero, np.maximum(size, caused / tolerance), size))
 
     def _coupling(self, sizes: Vector) -> Vector:
