@@ -9,6 +9,7 @@ from parcg.matrix.matrix import Matrix, wrapped
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import MPI
+from parcg.parallel.noise import random_vector
 from parcg.solver.renumbering import Renumbering
 from parcg.solver.solver import Solver
 from parcg.study.summary import PARTS
@@ -45,8 +46,15 @@ def _imbalance(amount: float, mpi: Communicator) -> float:
     return float(spread["max"] / (spread["mean"] or 1))
 
 
+def _load_kernels(A: Matrix, b: Vector, keywords: dict[str, Any]) -> None:
+    """Those of the test on the error run only for an x whose residual passes."""
+    solver, x = Solver(A, **keywords), random_vector(A.columns)
+    solver.solve(b, maxiter=2)
+    solver.solve((1 + 1e-14) * (A @ x), x, maxiter=0)
+
+
 def measure_parcg(A: Matrix, b: Vector, keywords: dict[str, Any]) -> dict[str, Any]:
-    Solver(A, **keywords).solve(b, maxiter=2)
+    _load_kernels(A, b, keywords)
     result = Solver(A, **keywords).solve(b)
     own = result.rank_timings
     mpi = A.rows.mpi
