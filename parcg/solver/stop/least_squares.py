@@ -46,7 +46,10 @@ class LeastSquares(Criterion):
         is_exact = trial.scaled_norm <= _EXACT * trial.rows.norm(trial.terms)
         if is_exact and (is_small or self._accepts_rounding):
             return Verdict(Reason.CONVERGED if is_small else Reason.BACKWARD_ERROR)
-        terms = trial.terms if has_arrived and self._accepts_rounding else abs(trial.r)
+        if has_arrived and self._accepts_rounding:
+            terms = trial.terms
+        else:  # with random signs, the m terms of each sum in Aᴴr cancel to 1/√m of their size
+            terms = abs(trial.r) * self._system.A.rows.size**0.5
         noises = self._normal_norms(_NOISE * terms * random_vector(self._system.A.rows))
         allowed = np.maximum((rtol if has_arrived else rtol**2) * self._of_b, noises)
         if (norms <= allowed).all():
