@@ -10,6 +10,7 @@ from helpers import (
     SIZE,
     assert_close,
     distribute,
+    iterations_to,
     laplacian,
     mine,
     random_definite,
@@ -124,7 +125,8 @@ def test_as_many_steps_as_distinct_eigenvalues(distinct, method):
     Q = np.linalg.qr(rng.standard_normal((30, 30)))[0]
     A = Q * (1 + np.arange(30) % distinct) @ Q.T
     result, _ = solved(A, rng.standard_normal(30), method=method, preconditioner=None, rtol=1e-9)
-    assert result.iterations == distinct
+    # cgls goes on to rounding, which may take one more step.
+    assert iterations_to(1e-9, result) == distinct and result.iterations <= distinct + (method == "cgls")
 
 
 def test_smoothed_iterates_are_those_of_section_7():
