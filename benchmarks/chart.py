@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 PANELS = {
     "realistic": ("#009E73", "Realistic definite problems, with no option set"),
-    "coupled": ("#E69F00", 'Coupled problems, with method="auto"'),
+    "coupled": ("#E69F00", "Coupled problems, with no option set"),
     "few rows": ("#0072B2", "Few rows per rank, with no option set"),
     "small": ("#56B4E9", "Few rows per rank, with one preconditioner on both sides"),
 }

@@ -1,4 +1,4 @@
-"""parcg's method="auto" against PETSc's field splits, hypre and MUMPS, where A is not definite.
+"""parcg's defaults against PETSc's field splits, hypre and MUMPS, where A is not definite.
 
 Run it under mpiexec. The time runs from local CSR arrays to the solution, for a random b and a true relative
 residual of 1e-6. Only PETSc is told the fields.
@@ -71,9 +71,7 @@ class Case:
         self.size: int = self.rows.shape[1]
 
     def solve(self, **keywords: Any) -> Outcome:
-        result, seconds = timed_solve(
-            self.problem, self.rows, self.b, method="auto", maxiter=None, **keywords
-        )
+        result, seconds = timed_solve(self.problem, self.rows, self.b, maxiter=None, **keywords)
         residual = self.residual(result.x)
         return result.x, {
             "solved": result.converged and residual <= 2 * RTOL,

@@ -1,4 +1,4 @@
-"""parcg's method="auto" on coupled problems as the mesh is refined, or at the rank count of this launch."""
+"""parcg's defaults on coupled problems as the mesh is refined, or at the rank count of this launch."""
 
 import argparse
 

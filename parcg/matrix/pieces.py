@@ -83,9 +83,8 @@ class Graph:
         for block, mirrors in zip(self._blocks, self._mirrors, strict=True):
             components.join(block, mirrors, self._inverses, fields, least, labels)
         components.number_components(labels)
-        own = labels[: A.rows.count]
-        parts = Layout.of_count(int(own.max()) + 1 if len(own) else 0, A.rows.comm)
-        return Pieces(own, connected(parts, A.halo, labels, max(_FEW_LINKS, A.rows.size // A.rows.mpi.size)))
+        most = max(_FEW_LINKS, A.rows.size // A.rows.mpi.size)
+        return Pieces(labels[: A.rows.count], connected(A.rows, A.halo, labels, most))
 
     def holds(self, pieces: Pieces) -> Vector:
         """How firmly each piece is held: by its joins to others, or by what its diagonal has to spare."""

@@ -12,15 +12,18 @@ from parcg.parallel.noise import random_entries
 
 
 class Groups:
-    """`names` has each local index's group, as the global index of one of its members. Collective."""
+    """Groups of the first few of each rank's indices. Collective.
+
+    `names` has the group of each of those, as the global index of one of its members.
+    """
 
     def __init__(self, layout: Layout, names: Indices) -> None:
         self.names = names
-        self._members = np.flatnonzero(names != np.arange(layout.start, layout.stop))
+        self._members = np.flatnonzero(names != layout.start + np.arange(len(names)))
         roots = names[self._members]
         is_own = (layout.start <= roots) & (roots < layout.stop)
         ghosts = np.unique(roots[~is_own])
-        self._roots = np.where(is_own, roots - layout.start, layout.count + ghosts.searchsorted(roots))
+        self._roots = np.where(is_own, roots - layout.start, len(names) + ghosts.searchsorted(roots))
         self._scatter = Scatter(layout, ghosts)
 
     def combined(self, operation: np.ufunc, values: Vector) -> Vector:
@@ -29,33 +32,48 @@ class Groups:
         extended = np.concatenate([values, np.zeros((len(scatter.ghosts), *values.shape[1:]), values.dtype)])
         operation.at(extended, self._roots, values[self._members])
         operation.at(extended, scatter.shared, scatter.redistribution.exchange(extended[own:]))
-        scatter.fill_ghosts(extended)
+        extended[own:] = scatter.fetch_rows(extended)
         extended[self._members] = extended[self._roots]
         return extended[:own]
 
 
 def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Groups:
-    """The groups of the indices of `layout`, of which each is a set of rows. Collective.
+    """The groups of the ranks' sets of rows. Collective.
 
-    `labels` has the local index for each own row and each ghost of `halo`, or a larger number for a ghost
-    that is in no local set. Two sets that share a row are in one group. All ranks get the links between
-    groups once there are at most `most`. Until then, a round merges about a quarter of the groups into
-    a neighbour (Miller and Reif's random mating), so the rounds grow only with log(links / most).
+    `labels` has the number of the local set for each own row and each ghost of `halo`, or a larger number
+    for a ghost that is in no local set. Two sets that share a row are in one group. If several groups cross
+    between ranks, all ranks get the links once there are at most `most`. Until then, a round merges about
+    a quarter of the groups into a neighbour (Miller and Reif's random mating), so the rounds grow only with
+    log(links / most).
     """
-    mpi, own = layout.mpi, len(labels) - len(halo.ghosts)
-    is_shared = labels[own:] < layout.count
-    sets, names = labels[own:][is_shared], np.arange(layout.start, layout.stop)
+    mpi, own = layout.mpi, layout.count
+    names = layout.start + np.arange(int(labels[:own].max()) + 1 if own else 0, dtype=np.int64)
+    is_shared = labels[own:] < len(names)
+    sets = labels[own:][is_shared]
+    on_boundary = np.concatenate([sets, labels[halo.shared]])
+
+    def neighbours() -> Indices:
+        return halo.redistribution.reversed().exchange(names[labels[halo.shared]])[is_shared]
+
+    theirs = neighbours()
+    # From any set, links to ever lower names end at a set that has none. If that is unique, all are joined.
+    is_lowest = np.zeros(len(names), bool)
+    is_lowest[on_boundary] = True
+    is_lowest[sets[theirs < names[sets]]] = False
+    lowest, name = mpi.sum_array(np.array([is_lowest.sum(), names[is_lowest].sum()], np.int64))
+    if lowest <= 1:
+        names[on_boundary] = name
+        return Groups(layout, names)
     for seed in count():
-        theirs = halo.redistribution.reversed().exchange(names[labels[halo.shared]])[is_shared]
         links = _distinct_links(names[sets], theirs)
         if mpi.total(len(links)) <= most:
             break
         is_head, meets_tail = random_entries(names, seed) > 0, random_entries(theirs, seed) <= 0
-        offers = np.zeros(layout.count, np.int64)
+        offers = np.zeros(len(names), np.int64)
         offers[sets[meets_tail]] = 1 + theirs[meets_tail]
         offers = Groups(layout, names).combined(np.maximum, offers * is_head)
         names = np.where(offers > 0, offers - 1, names)
-    on_boundary = np.concatenate([sets, labels[halo.shared]])
+        theirs = neighbours()
     names[on_boundary] = _merged(names[on_boundary], mpi.concatenated(links.ravel()))
     return Groups(layout, names)
 
