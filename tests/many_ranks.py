@@ -2,7 +2,6 @@
 
 import gc
 import json
-import os
 import pickle
 import time
 from collections import Counter
@@ -12,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 import parcg
-from parcg.parallel import by_address, exchange, steps
+from parcg.parallel import exchange, halo
 from parcg.parallel.noise import random_vector
 
 WORLD = MPI.COMM_WORLD
@@ -119,11 +118,10 @@ count(COLLECTIVES, "collectives", "collective bytes")
 count(DENSE, "dense collectives", "collective bytes")
 count("Allgather", "gathered offsets", "collective bytes")
 count("Isend Issend Send Sendrecv", "messages", "message bytes")
-steps._start = start
+halo._start = start
 exchange.MPI = SimpleNamespace(
     **vars(MPI) | {"Request": SimpleNamespace(Waitall=wait, Testall=MPI.Request.Testall)}
 )
-os.environ[by_address.VARIABLE] = "mpi4py"  # so that the iteration's calls are counted too
 record = {"iterations": {ranks: on_first(ranks, iterations) for ranks in (1, 64)}}
 record["costs"] = {ranks: on_first(ranks, costs) for ranks in (8, 64)}
 if WORLD.rank == 0:

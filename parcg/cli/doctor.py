@@ -18,7 +18,7 @@ from parcg import __version__, subprocesses
 from parcg.cli import BAD_INPUT, conda, display, launcher
 from parcg.gallery.diffusion import poisson3d
 from parcg.kernels.compiling import cache, internals, jit
-from parcg.parallel import abort_status, by_address
+from parcg.parallel import abort_status
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import library
 from parcg.solver.solver import solve
@@ -47,7 +47,6 @@ def run(arguments: Namespace) -> int:
         # Check that the kernels load, and that the ranks can communicate.
         A = poisson3d(4)
         solve(A, A.diagonal())
-    by_address.test_once(mpi)
     seconds = perf_counter() - started
     numba_fallback = mpi.max(internals.failure or "")
     mpi4py_fallback = mpi.max(abort_status.why_unavailable() or "")
@@ -60,8 +59,6 @@ def run(arguments: Namespace) -> int:
         "python": sys.version.split()[0],
         "packages": package_versions(),
         "mpi": library(),
-        "mpi_calls": "by address" if by_address.obstacle is None else "mpi4py",
-        "mpi_calls_cause": by_address.obstacle,
         "mpi_conflict": conflict,
         "launcher": mpiexec,
         "launcher_check": verdict,
@@ -84,9 +81,6 @@ def run(arguments: Namespace) -> int:
         f"parcg {__version__} on Python {record['python']}",
         f"  packages  {', '.join(f'{name} {version}' for name, version in record['packages'].items())}",
         f"  MPI       {record['mpi']}",
-        f"  calls     through mpi4py, which is slower on few rows: {by_address.obstacle}"
-        if by_address.obstacle
-        else "  calls     an iteration's kernels call MPI by address",
         f"  launcher  {mpiexec or 'no mpiexec on PATH'}: {verdict}",
         f"  petsc4py  {petsc}",
         f"  ranks     {mpi.size} on {record['nodes']} node(s){binding_note}",

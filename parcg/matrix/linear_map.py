@@ -12,11 +12,9 @@ from parcg.kernels.vectors import axpy, real_dot, xpay
 from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
-from parcg.parallel.steps import Runner
 
 T = TypeVar("T")
 _PROBES = 3  # their magnitudes add up to about |A|x, and seldom cancel in the same row
-Advance = Callable[[Runner, Vector, Vector, Vector, float, float], list[float]]
 
 
 class ParOperator:
@@ -65,15 +63,11 @@ class ParOperator:
             difference += product
         return difference
 
-    def advance(self, run: Runner, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> list[float]:
+    def advance(self, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> float:
         """x += αp, p = z + βp, z = Ap. Returns this rank's part of p·Ap."""
         axpy(alpha, p, x)
         xpay(z, beta, p)
-        return [self.multiply_and_dot(p, z)]
-
-    def advancing(self, dtype: np.dtype) -> Advance | None:
-        """A fused `advance` that can be recorded, if there is one, for one thread and one vector type."""
-        return None
+        return self.multiply_and_dot(p, z)
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
         """z = Ap. Returns this rank's part of p·Ap."""

@@ -72,7 +72,7 @@ class OrderedMatrix(ParMatrix):
 
     @property
     def halo_seconds(self) -> float:
-        return float(self.halo.timer[0] + (0.0 if self._lower is None else self._mirrored_halo.timer[0]))
+        return self.halo.seconds + (0.0 if self._lower is None else self._mirrored_halo.seconds)
 
     def multiply_precisely(self, x: Vector) -> Vector:
         x = self.halo.extended(x).astype(np.result_type(x, np.longdouble))

@@ -15,12 +15,11 @@ from parcg.matrix.coupling import Coupling
 from parcg.matrix.csr import from_entries
 from parcg.matrix.folding import fold
 from parcg.matrix.intake import Rows
-from parcg.matrix.linear_map import Advance, ParOperator
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.parallel.steps import AT_ONCE, Runner
 
 _KEPT_BY_UPDATE = (
     "block_size",
@@ -111,42 +110,31 @@ class ParMatrix(ParOperator):
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         channel = self.halo.channel(y.dtype)
         products.multiply_adjoint(self.boundary, *self.offdiagonal_block, x, channel.ghosts)
-        AT_ONCE.start(channel.give_back)
+        channel.start_giving_back()
         self.diagonal_block.multiply_adjoint(x, y, exactly)
         self.halo.finish_adding(channel, y)
 
-    def advancing(self, dtype: np.dtype) -> Advance | None:
-        block = self._fused_block(dtype)
+    def advance(self, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> float:
+        block = self._fused_block(p.dtype)
         if block is None:
-            return None
-        halo, channel = self.halo, self.halo.channel(dtype)
-        # A table runs without the GIL, so it needs work space that no other thread uses.
-        spmv = block.triangle.with_values(block.triangle.values).spmv
-        partial_sums = np.empty_like(block.parts.values)
-        finish = partial(
-            products.finish_spmv, self.boundary, *self.offdiagonal_block, partial_sums, channel.ghosts
-        )
-
-        def advance(run: Runner, x: Vector, p: Vector, z: Vector, alpha: float, beta: float) -> list[float]:
-            run(take_advanced, z, beta, p, halo.shared, channel.shared)
-            run.start(channel.fetch)
-            summed = run(spmv, block.diagonal, p, z, True, x, alpha, beta, partial_sums)
-            run.wait(channel.fetch, halo.timer)
-            return [run(finish, p, z, summed)]
-
-        return advance
+            return super().advance(x, p, z, alpha, beta)
+        channel = self.halo.channel(p.dtype)
+        take_advanced(z, beta, p, self.halo.shared, channel.shared)
+        channel.start_fetching()
+        sums = block.parts.values
+        summed = block.triangle.spmv(block.diagonal, p, z, True, x, alpha, beta, sums)
+        ghosts = self.halo.finish(channel)
+        return products.finish_spmv(self.boundary, *self.offdiagonal_block, sums, ghosts, p, z, summed)
 
     def multiply_and_dot(self, p: Vector, z: Vector) -> float:
         block = self._fused_block(p.dtype)
         if block is None:
             return super().multiply_and_dot(p, z)
         channel = self.halo.start(p)
-        partial_sums = block.parts.values
-        summed = block.triangle.spmv(block.diagonal, p, z, False, z, 0.0, 0.0, partial_sums)
+        sums = block.parts.values
+        summed = block.triangle.spmv(block.diagonal, p, z, False, z, 0.0, 0.0, sums)
         ghosts = self.halo.finish(channel)
-        return products.finish_spmv(
-            self.boundary, *self.offdiagonal_block, partial_sums, ghosts, p, z, summed
-        )
+        return products.finish_spmv(self.boundary, *self.offdiagonal_block, sums, ghosts, p, z, summed)
 
     def _fused_block(self, dtype: np.dtype) -> SymmetricBlock | None:
         """The diagonal block, if the fused kernels can use it with vectors of this type."""
@@ -187,7 +175,7 @@ class ParMatrix(ParOperator):
 
     @property
     def halo_seconds(self) -> float:
-        return float(self.halo.timer[0])
+        return self.halo.seconds
 
     def load(self) -> dict[str, int]:
         """This rank's numbers of rows, entries, ghost entries and neighbouring ranks."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -13,10 +12,7 @@ from parcg.arrays import REAL, Vector, power_of_two, zeros
 from parcg.kernels import variants
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
-from parcg.parallel import by_address
-from parcg.parallel.by_address import Program, Steps
 from parcg.parallel.noise import random_vector
-from parcg.parallel.steps import AT_ONCE, Runner, is_recordable
 from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import Diagonal
 
@@ -97,45 +93,10 @@ class System:
             self.mpi.unchecked.sums if runs_only_kernels else self.mpi.sums
         )
         self._start_sums = self.mpi.unchecked.start if runs_only_kernels else self.mpi.start_sums
-        by_address.test_once(self.mpi)
-        self._runs_only_kernels = runs_only_kernels
         self._reducing = self.mpi.seconds
-        self._programs = self._programs_of_earlier_solves() if runs_only_kernels else {}
         self.product_seconds = self.preconditioner_seconds = 0.0
         self.size_of_A = self._size_of_M = 1.0
         self.row_weights: Vector | None = None
-
-    def _programs_of_earlier_solves(self) -> dict[str, Program]:
-        """The tables recorded for this A, M and type. Any others are dropped, to free their A and M."""
-        A, M, dtype, programs = self.memory.get("programs", (None, None, None, {}))
-        if A is not self.A or M is not self.M or dtype != self.dtype:
-            programs = {}
-            self.memory["programs"] = self.A, self.M, self.dtype, programs
-        return programs
-
-    @cached_property
-    def _advance(self) -> Callable[..., Sequence[float]]:
-        if "advance" in self._programs:
-            return self._programs["advance"]
-        fused = self.A.advancing(self.dtype)
-        return self._summed("advance", fused or self.A.advance, can_record=fused is not None)
-
-    @cached_property
-    def _correct(self) -> Callable[..., Sequence[float]]:
-        M: Any = self.M
-
-        def correct(run: Runner, r: Vector, z: Vector, _: Vector, alpha: float, __: float) -> Sequence[float]:
-            return (M if run is AT_ONCE else M.on(run)).correct(r, alpha, z)
-
-        return self._programs.get("correct") or self._summed("correct", correct, is_recordable(M))
-
-    def _summed(self, name: str, steps: Steps, can_record: bool) -> Callable[..., Any]:
-        """The steps and then the sums of their results, as one compiled call if nothing rules that out."""
-        sums, over = self._sums, self.mpi.unchecked
-        if not (can_record and self._runs_only_kernels):
-            return lambda *inputs: sums(*steps(AT_ONCE, *inputs))
-        self._programs[name] = Program(lambda run, *inputs: run.sums(over, steps(run, *inputs)))
-        return self._programs[name]
 
     def _working_clock(self) -> float:
         """Wall time, less the time spent in reductions and in A's halo exchanges."""
@@ -213,19 +174,18 @@ class System:
     def advance(self, x: Iterate, p: Vector, z: Vector, beta: float) -> float:
         """p = z + βp, then z = Ap. Returns p·Ap. Not for a method that is balanced."""
         started, (values, length) = self._working_clock(), x.hand_over()
-        (pAp,) = self._advance(values, p, z, length, beta)
+        (pAp,) = self._sums(self.A.advance(values, p, z, length, beta))
         self.product_seconds += self._working_clock() - started
         return pAp
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> Sequence[float]:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
         started = perf_counter() - self._reducing[0]
-        if self._size_of_M == 1.0:
-            sums = self._correct(r, z, z, alpha, 0.0)
-        else:
-            rr, _ = self.M.correct(r, alpha, z)
+        rr, rz = self.M.correct(r, alpha, z)
+        if self._size_of_M != 1.0:
             z /= self._size_of_M
-            sums = self._sums(rr, real_dot(r, z))
+            rz = real_dot(r, z)
+        sums = self._sums(rr, rz)
         self.preconditioner_seconds += perf_counter() - self._reducing[0] - started
         return sums
 

@@ -23,7 +23,7 @@ from parcg.parallel.unchecked_sums import UncheckedSums
 T = TypeVar("T")
 _MAX_SUBSETS = 32  # sub-communicators kept for each communicator: MPICH allows only 2,048 in all
 _unpack_three = Struct("3H").unpack
-_SUBSET_TAG = 6  # `exchange`, `halo` and `by_address` use the tags 1 to 5
+_SUBSET_TAG = 5  # `exchange` and `halo` use the tags 1 to 4
 
 
 class Communicator:
@@ -40,7 +40,6 @@ class Communicator:
         self.handshakes = 0  # counted by `exchange`, which alternates its message tag
         self._subsets: dict[bytes, Communicator | None] = {}
         self.rank, self.size = comm.rank, comm.size
-        self.has_tested_calls = False  # set by `by_address`
         timer = np.zeros(1)
         self.seconds: Any = timer.data
         """Its one entry is the time spent in reductions so far."""

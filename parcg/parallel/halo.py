@@ -2,6 +2,7 @@
 
 import weakref
 from functools import cached_property
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.exchange import Redistribution, Shares, exchange_all, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
-from parcg.parallel.steps import AT_ONCE, Runner
 
 _TAG = 2  # `exchange` uses 1, 3 and 4
+_start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
 class Scatter:
@@ -42,8 +43,8 @@ class Scatter:
         self.ghosts = ghosts
         self.shared = shared.astype(index_type(count))
         self.is_empty = not len(ghosts) and not len(shared)
-        self.timer = np.zeros(1)
-        """Its one entry is the time spent waiting in `finish` and `finish_adding` so far."""
+        self.seconds = 0.0
+        """The time spent waiting in `finish` and `finish_adding` so far."""
         self._count = count
         self._buffers: dict[np.dtype, ScatterBuffers] = {}
         self._blocked: dict[int, Scatter] = {}
@@ -79,26 +80,30 @@ class Scatter:
         """Begin to fetch the ghost entries of x."""
         channel = self.channel(x.dtype)
         take(x, self.shared, channel.shared)
-        AT_ONCE.start(channel.fetch)
+        channel.start_fetching()
         return channel
-
-    def fetch(self, x: Vector, run: Runner = AT_ONCE) -> Vector:
-        """`start` and `finish` in one call, with no timing."""
-        channel = self.channel(x.dtype)
-        if not self.is_empty:
-            run(take, x, self.shared, channel.shared)
-            run.start(channel.fetch)
-            run.wait(channel.fetch)
-        return channel.ghosts
 
     def finish(self, channel: "ScatterBuffers") -> Vector:
         """Wait for the ghost entries. They are valid until the next exchange."""
-        AT_ONCE.wait(channel.fetch, self.timer)
+        started = perf_counter()
+        _wait(channel.fetch)
+        self.seconds += perf_counter() - started
+        return channel.ghosts
+
+    def fetch(self, x: Vector) -> Vector:
+        """`start` and `finish` in one call, with no timing."""
+        channel = self.channel(x.dtype)
+        if not self.is_empty:
+            take(x, self.shared, channel.shared)
+            _start(channel.fetch)
+            _wait(channel.fetch)
         return channel.ghosts
 
     def finish_adding(self, channel: "ScatterBuffers", y: Vector) -> None:
         """Wait for a reverse scatter, and add the received values to y."""
-        AT_ONCE.wait(channel.give_back, self.timer)
+        started = perf_counter()
+        _wait(channel.give_back)
+        self.seconds += perf_counter() - started
         add_at(y, self.shared, channel.shared)
 
     def fetch_rows(self, array: Vector) -> Vector:
@@ -114,16 +119,16 @@ class Scatter:
         back = self.redistribution.reversed()
         exchange_all(*[(back, each.take(self.shared, axis=0), each[self._count :]) for each in arrays])
 
-    def add_to_owners(self, extended: Vector, run: Runner = AT_ONCE) -> Vector:
+    def add_to_owners(self, extended: Vector) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""
         channel = self.channel(extended.dtype)
         owned = len(extended) - len(self.ghosts)
         y = extended[:owned]
         if not self.is_empty:
-            run.copy(extended[owned:], channel.ghosts)
-            run.start(channel.give_back)
-            run.wait(channel.give_back)
-            run(add_at, y, self.shared, channel.shared)
+            channel.ghosts[:] = extended[owned:]
+            _start(channel.give_back)
+            _wait(channel.give_back)
+            add_at(y, self.shared, channel.shared)
         return y
 
 
@@ -142,6 +147,12 @@ class ScatterBuffers:
     @cached_property
     def give_back(self) -> list[MPI.Prequest]:
         return self._requests(self._shared_messages, self._ghost_messages)
+
+    def start_fetching(self) -> None:
+        _start(self.fetch)
+
+    def start_giving_back(self) -> None:
+        _start(self.give_back)
 
     def _requests(self, inbox: list[tuple[int, Any]], outbox: list[tuple[int, Any]]) -> list[MPI.Prequest]:
         requests = [self._comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]

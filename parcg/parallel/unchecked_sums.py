@@ -23,7 +23,7 @@ class UncheckedSums:
     """
 
     def __init__(self, comm: MPI.Intracomm, timer: Vector) -> None:
-        self.comm, self.timer = comm, timer
+        self.comm = comm
         self._size = comm.size
         self._seconds: Any = timer.data
         sent, received = np.zeros((2, 6))

@@ -1,6 +1,5 @@
 """Set a preconditioner up from its options, or update an earlier one."""
 
-import inspect
 from typing import Any
 
 from parcg.arrays import Vector
@@ -8,7 +7,7 @@ from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.parallel.communicator import Communicator
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import Preconditioner
 
 
 def set_up_or_update(
@@ -24,10 +23,10 @@ def set_up_or_update(
             assert updated is not None
             return updated
     with mpi.users_code():
-        M = options.set_up(A, problem, None) if _takes_previous(options) else options.set_up(A, problem)
+        M = options.set_up(A, problem)
         _require_preconditioner(M, f"{type(options).__name__}.set_up")
     mpi.sums()  # raises an error that any rank has met
-    return M if _is_built_in(options) else _UsersOwn(M, options, problem, mpi)
+    return M if _is_built_in(options) else _UsersOwn(M, mpi)
 
 
 def _is_built_in(options: object) -> bool:
@@ -39,25 +38,15 @@ def _require_preconditioner(result: object, source: str) -> None:
         raise InputError(f"{source} must return a Preconditioner, not {type(result).__name__}")
 
 
-def _takes_previous(options: PreconditionerOptions) -> bool:
-    """Whether it has the older `set_up(A, problem, previous)`, which gets its last result at a refresh."""
-    if _is_built_in(options):  # a signature takes as long as a small factorisation
-        return False
-    parameters = inspect.signature(options.set_up).parameters.values()
-    return sum(each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD) for each in parameters) > 2
-
-
 class _UsersOwn(Preconditioner):
     """A user's preconditioner. An error that it meets on one rank is raised on all, at the next reduction."""
 
     runs_users_code = True
 
-    def __init__(self, inner: Preconditioner, options: Any, problem: ProblemKind, mpi: Communicator) -> None:
-        self._inner, self._options, self._problem, self._mpi = inner, options, problem, mpi
-        for name in ("dtype", "shift", "notes", "from_matrix", "is_of_singular"):
+    def __init__(self, inner: Preconditioner, mpi: Communicator) -> None:
+        self._inner, self._mpi = inner, mpi
+        for name in ("dtype", "shift", "notes", "levels", "from_matrix", "is_of_singular"):
             setattr(self, name, getattr(inner, name))
-        if not _takes_previous(options):  # such a class may use the names `levels` and `update` for itself
-            self.levels = inner.levels
 
     def apply(self, r: Vector, z: Vector) -> None:
         with self._mpi.users_code():
@@ -74,9 +63,7 @@ class _UsersOwn(Preconditioner):
         return sums
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        if _takes_previous(self._options):
-            inner = self._options.set_up(A, self._problem, self._inner)
-        elif (inner := self._inner.update(A)) is None:
+        if (inner := self._inner.update(A)) is None:
             return None
         _require_preconditioner(inner, f"{type(self._inner).__name__}.update")
-        return _UsersOwn(inner, self._options, self._problem, self._mpi)
+        return _UsersOwn(inner, self._mpi)

@@ -17,7 +17,6 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
 from parcg.matrix.value_map import MOST, numbered, refilled, sources_of
-from parcg.parallel.steps import Recordable
 from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
@@ -121,7 +120,7 @@ class _Symbolic:
         return factor.with_values([refilled(lower.values, each) for each in sources])
 
 
-class _IncompleteCholesky(FusedPreconditioner, Recordable):
+class _IncompleteCholesky(FusedPreconditioner):
     """M⁻¹ = S(I + L)⁻ᴴ(I + L)⁻¹S. The scaling is all in the diagonal S, so L is stored in float32."""
 
     from_matrix = True
@@ -132,15 +131,13 @@ class _IncompleteCholesky(FusedPreconditioner, Recordable):
         self.scale = aligned_copy(scale, np.float32) if is_single else scale
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        sums = self.run(self.factor.forward, self.scale, r, alpha, z)  # r·M⁻¹r is its result's squared norm
-        self.run(self.factor.backward, self.scale, z)
+        sums = self.factor.forward(self.scale, r, alpha, z)  # r·M⁻¹r is its result's squared norm
+        self.factor.backward(self.scale, z)
         return sums
 
 
 class _ByLevels(_IncompleteCholesky):
     """IC(k). `triangle` has the factor's pattern, and `pattern` is the matrix's."""
-
-    RECORDABLE = True
 
     def __init__(
         self, triangle: Triangle, diagonal: Vector, fill: int, pattern: Pattern, symbolic: _Symbolic | None
@@ -187,8 +184,6 @@ class _ByLevels(_IncompleteCholesky):
 
 class _ByThreshold(_IncompleteCholesky):
     """Its pattern depends on the values, so an update has nothing to reuse."""
-
-    RECORDABLE = True
 
     def __init__(self, triangle: Triangle, diagonal: Vector, least: float) -> None:
         n = len(diagonal)

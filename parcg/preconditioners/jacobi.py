@@ -11,7 +11,6 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import NOISE
-from parcg.parallel.steps import Recordable
 from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
 
 _SWEEPS = 10  # of Ruiz's equilibration. Each takes the square root of the remaining imbalance
@@ -84,16 +83,16 @@ def equilibrating_roots(A: ParMatrix, noise: float = NOISE) -> Vector:
     return np.where(roots > 0, roots, 1.0)
 
 
-class Diagonal(Preconditioner, Recordable):
+class Diagonal(Preconditioner):
     """Division by a diagonal M, or with no `divisors` the identity."""
 
-    from_matrix = RECORDABLE = True
+    from_matrix = True
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        return self.run(correct_and_divide, self.divisors, r, alpha, z)
+        return correct_and_divide(self.divisors, r, alpha, z)
 
     def apply(self, r: Vector, z: Vector) -> None:
         divide(r, self.divisors, z)

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.kernels.vectors import real_dot
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.bases import given_vectors
-from parcg.parallel.by_address import Program
 from parcg.parallel.mpi import MPI
 from parcg.preconditioners.amg.aggregation import aggregate
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
@@ -63,8 +61,7 @@ class Cycle:
     def _measure(self, hierarchy: Hierarchy) -> None:
         def from_depth(depth: int) -> float:
             b = np.ones(hierarchy.levels[depth][0], hierarchy.dtype)
-            cycle = Program(lambda run, b, *_: [run(real_dot, b, v_cycle(hierarchy.on(run), depth, b))])
-            return min(repeat(lambda: cycle(b, b, b, 0.0, 0.0), number=1, repeat=5))
+            return min(repeat(lambda: v_cycle(hierarchy, depth, b), number=1, repeat=5))
 
         times = [*map(from_depth, range(len(hierarchy.levels))), 0.0]
         self._has_coarse_levels = len(hierarchy.levels) > 1

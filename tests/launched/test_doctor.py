@@ -17,7 +17,7 @@ def test_doctor_compiles_all_that_a_job_needs(tmp_path):
     record = parcg_json("doctor", env=env, seconds=800)
     assert record["launcher_check"] == "starts 2 ranks that see each other"
     assert "MPI" in record["mpi"] and record["cache"].startswith(str(cache))
-    assert record["ready"] and record["mpi_calls"] == "by address"
+    assert record["ready"]
     compiled = set(cache.rglob("*.nbc"))
     for source in (
         "diffusion3d:12 --preconditioner amg --partition geometric",

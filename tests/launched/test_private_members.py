@@ -152,7 +152,6 @@ def test_doctor_reports_the_slower_way(change, tmp_path):
     done = python("-c", program, "doctor", "--json", env=env)
     record = json.loads(done.stdout)
     assert record["numba_fallback"] and not record["ready"] and not record["mpi4py_fallback"]
-    assert record["mpi_calls"] == "mpi4py"
 
 
 # mpi4py.run keeps working under the new name, as it would in a new release.

@@ -200,46 +200,6 @@ def test_faults_in_a_users_set_up_are_raised_on_all_ranks():
         parcg.Solver(A, preconditioner=Forgetful())
 
 
-@pytest.mark.parametrize("method", ["cg", "richardson"])
-def test_a_set_up_that_takes_previous_still_gets_it(method):
-    """The form of a released manual, with its import."""
-    from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
-
-    received, made = [], []
-
-    class Division(Preconditioner):
-        levels = 3  # neither this nor `update` is meant for the solver
-
-        def __init__(self, divisors):
-            self.divisors = divisors
-
-        def update(self):
-            raise AssertionError
-
-        def apply(self, r, z):
-            np.divide(r, self.divisors, out=z)
-
-    @dataclass(frozen=True)
-    class L1Jacobi(PreconditionerOptions):
-        name = "l1-jacobi"
-        is_positive = True
-
-        def set_up(self, A, problem, previous):
-            received.append(previous)
-            made.append(Division(A.multiply_magnitudes(np.ones(A.columns.count))))
-            return made[-1]
-
-    given = sp.csr_array(-laplacian(12) - 2 * sp.eye_array(12))
-    A = distribute(given)
-    solver = parcg.Solver(A, method=method, preconditioner=L1Jacobi(), maxiter=200)
-    for _ in range(2):
-        A.update(2 * A.to_local())
-        solver.refresh()
-    result = solver.solve(np.ones(A.rows.count))
-    assert received == [None, *made[:2]] and (result.preconditioner, result.hierarchy) == ("l1-jacobi", None)
-    assert_close(4 * whole(result.x), spsolve(given, np.ones(12)), 1e-7)
-
-
 @dataclass(frozen=True)
 class Additive(PreconditionerOptions):
     terms: tuple

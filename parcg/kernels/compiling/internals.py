@@ -17,8 +17,6 @@ NO_REFERENCE_COUNTS = {"_nrt": False}
 HELPER_OPTIONS = KERNEL_OPTIONS | NO_REFERENCE_COUNTS | {"no_cpython_wrapper": True}
 """Without the wrapper for calls from Python, a function compiles in half the time."""
 ALWAYS_INLINE = {"forceinline": True}
-ARRAY_DATA = 4
-"""The position of the address among `array_words`."""
 
 failure: str | None = None
 """The error that made this process stop using Numba's private members, if it has."""
@@ -83,23 +81,3 @@ def copy_compiled(source: Any, target: Any) -> None:
     for signature, compiled in source.overloads.items():
         if signature not in target.overloads:
             target.add_overload(compiled)
-
-
-def native_function(dispatcher: Any, signature: tuple[Any, ...]) -> tuple[int, Any]:
-    """The address of a kernel's machine code for these argument types, and its result type.
-
-    It takes a pointer to its result, one for an exception, and then its arguments, with the members of arrays
-    and tuples one by one. It returns zero unless it has raised.
-    """
-    if signature not in dispatcher.overloads:
-        dispatcher.compile(signature)
-    compiled = dispatcher.overloads[signature]
-    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    if failure or not address:  # without parcg's options, a kernel counts references to its arrays
-        raise RuntimeError(failure or "Numba gives no address for a kernel")
-    return address, compiled.signature.return_type
-
-
-def array_words(data: Any, length: int, item_size: int) -> tuple[Any, ...]:
-    """The members of a contiguous vector, as a `native_function` takes them. The first two are its owners."""
-    return 0, 0, length, item_size, data, length, item_size

@@ -46,9 +46,9 @@ _IS_SUPPORTED = _try_private_members()
 
 
 def _decorator(
-    fastmath: set[str], private_options: dict[str, bool], cached: bool = True, releases_gil: bool = False
+    fastmath: set[str], private_options: dict[str, bool], cached: bool = True
 ) -> Callable[[Compiled], Compiled]:
-    options = {"error_model": "numpy", "fastmath": fastmath or False, "nogil": releases_gil}
+    options = {"error_model": "numpy", "fastmath": fastmath or False}
 
     def compile_on_first_call(function: Compiled) -> Compiled:
         if not _IS_SUPPORTED:
@@ -71,9 +71,6 @@ strict_kernel = _decorator(set(), KERNEL_OPTIONS | NO_REFERENCE_COUNTS)
 
 summing_kernel = _decorator({"contract", "reassoc"}, KERNEL_OPTIONS | NO_REFERENCE_COUNTS)
 """For a loop whose sums may be reordered, so that it can use SIMD."""
-
-waiting_kernel = _decorator(set(), KERNEL_OPTIONS | NO_REFERENCE_COUNTS, releases_gil=True)
-"""For a kernel that waits for other ranks, during which other threads must be able to run."""
 
 allocating_kernel = _decorator({"contract"}, KERNEL_OPTIONS | internals.REFERENCE_COUNTS)
 """For a `kernel` that allocates arrays, which the others cannot."""

@@ -28,8 +28,6 @@ class ChebyshevParameters:
 class ChebyshevSmoother(Smoother):
     """Chebyshev iteration on the upper part of the spectrum."""
 
-    RECORDABLE = True
-
     def __init__(self, level: Level, parameters: ChebyshevParameters | None = None) -> None:
         super().__init__(level)
         parameters = parameters or ChebyshevParameters()
@@ -42,8 +40,8 @@ class ChebyshevSmoother(Smoother):
         self._weights = [(0.0, first), *later]
 
     def presmooth(self, b: Vector) -> None:
-        self.run.zero(self.x)
-        self.run.copy(b, self.r)
+        self.x.fill(0.0)
+        self.r[:] = b
         for old, new in self._weights:
             self._step(old, new)
             self._set_residual(b)
@@ -55,13 +53,13 @@ class ChebyshevSmoother(Smoother):
 
     def _step(self, old: float, new: float) -> None:
         if not old:
-            self.run.zero(self._change)  # it may hold a NaN from a solve that failed
-        self.run(combine, new / self._radius, self.r, old, self._change)
-        self.run(axpy, 1.0, self._change, self.x)
+            self._change.fill(0.0)  # it may hold a NaN from a solve that failed
+        combine(new / self._radius, self.r, old, self._change)
+        axpy(1.0, self._change, self.x)
 
     def _set_residual(self, b: Vector) -> None:
-        run, count = self.run, len(self.x)
-        run.copy(self.x, self._extended[:count])
-        run.copy(self.halo.fetch(self.x, run), self._extended[count:])
-        run.copy(b, self.r)
-        run(add_product, *self._A, ALL, -1.0, self._extended, self.r)
+        count = len(self.x)
+        self._extended[:count] = self.x
+        self._extended[count:] = self.halo.fetch(self.x)
+        self.r[:] = b
+        add_product(*self._A, ALL, -1.0, self._extended, self.r)

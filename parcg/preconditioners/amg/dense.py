@@ -18,8 +18,6 @@ class DenseInverse(CoarseSolver):
     Any other gets an explicit inverse, for which the eigenvalues of a Hermitian one are made positive first.
     """
 
-    RECORDABLE = True
-
     def __init__(self, level: Level) -> None:
         A = level.A
         n, m = level.S.shape[:2]
@@ -35,7 +33,7 @@ class DenseInverse(CoarseSolver):
         self.x = zeros(n * m, A.values.dtype)
 
     def solve(self, b: Vector) -> Vector:
-        self.run(self._apply, b, self.x)
+        self._apply(b, self.x)
         return self.x
 
 

@@ -22,8 +22,6 @@ class GaussSeidelParameters:
 class GaussSeidel(Smoother):
     """ℓ1 Gauss-Seidel: forwards before the coarse correction and backwards after, for a symmetric cycle."""
 
-    RECORDABLE = True
-
     def __init__(self, level: Level, parameters: GaussSeidelParameters | None = None) -> None:
         parameters = parameters or GaussSeidelParameters()
         A = level.A
@@ -52,14 +50,14 @@ class GaussSeidel(Smoother):
 
     def _subtract_coupling(self, x: Vector) -> None:
         if self._is_coupled:
-            ghosts = self.halo.fetch(x, self.run)
-            self.run(cycle.add_product, *self._coupling, self._boundary, -1.0, ghosts, self.r)
+            ghosts = self.halo.fetch(x)
+            cycle.add_product(*self._coupling, self._boundary, -1.0, ghosts, self.r)
 
     def presmooth(self, b: Vector) -> None:
-        self.run(gauss_seidel.presmooth, *self._sweep, b, self.x, self.r)
+        gauss_seidel.presmooth(*self._sweep, b, self.x, self.r)
         self._subtract_coupling(self.x)
 
     def postsmooth(self, b: Vector) -> None:
-        self.run.zero(self.r)
+        self.r.fill(0.0)
         self._subtract_coupling(self.x)
-        self.run(gauss_seidel.postsmooth, *self._sweep, b, self.x, self.r)
+        gauss_seidel.postsmooth(*self._sweep, b, self.x, self.r)

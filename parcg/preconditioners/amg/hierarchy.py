@@ -1,7 +1,6 @@
 """Build the levels from the parts, and apply a cycle to them."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +9,6 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
-from parcg.parallel.steps import Runner, is_recordable
 from parcg.preconditioners.amg.adaptive import AdaptiveParameters
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
 from parcg.preconditioners.amg.dense import DenseInverse
@@ -19,7 +17,7 @@ from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser, coarser_within
-from parcg.preconditioners.amg.v_cycle import Cycle, v_cycle
+from parcg.preconditioners.amg.v_cycle import Cycle
 from parcg.preconditioners.amg.w_cycle import TwoVisits, WCycleParameters, is_v_cycle_weak, v_or_w_cycle
 from parcg.preconditioners.base import Preconditioner
 
@@ -74,8 +72,6 @@ class Kept(NamedTuple):
 class _OnOtherRanks(CoarseSolver):
     """Ends the hierarchy on a rank that has no rows from here down."""
 
-    RECORDABLE = True
-
     def __init__(self, dtype: np.dtype) -> None:
         self._x = np.empty(0, dtype)
 
@@ -117,21 +113,6 @@ class Hierarchy(Preconditioner):
     def cycle(self, b: Vector) -> Vector:
         """M⁻¹b, in a work vector that the next call overwrites."""
         return self._parts.cycle(self, 0, b)
-
-    @property
-    def can_record(self) -> bool:
-        """Whether this rank's cycle runs nothing but parcg's own kernels and exchanges."""
-        parts = [*self.smoothers, *filter(None, [self.coarse_solver])]
-        return self._parts.cycle in (v_cycle, v_or_w_cycle) and all(map(is_recordable, parts))
-
-    def on(self, run: Runner) -> "Hierarchy":
-        """As `Recordable.on`, for all the parts."""
-        new = copy(self)
-        new.smoothers = [each.on(run) for each in self.smoothers]
-        new.transfers = [each.on(run) for each in self.transfers]
-        new.repeated = {depth: each.on(run) for depth, each in self.repeated.items()}
-        new.coarse_solver = self.coarse_solver and self.coarse_solver.on(run)
-        return new
 
     def apply(self, r: Vector, z: Vector) -> None:
         z[:] = self.cycle(r)

@@ -1,6 +1,5 @@
 """Multigrid for a `ParMatrix`: find its nodes and near null space, and apply a hierarchy to its vectors."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size, is_rescaled_diffusion
-from parcg.parallel import by_address
-from parcg.parallel.by_address import Program
 from parcg.parallel.layout import Layout
-from parcg.parallel.steps import AT_ONCE, Runner
 from parcg.preconditioners.amg.adaptive import adapted
 from parcg.preconditioners.amg.finest import Finest
 from parcg.preconditioners.amg.hierarchy import Hierarchy
@@ -88,8 +84,8 @@ class Multigrid(FusedPreconditioner, Composite):
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
         level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
-        scaling = level.S.reshape(-1), side(nodes.block_size), level.order
-        renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)
+        self._scaling = level.S.reshape(-1), side(nodes.block_size), level.order
+        self._renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)
         if level.is_real_scalar and not has_modes and self._must_find_mode(A, earlier):
             guess = earlier._mode if earlier and earlier._finest is self._finest else None  # noqa: SLF001
             self.hierarchy, self._mode = adapted(
@@ -101,10 +97,7 @@ class Multigrid(FusedPreconditioner, Composite):
             self.hierarchy = Hierarchy(handed_over, parts, earlier.hierarchy.kept if earlier else [])
 
         super().__init__(self.hierarchy)
-        by_address.test_once(A.rows.mpi)
-        steps = partial(_correct, self.hierarchy, scaling, renumbered)
-        self._correct = Program(steps, self.hierarchy.can_record)
-        if renumbered is not None:
+        if self._renumbered is not None:
             self.notes = ("multigrid has renumbered each rank's nodes to reduce the bandwidth", *self.notes)
         if self._finest.has_found_rotations:
             self.notes += ("the rotations were found from the entries; with coordinates, set-up is quicker",)
@@ -120,8 +113,9 @@ class Multigrid(FusedPreconditioner, Composite):
         return is_rescaled_diffusion(A) if earlier is None else earlier._mode is not None  # noqa: SLF001
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
-        rr, rz = self._correct(r, z, z, alpha, 0.0)
-        return rr, rz
+        b = z if self._renumbered is None else self._renumbered
+        rr = cycle.enter(*self._scaling, r, alpha, z, b)
+        return rr, cycle.leave(*self._scaling, self.hierarchy.cycle(b), b, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         """None, if A needs other wrappers around its multigrid than this one has."""
@@ -131,14 +125,3 @@ class Multigrid(FusedPreconditioner, Composite):
         if (A.rows, nodes.rows) != self._layouts:
             return None
         return Multigrid(self._options, A, nodes, self._wrapping, self)
-
-
-def _correct(
-    hierarchy: Hierarchy, scaling: tuple[Any, ...], renumbered: Vector | None, run: Runner, *inputs: Any
-) -> tuple[float, float]:
-    """The steps of `Multigrid.correct`. `renumbered` is work space, if the nodes are renumbered."""
-    r, z, _, alpha, _ = inputs
-    b = z if renumbered is None else renumbered
-    rr = run(cycle.enter, *scaling, r, alpha, z, b)
-    x = (hierarchy if run is AT_ONCE else hierarchy.on(run)).cycle(b)
-    return rr, run(cycle.leave, *scaling, x, b, z)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from parcg.arrays import Vector, zeros
 from parcg.matrix.algebra.bsr import ParBsr
 from parcg.parallel.halo import Scatter
-from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level
 
 LevelMaker = Callable[[ParBsr, Level, Scatter], Level]
@@ -75,7 +74,7 @@ class Coarsening(ABC):
         return False
 
 
-class Smoother(Recordable, ABC):
+class Smoother(ABC):
     """`postsmooth` must be the adjoint of `presmooth`. To save memory, it should not keep its `Level`."""
 
     def __init__(self, level: Level) -> None:
@@ -92,7 +91,7 @@ class Smoother(Recordable, ABC):
         """Improve `x`. `r` is work space."""
 
 
-class CoarseSolver(Recordable, ABC):
+class CoarseSolver(ABC):
     """Solves on the coarsest level, from whose `Level` it is made."""
 
     @abstractmethod

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,12 @@ from parcg.kernels.multigrid import block_rows, cycle, quads
 from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.halo import Scatter
-from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Prolongator
 
 
-class Transfer(Recordable):
+class Transfer:
     """Stores only R = Pᴴ, whose long rows are faster both ways. `halo` is for P's ghost columns."""
-
-    _restrict: tuple[Any, ...]
-    """A kernel, and its arguments before the vectors."""
-    _prolong: tuple[Any, ...]
 
     def __init__(self, R: ParBsr, halo: Scatter, dtype: np.dtype, is_exact: bool) -> None:
         k = R.values.shape[1]
@@ -30,28 +26,29 @@ class Transfer(Recordable):
             count = int(((np.diff(R.indptr) + 3) >> 2).sum())
             arrays = np.empty(count, INDEX), np.empty(4 * count, INDEX), np.empty(4 * count, stored)
             quads.pack(R.arrays, arrays)
-            self._restrict, self._prolong = (quads.add_product, arrays), (quads.add_adjoint_product, arrays)
+            self._restrict = partial(quads.add_product, arrays)
+            self._prolong = partial(quads.add_adjoint_product, arrays)
         else:
             arrays = R.indptr, R.indices, R.values.astype(stored, copy=False).reshape(-1)
-            self._restrict = cycle.add_product, arrays, R.sides, ALL, 1.0
-            self._prolong = cycle.add_adjoint_product, arrays, R.sides
+            self._restrict = partial(cycle.add_product, arrays, R.sides, ALL, 1.0)
+            self._prolong = partial(cycle.add_adjoint_product, arrays, R.sides)
         self.halo = halo.in_blocks(k)
         self._extended = zeros(k * R.height, dtype)
         self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, in a work vector that `prolong` overwrites."""
-        self.run.zero(self._extended)
-        self.run(*self._restrict, r, self._extended)
-        return self.halo.add_to_owners(self._extended, self.run)
+        self._extended.fill(0.0)
+        self._restrict(r, self._extended)
+        return self.halo.add_to_owners(self._extended)
 
     def prolong(self, coarse: Vector, x: Vector) -> None:
         """x += Rᴴ·coarse."""
         if not self.halo.is_empty:
-            self.run.copy(coarse, self._own)
-            self.run.copy(self.halo.fetch(coarse, self.run), self._ghosts)
+            self._own[:] = coarse
+            self._ghosts[:] = self.halo.fetch(coarse)
             coarse = self._extended
-        self.run(*self._prolong, coarse, x)
+        self._prolong(coarse, x)
 
 
 class CoarseStep(NamedTuple):

@@ -27,8 +27,6 @@ class GeneralGaussSeidelParameters:
 class GeneralGaussSeidel(Smoother):
     """Gauss-Seidel with both triangles stored: forwards before the coarse correction, and backwards after."""
 
-    RECORDABLE = True
-
     def __init__(self, level: Level, parameters: GeneralGaussSeidelParameters | None = None) -> None:
         super().__init__(level)
         parameters = parameters or GeneralGaussSeidelParameters()
@@ -47,19 +45,19 @@ class GeneralGaussSeidel(Smoother):
         self.x = self._extended[: len(self.x)]
 
     def presmooth(self, b: Vector) -> None:
-        self.run.zero(self.x)
-        self.run.copy(b, self.r)
-        self.run(cycle.sweep, self._lower, self._side, self._inverse, False, self.r, self._extended)
+        self.x.fill(0.0)
+        self.r[:] = b
+        cycle.sweep(self._lower, self._side, self._inverse, False, self.r, self._extended)
         self._subtract(self._rest)
 
     def postsmooth(self, b: Vector) -> None:
-        self.run.copy(b, self.r)
+        self.r[:] = b
         self._subtract(self._lower)
-        self.run(cycle.sweep, self._rest, self._side, self._inverse, True, self.r, self._extended)
+        cycle.sweep(self._rest, self._side, self._inverse, True, self.r, self._extended)
 
     def _subtract(self, part: tuple[Vector, ...]) -> None:
-        self.run.copy(self.halo.fetch(self.x, self.run), self._extended[len(self.x) :])
-        self.run(cycle.add_product, part, (self._side, self._side), ALL, -1.0, self._extended, self.r)
+        self._extended[len(self.x) :] = self.halo.fetch(self.x)
+        cycle.add_product(part, (self._side, self._side), ALL, -1.0, self._extended, self.r)
 
 
 def coupled_dirichlet_rows(A: ParMatrix) -> Vector | None:

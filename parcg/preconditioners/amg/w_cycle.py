@@ -15,7 +15,6 @@ from parcg.kernels.multigrid import cycle
 from parcg.kernels.vectors import combine
 from parcg.matrix.algebra.bsr import ALL
 from parcg.parallel.noise import random_vector
-from parcg.parallel.steps import Recordable
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.v_cycle import v_cycle, visit
 from parcg.preconditioners.spectrum import cg_steps
@@ -44,7 +43,7 @@ class WCycleParameters:
         return is_solid and 0 < depth <= self.deepest
 
 
-class TwoVisits(Recordable):
+class TwoVisits:
     """Two steps of Richardson's iteration with a cycle B, which multiply the error by (I − ωBA)²."""
 
     def __init__(self, level: Level, omega: float) -> None:
@@ -57,12 +56,11 @@ class TwoVisits(Recordable):
 
     def solve(self, once: Callable[[Vector], Vector], b: Vector) -> Vector:
         """The result is a work vector, which the next call overwrites."""
-        run = self.run
-        run.copy(once(b), self._x)
-        run.copy(self._halo.fetch(self._x, run), self._ghosts)
-        run.copy(b, self._r)
-        run(cycle.add_product, *self._A, ALL, -self._omega, self._extended, self._r)
-        run(combine, self._omega, once(self._r), self._omega, self._x)
+        self._x[:] = once(b)
+        self._ghosts[:] = self._halo.fetch(self._x)
+        self._r[:] = b
+        cycle.add_product(*self._A, ALL, -self._omega, self._extended, self._r)
+        combine(self._omega, once(self._r), self._omega, self._x)
         return self._x
 
 
