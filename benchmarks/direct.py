@@ -21,8 +21,8 @@ from mpi4py import MPI
 from results import Row, record
 
 import parcg
+from parcg.matrix.facts import facts_of
 from parcg.matrix.kind import ProblemKind
-from parcg.matrix.structure import may_be_definite
 from parcg.preconditioners import Direct
 from parcg.preconditioners.direct import GatheredLU
 
@@ -102,8 +102,9 @@ def against_petsc(labels: Row, A: parcg.Matrix) -> Row:
     b = A @ np.ones(A.rows.count)
     row = labels | ours(A, b, "mumps")
     mat = to_petsc(A, whole_diagonal=True)
-    is_symmetric = A.dtype.kind != "c" and A.operator.asymmetry is None and may_be_definite(A.operator)
-    if is_symmetric:
+    is_real_symmetric = A.dtype.kind != "c" and A.operator.asymmetry is None
+    is_definite = is_real_symmetric and facts_of(A.operator).may_be_definite
+    if is_definite:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     x, rhs = mat.createVecs()
     rhs.array[:] = b
@@ -114,7 +115,7 @@ def against_petsc(labels: Row, A: parcg.Matrix) -> Row:
         made.append(ksp)
         ksp.setOperators(mat)
         ksp.setType("preonly")
-        ksp.getPC().setType("cholesky" if is_symmetric else "lu")
+        ksp.getPC().setType("cholesky" if is_definite else "lu")
         ksp.getPC().setFactorSolverType("mumps")
         ksp.solve(rhs, x)
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import parcg
-from parcg.auto import costs
+from parcg.auto import candidates
+from parcg.auto.contest import Contest
 from parcg.preconditioners.choice import PRECONDITIONERS
 
 COMM = MPI.COMM_WORLD
@@ -180,6 +181,26 @@ def collectives_per_iteration(A, **keywords):
     return np.diff(counts).max()
 
 
-def with_costs(monkeypatch, **changes):
-    """Change the policy's model for one test."""
-    monkeypatch.setattr(costs, "MODEL", replace(costs.MODEL, **changes))
+def without_fixed_costs(monkeypatch):
+    """So that "auto" treats a small problem as a large one. A direct solve keeps its price."""
+
+    def changed(each):
+        if each.options.name == "direct":
+            return each
+        return replace(each, set_up=each.set_up._replace(fixed=0), iteration=each.iteration._replace(fixed=0))
+
+    monkeypatch.setattr(candidates, "TABLE", tuple(map(changed, candidates.TABLE)))
+
+
+def without_candidates(monkeypatch, *names):
+    kept = tuple(each for each in candidates.TABLE if each.options.name not in names)
+    monkeypatch.setattr(candidates, "TABLE", kept)
+
+
+def with_candidate(monkeypatch, name, **changes):
+    table = (replace(each, **changes) if str(each.options) == name else each for each in candidates.TABLE)
+    monkeypatch.setattr(candidates, "TABLE", tuple(table))
+
+
+def starting_with(monkeypatch, name):
+    monkeypatch.setattr(Contest, "first", lambda self: next(b for b in self.bids if str(b.options) == name))

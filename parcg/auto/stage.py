@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector
-from parcg.auto import costs
 from parcg.matrix.kind import ProblemKind
 from parcg.methods import METHODS
-from parcg.preconditioners import Schur
-from parcg.preconditioners.base import Preconditioner
+from parcg.methods.preconditioner import Preconditioner
 from parcg.reason import Reason
 
 
@@ -22,7 +20,6 @@ class Stage:
     M: Preconditioner
     name: str
     """The preconditioner's, as the result gives it."""
-    shift: float = 0.0
     may_restart: bool = True
     """If not, the stage ends the first time that its true residual fails."""
     equilibrates_rows: bool = False
@@ -35,11 +32,11 @@ class Stage:
     @property
     def method_options(self) -> dict[str, Any]:
         """Those that suit the preconditioner. The user's own come first."""
-        is_triangle = self.method == "gmres" and isinstance(self.options, Schur)
-        return {"restart": costs.MODEL.schur_restart} if is_triangle else {}
+        restart = getattr(self.options, "restart", None) if self.method == "gmres" else None
+        return {} if restart is None else {"restart": restart}
 
 
-class Candidate(NamedTuple):
+class Approximation(NamedTuple):
     """An x whose true residual has been measured. None stands for zero."""
 
     x: Vector | None
@@ -55,7 +52,7 @@ class Outcome(NamedTuple):
     """None, if it was stopped so that another could take over."""
     iterations: int
     """Of this stage."""
-    last: Candidate
-    best: Candidate
+    last: Approximation
+    best: Approximation
     is_at_rounding: bool
     """Whether the best residual is about as small as its own rounding error."""

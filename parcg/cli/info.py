@@ -2,7 +2,8 @@
 
 from argparse import Namespace
 
-from parcg.auto.first import block_preconditioner, first_method
+from parcg.auto.method import first_method
+from parcg.auto.situation import Situation
 from parcg.cli import display
 from parcg.cli.problem import load_matrix
 from parcg.cli.table import table
@@ -20,8 +21,8 @@ def run(arguments: Namespace) -> int:
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
     signs = matrix.diagonal_signs() if square else None
     method, why = first_method(matrix)
-    if method in ("minres", "gmres") and (block := block_preconditioner(matrix, ProblemKind.GENERAL)):
-        method, why = "gmres", f"with the preconditioner {block.options}, as {block.why}"
+    if method in ("minres", "gmres") and Situation(matrix, matrix, ProblemKind.GENERAL).is_saddle_point:
+        method, why = "gmres", "with the preconditioner schur, as the matrix is a saddle point"
     symmetric = square and matrix.asymmetry is None
     kind = "Hermitian" if A.dtype.kind == "c" else "symmetric"
     symmetry = kind if symmetric else f"not {kind}: {matrix.asymmetry}" if square else "not square"

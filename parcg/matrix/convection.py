@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parcg.arrays import Vector
 from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.par_matrix import ParMatrix
 
@@ -9,12 +10,12 @@ _SAMPLED_ROWS = 2000  # on each rank
 _CONVECTIVE = 0.15  # of one-way coupling. Multigrid does well up to 0.11, and is slow or fails from 0.2
 
 
-def is_convective(A: ParMatrix) -> bool:
-    """Collective."""
-    return A.asymmetry is not None and one_way_share(A) > _CONVECTIVE
+def is_convective(A: ParMatrix, among: Vector | None = None) -> bool:
+    """`among` is a mask of the unknowns to look at, if not all. Collective."""
+    return A.asymmetry is not None and one_way_share(A, among) > _CONVECTIVE
 
 
-def one_way_share(A: ParMatrix) -> float:
+def one_way_share(A: ParMatrix, among: Vector | None = None) -> float:
     """The share of the coupling between unknowns that is not returned, from a sample of rows. Collective.
 
     With each row over its diagonal entry, it is 1 − Σ√(aᵢⱼaⱼᵢ)/Σ|aᵢⱼ| off the diagonal, where a negative
@@ -23,12 +24,12 @@ def one_way_share(A: ParMatrix) -> float:
     """
     mpi = A.rows.mpi
     with mpi.together():
-        share = _local_share(A)
+        share = _local_share(A, among)
     total, count = mpi.sums(share * A.entries, A.entries)
     return total / count if count else 0.0
 
 
-def _local_share(A: ParMatrix) -> float:
+def _local_share(A: ParMatrix, among: Vector | None) -> float:
     if not isinstance(A.diagonal_block, GeneralBlock) or A.diagonal is None:
         return 0.0
     n, diagonal = A.rows.count, A.diagonal
@@ -37,6 +38,8 @@ def _local_share(A: ParMatrix) -> float:
     sample = block[rows].tocoo()
     i, j = rows[sample.row], sample.col
     kept = (i != j) & (sample.data != 0) & (diagonal[i] != 0) & (diagonal[j] != 0)
+    if among is not None:
+        kept &= among[i] & among[j]
     if not kept.any():
         return 0.0
     i, j = i[kept], j[kept]

@@ -82,6 +82,11 @@ class ParOperator:
         """Whether the diagonal is known and has no positive entry. Collective."""
         return self.diagonal is not None and not self.once(_diagonal_counts)[0]
 
+    def has_one_sign(self) -> bool:
+        """Whether the diagonal is all positive or all negative. Collective."""
+        positive, negative, zero, _ = self.once(_diagonal_counts)
+        return not zero and not (positive and negative)
+
     def diagonal_signs(self) -> dict[str, int]:
         """How many diagonal entries have a positive, a negative and a zero real part. Collective."""
         return dict(zip(("positive", "negative", "zero"), self.once(_diagonal_counts)[:3], strict=True))
@@ -240,21 +245,25 @@ class _AdjointOperator(ParOperator):
         self.columns = original.rows
         self.dtype = original.dtype
         self.asymmetry = original.asymmetry
-        self._original = original
+        self.original = original
         self.diagonal = None if original.diagonal is None else original.diagonal.conj()
         self.fields = original.fields
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
-        self._original.multiply_adjoint(x, y, exactly)
+        self.original.multiply_adjoint(x, y, exactly)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool = False) -> None:
-        self._original.multiply(x, y, exactly)
+        self.original.multiply(x, y, exactly)
 
 
 class _Adjoint(LinearMap):
     def __init__(self, original: LinearMap) -> None:
         self._original = original
+        self._adjoint = _AdjointOperator(original.operator)
 
     @property
     def operator(self) -> ParOperator:  # type: ignore[override]
-        return _AdjointOperator(self._original.operator)  # not cached, because `update` replaces the operator
+        current = self._original.operator  # `update` replaces it
+        if self._adjoint.original is not current or self._adjoint.fields is not current.fields:
+            self._adjoint = _AdjointOperator(current)
+        return self._adjoint

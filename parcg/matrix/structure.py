@@ -1,47 +1,23 @@
 """What a matrix's entries tell of the equation behind it. Each row is judged against its own diagonal."""
 
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from parcg.arrays import REAL, Vector
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock
+from parcg.matrix.facts import DIRICHLET, NEARLY_DOMINANT, facts_of
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.phases import has_complex_diagonal, row_phases
 from parcg.parallel.noise import random_vector
 
-_DIRICHLET = 1e-3  # a Dirichlet row's other entries sum to less than this share of its diagonal
-_NEARLY_DOMINANT = 1.4  # the other entries of a row over its diagonal. Obtuse elements take that above one
 _EXACT = 1e-6  # a row sum below this share of the diagonal is the rounding of printed digits
-_SMALL = 1e-3  # and one below this comes from a mass term too slight to help an incomplete factorisation
-_MASS = 0.2  # with row sums of this share of the diagonal, Jacobi leaves a condition number of about ten
-_HELD = 0.01  # and with this share in every row, no region can be much slower than the others
-_EXCEPTIONS = 0.05  # the share of rows that may have less
 _NEGATIVE_SUMS = 0.01  # in a rescaled diffusion matrix, at least this share of the row sums are negative
 _BALANCE = 4  # and neither sign is more than this many times as common as the other
 _ASYMMETRY = 1e-6  # of an operator: above the noise of products by finite differences
 # With this many rows on a rank, a compact part of a 3-D mesh has a halo of less than that share of them.
 _MANY_ROWS, _LARGE_HALO = 20_000, 0.4
-
-
-class RowSums(NamedTuple):
-    """The row sums over the diagonal, for each unknown of a node, without the Dirichlet rows."""
-
-    are_mostly_zero: bool
-    """As for a differential operator, whose near null space then includes the constants."""
-    mean: float
-    """About the share of the nodes that lie on the boundary, or the relative size of a mass term."""
-
-
-class _RowCounts(NamedTuple):
-    """The number of rows with each kind of sum, relative to the diagonal."""
-
-    negative: int
-    positive: int
-    mass_like: int
-    massless: int
 
 
 def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
@@ -57,28 +33,7 @@ def _row_sums(A: ParMatrix, m: int, unknown: int) -> Vector:
 def free_rows(A: ParMatrix) -> Vector:
     """A mask of the rows that do more than fix a value. Collective."""
     assert A.diagonal is not None
-    return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + _DIRICHLET) * abs(A.diagonal)
-
-
-def is_mostly_mass(A: ParMatrix) -> bool:
-    """Whether nearly every row sums to a good share of its diagonal, as after a short step. Collective."""
-    return A.once(_count_row_sums).mass_like > (1 - _EXCEPTIONS) * A.rows.size
-
-
-def is_held_by_mass(A: ParMatrix) -> bool:
-    """Whether no row sums to nearly zero. Collective."""
-    return A.has_full_diagonal() and not A.once(_count_row_sums).massless
-
-
-def _count_row_sums(A: ParMatrix) -> _RowCounts:
-    assert A.diagonal is not None
-    A.multiply(np.ones_like(A.diagonal), sums := np.empty_like(A.diagonal))
-    sums = np.divide(sums, A.diagonal, out=sums).real
-    is_positive = (sums > _SMALL) & (sums != 1)  # a Dirichlet row has the relative sum 1
-    counts = (
-        int(np.count_nonzero(each)) for each in (sums < -_SMALL, is_positive, sums >= _MASS, sums < _HELD)
-    )
-    return _RowCounts(*map(int, A.rows.mpi.sums(*counts)))
+    return A.multiply_magnitudes(np.ones(A.rows.count)) > (1 + DIRICHLET) * abs(A.diagonal)
 
 
 def is_rescaled_diffusion(A: ParMatrix) -> bool:
@@ -90,9 +45,9 @@ def is_rescaled_diffusion(A: ParMatrix) -> bool:
 
 
 def _is_rescaled_diffusion(A: ParMatrix) -> bool:
-    if not has_one_sign(A):
+    if not A.has_one_sign():
         return False
-    negative, positive, *_ = A.once(_count_row_sums)
+    negative, positive = facts_of(A).negative_sums, facts_of(A).positive_sums
     is_balanced = max(negative, positive) <= _BALANCE * min(negative, positive)
     if negative < _NEGATIVE_SUMS * A.rows.size or not is_balanced:
         return False
@@ -102,28 +57,7 @@ def _is_rescaled_diffusion(A: ParMatrix) -> bool:
     A.multiply(scale, sums := np.empty_like(scale))
     magnitudes, signed = scale * A.multiply_magnitudes(scale) - 1, 1 - np.copysign(scale, A.diagonal) * sums
     total, net = A.rows.mpi.sums(magnitudes.sum(), signed.sum())
-    return total <= _NEARLY_DOMINANT * net
-
-
-def is_like_diffusion(A: ParMatrix) -> bool:
-    """Whether the mean row is nearly diagonally dominant, unlike a solid's or a plate's. Collective."""
-    return A.once(_is_like_diffusion)
-
-
-def _is_like_diffusion(A: ParMatrix) -> bool:
-    if not A.has_full_diagonal():
-        return False
-    assert A.diagonal is not None
-    others = A.multiply_magnitudes(np.ones(A.rows.count)) / abs(A.diagonal) - 1
-    total, free = A.rows.mpi.sums(others.sum(), int(np.count_nonzero(others > _DIRICHLET)))
-    return total <= _NEARLY_DOMINANT * free
-
-
-def relative_row_sums(A: ParMatrix, m: int) -> RowSums:
-    """For nodes of m unknowns, and a diagonal without zeros. Collective."""
-    sums = np.max([_row_sums(A, m, unknown) for unknown in range(m)], axis=0)[free_rows(A)]
-    null, total, count = A.rows.mpi.sums((sums <= _SMALL).sum(), sums.sum(), len(sums))
-    return RowSums(2 * null > count, total / (count or 1))
+    return total <= NEARLY_DOMINANT * net
 
 
 def found_block_size(A: ParMatrix) -> int:
@@ -159,31 +93,13 @@ def separator_size(A: ParMatrix) -> float:
     return A.rows.mpi.max(size * (1 + 2 * min(len(A.halo.ghosts) / (A.rows.count or 1), 1)))
 
 
-def has_one_sign(A: ParOperator) -> bool:
-    """Whether the diagonal is all positive or all negative. Collective."""
-    signs = A.diagonal_signs()
-    return not signs["zero"] and not (signs["positive"] and signs["negative"])
-
-
 def is_one_sided(A: ParMatrix) -> bool:
     """`has_one_sign`, or whether a complex diagonal's free rows lie in one half-plane. Collective."""
     if not has_complex_diagonal(A) or not A.has_full_diagonal():
-        return has_one_sign(A)
+        return A.has_one_sign()
     phases = row_phases(A)[free_rows(A)]
     total = complex(*A.rows.mpi.sums(float(phases.real.sum()), float(phases.imag.sum())))
     return not A.rows.mpi.any(((phases * total.conjugate()).real <= 0).any())
-
-
-def may_be_definite(A: ParMatrix) -> bool:
-    """False if the diagonal has zeros or both signs, or is too small for the other entries. Collective."""
-    if not has_one_sign(A):
-        return False
-    assert A.diagonal is not None
-    # With a unit diagonal, no entry of a definite matrix exceeds one.
-    scale = 1 / np.sqrt(abs(A.diagonal))
-    with np.errstate(over="ignore"):
-        total, count = A.rows.mpi.sums(float((scale * A.multiply_magnitudes(scale)).sum()), A.entries)
-    return total <= 2 * count
 
 
 def only_triangle(A: ParMatrix) -> str | None:

@@ -30,6 +30,8 @@ class Column(NamedTuple):
     c: float
     s: float
     next_epsilon: float
+    alpha: float
+    """The tridiagonal matrix's diagonal entry."""
 
 
 def lanczos(system: System, r: Vector) -> Iterator[Column]:
@@ -55,7 +57,7 @@ def lanczos(system: System, r: Vector) -> Iterator[Column]:
         next_epsilon, delta_bar, gamma = s * next_beta, -c * next_beta, hypot(gamma_bar, next_beta)
         growth.check(epsilon, delta, gamma)
         c, s = gamma_bar / gamma, next_beta / gamma
-        yield Column(u, z, beta, other_u, q, next_beta, epsilon, delta, gamma, c, s, next_epsilon)
+        yield Column(u, z, beta, other_u, q, next_beta, epsilon, delta, gamma, c, s, next_epsilon, alpha)
         u, other_u, z, q, last_beta, beta, epsilon = other_u, u, q, z, beta, next_beta, next_epsilon
 
 

@@ -1,10 +1,14 @@
 """The operations that `System` fuses, taken apart so that no sum depends on the split."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from parcg.arrays import Vector
 from parcg.kernels.vectors import axpy, combine, xpay
+from parcg.matrix.linear_map import ParOperator
+from parcg.methods.preconditioner import Preconditioner
 from parcg.methods.system import Iterate, System
+from parcg.parallel.exact import ExactLayout
 
 
 class ReproducibleSystem(System):
@@ -50,3 +54,15 @@ class ReproducibleSystem(System):
         for new, direction in ((z, p), (w, s), (Mw, Ms)):
             xpay(new, beta, direction)
         return self.dots((r, r), (r, z), (p, s), (r, Ms), (s, Ms)).copy
+
+
+def system_for(
+    A: ParOperator,
+    M: Preconditioner,
+    b: Vector,
+    memory: dict[Any, Any] | None = None,
+    runs_only_kernels: bool = False,
+) -> System:
+    """The kind of `System` that A's layout calls for."""
+    kind = ReproducibleSystem if isinstance(A.rows, ExactLayout) else System
+    return kind(A, M, b, {} if memory is None else memory, runs_only_kernels)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import REAL, Vector, power_of_two, zeros
+from parcg.arrays import Vector, power_of_two, zeros
 from parcg.kernels import variants
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.base import Preconditioner
-from parcg.preconditioners.jacobi import Diagonal
 
-_EXTREME, _NO_DIVISORS = 1e20, np.empty(0)
+_EXTREME = 1e20  # a size of A or M beyond this, or below its inverse, is divided out
+_NO_DIVISORS = np.empty(0)
 
 
 @dataclass(slots=True)
@@ -192,15 +192,7 @@ class System:
     @property
     def divisors(self) -> Vector | None:
         """If M⁻¹ divides by real numbers: those, or none for the identity. Then a pass can apply it."""
-        if not isinstance(self.M, Diagonal) or self._size_of_M != 1.0:
-            return None
-        return (
-            _NO_DIVISORS
-            if self.M.divisors is None
-            else self.M.divisors
-            if self.M.divisors.dtype == REAL
-            else None
-        )
+        return self.M.fused_divisors if self._size_of_M == 1.0 else None
 
     def sweep(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float

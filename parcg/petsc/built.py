@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.auto.first import block_preconditioner, standalone_preconditioner
+from parcg.auto.bid import Bid
+from parcg.auto.contest import Contest
+from parcg.auto.situation import Situation
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import as_pmat_of
+from parcg.methods.preconditioner import Preconditioner
 from parcg.methods.requirements import require_suitable
 from parcg.parallel.communicator import Communicator
 from parcg.petsc.convert import communicator_of, has_entries
@@ -19,7 +22,6 @@ from parcg.petsc.hints import hints_of
 from parcg.petsc.library import PETSc
 from parcg.petsc.mat_view import MatView
 from parcg.preconditioners import Schur, choice
-from parcg.preconditioners.base import Preconditioner
 from parcg.solver import spelling
 from parcg.solver.threads import one_blas_thread
 
@@ -35,6 +37,9 @@ class Built:
     copies: list[Matrix | None]
     """Of Pmat, and of Amat if that is used too."""
     shapes: list[Any]
+    _contest: Contest | None = None
+    _bid: Bid | None = None
+    """These two are for "auto", until the set-up is done."""
 
     def __init__(
         self,
@@ -69,8 +74,8 @@ class Built:
             P.coordinates = A.coordinates = of_mesh if points is None else points
             require_suitable(P, "richardson")
             if self._is_auto:
-                chosen = block_preconditioner(A, ProblemKind.GENERAL) or standalone_preconditioner(P)
-                self.options = chosen.options
+                self._contest = Contest(Situation(A, P, ProblemKind.GENERAL, is_standalone=True))
+                self._take_lowest_bid()
             else:
                 self.options = choice.resolve(given, P, ProblemKind.STATIONARY)
             if len(mats) > 1 and not self.is_block:  # Amat was copied only to be looked at
@@ -78,6 +83,11 @@ class Built:
             self._source: tuple[ParOperator, ParOperator, Built | None] | None = A, P, previous
             if not self.is_block:
                 self.finish(is_triangle=False)
+
+    def _take_lowest_bid(self) -> None:
+        assert self._contest is not None
+        self._bid = self._contest.first()
+        self.options = self._bid and self._bid.options
 
     def _copy(self, mat: Any, old: Matrix | None) -> LinearMap:
         """The previous set-up's copy with the Mat's new entries if they fit its pattern, or a new one."""
@@ -92,14 +102,16 @@ class Built:
             return
         A, P, previous = self._source
         with one_blas_thread():
-            try:
-                M = self._build(A, P, previous, is_triangle)
-            except InputError:
-                if not (self._is_auto and isinstance(self.options, Schur)):
-                    raise
-                self.options = standalone_preconditioner(P).options
-                M = self._build(A, P, previous, is_triangle)
-        self._source = None
+            while True:
+                try:
+                    M = self._build(A, P, previous, is_triangle)
+                    break
+                except InputError:
+                    if self._bid is None:
+                        raise
+                    self._bid.withdraw()
+                    self._take_lowest_bid()
+        self._source = self._contest = self._bid = None
         self.preconditioner = M
         is_hermitian = P.asymmetry is None and not (self.is_block and A.asymmetry is not None)
         self.has_adjoint = is_hermitian or getattr(self.options, "has_adjoint", True)

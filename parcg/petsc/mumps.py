@@ -13,8 +13,8 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.balancing import sum_scales
 from parcg.matrix.csr import from_entries
+from parcg.matrix.facts import facts_of
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import may_be_definite
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import memory_per_rank
 from parcg.petsc import lifetimes
@@ -78,7 +78,7 @@ class Mumps(DirectSolve):
         mpi = self._mpi
         self._A = A
         self._rows = A.rows
-        is_candidate = A.asymmetry is None and may_be_definite(A)
+        is_candidate = A.asymmetry is None and facts_of(A).may_be_definite
         self._scales = _scales(A, is_candidate)
         with mpi.together(), failures_as_input_errors():
             self._local = _with_whole_diagonal(A)

@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from parcg.arrays import Vector
-from parcg.auto.first import first_method
+from parcg.auto.method import first_method
 from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
 from parcg.methods import METHODS, NAMES
 from parcg.methods.guards import NULL
+from parcg.methods.preconditioner import Composite, Preconditioner
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
@@ -21,7 +22,6 @@ from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.hints import Hints, hints_of
 from parcg.petsc.mat_view import MatView
 from parcg.preconditioners import Schur
-from parcg.preconditioners.base import Composite, Preconditioner
 from parcg.solver import spelling
 from parcg.solver.problem import FromMatrix
 from parcg.solver.solver import Solver

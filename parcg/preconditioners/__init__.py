@@ -3,9 +3,10 @@
 To write your own, subclass `PreconditionerOptions` and `Preconditioner`.
 """
 
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg import AMG, rigid_body_modes
 from parcg.preconditioners.amg.ams import AMS
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev

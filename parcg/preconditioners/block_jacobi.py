@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from parcg.arrays import Vector
 from parcg.errors import whole_number
 from parcg.kernels.formats.products import multiply_blocks
+from parcg.matrix.facts import facts_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.matrix.structure import may_be_definite
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.methods.preconditioner import Preconditioner
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.factorisations import FIRST_SHIFT, SparseFactors
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, unit_diagonal_scales, with_smallest_shift
 
@@ -56,7 +57,7 @@ class BlockJacobi(PreconditionerOptions):
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         matrix = self._entries_of(A)
         diagonal = self._diagonal(A)
-        is_candidate = A.asymmetry is None and may_be_definite(matrix)
+        is_candidate = A.asymmetry is None and facts_of(matrix).may_be_definite
         with A.rows.mpi.together():
             size = min(self.size or len(diagonal), len(diagonal)) or 1
             i, j, values = matrix.diagonal_block.entries()

@@ -6,8 +6,8 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.communicator import Communicator
-from parcg.preconditioners.base import Preconditioner
 
 
 def set_up_or_update(

@@ -9,8 +9,11 @@ from parcg.errors import whole_number
 from parcg.kernels.vectors import chebyshev_step
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
-from parcg.preconditioners.spectrum import extreme_eigenvalues
+from parcg.methods.preconditioner import Preconditioner
+from parcg.methods.spectrum import extreme_eigenvalues
+from parcg.parallel.noise import random_vector
+from parcg.preconditioners.base import PreconditionerOptions
+from parcg.preconditioners.jacobi import Diagonal
 
 SAFETY = 1.1
 """Multiplies the largest Ritz value, which underestimates the largest eigenvalue."""
@@ -54,13 +57,8 @@ class Chebyshev(PreconditionerOptions):
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
         weights = np.ones(A.rows.count) if A.diagonal is None else 1 / abs(self._diagonal(A))
-        roots = np.sqrt(weights)
-
-        def scaled(x: Vector, y: Vector) -> None:
-            A.multiply(roots * x, y)
-            y *= roots
-
-        least, greatest = extreme_eigenvalues(scaled, A.rows, A.dtype, _LANCZOS_STEPS)
+        start = (random_vector(A.rows) / np.sqrt(weights)).astype(A.dtype)
+        least, greatest = extreme_eigenvalues(A, Diagonal(1 / weights), start, _LANCZOS_STEPS)
         if -least > greatest:  # A is negative definite
             weights = -weights
             least, greatest = -greatest, -least

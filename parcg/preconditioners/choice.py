@@ -12,9 +12,10 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.exact import ExactLayout
 from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.building import set_up_or_update

@@ -9,14 +9,15 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
+from parcg.matrix.facts import facts_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.structure import may_be_definite
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.memory import memory_limit
 from parcg.parallel.mpi import MPI
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.cholmod import cholmod_module
 from parcg.preconditioners.factorisations import (
     MOST_ENTRIES,
@@ -68,6 +69,7 @@ class Direct(PreconditionerOptions):
 
     backend: str = "auto"
     name = "direct"
+    why_gmres = "the factors are not definite"
 
     def __post_init__(self) -> None:
         if not isinstance(self.backend, str) or self.backend not in _BACKENDS:
@@ -155,7 +157,7 @@ class GatheredLU(DirectSolve):
         super().__init__(A, share, backend)
         mpi = self._mpi
         n = A.rows.size
-        is_candidate = A.asymmetry is None and may_be_definite(A)
+        is_candidate = A.asymmetry is None and facts_of(A).may_be_definite
         if backend == "cholmod":
             if not mpi.on_first(lambda: cholmod_module() is not None):
                 raise InputError('backend="cholmod" needs scikit-sparse 0.4 or 0.5')

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector
 from parcg.errors import InputError
 from parcg.matrix.balancing import column_units
-from parcg.preconditioners.base import Preconditioner
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.cholmod import CholmodAnalysis, cholmod_module
 from parcg.preconditioners.ordering import are_dense, cholesky_work, dense_unknowns, fill_reducing_places
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift

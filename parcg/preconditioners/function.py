@@ -11,7 +11,7 @@ from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap, ParOperator
 from parcg.matrix.serial import adjoint_of, is_linear_operator
 from parcg.matrix.user_code import UserFunction
-from parcg.preconditioners.base import Preconditioner
+from parcg.methods.preconditioner import Preconditioner
 
 
 class Functions(NamedTuple):

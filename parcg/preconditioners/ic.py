@@ -17,7 +17,9 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
 from parcg.matrix.value_map import MOST, numbered, refilled, sources_of
-from parcg.preconditioners.base import FusedPreconditioner, Preconditioner, PreconditionerOptions
+from parcg.methods.preconditioner import FusedPreconditioner, Preconditioner
+from parcg.preconditioners import budget
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 
 FIRST_SHIFT = 1e-3  # small enough to do no harm, and only ten doublings below the diagonal itself
@@ -204,6 +206,9 @@ class _ByThreshold(_IncompleteCholesky):
                 )
                 if state != threshold.NO_ROOM:
                     return state == threshold.DONE
+                done = max(int(indptr.argmax()), 1)  # the other columns are taken to fill alike
+                budget.require(n * (float(indptr[done]) / done) ** 2)
+                indptr.fill(0)
                 factor[:] = (np.empty(2 * len(each), each.dtype) for each in factor)
 
         self.shift = with_smallest_shift(attempt, FIRST_SHIFT)

@@ -13,7 +13,8 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.triangles import DiaFactor
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.methods.preconditioner import Preconditioner
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.ic import FIRST_SHIFT
 from parcg.preconditioners.pivots import SMALLEST_PIVOT, with_smallest_shift
 from parcg.preconditioners.threshold_lu import ThresholdLU

@@ -11,7 +11,8 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.symmetry import NOISE
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.methods.preconditioner import Preconditioner
+from parcg.preconditioners.base import PreconditionerOptions
 
 _SWEEPS = 10  # of Ruiz's equilibration. Each takes the square root of the remaining imbalance
 
@@ -90,6 +91,9 @@ class Diagonal(Preconditioner):
 
     def __init__(self, divisors: Vector | None = None) -> None:
         self.divisors = divisors
+        self.fused_divisors = (
+            np.empty(0) if divisors is None else divisors if divisors.dtype == REAL else None
+        )
 
     def correct(self, r: Vector, alpha: float, z: Vector) -> tuple[float, float]:
         return correct_and_divide(self.divisors, r, alpha, z)

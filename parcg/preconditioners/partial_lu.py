@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from parcg.arrays import Arrays, Vector
 from parcg.errors import InputError
 from parcg.kernels.factorisations import threshold_lu
+from parcg.preconditioners import budget
 from parcg.preconditioners.ordering import towards
 from parcg.preconditioners.pivots import balancing_scales
 
@@ -14,6 +15,7 @@ _DEFERRED_PIVOT = 0.01  # in a block with a unit diagonal, a smaller pivot waits
 _RAISED_PIVOT = 1e-4  # where nothing can wait, a smaller one is raised to this
 _GROWTH = 1e4  # a pivot is also too small if another entry of its row is this many times larger
 _COARSER = 4.0  # multiplies the threshold each time that the factors do not fit
+_PARTS = 16  # of the rows, after each of which the work is forecast
 _NEARLY_EXACT = 1e-6  # a smaller threshold is not worth another try
 
 
@@ -75,10 +77,14 @@ class PartialLU:
         for is_schur in (False, True):
             if is_schur:
                 rows = np.append(rows, rows[inverses == 0])
-            while True:
-                done = threshold_lu.eliminate(matrix, rows, done, limits, work, *factors, inverses)
-                if done == len(rows):
-                    break
+            while done < len(rows):
+                stop = min(done + n // _PARTS + 1, len(rows))
+                done = threshold_lu.eliminate(matrix, rows[:stop], done, limits, work, *factors, inverses)
+                # Each entry of L subtracts a row of U. The other rows are taken to fill as these have.
+                below, above = (float(factor[0][done]) for factor in factors)
+                budget.require(below * above * len(rows) / max(done, 1) ** 2)
+                if done == stop:
+                    continue
                 if room == most:
                     return False
                 room = min(2 * room, most)

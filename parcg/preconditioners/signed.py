@@ -7,7 +7,8 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions, Wrapper
+from parcg.methods.preconditioner import Preconditioner, Wrapper
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.building import set_up_or_update
 
 

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from parcg.arrays import Vector, distinct, pointers
 from parcg.matrix.csr import from_entries
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.partial_lu import PartialLU
 
 # Memory is bounded in multiples of the most entries that a rank has of A, or of this if it is more.
@@ -64,7 +64,6 @@ class ThresholdLU(Preconditioner):
             layout = Layout(merge.received.total, comm=mpi.comm)
             rows = _moved(rows, merge)
         used = mpi.max(max(level[0].threshold for level in self._levels))
-        self.has_failed_trial = used > threshold
         if used > threshold:
             self.notes += (f"ilu raised its threshold to {used:g}, to bound the size of its factors",)
 

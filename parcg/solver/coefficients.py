@@ -8,6 +8,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.kernels.estimate import accept_estimates
 from parcg.methods.guards import Breakdown
+from parcg.methods.spectrum import tridiagonal
 from parcg.methods.system import System
 from parcg.reason import Reason
 
@@ -56,11 +57,8 @@ class Coefficients:
     def _eigenvalues(self, **selection: object) -> Vector:
         from scipy.linalg import eigvalsh_tridiagonal  # slow to import
 
-        alphas, betas, _ = np.array(self.steps).T
-        unit = abs(alphas).min()
-        pivots, betas = unit / alphas, abs(betas[:-1])
-        diagonal = pivots + np.append(0.0, betas * pivots[:-1])
-        return eigvalsh_tridiagonal(diagonal, np.sqrt(betas) * pivots[:-1], **selection) / unit
+        diagonal, beside, unit = tridiagonal(self.steps)
+        return eigvalsh_tridiagonal(diagonal, beside, **selection) / unit
 
     @cached_property
     def eigenvalues(self) -> Vector:

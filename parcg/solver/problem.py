@@ -13,7 +13,7 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import Scaling
 from parcg.matrix.structure import empty_rows
-from parcg.preconditioners.base import Preconditioner
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.jacobi import column_squares
 from parcg.solver.nullspace import NullSpace
 from parcg.solver.renumbering import Renumbering

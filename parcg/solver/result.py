@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.preconditioners.levels import LevelSize
+from parcg.matrix.levels import LevelSize
 from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
 

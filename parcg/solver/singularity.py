@@ -19,6 +19,7 @@ from parcg.matrix.scaling import Scaling
 from parcg.methods.gmres import gmres
 from parcg.methods.guards import NULL, SINGULAR, Breakdown, is_null
 from parcg.methods.minres import minres
+from parcg.methods.reproducible import system_for
 from parcg.methods.system import Iterate, System
 from parcg.parallel.bases import orthonormal, project_out
 from parcg.preconditioners.jacobi import equilibrating_roots
@@ -126,7 +127,7 @@ def null_vector(system: System, kind: ProblemKind, x: Vector, r: Vector, iterati
     """
     A = system.A
     method = minres if kind.is_hermitian else gmres
-    search = type(system)(A, system.M, system.b, {}, runs_only_kernels=False)
+    search = system_for(A, system.M, system.b)
     search.balance()
     scalings, image = _scalings(A, kind), system.vector()
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from parcg import signals
 from parcg.arrays import Vector
-from parcg.auto import costs
-from parcg.auto.policy import Policy, Request
+from parcg.auto.policy import Policy
+from parcg.auto.selection import Request
 from parcg.errors import InputError
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
     from typing_extensions import Unpack
 
+_RECYCLED_SOLVES = 4  # that are assumed to follow, if the user recycles
 _STALE = "the preconditioner is from the matrix's earlier values, which may be the cause: try refresh()"
 
 
@@ -152,6 +153,8 @@ class Solver:
         self._adopt(Problem(self._A, self._renumbering, self._nullspace), policy)
         self._built_type = A.dtype
         self._halo_notes = advice_on_halo(A) if self._keywords["partition"] is None else []
+        for text in self._halo_notes:
+            policy.selection.log(text)
         self._setup_seconds = perf_counter() - started
 
     def _follow_update(self) -> None:
@@ -352,7 +355,8 @@ class Solver:
         mpi, renumbering, problem, policy = self._mpi, self._renumbering, self._problem, self._policy
         A, most_recycled = problem.A, keywords["recycle"]
         started, reductions_before, halo_before = perf_counter(), mpi.seconds[0], A.halo_seconds
-        policy.before_solve(costs.MODEL.recycled_solves if most_recycled else columns_left)
+        started -= policy.set_up_seconds
+        policy.before_solve(_RECYCLED_SOLVES if most_recycled else columns_left)
         checkpoint = None if path is None else self._checkpoint(path, b)
         saved = None if checkpoint is None or self._checkpoint_is_spent else checkpoint.load()
         vectors = [v for each in self._vectors.values() for v in each]
@@ -381,17 +385,18 @@ class Solver:
         error = trial.local_backward_error() if isinstance(A, ParMatrix) else math.nan
         halo = A.halo_seconds - halo_before
         timings = {
-            "setup": self._setup_seconds,
-            "solve": perf_counter() - started,
+            "setup": self._setup_seconds + policy.set_up_seconds,
+            "solve": perf_counter() - policy.set_up_seconds - started,
             "product": solve.product_seconds,
             "halo": halo,
             "preconditioner": solve.preconditioner_seconds,
             "reductions": mpi.seconds[0] - reductions_before,
         }
-        error, *slowest = mpi.max_array(np.array([error, *timings.values()])).tolist()
-        notes = [*policy.notes, *stage.M.notes, *self._halo_notes]
+        error, shift, *slowest = mpi.max_array(np.array([error, stage.M.shift, *timings.values()])).tolist()
+        notes = [*policy.selection.notes, *stage.M.notes, *self._halo_notes]
         if policy.is_stale and not reason.converged and reason is not Reason.INTERRUPTED:
             notes.append(_STALE)
+            policy.selection.log(_STALE)
         return Result(
             x=renumbering.outward(last.x.values),
             reason=reason,
@@ -406,7 +411,7 @@ class Solver:
             timings=dict(zip(timings, slowest, strict=True)),
             method=stage.method,
             preconditioner=stage.name,
-            shift=stage.shift,
+            shift=shift,
             hierarchy=stage.M.table,
             levels=stage.M.levels,
             notes=tuple(notes),

@@ -1,15 +1,15 @@
 """Run one stage: iterate to a target, judge x by its true residual, and go on or restart while that helps."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector, power_of_two
-from parcg.auto import costs
-from parcg.auto.stage import Candidate, Outcome, Stage
+from parcg.auto.forecast import FIRST_REVIEW, REVIEW_GROWTH
+from parcg.auto.policy import Policy
+from parcg.auto.stage import Approximation, Outcome, Stage
 from parcg.methods import METHODS
 from parcg.methods.system import Iterate, Step
 from parcg.parallel.bases import project_out
@@ -26,8 +26,6 @@ from parcg.solver.stop.trial import Progress, Trial
 if TYPE_CHECKING:
     from parcg.solver.stages import Solve
 
-Review = Callable[[list[float], float], bool]
-
 
 class StageRun:
     """After `run` or `move_to`, `trial` holds the iterate and its true residual."""
@@ -38,17 +36,17 @@ class StageRun:
         self.system = self.test.scales.system
         self.x, self._r = Iterate(self.system.vector()), self.system.row_vector()
 
-    def run(self, start: Vector | None, resumed: Recurrence | None, review: Review) -> Outcome:
-        """At intervals, `review` gets the stage's residual norms and their target, and may stop it."""
+    def run(self, start: Vector | None, resumed: Recurrence | None, policy: Policy) -> Outcome:
+        """At intervals, the policy reviews the stage's residual norms, and may stop it."""
         solve, test = self.solve, self.test
         self.move_to(start)
         solve.history = solve.history or [self.trial.norm]
-        self._best, self._restarts = Candidate(start, test.badness(self.trial)), Restarts()
+        self._best, self._restarts = Approximation(start, test.badness(self.trial)), Restarts()
         self.watch = NullSpaceWatch(
             self.system, self.stage.kind, self.x, solve.history[0], test.tolerance, solve.problem.found_null
         )
-        self._review, self._began_at = review, solve.iterations
-        self._next_review = solve.iterations + costs.MODEL.first_review
+        self._policy, self._began_at = policy, solve.iterations
+        self._next_review = solve.iterations + FIRST_REVIEW
         self._is_at_rounding = self._is_over = False
         self._acceptable: tuple[Reason, Vector, Vector | None] | None = None
         reason = self._begin() if resumed is None else self._resume(resumed)
@@ -57,7 +55,7 @@ class StageRun:
             self._verify(self._iteration.progress())
             reason = self._decide(stop)
         x = self.x.values if start is not None or solve.iterations else None
-        last = Candidate(x, test.badness(self.trial))
+        last = Approximation(x, test.badness(self.trial))
         best = last if last.badness <= self._best.badness else self._best
         iterations = solve.iterations - self._began_at
         return Outcome(self.stage, reason, iterations, last, best, self._is_at_rounding)
@@ -110,7 +108,7 @@ class StageRun:
         self._restarts, self._r[:] = saved.restarts, saved.r
         if saved.best is not None:
             best = Trial(self.test.scales, saved.best.astype(self.system.dtype))
-            self._best = Candidate(best.x, self.test.badness(best))
+            self._best = Approximation(best.x, self.test.badness(best))
         self.solve.estimates.begin(saved.coefficients)
         self._start(saved.cycle, saved.state(self.system.dtype))
         if verdict is not None:
@@ -129,10 +127,10 @@ class StageRun:
         if not self.stage.may_restart and iterations >= self.solve.default_maxiter:
             self._is_over = True
         elif iterations >= self._next_review:
-            self._next_review = 2 * iterations - self._began_at
+            self._next_review = self._began_at + int(REVIEW_GROWTH * (iterations - self._began_at))
             target = history[-1] / to_go if to_go < math.inf else self.test.tolerance * self.test.reference
             least = EPSILON * self._iteration.cycle.unit
-            self._is_over = self._review(history[self._began_at :], max(target, least))
+            self._is_over = self._policy.review(history[self._began_at :], max(target, least))
         return self._is_over
 
     def snapshot(self) -> Saved:
@@ -150,8 +148,9 @@ class StageRun:
         trial, verdict = self.trial, self._judged()
         if verdict.reason is not None or stop in PAUSES:
             return self._unless_run_off(verdict.reason or stop)
-        if self._is_over and trial.is_at_rounding:
-            self._is_over = False  # the review saw no progress, but no other stage would make any
+        if self._is_over and self.stage.may_restart:
+            # The review may have seen no progress where no other stage would make any.
+            self._is_over = not trial.is_at_rounding and self._policy.hand_over()
         self._is_over |= not self.stage.may_restart
         if (fallback := verdict.fallback()) is not None:
             self._acceptable = fallback, trial.x.copy(), trial.terms_of_fields
@@ -190,7 +189,7 @@ class StageRun:
         failures, badness = self._restarts.record(str(rows), measure), self.test.badness(trial)
         # The work on a small field hardly shows in any norm.
         if badness < self._best.badness * (2 if rows and not failures else 1):
-            self._best, self._is_at_rounding = Candidate(trial.x.copy(), badness), trial.is_at_rounding
+            self._best, self._is_at_rounding = Approximation(trial.x.copy(), badness), trial.is_at_rounding
         return failures
 
     def _unless_run_off(self, reason: Reason | None) -> Reason | None:

@@ -14,9 +14,9 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.row_scaled import RowScaled
 from parcg.matrix.scaling import Scaling
 from parcg.methods import METHODS
-from parcg.methods.reproducible import ReproducibleSystem
+from parcg.methods.preconditioner import Preconditioner
+from parcg.methods.reproducible import system_for
 from parcg.methods.system import Iterate, System
-from parcg.preconditioners.base import Preconditioner
 from parcg.preconditioners.jacobi import column_squares
 from parcg.reason import PAUSES, Reason
 from parcg.solver.checkpoint import Checkpoint, Saved
@@ -64,7 +64,7 @@ class Solve:
         run = StageRun(self, stage)
         policy.start = guess = saved.x if saved else self._guess(run, recycled)
         while True:
-            outcome = run.run(policy.start, resumed, policy.review)
+            outcome = run.run(policy.start, resumed, policy)
             following = policy.next_stage(outcome)
             if following is None:
                 break
@@ -77,7 +77,7 @@ class Solve:
                 self.history[-1] = run.trial.norm
         if policy.start is not outcome.last.x:
             run.move_to(policy.start)
-        policy.after_solve(self.history)
+        policy.after_solve(self.history[-outcome.iterations - 1 :])
         assert policy.reason is not None
         if recycled is not None and policy.reason.converged and saved is None and run.test.b_norm:
             recycled.add(run.system, self.x0, guess, run.x.values, self.iterations > 0)
@@ -113,8 +113,7 @@ class Solve:
                 columns = Scaling(column_squares(A, weights), A.columns)
             A, b, rows = RowScaled(A, weights), b * weights, Scaling(np.ones(len(b)), A.rows)
         M = stage.M if self.wrap is None else self.wrap(stage.M)
-        kind = ReproducibleSystem if self.keywords["reproducible"] else System
-        system = kind(A, M, b, problem.memory, self.runs_only_kernels)
+        system = system_for(A, M, b, problem.memory, self.runs_only_kernels)
         if method.balanced:
             system.balance()
         if method.weighs_rows and rows.is_uneven:

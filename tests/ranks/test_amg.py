@@ -30,6 +30,10 @@ from scipy.sparse.linalg import spsolve
 import parcg
 from parcg import gallery
 from parcg.matrix.kind import ProblemKind
+from parcg.methods.cg import cg
+from parcg.methods.krylov import Krylov, Until
+from parcg.methods.preconditioner import Applying
+from parcg.methods.spectrum import least_ritz_value
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, rigid_body_modes
 from parcg.preconditioners.amg import aggregation, hierarchy, options, smoothed_aggregation
@@ -39,7 +43,6 @@ from parcg.preconditioners.amg.prolongator import JacobiSmoothing
 from parcg.preconditioners.amg.transfer import coarser
 from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.preconditioners.amg.w_cycle import WCycleParameters
-from parcg.preconditioners.spectrum import cg_steps
 
 
 @pytest.fixture
@@ -90,7 +93,8 @@ def test_enough_cg_steps_give_the_least_eigenvalue_of_the_dense_pencil_and_the_s
     A, scale = laplacian(12), np.linspace(1, 3, 12)
     D = distribute(A)
     r, own = random_vector(D.rows), mine(scale, D.rows)
-    least, x = cg_steps(D.operator.multiply, lambda v: own * v, r.copy(), D.rows, 12)
+    x, steps = Krylov(D.operator, cg, Applying(lambda v: own * v), Until(12)).solve(r)
+    least = least_ritz_value(steps)
     assert_close(whole(x), np.linalg.solve(A.toarray(), whole(r)), 1e-8)
     assert least == pytest.approx(np.linalg.eigvals(scale[:, None] * A.toarray()).real.min(), 1e-6)
 

@@ -26,12 +26,12 @@ from skfem.helpers import curl, dot
 import parcg
 from parcg import gallery
 from parcg.matrix.kind import ProblemKind
+from parcg.matrix.levels import LevelSize
+from parcg.methods.preconditioner import Composite
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, AMS, IC, Jacobi, Preconditioner, PreconditionerOptions, choice
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
-from parcg.preconditioners.base import Composite
 from parcg.preconditioners.building import set_up_or_update
-from parcg.preconditioners.levels import LevelSize
 
 
 def applied(M, r):

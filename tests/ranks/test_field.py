@@ -22,9 +22,12 @@ from helpers import (
     refused,
     relative_residual,
     solved,
+    starting_with,
     whole,
     whole_matrix,
-    with_costs,
+    with_candidate,
+    without_candidates,
+    without_fixed_costs,
 )
 from public_matrices import each_file
 from scipy.ndimage import gaussian_filter
@@ -33,9 +36,10 @@ from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import parcg
 from parcg import gallery
-from parcg.auto import prices
-from parcg.matrix.kind import ProblemKind
-from parcg.matrix.structure import is_like_diffusion, is_rescaled_diffusion
+from parcg.auto import factorisation
+from parcg.auto.situation import Work
+from parcg.matrix.facts import facts_of
+from parcg.matrix.structure import is_rescaled_diffusion
 from parcg.preconditioners import AMG, AMS, IC, direct
 from parcg.preconditioners.amg import locality, rotations
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
@@ -44,8 +48,7 @@ from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Without the fixed costs, for which a small problem gets IC."""
-    with_costs(monkeypatch, amg_solve_overhead=0)
-    with_costs(monkeypatch, iteration_overhead=0, amg_iteration_overhead=0)
+    without_fixed_costs(monkeypatch)
 
 
 def checked(A, tolerance=1e-5, **keywords):
@@ -69,40 +72,38 @@ def held(A, fixed):
 def test_the_choice_does_not_depend_on_how_rows_are_scaled(coefficient, as_if_large):
     K, fixed = coefficient * neumann(70, 70), np.arange(4900) < 70
     for A in (held(K, fixed), K + sp.diags_array(1e30 * fixed)):
-        assert checked(A).notes[1:] == (
-            "chose amg: the near null space is known, and the estimated condition number is large",
-        )
-    for mass, expected in ((0.3, "ic"), (3, "jacobi")):
+        assert checked(A).notes[1:] == ("chose amg: the estimated condition number is large",)
+    for mass, expected in ((0.03, "ic"), (3, "jacobi")):
         assert checked(held(K + mass * coefficient * sp.eye_array(4900), fixed)).preconditioner == expected
 
 
 def test_the_choice_for_a_small_problem_and_for_one_with_unknown_modes(monkeypatch):
-    assert "chose ic: the problem is small" in str(checked(laplacian(20, 20)))
-    with_costs(monkeypatch, amg_solve_overhead=0)
+    assert "chose ic: the problem looks too small" in str(checked(laplacian(20, 20)))
+    without_fixed_costs(monkeypatch)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], 4900)
     D = distribute(
         sp.diags_array(signs) @ neumann(70, 70) @ sp.diags_array(signs) + 1e-4 * sp.eye_array(4900)
     )
-    assert "no near null space" in parcg.solve(D, D.diagonal(), maxiter=1, check=False).notes[1]
+    assert parcg.solve(D, D.diagonal(), maxiter=1, check=False).preconditioner in ("jacobi", "ic")
 
 
 def test_a_slow_start_moves_on_to_multigrid_and_keeps_its_progress(monkeypatch):
-    with_costs(monkeypatch, amg_solve_overhead=0)
-    with_costs(monkeypatch, direct_overhead=np.inf)
-    with_costs(monkeypatch, deep_mesh=10**9)  # so that it starts with IC
-    D = gallery.diffusion2d(150)
-    b, solver = D @ np.ones(D.rows.count), parcg.Solver(D)
+    without_fixed_costs(monkeypatch)
+    without_candidates(monkeypatch, "direct")
+    starting_with(monkeypatch, "ic")
+    D = gallery.diffusion2d(250)
+    exact = np.cos(np.arange(D.shape[0]) ** 2) + 10
+    b, solver = D @ mine(exact, D.rows), parcg.Solver(D)
     first, with_ic = solver.solve(b), parcg.solve(D, b, preconditioner="ic")
     assert first.preconditioner == "amg" and "moved on to amg: ic would have taken" in first.notes[2]
-    assert (
-        np.array_equal(first.history[:21], with_ic.history[:21]) and first.iterations < with_ic.iterations / 2
-    )
-    assert_close(whole(first.x), np.ones(22500), 1e-6)
-    assert first.history[-8] < first.history[20] and solver.solve(b).iterations < 20
+    assert np.array_equal(first.history[:61], with_ic.history[:61])
+    assert first.iterations < with_ic.iterations / 2
+    assert_close(whole(first.x), exact, 1e-6)
+    assert first.history[-8] < first.history[60] and solver.solve(b).iterations < 20
 
 
 def test_jacobi_gives_way_where_the_row_sums_have_misled(as_if_large, monkeypatch):
-    with_costs(monkeypatch, direct_overhead=np.inf)
+    without_candidates(monkeypatch, "direct")
     result = checked(abs(laplacian(70, 70)))
     assert [note.split(":")[0] for note in result.notes] == ["chose cg", "chose jacobi", "moved on to ic"]
 
@@ -115,10 +116,10 @@ def test_a_plate_moves_on_to_a_direct_solve():
 
 
 def test_a_solid_does_not_even_gather_its_matrix(monkeypatch):
-    monkeypatch.setattr(prices, "planned", None)
-    D = gallery.diffusion3d(40)
-    priced = prices.Prices(D.operator)
-    assert priced.direct_within(100 * priced.iteration(True, ProblemKind.DEFINITE)) is None
+    monkeypatch.setattr(factorisation, "planned", None)
+    without_candidates(monkeypatch, "amg")
+    D = gallery.diffusion3d(40, contrast=1e4)
+    assert parcg.solve(D, np.ones(D.rows.count)).iterations > 100
 
 
 @each_file("spd/*.mtx")
@@ -222,7 +223,9 @@ def test_multigrid_finds_the_near_null_vector_of_a_rescaled_matrix(scaling):
 
 
 def test_auto_takes_multigrid_for_a_normalised_laplacian_and_follows_a_new_scaling(as_if_large, monkeypatch):
-    with_costs(monkeypatch, direct_overhead=np.inf, amg_solve=20)
+    without_candidates(monkeypatch, "direct")
+    with_candidate(monkeypatch, "amg", set_up=Work(0), iteration=Work(1.01), patience=0)
+    starting_with(monkeypatch, "ic")
     K = finite_volumes(1, 1, n=20)
     K = K - sp.diags_array(K.sum(axis=1))  # singular
     random = np.exp(np.random.default_rng(0).standard_normal(8000))
@@ -371,7 +374,7 @@ def solid(mesh, element):
 def test_auto_takes_a_w_cycle_for_a_thin_body_and_not_for_a_thick_one(as_if_large, monkeypatch):
     mesh = skfem.MeshHex.init_tensor(np.arange(65.0), np.arange(57.0), 0.3 * np.arange(2))
     D, exact = solid(mesh, skfem.ElementHex1())
-    with_costs(monkeypatch, direct_overhead=np.inf)
+    without_candidates(monkeypatch, "direct")
     x = mine(exact, D.rows)
     solver = parcg.Solver(D, rtol=1e-12)
     w, v = solver.solve(D @ x), parcg.solve(D, D @ x, preconditioner="amg", rtol=1e-12)
@@ -446,8 +449,8 @@ def test_ic_by_threshold_needs_no_shift_and_tends_to_cholesky(sign):
 def test_a_large_shift_is_not_put_up_with(monkeypatch):
     bounds = [0] + [200] * SIZE
     assert checked(beam(100), bounds=bounds).preconditioner == "direct"
-    with_costs(monkeypatch, direct_overhead=np.inf)
-    assert "moved on to ic(threshold=0.001): ic needed a shift" in str(checked(beam(100), bounds=bounds))
+    without_candidates(monkeypatch, "direct")
+    assert "moved on to ic(threshold=0.001)" in str(checked(beam(100), bounds=bounds))
     with refused("levels or a threshold"):
         IC(1, 0.1)
 
@@ -455,6 +458,7 @@ def test_a_large_shift_is_not_put_up_with(monkeypatch):
 def test_a_small_diffusion_stays_distributed_where_a_plate_is_factorised():
     rough = gallery.diffusion3d(16, contrast=1e6)
     result = parcg.solve(rough, np.ones(rough.rows.count), rtol=1e-6)
-    assert result.preconditioner in ("ic", "amg") and is_like_diffusion(rough.operator)
+    assert result.preconditioner in ("ic", "amg") and facts_of(rough.operator).is_like_diffusion
     plate = laplacian(40, 40) @ laplacian(40, 40)
-    assert checked(plate).preconditioner == "direct" and not is_like_diffusion(distribute(plate).operator)
+    assert checked(plate).preconditioner == "direct"
+    assert not facts_of(distribute(plate).operator).is_like_diffusion

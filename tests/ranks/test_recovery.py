@@ -17,10 +17,12 @@ from helpers import (
     refused,
     relative_residual,
     solved,
+    starting_with,
     tridiagonal,
     whole,
     whole_matrix,
-    with_costs,
+    without_candidates,
+    without_fixed_costs,
 )
 from systems import cantilever, cases, enclosed_flow, exact, noise, rows_of, with_phases
 
@@ -443,9 +445,11 @@ def test_a_choice_that_fails_or_proves_worse_is_left_for_the_one_before(fault, m
         weights = 10 ** (2 * random_vector(A.rows))
         return Diagonal({"not finite": np.nan * weights, "indefinite": weights - 1, "slower": weights}[fault])
 
-    with_costs(monkeypatch, amg_solve_overhead=0, direct_overhead=np.inf, deep_mesh=10**9, amg_solve=20)
+    without_fixed_costs(monkeypatch)
+    without_candidates(monkeypatch, "direct", "jacobi")
+    starting_with(monkeypatch, "ic")
     monkeypatch.setattr(AMG, "set_up", spoilt)
-    A, b = laplacian(60, 60), noise(3600)
+    A, b = laplacian(200, 200), noise(40_000)
     result, x = solved(A, b, method="cg")
     assert result.preconditioner == "ic"
     assert ("could not use amg: planted" if fault == "cannot be set up" else "went back to ic") in str(result)

@@ -5,12 +5,24 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import SIZE, as_operator, distribute, laplacian, mine, refused, whole, with_costs
+from helpers import (
+    SIZE,
+    as_operator,
+    distribute,
+    laplacian,
+    mine,
+    refused,
+    starting_with,
+    whole,
+    with_candidate,
+    without_candidates,
+)
 from scipy.sparse.linalg import splu
 from systems import exact, noise, rows_of
 from two_fields import System, consolidation, darcy, floating, flow, with_mean_pressure
 
 import parcg
+from parcg.auto.situation import Work
 from parcg.matrix.saddle_point import second_field
 from parcg.preconditioners import AMG, IC, ILU, Schur
 
@@ -288,13 +300,19 @@ def with_indefinite_first_block():
 
 def test_a_solve_that_ends_on_one_rank_says_so(monkeypatch):
     monkeypatch.delitem(sys.modules, "petsc4py.PETSc", raising=False)  # with it, MUMPS would run on all
+    without_candidates(monkeypatch, "ilu")
     result = solve(with_indefinite_first_block())
     assert result.preconditioner == "direct" and "on rank 0" in str(result)
     assert any("keep the work distributed" in note for note in result.notes) == (SIZE > 1)
 
 
 def test_without_room_for_factors_a_slow_block_preconditioner_is_compared_with_minres(monkeypatch):
-    with_costs(monkeypatch, memory_share=0.0, many_iterations=0, unblocked_iterations=1)
+    without_candidates(monkeypatch, "direct")
+    with_candidate(monkeypatch, "schur", allowance=0)
+    with_candidate(
+        monkeypatch, "equilibration", iteration=Work(4, 60_000), iterations=lambda _: 1, set_up=Work(0)
+    )
+    starting_with(monkeypatch, "schur")
     result = solve(flow())
     moves = [note.partition(":")[0] for note in result.notes]
     assert moves[2:4] == ["moved on to equilibration", "went back to schur"]

@@ -26,7 +26,9 @@ from helpers import (
     tridiagonal,
     whole,
     whole_matrix,
-    with_costs,
+    with_candidate,
+    without_candidates,
+    without_fixed_costs,
 )
 from scipy.sparse.linalg import spsolve
 
@@ -342,11 +344,10 @@ def test_keywords_that_do_not_go_together():
 
 
 def test_auto_takes_up_multigrid_over_many_solves_and_keeps_it_at_a_refresh(monkeypatch):
-    with_costs(monkeypatch, amg_solve_overhead=0)
-    with_costs(monkeypatch, iteration_overhead=0, amg_iteration_overhead=0)
+    without_fixed_costs(monkeypatch)
     A = distribute(sp.csr_array(laplacian(50, 50) + 0.02 * sp.eye_array(2500)))
-    with_costs(monkeypatch, amg_iterations_per_digit=1.0)
-    with_costs(monkeypatch, direct_overhead=np.inf)
+    with_candidate(monkeypatch, "amg", iterations=lambda _: 8)
+    without_candidates(monkeypatch, "direct")
     solver, x = parcg.Solver(A), random_vector(A.rows)
     unforeseen = [solver.solve(A @ x).preconditioner for _ in range(30)]
     assert unforeseen[::29] == ["ic", "amg"]

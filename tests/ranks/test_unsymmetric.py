@@ -20,9 +20,11 @@ from helpers import (
     random_values,
     refused,
     solved,
+    starting_with,
     whole,
     whole_matrix,
-    with_costs,
+    without_candidates,
+    without_fixed_costs,
 )
 from public_matrices import each_file
 from scipy.sparse.linalg import gmres, spsolve
@@ -44,7 +46,7 @@ def convection(n, peclet=100):
 
 @pytest.fixture
 def never_direct(monkeypatch):
-    with_costs(monkeypatch, direct_overhead=np.inf)
+    without_candidates(monkeypatch, "direct")
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -180,8 +182,8 @@ def test_multigrid_on_an_unsymmetric_system_of_equations():
 
 
 def test_ilu_moves_on_to_multigrid(never_direct, monkeypatch):
-    with_costs(monkeypatch, amg_solve_overhead=0)
-    with_costs(monkeypatch, deep_mesh=10**9)
+    without_fixed_costs(monkeypatch)
+    starting_with(monkeypatch, "ilu")
     result = checked(convection(150, 10))
     assert (result.method, result.preconditioner) == ("gmres", "amg") and result.iterations < 45
 

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.methods.cg import cg
+from parcg.methods.krylov import Krylov, Until
+from parcg.methods.spectrum import least_ritz_value
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.level import Level, LevelOperator
-from parcg.preconditioners.spectrum import cg_steps
 
 if TYPE_CHECKING:
     from parcg.preconditioners.amg.hierarchy import Hierarchy
@@ -52,8 +54,8 @@ def adapted(
     mode = relaxed(ones) if mode is None else mode
     for _ in range(parameters.improvements):
         hierarchy = build(level.with_mode(mode))
-        least, x = cg_steps(A.multiply, hierarchy.cycle, mode.copy(), A.rows, parameters.cg_steps)
-        if least >= parameters.sufficient:
+        x, steps = Krylov(A, cg, hierarchy, Until(parameters.cg_steps)).solve(mode)
+        if least_ritz_value(steps) >= parameters.sufficient:
             return hierarchy, mode
         del hierarchy  # lowers the peak of memory
         mode = relaxed(abs(x))

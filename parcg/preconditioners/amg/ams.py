@@ -19,6 +19,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, has_entries
+from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -33,7 +34,7 @@ from parcg.preconditioners.amg.reuse import KeptProlongator
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
 from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, GeneralGaussSeidelParameters
 from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
-from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.building import set_up_or_update
 
 

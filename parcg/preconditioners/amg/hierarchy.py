@@ -9,6 +9,7 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.adaptive import AdaptiveParameters
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
 from parcg.preconditioners.amg.dense import DenseInverse
@@ -19,7 +20,6 @@ from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser, coarser_within
 from parcg.preconditioners.amg.v_cycle import Cycle
 from parcg.preconditioners.amg.w_cycle import TwoVisits, WCycleParameters, is_v_cycle_weak, v_or_w_cycle
-from parcg.preconditioners.base import Preconditioner
 
 
 @dataclass(frozen=True)

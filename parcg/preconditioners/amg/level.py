@@ -13,12 +13,14 @@ import numpy as np
 from parcg.arrays import REAL, Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, ParBsr, side
+from parcg.matrix.levels import LevelSize
 from parcg.matrix.linear_map import ParOperator
+from parcg.methods.spectrum import extreme_eigenvalues
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
+from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg.sector import diagonal_places, relative_diagonal
-from parcg.preconditioners.levels import LevelSize
-from parcg.preconditioners.spectrum import extreme_eigenvalues
+from parcg.preconditioners.jacobi import Diagonal
 
 ROUNDING = 1e-14
 """A mode's energy vᴴAv is rounding error if it is below this fraction of its mass."""
@@ -137,7 +139,7 @@ class Level:
     def spectral_radius(self, steps: int) -> float:
         """A lower estimate, from `steps` Lanczos steps. Collective."""
         A = LevelOperator(self)
-        return max(extreme_eigenvalues(A.multiply, A.rows, A.dtype, steps)[1], 1.0)
+        return max(extreme_eigenvalues(A, Diagonal(), random_vector(A.rows).astype(A.dtype), steps)[1], 1.0)
 
 
 class LevelOperator(ParOperator):

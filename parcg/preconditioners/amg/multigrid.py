@@ -12,6 +12,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size, is_rescaled_diffusion
+from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.adaptive import adapted
 from parcg.preconditioners.amg.finest import Finest
@@ -19,7 +20,6 @@ from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.amg.realigned import whole_nodes
 from parcg.preconditioners.amg.wrapping import Wrapping
-from parcg.preconditioners.base import Composite, FusedPreconditioner, Preconditioner
 
 if TYPE_CHECKING:
     from parcg.preconditioners.amg.options import AMG

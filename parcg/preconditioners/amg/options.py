@@ -11,6 +11,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
 from parcg.preconditioners.amg.factorised import Factorised
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
@@ -25,7 +26,7 @@ from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel
 from parcg.preconditioners.amg.v_cycle import Cycle, v_cycle
 from parcg.preconditioners.amg.w_cycle import v_or_w_cycle
 from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
-from parcg.preconditioners.base import Preconditioner, PreconditionerOptions
+from parcg.preconditioners.base import PreconditionerOptions
 
 
 def _gauss_seidel(level: Level) -> Smoother:

@@ -8,9 +8,9 @@ from parcg.matrix.algebra.products import ghost_rows
 from parcg.matrix.csr import Csr
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.preconditioner import Preconditioner, Wrapper
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.base import Preconditioner, Wrapper
 
 
 def whole_nodes(rows: Layout, m: int) -> Layout:

@@ -12,7 +12,7 @@ from parcg.matrix.phases import (
     is_hermitian_but_for_phases,
     row_phases,
 )
-from parcg.preconditioners.base import Composite, Preconditioner
+from parcg.methods.preconditioner import Composite, Preconditioner
 
 
 def needs_rotation(A: ParMatrix) -> bool:

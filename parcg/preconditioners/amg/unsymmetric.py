@@ -10,9 +10,9 @@ from parcg.matrix.algebra.bsr import ALL, side
 from parcg.matrix.algebra.submatrices import without_columns
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.preconditioner import Composite, Preconditioner
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Smoother
-from parcg.preconditioners.base import Composite, Preconditioner
 
 
 @dataclass(frozen=True)

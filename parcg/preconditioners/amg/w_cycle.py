@@ -14,10 +14,13 @@ from parcg.arrays import REAL, Vector, zeros
 from parcg.kernels.multigrid import cycle
 from parcg.kernels.vectors import combine
 from parcg.matrix.algebra.bsr import ALL
+from parcg.methods.cg import cg
+from parcg.methods.krylov import Krylov, Until
+from parcg.methods.preconditioner import Applying
+from parcg.methods.spectrum import least_ritz_value
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.v_cycle import v_cycle, visit
-from parcg.preconditioners.spectrum import cg_steps
 
 if TYPE_CHECKING:
     from parcg.preconditioners.amg.hierarchy import Hierarchy
@@ -75,4 +78,5 @@ def is_v_cycle_weak(hierarchy: "Hierarchy", level: Level, parameters: WCyclePara
     A, B = LevelOperator(level), partial(v_cycle, hierarchy, parameters.tested_depth)
     r = np.empty(A.rows.count)
     A.multiply(B(random_vector(A.rows)), r)  # in the range of A, which may be singular
-    return cg_steps(A.multiply, B, r, A.rows, parameters.lanczos_steps)[0] < parameters.weak
+    _, steps = Krylov(A, cg, Applying(B), Until(parameters.lanczos_steps)).solve(r)
+    return least_ritz_value(steps) < parameters.weak

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from parcg.matrix.algebra.submatrices import without_columns
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.phases import divided_by_phases, is_complex_symmetric
+from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.rotated import Rotated, needs_rotation
 from parcg.preconditioners.amg.unsymmetric import Lifted, coupled_dirichlet_rows
-from parcg.preconditioners.base import Preconditioner
 
 
 class Wrapping(NamedTuple):

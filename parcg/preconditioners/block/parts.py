@@ -9,8 +9,8 @@ from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import with_pattern_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.layout import Layout
-from parcg.preconditioners.base import Preconditioner
 
 
 class Part(NamedTuple):

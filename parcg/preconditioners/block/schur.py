@@ -11,7 +11,8 @@ from parcg.matrix.algebra.submatrices import Submatrices
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.preconditioners.base import Composite, Preconditioner, PreconditionerOptions
+from parcg.methods.preconditioner import Composite, Preconditioner
+from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.block.blocks import Blocks, Rest
 from parcg.preconditioners.block.complement import (
     APPROXIMATIONS,
@@ -73,6 +74,8 @@ class Schur(PreconditionerOptions):
     approximation: str = "auto"
     name = "schur"
     has_adjoint = False
+    why_gmres = "a block triangle needs half the iterations of a block diagonal"
+    restart = 100  # a block triangle leaves outlying eigenvalues, which a restart would forget
 
     def __post_init__(self) -> None:
         from parcg.preconditioners.choice import name_of  # it imports this module, to list the names

@@ -9,10 +9,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.matrix.facts import facts_of
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pieces import Graph, Pieces, may_have_weak_entries
-from parcg.matrix.structure import free_rows, is_held_by_mass
+from parcg.matrix.structure import free_rows
 from parcg.solver.stop.trial import Trial
 
 _LEVEL_BITS = 10  # the coefficients are cut into levels that are so many binary digits apart
@@ -38,7 +39,7 @@ class WeakJoins:
         if has_coarse_levels:
             regions = self._stiff
         else:
-            regions = [] if is_held_by_mass(self._A) else self._stiff + self._loose
+            regions = [] if facts_of(self._A).is_held_by_mass else self._stiff + self._loose
         if not regions:
             return None
         sizes = abs(trial.removable)

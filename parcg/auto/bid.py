@@ -1,0 +1,96 @@
+"""A candidate preconditioner, and its bid: what it is expected to cost on one matrix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from parcg.auto.situation import Situation, Work
+from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import as_pmat_of
+from parcg.methods.preconditioner import Preconditioner
+from parcg.parallel.exact import ExactLayout
+from parcg.preconditioners import choice
+from parcg.preconditioners.base import PreconditionerOptions
+
+IC_ITERATION = Work(1.0, 30_000)
+_UNSYMMETRIC = Work(1.5)  # what an iteration of GMRES or BiCG adds
+_TRIAL = 100  # iterations with IC: about the work after which a preconditioner can be judged
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A line of the table in `candidates.py`."""
+
+    options: PreconditionerOptions
+    kinds: tuple[ProblemKind, ...]
+    """The problems that it serves."""
+    set_up: Work
+    iteration: Work
+    iterations: Callable[[Situation], float]
+    """A first guess for a solve, which is infinite if it does not apply. It is called on all ranks."""
+    why: str = "it should cost least"
+    """For the note, if it is the first choice."""
+    patience: float = 1.0
+    """It waits until so many times the cost of trying it has been spent: less, if it seldom fails."""
+    allowance: int = 0
+    """It is kept as long as it promises to finish within so many iterations."""
+    is_scalable: bool = False
+    """Whether it leaves only a few outlying eigenvalues. CG then speeds up, and a sequence can repay it."""
+
+    def bids(self, situation: Situation) -> "list[Bid]":
+        is_refused = isinstance(situation.P.rows, ExactLayout) and not self.options.is_reproducible
+        return [Bid(self, situation)] if situation.kind in self.kinds and not is_refused else []
+
+
+class Bid:
+    """`price` starts as a lower bound, since a guess may itself cost some products. All collective."""
+
+    may_be_first = True
+
+    def __init__(self, candidate: Candidate, situation: Situation) -> None:
+        self.candidate, self.options, self.situation = candidate, candidate.options, situation
+        self.set_up, self.iteration = situation.cost(candidate.set_up), situation.cost(candidate.iteration)
+        if not situation.method_kind.is_hermitian:
+            self.iteration += situation.cost(_UNSYMMETRIC)
+        self.iterations = 0.0
+        self.is_guessed = self.has_run = False
+        self.M: Preconditioner | None = None
+        """It is kept until the end of the solve that has left it."""
+
+    @property
+    def price(self) -> float:
+        """Of finishing the solve with it."""
+        return self._to_set_up + self.iterations * self.iteration
+
+    @property
+    def wait(self) -> float:
+        """What must have been spent on another before this one takes over."""
+        trial = min(self.iterations * self.iteration, _TRIAL * self.situation.cost(IC_ITERATION))
+        return self.candidate.patience * (self._to_set_up + trial)
+
+    @property
+    def _to_set_up(self) -> float:
+        return self.set_up if self.M is None else 0.0
+
+    def refine(self, spent: float) -> bool:
+        """Bring the price nearer to the truth. False, if that cannot be done, or is not yet worth it."""
+        if self.is_guessed:
+            return False
+        self.expect(max(self.iterations, self.candidate.iterations(self.situation)))
+        return True
+
+    def expect(self, iterations: float) -> None:
+        self.iterations, self.is_guessed = iterations, True
+
+    def withdraw(self) -> None:
+        self.expect(math.inf)
+        self.release()
+
+    def release(self) -> None:
+        """Free the memory that it holds."""
+        self.M = None
+
+    def build(self, kind: ProblemKind, previous: Preconditioner | None) -> Preconditioner:
+        P = self.situation.P
+        P = as_pmat_of(P, self.situation.A) if self.situation.is_separate else P
+        return choice.build(self.options, P, kind, previous)

@@ -1,0 +1,108 @@
+"""The rule by which "auto" spends work on the candidates. It is that of renting skis before buying them.
+
+The lowest bid goes first. Another takes over once it promises to finish for less than going on would, and
+the present one has used up what it costs to try the other. So a wrong guess costs about one trial, and a
+quick solve pays for none. One that has run bids again by the digits that it gained for its work.
+"""
+
+import math
+
+from parcg.auto import candidates
+from parcg.auto.bid import Bid
+from parcg.auto.forecast import iterations_to_go
+from parcg.auto.situation import Situation
+from parcg.matrix.kind import ProblemKind
+
+LAST_RESORT = 1e9
+"""The iterations of a bid that is to be taken only once all others have failed."""
+_CLEARLY_WORSE = 2.0  # the ratio of two forecasts for which a solve goes back, since a restart loses progress
+_ALIKE = 1.2  # a ratio of two prices that a guess cannot tell apart
+_OVERRUN = 4.0  # a set-up is given up if it would cost so many times its bid
+_DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
+
+
+class Contest:
+    """The bids for one matrix. All methods are collective."""
+
+    def __init__(self, situation: Situation) -> None:
+        self.situation = situation
+        self.bids = [bid for candidate in candidates.TABLE for bid in candidate.bids(situation)]
+        self.present: Bid | None = None
+        self._per_digit: dict[Bid, float] = {}
+        self._solves = self._iterations = self._digits = 0.0
+        """Since the present one took over."""
+
+    def first(self) -> Bid | None:
+        return self._lowest([bid for bid in self.bids if bid.may_be_first], math.inf, 0.0)
+
+    def review(self, history: list[float], target: float) -> tuple[Bid | None, float]:
+        """The bid that is to take over from a running stage, if any, and that stage's iterations to go."""
+        bid, kind, done = self.present, self.situation.method_kind, len(history)
+        assert bid is not None
+        if kind is not ProblemKind.DEFINITE:  # in fields of different units, the plain norm leaps at first
+            history = history[history.index(max(history[: done // 2])) :]
+        remembers = kind.is_hermitian or bid.options.restart is not None
+        to_go = iterations_to_go(history, target, speeds_up=bid.candidate.is_scalable and remembers)
+        if done + to_go <= bid.candidate.allowance:
+            return None, to_go
+        bid.expect(done + _CLEARLY_WORSE * to_go)
+        for other in self.bids:  # a weaker one will need no fewer iterations, and at least half the work
+            if other.iteration < bid.iteration and not other.has_run:
+                ratio = max(bid.iteration / other.iteration / 2, 1.0)
+                other.iterations = max(other.iterations, ratio * (done + to_go))
+        spent = done * bid.iteration
+        rival = self._lowest(self._rivals(), to_go * bid.iteration, spent)
+        if rival is not None and rival.may_be_first:  # one hope has failed, so take the stronger of two alike
+            alike = (each for each in self._rivals() if each.price <= _ALIKE * rival.price)
+            guessed = (each for each in alike if each.is_guessed and each.may_be_first)
+            rival = max(guessed, key=lambda each: each.iteration)
+        return rival if rival is not None and spent >= rival.wait else None, to_go
+
+    def after_failure(self, iterations: float) -> Bid | None:
+        """An untried bid that costs less than so many of the present one's iterations, or else a way back."""
+        assert self.present is not None
+        lowest = self._lowest(self._rivals(), iterations * self.present.iteration, math.inf)
+        return lowest or self._lowest([bid for bid in self._rivals() if bid.has_run], math.inf, math.inf)
+
+    def _rivals(self) -> list[Bid]:
+        return [bid for bid in self.bids if bid is not self.present]
+
+    @staticmethod
+    def _lowest(bids: list[Bid], limit: float, spent: float) -> Bid | None:
+        while bids and (bid := min(bids, key=lambda bid: bid.price)).price < limit:
+            if not bid.refine(spent):
+                return bid
+        return None
+
+    @staticmethod
+    def budget(bid: Bid) -> float:
+        """For its set-up. One that exceeds it bids again at that price."""
+        return _OVERRUN * bid.set_up
+
+    def take(self, bid: Bid) -> None:
+        if self.present is not None and self._digits:
+            self._per_digit[self.present] = self._iterations / self._digits
+        self.present, bid.has_run = bid, True
+        self._solves = self._iterations = self._digits = 0.0
+
+    def after_solve(self, history: list[float]) -> None:
+        """`history` has the residual norms of the solve's last stage."""
+        for bid in self._rivals():
+            bid.release()
+        if 0 < 10 * history[-1] <= history[0] < math.inf:
+            self._solves += 1
+            self._iterations += len(history) - 1
+            self._digits += math.log10(history[0]) - math.log10(history[-1])
+
+    def over_many_solves(self, foreseen: int) -> Bid | None:
+        """The bid whose set-up the solves so far would have repaid, or else so many more like them."""
+        if self.present is None or not self._solves:
+            return None
+        repeats, work = max(foreseen / self._solves, 1.0), self._iterations * self.present.iteration
+        for bid in self._rivals():
+            if repeats * work > bid.set_up and (bid.candidate.is_scalable or bid in self._per_digit):
+                bid.refine(0.0)
+                iterations = self._solves + self._digits * self._per_digit.get(bid, bid.iterations / _DIGITS)
+                if bid.price < math.inf and repeats * (work - iterations * bid.iteration) > bid.set_up:
+                    return bid
+        return None
