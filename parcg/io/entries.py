@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from parcg.arrays import Vector
 from parcg.io.numbers import parse_table
 from parcg.io.source import Source
-from parcg.io.whole import require_room
+from parcg.io.whole import require_memory_for
 
 _PAIR = re.compile(r"\(\s*(\d+),\s*([^\s(),]+)\s*\)")
 
@@ -33,7 +33,7 @@ def from_table(
     source: Source, line_numbers: Sequence[int], table: Vector, shape: tuple[int, int], first: int
 ) -> sp.coo_array:
     """The matrix from rows of i, j, value and perhaps an imaginary part, whose indices count from `first`."""
-    require_room(source, shape)
+    require_memory_for(source, shape)
     if not len(table):
         return sp.coo_array(shape)
     if table.shape[1] not in (3, 4):

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from codecs import BOM_UTF8
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,6 @@ from parcg.io.triangle import completed
 from parcg.io.whole import vector_from_first
 from parcg.matrix.assembly import Triplets
 from parcg.parallel.layout import Layout
-from parcg.parallel.memory import require_local_memory
 
 _KIND = re.compile(r"\s*([rcpiq])([suhzr])([ae])\s+(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\b", re.I | re.A)
 _FORMAT = re.compile(
@@ -26,8 +24,8 @@ _REAL = re.compile(r"([+-]?[\d.]+)(?:[EDQ]([+-]?\d{1,4})|([+-]\d{1,4}))?", re.I 
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
 
-def recognises(head: bytes) -> bool:
-    lines = head.decode("latin-1").split("\n")
+def recognises(source: Source) -> bool:
+    lines = source.opening.split("\n")
     return len(lines) > 3 and _KIND.match(lines[2]) is not None
 
 
@@ -48,10 +46,8 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
 
 class _File:
     def __init__(self, source: Source) -> None:
-        require_local_memory(8 * source.size, source.path)
-        text = source.read(0, source.size).removeprefix(BOM_UTF8).decode("latin-1")
         self._source = source
-        self._lines = text.split("\n")
+        self._lines = source.text(8).split("\n")
         kind = _KIND.match(self._lines[2].lower())
         assert kind is not None
         self._field = kind[1]

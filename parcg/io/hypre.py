@@ -18,29 +18,29 @@ from parcg.io.source import Source
 from parcg.parallel.memory import require_local_memory
 from parcg.parallel.mpi import MPI
 
-_MATRIX = re.compile(rb"\d+ -?\d+ \d+ -?\d+\s*\n(?:\d+ \d+ \S+(?: , \S+)?\s*\n|\Z)")
-_VECTOR = re.compile(rb"(?:(\d{1,18})[ \t]+\d+\s*\n\1[ \t]+|[1-9]\d*\s*\n)(\S+)(?: , \S+)?\s*(?:\n|\Z)")
-_PRINTED_VALUE = re.compile(rb"-?\d\.\d{14}e[+-]\d+")  # hypre prints with %.14e, and reads any format
-_EMPTY_VECTOR = re.compile(rb"(?:0 -1|1 0|0)\s*")
+_MATRIX = re.compile(r"\d+ -?\d+ \d+ -?\d+\s*\n(?:\d+ \d+ \S+(?: , \S+)?\s*\n|\Z)")
+_VECTOR = re.compile(r"(?:(\d{1,18})[ \t]+\d+\s*\n\1[ \t]+|[1-9]\d*\s*\n)(\S+)(?: , \S+)?\s*(?:\n|\Z)")
+_PRINTED_VALUE = re.compile(r"-?\d\.\d{14}e[+-]\d+")  # hypre prints with %.14e, and reads any format
+_EMPTY_VECTOR = re.compile(r"(?:0 -1|1 0|0)\s*")
 _RANK_IN_NAME = re.compile(r"(.*\.)(\d+)((?:\.gz|\.bz2|\.xz)?)", re.S)
 
 
 def recognises_matrix(source: Source) -> bool:
-    return _MATRIX.match(source.head) is not None
+    return _MATRIX.match(source.opening) is not None
 
 
 def recognises_vector(source: Source) -> bool:
     """A table can start as a vector does, so the digits, the file's name or the indices must confirm it."""
-    if _EMPTY_VECTOR.fullmatch(source.head):
+    if _EMPTY_VECTOR.fullmatch(source.opening):
         return any(_later_files(source.path))
-    start = _VECTOR.match(source.head)
+    start = _VECTOR.match(source.opening)
     if not start or _PRINTED_VALUE.fullmatch(start[2]):
         return bool(start)
     name = _RANK_IN_NAME.fullmatch(source.path)
     if not start[1]:
         return bool(name and os.path.exists(f"{name[1]}INFO.{name[2]}"))
-    indices = re.findall(rb"^\d+", source.head, re.M)[2:5]
-    return bool(name and len(name[2]) == 5) or indices == [b"%d" % (int(start[1]) + k) for k in (1, 2, 3)]
+    indices = re.findall(r"^\d+", source.opening, re.M)[2:5]
+    return bool(name and len(name[2]) == 5) or indices == [str(int(start[1]) + k) for k in (1, 2, 3)]
 
 
 def matrix(source: Source) -> sp.coo_array:
@@ -71,7 +71,7 @@ def matrix(source: Source) -> sp.coo_array:
 
 
 def vector(source: Source) -> Vector:
-    is_indexed = len(source.head.split(b"\n")[0].split()) == 2
+    is_indexed = len(source.opening.split("\n")[0].split()) == 2
     parts = list(_parts(source, 2 if is_indexed else 1))
     if is_indexed:
         # Some files end their range with the next one's first index. A lone one like that may be cut short.

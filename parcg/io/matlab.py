@@ -22,17 +22,12 @@ _HEADER_BYTES = 128
 _COMPRESSED = 15
 _HDF5_VERSION = 2
 _ARRAY = 14
-_NOT_NUMERIC = (
-    1,
-    3,
-    4,
-    16,
-    17,
-)  # the classes of cells, objects, characters, function handles and opaque objects
+# The classes of cells, objects, characters, function handles and opaque objects.
+_NOT_NUMERIC = (1, 3, 4, 16, 17)
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(b"MATLAB ") and head[126:_HEADER_BYTES] in (b"IM", b"MI")
+def recognises(source: Source) -> bool:
+    return source.head.startswith(b"MATLAB ") and source.head[126:_HEADER_BYTES] in (b"IM", b"MI")
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
@@ -68,7 +63,7 @@ def _load(source: Source) -> dict[str, Any]:
     order = "<" if source.head[126:_HEADER_BYTES] == b"IM" else ">"
     if struct.unpack_from(f"{order}H", source.head, 124)[0] >> 8 == _HDF5_VERSION:
         raise source.error("this is version 7.3 of the .mat format, which is HDF5: save it with -v7")
-    try:
+    with source.library_errors("this .mat file is damaged"):
         require_local_memory(3 * source.size, "this file")
         content = _numeric_part(source.read(0, source.size), order)
         with warnings.catch_warnings():
@@ -76,10 +71,6 @@ def _load(source: Source) -> dict[str, Any]:
             # SciPy 1.18 warns that it will return sparse arrays for sparse matrices. Either will do.
             warnings.simplefilter("ignore", DeprecationWarning)
             return dict(loadmat(io.BytesIO(content)))
-    except InputError as error:
-        raise source.error(str(error)) from error
-    except Exception as error:  # zlib, NumPy and SciPy each raise their own types
-        raise source.error(f"this .mat file is damaged: {error}") from error
 
 
 def _numeric_part(content: bytes, order: str) -> bytes:
@@ -106,13 +97,13 @@ def _numeric_part(content: bytes, order: str) -> bytes:
                 unpacked += len(stream.decompress(rest, 2**26))
                 rest = stream.unconsumed_tail
                 require_plausible(unpacked, len(content))
-        if not _is_left_out(start, order):
+        if not _is_skipped(start, order):
             kept.append(variable)
     return content if sum(map(len, kept)) == len(content) else b"".join(kept)
 
 
-def _is_left_out(start: bytes, order: str) -> bool:
-    """Whether a variable that starts so is not numeric, or is the nameless store of the objects' data."""
+def _is_skipped(start: bytes, order: str) -> bool:
+    """From its first bytes, whether a variable is not numeric, or is the nameless store of objects' data."""
     if len(start) < 48:
         return False
     words = struct.unpack_from(f"{order}12I", start)

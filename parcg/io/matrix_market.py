@@ -1,7 +1,6 @@
 """Matrix Market files. Each rank parses its own part of the lines."""
 
 import io
-from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,9 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
 from parcg.io.numbers import LONGEST_LINE, Share, read_lines, require_no_fault
-from parcg.io.source import ALL, Source
+from parcg.io.source import Source, vector_or_columns
 from parcg.io.triangle import SYMMETRIES, completed
+from parcg.io.unpacking import decode
 from parcg.matrix.assembly import Triplets, to_owners
 from parcg.matrix.matrix import Matrix
 from parcg.parallel.files import write_in_order
@@ -32,14 +32,16 @@ class _Header:
     entries: int
     body: int
     """The offset of the first line after the header."""
+    lines: int
+    """The number of lines before that one."""
 
 
-def recognises(head: bytes) -> bool:
-    return head.removeprefix(BOM_UTF8).lstrip().lstrip(b"% ").lower().startswith(b"matrixmarket")
+def recognises(source: Source) -> bool:
+    return source.opening.lstrip().lstrip("% ").lower().startswith("matrixmarket")
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    header = source.mpi.on_first(lambda: _read_header(source))
+    header = _shared_header(source)
     height, width = (*header.shape, 1)[:2]
     # A line takes at least four bytes, which bounds the entries even if the header is wrong.
     rows = source.matrix_rows(height, width, min(header.entries, source.size // 4))
@@ -50,75 +52,79 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    header = source.mpi.on_first(lambda: _read_header(source))
+    header = _shared_header(source)
     # A square, sparse array is probably the matrix, given by mistake.
     could_be_columns = header.dense or header.shape[0] != header.shape[-1]
-    all_columns = source.wants_all(header.shape, by_default=layout is not None and could_be_columns)
-    one_of_several = source.column not in (None, ALL) and len(header.shape) == 2
-    width = header.shape[-1] if all_columns or one_of_several else 1
-    k = source.column_among(width)
-    columns_read = width if all_columns else 1
-    layout = source.vector_layout(header.shape[: 1 if width > 1 else 2], layout, columns_read)
+    length, width, columns = source.select(header.shape, layout is not None and could_be_columns)
+    layout = source.vector_layout(length, layout, len(columns))
     i, j, values = _read_entries(source, header)
-    if width > 1 and header.symmetry != "general":  # SciPy writes any symmetric array so
+    if width > 1 and header.symmetry != "general":  # as SciPy writes any symmetric array
         entries = completed(source, layout, width, header.symmetry, i, j, values)
-        return entries.toarray() if all_columns else entries[:, [k]].toarray().reshape(-1)
+        return vector_or_columns(entries[:, columns].toarray())
     if width == 1:
         i, j = i + j, np.zeros_like(i)  # the file has one column or one row, so i or j is zero
-    elif not all_columns:
-        i, j, values = (array[j == k] for array in (i, 0 * j, values))
-    i, j, values = to_owners(layout, columns_read, i, j, values)
-    array = np.zeros((layout.count, columns_read), values.dtype)
+    elif len(columns) == 1:
+        i, j, values = (array[j == columns[0]] for array in (i, 0 * j, values))
+    i, j, values = to_owners(layout, len(columns), i, j, values)
+    array = np.zeros((layout.count, len(columns)), values.dtype)
     if header.dense:
         array[i, j] = values
     else:
         np.add.at(array, (i, j), values)
-    return array if all_columns else array.reshape(-1)
+    return vector_or_columns(array)
+
+
+def _shared_header(source: Source) -> _Header:
+    """The header, on all ranks. They split the rest at LF bytes, so other text is converted first."""
+    if b"\0" in source.head[:4] or b"\n" not in source.head:  # UTF-16, UTF-32, or CR line ends
+        source.convert_to_utf8()
+    return source.mpi.on_first(lambda: _read_header(source))
 
 
 def _lines(source: Source) -> Iterator[tuple[int, int, list[str]]]:
-    """The start, the end and the words of each line that is not blank."""
-    at = len(BOM_UTF8) if source.head.startswith(BOM_UTF8) else 0
+    """The number, the end offset and the words of each line that is not blank."""
+    at = 0
+    number = 0
     while at < source.size:
         block = source.read(at, LONGEST_LINE)
         if at + len(block) < source.size:
             block = block[: block.rfind(b"\n") + 1]
             if not block:
-                raise source.error(f"this line is longer than {LONGEST_LINE} bytes", at)
+                raise source.error(f"this line is longer than {LONGEST_LINE} bytes", number + 1)
         for line in io.BytesIO(block):
-            words = line.decode("latin-1").lower().split()
-            if words:
-                yield at, at + len(line), words
             at += len(line)
+            number += 1
+            if words := decode(line).lower().split():
+                yield number, at, words
 
 
 def _read_header(source: Source) -> _Header:
     lines = _lines(source)
-    start, _, words = next(lines)
+    number, _, words = next(lines)
     words = " ".join(words).lstrip("% ").split()[1:]
     if len(words) != 4:
         example = "%%MatrixMarket matrix coordinate real general"
-        raise source.error(f"the first line must have five words, such as {example!r}", start)
+        raise source.error(f"the first line must have five words, such as {example!r}", number)
     choices = ("matrix", "vector"), ("coordinate", "array"), tuple(_REALS_PER_ENTRY), SYMMETRIES
     for word, known in zip(words, choices, strict=True):
         if word not in known:
-            raise source.error(f"{word[:40]!r} is none of {', '.join(known)}", start)
+            raise source.error(f"{word[:40]!r} is none of {', '.join(known)}", number)
     kind, storage, field, symmetry = words
     dense = storage == "array"
     if dense and field == "pattern":
-        raise source.error("an array cannot be a pattern", start)
-    start, body, words = next((line for line in lines if line[2][0][0] != "%"), (source.size, 0, []))
+        raise source.error("an array cannot be a pattern", number)
+    number, body, words = next((line for line in lines if line[2][0][0] != "%"), (0, 0, []))
     names = ["rows", "columns"] if kind == "matrix" else ["rows"]
     if not dense:
         names.append("entries")
     if len(words) != len(names) or not all(w.isascii() and w.isdigit() and len(w) < 19 for w in words):
         found = " ".join(words)[:60]
-        raise source.error(f"the numbers of {', '.join(names)} are expected here, not {found!r}", start)
+        raise source.error(f"the numbers of {', '.join(names)} are expected here, not {found!r}", number)
     sizes = tuple(map(int, words))
     shape = sizes if dense else sizes[:-1]
     height, width = (*shape, 1)[:2]
     if symmetry != "general" and height != width:
-        raise source.error(f"a {symmetry} matrix must be square, and this one is {height}×{width}", start)
+        raise source.error(f"a {symmetry} matrix must be square, and this one is {height}×{width}", number)
     entries = sizes[-1]
     if dense:
         if symmetry == "general":
@@ -127,7 +133,7 @@ def _read_header(source: Source) -> _Header:
             entries = height * (width - 1) // 2
         else:
             entries = height * (width + 1) // 2
-    return _Header(dense, _REALS_PER_ENTRY[field], symmetry, shape, entries, body)
+    return _Header(dense, _REALS_PER_ENTRY[field], symmetry, shape, entries, body, number)
 
 
 def _read_entries(source: Source, header: _Header) -> Triplets:
@@ -140,7 +146,7 @@ def _read_entries(source: Source, header: _Header) -> Triplets:
 
     with mpi.together():
         share = read(promised)
-    require_no_fault(source, share)
+    require_no_fault(source, share, header.lines)
     indices, reals = share.indices, share.reals
     before = mpi.before(len(reals))
     found = mpi.total(len(reals))
@@ -148,7 +154,7 @@ def _read_entries(source: Source, header: _Header) -> Triplets:
         with mpi.together():
             if before <= promised < before + len(reals):
                 share = read(promised - before)  # parse again, to find the first surplus line
-        require_no_fault(source, share)
+        require_no_fault(source, share, header.lines)
     with mpi.together():
         if found < promised:
             raise source.error(f"the header promises {promised} entries, and the file has {found}")

@@ -8,16 +8,16 @@ from parcg.io.entries import from_rows_of_pairs, from_table, table_of
 from parcg.io.source import Source
 
 _ROW = re.compile(r"\[row (\d{1,18})\]")
-_MATLAB_HEADER = re.compile(rb"\s*% size (\d{1,18}) (\d{1,18})\s+% Non Zeros (\d{1,18})\s")
+_MATLAB_HEADER = re.compile(r"\s*% size (\d{1,18}) (\d{1,18})\s+% Non Zeros (\d{1,18})\s")
 
 
-def recognises(head: bytes) -> bool:
-    return head.lstrip().startswith(b"[row 0]") or _MATLAB_HEADER.match(head) is not None
+def recognises(source: Source) -> bool:
+    return source.opening.lstrip().startswith("[row 0]") or _MATLAB_HEADER.match(source.opening) is not None
 
 
 def matrix(source: Source) -> sp.coo_array:
     lines = [(number, line) for number, line in source.text_lines() if line and line[0] != "%"]
-    header = _MATLAB_HEADER.match(source.head)
+    header = _MATLAB_HEADER.match(source.opening)
     if not header:
         return from_rows_of_pairs(source, lines, _ROW)
     height, width, count = map(int, header.groups())

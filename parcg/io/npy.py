@@ -12,8 +12,8 @@ from parcg.parallel.files import write_in_order
 from parcg.parallel.layout import Layout
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(npy_format.MAGIC_PREFIX)
+def recognises(source: Source) -> bool:
+    return source.head.startswith(npy_format.MAGIC_PREFIX)
 
 
 def read_matrix(source: Source) -> None:
@@ -28,14 +28,11 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
 def _read_header(source: Source) -> tuple[tuple[int, ...], np.dtype, int, bool]:
     """The shape, the type, the offset of the data, and whether that is in Fortran order."""
     file = io.BytesIO(source.read(0, 2**16))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            first_version = npy_format.read_magic(file)[0] == 1
-            read = npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
-            shape, by_columns, dtype = read(file)
-    except Exception as error:  # NumPy parses the header as a Python literal, which can raise almost anything
-        raise source.error(f"the .npy header is damaged: {error}") from error
+    with source.library_errors("the .npy header is damaged"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        first_version = npy_format.read_magic(file)[0] == 1
+        read = npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
+        shape, by_columns, dtype = read(file)
     if dtype.kind not in "biufc":
         raise source.error(f"this holds {dtype} instead of numbers (and is never unpickled)")
     expected = file.tell() + dtype.itemsize * np.prod(shape, dtype=object)

@@ -6,17 +6,16 @@ import zipfile
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.errors import InputError
 from parcg.io.source import Source
 from parcg.io.unpacking import require_plausible
-from parcg.io.whole import matrix_from_first, require_sound
+from parcg.io.whole import matrix_from_first, require_valid
 from parcg.matrix.intake import as_rows
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(b"PK\x03\x04")
+def recognises(source: Source) -> bool:
+    return source.head.startswith(b"PK\x03\x04")
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
@@ -36,20 +35,16 @@ def _stored_entries(matrix: sp.dia_array) -> sp.coo_array:
 
 
 def _load(source: Source) -> sp.csr_array:
-    try:
+    with source.library_errors("this .npz file is damaged"):
         require_local_memory(3 * source.size, "this file")
         file = io.BytesIO(source.read(0, source.size))
         with zipfile.ZipFile(file) as archive:
             require_plausible(sum(member.file_size for member in archive.infolist()), source.size)
             if "format.npy" not in archive.namelist():
-                raise InputError("this archive holds no matrix from scipy.sparse.save_npz")
+                raise source.error("this archive holds no matrix from scipy.sparse.save_npz")
         file.seek(0)
         matrix = sp.load_npz(file)  # never unpickles
-        require_sound(source, matrix)
+        require_valid(source, matrix)
         if matrix.format == "dia" and 2 * matrix.data.shape[1] < matrix.shape[0]:
             matrix = _stored_entries(matrix)
         return as_rows(matrix, "the matrix")
-    except InputError as error:
-        raise source.error(str(error).removeprefix(f"{source.path}: ")) from error
-    except Exception as error:  # zipfile, zlib, NumPy and SciPy each raise their own types
-        raise source.error(f"this .npz file is damaged: {error}") from error

@@ -29,7 +29,7 @@ class Share(NamedTuple):
     reals: Vector
     """Of shape (entries, reals)."""
     lines: int
-    """The lines before the fault, or before the next rank's part. Rank 0's include the header."""
+    """The lines before the fault, or before the next rank's part."""
     fault: str | None
 
 
@@ -103,9 +103,12 @@ def read_lines(
 
     A line holds one index for each upper bound in `limits`, and then `reals` real numbers. `promised` is the
     header's count of lines, for the error message.
+
+    A kernel parses them, since SciPy's `mmread` silently reads 1,5 and 1.0D+03 as 1, and NumPy's `loadtxt`
+    takes three times as long.
     """
     first, last = (body + offset for offset in source.own_range(source.size - body))
-    lines = source.newlines(0, body) if source.mpi.rank == 0 else 0
+    lines = 0
     indices = np.empty((len(limits), 0), number_type(0, *limits))
     values = np.empty((0, reals))
     count = 0
@@ -127,15 +130,15 @@ def read_lines(
                 counted = stop
             at = stop
     except _BadLine as fault:
-        return Share(
-            indices[:, :count], values[:count], lines + source.newlines(counted, fault.offset), str(fault)
-        )
+        for at in range(counted, fault.offset, CHUNK_BYTES):
+            lines += _newlines(source.read(at, min(CHUNK_BYTES, fault.offset - at)))
+        return Share(indices[:, :count], values[:count], lines, str(fault))
     return Share(indices[:, :count], values[:count], lines, None)
 
 
-def require_no_fault(source: Source, share: Share) -> None:
+def require_no_fault(source: Source, share: Share, header_lines: int) -> None:
     """Raise the first fault in any rank's share, with its line number. Collective."""
-    earlier_lines = source.mpi.before(share.lines)
+    earlier_lines = header_lines + source.mpi.before(share.lines)
     with source.mpi.together():
         if share.fault:
             raise source.error(share.fault, line=earlier_lines + share.lines + 1)
@@ -170,9 +173,8 @@ def _parse_chunk(
 
 
 def _newlines(chunk: bytes) -> int:
-    """Several times as fast as `bytes.count`, in blocks that stay in the cache."""
-    data = np.frombuffer(chunk, np.uint8)
-    return sum(int(np.count_nonzero(data[k : k + 2**17] == ord("\n"))) for k in range(0, len(data), 2**17))
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
 
 
 def _word(chunk: bytes, start: int) -> str:

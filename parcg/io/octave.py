@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from parcg.io import workspace
 from parcg.io.entries import from_table, table_of
 from parcg.io.source import Source
-from parcg.io.whole import require_room
+from parcg.io.whole import require_memory_for
 
-_START = re.compile(rb"^[#%] name: .*\n[#%] type: ", re.M)
+_START = re.compile(r"^[#%] name: .*\n[#%] type: ", re.M)
 _KEY = re.compile(r"[#%] (name|type|nnz|rows|columns|ndims|length): (.*)")
 _COMPLEX = re.compile(r"\(([^\s,]+),([^\s,]+)\)")
 
@@ -28,8 +28,8 @@ class _Section:
     lines: list[tuple[int, str]] = field(default_factory=list)
 
 
-def recognises(head: bytes) -> bool:
-    return _START.search(head) is not None
+def recognises(source: Source) -> bool:
+    return _START.search(source.opening) is not None
 
 
 def variables(source: Source) -> dict[str, Any]:
@@ -108,7 +108,7 @@ def _array(source: Source, section: _Section) -> Any:
     if "sparse" in kind:
         return from_table(source, line_numbers, table, (height, width), first=1)
     if "diagonal" in kind:
-        require_room(source, (height, width))
+        require_memory_for(source, (height, width))
         return sp.coo_array((table.ravel(), (np.arange(found), np.arange(found))), (height, width))
     return table.reshape((height, width), order="F" if by_columns else "C")
 
@@ -120,5 +120,5 @@ def _range(source: Source, lines: list[tuple[int, str]]) -> Any:
         raise source.error("a base, a limit and an increment are expected here", line=line_numbers[0])
     base, limit, increment = table[0].tolist()
     count = int(np.clip((limit - base) / increment * (1 + 1e-15) + 1, 0, 2**62))
-    require_room(source, (1, count))
+    require_memory_for(source, (1, count))
     return base + increment * np.arange(count)[None, :]

@@ -4,6 +4,7 @@ A matrix is stored as its class ID, its numbers of rows, columns and entries, th
 indices and the values. A vector is stored as its class ID, its length and the values.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -56,8 +57,8 @@ def _integer_type(head: bytes) -> np.dtype | None:
     return next((np.dtype(f">i{size}") for size in classes if classes[size] in (_MATRIX, _VECTOR)), None)
 
 
-def recognises(head: bytes) -> bool:
-    return _integer_type(head) is not None
+def recognises(source: Source) -> bool:
+    return _integer_type(source.head) is not None
 
 
 def _scan(source: Source, integer: np.dtype, scalar_bytes: int) -> list[_Object]:
@@ -100,8 +101,11 @@ def _sum_of_lengths(source: Source, offset: int, integer: np.dtype, height: int)
     return max(total, 0)
 
 
-def _contents(source: Source, scalar: str | None) -> tuple[list[_Object], np.dtype, np.dtype]:
+def _contents(source: Source) -> tuple[list[_Object], np.dtype, np.dtype]:
     """The objects, and the types of the integers and of the scalars, which no header states."""
+    scalar = source.scalar
+    if scalar is not None and scalar not in SCALARS:
+        raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {scalar!r}")
     integer = _integer_type(source.head)
     assert integer is not None
     sizes = (np.dtype(scalar).itemsize,) if scalar else (8, 16, 4, 32)
@@ -129,35 +133,27 @@ def _plausible_scalar(source: Source, objects: list[_Object], size: int) -> str 
     return eight_byte_scalar(sample) if size == 8 else sixteen_byte_scalar(sample)
 
 
-def _find(source: Source, dimensions: int) -> tuple[_Object, np.dtype, np.dtype]:
-    """The first vector (1 dimension) or matrix (2), with the file's integer and scalar types."""
-    if source.scalar is not None and source.scalar not in SCALARS:
-        raise InputError(f"scalar must be one of {', '.join(SCALARS)}, not {source.scalar!r}")
-    objects, integer, dtype = _contents(source, source.scalar)
-    for found in objects:
-        if len(found.shape) == dimensions:
-            return found, integer, dtype
-    raise source.error(f"this PETSc file holds no whole {'vector' if dimensions == 1 else 'matrix'}")
+def _first_matrix(source: Source, objects: list[_Object]) -> _Object:
+    for each in objects:
+        if len(each.shape) == 2:
+            return each
+    raise source.error("this PETSc file holds no whole matrix")
 
 
-def _find_vectors(source: Source) -> tuple[_Object, np.dtype, np.dtype]:
+def _first_vector(source: Source, objects: list[_Object]) -> _Object:
     """The first Vec, or if there is none, a dense Mat of columns."""
-    try:
-        return _find(source, 1)
-    except InputError:
-        _find(source, 2)  # raises if the file is damaged
-        objects, integer, dtype = _contents(source, source.scalar)
-        # By default, MatView writes a dense Mat as a sparse one that has every entry.
-        full = [each for each in objects if each.count == each.shape[0] * each.shape[1]]
-        if not full:
-            raise
-        oblong = [each for each in full if each.shape[0] != each.shape[1]]
-        if len(full) > 1 and not oblong:
-            raise source.error(
-                "this is ambiguous: any of its square, dense matrices could be the columns. Save them in a "
-                "file of their own"
-            ) from None
-        return (oblong or full)[0], integer, dtype
+    vectors = [each for each in objects if len(each.shape) == 1]
+    # By default, MatView writes a dense Mat as a sparse one that has every entry.
+    full = [each for each in objects if each.count == math.prod(each.shape)]
+    candidates = vectors or [each for each in full if each.shape[0] != each.shape[1]]
+    if not full:
+        raise source.error("this PETSc file holds no whole vector")
+    if len(full) > 1 and not candidates:
+        raise source.error(
+            "this is ambiguous: any of its square, dense matrices could be the columns. Save them in a file "
+            "of their own"
+        )
+    return (candidates or full)[0]
 
 
 def _require_columns_in_order(source: Source, matrix: _Object, integer: np.dtype) -> None:
@@ -173,7 +169,8 @@ def _require_columns_in_order(source: Source, matrix: _Object, integer: np.dtype
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
     mpi = source.mpi
-    matrix, integer, dtype = mpi.on_first(lambda: _find(source, 2))
+    objects, integer, dtype = mpi.on_first(lambda: _contents(source))
+    matrix = _first_matrix(source, objects)
     height, width = matrix.shape
     if source.block_size is None:
         source.block_size = mpi.on_first(lambda: petsc_info.block_size(source, height))
@@ -228,7 +225,8 @@ def _warn_of_upper_blocks(source: Source, held: sp.csr_array, start: int) -> Non
 
 
 def read_vector(source: Source, layout: Layout | None) -> Vector:
-    vector, integer, dtype = source.mpi.on_first(lambda: _find_vectors(source))
+    objects, integer, dtype = source.mpi.on_first(lambda: _contents(source))
+    vector = _first_vector(source, objects)
     if not vector.dense:
         _require_columns_in_order(source, vector, integer)
     return source.vector(vector.values, dtype, vector.shape, layout)

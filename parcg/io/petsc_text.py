@@ -10,7 +10,7 @@ from parcg.io import workspace
 from parcg.io.entries import from_rows_of_pairs, from_table, table_of
 from parcg.io.source import Source
 
-_MARK = re.compile(rb"^[% ]*(?:Mat|Vec|Matrix|Vector) Object:|^ *zzz = \[", re.M)
+_MARK = re.compile(r"^[% ]*(?:Mat|Vec|Matrix|Vector) Object:|^ *zzz = \[", re.M)
 _OBJECT = re.compile(r"[% ]*(Mat|Vec)(?:rix|tor)? Object: *(.*?) *(?:\d+ MPI process(?:es)?)?")
 _TYPE = re.compile(r"[% ]*type[:=] ?(\w+).*")
 _SIZE = re.compile(r"% Size = (\d{1,18}) (\d{1,18})")
@@ -35,8 +35,8 @@ class _Object:
     lines: list[tuple[int, str]] = field(default_factory=list)
 
 
-def recognises(head: bytes) -> bool:
-    return _MARK.search(head) is not None
+def recognises(source: Source) -> bool:
+    return _MARK.search(source.opening) is not None
 
 
 def variables(source: Source) -> dict[str, Any]:

@@ -11,10 +11,12 @@ from parcg.io.source import FilePath, Source
 from parcg.matrix.assembly import balance_entries
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.parallel.communicator import Communicator
+from parcg.parallel.files import checked_path
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_FORMATS = (matrix_market, petsc_binary, npy, npz, matlab, harwell_boeing, text)
+# The first that recognises a file reads it.
+_FORMATS = (petsc_binary, npy, npz, matlab, matrix_market, harwell_boeing, text)
 
 
 def read_matrix(
@@ -135,13 +137,14 @@ def read_vector(
 @contextmanager
 def _opened(path: FilePath, comm: MPI.Intracomm | None, **options: Any) -> Iterator[tuple[Source, Any]]:
     """The opened file, and the module that reads its format. Collective."""
+    mpi = Communicator.of(comm)
     try:
-        with Communicator.of(comm).lockstep():
-            source = Source(path, comm, **options)
-            source.mpi.require_same(**options)
+        with mpi.lockstep():
+            source = Source(checked_path(path, mpi), comm, **options)
+            mpi.require_same(**options)
             if not isinstance(source.column, str | None):
                 source.column = whole_number(source.column, "column")
-            reader = next((module for module in _FORMATS if module.recognises(source.head)), None)
+            reader = next((module for module in _FORMATS if module.recognises(source)), None)
             if reader is None:
                 raise source.error("this binary file is in no format that parcg reads")
             if source.variable is not None and reader is not matlab and not text.names_variables(source):

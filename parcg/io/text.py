@@ -11,16 +11,16 @@ from parcg.io.whole import matrix_from_first, vector_from_first
 from parcg.parallel.layout import Layout
 
 
-def recognises(head: bytes) -> bool:
-    return b"\0" not in head
+def recognises(source: Source) -> bool:
+    return "\0" not in source.opening
 
 
 def names_variables(source: Source) -> bool:
-    return petsc_text.recognises(source.head) or octave.recognises(source.head)
+    return petsc_text.recognises(source) or octave.recognises(source)
 
 
 def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
-    if not source.head.strip():
+    if not source.opening.strip():
         raise source.error("the file is empty")
     return matrix_from_first(source, lambda: _matrix(source))
 
@@ -30,13 +30,13 @@ def read_vector(source: Source, layout: Layout | None) -> Vector:
 
 
 def _matrix(source: Source) -> Any:
-    if petsc_text.recognises(source.head):
+    if petsc_text.recognises(source):
         return workspace.matrix(source, petsc_text.variables(source))
-    if octave.recognises(source.head):
+    if octave.recognises(source):
         variables = octave.variables(source)
         if not _is_one_table(source, variables, widths=(3, 4)):
             return workspace.matrix(source, variables)
-    if mfem.recognises(source.head):
+    if mfem.recognises(source):
         return mfem.matrix(source)
     if hypre.recognises_matrix(source):
         return hypre.matrix(source)
@@ -44,9 +44,9 @@ def _matrix(source: Source) -> Any:
 
 
 def _vector(source: Source, layout: Layout | None) -> Vector:
-    if petsc_text.recognises(source.head):
+    if petsc_text.recognises(source):
         return workspace.vector(source, petsc_text.variables(source), layout)
-    if octave.recognises(source.head):
+    if octave.recognises(source):
         variables = octave.variables(source)
         if not _is_one_table(source, variables, widths=(2,)):
             return workspace.vector(source, variables, layout)

@@ -1,11 +1,11 @@
-"""Get at a file's content: decompress it, extract it from a tar archive, and normalise its text encoding."""
+"""Get a file's content: decompress it, extract it from a tar archive, and decode its text."""
 
 import bz2
 import gzip
 import io
+import json
 import lzma
 import tarfile
-import zlib
 from pathlib import PurePosixPath
 from typing import IO, Any
 
@@ -23,47 +23,28 @@ def require_plausible(unpacked: int, packed: int) -> None:
     """Reject content whose compression ratio is suspiciously high, or that does not fit in memory."""
     if unpacked > _ALWAYS_ALLOWED_BYTES + _LARGEST_RATIO * packed:
         raise InputError(
-            f"this unpacks to over {_LARGEST_RATIO} times its size; if it is sound, store it uncompressed"
+            f"this unpacks to over {_LARGEST_RATIO} times its size; if it is valid, store it uncompressed"
         )
     require_local_memory(2 * unpacked, "unpacking this")
 
 
-def is_wrapped(head: bytes) -> bool:
-    """Whether a file that starts with `head` needs `unwrap`."""
-    return bool(_decompressor(head) or _is_tar(head) or _wide_encoding(head) or _has_cr_line_ends(head))
+def decode(content: bytes) -> str:
+    """The text, with \\n for every line end. A byte that is not valid Unicode becomes an escape: \\xe9."""
+    return io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), "backslashreplace").read()
 
 
-def unwrap(file: IO[bytes]) -> bytes:
-    """The unpacked content. UTF-16 and UTF-32 become UTF-8, and CR line ends become LF."""
+def unpack(file: IO[bytes], head: bytes) -> bytes | None:
+    """The content of a compressed file or an archive, which starts with `head`. None if it is neither."""
+    decompressor = next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
+    if not decompressor and not _is_tar(head):
+        return None
     file.seek(0)
-    decompressor = _decompressor(file.read(8))
-    size = file.seek(0, io.SEEK_END)
-    file.seek(0)
-    try:
-        if decompressor:
-            content = _decompress(decompressor(file), file)
-        else:
-            require_plausible(size, size)
-            content = file.read()
-        if _is_tar(content):
-            content = _matrix_member(content)
-        encoding = _wide_encoding(content)
-        if encoding:
-            content = content.decode(encoding).encode()
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError) as error:
-        raise InputError(f"this is damaged or cut short: {error}") from error
-    return content.replace(b"\r", b"\n") if _has_cr_line_ends(content[:4096]) else content
-
-
-def _decompressor(head: bytes) -> Any:
-    return next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
-
-
-def _decompress(stream: IO[bytes], packed: IO[bytes]) -> bytes:
-    content = io.BytesIO()
-    while content.write(stream.read(2**22)):
-        require_plausible(content.tell(), packed.tell())
-    return content.getvalue()
+    stream = decompressor(file) if decompressor else file
+    unpacked = io.BytesIO()
+    while unpacked.write(stream.read(2**22)):
+        require_plausible(unpacked.tell(), file.tell())
+    content = unpacked.getvalue()
+    return _matrix_member(content) if _is_tar(content) else content
 
 
 def _is_tar(head: bytes) -> bool:
@@ -82,20 +63,3 @@ def _matrix_member(archive: bytes) -> bytes:
             raise InputError(f"an archive must hold one matrix file (found: {found}); unpack it and name one")
         member = members[chosen[0]]
     return archive[member.offset_data : member.offset_data + member.size]
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    """The name of the text's UTF-16 or UTF-32 encoding, or None if it has neither."""
-    if head.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return "utf-32"
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return "utf-16"
-    for encoding, letters, gaps in (("le", head[0:16:2], head[1:16:2]), ("be", head[1:16:2], head[0:16:2])):
-        if gaps and letters and not any(gaps) and all(letters):
-            return f"utf-16-{encoding}"
-    return None
-
-
-def _has_cr_line_ends(head: bytes) -> bool:
-    is_binary = b"\0" in head or head.startswith(b"PK\x03\x04")
-    return b"\r" in head[:-1] and b"\n" not in head and not is_binary

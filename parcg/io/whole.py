@@ -28,19 +28,19 @@ def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout
     """Call `load` on rank 0, and return this rank's entries of its vector."""
     with source.mpi.together():
         whole = load() if source.mpi.rank == 0 else np.empty(0)
-    return source.vector_layout(source.mpi.broadcast(whole.shape[:1]), layout).scatter(whole)
+    return source.vector_layout(source.mpi.broadcast(len(whole)), layout).scatter(whole)
 
 
-def require_room(source: Source, shape: tuple[int, ...]) -> None:
+def require_memory_for(source: Source, shape: tuple[int, ...]) -> None:
     """Refuse a shape that rank 0 cannot convert, or that the ranks cannot share, before any work on it."""
     per_row = max(16, BYTES_PER_ROW / source.mpi.size)
     require_local_memory(per_row * max(shape), f"{source.path}: a matrix of shape {shape}")
 
 
-def require_sound(source: Source, matrix: Any) -> None:
+def require_valid(source: Source, matrix: Any) -> None:
     """Validate a sparse matrix's shape and index arrays, which SciPy's conversions use unchecked."""
-    require_room(source, matrix.shape)
+    require_memory_for(source, matrix.shape)
     if hasattr(matrix, "indptr"):
         if (np.diff(matrix.indptr) < 0).any():
-            raise ValueError("its pointers are not in order")
+            raise ValueError("indptr is invalid: it decreases")
         matrix.check_format(full_check=True)

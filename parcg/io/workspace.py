@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
-from parcg.errors import InputError
-from parcg.io.source import ALL, Source
-from parcg.io.whole import require_sound
+from parcg.io.source import Source, vector_or_columns
+from parcg.io.whole import require_valid
 from parcg.parallel.layout import Layout
 from parcg.parallel.memory import require_local_memory
 
@@ -53,14 +51,11 @@ def vector(source: Source, variables: dict[str, Any], layout: Layout | None) -> 
     else:
         candidates = vectors or dense
     array = _single_candidate(source, found, candidates, "vector")
-    if source.wants_all(array.shape, by_default=layout is not None and not sp.issparse(array)):
-        require_local_memory(16 * array.shape[0] * array.shape[1], source.path)
-        return array.toarray() if sp.issparse(array) else array
-    if source.column not in (None, ALL):
-        columns = array.tocsc() if sp.issparse(array) else array
-        array = columns[:, [source.column_among(array.shape[1])]]
-    source.length_of(array.shape)
-    return np.ravel(array.toarray() if sp.issparse(array) else array)
+    all_by_default = layout is not None and not sp.issparse(array)
+    length, width, columns = source.select(array.shape, all_by_default)
+    require_local_memory(16 * length * len(columns), source.path)
+    array = array.reshape(length, width)
+    return vector_or_columns(array.tocsc()[:, columns].toarray() if sp.issparse(array) else array[:, columns])
 
 
 def _wanted(source: Source, variables: dict[str, Any], field: str) -> dict[str, Any]:
@@ -82,10 +77,6 @@ def _single_candidate(source: Source, found: dict[str, Any], candidates: dict[st
         raise source.error(f"this holds no {kind}; its arrays of numbers are {', '.join(found) or 'none'}")
     array = found[names[0]]
     if sp.issparse(array):
-        try:
-            require_sound(source, array)
-        except InputError:
-            raise
-        except ValueError as error:
-            raise source.error(f"this file is damaged: {error}") from error
+        with source.library_errors("this file is damaged"):
+            require_valid(source, array)
     return array
