@@ -3,6 +3,9 @@
 import csv
 import re
 
+MAX_LINES = 10
+"""The most lines of titles and names that may stand above a table."""
+
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[\s,]\d{3})+(?:[.,]\d+)?")
 """A number with a mark between its thousands."""
 

@@ -7,14 +7,15 @@ and a value follow. A ParVector's files are b.0, b.1 and so on, and each holds a
 import os
 import re
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.errors import InputError
-from parcg.io.entries import from_table, table_of
 from parcg.io.source import Source
+from parcg.io.table import Table
 from parcg.parallel.memory import require_local_memory
 from parcg.parallel.mpi import MPI
 
@@ -23,6 +24,9 @@ _VECTOR = re.compile(r"(?:(\d{1,18})[ \t]+\d+\s*\n\1[ \t]+|[1-9]\d*\s*\n)(\S+)(?
 _PRINTED_VALUE = re.compile(r"-?\d\.\d{14}e[+-]\d+")  # hypre prints with %.14e, and reads any format
 _EMPTY_VECTOR = re.compile(r"(?:0 -1|1 0|0)\s*")
 _RANK_IN_NAME = re.compile(r"(.*\.)(\d+)((?:\.gz|\.bz2|\.xz)?)", re.S)
+
+_Part = tuple[list[int], Table]
+"""One rank's file: the integers on its first line, and the other lines."""
 
 
 def recognises_matrix(source: Source) -> bool:
@@ -45,25 +49,25 @@ def recognises_vector(source: Source) -> bool:
 
 def matrix(source: Source) -> sp.coo_array:
     parts = list(_parts(source, 4))
-    first_row, _, first_column, _ = parts[0][1]
-    if first_row != first_column:
+    first, _, first_column, _ = parts[0][0]
+    if first != first_column:
         raise source.error("the rows and the columns must count from the same number", line=1)
-    _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
-    shape = (parts[-1][1][1] + 1 - first_row, max(bounds[3] for _, bounds, _, _ in parts) + 1 - first_column)
+    _require_consecutive(parts)
+    last_row = parts[-1][0][1]
+    last_column = max(bounds[3] for bounds, _ in parts)
+    shape = (last_row + 1 - first, last_column + 1 - first)
     blocks = []
-    for part, bounds, line_numbers, table in parts:
+    for (low, high, _, _), table in parts:
         if not len(table):
             continue
-        if table.shape[1] > 2 and table[:, 1].real.max() >= shape[1] + first_column:
-            raise parts[-1][0].error(
+        if table.width > 2 and table.values[:, 1].real.max() > last_column:
+            raise parts[-1][1].source.error(
                 "the entries reach beyond this file's last column, so the next rank's file is missing. Keep "
                 "hypre's names, such as A.00000 and A.00001, and give the first"
             )
-        is_foreign = (table[:, 0].real < bounds[0]) | (table[:, 0].real > bounds[1])
-        if is_foreign.any():
-            message = f"this is outside the rows {bounds[0]} to {bounds[1]} that the first line gives"
-            raise part.error(message, line=line_numbers[int(np.argmax(is_foreign))])
-        blocks.append(from_table(part, line_numbers, table, shape, first_row))
+        i = table.values[:, 0].real
+        table.require((low <= i) & (i <= high), f"this is outside the first line's rows, {low} to {high}")
+        blocks.append(table.to_matrix(shape, first))
     if not blocks:
         raise source.error("this holds no entries")
     i, j, values = (np.concatenate([getattr(b, name) for b in blocks]) for name in ("row", "col", "data"))
@@ -74,45 +78,33 @@ def vector(source: Source) -> Vector:
     is_indexed = len(source.opening.split("\n")[0].split()) == 2
     parts = list(_parts(source, 2 if is_indexed else 1))
     if is_indexed:
-        # Some files end their range with the next one's first index. A lone one like that may be cut short.
-        if parts[1:] and all(len(table) == bounds[1] - bounds[0] for _, bounds, _, table in parts):
-            for _, bounds, _, _ in parts:
-                bounds[1] -= 1
-        _require_consecutive([(part, bounds[0], bounds[1]) for part, bounds, _, _ in parts])
+        # Some files state an exclusive upper bound. In a single file, that looks like a missing value.
+        if parts[1:] and all(len(table) == high - low for (low, high), table in parts):
+            parts = [([low, high - 1], table) for (low, high), table in parts]
+        _require_consecutive(parts)
     pieces: list[Vector] = [np.empty(0)]
-    for part, bounds, line_numbers, table in parts:
+    for bounds, table in parts:
         count = bounds[1] + 1 - bounds[0] if is_indexed else bounds[0]
         if len(table) != count:
-            raise part.error(f"this promises {count} values, and the file has {len(table)}", line=1)
-        if not count:
-            continue
-        values = table[:, 1:] if is_indexed else table
-        if values.shape[1] not in (1, 2):
-            raise part.error("one value is expected on each line", line=line_numbers[0])
-        is_misplaced = table[:, 0] != bounds[0] + np.arange(count)
-        if is_indexed and is_misplaced.any():
-            raise part.error("this index is out of order", line=line_numbers[int(np.argmax(is_misplaced))])
-        pieces.append(values[:, 0] if values.shape[1] == 1 else values[:, 0] + 1j * values[:, 1])
+            raise table.source.error(f"this promises {count} values, and the file has {len(table)}", line=1)
+        if count:
+            pieces.append(table.scalars(int(is_indexed), "one value"))
+        if count and is_indexed:
+            table.require(table.values[:, 0] == bounds[0] + np.arange(count), "this index is out of order")
     return np.concatenate(pieces)
 
 
-def _parts(source: Source, bounds: int) -> Iterator[tuple[Source, list[int], list[int], Vector]]:
-    """Each rank's file, the integers on its first line, and the line numbers and table of the rest."""
+def _parts(source: Source, bounds: int) -> Iterator[_Part]:
+    """Each rank's file, whose first line has this many integers."""
     total = 0
-    for part in _files(source):
+    for part in chain([source], (Source(path, MPI.COMM_SELF) for path in _later_files(source.path))):
         total += part.size
         require_local_memory(4 * total, source.path)
         lines = [(number, line.replace(" , ", " ")) for number, line in part.text_lines() if line]
         words = lines[0][1].split() if lines else []
         if len(words) != bounds or not all(re.fullmatch(r"-?[0-9]{1,18}", word) for word in words):
             raise part.error(f"{bounds} whole number(s) are expected here, as hypre prints them", line=1)
-        yield part, [int(word) for word in words], *table_of(part, lines[1:])
-
-
-def _files(source: Source) -> Iterator[Source]:
-    yield source
-    for path in _later_files(source.path):
-        yield Source(path, MPI.COMM_SELF)
+        yield [int(word) for word in words], Table.parse(part, lines[1:])
 
 
 def _later_files(path: str) -> Iterator[str]:
@@ -143,12 +135,12 @@ def _later_files(path: str) -> Iterator[str]:
         raise InputError(f"{path}: the file of rank {rank}, {path_of(rank)}, is missing")
 
 
-def _require_consecutive(ranges: list[tuple[Source, int, int]]) -> None:
+def _require_consecutive(parts: list[_Part]) -> None:
     """Check that the files' ranges of rows start at 0 or 1, and follow each other."""
-    expected = 1 if ranges[0][1] == 1 else 0
-    for part, first, last in ranges:
+    expected = 1 if parts[0][0][0] == 1 else 0
+    for (first, last, *_), table in parts:
         if first != expected or last < first - 1:
-            raise part.error(
+            raise table.source.error(
                 f"this has rows {first} to {last}, where {expected} comes next: a rank's file is missing, or "
                 "this one is left from another run",
                 line=1,

@@ -4,8 +4,8 @@ import re
 
 import scipy.sparse as sp
 
-from parcg.io.entries import from_rows_of_pairs, from_table, table_of
 from parcg.io.source import Source
+from parcg.io.table import Table, from_rows_of_pairs
 
 _ROW = re.compile(r"\[row (\d{1,18})\]")
 _MATLAB_HEADER = re.compile(r"\s*% size (\d{1,18}) (\d{1,18})\s+% Non Zeros (\d{1,18})\s")
@@ -21,9 +21,9 @@ def matrix(source: Source) -> sp.coo_array:
     if not header:
         return from_rows_of_pairs(source, lines, _ROW)
     height, width, count = map(int, header.groups())
-    line_numbers, table = table_of(source, lines)
+    table = Table.parse(source, lines)
     # Recent versions add a zero in the last corner, so that MATLAB finds the shape.
-    has_corner = len(table) == count + 1 and table[-1].tolist() == [height, width, 0]
+    has_corner = len(table) == count + 1 and table.values[-1].tolist() == [height, width, 0]
     if len(table) != count and not has_corner:
         raise source.error(f"the header promises {count} entries, and the file has {len(table)}")
-    return from_table(source, line_numbers, table, (height, width), first=1)
+    return table.to_matrix((height, width), first=1)

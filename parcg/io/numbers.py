@@ -2,8 +2,6 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,31 +53,6 @@ def real_or_complex(word: str) -> complex | None:
     except ValueError:
         return None
     return value if np.isfinite(value) else None
-
-
-def parse_table(source: Source, line_numbers: Sequence[int], lines: Sequence[str]) -> Vector:
-    """Lines that each hold the same count of numbers, separated by blanks, as a two-dimensional array."""
-    if not lines:
-        return np.empty((0, 0))
-    try:
-        table = np.loadtxt(lines, ndmin=2, comments=None)
-        if np.isfinite(table).all():
-            return table
-    except ValueError:
-        pass
-    # The slow path, which accepts Fortran's exponents and complex values, and can name a wrong line.
-    width = Counter(len(line.split()) for line in reversed(lines)).most_common(1)[0][0]
-    values = []
-    for number, line in zip(line_numbers, lines, strict=True):
-        words = line.split()
-        row = [real_or_complex(word) for word in words]
-        if None in row:
-            raise source.error(not_a_number(words[row.index(None)]), line=number)
-        if len(row) != width:
-            message = f"{len(row)} numbers, where other lines have {width}: mend this line, or take it out"
-            raise source.error(message, line=number)
-        values += row
-    return np.array(values).reshape(-1, width)
 
 
 def not_a_number(word: str) -> str:

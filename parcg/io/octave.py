@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from parcg.io import workspace
-from parcg.io.entries import from_table, table_of
-from parcg.io.source import Source
+from parcg.io.source import Lines, Source
+from parcg.io.table import Table
 from parcg.io.whole import require_memory_for
 
 _START = re.compile(r"^[#%] name: .*\n[#%] type: ", re.M)
@@ -25,7 +25,7 @@ class _Section:
 
     number: int
     keys: dict[str, str] = field(default_factory=dict)
-    lines: list[tuple[int, str]] = field(default_factory=list)
+    lines: Lines = field(default_factory=list)
 
 
 def recognises(source: Source) -> bool:
@@ -97,27 +97,27 @@ def _array(source: Source, section: _Section) -> Any:
         return None
     height, width = shape
     by_columns = "ndims" in keys  # the shape is then a line of its own
-    line_numbers, table = table_of(source, section.lines[by_columns:])
+    table = Table.parse(source, section.lines[by_columns:])
     if "sparse" in kind:
         found, promised = len(table), _sizes(source, section, [keys.get("nnz", "0")])[0]
     else:
-        found, promised = table.size, min(height, width) if "diagonal" in kind else height * width
+        found, promised = table.values.size, min(height, width) if "diagonal" in kind else height * width
     if found != promised:
         message = f"{keys['name']} should have {promised} entries, and has {found}"
         raise source.error(message, line=section.number)
     if "sparse" in kind:
-        return from_table(source, line_numbers, table, (height, width), first=1)
+        return table.to_matrix((height, width), first=1)
     if "diagonal" in kind:
         require_memory_for(source, (height, width))
-        return sp.coo_array((table.ravel(), (np.arange(found), np.arange(found))), (height, width))
-    return table.reshape((height, width), order="F" if by_columns else "C")
+        return sp.coo_array((table.values.ravel(), (np.arange(found), np.arange(found))), (height, width))
+    return table.values.reshape((height, width), order="F" if by_columns else "C")
 
 
-def _range(source: Source, lines: list[tuple[int, str]]) -> Any:
+def _range(source: Source, lines: Lines) -> Any:
     """A row such as 1:n, which is saved as its base, limit and increment."""
-    line_numbers, table = table_of(source, lines)
+    table = Table.parse(source, lines).values
     if table.shape != (1, 3) or table.dtype.kind != "f" or not table[0, 2]:
-        raise source.error("a base, a limit and an increment are expected here", line=line_numbers[0])
+        raise source.error("a base, a limit and an increment are expected here", lines[0][0])
     base, limit, increment = table[0].tolist()
     count = int(np.clip((limit - base) / increment * (1 + 1e-15) + 1, 0, 2**62))
     require_memory_for(source, (1, count))

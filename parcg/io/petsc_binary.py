@@ -126,9 +126,9 @@ def _plausible_scalar(source: Source, objects: list[_Object], size: int) -> str 
     """The type of this size that a sample of the first two objects suggests. None if it is unclear."""
     if size not in (8, 16):
         return "float32" if size == 4 else None
-    spots = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
+    positions = [(o, k * o.count // 8) for o in objects[:2] for k in range(8)]
     sample = b"".join(
-        source.read(o.values + size * at, size * min(_SAMPLE_VALUES, o.count - at)) for o, at in spots
+        source.read(o.values + size * at, size * min(_SAMPLE_VALUES, o.count - at)) for o, at in positions
     )
     return eight_byte_scalar(sample) if size == 8 else sixteen_byte_scalar(sample)
 
@@ -192,23 +192,23 @@ def read_matrix(source: Source) -> tuple[sp.csr_array, Layout]:
         span = first, first + int(indptr[-1])
         values = as_array(source.array(matrix.values, dtype, *span), source.path)
         if matrix.dense:
-            held = sp.csr_array(values.reshape(stop - start, width))
+            local = sp.csr_array(values.reshape(stop - start, width))
         else:
             columns = source.array(matrix.integers + height * integer.itemsize, integer, *span)
             if len(columns) and not 0 <= columns.min() <= columns.max() < width:
                 raise source.error(f"this PETSc file is damaged: a column is outside 0 … {width - 1}")
             indptr = indptr.astype(number_type(width, len(values)))
-            held = sp.csr_array((values, columns, indptr), shape=(stop - start, width))
+            local = sp.csr_array((values, columns, indptr), shape=(stop - start, width))
     if height == width and not matrix.dense:
-        _warn_of_upper_blocks(source, held, start)
-    return move_rows(rows, width, held, start), rows
+        _warn_if_upper_triangular(source, local, start)
+    return move_rows(rows, width, local, start), rows
 
 
-def _warn_of_upper_blocks(source: Source, held: sp.csr_array, start: int) -> None:
+def _warn_if_upper_triangular(source: Source, local: sp.csr_array, start: int) -> None:
     """An SBAIJ matrix is saved as its upper blocks, exactly as a block triangular one is. Collective."""
     mpi = source.mpi
-    filled = np.flatnonzero(np.diff(held.indptr))
-    firsts, lasts = (end.reduceat(held.indices, held.indptr[filled]) for end in (np.minimum, np.maximum))
+    filled = np.flatnonzero(np.diff(local.indptr))
+    firsts, lasts = (end.reduceat(local.indices, local.indptr[filled]) for end in (np.minimum, np.maximum))
     i = start + filled
     # The diagonal blocks are stored whole, which gives their size even if the .info file is lost.
     size = 1 + int(mpi.max(float((i - firsts).max(initial=0))))
@@ -216,7 +216,7 @@ def _warn_of_upper_blocks(source: Source, held: sp.csr_array, start: int) -> Non
         float((firsts // size < i // size).any()), float((lasts // size > i // size).any())
     )
     with mpi.together():
-        if above and not below and held.shape[1] % size == 0 and mpi.rank == 0:
+        if above and not below and local.shape[1] % size == 0 and mpi.rank == 0:
             message = (
                 f"this has only the upper triangle of its {size}×{size} blocks, and is read as listed. If it "
                 "was SBAIJ, the lower triangle is missing: convert it to AIJ with MatConvert, and save that"

@@ -5,7 +5,7 @@ import numpy as np
 from parcg.arrays import Vector
 
 SCALARS = ("float32", "float64", "complex64", "complex128")
-_MANY = 24  # the chance that this many random words all look like imaginary parts is below 1e-5
+_CONCLUSIVE_COUNT = 24  # the chance that this many random words all look like imaginary parts is below 1e-5
 
 
 def eight_byte_scalar(sample: bytes) -> str | None:
@@ -30,7 +30,7 @@ def eight_byte_scalar(sample: bytes) -> str | None:
         return None if shorter_as_complex and double_digits.max(initial=0) > 2 else "float64"
     if sizes.max() > 1e9 or double_digits.max() <= 12:
         return "float64"
-    if len(sizes) >= _MANY:
+    if len(sizes) >= _CONCLUSIVE_COUNT:
         return "complex64"
     if not 1e-6 < np.median(sizes) < 1e6:
         return "float64"
@@ -49,16 +49,20 @@ def sixteen_byte_scalar(sample: bytes) -> str | None:
     exponents = (high >> 48) - 16383
     if not len(values) or abs(exponents).max() > 1000:
         return "complex128"
-    # The rest of the fraction becomes the imaginary part, of any size. A double's last bits may give 2.
+    # The rest of the fraction becomes the imaginary part, of any size. A converted double gives 0 or 2.
     ratios = ratios[~np.isin(imaginary, (0, 2))]
     if len(ratios):
         return "complex128" if np.mean((ratios > 1e-25) & (ratios < 1e25)) > 0.5 else None
     # A complex build's real values, or quadruples with short fractions: 4 and 1 would be 2.0625 and 1.9375.
     digits = _digits(real)
-    is_rounder = _digits(np.ldexp(1 + high % 2**48 / 2**48, exponents)).sum() <= 0.55 * digits.sum()
-    is_moderate = abs(exponents).max() <= 40 and np.ptp(exponents) <= 30
-    has_short_fractions = len(np.unique(high[high % 256 > 0] % 2**48)) <= 3  # but for a few, by chance
-    return None if is_rounder or (digits.max() > 2 and is_moderate and has_short_fractions) else "complex128"
+    shorter_as_quadruple = _digits(np.ldexp(1 + high % 2**48 / 2**48, exponents)).sum() <= 0.55 * digits.sum()
+    has_usual_exponents = abs(exponents).max() <= 40 and np.ptp(exponents) <= 30
+    has_short_fractions = len(np.unique(high[high % 256 > 0] % 2**48)) <= 3  # allow a few by chance
+    return (
+        None
+        if shorter_as_quadruple or (digits.max() > 2 and has_usual_exponents and has_short_fractions)
+        else "complex128"
+    )
 
 
 def _all_normal(values: Vector) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 import scipy.sparse as sp
 
 from parcg.io import workspace
-from parcg.io.entries import from_rows_of_pairs, from_table, table_of
-from parcg.io.source import Source
+from parcg.io.source import Lines, Source
+from parcg.io.table import Table, from_rows_of_pairs
 
-_MARK = re.compile(r"^[% ]*(?:Mat|Vec|Matrix|Vector) Object:|^ *zzz = \[", re.M)
+_SIGNATURE = re.compile(r"^[% ]*(?:Mat|Vec|Matrix|Vector) Object:|^ *zzz = \[", re.M)
 _OBJECT = re.compile(r"[% ]*(Mat|Vec)(?:rix|tor)? Object: *(.*?) *(?:\d+ MPI process(?:es)?)?")
 _TYPE = re.compile(r"[% ]*type[:=] ?(\w+).*")
 _SIZE = re.compile(r"% Size = (\d{1,18}) (\d{1,18})")
@@ -32,11 +32,11 @@ class _Object:
     """In the MATLAB format, the line of the opening bracket."""
     is_closed: bool = False
     is_triplets: bool = False
-    lines: list[tuple[int, str]] = field(default_factory=list)
+    lines: Lines = field(default_factory=list)
 
 
 def recognises(source: Source) -> bool:
-    return _MARK.search(source.opening) is not None
+    return _SIGNATURE.search(source.opening) is not None
 
 
 def variables(source: Source) -> dict[str, Any]:
@@ -95,12 +95,12 @@ def _array(source: Source, each: _Object) -> Any:
     if each.is_triplets:
         if each.shape is None:
             raise source.error("the line '% Size = rows columns' is missing above this", line=each.opening)
-        matrix = from_table(source, *table_of(source, each.lines), each.shape, first=1)
+        matrix = Table.parse(source, each.lines).to_matrix(each.shape, first=1)
     elif each.lines and _ROW.match(each.lines[0][1]):
         matrix = from_rows_of_pairs(source, each.lines, _ROW)
     else:
         lines = [(number, _INDEX.sub("", line) if ":" in line else line) for number, line in each.lines]
-        return table_of(source, lines)[1]
+        return Table.parse(source, lines).values
     if "sbaij" not in each.type:
         return matrix
     # SBAIJ stores the upper triangle, and may print no more than that.

@@ -71,7 +71,7 @@ class Source:
 
     def convert_to_utf8(self) -> None:
         """Replace the content with its text in UTF-8, with LF line ends, held by rank 0. Collective."""
-        self.head, self.size, self.plain = self.mpi.on_first(lambda: self._hold(self.text(2).encode()))
+        self.head, self.size, self.plain = self.mpi.on_first(lambda: self._hold(self.text(3).encode()))
 
     def own_range(self, count: int) -> tuple[int, int]:
         """The start and stop of this rank's share of `count` items. Rank 0 gets all of an unpacked file."""

@@ -1,4 +1,4 @@
-"""Text with no standard header: find which program or person wrote it. Rank 0 reads the whole file."""
+"""Text with no standard header: detect its format. Rank 0 reads the whole file."""
 
 from typing import Any
 

@@ -29,8 +29,11 @@ def require_plausible(unpacked: int, packed: int) -> None:
 
 
 def decode(content: bytes) -> str:
-    """The text, with \\n for every line end. A byte that is not valid Unicode becomes an escape: \\xe9."""
-    return io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), "backslashreplace").read()
+    r"""The text of UTF-8, UTF-16 or UTF-32, with LF line ends. An invalid byte becomes an escape, as \xe9."""
+    text = content.decode(json.detect_encoding(content), "backslashreplace")
+    # A conversion to UTF-16 may double the byte-order mark, and Python's csv on Windows may double the CR.
+    text = text.lstrip("\N{BYTE ORDER MARK}").replace("\r\r\n", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def unpack(file: IO[bytes], head: bytes) -> bytes | None:

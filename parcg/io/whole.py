@@ -32,7 +32,7 @@ def vector_from_first(source: Source, load: Callable[[], Vector], layout: Layout
 
 
 def require_memory_for(source: Source, shape: tuple[int, ...]) -> None:
-    """Refuse a shape that rank 0 cannot convert, or that the ranks cannot share, before any work on it."""
+    """Refuse a shape whose row pointers would not fit on rank 0, or whose solve would not fit on all."""
     per_row = max(16, BYTES_PER_ROW / source.mpi.size)
     require_local_memory(per_row * max(shape), f"{source.path}: a matrix of shape {shape}")
 

@@ -12,7 +12,7 @@ from parcg.parallel.memory import require_local_memory
 
 
 def add(variables: dict[str, Any], name: str, array: Any) -> None:
-    """Add an array. A name that is taken becomes name#2, name#3 and so on."""
+    """Add an array. A repeated name becomes name#2, name#3 and so on."""
     unique = name
     count = 1
     while unique in variables:

@@ -1,4 +1,8 @@
-"""Write one file from all ranks, atomically: they write a temporary draft, which is then renamed."""
+"""Write one file from all ranks, atomically: they write a temporary draft, which is then renamed.
+
+MPI-IO is not used. On NFS without locks, MPICH's aborts the job, and Open MPI's raises no error for a write
+that is cut short.
+"""
 
 import fcntl
 import os

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse as sp
 from launching import finish, parcg, parcg_json, python, start
 
-from parcg.cli.arguments import parser
+from parcg.cli import main
 from parcg.cli.wording import for_the_command
 
 
@@ -190,7 +190,7 @@ def test_advice_is_in_flags_and_a_terminal_cuts_none_in_two(monkeypatch):
 def test_usage(flags, message, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "70")
     with pytest.raises(SystemExit):
-        parser().parse_args(["solve", "A.mtx", *flags.split()])
+        main(["solve", "A.mtx", *flags.split()])
     said = "".join(capsys.readouterr())
     assert message in said.replace("\n", " ") and not re.search(r"\w-\n", said)
 

@@ -38,6 +38,17 @@ def octave(name, matrix):
     return keys + entries("{i} {j} {v:g}", matrix=matrix.tocsc()) + "\n\n"
 
 
+def as_saved(text):
+    """The text as it is, and as editors and shells on other systems save it."""
+    return [
+        text,
+        text.replace("\n", "\r\n").encode("utf-8-sig"),
+        text.encode("utf-8-sig").decode().encode("utf-16"),
+        text.replace("\n", "\r\r\n"),
+        text.replace("\n", "\r"),
+    ]
+
+
 def read(folder, text, **keywords):
     return whole_matrix(parcg.read_matrix(saved(folder / "A.txt", text), **keywords))
 
@@ -102,7 +113,8 @@ BAD_MATRICES = {
 
 @pytest.mark.parametrize("name", MATRICES)
 def test_a_matrix_as_programs_print_it(name, mpi_tmp_path):
-    assert_close(read(mpi_tmp_path, MATRICES[name]), A, 0)
+    for content in as_saved(MATRICES[name]):
+        assert_close(read(mpi_tmp_path, content), A, 0)
 
 
 @pytest.mark.parametrize("message", BAD_MATRICES)
@@ -163,7 +175,16 @@ def test_the_files_of_each_rank_of_hypre(digits, mpi_tmp_path):
     ],
 )
 def test_a_vector_as_programs_print_it(text, mpi_tmp_path):
-    assert whole(parcg.read_vector(saved(mpi_tmp_path / "b.txt", text))).tolist() == B
+    for content in as_saved(text):
+        assert whole(parcg.read_vector(saved(mpi_tmp_path / "b.txt", content))).tolist() == B
+
+
+def test_a_table_in_a_windows_code_page(mpi_tmp_path):
+    path = saved(mpi_tmp_path / "b.csv", "t;débit\n0,5;1\N{NO-BREAK SPACE}000,5\n1;2\n".encode("cp1252"))
+    assert whole(parcg.read_vector(path, column=1)).tolist() == [1000.5, 2]
+    assert whole(parcg.read_vector(path, column="t")).tolist() == [0.5, 1]
+    with refused("no columns called 'débit'.*Save the file as UTF-8, or give a number"):
+        parcg.read_vector(path, column="débit")
 
 
 def test_a_table_that_starts_as_hypres_vectors_do(mpi_tmp_path):
