@@ -275,16 +275,14 @@ class _Text:
 def _convert(source: Source, cells: Lines) -> Vector:
     """The numbers in one column's cells, which may have decimal commas."""
     commas = [(number, cell) for number, cell in cells if _WITH_DECIMAL_COMMA.fullmatch(cell)]
-    if commas:
-        if any("." in cell for _, cell in cells) or all(_LIKE_THOUSANDS.fullmatch(c) for _, c in commas):
-            number, cell = commas[0]
-            raise source.error(
-                f"{cell!r} is ambiguous: a decimal comma, or a comma between thousands. Save the file with "
-                "decimal points and no grouping",
-                number,
-            )
-        cells = [(number, _with_decimal_point(cell)) for number, cell in cells]
-    return Table.parse(source, cells).values[:, 0]
+    if commas and (any("." in c for _, c in cells) or all(_LIKE_THOUSANDS.fullmatch(c) for _, c in commas)):
+        number, cell = commas[0]
+        raise source.error(
+            f"{cell!r} is ambiguous: a decimal comma, or a comma between thousands. Save the file with "
+            "decimal points and no grouping",
+            number,
+        )
+    return Table.parse(source, cells, _with_decimal_point if commas else str).values[:, 0]
 
 
 def _with_decimal_point(cell: str) -> str:

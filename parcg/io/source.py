@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from parcg.parallel.mpi import MPI
 
 _HEAD_BYTES = 2**14
 _OPENING_CHARACTERS = 2**12
+_ESCAPED_BYTE = re.compile(r"\\x[89a-f][0-9a-f]")
 # Lower bounds on the memory needed to read a matrix and solve with it.
 BYTES_PER_ROW = 64
 _BYTES_PER_ENTRY = 24
@@ -100,6 +102,7 @@ class Source:
         """All the lines, stripped."""
         # Spreadsheets write a no-break space between thousands. In Windows' code pages, it is the byte A0.
         text = self.text(20).replace(r"\xa0", "\N{NO-BREAK SPACE}").replace("\N{MINUS SIGN}", "-")
+        text = _ESCAPED_BYTE.sub("\N{REPLACEMENT CHARACTER}", text)  # its digits could pass for a number's
         return [(number, line.strip()) for number, line in enumerate(text.rstrip("\x1a").split("\n"), 1)]
 
     def column_among(self, width: int, names: Sequence[str] = ()) -> int:
@@ -112,7 +115,7 @@ class Source:
             count = len(matches)
             if count != 1:
                 known = f"its columns are {', '.join(names)}" if names else "it names none, so give a number"
-                if r"\x" in known:
+                if "\N{REPLACEMENT CHARACTER}" in known:
                     known += ". Save the file as UTF-8, or give a number"
                 raise self.error(f"this has {count or 'no'} columns called {self.column!r}; {known}")
             return matches[0]

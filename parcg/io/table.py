@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -25,16 +26,16 @@ class Table:
     values: Vector
 
     @classmethod
-    def parse(cls, source: Source, lines: Lines) -> "Table":
-        """Parse lines that each hold the same count of finite numbers, separated by blanks."""
+    def parse(cls, source: Source, lines: Lines, clean: Callable[[str], str] = str) -> "Table":
+        """Parse lines that each hold the same count of finite numbers, separated by blanks after `clean`."""
         line_numbers = [number for number, _ in lines]
         if not lines:
             return cls(source, line_numbers, np.empty((0, 0)))
         with suppress(ValueError):
-            values = np.loadtxt([line for _, line in lines], ndmin=2, comments=None)
+            values = np.loadtxt((clean(line) for _, line in lines), ndmin=2, comments=None)
             if np.isfinite(values).all():
                 return cls(source, line_numbers, values)
-        return cls(source, line_numbers, _parse_slowly(source, lines))
+        return cls(source, line_numbers, _parse_slowly(source, lines, clean))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -78,12 +79,12 @@ class Table:
         return sp.coo_array((values, tuple(indices.T)), shape)
 
 
-def _parse_slowly(source: Source, lines: Lines) -> Vector:
+def _parse_slowly(source: Source, lines: Lines, clean: Callable[[str], str]) -> Vector:
     """Unlike NumPy's parser, this accepts Fortran's exponents and complex values, and names a wrong line."""
-    width = Counter(len(line.split()) for _, line in reversed(lines)).most_common(1)[0][0]
+    width = Counter(len(clean(line).split()) for _, line in reversed(lines)).most_common(1)[0][0]
     values = []
     for number, line in lines:
-        words = line.split()
+        words = clean(line).split()
         row = [real_or_complex(word) for word in words]
         if None in row:
             raise source.error(not_a_number(words[row.index(None)]), number)

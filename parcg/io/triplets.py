@@ -31,18 +31,18 @@ class _Header(NamedTuple):
 
 def load(source: Source) -> sp.coo_array:
     above, written = _split(source)
-    lines = [(number, _with_blanks(line)) for number, line in written]
-    number, first_line = lines[0]
+    top = [(number, _with_blanks(line)) for number, line in written[:2]]
+    number, first_line = top[0]
     first_words = first_line.split()
     size = _as_size(first_words)
-    is_short = len(first_words) < len(lines[-1][1].split())
+    is_short = len(first_words) < len(_with_blanks(written[-1][1]).split())
     # Under a header that names the indices, a short first line is an entry that lacks its value.
     skips_first = is_short and size is not None and (above.is_comment or not _names_indices(above.names))
-    table = Table.parse(source, lines[skips_first:])
+    table = Table.parse(source, written[skips_first:], _with_blanks)
     order = _columns(source, above, written, table.values)
     if order != list(range(table.width)):
         table.values = table.values[:, order]
-    elif not skips_first and size and _first_line_is_size_or_header(table, lines, size, above.names):
+    elif not skips_first and size and _first_line_is_size_or_header(table, top, size, above.names):
         skips_first = True
         table = Table(source, table.line_numbers[1:], table.values[1:])
     indices = table.indices()
@@ -53,7 +53,7 @@ def load(source: Source) -> sp.coo_array:
         raise source.error(f"the least index is {first}, so it is ambiguous whether they count from 0 or 1")
     shape = (int(indices[:, 0].max()) + 1 - first, int(indices[:, 1].max()) + 1 - first)
     if skips_first and size and not header.has_default_names(first_words):
-        shape = _declared_shape(source, lines[0], size, shape, len(table))
+        shape = _declared_shape(source, top[0], size, shape, len(table))
         has_empty_cell = len(first_words) < len(re.split("[,;]", written[0][1]))
         if is_short and has_empty_cell and not (indices + 1 - first == shape).all(axis=1).any():
             raise source.error(
@@ -237,12 +237,12 @@ def _as_size(words: list[str]) -> list[int] | None:
     return sizes if len(sizes) == len(words) and len(words) in (2, 3) and is_uniform else None
 
 
-def _first_line_is_size_or_header(table: Table, lines: Lines, size: list[int], names: list[str]) -> bool:
+def _first_line_is_size_or_header(table: Table, top: Lines, size: list[int], names: list[str]) -> bool:
     """Whether a first line of three whole numbers is the size or a header. Raises `InputError` if unclear."""
     if len(table) < 2:
         return False
     source = table.source
-    number, line = lines[0]
+    number, line = top[0]
     height, width, count = size
     i, j = table.values[1:, :2].real.T
 
@@ -250,7 +250,7 @@ def _first_line_is_size_or_header(table: Table, lines: Lines, size: list[int], n
         return bool(((i == row) & (j == column)).any())
 
     if header.has_default_names(line.split()) and not names:
-        if not lines[1][1].split()[0].isdigit():
+        if not top[1][1].split()[0].isdigit():
             return True
         if has(0, 1) or not has(1, 0):
             message = "this is ambiguous: an entry, or the names that pandas gives to columns"

@@ -263,6 +263,7 @@ def test_a_column_as_people_save_it(content, mpi_tmp_path):
         ("nan\n2\n3\n", "line 1: 'nan' is not a finite number"),
         ("1\n2\ntotal\n", "line 3: 'total' is not"),
         ("b\nn/a\n2\n", "line 2: 'n/a' is not"),
+        ("b\n€ 1.5\n2\n".encode("cp1252"), "line 2: '. 1.5' is not"),
         ("node,b\n1,\n2,\n", "line 2: a cell is empty"),
         ("only words\n", "no column of numbers"),
     ],
