@@ -58,11 +58,8 @@ def sixteen_byte_scalar(sample: bytes) -> str | None:
     shorter_as_quadruple = _digits(np.ldexp(1 + high % 2**48 / 2**48, exponents)).sum() <= 0.55 * digits.sum()
     has_usual_exponents = abs(exponents).max() <= 40 and np.ptp(exponents) <= 30
     has_short_fractions = len(np.unique(high[high % 256 > 0] % 2**48)) <= 3  # allow a few by chance
-    return (
-        None
-        if shorter_as_quadruple or (digits.max() > 2 and has_usual_exponents and has_short_fractions)
-        else "complex128"
-    )
+    is_plausible_quadruple = digits.max() > 2 and has_usual_exponents and has_short_fractions
+    return None if shorter_as_quadruple or is_plausible_quadruple else "complex128"
 
 
 def _all_normal(values: Vector) -> bool:
