@@ -4,26 +4,26 @@ import re
 
 import scipy.sparse as sp
 
-from parcg.io.entries import from_rows_of_pairs, from_table, table_of
 from parcg.io.source import Source
+from parcg.io.table import Table, from_rows_of_pairs
 
 _ROW = re.compile(r"\[row (\d{1,18})\]")
-_MATLAB_HEADER = re.compile(rb"\s*% size (\d{1,18}) (\d{1,18})\s+% Non Zeros (\d{1,18})\s")
+_MATLAB_HEADER = re.compile(r"\s*% size (\d{1,18}) (\d{1,18})\s+% Non Zeros (\d{1,18})\s")
 
 
-def recognises(head: bytes) -> bool:
-    return head.lstrip().startswith(b"[row 0]") or _MATLAB_HEADER.match(head) is not None
+def recognises(source: Source) -> bool:
+    return source.opening.lstrip().startswith("[row 0]") or _MATLAB_HEADER.match(source.opening) is not None
 
 
 def matrix(source: Source) -> sp.coo_array:
     lines = [(number, line) for number, line in source.text_lines() if line and line[0] != "%"]
-    header = _MATLAB_HEADER.match(source.head)
+    header = _MATLAB_HEADER.match(source.opening)
     if not header:
         return from_rows_of_pairs(source, lines, _ROW)
     height, width, count = map(int, header.groups())
-    line_numbers, table = table_of(source, lines)
+    table = Table.parse(source, lines)
     # Recent versions add a zero in the last corner, so that MATLAB finds the shape.
-    has_corner = len(table) == count + 1 and table[-1].tolist() == [height, width, 0]
+    has_corner = len(table) == count + 1 and table.values[-1].tolist() == [height, width, 0]
     if len(table) != count and not has_corner:
         raise source.error(f"the header promises {count} entries, and the file has {len(table)}")
-    return from_table(source, line_numbers, table, (height, width), first=1)
+    return table.to_matrix((height, width), first=1)
