@@ -1,10 +1,9 @@
-"""Measure the first group of numbers in `parcg.auto.costs`, and show each beside the model's. Use mpiexec.
+"""Measure the costs in `parcg.auto`'s table, and show each beside the table's. Run it under mpiexec.
 
 A cost is fitted as fixed + per-nonzero from a small and a large problem, and divided by the unit: the time
 of an iteration of CG with IC, per nonzero on a rank.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any
@@ -16,7 +15,8 @@ from scipy.optimize import nnls
 
 import parcg
 from parcg import gallery
-from parcg.auto.costs import MODEL
+from parcg.auto import factorisation
+from parcg.auto.candidates import TABLE
 from parcg.matrix.structure import separator_size
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.direct import GatheredLU
@@ -24,17 +24,9 @@ from parcg.preconditioners.direct import GatheredLU
 COMM, REPEATS = MPI.COMM_WORLD, 5
 
 
-def quickest(A: parcg.Matrix, **keywords: Any) -> parcg.Result:
-    results = (parcg.solve(A, random_vector(A.rows), check=False, **keywords) for _ in range(REPEATS))
-    return min(results, key=total_seconds)
-
-
-def total_seconds(result: parcg.Result) -> float:
-    return result.timings["setup"] + result.timings["solve"]
-
-
-def solve_seconds(A: parcg.Matrix, **keywords: Any) -> float:
-    return total_seconds(quickest(A, **keywords))
+def set_up_seconds(A: parcg.Matrix, **keywords: Any) -> float:
+    b = random_vector(A.rows)
+    return min(parcg.solve(A, b, maxiter=1, check=False, **keywords).timings["setup"] for _ in range(REPEATS))
 
 
 def iteration_seconds(A: parcg.Matrix, counts: tuple[int, int] = (2, 14), **keywords: Any) -> float:
@@ -68,34 +60,25 @@ def direct_costs() -> tuple[list[float], float]:
 
 
 def measure() -> Iterator[Row]:
-    small, large, solid = gallery.diffusion3d(16), gallery.diffusion3d(64), gallery.elasticity3d(28)
-    unit, overhead = fitted(iteration_seconds, small, large, preconditioner="ic")
-    amg, amg_overhead = fitted(iteration_seconds, small, large, preconditioner="amg")
-    amg_solve, amg_solve_overhead = fitted(solve_seconds, small, large, preconditioner="amg")
-    gmres, _ = fitted(iteration_seconds, small, large, method="gmres", preconditioner="ilu", counts=(30, 60))
-    block_iteration = iteration_seconds(solid, preconditioner="amg")
+    matrices = gallery.diffusion3d(16), gallery.diffusion3d(64)
+    unit, _ = fitted(iteration_seconds, *matrices, preconditioner="ic")
+    table = {str(each.options): each for each in TABLE}
+    for name in ("jacobi", "ic", "amg"):
+        for part, seconds in (("set_up", set_up_seconds), ("iteration", iteration_seconds)):
+            per_entry, fixed = fitted(seconds, *matrices, preconditioner=name)
+            work = getattr(table[name], part)
+            yield {
+                "cost": f"{name}, {part}, per entry",
+                "measured": per_entry / unit,
+                "model": work.per_entry,
+            }
+            yield {"cost": f"{name}, {part}, fixed", "measured": fixed / unit, "model": work.fixed}
     direct_costs()  # loads SuperLU and the kernels
-    (direct_overhead, ordering, flop, fill), flops_per_cube = direct_costs()
-    seconds = {
-        "iteration_overhead": overhead,
-        "amg_iteration": amg,
-        "amg_block_iteration": block_iteration * COMM.size / solid.nnz,
-        "amg_iteration_overhead": amg_overhead,
-        "amg_solve": amg_solve,
-        "amg_solve_overhead": amg_solve_overhead,
-        "unsymmetric_surcharge": gmres - unit,
-        "direct_overhead": direct_overhead,
-        "direct_ordering": ordering,
-        "direct_flop": flop,
-        "direct_fill": fill,
-    }
-    cycles = quickest(large, preconditioner="amg")
-    measured = {name: value / unit for name, value in seconds.items()} | {
-        "amg_iterations_per_digit": (cycles.iterations - 1) / -math.log10(cycles.relative_residual),
-        "flops_per_cubed_separator": flops_per_cube,
-    }
-    for name, value in measured.items():
-        yield {"cost": name, "measured": value, "model": getattr(MODEL, name), "unit_seconds": unit}
+    (fixed, *others), flops_per_cube = direct_costs()
+    yield {"cost": "direct, fixed", "measured": fixed / unit, "model": table["direct"].set_up.fixed}
+    values = *(each / unit for each in others), flops_per_cube
+    for name, value in zip(("ORDERING", "FLOP", "FILL", "FLOPS_PER_CUBED_SEPARATOR"), values, strict=True):
+        yield {"cost": name, "measured": value, "model": getattr(factorisation, name)}
 
 
 record("costs", measure())

@@ -7,15 +7,13 @@ solver is told what is known: the block size, the coordinates of a solid, the gr
 import argparse
 from collections.abc import Callable
 from functools import partial
-from time import perf_counter
 
-import numpy as np
 import peer
 from field_problems import PROBLEMS, SCALAR, load
 from memory import forget_peak, megabytes
-from racing import L1, Outcome, boomeramg, clock, in_turn, split, with_parcg, with_petsc
+from racing import L1, Outcome, boomeramg, in_turn, split, with_parcg, with_petsc
 from results import Row, record
-from speed import COMM, slowest
+from speed import slowest
 
 PEERS = {
     "BoomerAMG": "hypre",
@@ -42,11 +40,6 @@ FASTEST = {
     "AMS": "eddy",
     "MUMPS": "bracket bare-bracket rubber thin lattice plate",
 }
-OWN_CHOICES = {
-    "plate": ["amg", "direct"],
-    "short-step": ["jacobi"],
-    "eddy": [],
-}  # and else the other of IC and AMG
 
 
 def peak_of(run: Callable[[], Outcome], key: str) -> Outcome:
@@ -72,33 +65,14 @@ def race(case: str, peers: list[str] | None) -> Row:
         name = best[1]["peer"] if "BoomerAMG" in best[1]["peer"] else "BoomerAMG, aggressive, ℓ1"
         run = partial(with_petsc, problem, rows, b, name, PEERS[name])
         hypre = (best if name == best[1]["peer"] else peak_of(run, "peer_megabytes"))[1]["peer_megabytes"]
-    others = OWN_CHOICES.get(case, ["ic" if row["choice"] == "amg" else "amg"])
-    explicit = min([row["seconds"], *(time_within(solve, name, row["seconds"]) for name in others)])
     return {
         "problem": case,
         "rows": rows.shape[1],
         "residual": residual(x),
         **row,
-        "best_own_seconds": explicit,
         "hypre_megabytes": hypre,
         **best[1],
     }
-
-
-def time_within(solve: Callable[..., Outcome], preconditioner: str, limit: float) -> float:
-    """The time with an explicit choice, or infinity once that is past the `limit`."""
-
-    def watch(state: object) -> None:
-        if COMM.bcast(perf_counter()) - started > limit:
-            raise TimeoutError
-
-    solve(preconditioner=preconditioner, maxiter=1)  # compiles
-    started = clock()
-    try:
-        row = solve(preconditioner=preconditioner, callback=watch)[1]
-    except TimeoutError:
-        return np.inf
-    return float(row["seconds"]) if row["converged"] else np.inf
 
 
 def main() -> None:

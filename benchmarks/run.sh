@@ -2,7 +2,7 @@
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
 # Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
 # copied to benchmarks/results.json, and at the end the pages and the chart are made again.
-# The name `coupled` stands for the three functions that begin with it.
+# The names `coupled` and `regret` each stand for the three functions that begin with them.
 set -euo pipefail
 cd "$(dirname "$0")"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
@@ -49,6 +49,21 @@ coupled_growth() {
 coupled_ranks() {
   assemble coupled_problems.py
   for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python coupled_scaling.py ranks </dev/null; done
+}
+
+regret_wide() {
+  assemble wide_problems.py
+  on 2 regret.py wide
+}
+
+regret_field() {
+  assemble field_problems.py
+  on 2 regret.py field
+}
+
+regret_coupled() {
+  assemble coupled_problems.py
+  on 2 regret.py coupled
 }
 
 gmres() {
@@ -159,7 +174,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field voxels field_ranks coupled gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
+all="field voxels field_ranks coupled regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then
@@ -170,6 +185,7 @@ python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
 benchmarks=
 for name in ${@:-$all}; do
   if [ "$name" = coupled ]; then name="coupled_race coupled_growth coupled_ranks"; fi
+  if [ "$name" = regret ]; then name="regret_wide regret_field regret_coupled"; fi
   benchmarks="$benchmarks $name"
 done
 for benchmark in $benchmarks; do

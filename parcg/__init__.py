@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from parcg.parallel.halo import Halo
     from parcg.parallel.layout import Layout
     from parcg.solver.result import NotConverged, Result
-    from parcg.solver.solver import Solver, solve
+    from parcg.solver.solve import solve
+    from parcg.solver.solver import Solver
 
 __version__ = "0.2.0"
 
@@ -56,7 +57,7 @@ __all__ = [
 
 # Names are loaded on first use, so that `parcg --help` is quick and needs no MPI. Each comes from the first
 # of these modules that has it. The lower layers are first, since the others import them anyway.
-_MODULES = "parallel.halo", "matrix.matrix", "matrix.operator", "solver.solver", "optimize.minimize", "io"
+_MODULES = "parallel.halo", "matrix.matrix", "matrix.operator", "solver.solve", "optimize.minimize", "io"
 
 
 def __getattr__(name: str) -> Any:

@@ -72,11 +72,6 @@ def field_span() -> str:
 
 
 @figure
-def field_choice() -> str:
-    return f"{max(row['seconds'] / row['best_own_seconds'] for row in rows('field')):.2f}"
-
-
-@figure
 def few_rows() -> str:
     lines = (
         [f"{row['rows_per_rank']:,}", row["problem"], row["choice"], *raced(row)[:2]]

@@ -16,6 +16,7 @@ from parcg.matrix.kind import ProblemKind
 LAST_RESORT = 1e9
 """The iterations of a bid that is to be taken only once all others have failed."""
 _CLEARLY_WORSE = 2.0  # the ratio of two forecasts for which a solve goes back, since a restart loses progress
+_RESTART = 0.5  # the share of its work that a method with a long memory loses by being stopped
 _ALIKE = 1.2  # a ratio of two prices that a guess cannot tell apart
 _OVERRUN = 4.0  # a set-up is given up if it would cost so many times its bid
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
@@ -51,7 +52,8 @@ class Contest:
                 ratio = max(bid.iteration / other.iteration / 2, 1.0)
                 other.iterations = max(other.iterations, ratio * (done + to_go))
         spent = done * bid.iteration
-        rival = self._lowest(self._rivals(), to_go * bid.iteration, spent)
+        lost = _RESTART * spent if remembers else 0.0
+        rival = self._lowest(self._rivals(), to_go * bid.iteration - lost, spent)
         if rival is not None and rival.may_be_first:  # one hope has failed, so take the stronger of two alike
             alike = (each for each in self._rivals() if each.price <= _ALIKE * rival.price)
             guessed = (each for each in alike if each.is_guessed and each.may_be_first)

@@ -103,6 +103,7 @@ class Selection:
     def move_to(self, bid: Bid, why: str) -> bool:
         """False, if its preconditioner cannot be set up. The present one then stays."""
         verb, method = "went back" if bid.has_run else "moved on", self.stage.method
+        self.log(f"setting up {bid.options}")  # which may take long
         if self._set_up(bid, None) is not None:
             return False
         self.note(f"{verb} to {bid.options}: {why}")

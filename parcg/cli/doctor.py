@@ -21,7 +21,7 @@ from parcg.kernels.compiling import cache, internals, jit
 from parcg.parallel import abort_status
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.mpi import library
-from parcg.solver.solver import solve
+from parcg.solver.solve import solve
 from parcg.solver.threads import VARIABLES
 from parcg.study.records import package_versions
 

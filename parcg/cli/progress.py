@@ -1,5 +1,6 @@
 """Progress on standard error: a live bar on a terminal, and plain lines in a batch log."""
 
+import logging
 import math
 import os
 import sys
@@ -18,9 +19,24 @@ def progress(style: str, b_norm: float, tolerance: float) -> Iterator[Callback |
     """Yield a callback for the solve that shows its progress, or None for the style "none"."""
     if style == "auto":
         style = "bar" if errors_reach_a_terminal() and os.environ.get("TERM") != "dumb" else "lines"
-    with _bar(b_norm, tolerance) if style == "bar" else nullcontext(_lines(b_norm)) as callback:
+    display = _bar(b_norm, tolerance) if style == "bar" else nullcontext(_lines(b_norm))
+    with display as callback, nullcontext() if style == "none" else _notes_shown():
         vars(callback)["ignores_x"] = True  # so that a partitioned solve need not renumber x for each call
         yield None if style == "none" else callback
+
+
+@contextmanager
+def _notes_shown() -> Iterator[None]:
+    """Show each note as it arises. While the bar is up, Rich prints what goes to `sys.stderr` above it."""
+    logger, handler = logging.getLogger("parcg"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)
 
 
 def _lines(b_norm: float) -> Callback:

@@ -42,8 +42,10 @@ def _study(arguments: Namespace) -> int:
     kind = arguments.action
     if kind == "weak":
         grown(source, 1)  # raises InputError unless the source is a model problem
-        if arguments.coordinates is not None:
-            raise InputError("a weak study enlarges a model problem, which has its own coordinates")
+        if arguments.coordinates is not None or arguments.fields is not None:
+            raise InputError(
+                "a weak study enlarges a model problem, which has its own coordinates and fields"
+            )
     if arguments.partition == "geometric" and arguments.coordinates is None and os.path.exists(source):
         raise InputError("--partition geometric needs --coordinates")
     problem = {"kind": kind, "source": os.path.abspath(source) if os.path.exists(source) else source}
@@ -54,6 +56,8 @@ def _study(arguments: Namespace) -> int:
         problem["variable"] = arguments.variable
     if arguments.coordinates is not None:
         problem["coordinates"] = list(map(os.path.abspath, arguments.coordinates))
+    if arguments.fields is not None:
+        problem["fields"] = os.path.abspath(arguments.fields)
     if arguments.block_size is None:
         problem["block_size"] = _default_block_size(source, folder)
     solvers = ["parcg", "petsc"] if arguments.petsc else ["parcg"]

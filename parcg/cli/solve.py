@@ -13,7 +13,7 @@ from parcg.kernels.compiling import cache, internals
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.files import require_writable
 from parcg.reason import Reason
-from parcg.solver.solver import solve
+from parcg.solver.solve import solve
 from parcg.study.summary import PARTS
 
 

@@ -39,11 +39,13 @@ def require_suitable(A: ParOperator, method: str) -> None:
         raise InputError(f"{method} needs a {kind} matrix: {A.asymmetry} (counting from 0). {advice}")
 
 
-def refuse_local_numbers(A: ParOperator) -> None:
-    """Such rows would pass for an unsymmetric or a least-squares problem. Collective."""
+def refuse_local_numbers(A: ParOperator, has_method: bool) -> None:
+    """Such rows would pass for an unsymmetric or a least-squares problem, unless one is meant. Collective."""
     if not isinstance(A, ParMatrix) or A.rows.mpi.size == 1 or (A.rows == A.columns and A.asymmetry is None):
         return
     mpi, count = A.rows.mpi, A.rows.count
+    if mpi.any(has_method):
+        return
     if A.rows.size != A.columns.size:
         rows = A.local_matrix() if count == A.columns.size else None
         if not mpi.any(rows is None or rows.nnz == count**2 or not rows.diagonal().all()):

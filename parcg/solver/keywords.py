@@ -13,6 +13,7 @@ from parcg.matrix.partition import PARTITIONS
 from parcg.methods import METHODS, NAMES
 from parcg.parallel.communicator import Communicator
 from parcg.preconditioners.choice import PreconditionerLike, name_of
+from parcg.solver.options import has_options
 from parcg.solver.problem import FromMatrix
 from parcg.solver.state import Callback
 
@@ -98,6 +99,7 @@ def checked_keywords(mpi: Communicator, given: Mapping[str, Any]) -> Keywords:
         keywords |= plain
         shared = {name: keywords[name] for name in ("method", "partition", *optional, *plain)}
         shared |= {name: keywords[name] is not None for name in ("nullspace", "checkpoint")}
+        shared["method_options"] = has_options(keywords["method_options"])
         given = keywords["preconditioner"]
         shared["preconditioner"] = name_of(given.preconditioner if isinstance(given, FromMatrix) else given)
     mpi.require_same(**shared)

@@ -27,6 +27,10 @@ def _kinds(steps: Callable[..., Any]) -> dict[str, type]:
     return {each.name: type(each.default) for each in parameters if each.kind is each.KEYWORD_ONLY}
 
 
+def has_options(given: Any) -> bool:
+    return bool(given) if isinstance(given, Mapping) else given is not None
+
+
 def method_with(options: Any) -> str:
     """The first method that has these options, which thereby choose it."""
     names = set(options) if isinstance(options, Mapping) else set()
@@ -38,12 +42,13 @@ def checked_options(
     method: str, given: Any, layout: Layout
 ) -> tuple[dict[str, Any], dict[str, list[Vector]]]:
     """The options that are numbers, and those that are lists of vectors. Collective."""
+    if not has_options(given):  # on all ranks, as `checked_keywords` has shown
+        return {}, {}
     kinds = {} if method == "auto" else _kinds(METHODS[method].steps)
     shared = {}
     with layout.mpi.errors_deferred():
-        if not isinstance(given, Mapping | None):
+        if not isinstance(given, Mapping):
             raise InputError(f"method_options must be a dict, not {given!r}")
-        given = given or {}
         for name in given:
             if name not in kinds:
                 raise InputError(

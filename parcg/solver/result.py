@@ -50,7 +50,7 @@ class Result:
         The residual norm at the start, and as the recurrence gave it after each iteration.
     timings : dict
         The slowest rank's seconds for `setup` and `solve`, and within the solve for `product`, `halo`,
-        `preconditioner` and `reductions`.
+        `preconditioner` and `reductions`. `setup` includes those that "auto" has made during solves.
     method, preconditioner : str
         Those used. The preconditioner is never "auto".
     shift : float

@@ -148,9 +148,11 @@ class StageRun:
         trial, verdict = self.trial, self._judged()
         if verdict.reason is not None or stop in PAUSES:
             return self._unless_run_off(verdict.reason or stop)
-        if self._is_over and self.stage.may_restart:
-            # The review may have seen no progress where no other stage would make any.
-            self._is_over = not trial.is_at_rounding and self._policy.hand_over()
+        if self._is_over and trial.is_at_rounding:
+            self._is_over = False  # the review saw no progress, but no other stage would make any
+        elif self._is_over and self.stage.may_restart:
+            self._is_over = self._policy.hand_over()
+            return None
         self._is_over |= not self.stage.may_restart
         if (fallback := verdict.fallback()) is not None:
             self._acceptable = fallback, trial.x.copy(), trial.terms_of_fields

@@ -80,6 +80,9 @@ def test_a_batch_log_has_plain_lines_and_one_summary():
     assert (
         done.stderr.count("iteration 1: relative residual") == 1 and "\x1b" not in done.stdout + done.stderr
     )
+    assert done.stderr.count("chose cg") == 1 and done.stderr.index("chose cg") < done.stderr.index(
+        "iteration 1"
+    )
 
 
 @pytest.mark.parametrize("ranks", [None, 2])

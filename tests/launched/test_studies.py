@@ -129,6 +129,9 @@ def test_a_study_takes_coordinates_and_the_geometric_partition(tmp_path):
     assert parcg("scale", "strong", "A.npz", *flags, "-o", "study", cwd=tmp_path).returncode == 0
     (path,) = (tmp_path / "study").glob("*.json")
     assert json.loads(path.read_text())["result"]["most_halo"] == 1
+    np.save(tmp_path / "fields.npy", np.full(200, -1))
+    done = parcg("scale", "strong", "A.npz", "--fields", "fields.npy", *flags[4:], "-o", "bad", cwd=tmp_path)
+    assert done.returncode and "fields[0] is -1" in done.stdout
     for refused in (("strong", "A.npz", *flags[:2]), ("weak", "poisson2d:9", *flags)):
         done = parcg("scale", *refused, "-o", "other", cwd=tmp_path)
         assert done.returncode == 2 and "coordinates" in done.stderr and not (tmp_path / "other").exists()
