@@ -60,11 +60,11 @@ class Contest:
             rival = max(guessed, key=lambda each: each.iteration)
         return rival if rival is not None and spent >= rival.wait else None, to_go
 
-    def after_failure(self, iterations: float) -> Bid | None:
-        """An untried bid that costs less than so many of the present one's iterations, or else a way back."""
-        assert self.present is not None
-        lowest = self._lowest(self._rivals(), iterations * self.present.iteration, math.inf)
-        return lowest or self._lowest([bid for bid in self._rivals() if bid.has_run], math.inf, math.inf)
+    def after_failure(self, only_back: bool) -> Bid | None:
+        """The lowest bid, at any price. With `only_back`, among those that have run."""
+        return self._lowest(
+            [bid for bid in self._rivals() if bid.has_run or not only_back], math.inf, math.inf
+        )
 
     def _rivals(self) -> list[Bid]:
         return [bid for bid in self.bids if bid is not self.present]

@@ -25,7 +25,6 @@ from parcg.reason import PAUSES, Reason
 _ERRATIC = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 _FAR_OFF = 1e8  # times the best residual: to go on from such an x would cost digits
 _STALE_ITERATIONS = 1000  # the forecast at which GMRES gives up a preconditioner of earlier values
-_AFTER_STAGNATION = 200  # iterations, whose work another preconditioner may cost to get further
 
 
 class Policy:
@@ -176,18 +175,17 @@ class Policy:
         why = f"{stage.name} ended as {reason}"
         if reason is Reason.INCONSISTENT and (self._A.asymmetry is None or not stage.M.is_of_singular):
             return False
-        if outcome.is_at_rounding and not stage.M.is_of_singular:
+        if outcome.is_at_attainable_accuracy and not stage.M.is_of_singular:
             return False
         if self.is_stale and self._request.may_change_preconditioner:
             self._set_up_again(why)
             return True
         if contest is None or contest.present is None:
             return False
-        worth = max(outcome.iterations, _AFTER_STAGNATION) if reason is Reason.STAGNATED else math.inf
-        if reason is not Reason.BREAKDOWN and stage.kind is ProblemKind.DEFINITE:
-            worth = 0  # the problem is at fault, unless one that was left can show otherwise
+        # If CG finds the matrix indefinite, the problem is at fault, unless one that was left did not.
+        only_back = stage.kind is ProblemKind.DEFINITE and reason not in (Reason.BREAKDOWN, Reason.STAGNATED)
         contest.present.withdraw()
-        while (bid := contest.after_failure(worth)) is not None:
+        while (bid := contest.after_failure(only_back)) is not None:
             if self.selection.move_to(bid, why):
                 return True
         return False

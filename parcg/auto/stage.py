@@ -56,3 +56,5 @@ class Outcome(NamedTuple):
     best: Approximation
     is_at_rounding: bool
     """Whether the best residual is about as small as its own rounding error."""
+    is_at_attainable_accuracy: bool
+    """Whether it has failed although that holds in each row too."""

@@ -58,7 +58,14 @@ class StageRun:
         last = Approximation(x, test.badness(self.trial))
         best = last if last.badness <= self._best.badness else self._best
         iterations = solve.iterations - self._began_at
-        return Outcome(self.stage, reason, iterations, last, best, self._is_at_rounding)
+        has_failed = reason is not None and not reason.converged and reason not in PAUSES
+        is_at_limit = has_failed and self._is_at_rounding and self._is_attained(best)
+        return Outcome(self.stage, reason, iterations, last, best, self._is_at_rounding, is_at_limit)
+
+    def _is_attained(self, best: Approximation) -> bool:
+        trial = Trial(self.test.scales, best.x)
+        trial.terms_of_fields = self.trial.terms_of_fields
+        return trial.is_at_attainable_accuracy()
 
     def move_to(self, x: Vector | None) -> None:
         """Make this the iterate. None stands for zero."""
@@ -148,7 +155,7 @@ class StageRun:
         trial, verdict = self.trial, self._judged()
         if verdict.reason is not None or stop in PAUSES:
             return self._unless_run_off(verdict.reason or stop)
-        if self._is_over and trial.is_at_rounding:
+        if self._is_over and trial.is_at_attainable_accuracy():
             self._is_over = False  # the review saw no progress, but no other stage would make any
         elif self._is_over and self.stage.may_restart:
             self._is_over = self._policy.hand_over()

@@ -13,6 +13,7 @@ from parcg.methods.system import System
 from parcg.parallel.bases import project_out
 
 _NOISE = 2 * EPSILON  # of a row's terms: the most that rounding x and the product leave in its residual
+_ATTAINED = 1e-10  # a backward error from which little more can be gained
 _NEAR_ROUNDING = 16.0  # times its rounding error: a residual within this cannot be expected to fall
 _VANISHING = 1e3 * EPSILON  # of the terms of whole fields: a row's own terms below this should be zero
 
@@ -129,6 +130,10 @@ class Trial:
 
     def backward_error(self) -> float:
         return self.system.mpi.ends(self.local_backward_error())[1]
+
+    def is_at_attainable_accuracy(self) -> bool:
+        """Whether no preconditioner would do much better. Heavy rows alone can put the norm at rounding."""
+        return self.is_at_rounding and self.backward_error() <= _ATTAINED
 
     def is_within_noise(self) -> bool:
         """Whether r is no more than an operator's inexact products explain, as by finite differences."""
