@@ -4,7 +4,7 @@ The guesses err on the hopeful side: `contest.py` corrects them from what a solv
 `benchmarks/costs.py` measures the costs.
 """
 
-from math import inf
+from math import inf, sqrt
 
 from parcg.auto.bid import IC_ITERATION, Candidate
 from parcg.auto.factorisation import Factorisation
@@ -18,6 +18,7 @@ from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.jacobi import Equilibration
 
+_SHORT_ROW = 12  # entries
 _ON_SADDLE_POINT = 1000  # iterations of a preconditioner that ignores the fields
 
 
@@ -34,6 +35,11 @@ def _one_level(s: Situation, for_diffusion: float, for_others: float) -> float:
     return s.depth * (for_diffusion if s.facts.is_like_diffusion else for_others)
 
 
+def _diagonal(s: Situation) -> float:
+    """The longer the rows, the more an incomplete factorisation gains over it."""
+    return _one_level(s, 5.4, 7.0 * sqrt(max(s.row_length / _SHORT_ROW, 1.0)))
+
+
 def _jacobi(s: Situation) -> float:
     if s.kind is ProblemKind.LEAST_SQUARES:  # scaling the columns would lose the solution of least norm
         return 1 if _has_entries(s) and s.P.rows.size >= s.P.columns.size else inf
@@ -41,11 +47,10 @@ def _jacobi(s: Situation) -> float:
         return inf
     if not _has_entries(s) or s.kind is ProblemKind.STATIONARY or isinstance(s.P.rows, ExactLayout):
         return 1  # it has no rival
-    return _one_level(s, 5.4, 7.0) if s.kind is ProblemKind.DEFINITE and not s.is_standalone else inf
+    return _diagonal(s) if s.kind is ProblemKind.DEFINITE and not s.is_standalone else inf
 
 
 def _incomplete(s: Situation) -> float:
-    """Without diagonal dominance, it may gain no more over Jacobi than it costs."""
     return _one_level(s, 2.0, 3.5)
 
 
@@ -87,7 +92,7 @@ TABLE: tuple[Candidate, ...] = (
     # options, kinds of problem, work of the set-up and of an iteration, and iterations
     Candidate(Jacobi(), tuple(ProblemKind), Work(1), _DIAGONAL, _jacobi,
               "it needs only the diagonal, and nothing shows yet that more would pay"),
-    Candidate(Equilibration(), _INDEFINITE, Work(50), _DIAGONAL, lambda s: _one_level(s, 5.4, 7.0),
+    Candidate(Equilibration(), _INDEFINITE, Work(50), _DIAGONAL, _diagonal,
               "it is definite whatever the matrix"),
     Candidate(IC(), _DEFINITE, Work(12), IC_ITERATION, _incomplete, _NOT_DEEP),
     Candidate(ILU(), _UNSYMMETRIC, Work(20), IC_ITERATION, _incomplete, _NOT_DEEP),

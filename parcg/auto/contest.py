@@ -52,8 +52,9 @@ class Contest:
                 ratio = max(bid.iteration / other.iteration / 2, 1.0)
                 other.iterations = max(other.iterations, ratio * (done + to_go))
         spent = done * bid.iteration
-        lost = _RESTART * spent if remembers else 0.0
-        rival = self._lowest(self._rivals(), to_go * bid.iteration - lost, spent)
+        # A forecast near the target often proves too low, so a long solve is never taken to be nearly over.
+        saved = max(to_go - _RESTART * done * remembers, done / 2)
+        rival = self._lowest(self._rivals(), saved * bid.iteration, spent)
         if rival is not None and rival.may_be_first:  # one hope has failed, so take the stronger of two alike
             alike = (each for each in self._rivals() if each.price <= _ALIKE * rival.price)
             guessed = (each for each in alike if each.is_guessed and each.may_be_first)

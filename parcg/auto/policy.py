@@ -152,13 +152,11 @@ class Policy:
             return None
         if not stage.may_restart:
             return replace(self._scaled(stage), name="none, then diagonal scaling")
-        if reason is None:
-            return self.stage
-        if self._request.may_change_method and (stage.method, reason) in NEXT_METHOD:
+        if reason is not None and self._request.may_change_method and (stage.method, reason) in NEXT_METHOD:
             self.selection.change_method(*NEXT_METHOD[stage.method, reason])
             return replace(stage, method=self.stage.method)
         with self._as_set_up():
-            if not self._recovers(outcome):
+            if reason is not None and not self._recovers(outcome):
                 return None
         if stage.M.is_of_singular:  # it has magnified null vectors in x, which no later stage can remove
             self.start = began_at

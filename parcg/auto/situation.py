@@ -57,9 +57,13 @@ class Situation:
                 symmetric = ProblemKind.DEFINITE if self.facts.may_be_definite else ProblemKind.INDEFINITE
                 self.kind = symmetric if P.asymmetry is None else ProblemKind.GENERAL
 
+    @property
+    def row_length(self) -> float:
+        return self.facts.entries / (self.P.rows.size or 1)
+
     def cost(self, work: Work) -> float:
         per_rank = max(self.facts.entries, 1) / self.P.rows.mpi.size
-        per_entry = work.per_entry + work.per_pair * self.facts.entries / (self.P.rows.size or 1)
+        per_entry = work.per_entry + work.per_pair * self.row_length
         return per_entry * per_rank + (0.0 if self.is_standalone else work.fixed)
 
     @cached_property

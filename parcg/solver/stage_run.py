@@ -203,11 +203,13 @@ class StageRun:
 
     def _unless_run_off(self, reason: Reason | None) -> Reason | None:
         """An x that has run off along a null vector has a tiny backward error too."""
-        if reason is Reason.BACKWARD_ERROR and self.watch.is_inconsistent(self.trial):
+        if reason is not Reason.BACKWARD_ERROR:
+            return reason
+        if self.watch.is_inconsistent(self.trial):
             return Reason.INCONSISTENT
-        if reason is Reason.BACKWARD_ERROR and self.watch.may_have_run_off(self.trial) and self._deflates():
+        if self.watch.may_have_run_off(self.trial) and self._deflates():
             return self._after_deflation()
-        return reason
+        return Reason.STAGNATED if self.watch.x_is_null(self.trial.norm) else reason
 
     def _deflates(self) -> bool:
         """Look for a null vector. If there is a new one, go back to the best iterate without it."""

@@ -129,8 +129,8 @@ def test_every_public_matrix_is_solved_by_default(path):
     result, x = solved(A, b := A @ np.ones(A.shape[0]), check=False)
     assert result.iterations < (200 if SIZE == 1 else 400) and abs(x - 1).max() < 2e-3
     jacobi, _ = solved(A, b, preconditioner="jacobi", maxiter=result.iterations - 1, check=False)
-    # Jacobi happens to end in 7 steps on these 14 rows, which IC of each rank's few does not match.
-    assert not jacobi.converged or (path.stem == "LFAT5" and SIZE > 1 and result.iterations <= 20)
+    # Jacobi happens to end in 7 steps on these 14 rows, which IC does not match.
+    assert not jacobi.converged or (path.stem == "LFAT5" and result.iterations <= 20)
     assert result.converged and relative_residual(A, x, b) <= (1e-7 if path.stem == "nos7" else 1e-8)
 
 

@@ -310,7 +310,7 @@ def test_without_room_for_factors_a_slow_block_preconditioner_is_compared_with_m
     without_candidates(monkeypatch, "direct")
     with_candidate(monkeypatch, "schur", allowance=0)
     with_candidate(
-        monkeypatch, "equilibration", iteration=Work(4, 60_000), iterations=lambda _: 1, set_up=Work(0)
+        monkeypatch, "equilibration", iteration=Work(4, 60_000), iterations=lambda _: 0.1, set_up=Work(0)
     )
     starting_with(monkeypatch, "schur")
     result = solve(flow())
