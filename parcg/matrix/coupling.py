@@ -68,7 +68,11 @@ class Coupling:
             (halo.redistribution.reversed(), diagonal.take(halo.shared), None),
         )
 
+        is_hermitian = np.array_equal(values, arrived.take(places).conj())
+
         def worst(floors: Vector) -> Pair:
+            if is_hermitian:  # returning early also avoids compiling the kernel
+                return Pair()
             block, extended = self.block(values), np.concatenate([diagonal, ghost_diagonal])
             defect, k, i = intake.worst_coupling(
                 self.boundary, block[:], rows.count, (places, arrived), extended, floors

@@ -224,9 +224,9 @@ class DiaTriangle(Triangle):
         full = np.zeros_like(indptr)
         capacity = int(np.diff(indptr).max())
         work = np.empty(capacity, codes.dtype), np.empty(4 * capacity)
+        self._bandwidth = int(codes.max(initial=0))  # they are still the offsets
         dia.schedule(self._size, slice_indptr, (indptr, codes, values), full, *work)
         self._full = full
-        self._bandwidth = _bandwidth(lower)
         self.bind((indptr, codes, values))
 
     def bind(self, arrays: tuple[Vector, ...]) -> None:

@@ -37,7 +37,7 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
     for i in range(n):
         if not indptr[i] <= indptr[i + ONE] <= indptr[n]:
             return MALFORMED, 0, ZERO
-        checksum += _hashed(i, indptr[i])
+        checksum += _hashed(i, int64(indptr[i]))
         if 0 < indptr[i] < indptr[i + ONE]:  # columns may decrease where a new row starts
             descents -= indices[uint64(indptr[i])] <= indices[uint64(indptr[i]) - ONE]
     # These loops ignore row boundaries, so that they vectorise.

@@ -22,6 +22,7 @@ _DOMINANT = 0.2  # a node whose weights sum to less is diagonally dominant, and 
 def weigh_connections(
     matrix: Arrays,
     sides: tuple[Side, Side],
+    block: Side,
     modes: Vector,
     well_shaped: float,
     work: Vector,
@@ -32,19 +33,19 @@ def weigh_connections(
     With B the modes, block k at (i, j) has the coupling −Re tr(Bᵢᴴ Aᵢⱼ Bⱼ)/‖Bᵢ‖². For a scalar problem that
     is −aᵢⱼ/aᵢᵢ of the unscaled matrix. weights[k] is the coupling if it is positive, and otherwise zero.
     heaviest[i] is the largest weight in row i, or zero if the node is diagonally dominant. opposed[i] is the
-    total size of the row's negative couplings.
+    total size of the row's negative couplings. `block` has the length of a node's block of modes.
 
     With several unknowns or modes a node, couplings of either sign matter. So rows in which `opposed` is at
     most `well_shaped` take the norm of each block as its weight instead.
     """
     (indptr, indices, values), (weights, masses, heaviest, opposed) = matrix, out
-    area = uint64(len(sides[0]) * len(sides[1]))
+    area = uint64(len(block))
     for i in range(uint64(len(indptr) - 1)):
         most, total, negative, mass = 0.0, 0.0, 0.0, squared_norm(modes, i, area)
         inverse = 1.0 / mass if mass > 0 else 0.0
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j, coupling = uint64(indices[k]), 0.0
-            if area == 1:
+            if len(block) == 1:
                 coupling = -inner(modes[i], values[k] * modes[j])
             else:
                 add_block_product(work, ZERO, 1.0, (values,), k, j, modes, (sides[0], *sides))
@@ -55,7 +56,7 @@ def weigh_connections(
             weight = max(coupling, 0.0)
             weights[k], most = min(weight, 1e30), max(most, weight)
             total, negative = total + weight, negative + max(-coupling, 0.0)
-        if area > 1 and negative <= well_shaped:
+        if len(block) > 1 and negative <= well_shaped:
             most = total = 0.0
             for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
                 j, size = uint64(indices[k]), uint64(len(sides[0]))
@@ -127,7 +128,7 @@ def select_roots(
         if is_blocked or free < least:
             continue
         root = roots[i] = first + int64(i)
-        _claim(graph, i, root, uint64(len(roots)), roots)
+        _claim(graph, uint64(i), root, uint64(len(roots)), roots)
         if reach[0] <= free < reach[1]:
             for k in range(start, stop):
                 if marks[k] == 2 and indices[k] < n:

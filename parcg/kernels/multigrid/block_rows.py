@@ -2,6 +2,7 @@
 
 A block dimension m is passed as a `Side`: a tuple of length m. Numba compiles a kernel anew for each length,
 and so treats m as a constant. An `area` is a `Side` whose length is the number of entries in a block.
+If `side` is an argument, a branch on `len(side)` is resolved before compiling, and the other is not compiled.
 
 A kernel that fills `upper` orders each row: first the diagonal block, then those below it and those in ghost
 columns, and from position upper[i] on those above it.
@@ -40,7 +41,7 @@ def unfold(half: Arrays, diagonal: Vector, coupling: Arrays, side: Side, out: Ar
                 values[(own * m + a) * m + c] = diagonal[i * m + a] if a == c else 0.0
         for k in range(uint64(half_indptr[i]), uint64(half_indptr[i + ONE])):
             j = uint64(half_indices[k])
-            if j == i:
+            if len(side) > 1 and j == i:
                 for a in range(m):
                     for c in range(a):
                         value = values[(own * m + a) * m + c] = lower[(k * m + a) * m + c]
@@ -205,12 +206,15 @@ def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, 
             factors[at + c] = inverses[at + c] = 0.0
         for a in range(m if k < end else ZERO):
             pivot = values[(k * m + a) * m + a].real
-            for b in range(a):
-                pivot -= inner(factors[at + b * m + a], factors[at + b * m + a])
+            if len(side) > 1:
+                for b in range(a):
+                    pivot -= inner(factors[at + b * m + a], factors[at + b * m + a])
             if not abs(pivot) > (noise[i * m + a] if len(noise) else 0.0):
                 continue
             root = math.sqrt(abs(pivot))
             factors[at + a * m + a], inverses[at + a * m + a] = root, 1.0 / root
+            if len(side) == 1:
+                continue
             for c in range(a + ONE, m):
                 total = values[(k * m + a) * m + c]
                 for b in range(a):
@@ -222,12 +226,16 @@ def factor_diagonal(matrix: Arrays, side: Side, noise: Vector, factors: Vector, 
 
 
 @kernel
-def scale(matrix: Arrays, sides: tuple[Side, Side], left: Vector, right: Vector) -> None:
+def scale(matrix: Arrays, height: Side, width: Side, left: Vector, right: Vector) -> None:
     """Replace block (i, j) by left[i]ᴴ·block·right[j]. Both are upper triangular; `right` may be empty."""
-    (indptr, indices, values), m, n = matrix, uint64(len(sides[0])), uint64(len(sides[1]))
+    (indptr, indices, values), m, n = matrix, uint64(len(height)), uint64(len(width))
     for i in range(uint64(len(indptr) - 1)):
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             j, at = uint64(indices[k]), k * m * n
+            if len(height) == 1 and len(width) == 1:
+                value = left[i].conjugate() * values[k]
+                values[k] = value * right[j] if len(right) else value
+                continue
             for back in range(m):  # from the last row, so that it can be done in place
                 a = m - ONE - back
                 for c in range(n):

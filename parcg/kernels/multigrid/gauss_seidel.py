@@ -48,7 +48,7 @@ def take_triangle(
                 lower[1][count] = j
                 for c in range(size):
                     lower[2][count * size + c] = values[k * size + c]
-                if size == 1 and abs(values[k].real) < fraction:  # a quick test that a small entry must pass
+                if len(area) == 1 and abs(values[k].real) < fraction:  # necessary, and quick to test
                     a, vi, vj = values[k].real, v[i], v[j]
                     if abs(vi * a * vj) < fraction * min(vi * vi, vj * vj):
                         own += a * vj
@@ -60,7 +60,7 @@ def take_triangle(
                 for c in range(size):
                     far[2][far_count * size + c] = values[k * size + c]
                 far_count += ONE
-        if size == 1 and count & ONE:  # the padding goes before the last entry, which is nearest the diagonal
+        if len(area) == 1 and count & ONE:  # pad before the last entry, which is nearest the diagonal
             lower[1][count], lower[2][count] = lower[1][count - ONE], lower[2][count - ONE]
             lower[1][count - ONE], lower[2][count - ONE] = lower[1][lower[0][i]], 0.0
             count += ONE
@@ -126,7 +126,7 @@ def presmooth(
     indptr, blocks, m = L[0], L[1:], uint64(len(side))
     for node in range(uint64(len(inverse))):
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
-        if m == 1:  # the next row depends on this one, so keep the sums in registers
+        if len(side) == 1:  # the next row depends on this one, so keep the sums in registers
             rest = _less_row_times(b[i], blocks, first, end, x)
             xi = x[i] = rest * inverse[node]
             r[i] = rest - diagonal[node] * xi
@@ -154,7 +154,7 @@ def postsmooth(
         i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
         _prefetch_earlier(L[1], first, end)
         _prefetch_earlier(L[2], first * m * m, end * m * m)
-        if m == 1:
+        if len(side) == 1:
             rest = _less_row_times(b[i] - diagonal[node] * x[i], blocks, first, end, x)
             xi = x[i] = (x[i] + rest * inverse[node]) + r[i] * inverse[node]
             _subtract_column(blocks, first, end, xi, r)

@@ -144,8 +144,8 @@ class ParBsr:
         used = used[np.argsort(self.ghosts[used], kind="stable")]
         new = np.arange(self.width, dtype=INDEX)
         new[count + used] = count + np.arange(len(used))
-        # The call is made on one rank too, so that the kernel is among those that `parcg doctor` compiles.
-        patterns.renumber(self.indices if len(used) else self.indices[:0], new)
+        if len(used):
+            patterns.renumber(self.indices, new)
         return replace(self, ghosts=self.ghosts[used])
 
 

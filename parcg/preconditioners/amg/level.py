@@ -167,5 +167,5 @@ def _scale(
     R, S = (np.empty((A.width, m, m), A.values.dtype) for _ in range(2))
     block_rows.factor_diagonal(definite.arrays, side(m), noise.reshape(-1), R.reshape(-1), S.reshape(-1))
     halo.fill_ghosts(R, S)
-    block_rows.scale(A.arrays, A.sides, S.reshape(-1), S.reshape(-1))
+    block_rows.scale(A.arrays, *A.sides, S.reshape(-1), S.reshape(-1))
     return halo, R, S[: A.height], phase

@@ -52,7 +52,7 @@ class Strength:
         work = np.zeros(m * k, modes.dtype)
         out = self.weights, masses, largest, raised
         aggregation.weigh_connections(
-            A.arrays, (side(m), side(k)), modes.reshape(-1), parameters.well_shaped, work, out
+            A.arrays, (side(m), side(k)), side(m * k), modes.reshape(-1), parameters.well_shaped, work, out
         )
         own = raised[: A.height]
         stretched = np.count_nonzero(own > parameters.stretched)

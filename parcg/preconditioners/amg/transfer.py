@@ -82,5 +82,5 @@ def coarser_within(
     level = given.coarse_level(A, fine)
     if limit is not None and level.size().entries > limit:
         return None
-    block_rows.scale(R.arrays, R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
+    block_rows.scale(R.arrays, *R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
     return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype, given.is_exact), kept)
