@@ -1,7 +1,7 @@
 """The runs from which the forecast of kernels is made: `make forecast` runs this file.
 
-Each starts in a process of its own, and notes which kernels it calls, in order. `everything` reaches all that
-the defaults and the named preconditioners can on real numbers.
+Each notes which kernels it calls, in order. The commands run on 2 ranks, since one rank skips some kernels.
+`everything` runs on one, and reaches all that the defaults and the named preconditioners can on real numbers.
 """
 
 import json
@@ -122,22 +122,29 @@ def everything():
 
 def run(name):
     """Prints what it has asked for, and what it had to compile."""
+    from mpi4py import MPI
+
     from parcg.cli import main
     from parcg.kernels.compiling import cache
 
     everything() if name == "everything" else main(["solve", *name.split(), "--progress", "none"])
-    print(json.dumps({"asked": cache.asked, "missed": cache.has_waited}))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps({"asked": cache.asked, "missed": cache.has_waited}))
+
+
+def kernels_called(name, ranks):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, name]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=1000)
+    assert done.returncode == 0, done.stderr
+    return [json.dumps(each) for each in json.loads(done.stdout.splitlines()[-1])["asked"]]
 
 
 def write_forecast():
     path = Path(__file__).parents[1] / "parcg/kernels/compiling/forecast.json"
     path.unlink(missing_ok=True)  # a kernel that is compiled ahead is never asked for
-    asked = {}
-    for name in (*COMMANDS, "everything"):
-        done = subprocess.run([sys.executable, __file__, name], capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        asked[name] = [json.dumps(each) for each in json.loads(done.stdout.splitlines()[-1])["asked"]]
-    kernels = list(dict.fromkeys(kernel for each in asked.values() for kernel in each))
+    asked = {name: kernels_called(name, 2) for name in COMMANDS}
+    on_one_rank = [kernels_called(name, 1) for name in (*COMMANDS, "everything")]
+    kernels = list(dict.fromkeys(kernel for each in (*asked.values(), *on_one_rank) for kernel in each))
     runs = (f"{json.dumps(name)}: {[kernels.index(each) for each in asked[name]]}" for name in COMMANDS)
     path.write_text(
         '{"kernels": [\n' + ",\n".join(kernels) + '\n], "runs": {\n' + ",\n".join(runs) + "\n}}\n"

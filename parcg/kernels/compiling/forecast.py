@@ -46,16 +46,16 @@ def predict(asked: list[list[Any]]) -> tuple[list[int], list[int]]:
     """The kernels that are sure to follow those `asked` for, and those likely to, as indices in `kernels`.
 
     The recorded runs that have most kernels in common with this one are taken. The sure kernels follow in all
-    of them, and the likely ones in the first.
+    of them, and the likely ones in the first. Nothing follows a kernel that those runs do not call.
     """
     known = kernels()
-    numbers = [known.index(kernel) for kernel in asked if kernel in known]
     if asked[-1] not in known:
         return [], []
-    runs = [run for run in _load()["runs"].values() if numbers[-1] in run]
-    shared = [len(set(numbers) & set(run)) for run in runs]
-    rests = [
-        run[run.index(numbers[-1]) + 1 :] for run, n in zip(runs, shared, strict=True) if n == max(shared)
-    ]
+    numbers = {known.index(kernel) for kernel in asked if kernel in known}
+    last = known.index(asked[-1])
+    runs = _load()["runs"].values()
+    most = max((len(numbers.intersection(run)) for run in runs), default=0)
+    closest = [run for run in runs if len(numbers.intersection(run)) == most]
+    rests = [run[run.index(last) + 1 :] for run in closest if last in run]
     likely = rests[0] if rests else []
     return [number for number in likely if all(number in rest for rest in rests)], likely

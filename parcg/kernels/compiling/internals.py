@@ -1,12 +1,11 @@
 """Every use of Numba's private members and undocumented options.
 
-Any function here may raise under a Numba that has changed. The callers then set `failure`, and from there
-on kernels are compiled by plain `numba.njit`, and are not cached.
+Any function here may raise under a Numba that has changed. The caller then records that with `note_failure`,
+and leaves the compiling to Numba.
 """
 
 import pickle
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -19,14 +18,22 @@ HELPER_OPTIONS = KERNEL_OPTIONS | NO_REFERENCE_COUNTS | {"no_cpython_wrapper": T
 ALWAYS_INLINE = {"forceinline": True}
 
 failure: str | None = None
-"""The error that made this process stop using Numba's private members, if it has."""
+"""The first error that this process met in using Numba's private members."""
 
 
-def give_up(error: Exception) -> None:
-    """Stop using Numba's private members."""
+def note_failure(error: Exception) -> None:
     global failure
     first_line = str(error).partition("\n")[0][:200]
     failure = failure or f"{type(error).__name__}: {first_line}"
+
+
+def check(dispatcher: Any) -> None:
+    """Raise if Numba lacks one of the dispatcher's options, or a member that is needed before compiling."""
+    flags = import_module("numba.core.compiler").Flags()
+    dispatcher.targetdescr.options.parse_as_flags(flags, dispatcher.targetoptions)
+    intercept_compile(dispatcher, dispatcher.compile)
+    compiler_lock()
+    processor(dispatcher)
 
 
 def compiler_lock() -> Any:
@@ -41,31 +48,21 @@ def intercept_compile(dispatcher: Any, replacement: Callable[..., Any]) -> Calla
     return original
 
 
-@contextmanager
-def using_cache(dispatcher: Any, cache: Any) -> Iterator[None]:
-    """Within the block, the dispatcher's `compile` calls cache.load_overload and cache.save_overload."""
-    original = dispatcher._cache
-    dispatcher._cache = cache
-    try:
-        yield
-    finally:
-        dispatcher._cache = original
-
-
 def processor(dispatcher: Any) -> Any:
     """The name and features of the processor that the code is compiled for."""
     return dispatcher.targetctx.codegen().magic_tuple()
 
 
-def serialize(compiled: Any) -> bytes | None:
+def serialize(dispatcher: Any, signature: tuple[Any, ...]) -> bytes | None:
     """A compiled function as bytes, or None if it holds addresses that are valid in this process only."""
+    compiled = dispatcher.overloads[signature]
     if compiled.library.has_dynamic_globals:
         return None
     return import_module("numba.core.serialize").dumps(compiled._reduce())
 
 
-def deserialize(dispatcher: Any, content: bytes) -> Any:
-    """The inverse of `serialize`.
+def load(dispatcher: Any, content: bytes) -> Any:
+    """Give the dispatcher a function from `serialize`. Returns its entry point, as `compile` does.
 
     Numba's own cache first imports all of the compiler and compiles its runtime (NRT), which is slow. Here
     the runtime is set up only if the code calls it.
@@ -73,11 +70,7 @@ def deserialize(dispatcher: Any, content: bytes) -> Any:
     context = dispatcher.targetctx
     if b"NRT_" in content:
         import_module("numba.core.runtime").rtsys.initialize(context)
-    return import_module("numba.core.compiler").CompileResult._rebuild(context, *pickle.loads(content))
-
-
-def copy_compiled(source: Any, target: Any) -> None:
-    """Give one dispatcher the code that another has compiled, so that calls reach it directly."""
-    for signature, compiled in source.overloads.items():
-        if signature not in target.overloads:
-            target.add_overload(compiled)
+    compiled = import_module("numba.core.compiler").CompileResult._rebuild(context, *pickle.loads(content))
+    context.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
+    dispatcher.add_overload(compiled)
+    return compiled.entry_point

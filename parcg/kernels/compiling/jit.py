@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic, is_jitted
 
-from parcg.kernels.compiling import cache, internals, plain
+from parcg.kernels.compiling import cache, internals
 from parcg.kernels.compiling.internals import (
     ALWAYS_INLINE,
     HELPER_OPTIONS,
@@ -26,23 +26,20 @@ Compiled = Callable[..., Any]
 
 
 def _try_private_members() -> bool:
-    """Whether a dispatcher accepts the private options and the cache. This compiles nothing."""
-
-    def nothing() -> None:
-        pass
-
+    """Whether Numba has the private options and members that parcg uses. This compiles nothing."""
     try:
-        dispatcher = numba.njit(nothing, **HELPER_OPTIONS, **ALWAYS_INLINE)
+        dispatcher = numba.njit(lambda: None, **HELPER_OPTIONS, **ALWAYS_INLINE)
         if not is_jitted(dispatcher):
             raise RuntimeError("NUMBA_DISABLE_JIT is set")
-        cache.attach(dispatcher, nothing)
+        internals.check(dispatcher)
     except Exception as error:
-        internals.give_up(error)
+        internals.note_failure(error)
     return not internals.failure
 
 
-# Failures that show only when a kernel is compiled or loaded are handled by `cache`.
 _IS_SUPPORTED = _try_private_members()
+OVERLOAD_OPTIONS = ALWAYS_INLINE | NO_REFERENCE_COUNTS if _IS_SUPPORTED else {}
+"""Makes an `overload` like an `inline` helper."""
 
 
 def _decorator(
@@ -54,7 +51,6 @@ def _decorator(
         if not _IS_SUPPORTED:
             return numba.njit(function, **options)
         dispatcher = numba.njit(function, **options, **private_options)
-        plain.register(dispatcher, function, options)
         if cached:
             cache.attach(dispatcher, function)
         return dispatcher
@@ -82,27 +78,16 @@ summing_helper = _decorator({"contract", "reassoc"}, HELPER_OPTIONS, cached=Fals
 """For a `summing_kernel` that only other kernels call."""
 
 
-@inline
-def _increment(number: int) -> int:
-    return number + 1
-
-
 def _probe(number: int) -> int:
-    return _increment(number)
+    return number + 1
 
 
 def check_cache() -> None:
     """Compile a trivial kernel, store it and load it again. If any step fails, set `internals.failure`."""
-    try:
-        kernel(_probe)(0)
-        requests = len(cache.asked)
-        compiled = len(cache.compiled_here)
-        kernel(_probe)(0)
-        was_loaded = len(cache.asked) > requests and len(cache.compiled_here) == compiled
-        if cache.is_writable() and not (was_loaded and cache.is_stored(_probe, (numba.intp,))):
-            raise RuntimeError("Numba does not use parcg's kernel cache")
-    except Exception as error:
-        internals.give_up(error)
+    kernel(_probe)(0)
+    kernel(_probe)(0)
+    if not cache.asked:
+        internals.note_failure(RuntimeError("Numba does not use parcg's kernel cache"))
 
 
 @inline

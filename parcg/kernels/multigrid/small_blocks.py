@@ -14,12 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from parcg.kernels.compiling import internals
+from parcg.kernels.compiling.jit import OVERLOAD_OPTIONS
 from parcg.kernels.compiling.simd import vector_address
 
 _LANE, _INDEX = ir.IntType(32), ir.IntType(64)
-_OPTIONS = {"fastmath": {"contract"}}
-_PRIVATE_OPTIONS = _OPTIONS | internals.ALWAYS_INLINE | internals.NO_REFERENCE_COUNTS
+_OPTIONS = {"fastmath": {"contract"}} | OVERLOAD_OPTIONS
 
 
 class _Rows:
@@ -113,12 +112,6 @@ def _with_simd(emit_simd: Callable[..., None]) -> Callable[[Callable[..., None]]
         def emitted(out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, sides: Any) -> None:
             by_lanes((out, np.uint64(at), sign, *left, np.uint64(i), np.uint64(j), right, sides))
 
-        @wraps(plain)
-        def choose_unless_failed(*arguments: Any) -> Any:
-            return None if internals.failure else choose(*arguments)
-
-        # Numba takes the first overload that does not return None.
-        overload(plain, jit_options=_PRIVATE_OPTIONS, strict=False)(choose_unless_failed)
         overload(plain, jit_options=_OPTIONS, strict=False)(choose)
         return plain
 
