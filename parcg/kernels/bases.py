@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, summing_kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, min, summing_kernel
 
 _CHUNK, _FOUR = np.uint64(4096), np.uint64(4)  # a chunk of the other vectors stays in the core's cache
 

@@ -8,10 +8,10 @@ import math
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, inline, kernel
+from parcg.kernels.compiling.jit import ONE, inline, kernel, max, min
 
 WEAK = 1e-3
-"""An entry below this share of its row's diagonal is a weak join."""
+"""An entry below this fraction of its row's diagonal is a weak connection."""
 _LARGEST = 4.0  # of aᵢⱼ/aᵢᵢ in one unit, and of aᵢⱼaⱼᵢ/aᵢᵢaⱼⱼ in any. Both are below one for diffusion
 
 Block = tuple[Indices, Indices, Indices, Vector]
@@ -89,7 +89,7 @@ def add_joins(
 ) -> None:
     """Add up each row's magnitudes: in sums[0] within its component, and in sums[1] to other components.
 
-    A join to another unit counts as aᵢⱼaⱼᵢ/aⱼⱼ. `is_half` if the block is a triangle.
+    An entry between unknowns in different units counts as aᵢⱼaⱼᵢ/aⱼⱼ. `is_half` if the block is a triangle.
     """
     rows, indptr, columns, values = block
     for row in range(uint64(len(rows))):

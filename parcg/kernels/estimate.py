@@ -1,7 +1,7 @@
 """CG's A-norm error, after Meurant, Papež and Tichý, "Accurate error estimation in CG" (2021)."""
 
 from parcg.arrays import Vector
-from parcg.kernels.compiling.jit import kernel
+from parcg.kernels.compiling.jit import kernel, max
 
 _ACCURACY = 0.25  # their τ: the relative error allowed in a squared estimate
 _WINDOW = 1e-4  # their TOL: how far back the safety factor looks

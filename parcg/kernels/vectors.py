@@ -8,6 +8,8 @@ from parcg.kernels.compiling.jit import (
     ONE,
     inner,
     kernel,
+    max,
+    min,
     strict_kernel,
     summing_helper,
     summing_kernel,

@@ -15,8 +15,6 @@ from parcg.matrix.intake import Rows
 from parcg.matrix.triangles import Triangle, for_products
 from parcg.matrix.value_map import FIRST, numbered, refilled, sources_of
 
-_BATCH = 256  # pairs that differ are listed so many at a time
-
 
 class Folded(NamedTuple):
     """A block in symmetric storage. A missing entry is −0.0, and a stored zero is +0.0."""
@@ -36,8 +34,8 @@ def fold(rows: Rows) -> Folded:
     diagonal = aligned(n, rows.dtype)
     places = np.empty((capacity, 2), index_type(n))
     pairs = np.empty((capacity, 2), rows.dtype)
-    work = np.empty(n, index_type(rows.entries)), np.empty(2 * _BATCH, index_type(rows.entries))
-    listed = intake.fold(rows.arrays, rows.first, work, lower[:], diagonal, (places, pairs))
+    cursors = np.empty(n, index_type(rows.entries))
+    listed = intake.fold(rows.arrays, rows.first, cursors, lower[:], diagonal, (places, pairs))
     for array in (places, pairs):
         array.resize((listed, 2), refcheck=False)
     return Folded(lower.trimmed(), diagonal, places, pairs)

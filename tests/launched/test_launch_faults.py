@@ -106,13 +106,15 @@ def test_a_helper_compiles_ahead_and_ends_with_its_parent(tmp_path):
     program = """
 import pathlib, sys, time
 import numpy as np
-from parcg.kernels.compiling import cache, node
+from parcg.kernels.compiling import node, store
 from parcg.kernels.formats.intake import survey
+saved, save = [], store.save
+store.save = lambda name, content: saved.append(name) or save(name, content)
 np.asarray(zero := np.zeros(1, np.int32)).flags.writeable = False
 survey(zero, zero, 0, 0, 0)
 while len(list(pathlib.Path(sys.argv[1]).rglob("*.nbc"))) < 3:
     time.sleep(0.1)
-assert len(cache.compiled_here) == 1
+assert len(saved) == 1
 print(node._helpers[0].pid)
 """
     done = python(

@@ -12,19 +12,12 @@ from launching import finish, python, start
 slow = pytest.mark.slow
 
 PRELUDE = """
-import inspect, sys, textwrap
+import sys
 import numba
-from numba.core import caching, compiler, dispatcher
+from numba.core import compiler, dispatcher
 
 def changed(*arguments, **keywords):
     raise RuntimeError("changed")
-
-def rewrite(owner, method, old, new):
-    source = textwrap.dedent(inspect.getsource(getattr(owner, method)))
-    assert old in source
-    scope = {}
-    exec(source.replace(old, new), vars(sys.modules[owner.__module__]), scope)
-    setattr(owner, method, scope[method])
 
 def hide(name):
     module = sys.modules[name]
@@ -48,12 +41,6 @@ NUMBA_CHANGES = {
     "no way to load": "compiler.CompileResult._rebuild = classmethod(lambda cls, context: None)",
     "no processor name": "from numba.core import codegen; codegen.CPUCodegen.magic_tuple = changed",
     "no lock": "hide('numba.core.compiler_lock')",
-    "no cache member": "dispatcher.Dispatcher._cache = property(changed, lambda *_: None)\n"
-    "rewrite(dispatcher.Dispatcher, 'compile', 'self._cache.', 'NullCache().')",
-    "new cache argument": "caching.NullCache.load_overload = lambda *_: None\n"
-    "rewrite(dispatcher.Dispatcher, 'compile', 'load_overload(sig,', 'load_overload(sig, 1,')",
-    "new step after saving": "caching.NullCache.sync = lambda self: None\n"
-    "rewrite(dispatcher.Dispatcher, 'compile', 'save_overload(sig, cres)', 'sync()')",
     "read-only compile": "method = dispatcher.Dispatcher.compile\n"
     "dispatcher.Dispatcher.compile = property(lambda self: method.__get__(self))",
     "no _nrt": "refuse_options('_nrt')",
@@ -92,7 +79,7 @@ def test_a_solve_is_right_with_a_changed_numba(change, tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("change", ["no cache member", "no lock"])
+@pytest.mark.parametrize("change", ["no processor name", "no lock"])
 def test_ranks_may_compile_in_different_ways(change, tmp_path):
     on_rank_0 = f"from mpi4py import MPI\nif MPI.COMM_WORLD.rank == 0: exec({NUMBA_CHANGES[change]!r})"
     done = python("-c", PRELUDE + on_rank_0 + SOLVE, ranks=2, env=cache_in(tmp_path))
@@ -102,14 +89,6 @@ def test_ranks_may_compile_in_different_ways(change, tmp_path):
 @slow
 def test_simd_kernels_need_no_private_option(tmp_path):
     program = """
-from numba import extending
-overload = extending.overload
-def renaming(function, *arguments, **keywords):
-    if (getattr(function, "__module__", None) or "").startswith("parcg"):
-        options = keywords["jit_options"].items()
-        keywords["jit_options"] = {name.replace("_nrt", "_nrt_gone"): value for name, value in options}
-    return overload(function, *arguments, **keywords)
-extending.overload = renaming
 import numpy as np, scipy.sparse as sp
 from parcg.kernels.compiling import internals
 from parcg.kernels.multigrid import cycle
@@ -120,7 +99,7 @@ arrays = A.indptr.astype(np.uint32), A.indices.astype(np.uint32), A.data.ravel()
 cycle.add_product(arrays, ((0, 0), (0, 0, 0)), np.empty(0, np.uint32), 1.0, x, y)
 assert np.allclose(y, A @ x, rtol=1e-14) and internals.failure
 """
-    done = python("-c", program, env=cache_in(tmp_path))
+    done = python("-c", PRELUDE + NUMBA_CHANGES["no _nrt"] + program, env=cache_in(tmp_path))
     assert done.returncode == 0, done.stderr
 
 

@@ -1,7 +1,7 @@
 """Load a kernel from the disk cache, or else compile it, once for all the processes of a node.
 
 All ranks need the same kernel at the same time. While one compiles it, the others compile the kernels that
-`forecast` predicts will be needed next. No MPI call is made here, so ranks may differ in how they compile.
+`forecast` is sure will follow. No MPI call is made here, so ranks may differ in how they compile.
 """
 
 import gc
@@ -10,7 +10,7 @@ import os
 import select
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -75,13 +75,12 @@ class _Kernel:
         if internals.failure or not node.can_lock():
             return
         sure, likely = forecast.predict(asked) if _depth == 0 else ([], [])
-        upcoming = dict.fromkeys(sure + likely)
-        if upcoming:
-            node.ask_helpers(upcoming)
-        meanwhile = iter(upcoming)
-        _repeat(partial(self.try_to_store, signature), meanwhile)
-        if node.ranks_here() > 1:  # a rank that went on would only wait at its next reduction
-            _store_all(sure, meanwhile)
+        if likely:
+            node.ask_helpers(dict.fromkeys(sure + likely))
+        # One of several ranks that went on at once would only wait at its next reduction.
+        if node.ranks_here() == 1 and self.try_to_store(signature, False):
+            return
+        _complete([partial(self.try_to_store, signature), *(partial(_try_to_store, each) for each in sure)])
 
     def try_to_store(self, signature: tuple[Any, ...], ignore_lock: bool) -> bool:
         """Compile this kernel unless that has been done. Returns False if another process is doing it."""
@@ -165,22 +164,12 @@ def _try_to_store(number: int, ignore_lock: bool = False) -> bool:
     return True
 
 
-def _repeat(try_to_store: Callable[[bool], bool], meanwhile: Iterator[int]) -> None:
-    """Try until a kernel is compiled. While another process holds it, compile the kernels `meanwhile`."""
-    deadline = time.monotonic() + _LOCK_TIMEOUT
-    while not try_to_store(time.monotonic() > deadline):
-        number = next(meanwhile, None)
-        if number is None:
+def _complete(attempts: list[Callable[[bool], bool]]) -> None:
+    """Make each attempt to store a kernel, and then repeat those that found another process at work."""
+    for attempt in [attempt for attempt in attempts if not attempt(False)]:
+        deadline = time.monotonic() + _LOCK_TIMEOUT
+        while not attempt(time.monotonic() > deadline):
             time.sleep(_POLL_SECONDS)
-        else:
-            _try_to_store(number)
-
-
-def _store_all(numbers: list[int], meanwhile: Iterator[int]) -> None:
-    """Compile those of these kernels that no other process has taken, and then wait for the rest."""
-    taken = [number for number in numbers if not _try_to_store(number)]
-    for number in taken:
-        _repeat(partial(_try_to_store, number), meanwhile)
 
 
 def compile_all() -> None:
@@ -194,7 +183,7 @@ def compile_all() -> None:
     with internals.compiler_lock():
         if node.can_lock():
             node.ask_helpers(reversed(numbers))
-        _store_all(numbers, iter([]))
+        _complete([partial(_try_to_store, number) for number in numbers])
 
 
 def survey() -> tuple[list[str], int]:

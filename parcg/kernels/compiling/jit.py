@@ -4,6 +4,7 @@ Indices and loop counters are unsigned, which avoids Numba's check for a negativ
 access. In Numba, a uint64 plus a signed integer is a float, so kernels add `ONE` and start from `ZERO`.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -94,6 +95,31 @@ def check_cache() -> None:
 def inner(u: complex, v: complex) -> float:
     """The real part of conj(u)·v."""
     return (u.conjugate() * v).real
+
+
+def _extreme(is_better: Any) -> Any:
+    @intrinsic
+    def extreme(typing: Any, *kinds: Any) -> Any:
+        common = typing.unify_types(*kinds)
+
+        def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+            compare = context.get_function(is_better, numba.boolean(common, common))
+            best, *others = (
+                context.cast(builder, builder.extract_value(operands[0], k), kind, common)
+                for k, kind in enumerate(kinds)
+            )
+            for value in others:
+                best = builder.select(compare(builder, (value, best)), value, best)
+            return best
+
+        return common(numba.types.StarArgTuple.from_types(kinds)), emit
+
+    return extreme
+
+
+min = _extreme(operator.lt)
+max = _extreme(operator.gt)
+"""Python's `min` and `max`, for kernels. Numba's own compile a function for each set of argument types."""
 
 
 @intrinsic

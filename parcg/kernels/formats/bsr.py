@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, min
 from parcg.kernels.compiling.simd import (
     join,
     load,
@@ -22,7 +22,7 @@ from parcg.kernels.compiling.simd import (
     store_three,
     totals_of_three,
 )
-from parcg.kernels.formats.chunks import begin, is_hopeless, sum_behind
+from parcg.kernels.formats.chunks import begin, sum_behind, will_overflow
 
 TWO: Any = np.uint64(2)
 THREE, SIX, NINE = TWO + ONE, np.uint64(6), np.uint64(9)
@@ -61,7 +61,7 @@ def find_blocks(indptr: Indices, indices: Indices, block_indptr: Indices, block_
             while k2 < end2 and indices[k2] < j + THREE:
                 k2 += ONE
         block_indptr[node + ONE] = count
-        if is_hopeless(count, len(block_indices), end2, len(indices)):
+        if will_overflow(count, len(block_indices), end2, len(indices)):
             return False
     return True
 

@@ -49,6 +49,6 @@ def sum_behind(row: int, reach: int, p: Vector, z: Vector, parts: Vector, summed
 
 
 @inline
-def is_hopeless(used: int, room: int, entries_seen: int, entries: int) -> bool:
+def will_overflow(used: int, room: int, entries_seen: int, entries: int) -> bool:
     """Whether a format conversion is on course to overflow its `room` by so much that it should stop now."""
     return (used - 4096.0 - 0.05 * room) * entries > float(room) * entries_seen

@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, max, min
 from parcg.kernels.compiling.simd import FOUR, load, prefetch, prefetch_chunk, repeat, store
 from parcg.kernels.formats.chunks import begin, sum_behind
 

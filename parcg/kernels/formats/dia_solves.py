@@ -2,15 +2,15 @@
 
 A *slice* is four consecutive rows. A *tile* is a slice's four entries on one diagonal, so it multiplies four
 consecutive entries of the vector. The diagonal next to the main one is stored separately, as `chain`,
-because it makes each row depend on the one before. A slice is flagged `awkward`, and solved without SIMD, if
-a tile has columns inside the slice itself or outside the matrix. L and Lᵀ are both stored, because a solve by
-columns would stall on overlapping stores.
+because it makes each row depend on the one before. A slice is flagged `irregular`, and solved without SIMD,
+if a tile has columns inside the slice itself or outside the matrix. L and Lᵀ are both stored, because a solve
+by columns would stall on overlapping stores.
 """
 
 from numba import int64, uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, min
 from parcg.kernels.compiling.simd import (
     FOUR,
     join,
@@ -22,7 +22,7 @@ from parcg.kernels.compiling.simd import (
     store,
     total,
 )
-from parcg.kernels.formats.chunks import is_hopeless
+from parcg.kernels.formats.chunks import will_overflow
 
 _NONE = 2**62
 
@@ -46,19 +46,19 @@ def cut(
     offsets: Indices,
     values: Vector,
     chain: Vector,
-    awkward: Vector,
+    irregular: Vector,
 ) -> bool:
     """Convert a CSR triangle to tiles, padded with −0.0. Returns False if `offsets` is too short for them.
 
     If `chain` is empty, the diagonal next to the main one is stored in tiles like any other.
     """
     n, count = len(indptr) - 1, ZERO
-    for s in range(len(awkward)):
+    for s in range(len(irregular)):
         i = 4 * s
         k0, k1, k2 = uint64(indptr[i]), uint64(indptr[min(i + 1, n)]), uint64(indptr[min(i + 2, n)])
         k3, end3 = uint64(indptr[min(i + 3, n)]), uint64(indptr[min(i + 4, n)])
         end0, end1, end2 = k1, k2, k3
-        awkward[s] = i + 4 > n
+        irregular[s] = i + 4 > n
         while True:
             d0, d1 = _diagonal(indices, k0, end0, i), _diagonal(indices, k1, end1, i + 1)
             d2, d3 = _diagonal(indices, k2, end2, i + 2), _diagonal(indices, k3, end3, i + 3)
@@ -76,13 +76,13 @@ def cut(
                 _put(values, count * FOUR, a, b, c, e)
                 count += ONE
                 if abs(d) < 4 or not 0 <= i + d <= n - 4:
-                    awkward[s] = True
+                    irregular[s] = True
             else:
                 _put(chain, uint64(i), a, b, c, e)
             k0, k1 = k0 + uint64(d0 == d), k1 + uint64(d1 == d)
             k2, k3 = k2 + uint64(d2 == d), k3 + uint64(d3 == d)
         tile_indptr[s + 1] = count
-        if is_hopeless(count, len(offsets), end3, len(indices)):
+        if will_overflow(count, len(offsets), end3, len(indices)):
             return False
     return True
 
@@ -93,7 +93,7 @@ def forward(
     offsets: Indices,
     values: Vector,
     chain: Vector,
-    awkward: Vector,
+    irregular: Vector,
     scale: Vector,
     r: Vector,
     alpha: float,
@@ -102,9 +102,9 @@ def forward(
     """r −= αz, then z = (I + L)⁻¹(scale·r). Returns r·r and z·z."""
     n, last = uint64(len(r)), 0.0
     rr = zz = repeat(0.0)
-    for s in range(uint64(len(awkward))):
+    for s in range(uint64(len(irregular))):
         i, first, end = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
-        if awkward[s]:
+        if irregular[s]:
             for row in range(i, min(i + FOUR, n)):
                 r[row] -= alpha * z[row]
                 last = scale[row] * r[row] - chain[row] * last
@@ -139,18 +139,18 @@ def backward(
     offsets: Indices,
     values: Vector,
     chain: Vector,
-    awkward: Vector,
+    irregular: Vector,
     reach: int,
     scale: Vector,
     z: Vector,
 ) -> None:
     """z = scale·(I + U)⁻¹z, given the tiles of U and their largest offset."""
-    n, s, last = uint64(len(z)), uint64(len(awkward)), 0.0
+    n, s, last = uint64(len(z)), uint64(len(irregular)), 0.0
     scaled = n  # an entry is scaled only once no remaining row needs it
     while s > ZERO:
         s -= ONE
         i, first, tile = s * FOUR, uint64(indptr[s]), uint64(indptr[s + ONE])
-        if awkward[s]:
+        if irregular[s]:
             row = min(i + FOUR, n)
             while row > i:
                 row -= ONE

@@ -6,17 +6,17 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, max, min
 from parcg.kernels.compiling.simd import LINE, prefetch_here
 
-SOUND, UNSORTED, MALFORMED = 0, 1, 2
-_ODD = np.uint32(0x9E3779B1)
+VALID, UNSORTED, MALFORMED = 0, 1, 2
+_MULTIPLIER = np.uint32(0x9E3779B1)
 
 
 @inline
 def _hashed(place: int, number: int) -> np.uint32:
-    bits = np.uint32(np.uint32(number) * _ODD + np.uint32(place))
-    return np.uint32(np.uint32(bits ^ (bits >> np.uint32(15))) * _ODD) ^ bits
+    bits = np.uint32(np.uint32(number) * _MULTIPLIER + np.uint32(place))
+    return np.uint32(np.uint32(bits ^ (bits >> np.uint32(15))) * _MULTIPLIER) ^ bits
 
 
 @kernel
@@ -29,7 +29,7 @@ def checksum(numbers: Indices) -> int:
 
 @kernel
 def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int) -> tuple[int, int, int]:
-    """Returns SOUND, UNSORTED or MALFORMED, the off-diagonal block's nnz, and a checksum of the pattern."""
+    """Returns VALID, UNSORTED or MALFORMED, the off-diagonal block's nnz, and a checksum of the pattern."""
     checksum = ZERO
     n, descents, outside, lowest, highest = uint64(len(indptr) - 1), 0, 0, 0, -1
     if indptr[0] != 0 or indptr[n] > len(indices):
@@ -50,7 +50,7 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
         checksum += _hashed(k, j)
     if lowest < 0 or highest >= width:
         return MALFORMED, 0, ZERO
-    return UNSORTED if descents else SOUND, outside, checksum
+    return UNSORTED if descents else VALID, outside, checksum
 
 
 @kernel
@@ -81,41 +81,25 @@ def take_inside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
 
 
 @inline
-def _list(out: tuple[Indices, Vector], listed: int, i: int, j: int, above: float, below: float) -> int:
-    out[0][listed, 0], out[0][listed, 1], out[1][listed, 0], out[1][listed, 1] = i, j, above, below
-    return listed + ONE
-
-
-@inline
-def _list_all(
-    given: Arrays, first: int, positions: Indices, count: int, out: tuple[Indices, Vector], listed: int
-) -> int:
-    """List the entries at the first `count` positions, where each upper entry is followed by its mirror."""
-    _, indices, values = given
-    for e in range(ZERO, count, ONE + ONE):
-        m, k = positions[e], positions[e + ONE]
-        below = (values[k] + 0.0).conjugate()
-        listed = _list(out, listed, indices[k] - first, indices[m] - first, values[m] + 0.0, below)
-    return listed
+def _put(out: tuple[Indices, Vector], row: int, i: int, j: int, above: float, below: float) -> None:
+    places, pairs = out
+    places[row, 0], places[row, 1] = i, j
+    pairs[row, 0], pairs[row, 1] = above, below
 
 
 @kernel
 def fold(
-    given: Arrays,
-    first: int,
-    work: tuple[Indices, Indices],
-    half: Arrays,
-    diagonal: Vector,
-    out: tuple[Indices, Vector],
+    given: Arrays, first: int, cursors: Indices, half: Arrays, diagonal: Vector, out: tuple[Indices, Vector]
 ) -> int:
     """Copy the diagonal block's diagonal and lower triangle, and list the entries that are not Hermitian.
 
     For each (i, j) above the diagonal with aᵢⱼ ≠ conj(aⱼᵢ), a row of out[0] gets (i, j), and a row of out[1]
     gets those two values. Returns the number listed. A missing entry is written as −0.0, and a stored zero as
-    +0.0. `work` holds each row's next entry above the diagonal, and a batch of pairs of positions to list.
+    +0.0. `cursors` is work space for each row's next entry above the diagonal. `out` needs one spare row.
     """
-    (indptr, indices, values), (half_indptr, half_indices, lower), (cursors, differing) = given, half, work
-    n, count, listed, pending = uint64(len(diagonal)), ZERO, ZERO, ZERO
+    indptr, indices, values = given
+    half_indptr, half_indices, lower = half
+    n, count, listed = uint64(len(diagonal)), ZERO, ZERO
     for i in range(n):
         own, k, end = first + int64(i), uint64(indptr[i]), uint64(indptr[i + ONE])
         while k < end and indices[k] < first:
@@ -127,18 +111,17 @@ def fold(
             prefetch_here(values, m + LINE)
             prefetch_here(indices, m + LINE)
             while m < stop and indices[m] < own:
-                listed = _list(out, listed, j, indices[m] - first, values[m] + 0.0, -0.0)
+                _put(out, listed, j, uint64(indices[m] - first), values[m] + 0.0, -0.0)
+                listed += ONE
                 m += ONE
-            if m < stop and indices[m] == own:
-                # Always written, but counted only if the two differ: this avoids an unpredictable branch.
-                differing[pending], differing[pending + ONE] = m, k
-                pending += uint64(values[m] != value.conjugate()) << ONE
-                if pending == uint64(len(differing)):
-                    listed, pending = _list_all(given, first, differing, pending, out, listed), ZERO
-                m += ONE
-            else:
-                listed = _list(out, listed, j, i, -0.0, value.conjugate())
-            cursors[j], count, k = m, count + ONE, k + ONE
+            is_paired = m < stop and indices[m] == own
+            above = values[m] + 0.0 if is_paired else -0.0
+            # Always written, but counted only if the two differ: this avoids an unpredictable branch.
+            _put(out, listed, j, i, above, value.conjugate())
+            listed += uint64((not is_paired) | (above != value.conjugate()))
+            cursors[j] = m + uint64(is_paired)
+            count += ONE
+            k += ONE
         diagonal[i] = -0.0
         if k < end and indices[k] == own:
             diagonal[i] = values[k] + 0.0
@@ -147,9 +130,10 @@ def fold(
     for j in range(n):
         m = uint64(cursors[j])
         while m < uint64(indptr[j + ONE]) and indices[m] < first + int64(n):
-            listed = _list(out, listed, j, indices[m] - first, values[m] + 0.0, -0.0)
+            _put(out, listed, j, uint64(indices[m] - first), values[m] + 0.0, -0.0)
+            listed += ONE
             m += ONE
-    return _list_all(given, first, differing, pending, out, listed)
+    return listed
 
 
 @inline

@@ -3,9 +3,7 @@
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices
-from parcg.kernels.compiling.jit import ONE, ZERO, kernel
-
-Pair = tuple[Indices, Indices]
+from parcg.kernels.compiling.jit import ONE, ZERO, kernel, max
 
 
 @kernel
@@ -33,22 +31,6 @@ def transpose(indptr: Indices, indices: Indices, out: Arrays) -> None:
 def renumber(indices: Indices, new: Indices) -> None:
     for k in range(uint64(len(indices))):
         indices[k] = new[indices[k]]
-
-
-@kernel
-def list_rows(
-    indptr: Indices, indices: Indices, rows: Indices, owned: tuple[int, int], ghosts: Indices, out: Pair
-) -> None:
-    """For the entries of these `rows`, out[0] gets the positions, and out[1] the global columns.
-
-    The local columns are those from owned[0] up to owned[1], and then the `ghosts`.
-    """
-    (places, columns), n, count = out, uint64(owned[1] - owned[0]), ZERO
-    for i in rows:
-        for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
-            j = uint64(indices[k])
-            places[count], columns[count] = k, owned[0] + int64(j) if j < n else ghosts[j - n]
-            count += ONE
 
 
 @kernel

@@ -3,7 +3,7 @@
 from numba import uint64
 
 from parcg.arrays import Indices, Vector
-from parcg.kernels.compiling.jit import ONE, kernel, strict_kernel, summing_kernel, times
+from parcg.kernels.compiling.jit import ONE, kernel, min, strict_kernel, summing_kernel, times
 from parcg.kernels.vectors import STRETCH, stretch_dot
 
 

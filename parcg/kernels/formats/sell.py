@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, max, min
 from parcg.kernels.compiling.simd import FOUR, join, load, prefetch, repeat, split
 from parcg.kernels.formats.chunks import begin, sum_behind
 from parcg.kernels.vectors import scaled_correction, squares_between

@@ -10,7 +10,7 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, inner, kernel, max, min
 from parcg.kernels.multigrid.block_rows import Side, squared_norm
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
@@ -28,17 +28,17 @@ def weigh_connections(
     work: Vector,
     out: tuple[Vector, Vector, Vector, Vector],
 ) -> None:
-    """Compute the strength of each connection. `out` is (weights, masses, heaviest, opposed).
+    """Compute the strength of each connection. `out` is (weights, masses, largest, negative_sums).
 
     With B the modes, block k at (i, j) has the coupling −Re tr(Bᵢᴴ Aᵢⱼ Bⱼ)/‖Bᵢ‖². For a scalar problem that
     is −aᵢⱼ/aᵢᵢ of the unscaled matrix. weights[k] is the coupling if it is positive, and otherwise zero.
-    heaviest[i] is the largest weight in row i, or zero if the node is diagonally dominant. opposed[i] is the
-    total size of the row's negative couplings. `block` has the length of a node's block of modes.
+    largest[i] is the largest weight in row i, or zero if the node is diagonally dominant. negative_sums[i] is
+    the total size of the row's negative couplings. `block` has the length of a node's block of modes.
 
-    With several unknowns or modes a node, couplings of either sign matter. So rows in which `opposed` is at
+    With several unknowns or modes a node, couplings of either sign matter. So rows whose negative sum is at
     most `well_shaped` take the norm of each block as its weight instead.
     """
-    (indptr, indices, values), (weights, masses, heaviest, opposed) = matrix, out
+    (indptr, indices, values), (weights, masses, largest, negative_sums) = matrix, out
     area = uint64(len(block))
     for i in range(uint64(len(indptr) - 1)):
         most, total, negative, mass = 0.0, 0.0, 0.0, squared_norm(modes, i, area)
@@ -63,12 +63,12 @@ def weigh_connections(
                 squares = squared_norm(values, k, size * size) * squared_norm(modes, j, area) * inverse / size
                 weight = math.sqrt(squares) * (j != i)
                 weights[k], most, total = min(weight, 1e30), max(most, weight), total + weight
-        masses[i], heaviest[i], opposed[i] = mass, most if total > _DOMINANT else 0.0, negative
+        masses[i], largest[i], negative_sums[i] = mass, most if total > _DOMINANT else 0.0, negative
 
 
 @inline
-def _least_strong(heaviest: float, threshold: float, leeway: float) -> float:
-    return heaviest * min(leeway * threshold, (threshold + 1) / 2)
+def _least_strong(largest: float, threshold: float, leeway: float) -> float:
+    return largest * min(leeway * threshold, (threshold + 1) / 2)
 
 
 @kernel
@@ -79,12 +79,12 @@ def mark_strong(
 
     `nodes` are their masses, their largest weights, and their own least thresholds. `bounds` is work space.
     """
-    (indptr, indices, weights), (masses, heaviest, raised) = graph, nodes
+    (indptr, indices, weights), (masses, largest, raised) = graph, nodes
     for j in range(uint64(len(bounds))):
-        least = _least_strong(heaviest[j], max(threshold, raised[j]), leeway)
-        bounds[j] = least * masses[j] if heaviest[j] > 0 else np.inf
+        least = _least_strong(largest[j], max(threshold, raised[j]), leeway)
+        bounds[j] = least * masses[j] if largest[j] > 0 else np.inf
     for i in range(uint64(len(indptr) - 1)):
-        mine, mass = max(_least_strong(heaviest[i], max(threshold, raised[i]), leeway), 1e-300), masses[i]
+        mine, mass = max(_least_strong(largest[i], max(threshold, raised[i]), leeway), 1e-300), masses[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + ONE])):
             here, there = weights[k] >= mine, weights[k] * mass >= bounds[indices[k]]
             marks[k] = np.uint8(here) + np.uint8(here & there)
@@ -146,7 +146,7 @@ def _claim(graph: Arrays, i: int, root: int, end: int, roots: Indices) -> None:
 
 @kernel
 def settle_claims(shared: Indices, claims: Indices, told: Indices, roots: Indices) -> None:
-    """Give each free node of `shared` to the first rank that claims it, and take what ghosts' owners tell.
+    """Give each free node of `shared` to the first rank that claims it, and copy the ghosts' roots, `told`.
 
     A ghost that its owner had free keeps this rank's claim, which the owner is granting meanwhile.
     """
@@ -157,16 +157,6 @@ def settle_claims(shared: Indices, claims: Indices, told: Indices, roots: Indice
     for k in range(uint64(len(told))):
         if told[k] != FREE:
             roots[n + k] = told[k]
-
-
-@kernel
-def still_free(nodes: Indices, roots: Indices) -> int:
-    """Move those of `nodes` that are free to the front, and return their number."""
-    count = ZERO
-    for k in range(uint64(len(nodes))):
-        i = nodes[count] = nodes[k]
-        count += uint64(roots[i] == FREE)
-    return int64(count)
 
 
 @kernel
@@ -208,12 +198,3 @@ def number_aggregates(
             columns[i], remote[listed] = -1, i
             listed += uint64(roots[i] >= 0)
     return count, int64(listed)
-
-
-@kernel
-def add_by_aggregate(columns: Indices, values: Vector, sums: Vector) -> None:
-    """Add each node's row of `values` to its aggregate's row of `sums`, if it has one."""
-    for i in range(uint64(len(values))):
-        if columns[i] >= 0:
-            for k in range(uint64(values.shape[1])):
-                sums[uint64(columns[i]), k] += values[i, k]

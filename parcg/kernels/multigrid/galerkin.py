@@ -3,20 +3,20 @@
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, min
 from parcg.kernels.compiling.simd import FOUR, LINE, prefetch_here
 from parcg.kernels.multigrid.block_rows import Side, collect, note_column
 from parcg.kernels.multigrid.small_blocks import add_adjoint_block_product
 
 Pattern = tuple[Indices, Indices]
-_MET = 1e-200  # added to each sum, so that a zero always means that the column is not yet in the row
+_NONZERO = 1e-200  # added to each sum, so that a zero always means that the column is not yet in the row
 
 
 @inline
 def _accumulate(j: int, term: float, RA: Vector, listed: Indices, length: int) -> int:
     """RA[j] += term, and list j if it is new. Returns the new length of the list."""
     listed[length], so_far = j, RA[j]  # always written, to avoid an unpredictable branch
-    RA[j] = (so_far + term) + _MET
+    RA[j] = (so_far + term) + _NONZERO
     return length + uint64(so_far == 0)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import int64, uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, max, min
 from parcg.kernels.compiling.simd import prefetch_backwards
 from parcg.kernels.multigrid.block_rows import Side, squared_norm
 from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times

@@ -1,26 +1,26 @@
 """The smoothed prolongator P = (I − ωA)T, for a matrix with a unit diagonal in the format of `block_rows`.
 
 The tentative prolongator T is given as each node's aggregate, which is negative if it has none, and its block
-of modes. A row of A with more than `longest` entries is not smoothed. Entries of P below `slight` times their
-row's largest are added to that of the node's own aggregate, so that P still reproduces the modes.
+of modes. A row of A with more than `longest` entries is not smoothed. Entries of P below `tolerance` times
+their row's largest are added to that of the node's own aggregate, so that P still reproduces the modes.
 """
 
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, inline, kernel, max
 from parcg.kernels.multigrid.block_rows import Side, collect, note_column, squared_norm
 from parcg.kernels.multigrid.small_blocks import add_block_product
 
 
 @inline
-def _truncate(indices: Indices, values: Vector, area: int, first: int, end: int, slight: float) -> int:
-    """Add a row's slight blocks to its first, and drop them. Returns the new end of the row."""
+def _truncate(indices: Indices, values: Vector, area: int, first: int, end: int, tolerance: float) -> int:
+    """Add a row's small blocks to its first, and drop them. Returns the new end of the row."""
     largest, count = 0.0, first + ONE
     for k in range(first, end):
         largest = max(largest, squared_norm(values, k, area))
     for k in range(first + ONE, end):
-        is_kept = squared_norm(values, k, area) > slight * slight * largest
+        is_kept = squared_norm(values, k, area) > tolerance * tolerance * largest
         indices[count] = indices[k]
         for c in range(area):
             value = values[count * area + c] = values[k * area + c]
@@ -36,7 +36,7 @@ def smooth_blocks(
     sides: tuple[Side, Side],
     omega: float,
     longest: int,
-    slight: float,
+    tolerance: float,
     work: tuple[Indices, Vector],
     out: Arrays,
 ) -> None:
@@ -55,7 +55,7 @@ def smooth_blocks(
             collect(sums, area, -omega, indices, values, first, count)
             for c in range(area):
                 values[first * area + c] += modes[i * area + c]
-            count = _truncate(indices, values, area, first, count, slight)
+            count = _truncate(indices, values, area, first, count, tolerance)
         indptr[i + ONE] = count
 
 
@@ -67,7 +67,7 @@ def smooth_scalars(
     omegas: tuple[float, float],
     few: int,
     longest: int,
-    slight: float,
+    tolerance: float,
     work: tuple[Indices, Vector, Indices],
     out: Arrays,
 ) -> None:
@@ -97,7 +97,7 @@ def smooth_scalars(
             step = omegas[1] if length > uint64(few) else omegas[0]
             step *= abs(mode[i]) / max(2 * absolute, 0.5 * abs(mode[i]), 1e-300)
             sums[own] = 0.0
-            count = _end_row(sums, step, mode[i] - step * image, slight, indices, values, first, count)
+            count = _end_row(sums, step, mode[i] - step * image, tolerance, indices, values, first, count)
         indptr[i + ONE] = count
 
 
@@ -106,7 +106,7 @@ def _end_row(
     sums: Vector,
     step: float,
     total: float,
-    slight: float,
+    tolerance: float,
     indices: Indices,
     values: Vector,
     first: int,
@@ -117,7 +117,7 @@ def _end_row(
     for k in range(first + ONE, end):
         value = values[k] = -step * sums[indices[k]]
         sums[indices[k]], untruncated, largest = 0.0, untruncated - value, max(largest, abs(value))
-    least = slight * max(largest, abs(untruncated))
+    least = tolerance * max(largest, abs(untruncated))
     for k in range(first + ONE, end):
         value = values[count] = values[k]
         indices[count], is_kept = indices[k], abs(value) > least

@@ -7,7 +7,7 @@ all quads has none. The arrays are each quad's row, and the columns and the valu
 from numba import uint64
 
 from parcg.arrays import Arrays, Vector
-from parcg.kernels.compiling.jit import ONE, ZERO, kernel
+from parcg.kernels.compiling.jit import ONE, ZERO, kernel, min
 from parcg.kernels.compiling.simd import FOUR
 
 

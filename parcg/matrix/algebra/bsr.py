@@ -104,11 +104,14 @@ class ParBsr:
 
     def sent_rows(self, rows: Indices, redistribution: Redistribution) -> Arrays:
         """Send `rows` by `redistribution`. Returns the lengths, global columns and values that arrive."""
-        rows = rows.astype(INDEX, copy=False)
-        lengths = (self.indptr[1:].take(rows) - self.indptr.take(rows)).astype(np.int64)
-        places, columns = np.empty((2, lengths.sum()), np.int64)
-        owned = self.columns.start, self.columns.stop
-        patterns.list_rows(self.indptr, self.indices, rows, owned, self.ghosts, (places, columns))
+        starts = self.indptr.take(rows).astype(np.int64)
+        lengths = self.indptr[1:].take(rows) - starts
+        places = (starts + lengths - lengths.cumsum()).repeat(lengths)
+        places += np.arange(len(places))
+        local = self.indices.take(places).astype(np.int64)
+        columns = local + self.columns.start
+        is_ghost = local >= self.columns.count
+        columns[is_ghost] = self.ghosts[local[is_ghost] - self.columns.count]
         values = self.values.take(places, axis=0)
         arriving = redistribution.exchange(lengths)
         by_entry = redistribution.expanded(lengths, arriving)

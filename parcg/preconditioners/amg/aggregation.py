@@ -153,7 +153,7 @@ def _find_roots(
 
     def free() -> Indices:
         nonlocal unplaced
-        unplaced = unplaced[: aggregation.still_free(unplaced, roots)]
+        unplaced = unplaced[roots.take(unplaced) == FREE]
         return unplaced
 
     def select(candidates: Indices, least: int, all_free: bool) -> None:

@@ -1,10 +1,12 @@
 """The default smoother."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.kernels.formats import products
 from parcg.kernels.multigrid import cycle, gauss_seidel
 from parcg.matrix.algebra.bsr import INDEX, side
 from parcg.preconditioners.amg.level import Level
@@ -42,16 +44,19 @@ class GaussSeidel(Smoother):
             count = gauss_seidel.find_pivots(
                 offdiagonal.arrays, side(m * m), mode, lumped, (*pivots, boundary)
             )
-        self._boundary = boundary[:count].copy()
         self._sweep = lower.arrays, side(m), *pivots
-        self._coupling = (offdiagonal.indptr[: count + 1].copy(), *offdiagonal.arrays[1:]), A.sides
+        rows, indptr = boundary[:count].copy(), offdiagonal.indptr[: count + 1].copy()
+        _, indices, values = offdiagonal.arrays
+        if m == 1:  # the kernel of the matrix's own product, which saves compiling another
+            self._subtract = partial(products.add_rows, rows, indptr, indices, -values.astype(A.values.dtype))
+        else:
+            self._subtract = partial(cycle.add_product, (indptr, indices, values), A.sides, rows, -1.0)
         super().__init__(level)
         self._is_coupled = not self.halo.is_empty
 
     def _subtract_coupling(self, x: Vector) -> None:
         if self._is_coupled:
-            ghosts = self.halo.fetch(x)
-            cycle.add_product(*self._coupling, self._boundary, -1.0, ghosts, self.r)
+            self._subtract(self.halo.fetch(x), self.r)
 
     def presmooth(self, b: Vector) -> None:
         gauss_seidel.presmooth(*self._sweep, b, self.x, self.r)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.kernels.multigrid import aggregation
 from parcg.matrix.algebra.bsr import ParBsr
 from parcg.preconditioners.amg.aggregation import Aggregates, aggregate
 from parcg.preconditioners.amg.level import Level
@@ -104,6 +103,8 @@ class SmoothedAggregation(Coarsening):
 
 def _masses(groups: Aggregates, level: Level) -> Vector:
     """Each mode's mass on each aggregate: the sum over its nodes. Collective."""
-    sums = np.zeros((groups.coarse.count + len(groups.halo.ghosts), level.masses.shape[1]))
-    aggregation.add_by_aggregate(groups.columns, np.ascontiguousarray(level.masses), sums)
+    sums = np.empty((groups.coarse.count + len(groups.halo.ghosts), level.masses.shape[1]))
+    bins = np.add(groups.columns[: len(level.masses)], 1, dtype=np.intp)  # bin 0 is for no aggregate
+    for total, masses in zip(sums.T, level.masses.T, strict=True):
+        total[:] = np.bincount(bins, masses, len(sums) + 1)[1:]
     return groups.halo.in_blocks(sums.shape[1]).add_to_owners(sums.reshape(-1)).reshape(-1, sums.shape[1])
