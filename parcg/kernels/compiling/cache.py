@@ -1,7 +1,7 @@
 """Load a kernel from the disk cache, or else compile it, once for all the processes of a node.
 
 All ranks need the same kernel at the same time. While one compiles it, the others compile the kernels that
-`forecast` is sure will follow. No MPI call is made here, so ranks may differ in how they compile.
+`forecast` predicts will be needed next. No MPI call is made here, so ranks may differ in how they compile.
 """
 
 import gc
@@ -10,7 +10,7 @@ import os
 import select
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -80,7 +80,9 @@ class _Kernel:
         # One of several ranks that went on at once would only wait at its next reduction.
         if node.ranks_here() == 1 and self.try_to_store(signature, False):
             return
-        _complete([partial(self.try_to_store, signature), *(partial(_try_to_store, each) for each in sure)])
+        # The ranks finish together if long kernels come first, and those who wait take only short ones.
+        following = [partial(_try_to_store, each) for each in sorted(sure, key=forecast.cost, reverse=True)]
+        _complete([partial(self.try_to_store, signature), *following], sorted(likely, key=forecast.cost))
 
     def try_to_store(self, signature: tuple[Any, ...], ignore_lock: bool) -> bool:
         """Compile this kernel unless that has been done. Returns False if another process is doing it."""
@@ -164,12 +166,21 @@ def _try_to_store(number: int, ignore_lock: bool = False) -> bool:
     return True
 
 
-def _complete(attempts: list[Callable[[bool], bool]]) -> None:
-    """Make each attempt to store a kernel, and then repeat those that found another process at work."""
-    for attempt in [attempt for attempt in attempts if not attempt(False)]:
+def _complete(attempts: list[Callable[[bool], bool]], meanwhile: Iterable[int] = ()) -> None:
+    """Make each attempt to store a kernel, and then repeat those that found another process at work.
+
+    Between the repeats, compile the forecast's kernels `meanwhile`.
+    """
+    others = iter(meanwhile)
+    unfinished = [attempt for attempt in attempts if not attempt(False)]
+    for attempt in unfinished:
         deadline = time.monotonic() + _LOCK_TIMEOUT
         while not attempt(time.monotonic() > deadline):
-            time.sleep(_POLL_SECONDS)
+            number = next(others, None)
+            if number is None:
+                time.sleep(_POLL_SECONDS)
+            else:
+                _try_to_store(number)
 
 
 def compile_all() -> None:

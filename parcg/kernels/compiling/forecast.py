@@ -42,6 +42,11 @@ def kernels() -> list[list[Any]]:
     return list(_load()["kernels"])
 
 
+def cost(number: int) -> int:
+    """A rough guide to the time that a kernel takes to compile: the length of its argument types."""
+    return len(str(_load()["kernels"][number][1]))
+
+
 def predict(asked: list[list[Any]]) -> tuple[list[int], list[int]]:
     """The kernels that are sure to follow those `asked` for, and those likely to, as indices in `kernels`.
 
