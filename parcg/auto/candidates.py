@@ -18,6 +18,8 @@ from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.jacobi import Equilibration
 
+_DIAGONAL, _CYCLE = Work(0.5, 30_000), Work(3.0, 60_000)
+_RISK = Work(0, 5e6)  # that multigrid fails on a small problem other than diffusion
 _SHORT_ROW = 12  # entries
 _ON_SADDLE_POINT = 1000  # iterations of a preconditioner that ignores the fields
 
@@ -75,7 +77,7 @@ def _multigrid(s: Situation) -> float:
     if s.is_saddle_point:
         return _ON_SADDLE_POINT
     if s.has_small_row_sums or has_near_nullspace(P):
-        return 15 if s.facts.is_like_diffusion else 20
+        return 15 if s.facts.is_like_diffusion else 20 + s.cost(_RISK) / s.cost(_CYCLE)
     # Finding the near null vector costs about 35 iterations. With none, multigrid has little to work with.
     return 50 if is_rescaled_diffusion(P) else 250
 
@@ -84,7 +86,6 @@ _DEFINITE, _INDEFINITE = (ProblemKind.DEFINITE,), (ProblemKind.INDEFINITE,)
 _GENERAL = (ProblemKind.GENERAL,)
 _UNSYMMETRIC = (ProblemKind.GENERAL, ProblemKind.UNSYMMETRIC)
 _SQUARE = _DEFINITE + _INDEFINITE + _UNSYMMETRIC
-_DIAGONAL, _CYCLE = Work(0.5, 30_000), Work(3.0, 60_000)
 _NOT_DEEP = "the problem looks too small or too easy for more, or multigrid may not suit it"
 
 # fmt: off
@@ -99,11 +100,12 @@ TABLE: tuple[Candidate, ...] = (
     Candidate(AutomaticAMG(), _DEFINITE + _GENERAL, Work(65, 5e6), _CYCLE, _multigrid,
               "the estimated condition number is large", patience=0.5, is_scalable=True),
     Candidate(Schur(), _SQUARE, Work(110), _CYCLE, _blocks,
-              "the matrix is a saddle point", allowance=200, is_scalable=True),
+              "the matrix is a saddle point", allowance=200, is_scalable=True, may_decline=True),
     Candidate(ILU(1e-3), _UNSYMMETRIC, Work(90, 1e6, 10), Work(5, 60_000), _threshold_ilu,
-              "the estimated condition number is large, and multigrid would not suit", patience=0.3),
+              "the estimated condition number is large, and multigrid would not suit",
+              patience=0.3, may_decline=True),
     Candidate(ILU(1e-5), _UNSYMMETRIC, Work(500, 2e6, 60), Work(12, 60_000), _threshold_ilu, patience=0.3),
-    Candidate(IC(threshold=1e-3), _DEFINITE, Work(300, 2e6, 30), Work(4, 30_000), _threshold_ic),
+    Candidate(IC(threshold=1e-3), _DEFINITE, Work(1000, 2e6, 60), Work(4, 30_000), _threshold_ic),
     Factorisation(Direct(), _SQUARE, Work(0, 2e6), Work(10, 60_000), lambda s: 1, patience=0.1),
 )
 # fmt: on

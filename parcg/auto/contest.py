@@ -18,7 +18,9 @@ LAST_RESORT = 1e9
 _CLEARLY_WORSE = 2.0  # the ratio of two forecasts for which a solve goes back, since a restart loses progress
 _RESTART = 0.5  # the share of its work that a method with a long memory loses by being stopped
 _ALIKE = 1.2  # a ratio of two prices that a guess cannot tell apart
-_OVERRUN = 4.0  # a set-up is given up if it would cost so many times its bid
+_LARGE_SHIFT = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi,
+_AFTER_LARGE_SHIFT = 300  # and is taken to need so many iterations, however well it starts
+_OVERRUN = 6.0  # a set-up is given up if it would cost so many times its bid
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
 
 
@@ -44,12 +46,16 @@ class Contest:
             history = history[history.index(max(history[: done // 2])) :]
         remembers = kind.is_hermitian or bid.options.restart is not None
         to_go = iterations_to_go(history, target, speeds_up=bid.candidate.is_scalable and remembers)
+        if bid.M is not None and self.situation.P.rows.mpi.any(bid.M.shift >= _LARGE_SHIFT):
+            to_go = max(to_go, _AFTER_LARGE_SHIFT - done)
         if done + to_go <= bid.candidate.allowance:
             return None, to_go
         bid.expect(done + _CLEARLY_WORSE * to_go)
-        for other in self.bids:  # a weaker one will need no fewer iterations, and at least half the work
+        # A weaker one will need no fewer iterations. It may save work only if coarse levels have not helped.
+        share = 0.5 if bid.candidate.is_scalable else 1.0
+        for other in self.bids:
             if other.iteration < bid.iteration and not other.has_run:
-                ratio = max(bid.iteration / other.iteration / 2, 1.0)
+                ratio = max(share * bid.iteration / other.iteration, 1.0)
                 other.iterations = max(other.iterations, ratio * (done + to_go))
         spent = done * bid.iteration
         # A forecast near the target often proves too low, so a long solve is never taken to be nearly over.

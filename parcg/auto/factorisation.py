@@ -74,7 +74,6 @@ class _DirectBid(Bid):
         self._ordering = self.candidate.set_up.fixed + ORDERING * entries
         self._speedup = _MUMPS_SPEEDUP * math.sqrt(A.rows.mpi.size) if uses_mumps(A) else 1.0
         if A.block_size > 1 or (A.has_full_diagonal() and found_block_size(A) > 1):
-            self._ordering *= _BLOCK_SPEEDUP
             self._speedup /= _BLOCK_SPEEDUP
         self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator_size(A) ** 3)
         if entries < _SMALL_MATRIX:

@@ -17,7 +17,8 @@ def iterations_to_go(history: list[float], target: float, speeds_up: bool) -> fl
     The method `speeds_up` if its preconditioner leaves only a few outlying eigenvalues.
     """
     count, half = len(history), len(history) // 2
-    before, now = min(history[:half]), min(history[half:])
+    peak = history.index(max(history[:half]))
+    before, now = min(history[peak:half]), min(history[half:])
     if not 0 < target < now:
         return count  # only the test on the error is still to pass, and the history does not show that
     if now > history[0]:  # CG minimises the error, and its residual often rises at first

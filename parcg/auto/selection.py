@@ -95,6 +95,8 @@ class Selection:
         while bid is not None:
             if (error := self._set_up(bid, earlier)) is None:
                 return
+            if bid is first and not first.candidate.may_decline and not isinstance(error, budget.OverBudget):
+                raise error
             if (bid := self.contest.first()) is not None:
                 self.note(f"chose {bid.options}: it is the next cheapest")
         assert error is not None

@@ -107,7 +107,7 @@ class Built:
                     M = self._build(A, P, previous, is_triangle)
                     break
                 except InputError:
-                    if self._bid is None:
+                    if self._bid is None or not self._bid.candidate.may_decline:
                         raise
                     self._bid.withdraw()
                     self._take_lowest_bid()

@@ -119,3 +119,10 @@ def test_a_solve_goes_on_without_restart_if_a_set_up_is_given_up(monkeypatch):
 
 def _costly_ic():
     return Candidate(IC(threshold=1e-9), (ProblemKind.DEFINITE,), Work(1), Work(1, 30_001), lambda _: 0.1)
+
+
+def test_a_bad_near_null_space_is_an_error_and_no_reason_to_choose_another():
+    A = parcg.gallery.diffusion2d(400)
+    A.near_nullspace = np.full(A.rows.count, np.nan)
+    with pytest.raises(parcg.InputError, match="near_nullspace"):
+        parcg.Solver(A)
