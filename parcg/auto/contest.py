@@ -104,10 +104,10 @@ class Contest:
             self._digits += math.log10(history[0]) - math.log10(history[-1])
 
     def over_many_solves(self, foreseen: int) -> Bid | None:
-        """The bid whose set-up the solves so far would have repaid, or else so many more like them."""
+        """The bid whose set-up would be repaid by the solves so far, and so many more like them."""
         if self.present is None or not self._solves:
             return None
-        repeats, work = max(foreseen / self._solves, 1.0), self._iterations * self.present.iteration
+        repeats, work = 1 + foreseen / self._solves, self._iterations * self.present.iteration
         for bid in self._rivals():
             if repeats * work > bid.set_up and (bid.candidate.is_scalable or bid in self._per_digit):
                 bid.refine(0.0)

@@ -60,7 +60,7 @@ class NullSpaceWatch:
     def restart(self) -> None:
         self._alarm = math.inf
 
-    def x_is_null(self, residual_norm: float) -> bool:
+    def _x_is_null(self, residual_norm: float) -> bool:
         is_far_off = residual_norm > _STUCK * self._first_norm
         return is_far_off and self._is_square and is_null(self._system, self._x.values, strictly=True)
 
@@ -69,7 +69,7 @@ class NullSpaceWatch:
         norms = np.array(history)
         least = np.minimum.accumulate(norms)
         has_rebounded = ((least < _STUCK * self._first_norm) & (norms > _RISE * least)).any()
-        return self.x_is_null(trial.norm) or (bool(has_rebounded) and self.may_have_run_off(trial))
+        return self._x_is_null(trial.norm) or (bool(has_rebounded) and self.may_have_run_off(trial))
 
     def may_have_run_off(self, trial: Trial) -> bool:
         return self._is_square and trial.norm > _SOLVED * self._first_norm and is_null(self._system, trial.x)
@@ -84,7 +84,7 @@ class NullSpaceWatch:
         v = null_vector(system, self._kind, x, r, 3 * iterations + _SEARCH_ITERATIONS)
         if v is None:
             return False
-        has_run_off = self.x_is_null(trial.norm) or trial.rounding > _STUCK * self._first_norm
+        has_run_off = self._x_is_null(trial.norm) or trial.rounding > _STUCK * self._first_norm
         self._has_evidence = bool(self.null) or has_run_off
         project_out(self.null, v, system.A.rows)
         is_new = (length := system.norm(v)) > _NEW and len(self.null) < _MOST_NULL
@@ -114,7 +114,7 @@ class NullSpaceWatch:
         """Once an iteration, unless the method can tell from its own curvature."""
         if residual_norm > self._alarm:
             self._alarm = _FURTHER_RISE * residual_norm
-            return self.x_is_null(residual_norm)
+            return self._x_is_null(residual_norm)
         if self._alarm > _FURTHER_RISE * _RISE * residual_norm:
             self._alarm = _RISE * residual_norm
         return False

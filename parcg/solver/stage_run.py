@@ -209,7 +209,7 @@ class StageRun:
             return Reason.INCONSISTENT
         if self.watch.may_have_run_off(self.trial) and self._deflates():
             return self._after_deflation()
-        return Reason.STAGNATED if self.watch.x_is_null(self.trial.norm) else reason
+        return reason
 
     def _deflates(self) -> bool:
         """Look for a null vector. If there is a new one, go back to the best iterate without it."""

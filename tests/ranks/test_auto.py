@@ -13,6 +13,7 @@ from helpers import (
     solved,
     starting_with,
     whole,
+    with_candidate,
     without_candidates,
 )
 from real_systems import differences, smooth_noise
@@ -40,15 +41,18 @@ class InnerCG(PreconditionerOptions):
     name = "inner-cg"
 
     def set_up(self, A, problem):
-        return Krylov(A, cg, IC().set_up(A, ProblemKind.DEFINITE), Until(200, rtol=1e-12))
+        return Krylov(A, cg, IC().set_up(A, ProblemKind.DEFINITE), Until(20, rtol=1e-12))
 
 
-@pytest.mark.parametrize(("set_up", "expected"), [(1, "chose inner-cg"), (10_000, "moved on to inner-cg")])
+@pytest.mark.parametrize(("set_up", "expected"), [(0, "chose inner-cg"), (4e6, "moved on to inner-cg")])
 def test_a_new_preconditioner_takes_one_line_in_the_table(set_up, expected, monkeypatch):
     without_candidates(monkeypatch, "amg", "direct", "ic")
-    line = Candidate(InnerCG(), (ProblemKind.DEFINITE,), Work(set_up), Work(3), lambda _: 1, patience=0.01)
+    with_candidate(monkeypatch, "jacobi", iterations=lambda _: 50)
+    line = Candidate(
+        InnerCG(), (ProblemKind.DEFINITE,), Work(1, set_up), Work(3, 60_000), lambda _: 1, patience=0.01
+    )
     monkeypatch.setattr(candidates, "TABLE", (*candidates.TABLE, line))
-    A, b = laplacian(300), noise(300)
+    A, b = laplacian(2000), noise(2000)
     result, x = solved(A, b)
     assert choices(result)[-1] == expected and result.iterations < 50
     assert_close(x, exact(A, b), 1e-7)

@@ -21,6 +21,7 @@ from helpers import (
     tridiagonal,
     whole,
     whole_matrix,
+    with_candidate,
     without_candidates,
     without_fixed_costs,
 )
@@ -28,6 +29,7 @@ from systems import cantilever, cases, enclosed_flow, exact, noise, rows_of, wit
 
 import parcg
 from parcg import Reason, gallery
+from parcg.auto.situation import Work
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG
 from parcg.preconditioners.jacobi import Diagonal
@@ -447,9 +449,10 @@ def test_a_choice_that_fails_or_proves_worse_is_left_for_the_one_before(fault, m
 
     without_fixed_costs(monkeypatch)
     without_candidates(monkeypatch, "direct", "jacobi")
+    with_candidate(monkeypatch, "amg", set_up=Work(1), iterations=lambda _: 3)
     starting_with(monkeypatch, "ic")
     monkeypatch.setattr(AMG, "set_up", spoilt)
-    A, b = laplacian(200, 200), noise(40_000)
+    A, b = laplacian(60, 60), noise(3600)
     result, x = solved(A, b, method="cg")
     assert result.preconditioner == "ic"
     assert ("could not use amg: planted" if fault == "cannot be set up" else "went back to ic") in str(result)
