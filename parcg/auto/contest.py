@@ -15,7 +15,6 @@ from parcg.matrix.kind import ProblemKind
 
 LAST_RESORT = 1e9
 """The iterations of a bid that is to be taken only once all others have failed."""
-_CLEARLY_WORSE = 2.0  # the ratio of two forecasts for which a solve goes back, since a restart loses progress
 _RESTART = 0.5  # the share of its work that a method with a long memory loses by being stopped
 _ALIKE = 1.2  # a ratio of two prices that a guess cannot tell apart
 _LARGE_SHIFT = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi,
@@ -50,7 +49,7 @@ class Contest:
             to_go = max(to_go, _AFTER_LARGE_SHIFT - done)
         if done + to_go <= bid.candidate.allowance:
             return None, to_go
-        bid.expect(done + _CLEARLY_WORSE * to_go)
+        bid.expect(done + to_go)  # if it is left, it will have to start again
         # A weaker one will need no fewer iterations. It may save work only if coarse levels have not helped.
         share = 0.5 if bid.candidate.is_scalable else 1.0
         for other in self.bids:
