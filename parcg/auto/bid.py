@@ -36,6 +36,8 @@ class Candidate:
     """It is kept as long as it promises to finish within so many iterations."""
     is_scalable: bool = False
     """Whether it leaves only a few outlying eigenvalues. CG then speeds up, and a sequence can repay it."""
+    least_budget: Work = Work(2000)
+    """Its set-up is not given up for less."""
     may_decline: bool = False
     """Whether its set-up can fail on a sound matrix. If not, an error in a first choice is the user's."""
 

@@ -30,6 +30,7 @@ class Contest:
         self.situation = situation
         self.bids = [bid for candidate in candidates.TABLE for bid in candidate.bids(situation)]
         self.present: Bid | None = None
+        self._given_up: set[Bid] = set()
         self._per_digit: dict[Bid, float] = {}
         self._solves = self._iterations = self._digits = 0.0
         """Since the present one took over."""
@@ -82,10 +83,21 @@ class Contest:
                 return bid
         return None
 
-    @staticmethod
-    def budget(bid: Bid) -> float:
-        """For its set-up. One that exceeds it bids again at that price."""
-        return _OVERRUN * bid.set_up
+    def budget(self, bid: Bid) -> float:
+        """The most that its set-up may cost."""
+        if bid in self._given_up:
+            return bid.set_up
+        return max(_OVERRUN * bid.set_up, self.situation.cost(bid.candidate.least_budget))
+
+    def give_up(self, bid: Bid) -> None:
+        """Its set-up would exceed its budget. From now on it bids the whole of a larger one, once."""
+        if bid in self._given_up:
+            bid.withdraw()
+        factor = _OVERRUN * self.budget(bid) / bid.set_up
+        # A smaller threshold would only fill more.
+        for each in [b for b in self.bids if b.options.name == bid.options.name and b.set_up >= bid.set_up]:
+            each.set_up *= factor
+            self._given_up.add(each)
 
     def take(self, bid: Bid) -> None:
         if self.present is not None and self._digits:

@@ -21,8 +21,7 @@ FLOPS_PER_CUBED_SEPARATOR = 40.0  # in a minimum degree ordering
 MEMORY_SHARE = 0.25  # of a rank's, which factors that nobody has asked for may take
 _MUMPS_SPEEDUP = 2.5  # over SuperLU's factorisation, on one rank. On p ranks, it is taken √p times
 _BLOCK_SPEEDUP = 2.0  # of an iteration, and so of the unit of work, with several unknowns a node
-_SMALL_MATRIX = 500_000  # entries. Up to that, constraints and hubs can make the separator mislead,
-_ORDERINGS = 5.0  # so the price is found exactly once going on costs this many orderings
+_ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
 
 class Factorisation(Candidate):
@@ -76,8 +75,10 @@ class _DirectBid(Bid):
         if A.block_size > 1 or (A.has_full_diagonal() and found_block_size(A) > 1):
             self._speedup /= _BLOCK_SPEEDUP
         self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator_size(A) ** 3)
-        if entries < _SMALL_MATRIX:
-            self.set_up = min(self.set_up, _ORDERINGS * self._ordering)
+        self._guess = self.set_up
+        # For diffusion, multigrid is nearly as sure, and an ordering that proves too dear is wasted.
+        least = self._ordering + ORDERING * entries * facts_of(A).is_like_diffusion
+        self.set_up = min(max(self._guess, least), _ORDERINGS * self._ordering)
 
     def _order(self) -> None:
         self._is_exact = True
@@ -85,7 +86,9 @@ class _DirectBid(Bid):
             self._plan = plan = planned(self._matrix(), MEMORY_SHARE)
             if not plan.fits:
                 self.withdraw()
-            elif self.set_up > 2 * self._ordering or not plan.fits_if_dense:  # else it would hardly change
+            elif self._guess < 2 * self._ordering and plan.fits_if_dense:
+                self.set_up = self._guess  # the exact fill would hardly change it
+            else:
                 self._price_at(*plan.work)
         except InputError:  # too large even to order
             self.withdraw()

@@ -124,7 +124,7 @@ class Selection:
                 M = bid.M or bid.build(kind, previous)
         except InputError as error:
             if isinstance(error, budget.OverBudget):
-                bid.set_up = most
+                self.contest.give_up(bid)
             else:
                 bid.withdraw()
             self.note(f"could not use {bid.options}: {error}")

@@ -73,16 +73,18 @@ class PartialLU:
         limits = self.threshold, _DEFERRED_PIVOT if may_defer else _RAISED_PIVOT, _GROWTH, may_defer
         inverses = (~is_last).astype(dtype)
         rows = np.arange(n, dtype=_INDEX)
-        done = 0
+        done, multiply_adds = 0, 0.0
         for is_schur in (False, True):
             if is_schur:
                 rows = np.append(rows, rows[inverses == 0])
             while done < len(rows):
-                stop = min(done + n // _PARTS + 1, len(rows))
+                start, stop = done, min(done + n // _PARTS + 1, len(rows))
                 done = threshold_lu.eliminate(matrix, rows[:stop], done, limits, work, *factors, inverses)
-                # Each entry of L subtracts a row of U. The other rows are taken to fill as these have.
-                below, above = (float(factor[0][done]) for factor in factors)
-                budget.require(below * above * len(rows) / max(done, 1) ** 2)
+                # Each entry of L subtracts a row of U. The rows to come are taken to fill as the last have.
+                below, above = (float(factor[0][done] - factor[0][start]) for factor in factors)
+                per_row = below * above / max(done - start, 1) ** 2
+                multiply_adds += per_row * (done - start)
+                budget.require(multiply_adds + per_row * (len(rows) - done))
                 if done == stop:
                     continue
                 if room == most:

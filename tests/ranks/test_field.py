@@ -128,7 +128,7 @@ def test_every_public_matrix_is_solved_by_default(path):
     A = scipy.io.mmread(path).tocsr()
     result, x = solved(A, b := A @ np.ones(A.shape[0]), check=False)
     # On more ranks, 700 distributed iterations on bcsstk17 cost less than a factorisation on one.
-    most = 200 if SIZE == 1 else 800 if SIZE > 2 and path.stem == "bcsstk17" else 400
+    most = 200 if SIZE == 1 else 800 if path.stem == "bcsstk17" else 400
     assert result.iterations < most and abs(x - 1).max() < 2e-3
     jacobi, _ = solved(A, b, preconditioner="jacobi", maxiter=result.iterations - 1, check=False)
     # Jacobi happens to end in 7 steps on these 14 rows, which IC does not match.
