@@ -90,14 +90,14 @@ class Contest:
         return max(_OVERRUN * bid.set_up, self.situation.cost(bid.candidate.least_budget))
 
     def give_up(self, bid: Bid) -> None:
-        """Its set-up would exceed its budget. From now on it bids the whole of a larger one, once."""
-        if bid in self._given_up:
-            bid.withdraw()
-        factor = _OVERRUN * self.budget(bid) / bid.set_up
+        """Its set-up would exceed its budget. The first time, it goes on to bid the whole of a larger one."""
+        factor, is_final = _OVERRUN * self.budget(bid) / bid.set_up, bid in self._given_up
         # A smaller threshold would only fill more.
         for each in [b for b in self.bids if b.options.name == bid.options.name and b.set_up >= bid.set_up]:
             each.set_up *= factor
             self._given_up.add(each)
+            if is_final:
+                each.withdraw()
 
     def take(self, bid: Bid) -> None:
         if self.present is not None and self._digits:
