@@ -1,6 +1,6 @@
 """The wall time of a small solve by the command on 2 ranks, with an empty kernel cache and a full one.
 
-The last release runs beside it, from this repository's history.
+An earlier commit runs beside it, from this repository's history.
 """
 
 import os
