@@ -14,6 +14,7 @@ from parcg.preconditioners.base import PreconditionerOptions
 
 IC_ITERATION = Work(1.0, 30_000)
 _UNSYMMETRIC = Work(1.5)  # what an iteration of GMRES or BiCG adds
+_RETURN = 2.0  # a forecast on a plateau says little, so a successor gets this many times the work
 _TRIAL = 100  # iterations with IC: about the work after which a preconditioner can be judged
 
 
@@ -57,6 +58,8 @@ class Bid:
         if not situation.method_kind.is_hermitian:
             self.iteration += situation.cost(_UNSYMMETRIC)
         self.iterations = 0.0
+        self.spent = 0.0
+        """The work of its iterations, when it was last reviewed."""
         self.is_guessed = self.has_run = False
         self.M: Preconditioner | None = None
         """It is kept until the end of the solve that has left it."""
@@ -70,7 +73,9 @@ class Bid:
     def wait(self) -> float:
         """What must have been spent on another before this one takes over."""
         trial = min(self.iterations * self.iteration, _TRIAL * self.situation.cost(IC_ITERATION))
-        return self.candidate.patience * (self._to_set_up + trial)
+        # Early forecasts are too high, so a small solve first spends the fixed cost of coarse levels.
+        fixed = self.candidate.set_up.fixed if self.candidate.is_scalable and self.M is None else 0.0
+        return max(self.candidate.patience * (self._to_set_up + trial), fixed, _RETURN * self.spent)
 
     @property
     def _to_set_up(self) -> float:

@@ -98,7 +98,7 @@ TABLE: tuple[Candidate, ...] = (
     Candidate(IC(), _DEFINITE, Work(12), IC_ITERATION, _incomplete, _NOT_DEEP),
     Candidate(ILU(), _UNSYMMETRIC, Work(20), IC_ITERATION, _incomplete, _NOT_DEEP),
     Candidate(AutomaticAMG(), _DEFINITE + _GENERAL, Work(65, 5e6), _CYCLE, _multigrid,
-              "the estimated condition number is large", patience=0.8, is_scalable=True),
+              "the estimated condition number is large", patience=0.5, is_scalable=True),
     Candidate(Schur(), _SQUARE, Work(110), _CYCLE, _blocks,
               "the matrix is a saddle point", allowance=200, is_scalable=True, may_decline=True,
               least_budget=Work(12_000)),

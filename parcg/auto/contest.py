@@ -9,7 +9,7 @@ import math
 
 from parcg.auto import candidates
 from parcg.auto.bid import Bid
-from parcg.auto.forecast import iterations_to_go
+from parcg.auto.forecast import ACCELERATION, iterations_to_go
 from parcg.auto.situation import Situation
 from parcg.matrix.kind import ProblemKind
 
@@ -45,19 +45,21 @@ class Contest:
         if kind is not ProblemKind.DEFINITE:  # in fields of different units, the plain norm leaps at first
             history = history[history.index(max(history[: done // 2])) :]
         remembers = kind.is_hermitian or bid.options.restart is not None
-        to_go = iterations_to_go(history, target, speeds_up=bid.candidate.is_scalable and remembers)
+        speeds_up = bid.candidate.is_scalable and remembers
+        to_go = iterations_to_go(history, target, speeds_up)
         if bid.M is not None and self.situation.P.rows.mpi.any(bid.M.shift >= _LARGE_SHIFT):
             to_go = max(to_go, _AFTER_LARGE_SHIFT - done)
         if done + to_go <= bid.candidate.allowance:
             return None, to_go
-        bid.expect(done + to_go)  # if it is left, it will have to start again
+        # If it is left, it will have to start again, and the hope that it speeds up has failed.
+        bid.expect(done + to_go * (ACCELERATION if speeds_up else 1.0))
         # A weaker one will need no fewer iterations. It may save work only if coarse levels have not helped.
         share = 0.5 if bid.candidate.is_scalable else 1.0
         for other in self.bids:
             if other.iteration < bid.iteration and not other.has_run:
                 ratio = max(share * bid.iteration / other.iteration, 1.0)
                 other.iterations = max(other.iterations, ratio * (done + to_go))
-        spent = done * bid.iteration
+        spent = bid.spent = done * bid.iteration
         # A forecast near the target often proves too low, so a long solve is never taken to be nearly over.
         saved = max(to_go - _RESTART * done * remembers, done / 2)
         rival = self._lowest(self._rivals(), saved * bid.iteration, spent)

@@ -7,7 +7,7 @@ REVIEW_GROWTH = 1.5
 """Each later review comes after so many times the iterations."""
 _HORIZON = 30.0  # a forecast is at most this many times the iterations so far
 _RISING = 2.5  # after k iterations above its start, a residual is taken to need k² over this more
-_ACCELERATION = 2.0  # of a method once it has found the few outlying eigenvalues that a preconditioner leaves
+ACCELERATION = 2.0  # of a method once it has found the few outlying eigenvalues that a preconditioner leaves
 _NEAR_HORIZON = 4.0  # so that the horizon is nearer too
 
 
@@ -25,5 +25,5 @@ def iterations_to_go(history: list[float], target: float, speeds_up: bool) -> fl
         return count * (1.0 if speeds_up else min(count / _RISING, _HORIZON))
     at_that_rate = half * math.log(now / target) / math.log(before / now) if now < before else math.inf
     if speeds_up:
-        at_that_rate = min(at_that_rate / _ACCELERATION, _NEAR_HORIZON * count)
+        at_that_rate = min(at_that_rate / ACCELERATION, _NEAR_HORIZON * count)
     return min(max(at_that_rate, half), _HORIZON * count)
