@@ -203,4 +203,11 @@ def with_candidate(monkeypatch, name, **changes):
 
 
 def starting_with(monkeypatch, name):
-    monkeypatch.setattr(Contest, "first", lambda self: next(b for b in self.bids if str(b.options) == name))
+    """For the whole system. The parts of a block preconditioner still take their lowest bids."""
+    lowest = Contest.first
+
+    def first(self):
+        is_part = self.situation.outer_work.per_entry
+        return lowest(self) if is_part else next(bid for bid in self.bids if str(bid.options) == name)
+
+    monkeypatch.setattr(Contest, "first", first)

@@ -55,6 +55,7 @@ class Bid:
     def __init__(self, candidate: Candidate, situation: Situation) -> None:
         self.candidate, self.options, self.situation = candidate, candidate.options, situation
         self.set_up, self.iteration = situation.cost(candidate.set_up), situation.cost(candidate.iteration)
+        self.iteration += situation.cost(situation.outer_work)
         if not situation.method_kind.is_hermitian:
             self.iteration += situation.cost(_UNSYMMETRIC)
         self.iterations = 0.0

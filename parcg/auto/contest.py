@@ -6,12 +6,15 @@ quick solve pays for none. One that has run bids again by the digits that it gai
 """
 
 import math
+from collections.abc import Iterator
 
 from parcg.auto import candidates
 from parcg.auto.bid import Bid
 from parcg.auto.forecast import ACCELERATION, iterations_to_go
 from parcg.auto.situation import Situation
 from parcg.matrix.kind import ProblemKind
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.preconditioners import PreconditionerOptions, choice
 
 LAST_RESORT = 1e9
 """The iterations of a bid that is to be taken only once all others have failed."""
@@ -20,6 +23,7 @@ _ALIKE = 1.2  # a ratio of two prices that a guess cannot tell apart
 _LARGE_SHIFT = 0.02  # an incomplete factorisation that needs this may be no better than Jacobi,
 _AFTER_LARGE_SHIFT = 300  # and is taken to need so many iterations, however well it starts
 _OVERRUN = 6.0  # a set-up is given up if it would cost so many times its bid
+_REST_OF_ITERATION = 8.0  # the work of a block preconditioner's iteration beside one part's, for each entry
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
 
 
@@ -128,3 +132,14 @@ class Contest:
                 if bid.price < math.inf and repeats * (work - iterations * bid.iteration) > bid.set_up:
                     return bid
         return None
+
+
+def _bids_for_part(P: ParMatrix) -> Iterator[PreconditionerOptions]:
+    kind = ProblemKind.DEFINITE if P.asymmetry is None else ProblemKind.GENERAL
+    contest = Contest(Situation(P, P, kind, is_standalone=True, outer_work=_REST_OF_ITERATION))
+    while (bid := contest.first()) is not None:
+        yield bid.options.as_part(P.block_size)
+        bid.withdraw()
+
+
+choice.bids_for_part = _bids_for_part

@@ -46,7 +46,7 @@ class _DirectBid(Bid):
         """Without P, it is for the situation's A, whatever values that has by then."""
         super().__init__(candidate, situation)
         self._P = P
-        self._ordering = self.set_up = candidate.set_up.fixed + ORDERING * situation.facts.entries
+        self._ordering = self.set_up = candidate.set_up.fixed + ORDERING * situation.entries
         self._speedup: float | None = None
         self._plan: DirectSolve | None = None
         self._is_exact = False
@@ -69,7 +69,7 @@ class _DirectBid(Bid):
         return True
 
     def _guess_from_separator(self, A: ParMatrix) -> None:
-        entries = facts_of(A).entries
+        entries = A.summary.entries
         self._ordering = self.candidate.set_up.fixed + ORDERING * entries
         self._speedup = _MUMPS_SPEEDUP * math.sqrt(A.rows.mpi.size) if uses_mumps(A) else 1.0
         if A.block_size > 1 or (A.has_full_diagonal() and found_block_size(A) > 1):

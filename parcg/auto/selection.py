@@ -68,7 +68,7 @@ class Selection:
             bid = contest.first()
             options = self.first = bid.options if bid else None
         else:
-            options = choice.resolve(request.preconditioner, P, kind)
+            options = choice.resolve(request.preconditioner)
         method = self._method_for(options)
         if why:
             self.note(f"chose {method}: {why if method == self._method else options.why_gmres}")

@@ -15,6 +15,7 @@ from parcg.preconditioners.choice import filled
 
 _SMALL_SADDLE_POINT = 500  # rows, up to which a block preconditioner's set-up takes too long
 _MASS_TERM = 0.1  # mean row sums up to this share of the diagonal may come from a time step
+_SOME_ROWS = 0.1  # if a guess cannot be corrected, so many rows that sum to zero call for multigrid
 _CAUTION = 16.0  # multiplies the depth, if a guess that proves too low cannot be corrected
 
 
@@ -34,7 +35,8 @@ class Situation:
     """A is the system, and P the matrix to build from, which is usually A itself.
 
     `method_kind` is the method's. With `is_standalone`, the method says little about P, whose own entries
-    then give its `kind`, and the first guess is a cautious one.
+    then give its `kind`, and the first guess is a cautious one. `outer_work` is what an iteration costs for
+    each entry besides, if P is only a part of the system.
     """
 
     def __init__(
@@ -45,24 +47,26 @@ class Situation:
         *,
         is_standalone: bool = False,
         may_change_method: bool = False,
+        outer_work: float = 0.0,
     ) -> None:
+        self.outer_work = Work(outer_work)
         self.A, self.P, self.is_separate = A, filled(P, method_kind), P is not A
         self.method_kind, self.is_standalone = method_kind, is_standalone
         self.may_change_method = may_change_method
         self.kind = method_kind
-        self.facts = Facts(P.rows.size)
+        self.facts, self.entries = Facts(), P.rows.size
         if isinstance(self.P, ParMatrix) and method_kind is not ProblemKind.LEAST_SQUARES:
-            self.facts = facts_of(self.P)
+            self.facts, self.entries = facts_of(self.P), P.summary.entries
             if is_standalone:
                 symmetric = ProblemKind.DEFINITE if self.facts.may_be_definite else ProblemKind.INDEFINITE
                 self.kind = symmetric if P.asymmetry is None else ProblemKind.GENERAL
 
     @property
     def row_length(self) -> float:
-        return self.facts.entries / (self.P.rows.size or 1)
+        return self.entries / (self.P.rows.size or 1)
 
     def cost(self, work: Work) -> float:
-        per_rank = max(self.facts.entries, 1) / self.P.rows.mpi.size
+        per_rank = max(self.entries, 1) / self.P.rows.mpi.size
         per_entry = work.per_entry + work.per_pair * self.row_length
         return per_entry * per_rank + (0.0 if self.is_standalone else work.fixed)
 
@@ -90,15 +94,19 @@ class Situation:
         return not (A.has_one_sign() and is_convective(A, among=~self.second_field))
 
     @property
+    def constants_are_null(self) -> bool:
+        return self.facts.null_share > (_SOME_ROWS if self.is_standalone else 0.5)
+
+    @property
     def has_small_row_sums(self) -> bool:
         """As a differential operator has, perhaps with a mass term."""
-        return self.facts.constants_are_null or self.facts.mean_row_sum <= _MASS_TERM
+        return self.constants_are_null or self.facts.mean_row_sum <= _MASS_TERM
 
     @cached_property
     def depth(self) -> float:
         """A guess at the layers of mesh that an iteration must cross, which is about √κ."""
         facts, rows = self.facts, self.P.rows.size
-        if facts.constants_are_null:
+        if self.constants_are_null:
             # With little or no boundary, the size decides. Long rows are commonest in three dimensions.
             most = math.sqrt(rows) if facts.is_like_diffusion else 2 * rows ** (1 / 3)
             depth = 1 / max(facts.mean_row_sum, 1 / most)

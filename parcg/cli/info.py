@@ -19,7 +19,8 @@ def run(arguments: Namespace) -> int:
     split = Partition(matrix, arguments.partition).renumbered(matrix) if arguments.partition else matrix
     spread = {name: spread_of(count, A.rows.mpi) for name, count in split.load().items()}
     imbalance = spread["entries"]["max"] / (spread["entries"]["mean"] or 1)
-    signs = matrix.diagonal_signs() if square else None
+    positive, negative = matrix.summary.positive, matrix.summary.negative
+    signs = {"positive": positive, "negative": negative, "zero": A.shape[0] - positive - negative}
     method, why = first_method(matrix)
     if method in ("minres", "gmres") and Situation(matrix, matrix, ProblemKind.GENERAL).is_saddle_point:
         method, why = "gmres", "with the preconditioner schur, as the matrix is a saddle point"
@@ -29,7 +30,7 @@ def run(arguments: Namespace) -> int:
     record = display.matrix_record(arguments.source, A) | {
         "dtype": str(A.dtype),
         "symmetric": symmetric,
-        "diagonal": signs,
+        "diagonal": signs if square else None,
         "per_rank": spread,
         "imbalance": imbalance,
         "suggested_method": method,
@@ -38,7 +39,7 @@ def run(arguments: Namespace) -> int:
     lines = [
         display.matrix_line(arguments.source, A),
         f"  values    {A.dtype}, {symmetry}",
-        *([f"  diagonal  {', '.join(f'{n:,} {sign}' for sign, n in signs.items() if n)}"] if signs else []),
+        *([f"  diagonal  {', '.join(f'{n:,} {sign}' for sign, n in signs.items() if n)}"] if square else []),
         f"  balance   the busiest rank has {imbalance:.2f} times the mean number of entries",
         f"  method    {method} ({why})",
         "",

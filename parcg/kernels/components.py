@@ -3,8 +3,6 @@
 A block of entries is (rows, indptr, columns, values): CSR whose k-th row is `rows[k]`.
 """
 
-import math
-
 from numba import uint64
 
 from parcg.arrays import Arrays, Indices, Vector
@@ -114,12 +112,3 @@ def largest_by_label(labels: Indices, v: Vector, largest: Vector) -> None:
         size = abs(v[i])
         if not size <= largest[labels[i]]:
             largest[labels[i]] = size
-
-
-@kernel
-def least_nonzero(values: Vector) -> float:
-    least = math.inf
-    for value in values:
-        if 0 < abs(value) < least:
-            least = abs(value)
-    return least

@@ -43,9 +43,8 @@ def to_owners(rows: Layout, width: int, i: Indices, j: Indices, values: Vector) 
     with mpi.together():
         owners = rows.owners(i).astype(np.min_scalar_type(mpi.size))
         order: Any = slice(None) if (owners[:-1] <= owners[1:]).all() else np.argsort(owners, kind="stable")
-        owners = owners[order]
-        firsts = np.flatnonzero(np.append(len(owners) > 0, owners[1:] != owners[:-1]))
-    redistribution = Redistribution(mpi, Shares.of(owners[firsts], np.diff(firsts, append=len(owners))))
+        shares = Shares.of_ranks(owners[order])
+    redistribution = Redistribution(mpi, shares)
     i, j, values = (redistribution.forward(array[order]) for array in (i, j, values))
     i -= numbers(rows.start)
     return i, j, values
@@ -74,14 +73,17 @@ def assemble_mirrored(rows: Layout, triangle: sp.sparray, conjugate: bool) -> sp
 
 def move_rows(rows: Layout, width: int, held: sp.csr_array, first: int) -> sp.csr_array:
     """Redistribute consecutive rows to the layout `rows`. This rank now holds `held`, from row `first` on."""
-    by_row = Redistribution(rows.mpi, rows.shares_of_range(first, held.shape[0]))
-    given = np.diff(held.indptr)
-    lengths = by_row.forward(given.astype(np.int64))
-    redistribution = by_row.expanded(given, lengths)
-    indices = redistribution.forward(held.indices.astype(number_type(width), copy=False))
-    values = redistribution.forward(held.data.astype(rows.common_type(held.data), copy=False))
+    plan = Redistribution(rows.mpi, rows.shares_of_range(first, held.shape[0]))
+    held.data = held.data.astype(rows.common_type(held.data), copy=False)
+    return sent_rows(plan, held, width)
+
+
+def sent_rows(plan: Redistribution, held: sp.csr_array, width: int) -> sp.csr_array:
+    """The rows that arrive when each rank sends its own by `plan`. Collective."""
+    columns = held.indices.astype(number_type(width), copy=False)
+    lengths, columns, values = plan.forward_rows(np.diff(held.indptr), columns, held.data)
     indptr = pointers(lengths).astype(number_type(width, len(values)))
-    return sp.csr_array((values, indices, indptr), shape=(rows.count, width))
+    return sp.csr_array((values, columns, indptr), shape=(len(lengths), width))
 
 
 def balanced_counts(lengths: Indices, parts: int, before: int = 0, total: int = 0) -> Indices:

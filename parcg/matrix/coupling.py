@@ -9,24 +9,27 @@ from parcg.arrays import Indices, Vector, distinct, index_type
 from parcg.kernels.formats import intake, patterns
 from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.matrix.symmetry import TOLERANCE, Pair
-from parcg.parallel.exchange import Redistribution, exchange_all
+from parcg.parallel.exchange import Redistribution
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
 
 class Coupling:
-    """Built from the entries' sorted local rows i and global columns j. `halo` is reused if it still fits."""
+    """Built from the entries' sorted local rows i and global columns j."""
 
-    def __init__(self, i: Indices, j: Indices, rows: Layout, columns: Layout, halo: Scatter | None) -> None:
-        with rows.mpi.together():
-            ghosts, ghost_index = distinct(j)
-            row_starts = np.flatnonzero(np.append(len(i) > 0, i[1:] != i[:-1]))
-            self.boundary = i[row_starts].astype(index_type(rows.count))
-            indptr = np.append(row_starts, len(i)).astype(index_type(len(i)))
-            self._pattern = indptr, ghost_index.astype(index_type(len(ghosts)))
+    def __init__(self, i: Indices, j: Indices, rows: Layout) -> None:
+        ghosts, ghost_index = distinct(j)
+        row_starts = np.flatnonzero(np.append(len(i) > 0, i[1:] != i[:-1]))
+        self.boundary = i[row_starts].astype(index_type(rows.count))
+        indptr = np.append(row_starts, len(i)).astype(index_type(len(i)))
+        self._pattern = indptr, ghost_index.astype(index_type(len(ghosts)))
+        self._ghosts = ghosts
         self._rows = rows
-        is_new = halo is None or rows.mpi.any(not np.array_equal(halo.ghosts, ghosts))
-        self.halo = Scatter(columns, ghosts) if halo is None or is_new else halo
+
+    def connect(self, columns: Layout, halo: Scatter | None) -> None:
+        """Make the halo, or take an earlier one if it still fits. Collective."""
+        is_new = halo is None or columns.mpi.any(not np.array_equal(halo.ghosts, self._ghosts))
+        self.halo = Scatter(columns, self._ghosts) if halo is None or is_new else halo
 
     def block(self, values: Vector) -> Csr:
         """The off-diagonal block with these values: a row for each of `boundary`, and a column per ghost."""
@@ -61,19 +64,13 @@ class Coupling:
         """The least Hermitian pair with an entry in this block. `floors()` is `noise_floor`. Collective."""
         halo, rows = self.halo, self._rows
         order, plan, places = self._transpose_plan
-        arrived = np.empty(plan.received.total + 1, values.dtype)
-        arrived[-1] = 0.0
-        _, ghost_diagonal = exchange_all(
-            (plan, values.take(order), arrived),
-            (halo.redistribution.reversed(), diagonal.take(halo.shared), None),
-        )
-
+        arrived = np.append(plan.exchange(values.take(order)), 0.0)
         is_hermitian = np.array_equal(values, arrived.take(places).conj())
+        if not rows.mpi.any(not is_hermitian):  # returning early also avoids compiling the kernel
+            return Pair()
+        block, extended = self.block(values), halo.extended(diagonal)
 
         def worst(floors: Vector) -> Pair:
-            if is_hermitian:  # returning early also avoids compiling the kernel
-                return Pair()
-            block, extended = self.block(values), np.concatenate([diagonal, ghost_diagonal])
             defect, k, i = intake.worst_coupling(
                 self.boundary, block[:], rows.count, (places, arrived), extended, floors
             )

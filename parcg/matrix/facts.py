@@ -20,14 +20,12 @@ _EXCEPTIONS = 0.05  # the share of rows that may have less
 class Facts(NamedTuple):
     """The defaults are for a matrix with a zero on its diagonal."""
 
-    entries: int
-    """On all ranks."""
     may_be_definite: bool = False
     """False if the diagonal has zeros or both signs, or is too small for the other entries."""
     is_like_diffusion: bool = False
     """Whether the mean row is nearly diagonally dominant, unlike a solid's or a plate's."""
-    constants_are_null: bool = False
-    """Whether most free rows sum to zero, as a differential operator's do."""
+    null_share: float = 0.0
+    """The share of the free rows that sum to zero, as a differential operator's do."""
     mean_row_sum: float = 1.0
     """In the free rows: about the share of the nodes on the boundary, or the relative size of a mass term."""
     is_mostly_mass: bool = False
@@ -46,7 +44,7 @@ def facts_of(A: ParMatrix) -> Facts:
 
 def _gather(A: ParMatrix) -> Facts:
     if A.diagonal is None or not A.has_full_diagonal():
-        return Facts(A.rows.mpi.total(A.entries))
+        return Facts()
     sizes = abs(A.diagonal)
     A.multiply(np.ones_like(A.diagonal), ratios := np.empty_like(A.diagonal))
     with np.errstate(all="ignore"):
@@ -59,14 +57,13 @@ def _gather(A: ParMatrix) -> Facts:
         sums, is_free = ratios.real, others > DIRICHLET
         free_sums = abs(sums if has_complex_diagonal(A) else ratios)[is_free]  # of K + iωM, judge K alone
         tests = sums < -_SMALL, (sums > _SMALL) & is_free, sums >= _MASS, sums < _HELD, free_sums <= _SMALL
-        local = A.entries, len(free_sums), others.sum(), free_sums.sum(), *map(np.count_nonzero, tests)
+        local = len(free_sums), others.sum(), free_sums.sum(), *map(np.count_nonzero, tests)
     totals = A.rows.mpi.sum_array(np.array(local, float)).tolist()
-    entries, free, coupling, total, negative, positive, mass_like, massless, null = totals
+    free, coupling, total, negative, positive, mass_like, massless, null = totals
     return Facts(
-        int(entries),
-        may_be_definite=A.has_one_sign() and coupling + A.rows.size <= 2 * entries,
+        may_be_definite=A.has_one_sign() and coupling + A.rows.size <= 2 * A.summary.entries,
         is_like_diffusion=coupling <= NEARLY_DOMINANT * free,
-        constants_are_null=2 * null > free,
+        null_share=null / (free or 1),
         mean_row_sum=total / free if free else 1.0,
         is_mostly_mass=mass_like > (1 - _EXCEPTIONS) * A.rows.size,
         is_held_by_mass=not massless,

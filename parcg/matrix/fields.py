@@ -5,7 +5,6 @@ import numpy as np
 from parcg.arrays import Indices, as_vector
 from parcg.errors import InputError
 from parcg.matrix.linear_map import ParOperator
-from parcg.parallel.communicator import Communicator
 
 MAX_FIELDS = 64
 _MAX_NUMBER = 2**53  # from here on, different integers can round to the same float64
@@ -21,7 +20,12 @@ def given_fields(A: ParOperator) -> Indices | None:
         return None
     with mpi.together():
         numbers = _checked_numbers(A)
-    in_use = _distinct_on_all_ranks(np.unique(numbers), mpi)
+    in_use = mpi.union(np.unique(numbers)[: MAX_FIELDS + 1])
+    if len(in_use) > MAX_FIELDS:
+        raise InputError(
+            f"fields has more than {MAX_FIELDS} different numbers: give each row the number of its "
+            "physical field, such as 0 for velocity and 1 for pressure"
+        )
     return np.searchsorted(in_use, numbers)
 
 
@@ -42,21 +46,3 @@ def _checked_numbers(A: ParOperator) -> Indices:
             "from 0 to 2⁵³ − 1"
         )
     return given.real.astype(np.int64)
-
-
-def _distinct_on_all_ranks(local: Indices, mpi: Communicator) -> Indices:
-    """The sorted union of the ranks' sorted numbers, by one reduction for each. Collective."""
-    remaining = local.tolist()
-    descending: list[int] = []
-    while True:
-        largest = int(mpi.max_array(np.array([remaining[-1] if remaining else -1], np.int64))[0])
-        if largest < 0:
-            return np.array(descending[::-1], np.int64)
-        if len(descending) == MAX_FIELDS:
-            raise InputError(
-                f"fields has more than {MAX_FIELDS} different numbers: give each row the number of its "
-                "physical field, such as 0 for velocity and 1 for pressure"
-            )
-        descending.append(largest)
-        if remaining and remaining[-1] == largest:
-            remaining.pop()

@@ -21,13 +21,11 @@ def as_rows(matrix: Any, name: str) -> sp.csr_array:
         raise InputError(f"{name} must have two dimensions, not the shape {matrix.shape}")
     dtype = working_type(matrix.dtype, name)
     try:
-        if (
-            getattr(matrix, "format", None) == "coo"
-        ):  # convert first: a narrow type could overflow in the sums
+        if getattr(matrix, "format", None) == "coo":  # convert first: a narrow type could overflow in sums
             matrix = sp.coo_array((matrix.data.astype(dtype), (matrix.row, matrix.col)), shape=matrix.shape)
         rows = sp.csr_array(matrix)
     except ValueError as error:
-        raise InputError(f"{name} is not a sound sparse matrix: {error}") from error
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from error
     rows.data = rows.data.astype(dtype, copy=False)
     return rows
 
@@ -50,7 +48,7 @@ class Rows:
         state, outside, checksum = intake.survey(*arrays[:2], matrix.shape[1], first, stop)
         if state == intake.MALFORMED:
             raise InputError(
-                f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or unsound row pointers"
+                f"the rows have a column number outside 0 … {matrix.shape[1] - 1}, or indptr is invalid"
             )
         if state == intake.UNSORTED:
             canonical = sp.csr_array(tuple(a.copy() for a in arrays[::-1]), shape=matrix.shape)
@@ -73,18 +71,15 @@ class Rows:
     def with_values(self, values: Vector) -> "Rows":
         return replace(self, arrays=(self.arrays[0], self.arrays[1], read_only(values)))
 
-    def require_finite(self, first_row: int) -> None:
+    def checked_least(self, first_row: int) -> float:
+        """The least magnitude of a nonzero real or imaginary part. Refuses an entry that is not finite."""
         indptr, indices, values = self.arrays
-        # A finite sum proves every entry finite, with no temporary array. An infinite one may be overflow.
-        with np.errstate(all="ignore"):
-            total = np.einsum("i->", values)
-        if np.isfinite(total):
-            return
-        finite = np.isfinite(values)
-        if not finite.all():
-            k = int(np.argmin(finite))
+        least, largest = np.array(intake.extreme_bits(values.view(np.uint64)), np.uint64).view(float)
+        if not np.isfinite(largest):
+            k = int(np.argmin(np.isfinite(values)))
             i = first_row + int(np.searchsorted(indptr, k, side="right")) - 1
             raise InputError(f"A[{i}, {indices[k]}] is {values[k]}; every entry must be finite")
+        return least if largest else np.inf
 
     def inside(self) -> Csr:
         """The diagonal block: the entries in this rank's columns, with local column numbers."""

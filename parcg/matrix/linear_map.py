@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.kernels.vectors import axpy, real_dot, xpay
+from parcg.matrix.summary import Summary
 from parcg.matrix.symmetry import Pair
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
@@ -37,7 +38,8 @@ class ParOperator:
     """As the user set them, unchecked. Read them through `fields.given_fields`."""
     given_numbers: Vector | None = None
     """If a partition has renumbered the rows, the user's global number for each local row."""
-    _found: tuple[Any, dict[Any, Any] | None] = None, None
+    summary = Summary()
+    _found: dict[Any, Any] | None = None
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         """y = Ax."""
@@ -75,43 +77,29 @@ class ParOperator:
         return real_dot(p, z)
 
     def has_full_diagonal(self) -> bool:
-        """Whether the diagonal is known and has no zero entry. Collective."""
-        return self.diagonal is not None and not self.once(_diagonal_counts)[3]
+        """Whether the diagonal is known and has no zero entry."""
+        return self.diagonal is not None and not self.summary.zero
 
     def has_negative_diagonal(self) -> bool:
-        """Whether the diagonal is known and has no positive entry. Collective."""
-        return self.diagonal is not None and not self.once(_diagonal_counts)[0]
+        """Whether the diagonal is known and has no positive entry."""
+        return self.diagonal is not None and not self.summary.positive
 
     def has_one_sign(self) -> bool:
-        """Whether the diagonal is all positive or all negative. Collective."""
-        positive, negative, zero, _ = self.once(_diagonal_counts)
-        return not zero and not (positive and negative)
-
-    def diagonal_signs(self) -> dict[str, int]:
-        """How many diagonal entries have a positive, a negative and a zero real part. Collective."""
-        return dict(zip(("positive", "negative", "zero"), self.once(_diagonal_counts)[:3], strict=True))
+        """Whether the diagonal is all positive or all negative."""
+        return self.rows.size in (self.summary.positive, self.summary.negative)
 
     def once(self, find: Callable[[Any], T]) -> T:
         """find(self), for a collective function of the entries, which is called only the first time."""
-        diagonal, found = self._found
-        if found is None or diagonal is not self.diagonal:  # a copy with other entries has another diagonal
-            self._found = self.diagonal, (found := {})
-        if find not in found:
-            found[find] = find(self)
-        return found[find]
+        if self._found is None:
+            self._found = {}
+        if find not in self._found:
+            self._found[find] = find(self)
+        return self._found[find]
 
     @property
     def halo_seconds(self) -> float:
         """The time spent on halo exchanges so far."""
         return 0.0
-
-
-def _diagonal_counts(A: ParOperator) -> list[int]:
-    """Of real parts that are positive, negative and zero, and of entries that are zero."""
-    assert A.diagonal is not None
-    real = A.diagonal.real
-    tests = real > 0, real < 0, real == 0, A.diagonal == 0
-    return list(map(int, A.rows.mpi.sums(*[int(np.count_nonzero(each)) for each in tests])))
 
 
 class LinearMap:
@@ -248,6 +236,7 @@ class _AdjointOperator(ParOperator):
         self.original = original
         self.diagonal = None if original.diagonal is None else original.diagonal.conj()
         self.fields = original.fields
+        self.summary = original.summary
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         self.original.multiply_adjoint(x, y, exactly)

@@ -335,7 +335,7 @@ class Matrix(LinearMap):
             shape = (self.rows.count, self.columns.size)
             if local.shape != shape:
                 raise InputError(f"the new rows have the shape {local.shape}, and the matrix's have {shape}")
-        self.operator = self.operator.updated(_in_common_type(local, self.rows))
+        self.operator = self.operator.with_rows(_in_common_type(local, self.rows), keeps_pattern=True)
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"
@@ -354,10 +354,10 @@ def from_rows(
 
 
 def wrapped(operator: Any) -> Matrix:
-    """The public `Matrix` around a `ParMatrix`. Collective."""
+    """The public `Matrix` around a `ParMatrix`."""
     matrix = object.__new__(Matrix)
     matrix.operator = operator
-    matrix.nnz = operator.rows.mpi.total(operator.entries)
+    matrix.nnz = operator.summary.entries
     return matrix
 
 

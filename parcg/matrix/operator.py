@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from parcg.arrays import Vector, working_type
 from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap, ParOperator
+from parcg.matrix.summary import summarise
 from parcg.matrix.user_code import UserFunction
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -76,7 +77,8 @@ class Operator(LinearMap):
             diagonal = rows.checked_vector(diagonal, "diagonal", finite=True).copy()
             type_probe = type_probe + diagonal[:0]
         self.operator = _ShellOperator(apply, adjoint, rows, columns, rows.common_type(type_probe))
-        self.operator.diagonal = diagonal
+        if diagonal is not None:
+            self.operator.diagonal, self.operator.summary = diagonal, summarise(mpi, diagonal)
 
     def __repr__(self) -> str:
         return f"<Operator {self.shape[0]}×{self.shape[1]}, {self.dtype}>"

@@ -1,6 +1,5 @@
 """The distributed matrix, laid out as PETSc's MPIAIJ and hypre's ParCSR are, and its products."""
 
-import math
 from copy import copy
 from functools import partial
 
@@ -17,19 +16,12 @@ from parcg.matrix.folding import fold
 from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.pattern import Pattern
+from parcg.matrix.summary import summarise
 from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
-_KEPT_BY_UPDATE = (
-    "block_size",
-    "grid",
-    "is_in_boxes",
-    "near_nullspace",
-    "coordinates",
-    "fields",
-    "given_numbers",
-)
+_OF_UNKNOWNS = "block_size", "grid", "is_in_boxes", "near_nullspace", "coordinates", "fields", "given_numbers"
 
 
 class ParMatrix(ParOperator):
@@ -42,15 +34,11 @@ class ParMatrix(ParOperator):
     diagonal_block: SymmetricBlock | GeneralBlock
     halo: Scatter
     pattern: Pattern
-    defect = math.inf
-    """The largest relative asymmetry of any pair of entries, as `symmetry.py` defines it."""
     block_size = 1
     grid: tuple[int, ...] | None = None
     """For a gallery matrix, the number of grid points along each axis."""
     is_in_boxes = False
     """Whether that grid is numbered box by box."""
-    constraints: "tuple[Vector | None] | None" = None
-    """What `saddle_point.py` has found, once it has looked."""
     preconditions: "ParMatrix | None" = None
     """If this is a Pmat, the matrix of the system."""
 
@@ -72,32 +60,34 @@ class ParMatrix(ParOperator):
                 given = earlier.pattern.fitted(local, earlier.local_matrix, rows.start)
                 self.pattern = earlier.pattern
                 folding = earlier.pattern.fold
-            given.require_finite(rows.start)
+            least_entry = given.checked_least(rows.start)
             if is_square:
                 self.diagonal_block, self.diagonal, worst_inside = square_block(given, folding)
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
             i, j, values = given.outside_entries() if earlier is None else self.pattern.outside_entries(given)
-        coupling = self.pattern.coupling or Coupling(
-            i, j, rows, columns, None if earlier is None else earlier.halo
-        )
+            coupling = self.pattern.coupling or Coupling(i, j, rows)
+        if coupling is not self.pattern.coupling:
+            coupling.connect(columns, None if earlier is None else earlier.halo)
         # Keep it only from the first update on, so that a matrix that is never updated saves the memory.
         self.pattern.coupling = None if earlier is None else coupling
         self.boundary = coupling.boundary
         self.offdiagonal_block = coupling.block(values)
         self.entries = given.entries
         self.halo = coupling.halo
-        if is_square:
-            assert self.diagonal is not None
-            worst_outside = coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
-            worst = worst_on_any_rank(mpi, worst_of(worst_inside, worst_outside))
-            self.defect = worst.defect
-            self.asymmetry = worst if worst.defect > TOLERANCE else None
+        if self.diagonal is None:
+            self.summary = summarise(mpi, np.empty(0), self.entries)
+            return
+        worst = worst_of(
+            worst_inside, coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
+        )
+        self.summary = summarise(mpi, self.diagonal, self.entries, least_entry, worst.defect)
+        self.asymmetry = worst_on_any_rank(mpi, worst) if self.summary.defect > TOLERANCE else None
 
-    def updated(self, local: sp.csr_array) -> "ParMatrix":
-        """A matrix like this one, with new values. Collective."""
-        new = ParMatrix(local, self.rows, self.columns, self)
-        for name in _KEPT_BY_UPDATE:
+    def with_rows(self, local: sp.csr_array, keeps_pattern: bool = False) -> "ParMatrix":
+        """A matrix for the same unknowns, with other entries. Collective."""
+        new = ParMatrix(local, self.rows, self.columns, self if keeps_pattern else None)
+        for name in _OF_UNKNOWNS:
             setattr(new, name, getattr(self, name))
         return new
 
@@ -160,10 +150,12 @@ class ParMatrix(ParOperator):
         empty = self.multiply_magnitudes(np.ones(len(diagonal))) == 0
         if not mpi.any(empty.any()):
             return self
-        size = mpi.max(float(abs(diagonal).max(initial=0))) or 1.0
+        size = self.summary.largest_diagonal or 1.0
         filled = copy(self)
         filled.diagonal = np.where(empty, -size if self.has_negative_diagonal() else size, diagonal)
         filled.diagonal_block = self.diagonal_block.with_diagonal(filled.diagonal, np.flatnonzero(empty))
+        filled.summary = summarise(mpi, filled.diagonal, self.entries, 0.0, self.summary.defect)
+        filled._found = None  # noqa: SLF001
         return filled
 
     def multiply_precisely(self, x: Vector) -> Vector:

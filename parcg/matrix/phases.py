@@ -4,17 +4,17 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.symmetry import NOISE, TOLERANCE
+from parcg.matrix.summary import NOISE
+from parcg.matrix.symmetry import TOLERANCE
 from parcg.parallel.noise import random_vector
 
 
 def has_complex_diagonal(A: ParMatrix) -> bool:
-    """Whether a diagonal entry has an imaginary part that is more than rounding error. Collective.
+    """Whether a diagonal entry has an imaginary part that is more than rounding error.
 
     `A.asymmetry` overlooks a small one, such as the iωσ of a slow eddy current.
     """
-    assert A.diagonal is not None
-    return A.dtype.kind == "c" and A.rows.mpi.any((abs(A.diagonal.imag) > NOISE * abs(A.diagonal)).any())
+    return A.summary.imaginary > 0
 
 
 def is_complex_symmetric(A: ParMatrix) -> bool:
@@ -51,10 +51,7 @@ def divided_by_phases(A: ParMatrix) -> ParMatrix:
         is_complex = (abs(local.data.imag) > NOISE * abs(local.data)).any()
     if not mpi.any(is_complex):
         local.data = local.data.real.copy()
-    result = ParMatrix(local, A.rows, A.rows)
-    for name in ("block_size", "near_nullspace", "coordinates", "given_numbers"):  # the unknowns are the same
-        setattr(result, name, getattr(A, name))
-    return result
+    return A.with_rows(local)
 
 
 def _probe(A: ParMatrix) -> tuple[Vector, Vector, Vector]:

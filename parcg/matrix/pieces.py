@@ -72,7 +72,9 @@ class Graph:
         self._mirrors = [mirrors, outer.values.conj()]
         if A.asymmetry is not None:
             i, j = A.boundary[outer.row_numbers()], A.halo.ghosts[outer.indices]
-            self._mirrors[1] = Coupling(i, j, A.rows, A.columns, A.halo).mirrors(outer.values)
+            coupling = Coupling(i, j, A.rows)
+            coupling.halo = A.halo
+            self._mirrors[1] = coupling.mirrors(outer.values)
         self._inverses = A.halo.extended(inverses)
 
     def pieces(self, least: float = 0.0, fields: Indices | None = None) -> Pieces:
@@ -98,10 +100,5 @@ class Graph:
 
 
 def may_have_weak_entries(A: ParMatrix) -> bool:
-    """False if even the least entry is strong beside the largest diagonal. Collective."""
-    assert A.diagonal is not None
-    block = A.diagonal_block
-    inner = block.triangle.values if isinstance(block, SymmetricBlock) else block.rows.values
-    least = min(components.least_nonzero(each) for each in (inner, A.offdiagonal_block.values))
-    negated_least, largest = A.rows.mpi.max_array(np.array([-least, abs(A.diagonal).max(initial=0.0)]))
-    return bool(-negated_least < components.WEAK * largest)
+    """False if even the least entry is strong beside the largest diagonal."""
+    return A.summary.least_entry < components.WEAK * A.summary.largest_diagonal

@@ -67,10 +67,8 @@ def field_units(A: ParMatrix) -> Vector:
 
 def constraint_rows(A: ParMatrix) -> Vector | None:
     """The second field, from the entries alone."""
-    if A.constraints is None:
-        with np.errstate(all="ignore"):
-            A.constraints = (_search(A),)
-    return A.constraints[0]
+    with np.errstate(all="ignore"):
+        return A.once(_search)
 
 
 def _search(A: ParMatrix) -> Vector | None:

@@ -37,7 +37,9 @@ class Scaling:
         has_entries = isinstance(A, ParMatrix)
         if (is_definite or not has_entries) and A.has_full_diagonal():
             assert A.diagonal is not None
-            return cls(A.diagonal, A.rows)
+            scaling = cls(A.diagonal, A.rows)
+            scaling.is_uneven = A.summary.largest_diagonal > UNEVEN * A.summary.least_diagonal
+            return scaling
         units = field_units(A) if isinstance(A, ParMatrix) else np.ones(A.columns.count)
         scaling = cls(A.multiply_magnitudes(units), A.rows)
         scaling.units, scaling.is_estimated = units, not has_entries
@@ -62,6 +64,5 @@ class Scaling:
     def is_uneven(self) -> bool:
         """Whether heavy rows can hide the residual of the others. Collective."""
         sizes = abs(self.sizes[np.isfinite(self.sizes)])
-        ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=math.inf)])
-        largest, negated_least = self._layout.mpi.max_array(ends).tolist()
+        largest, negated_least = self._layout.mpi.maxima(sizes.max(initial=0.0), -sizes.min(initial=math.inf))
         return largest > UNEVEN * (_CHANCE if self.is_estimated else 1.0) * -negated_least

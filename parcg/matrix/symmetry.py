@@ -12,6 +12,7 @@ import numpy as np
 from parcg.arrays import Indices, Vector
 from parcg.kernels.formats.intake import worst_defect
 from parcg.matrix.intake import Rows
+from parcg.matrix.summary import NOISE
 from parcg.parallel.communicator import Communicator
 
 ROUNDING = 1e-14
@@ -19,9 +20,6 @@ ROUNDING = 1e-14
 
 TOLERANCE = 2e-5
 """The largest defect of a matrix that counts as Hermitian. It allows for entries printed with six digits."""
-
-NOISE = 1e-13
-"""The rounding error left where terms should cancel, relative to the row's largest entry."""
 
 
 class Pair(NamedTuple):
@@ -45,9 +43,6 @@ def worst_of(*pairs: Pair) -> Pair:
 
 def worst_on_any_rank(mpi: Communicator, pair: Pair) -> Pair:
     """The pair with the largest defect over all ranks. Collective."""
-    defect = mpi.max_array(np.array([pair.defect])).item()
-    if defect <= TOLERANCE:  # only the error message for an unsymmetric matrix needs the indices
-        return Pair(defect)
     return mpi.max((pair.defect, -pair.i, -pair.j, mpi.rank, pair))[-1]
 
 

@@ -164,23 +164,7 @@ class Composite(Preconditioner):
         self.is_of_singular = any(part.is_of_singular for part in parts)
 
 
-class Wrapper(Composite):
-    """A composite of one part, `inner`, to which `update` passes the same matrix."""
-
-    def __init__(self, inner: Preconditioner) -> None:
-        super().__init__(inner)
-        self.inner = inner
-
-    def update(self, A: ParOperator) -> Preconditioner | None:
-        inner = self.inner.update(A)
-        return None if inner is None else self._around(inner, A)
-
-    def _around(self, inner: Preconditioner, A: ParOperator) -> Preconditioner:
-        """A wrapper like this one around `inner`, which has been updated for A. Collective."""
-        raise NotImplementedError
-
-
-class _ByParts(Wrapper):
+class _ByParts(Composite):
     """A real preconditioner, applied to the real and the imaginary part in turn."""
 
     def __init__(self, inner: Preconditioner) -> None:
@@ -189,13 +173,10 @@ class _ByParts(Wrapper):
         self._by_parts = ByParts()
 
     def apply(self, r: Vector, z: Vector) -> None:
-        self._by_parts(self.inner.apply, r, z)
+        self._by_parts(self.parts[0].apply, r, z)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        self._by_parts(self.inner.apply_adjoint, r, z)
-
-    def _around(self, inner: Preconditioner, A: ParOperator) -> Preconditioner:
-        return inner.for_type(np.dtype(complex))
+        self._by_parts(self.parts[0].apply_adjoint, r, z)
 
 
 class Applying(Preconditioner):

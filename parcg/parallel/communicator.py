@@ -37,6 +37,7 @@ class Communicator:
         """With `is_subset`, `comm` is not duplicated: parcg made it, and uses it in calls on its parent."""
         self.comm = comm if is_subset else comm.Dup()
         self._in_lockstep = is_subset
+        self._is_entering_lockstep = False
         self.handshakes = 0  # counted by `exchange`, which alternates its message tag
         self._subsets: dict[bytes, Communicator | None] = {}
         self.rank, self.size = comm.rank, comm.size
@@ -119,7 +120,7 @@ class Communicator:
             part.comm.Free()
         self._subsets.clear()
 
-    def sums(self, *values: float) -> list[float]:
+    def sums(self, *values: Any) -> list[float]:
         """Allreduce of up to six scalars. If any rank has a deferred error, all ranks raise it.
 
         Every public call starts with one, and so finds out if a rank has exited.
@@ -135,6 +136,7 @@ class Communicator:
             comm.Allreduce(sent, received)
         else:  # an exit notice is an Iallreduce, which a blocking Allreduce cannot match
             comm.Iallreduce(sent, received).Wait()
+            self._in_lockstep = self._is_entering_lockstep
         totals = received[0].tolist()
         seconds[0] += perf_counter() - started
         if totals[FAILED]:
@@ -218,6 +220,14 @@ class Communicator:
         """The maximum of a small Python object over the ranks."""
         return self.comm.allreduce(value, op=MPI.MAX)
 
+    def maxima(self, *values: Any) -> list[float]:
+        """The maximum of each number over the ranks."""
+        return self.max_array(np.array(values, float)).tolist()
+
+    def largest(self, values: Vector) -> float:
+        """The largest entry on any rank, or zero if that is more."""
+        return self.maxima(values.max(initial=0.0))[0]
+
     def ends(self, value: float) -> tuple[Any, Any]:
         """The minimum and the maximum of a number over the ranks."""
         negated, largest = self.max_array(np.array([-value, value])).tolist()
@@ -272,15 +282,15 @@ class Communicator:
     def lockstep(self) -> Iterator[None]:
         """Run a block that all ranks enter and leave together, so that `sums` can use a blocking Allreduce.
 
-        That is faster than Iallreduce, but cannot detect a rank that has exited. An exception that escapes
-        the block is raised on all ranks if they all reach its end. If they are still waiting inside it
-        after a timeout, the job is aborted. A nested block has no effect.
+        That is faster than Iallreduce, but cannot detect a rank that has exited, so the block's first
+        collective call must be a `sums`, which still can. An exception that escapes the block is raised on
+        all ranks if they all reach its end. If they are still waiting inside it after a timeout, the job is
+        aborted. A nested block has no effect.
         """
-        if self._in_lockstep:
+        if self._in_lockstep or self._is_entering_lockstep:
             yield
             return
-        self.sums()
-        self._in_lockstep = True
+        self._is_entering_lockstep = True
         try:
             yield
         except BaseException as error:
@@ -288,7 +298,7 @@ class Communicator:
             is_collective = isinstance(error, InputError) or hasattr(error, "result")
             self.defer(error, failures.LONG_TIMEOUT if is_collective else failures.SHORT_TIMEOUT)
         finally:
-            self._in_lockstep = False
+            self._in_lockstep = self._is_entering_lockstep = False
         self.sums()
 
     def defer(self, error: BaseException, seconds: float = failures.LONG_TIMEOUT) -> None:

@@ -1,7 +1,6 @@
 """Sparse all-to-all of arrays. They are sent as raw bytes, in pieces that fit MPI's 32-bit counts."""
 
 import os
-from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
@@ -24,7 +23,7 @@ class Shares:
         ends = [0, *accumulate(counts.tolist())]
         self.segments = list(zip(ranks.tolist(), ends, ends[1:], strict=False))
         """The rank, the start and the end of each."""
-        self.total = ends[-1]
+        self._starts, self.total = ends[:-1], ends[-1]
 
     @classmethod
     def of(cls, ranks: Any, counts: Any) -> "Shares":
@@ -32,23 +31,33 @@ class Shares:
         ranks, counts = np.asarray(ranks, np.int64), np.asarray(counts, np.int64)
         return cls(ranks[counts > 0], counts[counts > 0])
 
+    @classmethod
+    def of_ranks(cls, ranks: Indices) -> "Shares":
+        """From the rank of each entry, in ascending order."""
+        is_last = np.ones(len(ranks), bool)
+        np.not_equal(ranks[:-1], ranks[1:], out=is_last[:-1])
+        ends = is_last.nonzero()[0]
+        counts = ends + 1
+        counts[1:] -= counts[:-1]
+        return cls(ranks[ends].astype(np.int64), counts)
+
     def expanded(self, lengths: Indices | int) -> "Shares":
         """The message sizes if entry i is replaced by lengths[i] entries, or each by `lengths` entries."""
         if isinstance(lengths, int):
             return Shares(self.ranks, lengths * self.counts)
-        return Shares.of(self.ranks, [lengths[start:end].sum() for _, start, end in self.segments])
+        return Shares.of(self.ranks, np.add.reduceat(lengths, self._starts) if self.total else [])
 
 
-def pieces(array: Vector, shares: Shares) -> Iterator[tuple[int, Any]]:
-    """Split an array into messages of at most PIECE_BYTES. Yields the rank and the buffer of each."""
-    for rank, start, end in shares.segments:
-        segment = array[start:end]
-        if segment.nbytes <= PIECE_BYTES:
-            yield rank, (segment, MPI.BYTE)
-            continue
-        raw = segment.reshape(-1).view(np.uint8)
-        for first in range(0, len(raw), PIECE_BYTES):
-            yield rank, (raw[first : first + PIECE_BYTES], MPI.BYTE)
+def pieces(array: Vector, shares: Shares) -> list[tuple[int, Any]]:
+    """Split an array into messages of at most PIECE_BYTES. Returns the rank and the buffer of each."""
+    if array.nbytes <= PIECE_BYTES:
+        return [(rank, (array[start:end], MPI.BYTE)) for rank, start, end in shares.segments]
+    segments = ((rank, array[start:end].reshape(-1).view(np.uint8)) for rank, start, end in shares.segments)
+    return [
+        (rank, (raw[first : first + PIECE_BYTES], MPI.BYTE))
+        for rank, raw in segments
+        for first in range(0, len(raw), PIECE_BYTES)
+    ]
 
 
 def _handshake(mpi: Communicator, messages: list[tuple[int, Indices]]) -> list[tuple[int, Indices]]:
@@ -117,17 +126,29 @@ class Redistribution:
 
     def exchange(self, array: Vector, arrived: Vector | None = None) -> Vector:
         """Like `forward`, but without a reduction, so a MemoryError is raised on this rank only."""
-        return exchange_all((self, array, arrived))[0]
+        if arrived is None:
+            arrived = np.empty((self.received.total, *array.shape[1:]), array.dtype)
+        if self.sent.total or self.received.total:
+            comm, requests = self.mpi.comm, []
+            for rank, piece in pieces(arrived, self.received):
+                requests.append(comm.Irecv(piece, rank, _TAG))
+            for rank, piece in pieces(array, self.sent):
+                requests.append(comm.Isend(piece, rank, _TAG))
+            MPI.Request.Waitall(requests)
+        return arrived
 
+    def exchange_packed(self, *arrays: Vector) -> list[Vector]:
+        """`exchange` of several arrays, in one message for each rank."""
+        if not self.sent.total and not self.received.total:
+            return list(arrays)
+        fields = [(str(k), array.dtype, array.shape[1:]) for k, array in enumerate(arrays)]
+        packed = np.empty(len(arrays[0]), fields)
+        for (name, *_), array in zip(fields, arrays, strict=True):
+            packed[name] = array
+        arrived = self.exchange(packed)
+        return [arrived[name].copy() for name, *_ in fields]
 
-def exchange_all(*transfers: tuple[Redistribution, Vector, Vector | None]) -> list[Vector]:
-    """Several calls of `Redistribution.exchange` in one round, so that their latencies overlap."""
-    requests, results = [], []
-    for plan, array, room in transfers:
-        comm = plan.mpi.comm
-        arrived = np.empty((plan.received.total, *array.shape[1:]), array.dtype) if room is None else room
-        requests += [comm.Irecv(piece, rank, _TAG) for rank, piece in pieces(arrived, plan.received)]
-        requests += [comm.Isend(piece, rank, _TAG) for rank, piece in pieces(array, plan.sent)]
-        results.append(arrived)
-    MPI.Request.Waitall(requests)
-    return results
+    def forward_rows(self, lengths: Indices, *arrays: Vector) -> list[Vector]:
+        """`forward` of a sparse matrix's rows. Returns the lengths that arrive, and then each array."""
+        arriving = self.exchange(lengths.astype(np.int64, copy=False))
+        return [arriving, *map(self.expanded(lengths, arriving).forward, arrays)]

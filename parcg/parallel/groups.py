@@ -53,7 +53,7 @@ def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Grou
     on_boundary = np.concatenate([sets, labels[halo.shared]])
 
     def neighbours() -> Indices:
-        return halo.redistribution.reversed().exchange(names[labels[halo.shared]])[is_shared]
+        return halo.to_ghosts.exchange(names[labels[halo.shared]])[is_shared]
 
     theirs = neighbours()
     # From any set, links to ever lower names end at a set that has none. If that is unique, all are joined.

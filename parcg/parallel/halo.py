@@ -12,11 +12,11 @@ from parcg.arrays import Indices, Vector, as_array, checked_numbers, index_type
 from parcg.errors import InputError
 from parcg.kernels.vectors import add_at, take
 from parcg.parallel.communicator import Communicator
-from parcg.parallel.exchange import Redistribution, Shares, exchange_all, pieces
+from parcg.parallel.exchange import Redistribution, Shares, pieces
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
 
-_TAG = 2  # `exchange` uses 1, 3 and 4
+_TAG, _RETURN_TAG = 2, 6  # `exchange` uses 1, 3 and 4, and `communicator` 5
 _start, _wait = MPI.Prequest.Startall, MPI.Request.Waitall
 
 
@@ -40,6 +40,7 @@ class Scatter:
 
     def _use(self, plan: Redistribution, ghosts: Indices, shared: Indices, count: int) -> None:
         self.redistribution = plan
+        self.to_ghosts = plan.reversed()
         self.ghosts = ghosts
         self.shared = shared.astype(index_type(count))
         self.is_empty = not len(ghosts) and not len(shared)
@@ -108,7 +109,7 @@ class Scatter:
 
     def fetch_rows(self, array: Vector) -> Vector:
         """Fetch the ghost rows of an array of any dtype. It keeps no buffers, and is meant for set-up."""
-        return self.redistribution.reversed().exchange(array.take(self.shared, axis=0))
+        return self.to_ghosts.exchange(array.take(self.shared, axis=0))
 
     def extended(self, array: Vector) -> Vector:
         """This rank's rows of an array, followed by its ghost rows."""
@@ -116,8 +117,27 @@ class Scatter:
 
     def fill_ghosts(self, *arrays: Vector) -> None:
         """In one round, fetch the ghost rows of arrays that have room for them after this rank's own."""
-        back = self.redistribution.reversed()
-        exchange_all(*[(back, each.take(self.shared, axis=0), each[self._count :]) for each in arrays])
+        if not self.is_empty:
+            fetched = self.to_ghosts.exchange_packed(*[each.take(self.shared, axis=0) for each in arrays])
+            for array, ghosts in zip(arrays, fetched, strict=True):
+                array[self._count :] = ghosts
+
+    def swap(self, extended: Indices) -> tuple[Indices, Indices]:
+        """The owners' values of the ghosts, and the neighbours' values of `shared`, in one round.
+
+        It takes int64, and the results are valid until the next call.
+        """
+        forth, back = self._both_ways
+        if not self.is_empty:
+            extended.take(self.shared, out=forth.shared)
+            back.ghosts[:] = extended[self._count :]
+            _start(requests := forth.fetch + back.give_back)
+            _wait(requests)
+        return forth.ghosts, back.shared
+
+    @cached_property
+    def _both_ways(self) -> list["ScatterBuffers"]:
+        return [ScatterBuffers(self.redistribution, np.dtype(np.int64), tag) for tag in (_TAG, _RETURN_TAG)]
 
     def add_to_owners(self, extended: Vector) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""
@@ -135,14 +155,16 @@ class Scatter:
 class ScatterBuffers:
     """Buffers and persistent requests: `fetch` sends `shared` to `ghosts`, and `give_back` the reverse."""
 
-    def __init__(self, redistribution: Redistribution, dtype: np.dtype) -> None:
-        comm = redistribution.mpi.comm
+    def __init__(self, redistribution: Redistribution, dtype: np.dtype, tag: int = _TAG) -> None:
         self.ghosts = np.zeros(redistribution.sent.total, dtype)
         self.shared = np.zeros(redistribution.received.total, dtype)
-        self._ghost_messages = list(pieces(self.ghosts, redistribution.sent))
-        self._shared_messages = list(pieces(self.shared, redistribution.received))
-        self._comm = comm
-        self.fetch = self._requests(self._ghost_messages, self._shared_messages)
+        self._ghost_messages = pieces(self.ghosts, redistribution.sent)
+        self._shared_messages = pieces(self.shared, redistribution.received)
+        self._comm, self._tag = redistribution.mpi.comm, tag
+
+    @cached_property
+    def fetch(self) -> list[MPI.Prequest]:
+        return self._requests(self._ghost_messages, self._shared_messages)
 
     @cached_property
     def give_back(self) -> list[MPI.Prequest]:
@@ -155,8 +177,8 @@ class ScatterBuffers:
         _start(self.give_back)
 
     def _requests(self, inbox: list[tuple[int, Any]], outbox: list[tuple[int, Any]]) -> list[MPI.Prequest]:
-        requests = [self._comm.Recv_init(piece, rank, _TAG) for rank, piece in inbox]
-        requests += [self._comm.Send_init(piece, rank, _TAG) for rank, piece in outbox]
+        requests = [self._comm.Recv_init(piece, rank, self._tag) for rank, piece in inbox]
+        requests += [self._comm.Send_init(piece, rank, self._tag) for rank, piece in outbox]
         weakref.finalize(self, _free, requests)
         return requests
 

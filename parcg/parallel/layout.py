@@ -320,12 +320,7 @@ class Layout:
 
     def shares(self, numbers: Indices) -> Shares:
         """Internal. The ranks that own these ascending global indices, and how many each owns."""
-        ranks, counts, end = [], [], 0
-        while end < len(numbers):
-            ranks.append(int(self.owners(numbers[end])))
-            counts.append(int(numbers.searchsorted(self.offsets[ranks[-1] + 1])) - end)
-            end += counts[-1]
-        return Shares(np.array(ranks, np.int64), np.array(counts, np.int64))
+        return Shares.of_ranks(self.owners(numbers))
 
     def shares_of_range(self, first: int, count: int) -> Shares:
         """Internal. `shares` of the `count` consecutive indices from `first`."""

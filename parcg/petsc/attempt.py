@@ -158,7 +158,7 @@ class Attempt:
         ):
             return None
         is_tightened = self._stopping.target_rtol < self._stopping.rtol
-        is_short = is_tightened and code > 0 and not judge.has_done_all_it_can(result)
+        is_short = is_tightened and code > 0 and not judge.is_at_attainable_accuracy(result)
         return Ending(code, self._summary(result, code), result.reason, is_short)
 
     def _last_test(self, result: Result) -> int:
@@ -168,7 +168,7 @@ class Attempt:
         """
         if self._stopping.test != "custom" or not (result.converged or result.reason is Reason.STAGNATED):
             return 0
-        if not self._judge.has_done_all_it_can(result):
+        if not self._judge.is_at_attainable_accuracy(result):
             return 0
         return self._custom_test(min(result.history.min(), result.residual_norm))
 

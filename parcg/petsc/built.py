@@ -77,7 +77,7 @@ class Built:
                 self._contest = Contest(Situation(A, P, ProblemKind.GENERAL, is_standalone=True))
                 self._take_lowest_bid()
             else:
-                self.options = choice.resolve(given, P, ProblemKind.STATIONARY)
+                self.options = choice.resolve(given)
             if len(mats) > 1 and not self.is_block:  # Amat was copied only to be looked at
                 self.copies[1] = None
             self._source: tuple[ParOperator, ParOperator, Built | None] | None = A, P, previous

@@ -133,8 +133,7 @@ class Mumps(DirectSolve):
         while self._refinements < MOST_REFINEMENTS:
             r = self._residual(b, x, "N")
             # The largest entries, since a sum would hide the few rows that have lost digits.
-            largest = np.array([abs(v).max(initial=0) for v in (left * r, x / right)])
-            error, size = self._mpi.max_array(largest)
+            error, size = self._mpi.maxima(*(abs(v).max(initial=0) for v in (left * r, x / right)))
             if error <= BACKWARD_ERROR * size:  # the scaled matrix has a norm of about one
                 return
             self.instance.solve(r, r, "N")

@@ -66,7 +66,7 @@ class Judge:
             return CODES.DIVERGED_DTOL
         return CODES.DIVERGED_MAX_IT if reason is Reason.MAX_ITERATIONS else CODES.DIVERGED_BREAKDOWN
 
-    def has_done_all_it_can(self, result: Result) -> bool:
+    def is_at_attainable_accuracy(self, result: Result) -> bool:
         """Whether the solve has converged, or only rounding or inexact products are left in the residual."""
         if result.converged:
             return True

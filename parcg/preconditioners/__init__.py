@@ -10,10 +10,11 @@ from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
+from parcg.preconditioners.choice import PRECONDITIONERS
 from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
-from parcg.preconditioners.jacobi import Jacobi
+from parcg.preconditioners.jacobi import Equilibration, Jacobi
 
 __all__ = [
     "AMG",
@@ -29,3 +30,8 @@ __all__ = [
     "Schur",
     "rigid_body_modes",
 ]
+
+
+PRECONDITIONERS.update(
+    (each.name, each) for each in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Direct)
+)

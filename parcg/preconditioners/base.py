@@ -54,6 +54,8 @@ class PreconditionerOptions:
     """Internal. Whether M is the same however the rows are split."""
     is_positive: ClassVar[bool] = False
     """Internal. Whether M is positive definite even where A is negative definite."""
+    has_coarse_levels: ClassVar[bool] = False
+    """Internal. Whether it treats the smooth errors too."""
     why_gmres: ClassVar[str | None] = None
     """Internal. If "auto" is to take GMRES for it in place of MINRES, the reason."""
     restart: ClassVar[int | None] = None
@@ -100,6 +102,10 @@ class PreconditionerOptions:
         True
         """
         raise NotImplementedError(f"{type(self).__name__} must define set_up(A, problem)")
+
+    def as_part(self, block_size: int) -> "PreconditionerOptions":
+        """Internal. The form that "auto" gives it inside a block preconditioner, which has found the nodes."""
+        return self
 
     def __str__(self) -> str:
         name = getattr(self, "name", type(self).__name__)

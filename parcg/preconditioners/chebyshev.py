@@ -73,7 +73,6 @@ class Polynomial(Preconditioner):
 
     def __init__(self, A: ParOperator, weights: Vector, least: float, degree: int) -> None:
         self.dtype = A.dtype
-        self.least = least
         self._A = A
         self._weights = weights
         self._change = zeros(len(weights), A.dtype)

@@ -1,6 +1,6 @@
 """Turn what the user gave as `preconditioner=` into a preconditioner that is set up."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,44 +14,38 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike
 from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.exact import ExactLayout
-from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.base import PreconditionerOptions
-from parcg.preconditioners.block.schur import Schur
-from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.building import set_up_or_update
-from parcg.preconditioners.chebyshev import Chebyshev
-from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.function import Functions, ShellPreconditioner
-from parcg.preconditioners.ic import IC
-from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Diagonal, Equilibration, Jacobi
-from parcg.preconditioners.signed import Signed, WithSign
+from parcg.preconditioners.signed import Signed
 
 PreconditionerLike = str | PreconditionerOptions | Callable[[Vector], ArrayLike] | MatrixLike | None
 
-PRECONDITIONERS: dict[str, type[PreconditionerOptions]] = {
-    options.name: options
-    for options in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Direct)
-}
-NAMES = ("auto", "none", *PRECONDITIONERS)
+PRECONDITIONERS: dict[str, type[PreconditionerOptions]] = {}
+"""By name. `__init__.py` lists them, since some are made of others and so import this module."""
+
+bids_for_part: Callable[[ParMatrix], Iterator[PreconditionerOptions]]
+"""What "auto" offers for a part of a preconditioner, cheapest first. `auto/contest.py` sets it."""
 
 
 def name_of(given: Any) -> str:
     """A name that is the same on all ranks. Raises `InputError` if `given` is not a preconditioner."""
     if given is None:
         return "none"
-    if isinstance(given, PreconditionerOptions) or (isinstance(given, str) and given in NAMES):
+    names = "auto", "none", *PRECONDITIONERS
+    if isinstance(given, PreconditionerOptions) or (isinstance(given, str) and given in names):
         return str(given)
     if Functions.of(given):
         return "function"
     raise InputError(
         f"the preconditioner {given!r} is unknown: give None, a function r -> z, an object such as "
-        f"parcg.preconditioners.IC(), or one of {', '.join(NAMES)}"
+        f"parcg.preconditioners.IC(), or one of {', '.join(names)}"
     )
 
 
-def resolve(given: Any, A: ParOperator, problem: ProblemKind) -> Any:
-    """Options, `Functions` or None, for whatever the user gave. Collective."""
+def resolve(given: Any) -> Any:
+    """Options, `Functions` or None, for whatever the user gave."""
     if not isinstance(given, str):
         return Functions.of(given) or given
     return None if given == "none" else PRECONDITIONERS[given]()
@@ -71,8 +65,10 @@ def build(
     if resolved is None:
         return Signed(Diagonal(), A) if is_stationary else Diagonal()
     _require_suitable(resolved, A, problem)
-    options = WithSign(resolved) if is_stationary and resolved.is_positive else resolved
-    return set_up_or_update(options, filled(A, problem), problem, previous)
+    if is_stationary and resolved.is_positive:
+        inner = previous.inner if isinstance(previous, Signed) else None
+        return Signed(set_up_or_update(resolved, filled(A, problem), problem, inner), filled(A, problem))
+    return set_up_or_update(resolved, filled(A, problem), problem, previous)
 
 
 def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Preconditioner:
@@ -81,7 +77,7 @@ def diagonal_scaling(A: ParOperator, sizes: Vector, problem: ProblemKind) -> Pre
         is_indefinite = problem is ProblemKind.INDEFINITE and isinstance(A, ParMatrix)
         return build(Equilibration() if is_indefinite else Jacobi(), A, problem)
     known = np.isfinite(sizes)
-    return Diagonal(np.where(known, abs(sizes), A.rows.mpi.max(float(abs(sizes[known]).max(initial=0)))))
+    return Diagonal(np.where(known, abs(sizes), A.rows.mpi.largest(abs(sizes[known]))))
 
 
 def filled(A: ParOperator, problem: ProblemKind) -> ParOperator:

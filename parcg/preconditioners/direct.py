@@ -164,7 +164,7 @@ class GatheredLU(DirectSolve):
             if n and not is_candidate:
                 raise not_for_cholmod()
         require_superlu_rows(n, A.dtype)  # it also predicts the fill for CHOLMOD
-        entries = mpi.total(A.entries)
+        entries = A.summary.entries
         room = mpi.on_first(memory_limit) * share * 8 / A.dtype.itemsize - _BYTES_PER_ENTRY * entries
         self._most = int(min(room / _BYTES_PER_FACTOR_ENTRY, MOST_ENTRIES))
         if entries // 2 >= self._most:

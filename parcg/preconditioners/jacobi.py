@@ -10,7 +10,7 @@ from parcg.kernels.vectors import correct_and_divide, divide
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.symmetry import NOISE
+from parcg.matrix.summary import NOISE
 from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.base import PreconditionerOptions
 
@@ -112,7 +112,7 @@ def column_squares(A: Any, weights: Vector | None = None) -> Vector:
     """
     i, j, values = A.extended_entries()
     values = values if weights is None else values * weights[i]
-    unit = A.rows.mpi.max(float(abs(values).max(initial=0))) or 1.0
+    unit = A.rows.mpi.largest(abs(values)) or 1.0
     sums = np.bincount(j, (abs(values) / unit) ** 2, A.columns.count + len(A.halo.ghosts)).astype(REAL)
     squares = A.halo.add_to_owners(sums)
     return np.where(squares > 1e-300, squares, 1.0)  # dividing by less could overflow

@@ -8,7 +8,8 @@ coupling between ranks is ignored, the iterations hardly depend on the number of
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Vector, distinct, pointers
+from parcg.arrays import Vector, distinct
+from parcg.matrix.assembly import sent_rows
 from parcg.matrix.csr import from_entries
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.preconditioner import Preconditioner
@@ -62,7 +63,7 @@ class ThresholdLU(Preconditioner):
             if not left.size:
                 break
             layout = Layout(merge.received.total, comm=mpi.comm)
-            rows = _moved(rows, merge)
+            rows = sent_rows(merge, rows, left.size)
         used = mpi.max(max(level[0].threshold for level in self._levels))
         if used > threshold:
             self.notes += (f"ilu raised its threshold to {used:g}, to bound the size of its factors",)
@@ -104,13 +105,3 @@ def _schur_complement(
         j = np.append(own.col.astype(np.int64) + left.start, ghosts[coupling.col])
         rows = from_entries(i, j, np.append(own.data, coupling.data), (left.count, left.size))
     return rows
-
-
-def _moved(rows: sp.csr_array, plan: Redistribution) -> sp.csr_array:
-    """The rows that arrive when each rank sends its own by `plan`. Collective."""
-    lengths = np.diff(rows.indptr).astype(np.int64)
-    arriving = plan.forward(lengths)
-    by_entry = plan.expanded(lengths, arriving)
-    columns = by_entry.forward(rows.indices.astype(np.int64))
-    values = by_entry.forward(rows.data)
-    return sp.csr_array((values, columns, pointers(arriving)), (len(arriving), rows.shape[1]))

@@ -1,76 +1,81 @@
 """One run of a method's recurrence, which goes to a target and can then be given a further one."""
 
 import math
-import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector
 from parcg.methods.guards import Breakdown
-from parcg.methods.system import Step
+from parcg.methods.system import Iterate, Step
 from parcg.reason import Reason
+from parcg.solver.checkpoint import Saved
 from parcg.solver.restarts import Cycle
+from parcg.solver.singularity import NullSpaceWatch
+from parcg.solver.stop.choice import Test
 from parcg.solver.stop.criterion import Verdict
-from parcg.solver.stop.trial import Progress
-
-if TYPE_CHECKING:
-    from parcg.solver.stage_run import StageRun
+from parcg.solver.stop.trial import Progress, Trial
+from parcg.solver.task import Task
 
 _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scaled solve may recover
 _SECANT_SPAN = 100.0  # the secant covers the last fall of the residual by this factor
 
 
 class Iteration:
-    """`method` works on the run's x, and on `r`, which is the residual divided by the cycle's unit."""
+    """`method` works on x, and on `r`, which is the residual divided by the cycle's unit."""
 
-    def __init__(self, run: "StageRun", method: Callable[..., Any], r: Vector, cycle: Cycle) -> None:
-        self._run = weakref.proxy(run)  # a reference cycle would keep the preconditioner in memory
+    def __init__(
+        self, task: Task, test: Test, method: Callable[..., Any], x: Iterate, r: Vector, cycle: Cycle
+    ) -> None:
+        self._task, self._test, self._system, self._x = task, test, test.scales.system, x
         self.r, self.cycle = r, cycle
-        run.x.unit = cycle.unit / run.system.size_of_A
-        run.watch.restart()
-        self._steps = method(run.system, run.x, r)
+        x.unit = cycle.unit / self._system.size_of_A
+        self._steps = method(self._system, x, r)
         self.step: Step | None = None
         self.has_arrived = False
         self._is_exhausted = False
 
-    def advance(self) -> Reason | None:
-        """Iterate to the cycle's target, or until the stage is to end. Returns why it failed, if it did."""
-        run, cycle = self._run, self.cycle
-        solve, watched = run.solve, run.test.criterion.watched
+    def advance(
+        self, watch: NullSpaceWatch, hands_over: Callable[[float], bool], snapshot: Callable[[], Saved] | None
+    ) -> Reason | None:
+        """Iterate to the cycle's target, or until the stage is to end. Returns why it failed, if it did.
+
+        `snapshot` gives what a checkpoint saves, unless this stage cannot be saved.
+        """
+        task, cycle, watched = self._task, self.cycle, self._test.criterion.watched
         if self.has_arrived:  # before a checkpoint was saved
             return None
-        if solve.iterations >= solve.maxiter:
+        if task.iterations >= task.maxiter:
             return Reason.MAX_ITERATIONS
-        history, save, stop = solve.history, False, False
-        checkpoint = None if run.stage.equilibrates_rows else solve.checkpoint
+        history, save, stop = task.history, False, False
+        checkpoint = snapshot and task.checkpoint
         # CG detects singularity by its curvature, unless M⁻¹ magnifies the null vector. Other methods
         # detect it from the growth of x.
-        magnifies_null = run.system.M.is_of_singular
+        magnifies_null = self._system.M.is_of_singular
         try:
             for step in self._steps:
                 self.step, norm = step, step.residual_norm
                 history.append(norm * cycle.unit)
                 if checkpoint is not None:
                     save, stop = checkpoint.poll()
-                if solve.callback is not None:
-                    solve.show(run.x)
+                if task.callback is not None:
+                    task.show(self._x)
                 if not norm < _DIVERGED:
                     return Reason.DIVERGED if norm < math.inf else Reason.NOT_FINITE
                 if step.coefficients is not None:
-                    solve.estimates.record(step.coefficients)
-                if (step.coefficients is None or magnifies_null) and run.watch.sees_x_run_off(history[-1]):
+                    task.estimates.record(step.coefficients)
+                if (step.coefficients is None or magnifies_null) and watch.sees_x_run_off(history[-1]):
                     return Reason.INCONSISTENT
                 to_go = self._track(norm, watched(step, cycle.unit))
-                at_limit = len(history) > solve.maxiter
+                at_limit = len(history) > task.maxiter
                 if self.has_arrived and not (stop or at_limit):
                     return None
-                if checkpoint is not None and (save or at_limit):
-                    checkpoint.save(run.snapshot(), must=stop)
+                if checkpoint and snapshot and (save or at_limit):
+                    checkpoint.save(snapshot(), must=stop)
                 if stop or at_limit:
                     return Reason.INTERRUPTED if stop else Reason.MAX_ITERATIONS
-                if run.hands_over(to_go):
+                if hands_over(to_go):
                     return None
         except Breakdown as breakdown:
             return breakdown.reason
@@ -83,40 +88,40 @@ class Iteration:
         cycle.peak = max(cycle.peak, norm)
         to_go = max(watched / (cycle.target or 1e-300), norm / (cycle.gain * cycle.peak))
         if 3 < to_go <= _SECANT_SPAN < cycle.earlier_norm / (norm or math.inf):
-            cycle.earlier, cycle.earlier_norm = self._run.x.values.copy(), norm
+            cycle.earlier, cycle.earlier_norm = self._x.values.copy(), norm
         self.has_arrived = to_go <= 1 or norm <= EPSILON
         return to_go
 
     def progress(self) -> Progress:
-        run, cycle, step = self._run, self.cycle, self.step
+        cycle, step = self.cycle, self.step
         if step is None:
-            return Progress(run.solve.iterations, False, self.has_arrived)
+            return Progress(self._task.iterations, False, self.has_arrived)
         z = step.preconditioned if self.has_arrived and cycle.is_whole else None
         with np.errstate(all="ignore"):
             secants = [self._secant(0.0 if cycle.earlier is None else cycle.earlier, cycle.earlier_norm)]
             if cycle.refused is not None:  # a longer secant, since the last steps may be on a plateau
                 secants.append(self._secant(cycle.refused, cycle.refused_norm))
-            z = z * cycle.unit if z is not None and run.test.estimator.uses_preconditioner else None
-        return Progress(run.solve.iterations, False, self.has_arrived, secants, z)
+            z = z * cycle.unit if z is not None and self._test.estimator.uses_preconditioner else None
+        return Progress(self._task.iterations, False, self.has_arrived, secants, z)
 
     def _secant(self, earlier: Vector | float, norm: float) -> Vector:
         assert self.step is not None
-        secant = self._run.x.values - earlier
+        secant = self._x.values - earlier
         secant *= min(self.step.residual_norm / (norm or 1.0), 1.0)
         return secant
 
-    def goes_on(self, verdict: Verdict) -> bool:
+    def goes_on(self, verdict: Verdict, trial: Trial) -> bool:
         """Take the verdict's target, if the recurrence has its residual. A restart would set it back."""
-        run, cycle, step = self._run, self.cycle, self.step
+        cycle, step = self.cycle, self.step
         if not self.has_arrived or self._is_exhausted or step is None or verdict.residual is None:
             return False
         if step.residual_norm * verdict.gain < EPSILON:  # one run cannot gain more digits than there are
             return False
-        if not run.system.norm(verdict.wanted(run.trial) / cycle.unit - self.r) < 0.5 * step.residual_norm:
+        if not self._system.norm(verdict.wanted(trial) / cycle.unit - self.r) < 0.5 * step.residual_norm:
             return False
         cycle.peak = step.residual_norm
         if cycle.refused is None:
-            cycle.refused, cycle.refused_norm = run.x.values.copy(), step.residual_norm
+            cycle.refused, cycle.refused_norm = self._x.values.copy(), step.residual_norm
         self.aim(verdict)
         return True
 

@@ -72,9 +72,7 @@ class Problem:
         if isinstance(self.A, ParMatrix):
             return Scaling(column_squares(self.A), self.A.columns)
         sizes = LinearMap(self.A).H.operator.multiply_magnitudes(np.ones(self.A.rows.count))
-        return Scaling(
-            (sizes / (self.A.rows.mpi.ends(sizes.max(initial=0.0))[1] or 1.0)) ** 2, self.A.columns
-        )
+        return Scaling((sizes / (self.A.rows.mpi.largest(sizes) or 1.0)) ** 2, self.A.columns)
 
     def constrain(self, x: Vector, x0: Vector | None) -> None:
         """Reset what the equations leave free, which an old preconditioner or a recycled vector may move."""

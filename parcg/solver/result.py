@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from parcg.arrays import Vector
 from parcg.matrix.levels import LevelSize
 from parcg.reason import Reason
 from parcg.solver.coefficients import Coefficients
-
-if TYPE_CHECKING:
-    from parcg.optimize.minimize import Minimum
 
 _AS_GOOD_AS_DIRECT = 1e-14  # the backward error that a factorisation leaves, give or take
 _SMALL_BACKWARD_ERROR = 1e-9  # up to which accepting x by it is suggested
@@ -185,6 +182,15 @@ def of_columns(results: list[Result], x: Vector) -> Result:
     return replace(leading, x=x, iterations=iterations, parts=tuple(results), **totals)
 
 
+class Ended(Protocol):
+    """What a `Result` and a minimisation's `Minimum` have in common."""
+
+    @property
+    def x(self) -> Vector: ...
+    @property
+    def reason(self) -> Reason | None: ...
+
+
 class NotConverged(RuntimeError):
     """The tolerance was not met. It is raised on every rank.
 
@@ -204,6 +210,6 @@ class NotConverged(RuntimeError):
     max-iterations
     """
 
-    def __init__(self, result: "Result | Minimum") -> None:
+    def __init__(self, result: "Result | Ended") -> None:
         super().__init__(result)
         self.result = result

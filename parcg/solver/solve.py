@@ -1,10 +1,12 @@
 """`solve`: one `Solver` for one right-hand side. Its docstring describes the keywords of both."""
 
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from parcg import signals
+from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.serial import MatrixLike
 from parcg.solver.keywords import Keywords, takes_keywords
 from parcg.solver.result import Result
@@ -138,5 +140,6 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
     >>> result.converged, A.columns.norm(result.x - ones) < 1e-8
     (True, True)
     """
-    with signals.listening(keywords.get("checkpoint") is not None):
+    lockstep = A.rows.mpi.lockstep() if isinstance(A, LinearMap) else nullcontext()
+    with signals.listening(keywords.get("checkpoint") is not None), lockstep:
         return Solver(A, **keywords).solve(b, x0)

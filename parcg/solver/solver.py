@@ -33,7 +33,8 @@ from parcg.solver.problem import FromMatrix, Problem
 from parcg.solver.recycling import Recycled
 from parcg.solver.renumbering import Renumbering
 from parcg.solver.result import NotConverged, Result, of_columns
-from parcg.solver.stages import Solve
+from parcg.solver.stages import run_stages
+from parcg.solver.task import Task
 from parcg.solver.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -132,6 +133,7 @@ class Solver:
         """
         started = perf_counter()
         with self._lock, signals.listening(self._path is not None, hand_back=False), self._mpi.lockstep():
+            self._mpi.sums()
             before = self._A.operator
             try:
                 if isinstance(self._A, Matrix) and self._copied_from is not None:
@@ -170,7 +172,7 @@ class Solver:
 
     def _adopt(self, problem: Problem, policy: Policy) -> None:
         self._problem, self._policy = problem, policy
-        if policy.stage.kind is ProblemKind.LEAST_SQUARES:  # old vectors would spoil the least norm
+        if policy.stage.kind is ProblemKind.LEAST_SQUARES:  # recycling would lose the minimum-norm solution
             self._recycled = None
         if self._recycled is not None:
             self._recycled.follow_update()
@@ -366,7 +368,7 @@ class Solver:
             self._recycled = Recycled(most_recycled, A.columns, dtype)
         has_entries = isinstance(A, ParMatrix) and isinstance(self._source_of_m(A), ParMatrix)
         runs_users_code = has_callback or policy.stage.M.runs_users_code or not has_entries
-        solve = Solve(
+        task = Task(
             problem,
             b if problem.nullspace is None else problem.nullspace.in_range(b),
             None if x0 is None else renumbering.inward(x0).astype(dtype, copy=False),
@@ -378,7 +380,7 @@ class Solver:
             runs_only_kernels=not runs_users_code and checkpoint is None,
             min_iterations=self.min_iterations,
         )
-        reason, last = solve.run(policy, saved, self._recycled)
+        reason, last = run_stages(task, policy, saved, self._recycled)
 
         stage, test, trial = last.stage, last.test, last.trial
         error = trial.local_backward_error() if isinstance(A, ParMatrix) else math.nan
@@ -386,12 +388,12 @@ class Solver:
         timings = {
             "setup": self._setup_seconds + policy.set_up_seconds,
             "solve": perf_counter() - policy.set_up_seconds - started,
-            "product": solve.product_seconds,
+            "product": task.product_seconds,
             "halo": halo,
-            "preconditioner": solve.preconditioner_seconds,
+            "preconditioner": task.preconditioner_seconds,
             "reductions": mpi.seconds[0] - reductions_before,
         }
-        error, shift, *slowest = mpi.max_array(np.array([error, stage.M.shift, *timings.values()])).tolist()
+        error, shift, *slowest = mpi.maxima(error, stage.M.shift, *timings.values())
         notes = [*policy.selection.notes, *stage.M.notes, *self._halo_notes]
         if policy.is_stale and not reason.converged and reason is not Reason.INTERRUPTED:
             notes.append(_STALE)
@@ -399,14 +401,14 @@ class Solver:
         return Result(
             x=renumbering.outward(last.x.values),
             reason=reason,
-            iterations=solve.iterations,
+            iterations=task.iterations,
             residual_norm=trial.norm,
             relative_residual=trial.relative,
             scaled_residual=trial.scaled_relative
             if isinstance(A, ParMatrix) or A.diagonal is not None
             else None,
             backward_error=error if isinstance(A, ParMatrix) else None,
-            history=np.array(solve.history),
+            history=np.array(task.history),
             timings=dict(zip(timings, slowest, strict=True)),
             method=stage.method,
             preconditioner=stage.name,
@@ -416,7 +418,7 @@ class Solver:
             notes=tuple(notes),
             attainable_tolerance=test.attainable(trial) if reason is Reason.STAGNATED else None,
             rank_timings=timings,
-            coefficients=solve.estimates.longest,
+            coefficients=task.estimates.longest,
         )
 
     def _checkpoint(self, path: str, b: Vector) -> Checkpoint:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,42 +22,41 @@ from parcg.solver.singularity import NullSpaceWatch
 from parcg.solver.stop.choice import Test
 from parcg.solver.stop.criterion import Verdict
 from parcg.solver.stop.trial import Progress, Trial
-
-if TYPE_CHECKING:
-    from parcg.solver.stages import Solve
+from parcg.solver.task import Task
 
 
 class StageRun:
     """After `run` or `move_to`, `trial` holds the iterate and its true residual."""
 
-    def __init__(self, solve: "Solve", stage: Stage) -> None:
-        self.solve, self.stage = solve, stage
-        self.test = Test(solve, stage)
+    def __init__(self, task: Task, stage: Stage) -> None:
+        self.task, self.stage = task, stage
+        self.test = Test(task, stage)
         self.system = self.test.scales.system
         self.x, self._r = Iterate(self.system.vector()), self.system.row_vector()
 
     def run(self, start: Vector | None, resumed: Recurrence | None, policy: Policy) -> Outcome:
         """At intervals, the policy reviews the stage's residual norms, and may stop it."""
-        solve, test = self.solve, self.test
+        task, test = self.task, self.test
         self.move_to(start)
-        solve.history = solve.history or [self.trial.norm]
+        task.history = task.history or [self.trial.norm]
         self._best, self._restarts = Approximation(start, test.badness(self.trial)), Restarts()
         self.watch = NullSpaceWatch(
-            self.system, self.stage.kind, self.x, solve.history[0], test.tolerance, solve.problem.found_null
+            self.system, self.stage.kind, self.x, task.history[0], test.tolerance, task.problem.found_null
         )
-        self._policy, self._began_at = policy, solve.iterations
-        self._next_review = solve.iterations + FIRST_REVIEW
+        self._policy, self._began_at = policy, task.iterations
+        self._next_review = task.iterations + FIRST_REVIEW
         self._is_at_rounding = self._is_over = False
         self._acceptable: tuple[Reason, Vector, Vector | None] | None = None
         reason = self._begin() if resumed is None else self._resume(resumed)
+        snapshot = None if self.stage.equilibrates_rows else self._snapshot
         while reason is None and not self._is_over:
-            stop = self._iteration.advance()
+            stop = self._iteration.advance(self.watch, self._hands_over, snapshot)
             self._verify(self._iteration.progress())
             reason = self._decide(stop)
-        x = self.x.values if start is not None or solve.iterations else None
+        x = self.x.values if start is not None or task.iterations else None
         last = Approximation(x, test.badness(self.trial))
         best = last if last.badness <= self._best.badness else self._best
-        iterations = solve.iterations - self._began_at
+        iterations = task.iterations - self._began_at
         has_failed = reason is not None and not reason.converged and reason not in PAUSES
         is_at_limit = has_failed and self._is_at_rounding and self._is_attained(best)
         return Outcome(self.stage, reason, iterations, last, best, self._is_at_rounding, is_at_limit)
@@ -70,11 +69,11 @@ class StageRun:
     def move_to(self, x: Vector | None) -> None:
         """Make this the iterate. None stands for zero."""
         self.x.values[:] = 0.0 if x is None else x
-        self._verify(Progress(max(self.solve.iterations, 0)), is_zero=x is None)
+        self._verify(Progress(max(self.task.iterations, 0)), is_zero=x is None)
 
     def _verify(self, progress: Progress, is_zero: bool = False) -> None:
         if not is_zero:
-            self.solve.problem.constrain(self.x.values, self.solve.x0)
+            self.task.problem.constrain(self.x.values, self.task.x0)
         self.trial = Trial(self.test.scales, None if is_zero else self.x.values, progress)
 
     def _judged(self) -> Verdict:
@@ -91,16 +90,16 @@ class StageRun:
 
     def _restart(self, verdict: Verdict) -> None:
         """Begin a run of the recurrence from the true residual."""
-        solve, system, trial, r = self.solve, self.system, self.trial, self._r
+        task, system, trial, r = self.task, self.system, self.trial, self._r
         r[:] = wanted = verdict.wanted(trial)
-        if solve.problem.nullspace is not None:
-            solve.problem.nullspace.project(r)
-        project_out(solve.problem.found_null, r, system.A.rows)
-        norm = trial.norm if wanted is trial.r and solve.problem.nullspace is None else system.norm(r)
+        if task.problem.nullspace is not None:
+            task.problem.nullspace.project(r)
+        project_out(task.problem.found_null, r, system.A.rows)
+        norm = trial.norm if wanted is trial.r and task.problem.nullspace is None else system.norm(r)
         unit, start = power_of_two(norm), None if trial.is_zero else trial.x.copy()
         has_energy = system.A.rows == system.A.columns and start is not None
         gained = energy(system, trial.x, trial.r, unit) if has_energy else 0.0
-        solve.estimates.begin(Coefficients(solve.iterations, gained, []))
+        task.estimates.begin(Coefficients(task.iterations, gained, []))
         r /= unit
         cycle = Cycle(
             unit, verdict.target, verdict.gain, norm / unit, start, norm / unit, verdict.rows is None
@@ -116,7 +115,7 @@ class StageRun:
         if saved.best is not None:
             best = Trial(self.test.scales, saved.best.astype(self.system.dtype))
             self._best = Approximation(best.x, self.test.badness(best))
-        self.solve.estimates.begin(saved.coefficients)
+        self.task.estimates.begin(saved.coefficients)
         self._start(saved.cycle, saved.state(self.system.dtype))
         if verdict is not None:
             self._iteration.aim(verdict)
@@ -125,13 +124,14 @@ class StageRun:
         return None
 
     def _start(self, cycle: Cycle, options: dict[str, Any]) -> None:
-        method = partial(METHODS[self.stage.method].steps, **(options | self.solve.options))
-        self._iteration = Iteration(self, method, self._r, cycle)
+        method = partial(METHODS[self.stage.method].steps, **(options | self.task.options))
+        self.watch.restart()
+        self._iteration = Iteration(self.task, self.test, method, self.x, self._r, cycle)
 
-    def hands_over(self, to_go: float) -> bool:
+    def _hands_over(self, to_go: float) -> bool:
         """Whether another stage is to take over, with this factor still to gain. Once an iteration."""
-        history, iterations = self.solve.history, self.solve.iterations
-        if not self.stage.may_restart and iterations >= self.solve.default_maxiter:
+        history, iterations = self.task.history, self.task.iterations
+        if not self.stage.may_restart and iterations >= self.task.default_maxiter:
             self._is_over = True
         elif iterations >= self._next_review:
             self._next_review = self._began_at + int(REVIEW_GROWTH * (iterations - self._began_at))
@@ -140,15 +140,15 @@ class StageRun:
             self._is_over = self._policy.review(history[self._began_at :], max(target, least))
         return self._is_over
 
-    def snapshot(self) -> Saved:
-        solve, iteration = self.solve, self._iteration
-        if iteration.step is None or iteration.step.direction is None or solve.has_changed_stage:
-            return Saved(self.x.values, solve.history)
+    def _snapshot(self) -> Saved:
+        task, iteration = self.task, self._iteration
+        if iteration.step is None or iteration.step.direction is None or task.has_changed_stage:
+            return Saved(self.x.values, task.history)
         going = Recurrence(
-            self._r, iteration.step.direction, self._best.x, solve.estimates.current, iteration.cycle,
+            self._r, iteration.step.direction, self._best.x, task.estimates.current, iteration.cycle,
             self._restarts, iteration.has_arrived, self.test.tolerance,
         )  # fmt: skip
-        return Saved(self.x.values, solve.history, going)
+        return Saved(self.x.values, task.history, going)
 
     def _decide(self, stop: Reason | None) -> Reason | None:
         """How the stage ends after the method has stopped. If it does not, prepare to go on."""
@@ -163,13 +163,13 @@ class StageRun:
         self._is_over |= not self.stage.may_restart
         if (fallback := verdict.fallback()) is not None:
             self._acceptable = fallback, trial.x.copy(), trial.terms_of_fields
-        if self._is_over or self._iteration.goes_on(verdict):
+        if self._is_over or self._iteration.goes_on(verdict, trial):
             return None
         if self.watch.is_inconsistent(trial):
             return Reason.INCONSISTENT
         failures = self._count_failures(verdict)
         is_suspect = failures and (
-            stop is Reason.INCONSISTENT or self.watch.suspects(trial, self.solve.history)
+            stop is Reason.INCONSISTENT or self.watch.suspects(trial, self.task.history)
         )
         if is_suspect and self._deflates():
             return self._after_deflation()
@@ -214,7 +214,7 @@ class StageRun:
     def _deflates(self) -> bool:
         """Look for a null vector. If there is a new one, go back to the best iterate without it."""
         best = self.system.vector() if self._best.x is None else self._best.x.astype(self.system.dtype)
-        if not self.watch.finds_null_vector(self.trial, best, self.solve.iterations - self._began_at):
+        if not self.watch.finds_null_vector(self.trial, best, self.task.iterations - self._began_at):
             return False
         self.watch.remove_null_vectors(best, self.test.scales.rows)
         self.move_to(best)

@@ -37,7 +37,7 @@ def _loads(matrix: Any) -> dict[str, Any]:
     load = matrix.load()
     mpi = matrix.rows.mpi
     most = {f"most_{name}": mpi.max(load[name]) for name in ("halo", "neighbours")}
-    entries = {"entries": mpi.total(matrix.entries), "entry_imbalance": _imbalance(matrix.entries, mpi)}
+    entries = {"entries": matrix.summary.entries, "entry_imbalance": _imbalance(matrix.entries, mpi)}
     return {"rows": matrix.rows.size, **entries, **most}
 
 

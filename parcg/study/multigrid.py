@@ -12,13 +12,13 @@ from parcg.matrix.matrix import Matrix
 from parcg.parallel.bases import given_vectors
 from parcg.parallel.mpi import MPI
 from parcg.preconditioners.amg.aggregation import aggregate
+from parcg.preconditioners.amg.cycles import v_cycle
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.hierarchy import Hierarchy
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import near_nullspace_of
 from parcg.preconditioners.amg.multigrid import Multigrid
 from parcg.preconditioners.amg.options import AMG
-from parcg.preconditioners.amg.v_cycle import v_cycle
 from parcg.study.model import Load, Network, exchange_seconds
 
 _MAX_SAMPLE_ROWS = 300_000

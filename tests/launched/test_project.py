@@ -1,6 +1,7 @@
 """The shape of the package, the examples in the docs, and the test harness itself."""
 
 import ast
+import graphlib
 import re
 import shutil
 
@@ -43,6 +44,13 @@ def test_imports_go_down_the_layers():
             assert homes.get(package, part) == part, f"{name} imports {module}"
             if package == "parcg" and (str(name), module) not in UPWARD:
                 assert LEVEL[rest.split(".")[0]] >= LEVEL[part], f"{name} imports {module}"
+
+
+def test_no_imports_go_in_a_circle():
+    files = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "parcg").rglob("*.py")}
+    upward = {module for _, module in UPWARD}
+    graph = {name: set(imports(path)) - upward for name, path in files.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError
 
 
 def blocks(page, language):

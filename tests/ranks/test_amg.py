@@ -38,11 +38,10 @@ from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, rigid_body_modes
 from parcg.preconditioners.amg import aggregation, hierarchy, options, smoothed_aggregation
 from parcg.preconditioners.amg.chebyshev import ChebyshevParameters, ChebyshevSmoother
+from parcg.preconditioners.amg.cycles import WCycleParameters, v_cycle
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.prolongator import JacobiSmoothing
 from parcg.preconditioners.amg.transfer import coarser
-from parcg.preconditioners.amg.v_cycle import v_cycle
-from parcg.preconditioners.amg.w_cycle import WCycleParameters
 
 
 @pytest.fixture
@@ -112,8 +111,8 @@ def as_scipy(blocks, height):
 def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch):
     checked = []
 
-    def checking(limit, fine, given, keep_plan):
-        step, P = coarser(fine, given, keep_plan), given.P
+    def checking(limit, fine, given):
+        step, P = coarser(fine, given), given.P
         S = block_diag(*np.concatenate(P.columns.mpi.comm.allgather(step.level.S)))
         PS = as_scipy(P, P.height) @ S  # the coarse level is scaled
         assert_close(as_scipy(step.level.A, step.level.A.height), PS.T @ as_scipy(fine.A, P.height) @ PS)

@@ -86,7 +86,7 @@ def test_an_update_follows_the_values_and_leaves_the_old_preconditioner_alone(na
     results = [applied(made[0], r)]
     for factor in (4, 1 / 16, -4):  # the first update makes the plans, and the later ones use them
         A.update(factor * rows)
-        made.append(made[-1].update(A.operator))
+        made.append(choice.build(options, A.operator, problem, made[-1]))
         results.append(applied(made[-1], r))
         divisor = factor if problem is ProblemKind.STATIONARY else abs(factor)
         assert_close(divisor * results[-1], results[0], 1e-4)
@@ -100,7 +100,7 @@ def test_an_update_to_another_kind_of_matrix_gives_what_a_new_set_up_does(name):
     A, options, problem = case(name)
     M = choice.build(options, A.operator, problem)
     for _ in range(2):
-        M = M.update(A.operator)
+        M = choice.build(options, A.operator, problem, M)
     n = A.shape[0]
     assert M.update(as_operator(A).operator) is None
     assert M.update(distribute(sp.eye_array(n, k=1) + sp.eye_array(n, k=-1)).operator) is None
@@ -133,14 +133,6 @@ def test_an_update_that_fails_on_a_coarse_level_leaves_the_preconditioner_usable
     is_armed.clear()
     assert np.array_equal(applied(M, r), before)
     assert_close(4 * applied(M.update(A.operator), r), before, 1e-5)
-
-
-def test_a_real_preconditioner_of_complex_vectors_is_updated():
-    A = distribute(laplacian(6, 6))
-    r = random_vector(A.rows) + 1j * random_vector(A.rows, 1)
-    M = IC().set_up(A.operator, ProblemKind.DEFINITE).for_type(r.dtype)
-    A.update(4 * A.to_local())
-    assert_close(4 * applied(M.update(A.operator), r), applied(M, r), 1e-6)
 
 
 class LocalLU(Preconditioner):

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 import parcg
 from parcg.cli.arguments import parser
 from parcg.methods import NAMES as METHODS
-from parcg.preconditioners.choice import NAMES as PRECONDITIONERS
+from parcg.preconditioners import choice
 
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 SECOND_RELEASE = RELEASED.with_name("interface-28acc7d.json")
@@ -144,7 +144,10 @@ def test_a_result_lists_its_attributes(name):
 
 def test_the_help_of_solve_names_every_method_and_preconditioner():
     text = sections(parcg.solve)["Parameters"]
-    for keyword, known in (("method", METHODS), ("preconditioner", PRECONDITIONERS)):
+    for keyword, known in (
+        ("method", METHODS),
+        ("preconditioner", ("auto", "none", *choice.PRECONDITIONERS)),
+    ):
         entry = re.search(rf"^{keyword} :.*\n((?: .*\n|\n)*)", text, re.M)[1]
         assert sorted(re.findall(r'^ +- "([\w-]+)"', entry, re.M)) == sorted(known)
 
@@ -197,7 +200,7 @@ def surface():
         "attributes": sorted(attributes()),
         "reasons": [f"{reason.name} {reason.value} {reason.converged}" for reason in parcg.Reason],
         "methods": list(METHODS),
-        "preconditioners": list(PRECONDITIONERS),
+        "preconditioners": ["auto", "none", *choice.PRECONDITIONERS],
         "flags": list(flags(parser(), "parcg")),
         "signatures": {name: signature(name, NAMES[name]) for name in CALLABLE},
     }

@@ -54,6 +54,16 @@ def survey(indptr: Indices, indices: Indices, width: int, first: int, stop: int)
 
 
 @kernel
+def extreme_bits(bits: Indices) -> tuple[int, int]:
+    """The least nonzero and the largest magnitude. The floats come as integers, so that this vectorises."""
+    least, largest = ~ZERO, ZERO
+    for k in range(uint64(len(bits))):
+        size = bits[k] & (~ZERO >> ONE)
+        least, largest = min(least, size - ONE), max(largest, size)  # zero wraps round to the largest integer
+    return least + ONE, largest
+
+
+@kernel
 def take_outside(given: Arrays, first: int, stop: int, out: Arrays) -> None:
     """Copy the entries of the off-diagonal block, in COO format with global columns."""
     (indptr, indices, values), (rows, columns, entries) = given, out

@@ -15,7 +15,7 @@ from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.csr import Csr, from_entries
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.triangles import BsrTriangle
-from parcg.parallel.exchange import Redistribution, exchange_all
+from parcg.parallel.exchange import Redistribution
 from parcg.parallel.layout import Layout
 
 INDEX = np.uint32
@@ -114,8 +114,7 @@ class ParBsr:
         columns[is_ghost] = self.ghosts[local[is_ghost] - self.columns.count]
         values = self.values.take(places, axis=0)
         arriving = redistribution.exchange(lengths)
-        by_entry = redistribution.expanded(lengths, arriving)
-        columns, values = exchange_all((by_entry, columns, None), (by_entry, values, None))
+        columns, values = redistribution.expanded(lengths, arriving).exchange_packed(columns, values)
         return arriving, columns, values
 
     def of_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Vector, pointers
+from parcg.arrays import Vector
 from parcg.kernels.formats.submatrix import take_submatrix
 from parcg.matrix.algebra.bsr import from_matrix
+from parcg.matrix.assembly import sent_rows
 from parcg.matrix.csr import from_entries
 from parcg.matrix.intake import Rows
 from parcg.matrix.par_matrix import ParMatrix
@@ -67,16 +68,8 @@ class Submatrices:
             )
             for array in (indices, values):
                 array.resize(indptr[-1], refcheck=False)
-        if rows.move is not None:
-            lengths = np.diff(indptr).astype(np.int64)
-            arriving = rows.move.exchange(lengths)
-            by_entry = rows.move.expanded(lengths, arriving)
-            indices = by_entry.forward(
-                indices.astype(np.int32 if A.rows.size < 2**31 else np.int64, copy=False)
-            )
-            values = by_entry.forward(values)
-            indptr = pointers(arriving).astype(np.int32 if len(values) < 2**31 else np.int64)
-        return sp.csr_array((values, indices, indptr), (rows.layout.count, columns.layout.size))
+            block = sp.csr_array((values, indices, indptr), (len(rows.places), columns.layout.size))
+        return block if rows.move is None else sent_rows(rows.move, block, columns.layout.size)
 
 
 def with_pattern_of(
@@ -98,7 +91,4 @@ def without_columns(A: ParMatrix, columns: Vector) -> ParMatrix:
         kept = (i == j) | ~is_selected[j]
         numbers = np.append(np.arange(A.rows.start, A.rows.stop), A.halo.ghosts)
         local = from_entries(i[kept], numbers[j[kept]], values[kept], (A.rows.count, A.rows.size))
-    result = ParMatrix(local, A.rows, A.rows)
-    for name in ("block_size", "near_nullspace", "coordinates", "given_numbers"):  # the unknowns are the same
-        setattr(result, name, getattr(A, name))
-    return result
+    return A.with_rows(local)

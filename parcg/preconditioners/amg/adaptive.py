@@ -6,19 +6,19 @@ hierarchy approximates that product, from which a better hierarchy is made.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import numpy as np
 
 from parcg.arrays import Vector
 from parcg.methods.cg import cg
 from parcg.methods.krylov import Krylov, Until
+from parcg.methods.preconditioner import Preconditioner
 from parcg.methods.spectrum import least_ritz_value
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.level import Level, LevelOperator
 
-if TYPE_CHECKING:
-    from parcg.preconditioners.amg.hierarchy import Hierarchy
+Built = TypeVar("Built", bound=Preconditioner)
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class AdaptiveParameters:
 
 
 def adapted(
-    level: Level, build: Callable[[Level], "Hierarchy"], mode: Vector | None, parameters: AdaptiveParameters
-) -> tuple["Hierarchy", Vector]:
+    level: Level, build: Callable[[Level], Built], mode: Vector | None, parameters: AdaptiveParameters
+) -> tuple[Built, Vector]:
     """A real scalar level's hierarchy, and the mode that it is built on. `mode` is a guess. Collective.
 
     Modes are in the scaled unknowns, so the result does not depend on how the matrix was scaled.

@@ -10,7 +10,6 @@ from parcg.arrays import Indices, Vector, distinct
 from parcg.kernels.multigrid import aggregation
 from parcg.kernels.multigrid.aggregation import FREE, LEFT_OUT
 from parcg.matrix.algebra.bsr import INDEX, ParBsr
-from parcg.parallel.exchange import exchange_all
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import splitmix64
@@ -79,7 +78,7 @@ class Aggregation:
         remote_roots, place = distinct(roots.take(remote))
         to_roots = Scatter(nodes, remote_roots)
         shared = columns.take(to_roots.shared).astype(np.int64)
-        ghosts = to_roots.redistribution.reversed().exchange(shared + by_roots.start)
+        ghosts = to_roots.to_ghosts.exchange(shared + by_roots.start)
         columns[remote] = count + place
 
         coarse = self._on_fewer_ranks(by_roots, k)
@@ -137,18 +136,14 @@ def _find_roots(
     first = A.columns.start
     graph = A.indptr, A.indices, marks
     unplaced = np.arange(n, dtype=INDEX)
-    shared, claiming, telling = (
-        halo.shared.astype(np.int64),
-        halo.redistribution,
-        halo.redistribution.reversed(),
-    )
+    shared = halo.shared.astype(np.int64)
     boundary = np.concatenate([shared, np.arange(n, A.width)])
     draw = splitmix64(0, np.concatenate([first + shared, A.ghosts]))
     priorities = np.zeros(A.width, np.uint64)
 
     def exchange() -> None:
         """Tell the neighbours of this rank's roots, and of its claims on their nodes, in one round."""
-        told, claims = exchange_all((telling, roots.take(shared), None), (claiming, roots[n:], None))
+        told, claims = halo.swap(roots)
         aggregation.settle_claims(shared, claims, told, roots)
 
     def free() -> Indices:
@@ -182,5 +177,5 @@ def _find_roots(
         attach(ONE_SIDED)
     alone = free().astype(np.int64)
     roots[alone] = first + alone
-    halo.fill_ghosts(roots)
+    roots[n:] = halo.swap(roots)[0]
     return roots

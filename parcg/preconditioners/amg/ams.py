@@ -33,7 +33,7 @@ from parcg.preconditioners.amg.parts import Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator
 from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser
 from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel, GeneralGaussSeidelParameters
-from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
+from parcg.preconditioners.amg.wrapping import wrapped
 from parcg.preconditioners.base import PreconditionerOptions
 from parcg.preconditioners.building import set_up_or_update
 
@@ -97,7 +97,7 @@ class AMS(PreconditionerOptions):
         matrix = self._entries_of(A)
         self._diagonal(A)
         # Even an iωσ so slight that A passes for Hermitian is all that A does to gradients.
-        return wrapped(partial(_AuxiliarySpaces, self), matrix, uses_phases=True)
+        return wrapped(partial(_AuxiliarySpaces, self, None), matrix, uses_phases=True)
 
 
 class _Space(NamedTuple):
@@ -122,19 +122,17 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
     mesh: tuple[ParMatrix, int]
 
     def __init__(
-        self, options: AMS, A: ParMatrix, wrapping: Wrapping, previous: "_AuxiliarySpaces | None" = None
+        self, options: AMS, previous: "_AuxiliarySpaces | None", A: ParMatrix, is_complex_symmetric: bool
     ) -> None:
         """`previous` is for earlier values of A. Its spaces are used if the mesh is still the same."""
         G = options.gradient
         assert isinstance(G, Matrix)
         points = _checked_coordinates(G, options.coordinates, A)
-        is_complex_symmetric = wrapping.treats_as_complex_symmetric(A)
         if A.asymmetry is not None and not is_complex_symmetric:
             raise InputError(
                 f'the preconditioner "{options}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
             )
         self._options = options
-        self._wrapping = wrapping
         self.finest = Finest(A.pattern, 1, A.rows)
         self.mesh = G.operator, zlib.crc32(points.tobytes())
         earlier: list[_Space] = []
@@ -168,13 +166,13 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         return rr, cycle.leave(*self._scaling, None, smoother.x, z, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        if not isinstance(A, ParMatrix) or not self._wrapping.suffices_for(A):
+        if not isinstance(A, ParMatrix) or not A.has_full_diagonal():
             return None
-        return _AuxiliarySpaces(self._options, A, self._wrapping, self)
+        return wrapped(partial(_AuxiliarySpaces, self._options, self), A, uses_phases=True)
 
     def _new_space(self, edges: Level, prolongator: Prolongator, earlier: _Space | None) -> _Space:
-        step = coarser(edges, prolongator, keep_plan=earlier is not None)
-        kept = None if earlier is None else KeptProlongator(edges, prolongator, step)
+        step = coarser(edges, prolongator)
+        kept = None if earlier is None else KeptProlongator(edges, prolongator, step.level)
         return self._space(step, kept, earlier)
 
     def _updated_space(self, edges: Level, earlier: _Space) -> _Space:
@@ -189,7 +187,7 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
             A.values[is_off_diagonal] *= 1 - self._options.regularisation
         operator = LevelOperator(step.level)
         inner = set_up_or_update(AMG(), operator, ProblemKind.DEFINITE, earlier.inner if earlier else None)
-        rounding = operator.rows.mpi.max(float(step.level.rounding().max(initial=0)))
+        rounding = operator.rows.mpi.largest(step.level.rounding())
         return _Space(step.transfer, inner, zeros(operator.rows.count, operator.dtype), kept, rounding)
 
 

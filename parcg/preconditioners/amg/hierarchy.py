@@ -11,15 +11,21 @@ from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
 from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.adaptive import AdaptiveParameters
+from parcg.preconditioners.amg.coarse import DenseInverse
 from parcg.preconditioners.amg.complex_symmetric import RealCoarsening, UnitDiagonal
-from parcg.preconditioners.amg.dense import DenseInverse
+from parcg.preconditioners.amg.cycles import (
+    Cycle,
+    Levels,
+    TwoVisits,
+    WCycleParameters,
+    is_v_cycle_weak,
+    v_or_w_cycle,
+)
 from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.locality import LocalityParameters
 from parcg.preconditioners.amg.parts import Coarsening, CoarseSolver, Prolongator, Smoother
 from parcg.preconditioners.amg.reuse import KeptProlongator, ReuseParameters
-from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarser, coarser_within
-from parcg.preconditioners.amg.v_cycle import Cycle
-from parcg.preconditioners.amg.w_cycle import TwoVisits, WCycleParameters, is_v_cycle_weak, v_or_w_cycle
+from parcg.preconditioners.amg.transfer import CoarseStep, coarser, coarser_within
 
 
 @dataclass(frozen=True)
@@ -79,18 +85,12 @@ class _OnOtherRanks(CoarseSolver):
         return self._x
 
 
-class Hierarchy(Preconditioner):
-    """One cycle for a level's scaled matrix.
-
-    Level k has smoothers[k] and transfers[k]. The last has only a smoother, or the coarse solver.
-    """
+class Hierarchy(Levels, Preconditioner):
+    """One cycle for a level's scaled matrix."""
 
     def __init__(self, finest: list[Level], parts: Parts, kept: list[Kept]) -> None:
         """`finest` holds one level, which is popped so that it is freed early. `kept` is for an update."""
-        self.smoothers: list[Smoother] = []
-        self.transfers: list[Transfer] = []
-        self.coarse_solver: CoarseSolver | None = None
-        self.repeated: dict[int, TwoVisits] = {}
+        super().__init__()
         self.kept: list[Kept] = []
         self._parts = parts
         self._rows = LevelOperator(finest[0]).rows
@@ -154,13 +154,13 @@ class Hierarchy(Preconditioner):
 
             if parts.cycle is v_or_w_cycle and parts.w_cycle.may_repeat(level, depth):
                 repeatable[depth] = level
-            level.is_crowded = bool(self.kept) and self.kept[-1].is_sparser
+            level.uses_unsmoothed_prolongator = bool(self.kept) and self.kept[-1].is_sparser
             old = kept[depth] if depth < len(kept) else Kept()
             if old.prolongator is not None and old.prolongator.suits(level, depth, parts.reuse):
                 changes_slowly = True
                 self.smoothers.append(parts.smoother(level))
                 self.kept.append(old._replace(was_reused=True))
-                level, transfer, _ = old.prolongator.coarser(level)
+                level, transfer = old.prolongator.coarser(level)
                 self.transfers.append(transfer)
                 continue
 
@@ -175,7 +175,7 @@ class Hierarchy(Preconditioner):
                 kept = []  # the coarse unknowns are new, so nothing deeper fits them
             if depth == 0:
                 changes_slowly = bool(kept) and (old.prolongator is None or old.was_reused)
-            level = self._add_transfer(level, given, changes_slowly and given.can_be_kept)
+            level = self._add_transfer(level, given, changes_slowly and given.weigh is not None)
             del given  # it holds the finer level
 
     def _solver_if_small(self, level: Level) -> CoarseSolver | None:
@@ -186,26 +186,26 @@ class Hierarchy(Preconditioner):
 
     def _add_transfer(self, fine: Level, given: Prolongator, keep: bool) -> Level:
         """Returns the coarse level. With `keep`, a later update can use the same P."""
-        step = self._coarser_within_fill(fine, given, keep)
-        is_sparser = step is None or fine.is_crowded
+        step = self._coarser_within_fill(fine, given)
+        is_sparser = step is None or fine.uses_unsmoothed_prolongator
         if step is None:
             assert given.sparser is not None
             given = given._replace(P=given.sparser())
-            step = coarser(fine, given, keep)
+            step = coarser(fine, given)
         self.kept.append(
-            Kept(given.reusable, KeptProlongator(fine, given, step) if keep else None, is_sparser)
+            Kept(given.reusable, KeptProlongator(fine, given, step.level) if keep else None, is_sparser)
         )
         self.transfers.append(step.transfer)
         return step.level
 
-    def _coarser_within_fill(self, fine: Level, given: Prolongator, keep: bool) -> CoarseStep | None:
+    def _coarser_within_fill(self, fine: Level, given: Prolongator) -> CoarseStep | None:
         """None, if the sparser P is needed. A graph with no geometry would have dense coarse levels."""
         if given.sparser is None:
-            return coarser(fine, given, keep)
+            return coarser(fine, given)
         parts, is_scalar = self._parts, fine.modes.shape[1:] == (1, 1)
 
         def most_entries(terms: float) -> float:
             fill = parts.max_graph_fill if is_scalar and terms < parts.graph_terms else parts.max_fill
             return max(fill * self.levels[-1].entries, parts.slight_fill * self.levels[0].entries)
 
-        return None if fine.is_crowded else coarser_within(most_entries, fine, given, keep)
+        return None if fine.uses_unsmoothed_prolongator else coarser_within(most_entries, fine, given)

@@ -45,8 +45,8 @@ class Level:
     is_aggregated: bool
     """Whether each unscaled unknown is the coefficient of one mode on an aggregate."""
     is_hermitian: bool = True
-    is_crowded: bool = False
-    """Whether a finer level has needed the coarsening's sparser P. All the coarser ones then get it too."""
+    uses_unsmoothed_prolongator: bool = False
+    """True below a level that a smoothed P would have filled with too many entries."""
     order: Indices | None = None
     """The matrix's own number for each node, if they have been renumbered."""
     unit: float = 1.0
@@ -73,7 +73,7 @@ class Level:
             squares = np.zeros(A.height * m)
             block_rows.row_squares(A.arrays, side(m), squares)
             modes[squares.reshape(-1, m) < _UNCOUPLED] = 0.0
-        unit = A.columns.mpi.ends(float(abs(modes).max(initial=0)))[1] or 1.0
+        unit = A.columns.mpi.largest(abs(modes)) or 1.0
         modes /= unit
         masses = np.einsum("iak,iak->ik", modes, modes.conj()).real
         halo.fill_ghosts(extended)
@@ -89,7 +89,7 @@ class Level:
 
     def with_mode(self, mode: Vector) -> "Level":
         """A real scalar level with another near null vector, given in the scaled unknowns. Collective."""
-        own = mode / (self.A.columns.mpi.ends(float(abs(mode).max(initial=0)))[1] or 1.0)
+        own = mode / (self.A.columns.mpi.largest(abs(mode)) or 1.0)
         return replace(self, modes=self.halo.extended(own.reshape(-1, 1, 1)), masses=own[:, None] ** 2)
 
     @property

@@ -1,6 +1,6 @@
 """Multigrid for a `ParMatrix`: find its nodes and near null space, and apply a hierarchy to its vectors."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,33 @@ from parcg.methods.preconditioner import Composite, FusedPreconditioner, Precond
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.adaptive import adapted
 from parcg.preconditioners.amg.finest import Finest
-from parcg.preconditioners.amg.hierarchy import Hierarchy
+from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
 from parcg.preconditioners.amg.modes import near_nullspace_of
-from parcg.preconditioners.amg.realigned import whole_nodes
-from parcg.preconditioners.amg.wrapping import Wrapping
+from parcg.preconditioners.amg.realigned import Realigned, whole_nodes
+from parcg.preconditioners.amg.wrapping import wrapped
 
-if TYPE_CHECKING:
-    from parcg.preconditioners.amg.options import AMG
+
+class Settings(NamedTuple):
+    """What `AMG`'s options come to."""
+
+    parts: Parts
+    block_size: int | None
+    near_nullspace: Any
+    coarsening: Any
+    """As it was given: a name, a prolongator or the caller's own."""
+    uses_phases: bool
+
+
+def multigrid(settings: Settings, A: ParMatrix, earlier: "Multigrid | None" = None) -> Preconditioner:
+    """Multigrid inside the wrappers that A needs. `earlier` was for other values. Collective."""
+
+    def set_up(A: ParMatrix, is_complex_symmetric: bool) -> Preconditioner:
+        nodes = find_nodes(settings, A)
+        fitting = earlier if earlier is not None and earlier.layouts == (A.rows, nodes.rows) else None
+        M = Multigrid(settings, A, nodes, is_complex_symmetric, fitting)
+        return M if nodes.rows == A.rows else Realigned(M, A.rows, nodes.rows)
+
+    return wrapped(set_up, A, settings.uses_phases)
 
 
 class Nodes(NamedTuple):
@@ -36,7 +56,7 @@ class Nodes(NamedTuple):
     near_nullspace: Any
 
 
-def find_nodes(options: "AMG", A: ParMatrix) -> Nodes:
+def find_nodes(options: Settings, A: ParMatrix) -> Nodes:
     """Collective."""
     mpi = A.rows.mpi
     block_size = options.block_size or A.block_size
@@ -66,16 +86,14 @@ class Multigrid(FusedPreconditioner, Composite):
 
     def __init__(
         self,
-        options: "AMG",
+        options: Settings,
         A: ParMatrix,
         nodes: Nodes,
-        wrapping: Wrapping,
-        earlier: "Multigrid | None" = None,
+        is_complex_symmetric: bool,
+        earlier: "Multigrid | None",
     ) -> None:
-        self._options = options
-        self._wrapping = wrapping
-        self._layouts = A.rows, nodes.rows
-        parts = options.parts()
+        self._options, parts = options, options.parts
+        self.layouts = A.rows, nodes.rows
         # The caller's own coarsening or prolongator may depend on the numbering.
         locality = parts.locality if isinstance(options.coarsening, str) else None
         has_modes = A.rows.mpi.any(nodes.near_nullspace is not None)
@@ -83,7 +101,7 @@ class Multigrid(FusedPreconditioner, Composite):
         finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality, finds_rotations)
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
-        level = self._finest.level(A, nodes.near_nullspace, wrapping.treats_as_complex_symmetric(A))
+        level = self._finest.level(A, nodes.near_nullspace, is_complex_symmetric)
         self._scaling = level.S.reshape(-1), side(nodes.block_size), level.order
         self._renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)
         if level.is_real_scalar and not has_modes and self._must_find_mode(A, earlier):
@@ -118,10 +136,6 @@ class Multigrid(FusedPreconditioner, Composite):
         return rr, cycle.leave(*self._scaling, self.hierarchy.cycle(b), b, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        """None, if A needs other wrappers around its multigrid than this one has."""
-        if not isinstance(A, ParMatrix) or not self._wrapping.suffices_for(A):
-            return None
-        nodes = find_nodes(self._options, A)
-        if (A.rows, nodes.rows) != self._layouts:
-            return None
-        return Multigrid(self._options, A, nodes, self._wrapping, self)
+        return (
+            multigrid(self._options, A, self) if isinstance(A, ParMatrix) and A.has_full_diagonal() else None
+        )

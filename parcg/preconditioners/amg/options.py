@@ -10,22 +10,18 @@ from parcg.errors import InputError, real_number, whole_number
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
-from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.chebyshev import ChebyshevSmoother
-from parcg.preconditioners.amg.factorised import Factorised
+from parcg.preconditioners.amg.coarse import Factorised
+from parcg.preconditioners.amg.cycles import Cycle, v_cycle, v_or_w_cycle
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.given import GivenProlongator
 from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level, LevelOperator
-from parcg.preconditioners.amg.multigrid import Multigrid, find_nodes
+from parcg.preconditioners.amg.multigrid import Settings, multigrid
 from parcg.preconditioners.amg.parts import Coarsening, Smoother
-from parcg.preconditioners.amg.realigned import Realigned
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 from parcg.preconditioners.amg.unsymmetric import GeneralGaussSeidel
-from parcg.preconditioners.amg.v_cycle import Cycle, v_cycle
-from parcg.preconditioners.amg.w_cycle import v_or_w_cycle
-from parcg.preconditioners.amg.wrapping import Wrapping, wrapped
 from parcg.preconditioners.base import PreconditionerOptions
 
 
@@ -93,6 +89,7 @@ class AMG(PreconditionerOptions):
     coarsest: int = 0
     name = "amg"
     is_positive = True
+    has_coarse_levels = True
     has_adjoint = False
 
     def __post_init__(self) -> None:
@@ -126,12 +123,10 @@ class AMG(PreconditionerOptions):
         matrix = self._entries_of(A)
         self._diagonal(A)
         has_complex_prolongator = isinstance(self.coarsening, Matrix) and self.coarsening.dtype.kind == "c"
-        return wrapped(self._multigrid, matrix, not problem.is_hermitian and not has_complex_prolongator)
-
-    def _multigrid(self, A: ParMatrix, wrapping: Wrapping) -> Preconditioner:
-        nodes = find_nodes(self, A)
-        M = Multigrid(self, A, nodes, wrapping)
-        return M if nodes.rows == A.rows else Realigned(M, A.rows, nodes.rows)
+        uses_phases = not problem.is_hermitian and not has_complex_prolongator
+        return multigrid(
+            Settings(self.parts(), self.block_size, self.near_nullspace, self.coarsening, uses_phases), matrix
+        )
 
 
 @dataclass(frozen=True)
@@ -139,3 +134,6 @@ class AutomaticAMG(AMG):
     """Multigrid as `preconditioner="auto"` uses it. It is reported as "amg", whose own defaults must stay."""
 
     cycle: str | Cycle = "auto"
+
+    def as_part(self, block_size: int) -> PreconditionerOptions:
+        return AMG(block_size=block_size)  # a W-cycle would save too few of the whole system's iterations

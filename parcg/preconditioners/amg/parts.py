@@ -9,9 +9,6 @@ from parcg.matrix.algebra.bsr import ParBsr
 from parcg.parallel.halo import Scatter
 from parcg.preconditioners.amg.level import Level
 
-LevelMaker = Callable[[ParBsr, Level, Scatter], Level]
-"""From PᴴAP, the fine level and the scatter for the coarse ghosts, to the coarse level."""
-
 
 class Prolongator(NamedTuple):
     """What a coarsening returns. Either `masses` or `modes` gives the coarse level's near null space."""
@@ -32,30 +29,6 @@ class Prolongator(NamedTuple):
     """Makes `masses` for new values. If it is given, a refresh may keep P and skip the coarsening."""
     is_exact: bool = False
     """Whether the cycle must keep P in double precision, since A is nearly singular on all its range."""
-
-    @property
-    def can_be_kept(self) -> bool:
-        return self.weigh is not None
-
-    def coarse_level(self, A: ParBsr, fine: Level) -> Level:
-        """The level for A = PᴴAP, which is scaled in place. Collective."""
-        return _coarse_level(A, fine, None, self.masses, self.modes)
-
-    def level_maker(self) -> LevelMaker:
-        """`coarse_level` for later values of the fine level. It holds neither P nor the present level."""
-        weigh, modes = self.weigh, self.modes
-        return lambda A, fine, halo: _coarse_level(A, fine, halo, weigh(fine) if weigh else None, modes)
-
-
-def _coarse_level(
-    A: ParBsr, fine: Level, halo: Scatter | None, masses: Vector | None, modes: Vector | None
-) -> Level:
-    if masses is None:
-        level = Level.with_modes(A, modes, halo, fine.is_complex_symmetric)
-    else:
-        level = Level.of_aggregates(A, masses, halo, fine.is_complex_symmetric)
-    level.is_hermitian = fine.is_hermitian
-    return level
 
 
 class Coarsening(ABC):

@@ -6,11 +6,11 @@ from parcg.arrays import Vector, distinct
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_blocks, from_matrix
 from parcg.matrix.algebra.products import ghost_rows
 from parcg.matrix.csr import Csr
-from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.methods.preconditioner import Preconditioner, Wrapper
+from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
+from parcg.preconditioners.amg.wrapping import Wrapper
 
 
 def whole_nodes(rows: Layout, m: int) -> Layout:
@@ -46,19 +46,12 @@ def realigned_blocks(A: ParMatrix, aligned: Layout, nodes: Layout, m: int) -> Pa
 
 
 class Realigned(Wrapper):
-    """Applies `inner`, which is in the layout `aligned`, to vectors in the layout `given`.
-
-    `inner` must refuse an update that changes either layout.
-    """
+    """Applies `inner`, which is in the layout `aligned`, to vectors in the layout `given`."""
 
     def __init__(self, inner: Preconditioner, given: Layout, aligned: Layout) -> None:
         super().__init__(inner)
-        self._aligned = aligned
         self._skipped, self._halo = _changes(given, aligned)
         self._extended = np.zeros(self._skipped + aligned.count, inner.dtype)
-
-    def _around(self, inner: Preconditioner, A: ParOperator) -> Preconditioner:
-        return Realigned(inner, A.rows, self._aligned)
 
     def apply(self, r: Vector, z: Vector) -> None:
         ghosts = self._halo.finish(self._halo.start(r))

@@ -9,6 +9,7 @@ blocks Ãᵢⱼ = tr(Aᵢⱼ)·I − Aᵢⱼᵀ. This holds for any material, bu
 blocks' skew parts no longer cancel. So the quotient finds X, and Ã corrects it where materials differ.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -20,17 +21,22 @@ from parcg.arrays import REAL, Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, ParBsr, side
 from parcg.matrix.assembly import assemble
+from parcg.matrix.operator import Operator
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.methods.cg import cg
+from parcg.methods.krylov import Krylov
+from parcg.methods.preconditioner import Applying
+from parcg.methods.system import Step
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.halo import Scatter
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.amg.factorised import Factorised
+from parcg.preconditioners.amg.coarse import Factorised
+from parcg.preconditioners.amg.cycles import v_cycle
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.modes import nodal_modes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
-from parcg.preconditioners.amg.v_cycle import v_cycle
 
 Blocks = tuple[ParBsr, Indices | None]
 """A matrix in blocks, and the old number of each node if they have been renumbered."""
@@ -43,7 +49,7 @@ class RecoveryParameters:
     fewest_rows: int = 1000
     """A smaller matrix needs few iterations even without the rotations."""
     max_asymmetry: float = 0.1
-    """The largest `ParMatrix.defect`."""
+    """The largest `Summary.defect`."""
     least_coupling: float = 0.01
     """Components are decoupled if the entries between them are below this fraction of the others."""
     row_sum: float = 1e-3
@@ -81,14 +87,14 @@ def found_points(
     mpi = A.rows.mpi
     if blocks.values.shape[1] not in (2, 3) or A.dtype != REAL or A.rows.size < parameters.fewest_rows:
         return None
-    if A.defect > parameters.max_asymmetry or not _couples_components(blocks, parameters.least_coupling):
+    if A.summary.defect > parameters.max_asymmetry or not _couples_components(
+        blocks, parameters.least_coupling
+    ):
         return None
-    if A.defect > parameters.shift:  # the cycle for Λ would magnify its nonzero column sums
+    if A.summary.defect > parameters.shift:  # the cycle for Λ would magnify its nonzero column sums
         blocks, order = convert(_symmetric_part(A))
-    assert A.diagonal is not None
-    largest = mpi.max(float(abs(A.diagonal).max(initial=0)))
     with mpi.together():
-        blocks = replace(blocks, values=blocks.values / largest)
+        blocks = replace(blocks, values=blocks.values / A.summary.largest_diagonal)
     X = _points(blocks, parameters)
     if X is not None and order is not None:
         X[order] = X.copy()
@@ -304,24 +310,18 @@ def _corrected(body: _FreeBody, X: Vector, parameters: RecoveryParameters) -> Ve
     """CG on ÃX = 0, with the held nodes left in place. None if X is far from a solution. Collective."""
     preconditioner = _LaplacianCycle(body, body.is_held, parameters.shift)
     defect = body.rotation_defect(X)
-    P = np.zeros_like(X)
-    previous = 1.0
-    for iteration in range(parameters.max_corrections):
-        Z = preconditioner.apply(defect)
-        product = body.dot(defect, Z)
-        if iteration == 0 and product > parameters.max_defect**2:
-            return None
-        if product <= parameters.final_defect**2:
-            break
-        P = Z + product / previous * P
-        Q = body.rotation_defect(P)
-        curvature = body.dot(P, Q)
-        if curvature <= 0:
-            break
-        X = X - product / curvature * P
-        defect = defect - product / curvature * Q
-        previous = product
-    return X
+    first = body.dot(defect, preconditioner.apply(defect))
+    if first <= parameters.final_defect**2 or first > parameters.max_defect**2:
+        return X if first <= parameters.final_defect**2 else None
+
+    def is_corrected(steps: list[Step], _: float) -> bool:
+        left = first * math.prod(step.coefficients[1] for step in steps if step.coefficients)
+        return left <= parameters.final_defect**2 or len(steps) >= parameters.max_corrections
+
+    rows = body.A.columns.scaled(body.m)
+    A = Operator(lambda x: body.rotation_defect(x.reshape(X.shape)).ravel(), rows).operator
+    M = Applying(lambda r: preconditioner.apply(r.reshape(X.shape)).ravel())
+    return X - Krylov(A, cg, M, is_corrected).solve(defect.ravel())[0].reshape(X.shape)
 
 
 def _product(A: ParBsr, extended: Vector) -> Vector:

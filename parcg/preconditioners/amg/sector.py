@@ -52,5 +52,5 @@ def _middle_phase(phases: Vector, A: ParBsr) -> complex:
     mpi = A.columns.mpi
     mean = np.angle(complex(*mpi.sums(float(phases.real.sum()), float(phases.imag.sum()))))
     angles = np.angle(phases * np.exp(-1j * mean))
-    above, below = mpi.max_array(np.array([angles.max(initial=0), -angles.min(initial=0)]))
+    above, below = mpi.maxima(angles.max(initial=0), -angles.min(initial=0))
     return complex(np.exp(1j * (mean + (above - below) / 2)))

@@ -60,8 +60,8 @@ class SmoothedAggregation(Coarsening):
         if not 0 < coarse <= self.max_ratio * fine or k * coarse > m * fine:
             return None
         weigh = partial(_masses, groups)
-        sparser = None if level.is_crowded else partial(tentative, level, groups)
-        P = (tentative if level.is_crowded else self.prolongator)(level, groups)
+        sparser = None if level.uses_unsmoothed_prolongator else partial(tentative, level, groups)
+        P = (tentative if level.uses_unsmoothed_prolongator else self.prolongator)(level, groups)
         return Prolongator(P, groups.halo, weigh(level), reusable=groups, sparser=sparser, weigh=weigh)
 
     def smoother_suffices(self, level: Level) -> bool:
@@ -73,7 +73,9 @@ class SmoothedAggregation(Coarsening):
         usual = max(usual, self.threshold)
         raised = max(usual, min(self.uneven_factor * self.threshold, self.max_uneven_threshold))
         is_scalar = level.modes.shape[1:] == (1, 1)
-        is_raised = is_scalar and (level.is_crowded or (not depth and self._is_uneven(level, strength)))
+        is_raised = is_scalar and (
+            level.uses_unsmoothed_prolongator or (not depth and self._is_uneven(level, strength))
+        )
         return usual, raised if is_raised else usual
 
     def _is_uneven(self, level: Level, strength: Strength) -> bool:

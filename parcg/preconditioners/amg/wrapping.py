@@ -1,45 +1,109 @@
 """The wrappers that bring a matrix into a form that multigrid takes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
+import numpy as np
+
+from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import without_columns
+from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.phases import divided_by_phases, is_complex_symmetric
-from parcg.methods.preconditioner import Preconditioner
-from parcg.preconditioners.amg.rotated import Rotated, needs_rotation
-from parcg.preconditioners.amg.unsymmetric import Lifted, coupled_dirichlet_rows
+from parcg.matrix.phases import (
+    divided_by_phases,
+    has_complex_diagonal,
+    is_complex_symmetric,
+    is_hermitian_but_for_phases,
+    row_phases,
+)
+from parcg.methods.preconditioner import Composite, Preconditioner
 
 
-class Wrapping(NamedTuple):
-    """What the innermost preconditioner knows of the wrappers around it."""
+class Wrapper(Composite):
+    """A composite of one part, `inner`. An update is left to that, which wraps its result anew."""
 
-    is_lifted: bool
-    """Whether a `Lifted` removes the Dirichlet rows' columns before A arrives."""
-    uses_phases: bool
-    """Whether a complex diagonal gets a treatment of its own, with which M is not Hermitian."""
+    def __init__(self, inner: Preconditioner) -> None:
+        super().__init__(inner)
+        self.inner = inner
 
-    def suffices_for(self, A: ParMatrix) -> bool:
-        """Whether A, as it arrives at an update, needs no further wrapper. Collective."""
-        if not A.has_full_diagonal() or (not self.is_lifted and coupled_dirichlet_rows(A) is not None):
-            return False
-        return not (self.uses_phases and needs_rotation(A))
-
-    def treats_as_complex_symmetric(self, A: ParMatrix) -> bool:
-        """Collective."""
-        return self.uses_phases and is_complex_symmetric(A)
+    def update(self, A: ParOperator) -> Preconditioner | None:
+        return self.inner.update(A)
 
 
 def wrapped(
-    set_up: Callable[[ParMatrix, Wrapping], Preconditioner], A: ParMatrix, uses_phases: bool
+    set_up: Callable[[ParMatrix, bool], Preconditioner], A: ParMatrix, uses_phases: bool
 ) -> Preconditioner:
-    """What `set_up` makes, inside a `Rotated` and a `Lifted` if A needs them. Collective."""
+    """What `set_up` makes, inside a `Rotated` and a `Lifted` if A needs them. Collective.
+
+    `set_up` is also told whether to treat its matrix as complex symmetric. Without `uses_phases`, a complex
+    diagonal gets no treatment of its own, and M stays Hermitian.
+    """
     dirichlet_rows = coupled_dirichlet_rows(A)
     decoupled = A if dirichlet_rows is None else without_columns(A, dirichlet_rows)
-    wrapping = Wrapping(dirichlet_rows is not None, uses_phases)
-    M: Preconditioner
-    if uses_phases and needs_rotation(decoupled):
-        M = Rotated(set_up(divided_by_phases(decoupled), wrapping), decoupled)
-    else:
-        M = set_up(decoupled, wrapping)
+    is_rotated = uses_phases and needs_rotation(decoupled)
+    inner = divided_by_phases(decoupled) if is_rotated else decoupled
+    M = set_up(inner, uses_phases and is_complex_symmetric(inner))
+    M = Rotated(M, decoupled) if is_rotated else M
     return M if dirichlet_rows is None else Lifted(M, A, dirichlet_rows)
+
+
+def coupled_dirichlet_rows(A: ParMatrix) -> Vector | None:
+    """A mask of the rows with only a diagonal entry, if other rows still have entries in their columns.
+
+    PETSc's MatZeroRows leaves a matrix so. Collective.
+    """
+    if A.asymmetry is None:
+        return None
+    assert A.diagonal is not None
+    mpi = A.rows.mpi
+    rows = A.multiply_magnitudes(np.ones(A.rows.count)) == abs(A.diagonal)
+    if mpi.any(rows.any()) and mpi.any(A.multiply_magnitudes(rows.astype(float))[~rows].any()):
+        return rows
+    return None
+
+
+class Lifted(Wrapper):
+    """Solves the Dirichlet rows, moves their terms to the right-hand side, and applies `inner` to the rest.
+
+    `inner` is set up for A `without_columns`.
+    """
+
+    def __init__(self, inner: Preconditioner, A: ParMatrix, dirichlet_rows: Vector) -> None:
+        assert A.diagonal is not None
+        super().__init__(inner)
+        self.from_matrix = False
+        self._A = A
+        self._rows = np.flatnonzero(dirichlet_rows)
+        self._diagonal = A.diagonal[self._rows]
+        self._sign = -1.0 if A.has_negative_diagonal() else 1.0
+        self._known, self._rest = np.zeros((2, A.rows.count), A.dtype)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        values = r[self._rows] / self._diagonal
+        self._known[self._rows] = values
+        self._A.multiply(self._known, self._rest)
+        np.subtract(r, self._rest, out=self._rest)
+        self._rest[self._rows] = 0.0
+        self.inner.apply(self._rest, z)
+        z[self._rows] = self._sign * values  # multigrid is set up for −A if A is negative definite
+
+
+def needs_rotation(A: ParMatrix) -> bool:
+    """Whether to divide A's rows by their phases, unless that would only spoil its symmetry. Collective."""
+    if not has_complex_diagonal(A):
+        return False
+    return is_hermitian_but_for_phases(A) or (A.asymmetry is not None and not is_complex_symmetric(A))
+
+
+class Rotated(Wrapper):
+    """Divides by the rows' phases, and applies `inner`, which is set up for A `divided_by_phases`."""
+
+    def __init__(self, inner: Preconditioner, A: ParMatrix) -> None:
+        super().__init__(inner)
+        self.dtype, self._typed = A.dtype, inner.for_type(A.dtype)
+        self.from_matrix = False
+        sign = -1.0 if A.has_negative_diagonal() else 1.0  # as for a real A, M then approximates −A
+        self._factors = sign * row_phases(A).conj()
+        self._rotated = np.empty_like(self._factors)
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        self._typed.apply(np.multiply(self._factors, r, out=self._rotated), z)

@@ -93,7 +93,7 @@ class Blocks:
     def schur_diagonal(self) -> Vector:
         """That of C + BD⁻¹G, in magnitude and with no zero. Collective."""
         sizes = abs(self.diagonal_of(self.C)) + abs(self.diagonal_of(self.L))
-        return np.where(sizes > 0, sizes, self._mpi.max(float(sizes.max(initial=0))) or 1.0)
+        return np.where(sizes > 0, sizes, self._mpi.largest(sizes) or 1.0)
 
     def drop_rows(self) -> None:
         """Free what only the set-up needs."""

@@ -10,19 +10,14 @@ from parcg.arrays import Vector
 from parcg.matrix.algebra.products import matrix_product
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.amg import AMG
 from parcg.preconditioners.block.blocks import Blocks
-from parcg.preconditioners.block.parts import Part, product, set_up_part, square_matrix
-from parcg.preconditioners.jacobi import Jacobi
+from parcg.preconditioners.block.parts import Part, offers_for, product, set_up_part, square_matrix
 
 APPROXIMATIONS = ("auto", "diagonal", "product", "cahouet-chabard", "commutator", "augmented")
 
 _AUGMENTATION = 4.0  # the stiffness that a constraint adds, relative to the diagonal of its rows
 _FEW_ROWS = 0.5  # of the first block's. Constraints on fewer are on an interface, and are not a divergence
 _NEGLIGIBLE_C = 0.01  # of BD⁻¹G
-_DOMINANT = 0.9  # Jacobi serves where the other entries of a row sum to less than this share of its diagonal
-_LEAST_MASS = 0.02  # or where the mass matrix supplies this share of the diagonal
-_FEW_WEAK = 0.02  # the share of rows that may meet neither
 # In the sum of two approximations, each is kept if it supplies this share where it matters most.
 _LEAST_ROUGH, _LEAST_SMOOTH = 0.2, 0.5
 _LEAST_CONVECTION = 0.01  # of the smooth vector. If convection accounts for less, its products do not pay
@@ -116,8 +111,7 @@ class ComplementBuilder:
         blocks, earlier = self._blocks, self._earlier.get("product")
         rows = blocks.C if blocks.L is None else blocks.L + blocks.C if blocks.C.nnz else blocks.L
         L = square_matrix(rows, self._layout, earlier)
-        options = AMG(block_size=1) if self._given == "auto" else self._given
-        return set_up_part(options, L, self._first.kind, earlier)
+        return set_up_part(self._given, L, self._first.kind, earlier)
 
     def _rough_matrix(self, probe: Vector, image: Vector) -> ParMatrix:
         """C plus a multiple of BD⁻¹G's diagonal, which stands for the mass matrix over the viscosity."""
@@ -135,20 +129,10 @@ class ComplementBuilder:
 
     def _rough(self, R: ParMatrix) -> Part:
         options = self._given
-        if options == "auto":
-            options = AMG(block_size=1) if self._needs_multigrid(R) else Jacobi()
+        if options == "auto":  # R is only roughly S, so a better one-level inverse of it gains nothing
+            lowest = next(offers_for(R))
+            options = lowest if lowest and lowest.has_coarse_levels else "jacobi"
         return set_up_part(options, R, self._first.kind, self._earlier.get("rough"))
-
-    def _needs_multigrid(self, R: ParMatrix) -> bool:
-        assert R.diagonal is not None
-        blocks, diagonal = self._blocks, abs(R.diagonal)
-        sums = R.multiply_magnitudes(np.ones(R.rows.count))
-        is_weak = sums > (1 + _DOMINANT) * diagonal
-        if blocks.own is None:
-            mass = 1 - abs(blocks.diagonal_of(blocks.C)) / np.where(diagonal > 0, diagonal, 1.0)
-            # Averaged over the row, since a node whose velocities are all fixed has none of its own.
-            is_weak &= R.multiply_magnitudes(mass) < _LEAST_MASS * sums
-        return R.rows.mpi.total(int(is_weak.sum())) > _FEW_WEAK * R.rows.size
 
     def _smoothed(self, p: Vector, L: Part) -> Vector:
         """A step of inverse iteration. It leaves out the constant, which an enclosed flow does not resist."""

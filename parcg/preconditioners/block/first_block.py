@@ -1,28 +1,23 @@
 """The preconditioner of the first block."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import Subset
-from parcg.matrix.convection import is_convective
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.noise import random_vector
-from parcg.preconditioners.amg import AMG
-from parcg.preconditioners.block.parts import Part, product, set_up_part
+from parcg.preconditioners.block.parts import Part, offers_for, product, set_up_part
 from parcg.preconditioners.block.split import Split
-from parcg.preconditioners.chebyshev import Chebyshev, Polynomial
-from parcg.preconditioners.ic import IC
-from parcg.preconditioners.ilu import ILU
 
 _TRIAL_STEPS = 2
-_WELL_CONDITIONED = 60  # an estimated condition number, after diagonal scaling
 _HUGE_SHIFT = 0.5  # of IC, which a mass matrix never needs
-_THRESHOLD = 1e-3  # of ILU. With a larger one, a single application is too far from F⁻¹
+_TRIALS = 2  # preconditioners. If both fail, one for the whole matrix is the better hope
 
 
 def pass_hints(A: ParMatrix, F: ParMatrix, split: Split) -> None:
@@ -41,36 +36,24 @@ def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:
     return orthonormal([rows.take(vector) for vector in vectors], rows.layout)
 
 
-def set_up_first(
-    given: Any, F: ParMatrix, split: Split, kind: ProblemKind, earlier: Part | None
-) -> tuple[Part, bool]:
+def set_up_first(given: Any, F: ParMatrix, kind: ProblemKind, earlier: Part | None) -> tuple[Part, bool]:
     """The preconditioner, and whether it has failed its trial. Collective.
 
-    With "auto", it is tried on a vector, and for an unsymmetric block a stronger one follows if it fails.
+    With "auto", it is tried on a vector, and for an unsymmetric block the next bid follows if it fails.
     """
     if given != "auto":
         return set_up_part(given, F, kind, earlier), False
-    multigrid = AMG(block_size=split.node_size)
     if F.asymmetry is None:
-        part = set_up_part(multigrid, F, kind, earlier) if split.is_diffusive else _for_mass(F, kind, earlier)
+        part = set_up_part(given, F, kind, earlier)
         return part, F.rows.mpi.any(part.M.shift > _HUGE_SHIFT) or _has_negative_curvature(part)
-    ladder: list[Any] = [ILU()]
-    if split.is_diffusive:
-        ladder = [ILU(_THRESHOLD)] if is_convective(F) else [multigrid, ILU(_THRESHOLD)]
-    if earlier is not None and earlier.options in ladder:  # the weaker ones have failed on similar values
-        ladder = ladder[ladder.index(earlier.options) :]
-    for options in ladder:
+    offers = list(islice(offers_for(F), _TRIALS))
+    if earlier is not None and earlier.options in offers:  # the cheaper one has failed on similar values
+        offers = offers[offers.index(earlier.options) :]
+    for options in offers:
         part = set_up_part(options, F, kind, earlier)
         if _reduces_residual(part):
             return part, False
     return part, True
-
-
-def _for_mass(F: ParMatrix, kind: ProblemKind, earlier: Part | None) -> Part:
-    """A polynomial, which unlike IC loses nothing on many ranks, if the condition number is small enough."""
-    part = set_up_part(Chebyshev(), F, kind, earlier)
-    assert isinstance(part.M, Polynomial)
-    return part if part.M.least * _WELL_CONDITIONED > 1 else set_up_part(IC(), F, kind, earlier)
 
 
 def _has_negative_curvature(part: Part) -> bool:

@@ -1,4 +1,4 @@
-"""From a sample of the first block's rows: how its unknowns form nodes, and whether it needs multigrid."""
+"""From a sample of the first block's rows: how its unknowns form nodes."""
 
 from typing import NamedTuple
 
@@ -20,8 +20,6 @@ class Nodes(NamedTuple):
     """The unknowns of a node, or 1 if the components are not coupled as in elasticity."""
     rows: Vector
     """A mask of the first block's rows: the field's free ones, and the fixed ones that complete its nodes."""
-    is_diffusive: bool
-    """Whether many rows sum to nearly zero, unlike those of a mass matrix."""
 
 
 def find_nodes(blocks: Submatrices, free: Vector, fixed: Vector, must_keep_fixed: bool) -> Nodes:
@@ -34,23 +32,23 @@ def find_nodes(blocks: Submatrices, free: Vector, fixed: Vector, must_keep_fixed
     scalar = free | fixed if must_keep_fixed else free
     many = _MANY * sample.count
     if sample.small_sums(scalar) <= many:
-        return Nodes(1, scalar, False)
+        return Nodes(1, scalar)
     for m in (3, 2):
         for mask in [free | fixed] if must_keep_fixed else [free | fixed, free]:
             if _has_whole_nodes(mask, m, mpi):
                 coupled, cancelled = sample.between_components(mask, m)
                 if cancelled > many:
-                    return Nodes(m, mask, True)
+                    return Nodes(m, mask)
                 if coupled <= many:
-                    return Nodes(1, scalar, True)
-    best, most = Nodes(1, scalar, True), many
+                    return Nodes(1, scalar)
+    best, most = Nodes(1, scalar), many
     for m in () if must_keep_fixed or not mpi.any(fixed.any()) else (3, 2):
         masks = [_by_pattern(blocks, free, fixed, m)]
         masks += [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
         for mask in masks:
             cancelled = sample.between_components(mask, m)[1]
             if mpi.total(int(mask.sum())) % m == 0 and cancelled > most:
-                best, most = Nodes(m, mask, True), cancelled
+                best, most = Nodes(m, mask), cancelled
         if best.size > 1:
             break
     return best

@@ -1,5 +1,7 @@
 """Set up the preconditioners that a block preconditioner is made of."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.layout import Layout
+from parcg.preconditioners import choice
 
 
 class Part(NamedTuple):
@@ -31,11 +34,15 @@ def square_matrix(rows: sp.csr_array, layout: Layout, earlier: Part | None) -> P
     return with_pattern_of(earlier and earlier.A, rows, layout, layout)
 
 
-def set_up_part(given: Any, A: ParMatrix, kind: ProblemKind, earlier: Part | None) -> Part:
-    """From anything but "auto" that `preconditioner=` takes. It updates `earlier` if it can. Collective."""
-    from parcg.preconditioners import choice  # it imports this package, to list the names
+def offers_for(A: ParMatrix) -> Iterator[Any]:
+    """What "auto" would take, cheapest first. None, for no preconditioner, comes only alone. Collective."""
+    offers = choice.bids_for_part(A)
+    return chain([next(offers, None)], offers)
 
-    options = choice.resolve(given, A, kind)
+
+def set_up_part(given: Any, A: ParMatrix, kind: ProblemKind, earlier: Part | None) -> Part:
+    """From anything that `preconditioner=` takes. It updates `earlier` if it can. Collective."""
+    options = next(offers_for(A)) if given == "auto" else choice.resolve(given)
     previous = earlier.M if earlier is not None and earlier.options == options else None
     return Part(A, options, kind, choice.build(options, A, kind, previous))
 

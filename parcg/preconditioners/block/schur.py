@@ -1,7 +1,6 @@
 """The block preconditioner for two fields, like PETSc's PCFIELDSPLIT of type Schur."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
@@ -24,10 +23,8 @@ from parcg.preconditioners.block.complement import (
 from parcg.preconditioners.block.first_block import pass_hints, set_up_first
 from parcg.preconditioners.block.parts import Part, product, set_up_part, square_matrix
 from parcg.preconditioners.block.split import Split
+from parcg.preconditioners.choice import PreconditionerLike, name_of
 from parcg.preconditioners.function import Functions
-
-if TYPE_CHECKING:
-    from parcg.preconditioners.choice import PreconditionerLike
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Schur(PreconditionerOptions):
     Parameters
     ----------
     first : str, object, callable or None
-        Any preconditioner, for F. "auto" is multigrid, unless F is a mass matrix or convective.
+        Any preconditioner, for F. "auto" takes the lowest bid for F, which is usually multigrid.
     second : str, object, callable or None
         Any preconditioner, for the matrices that approximate S. A function is itself the approximate S⁻¹.
     approximation : str
@@ -69,8 +66,8 @@ class Schur(PreconditionerOptions):
     True
     """
 
-    first: "PreconditionerLike" = "auto"
-    second: "PreconditionerLike" = "auto"
+    first: PreconditionerLike = "auto"
+    second: PreconditionerLike = "auto"
     approximation: str = "auto"
     name = "schur"
     has_adjoint = False
@@ -78,8 +75,6 @@ class Schur(PreconditionerOptions):
     restart = 100  # a block triangle leaves outlying eigenvalues, which a restart would forget
 
     def __post_init__(self) -> None:
-        from parcg.preconditioners.choice import name_of  # it imports this module, to list the names
-
         for part in ("first", "second"):
             given = getattr(self, part)
             name_of(given)
@@ -140,7 +135,7 @@ class BlockPreconditioner(Composite):
         F = square_matrix(blocks.F, split.first.layout, first_before)
         blocks.F = sp.csr_array((0, 0))  # lowers the peak of memory
         pass_hints(A, F, split)
-        self.first, self.has_failed_trial = set_up_first(options.first, F, split, kind, first_before)
+        self.first, self.has_failed_trial = set_up_first(options.first, F, kind, first_before)
         if complement is None and isinstance(options.second, Functions):
             own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), kind, None)
             complement = Complement("a function", own.solve, {"function": own})
@@ -153,8 +148,9 @@ class BlockPreconditioner(Composite):
         split, options = self.blocks.split, self.first.options
         first = "a function" if isinstance(options, Functions) else options or "none"
         notes = [
-            f"the first block has {split.first.layout.size:,} rows and {first}; the Schur complement has "
-            f"{split.second.layout.size:,} rows, and is approximated by {self.complement.name}"
+            f"the first block has {split.first.layout.size:,} rows and {first}; "
+            f"the Schur complement has {split.second.layout.size:,} rows, and is approximated by "
+            f"{self.complement.name}"
         ]
         if self.blocks.ignores_pmat:
             notes.append("the Pmat is not used, as its first block is unlike the matrix's")

@@ -43,7 +43,6 @@ class Split:
         nodes = find_nodes(blocks, ~second & ~fixed, ~second & fixed, keeps_first)
         is_split = keeps_first and A.rows.mpi.any(np.count_nonzero(nodes.rows) % nodes.size)
         self.node_size = 1 if is_split else nodes.size
-        self.is_diffusive = nodes.is_diffusive
         self.first = Subset(nodes.rows, A.rows, self.node_size)
         is_inner = (A.diagonal == 0) & (A.multiply_magnitudes(nodes.rows.astype(float)) == 0)
         self.second = Subset(second if keeps_second else second & ~fixed & ~is_inner, A.rows)

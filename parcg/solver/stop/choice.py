@@ -1,7 +1,6 @@
 """The criterion that the user's keywords make for a stage."""
 
 import math
-from typing import TYPE_CHECKING
 
 from parcg.arrays import EPSILON
 from parcg.auto.stage import Stage
@@ -16,9 +15,7 @@ from parcg.solver.stop.estimate import Estimator
 from parcg.solver.stop.least_squares import LeastSquares
 from parcg.solver.stop.residual import Residual, reference_of_start
 from parcg.solver.stop.trial import Scales, Trial
-
-if TYPE_CHECKING:
-    from parcg.solver.stages import Solve
+from parcg.solver.task import Task
 
 _ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
 _DROWNED = 1e-2  # below this, a restart for a small field costs less than going on with all
@@ -28,9 +25,9 @@ _DROWNED_UNDER_ENERGY = 1e-8  # CG's estimate covers only the rows that it works
 class Test:
     """A stage's `criterion`, and the `tolerance` in it, which is relative to `reference`. Collective."""
 
-    def __init__(self, solve: "Solve", stage: Stage) -> None:
-        problem, keywords, x0 = solve.problem, solve.keywords, solve.x0
-        system, rows, columns = solve.system_of(stage)
+    def __init__(self, task: Task, stage: Stage) -> None:
+        problem, keywords, x0 = task.problem, task.keywords, task.x0
+        system, rows, columns = task.system_of(stage)
         self.scales = scales = Scales(system, rows, problem.found_null, problem.nullspace is not None)
         self.estimator = Estimator(
             problem, scales, stage.options is not None and not system.M.runs_users_code
@@ -65,12 +62,12 @@ class Test:
                 drowned=_DROWNED if error_rtol is None else _DROWNED_UNDER_ENERGY,
             )
             tolerance = self.tolerance if error_rtol is None else 0.0
-            norm = Residual(tolerance) if error_rtol is None else EnergyError(error_rtol, solve.estimates)
+            norm = Residual(tolerance) if error_rtol is None else EnergyError(error_rtol, task.estimates)
             criterion = OrAtRounding(Both(norm, error), error, tolerance, accepts_rounding)
         if keywords["backward_rtol"]:
             criterion = OrBackwardError(criterion, keywords["backward_rtol"])
-        if solve.min_iterations > 0:
-            criterion = Both(criterion, AtLeast(solve.min_iterations))
+        if task.min_iterations > 0:
+            criterion = Both(criterion, AtLeast(task.min_iterations))
         self.criterion = criterion
 
     def badness(self, trial: Trial) -> float:

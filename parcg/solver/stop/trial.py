@@ -57,7 +57,13 @@ class Trial:
         else:
             self.x, self.r = x, np.empty_like(system.b)
             system.residual(x, self.r)
-            self.norm, self.scaled_norm = system.A.rows.norms(self.r, self.rows.applied(self.r))
+            # The rounding error of every iterate but the first is asked for, so it shares the reduction.
+            terms = () if self.progress.is_start else (self.terms,)
+            self.norm, self.scaled_norm, *more = system.A.rows.norms(
+                self.r, self.rows.applied(self.r), *terms
+            )
+            if more:
+                self.rounding = EPSILON * more[0]
 
     @property
     def relative(self) -> float:

@@ -28,6 +28,7 @@ class WeakJoins:
 
     def __init__(self, A: ParOperator) -> None:
         self._A = A
+        self._has_levels = A.summary.largest_diagonal >= A.summary.least_diagonal * 2**_LEVEL_BITS
 
     def error(self, trial: Trial, has_coarse_levels: bool) -> Vector | None:
         """In each row, the largest displacement of a region that it is in. None, if there are no regions.
@@ -36,10 +37,11 @@ class WeakJoins:
         """
         if not isinstance(self._A, ParMatrix):
             return None
-        if has_coarse_levels:
-            regions = self._stiff
-        else:
-            regions = [] if facts_of(self._A).is_held_by_mass else self._stiff + self._loose
+        has_weak_joins = not has_coarse_levels and may_have_weak_entries(self._A)
+        may_be_slow = has_coarse_levels or has_weak_joins or self._has_levels
+        if not may_be_slow or (not has_coarse_levels and facts_of(self._A).is_held_by_mass):
+            return None
+        regions = self._stiff + (self._loose if has_weak_joins else [])
         if not regions:
             return None
         sizes = abs(trial.removable)
@@ -49,18 +51,15 @@ class WeakJoins:
     def _loose(self) -> list[_Regions]:
         """The pieces between weak entries."""
         assert isinstance(self._A, ParMatrix)
-        return _regions(self._A, [0.0]) if may_have_weak_entries(self._A) else []
+        return _regions(self._A, [0.0])
 
     @cached_property
     def _stiff(self) -> list[_Regions]:
         """For each level of the coefficients but the lowest, the regions above it."""
         A, mpi = self._A, self._A.rows.mpi
-        if not isinstance(A, ParMatrix) or A.diagonal is None:
+        if not isinstance(A, ParMatrix) or A.diagonal is None or not self._has_levels:
             return []
         sizes = abs(A.diagonal)
-        negated_least, largest = mpi.max_array(np.array([-sizes.min(initial=np.inf), sizes.max(initial=0.0)]))
-        if largest < -negated_least * 2**_LEVEL_BITS:
-            return []
         exponents = np.frexp(sizes[free_rows(A) & (sizes > 0)])[1]
         least = int(mpi.ends(exponents.min(initial=2000))[0])
         levels = mpi.union(np.flatnonzero(np.bincount((exponents - least) // _LEVEL_BITS)))[1:]

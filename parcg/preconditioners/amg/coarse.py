@@ -1,4 +1,4 @@
-"""The coarse solver for a few hundred rows on one rank."""
+"""The coarse solvers: a dense one for a few hundred rows on one rank, and a sparse one for more."""
 
 from functools import partial
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from parcg.arrays import Vector, zeros
 from parcg.kernels.multigrid import cycle
+from parcg.matrix.algebra.bsr import to_matrix
 from parcg.preconditioners.amg.level import ROUNDING, Level
 from parcg.preconditioners.amg.parts import CoarseSolver
+from parcg.preconditioners.direct import GatheredLU
 
 _CLEAR = 1e4  # times the rounding error
 
@@ -70,3 +72,17 @@ def _general_inverse(dense: Vector, level: Level) -> Vector:
 def _are_null(sizes: Vector, vectors: Vector, level: Level) -> Vector:
     """Which of the eigenvalues or singular values are no larger than their rounding error."""
     return sizes <= np.maximum(level.rounding() @ abs(vectors) ** 2, ROUNDING)
+
+
+class Factorised(CoarseSolver):
+    """A sparse factorisation on rank 0, as `Direct` makes it."""
+
+    def __init__(self, level: Level) -> None:
+        A = to_matrix(level.A, level.A.columns.scaled(level.S.shape[1]))
+        # A mode that is linearly dependent on the others of its aggregate has an empty row.
+        self._factors = GatheredLU(A.with_empty_rows_filled(), 1.0).factorised()
+        self.x = zeros(A.rows.count, A.dtype)
+
+    def solve(self, b: Vector) -> Vector:
+        self._factors.apply(b, self.x)
+        return self.x

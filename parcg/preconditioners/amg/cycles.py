@@ -1,4 +1,4 @@
-"""The cycle "auto": a V-cycle, or a W-cycle if the V-cycle proves weak on the coarse levels.
+"""The V-cycle, and the cycle "auto", which is a W-cycle if the V-cycle proves weak on the coarse levels.
 
 In a thin body, the coarse levels bend as a plate does, and a V-cycle loses accuracy on each of them.
 """
@@ -6,7 +6,6 @@ In a thin body, the coarse levels bend as a plate does, and a V-cycle loses accu
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,10 +19,40 @@ from parcg.methods.preconditioner import Applying
 from parcg.methods.spectrum import least_ritz_value
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners.amg.level import Level, LevelOperator
-from parcg.preconditioners.amg.v_cycle import v_cycle, visit
+from parcg.preconditioners.amg.parts import CoarseSolver, Smoother
+from parcg.preconditioners.amg.transfer import Transfer
 
-if TYPE_CHECKING:
-    from parcg.preconditioners.amg.hierarchy import Hierarchy
+
+class Levels:
+    """What a cycle works on. Level k has smoothers[k] and transfers[k], and the last has no transfer."""
+
+    def __init__(self) -> None:
+        self.smoothers: list[Smoother] = []
+        self.transfers: list[Transfer] = []
+        self.coarse_solver: CoarseSolver | None = None
+        self.repeated: dict[int, TwoVisits] = {}
+
+
+Cycle = Callable[[Levels, int, Vector], Vector]
+"""From a hierarchy, a depth and a right-hand side there, to an approximate solution."""
+
+
+def v_cycle(hierarchy: Levels, depth: int, b: Vector) -> Vector:
+    """One V-cycle from `depth` down. The result is a work vector, which the next cycle overwrites."""
+    return visit(v_cycle, hierarchy, depth, b)
+
+
+def visit(coarser: Cycle, hierarchy: Levels, depth: int, b: Vector) -> Vector:
+    """Smooth on one level, correct by the cycle `coarser` on the next, and smooth again."""
+    if hierarchy.coarse_solver is not None and depth == len(hierarchy.smoothers):
+        return hierarchy.coarse_solver.solve(b)
+    smoother = hierarchy.smoothers[depth]
+    smoother.presmooth(b)
+    if depth < len(hierarchy.transfers):
+        transfer = hierarchy.transfers[depth]
+        transfer.prolong(coarser(hierarchy, depth + 1, transfer.restrict(smoother.r)), smoother.x)
+    smoother.postsmooth(b)
+    return smoother.x
 
 
 @dataclass(frozen=True)
@@ -67,13 +96,13 @@ class TwoVisits:
         return self._x
 
 
-def v_or_w_cycle(hierarchy: "Hierarchy", depth: int, b: Vector) -> Vector:
+def v_or_w_cycle(hierarchy: Levels, depth: int, b: Vector) -> Vector:
     """As `v_cycle`, but with two visits to each level that is in `hierarchy.repeated`."""
     once = partial(visit, v_or_w_cycle, hierarchy, depth)
     return hierarchy.repeated[depth].solve(once, b) if depth in hierarchy.repeated else once(b)
 
 
-def is_v_cycle_weak(hierarchy: "Hierarchy", level: Level, parameters: WCycleParameters) -> bool:
+def is_v_cycle_weak(hierarchy: Levels, level: Level, parameters: WCycleParameters) -> bool:
     """`level` is the one at the tested depth. Collective over its ranks."""
     A, B = LevelOperator(level), partial(v_cycle, hierarchy, parameters.tested_depth)
     r = np.empty(A.rows.count)
