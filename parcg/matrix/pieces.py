@@ -28,9 +28,12 @@ class Pieces:
         self.names = groups.names
 
     @classmethod
-    def of_single_rows(cls, rows: Layout) -> "Pieces":
-        labels = np.arange(rows.count, dtype=index_type(rows.count))
-        return cls(labels, Groups(rows, np.arange(rows.start, rows.stop)))
+    def on_each_rank(cls, labels: Indices, rows: Layout) -> "Pieces":
+        """Those that lie within ranks. `labels` count from 0 without gaps. They need no communication."""
+        return cls(
+            labels,
+            Groups(rows, rows.start + np.arange(labels.max() + 1 if len(labels) else 0, dtype=np.int64)),
+        )
 
     def largest(self, *vectors: Vector) -> Vector:
         """The largest magnitudes, as a row for each vector."""
@@ -50,40 +53,54 @@ class Pieces:
 
 
 class Graph:
-    """A square matrix's entries, each beside its mirror image. Collective."""
+    """A square matrix's entries, each beside its mirror image. All but `forest` is collective."""
 
     def __init__(self, A: ParMatrix) -> None:
         assert A.diagonal is not None
-        self._A, count, block, outer = A, A.rows.count, A.diagonal_block, A.offdiagonal_block
-        self._is_half = isinstance(block, SymmetricBlock)
-        self._index = index_type(count + len(A.halo.ghosts))
-        with A.rows.mpi.together(), np.errstate(all="ignore"):
-            inverses = np.where(A.diagonal == 0, 0.0, 1 / A.diagonal)
-            if isinstance(block, SymmetricBlock):
-                inner = block.triangle.to_csr()
-                mirrors = inner.values.conj()
-            else:
-                inner, mirrors = block.rows, np.zeros_like(block.rows.values)
-                components.take_mirrors(inner[:], inner.indptr.copy(), mirrors)
-        self._blocks = [
-            (np.arange(count, dtype=self._index), *inner),
-            (A.boundary, outer.indptr, outer.indices + self._index(count), outer.values),
-        ]
-        self._mirrors = [mirrors, outer.values.conj()]
-        if A.asymmetry is not None:
-            i, j = A.boundary[outer.row_numbers()], A.halo.ghosts[outer.indices]
-            coupling = Coupling(i, j, A.rows)
-            coupling.halo = A.halo
-            self._mirrors[1] = coupling.mirrors(outer.values)
-        self._inverses = A.halo.extended(inverses)
+        self._A, self._index = A, index_type(A.rows.count + len(A.halo.ghosts))
+        with np.errstate(all="ignore"):
+            self._own_inverses = np.divide(
+                1, A.diagonal, out=np.zeros_like(A.diagonal), where=A.diagonal != 0
+            )
 
-    def pieces(self, least: float = 0.0, fields: Indices | None = None) -> Pieces:
+    @cached_property
+    def _inner(self) -> tuple[components.Block, Vector]:
+        block = self._A.diagonal_block
+        if isinstance(block, SymmetricBlock):
+            inner = block.triangle.to_csr()
+            mirrors = inner.values.conj()
+        else:
+            inner, mirrors = block.rows, np.zeros_like(block.rows.values)
+            components.take_mirrors(inner[:], inner.indptr.copy(), mirrors)
+        return (np.arange(self._A.rows.count, dtype=self._index), *inner), mirrors
+
+    @cached_property
+    def _outer(self) -> tuple[components.Block, Vector]:
+        A, outer = self._A, self._A.offdiagonal_block
+        mirrors = outer.values.conj()
+        if A.asymmetry is not None:
+            coupling = Coupling(A.boundary[outer.row_numbers()], A.halo.ghosts[outer.indices], A.rows)
+            coupling.halo = A.halo
+            mirrors = coupling.mirrors(outer.values)
+        return (A.boundary, outer.indptr, outer.indices + self._index(A.rows.count), outer.values), mirrors
+
+    @cached_property
+    def _inverses(self) -> Vector:
+        return self._A.halo.extended(self._own_inverses)
+
+    def forest(self, least: float = 0.0, fields: Indices | None = None) -> Indices:
+        """A parent for each row, in the union-find of `pieces` on this rank's own entries."""
+        parents = np.arange(self._A.rows.count, dtype=self._index)
+        fields = np.zeros(len(parents), np.intp) if fields is None else fields
+        components.join(*self._inner, self._own_inverses, fields, least, parents)
+        return parents
+
+    def pieces(self, forest: Indices, least: float = 0.0, fields: Indices | None = None) -> Pieces:
         """The components within `fields`, by the strong entries or by those of at least `least`."""
         A = self._A
-        labels = np.arange(len(self._inverses), dtype=self._index)
+        labels = np.append(forest, np.arange(len(forest), len(self._inverses), dtype=self._index))
         fields = np.zeros(len(labels), np.intp) if fields is None else A.halo.extended(fields)
-        for block, mirrors in zip(self._blocks, self._mirrors, strict=True):
-            components.join(block, mirrors, self._inverses, fields, least, labels)
+        components.join(*self._outer, self._inverses, fields, least, labels)
         components.number_components(labels)
         most = max(_FEW_LINKS, A.rows.size // A.rows.mpi.size)
         return Pieces(labels[: A.rows.count], connected(A.rows, A.halo, labels, most))
@@ -93,8 +110,9 @@ class Graph:
         A = self._A
         assert A.diagonal is not None
         names, sums = A.halo.extended(pieces.names[pieces.labels]), np.zeros((2, A.rows.count))
-        for block, mirrors, is_half in zip(self._blocks, self._mirrors, (self._is_half, False), strict=True):
-            components.add_joins(block, mirrors, self._inverses, names, is_half, sums)
+        is_half = isinstance(A.diagonal_block, SymmetricBlock)
+        components.add_joins(*self._inner, self._inverses, names, is_half, sums)
+        components.add_joins(*self._outer, self._inverses, names, False, sums)
         diagonal = abs(A.diagonal)
         return pieces.sums(np.maximum(np.maximum(sums[1], diagonal - sums[0]) - _ROUNDING * diagonal, 0.0))
 

@@ -10,25 +10,46 @@ from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_entries
 
+_NONE = np.empty(0, np.int64)
+
 
 class Groups:
-    """Groups of the first few of each rank's indices. Collective.
+    """Groups of the first few of each rank's indices.
 
-    `names` has the group of each of those, as the global index of one of its members.
+    `names` has the group of each of those, as the global index of one of its members. The groups `common`,
+    which all ranks list alike, take one reduction, so that no rank hears from every other. With `has_others`,
+    further groups span ranks, and go through the owners of their names. Making those is collective.
     """
 
-    def __init__(self, layout: Layout, names: Indices) -> None:
-        self.names = names
-        self._members = np.flatnonzero(names != layout.start + np.arange(len(names)))
-        roots = names[self._members]
-        is_own = (layout.start <= roots) & (roots < layout.stop)
-        ghosts = np.unique(roots[~is_own])
-        self._roots = np.where(is_own, roots - layout.start, len(names) + ghosts.searchsorted(roots))
-        self._scatter = Scatter(layout, ghosts)
+    def __init__(
+        self, layout: Layout, names: Indices, common: Indices = _NONE, has_others: bool = False
+    ) -> None:
+        self.names, self._mpi, self._count = names, layout.mpi, len(common)
+        places = common.searchsorted(names)
+        is_common = np.append(common, -1)[places] == names
+        self._in_common, self._places = is_common.nonzero()[0], places[is_common]
+        self._scatter = None
+        if has_others:
+            self._members = np.flatnonzero(~is_common & (names != layout.start + np.arange(len(names))))
+            roots = names[self._members]
+            is_own = (layout.start <= roots) & (roots < layout.stop)
+            ghosts = np.unique(roots[~is_own])
+            self._roots = np.where(is_own, roots - layout.start, len(names) + ghosts.searchsorted(roots))
+            self._scatter = Scatter(layout, ghosts)
 
     def combined(self, operation: np.ufunc, values: Vector) -> Vector:
-        """For each index, the sum over its group, or the maximum of values that are not negative."""
-        scatter, own = self._scatter, len(values)
+        """For each index, the sum over its group, or the maximum of values that are not negative.
+
+        It may overwrite `values`. Collective.
+        """
+        if self._count:
+            totals = np.zeros((self._count, *values.shape[1:]), values.dtype)
+            operation.at(totals, self._places, values[self._in_common])
+            reduce = self._mpi.sum_array if operation is np.add else self._mpi.max_array
+            values[self._in_common] = reduce(totals)[self._places]
+        if (scatter := self._scatter) is None:
+            return values
+        own = len(values)
         extended = np.concatenate([values, np.zeros((len(scatter.ghosts), *values.shape[1:]), values.dtype)])
         operation.at(extended, self._roots, values[self._members])
         operation.at(extended, scatter.shared, scatter.redistribution.exchange(extended[own:]))
@@ -63,7 +84,7 @@ def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Grou
     lowest, name = mpi.sum_array(np.array([is_lowest.sum(), names[is_lowest].sum()], np.int64))
     if lowest <= 1:
         names[on_boundary] = name
-        return Groups(layout, names)
+        return Groups(layout, names, np.full(lowest, name))
     for seed in count():
         links = _distinct_links(names[sets], theirs)
         if mpi.total(len(links)) <= most:
@@ -71,22 +92,23 @@ def connected(layout: Layout, halo: Scatter, labels: Indices, most: int) -> Grou
         is_head, meets_tail = random_entries(names, seed) > 0, random_entries(theirs, seed) <= 0
         offers = np.zeros(len(names), np.int64)
         offers[sets[meets_tail]] = 1 + theirs[meets_tail]
-        offers = Groups(layout, names).combined(np.maximum, offers * is_head)
+        offers = Groups(layout, names, has_others=True).combined(np.maximum, offers * is_head)
         names = np.where(offers > 0, offers - 1, names)
         theirs = neighbours()
-    names[on_boundary] = _merged(names[on_boundary], mpi.concatenated(links.ravel()))
-    return Groups(layout, names)
+    names[on_boundary], common = _merged(names[on_boundary], mpi.concatenated(links.ravel()))
+    return Groups(layout, names, common, has_others=seed > 0)
 
 
 def _distinct_links(ours: Indices, theirs: Indices) -> Indices:
     is_new = (np.diff(ours, prepend=-1) != 0) | (np.diff(theirs, prepend=-1) != 0)  # spares most of the sort
-    return np.unique(np.column_stack([ours, theirs])[is_new & (ours != theirs)], axis=0)
+    is_new &= ours != theirs
+    return np.array(sorted(set(zip(ours[is_new].tolist(), theirs[is_new].tolist(), strict=True))), np.int64)
 
 
-def _merged(names: Indices, links: Indices) -> Indices:
-    """The names once each pair of `links` has become one."""
+def _merged(names: Indices, links: Indices) -> tuple[Indices, Indices]:
+    """The names once each pair of `links` has become one, and the ascending names of the merged groups."""
     if not len(links):
-        return names
+        return names, _NONE
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     linked, ends = np.unique(links, return_inverse=True)
@@ -95,4 +117,4 @@ def _merged(names: Indices, links: Indices) -> Indices:
     components = connected_components(graph, directed=False)[1]
     firsts = linked[np.unique(components, return_index=True)[1]]
     places = np.minimum(linked.searchsorted(names), len(linked) - 1)
-    return np.where(linked[places] == names, firsts[components[places]], names)
+    return np.where(linked[places] == names, firsts[components[places]], names), np.sort(firsts)

@@ -104,7 +104,7 @@ class PreconditionerOptions:
         raise NotImplementedError(f"{type(self).__name__} must define set_up(A, problem)")
 
     def as_part(self, block_size: int) -> "PreconditionerOptions":
-        """Internal. The form that "auto" gives it inside a block preconditioner, which has found the nodes."""
+        """Internal. Its form inside a block preconditioner, which has found the nodes."""
         return self
 
     def __str__(self) -> str:

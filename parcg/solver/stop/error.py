@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parcg.arrays import EPSILON, Vector, power_of_two
+from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.pieces import Pieces
 from parcg.parallel.noise import random_vector
 from parcg.reason import Reason
 from parcg.solver.stop.criterion import Criterion, Verdict
@@ -49,7 +51,7 @@ class FieldError(Criterion):
         if self.rtol >= 1 or not trial.norm:
             return Verdict(Reason.CONVERGED)
         errors = Errors(self, trial)
-        if errors.passes_row_by_row():
+        if errors.passes_row_by_row() or errors.passes_part_by_part():
             return Verdict(Reason.CONVERGED)
 
         def fallback() -> Reason | None:
@@ -86,6 +88,16 @@ class Errors:
         passes = (self._estimate <= self._tolerance * self._sizes).all()
         return not self._mpi.any(not passes or self._trial.local_backward_error() > self._tolerance)
 
+    def passes_part_by_part(self) -> bool:
+        """Likewise for each rank's parts of the pieces, which spares joining them across the ranks."""
+        if not isinstance(self._trial.system.A, ParMatrix):
+            return False
+        parts = self._criterion.structure.parts
+        error, allowed, size, _ = self._measured(parts, 0.0)
+        if self._mpi.any(not (error <= allowed).all()):
+            return False
+        return self._largest(self._backward(parts, size)) <= self._tolerance
+
     @cached_property
     def _fields(self) -> Fields:
         # A symmetric coupling is between like units, so rows that only it drives have merely decayed.
@@ -95,20 +107,30 @@ class Errors:
             self._criterion.structure, lambda: trial.rows.applied(trial.system.b) if is_symmetric else trial.x
         )
 
-    @cached_property
-    def _by_field(self) -> _ByField:
-        criterion, trial, fields, tolerance = self._criterion, self._trial, self._fields, self._tolerance
+    def _measured(self, fields: Fields | Pieces, smallest: float) -> tuple[Vector, Vector, Vector, Vector]:
+        """The error, what is allowed, the size, and what the error is held against.
+
+        No size is below `smallest` times the largest.
+        """
+        criterion, trial, tolerance = self._criterion, self._trial, self._tolerance
         changes = [] if criterion.x0 is None else [criterion.estimator.determined(trial.x - criterion.x0)]
         error, size, *change = fields.largest(self._estimate, self._sizes, *changes)
         if change and criterion.is_relative_to_start:
             size = np.maximum(size, change[0])
-        size = np.maximum(size, _SMALLEST * self._largest(size))
+        if smallest:
+            size = np.maximum(size, smallest * self._largest(size))
         extent = np.maximum(size, error)
         allowed = tolerance * extent
         if change:
             extent, rtol = np.maximum(change[0], error), criterion.rtol_of_start
             share = _of_error(rtol, _ERROR_OVER_RTOL if criterion.is_relative_to_start else math.inf)
             allowed = np.clip(share * extent, _RESOLUTION * size, allowed)
+        return error, allowed, size, extent
+
+    @cached_property
+    def _by_field(self) -> _ByField:
+        trial, fields, tolerance = self._trial, self._fields, self._tolerance
+        error, allowed, size, extent = self._measured(fields, _SMALLEST)
         fails = error > allowed
         if not self._mpi.any(fails.any()):
             return _ByField(error, allowed, size)
@@ -131,12 +153,13 @@ class Errors:
 
     @cached_property
     def backward(self) -> Vector:
+        return self._backward(self._fields, self._by_field.size)
+
+    def _backward(self, fields: Fields | Pieces, size: Vector) -> Vector:
         """The residual of each field's equations over their terms, with each unknown at its field's size."""
         trial = self._trial
-        trial.terms_of_fields = self._coupling(self._by_field.size) + abs(trial.system.b)
-        residual, terms = self._fields.largest(
-            *map(trial.rows.applied, (trial.in_range, trial.terms_of_fields))
-        )
+        trial.terms_of_fields = trial.system.A.multiply_magnitudes(size[fields.labels]) + abs(trial.system.b)
+        residual, terms = fields.largest(*map(trial.rows.applied, (trial.in_range, trial.terms_of_fields)))
         return residual / np.where(terms > 0, terms, 1.0)
 
     @cached_property

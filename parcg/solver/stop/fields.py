@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Indices, Vector, index_type
+from parcg.kernels.components import number_components
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pieces import Graph, Pieces
@@ -28,10 +29,23 @@ class Structure:
         self.A, self.declared = A, declared
 
     @cached_property
+    def _forest(self) -> Indices:
+        with self.A.rows.mpi.together():
+            if isinstance(self.A, ParMatrix):
+                return Graph(self.A).forest(fields=self.declared)
+            return np.arange(self.A.rows.count, dtype=index_type(self.A.rows.count))
+
+    @cached_property
+    def parts(self) -> Pieces:
+        """What each rank can see of the pieces by itself."""
+        number_components(labels := self._forest.copy())
+        return Pieces.on_each_rank(labels, self.A.rows)
+
+    @cached_property
     def pieces(self) -> Pieces:
         if isinstance(self.A, ParMatrix):
-            return Graph(self.A).pieces(fields=self.declared)
-        return Pieces.of_single_rows(self.A.rows)
+            return Graph(self.A).pieces(self._forest, fields=self.declared)
+        return self.parts
 
     @cached_property
     def small(self) -> Indices | None:

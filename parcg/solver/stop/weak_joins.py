@@ -69,7 +69,9 @@ class WeakJoins:
 def _regions(A: ParMatrix, least_entries: list[float]) -> list[_Regions]:
     graph, regions = Graph(A), []
     for least in least_entries:
-        pieces = graph.pieces(least)
+        with A.rows.mpi.together():
+            forest = graph.forest(least)
+        pieces = graph.pieces(forest, least)
         holds = graph.holds(pieces)
         regions.append((pieces, 1 / np.where((holds > 0) & (pieces.sizes > 1), holds, np.inf)))
     return regions
