@@ -123,21 +123,27 @@ def power_of_two(size: float) -> float:
 
 def pointers(lengths: Indices) -> Indices:
     """The CSR row pointers for rows of these lengths."""
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    ends = np.zeros(len(lengths) + 1, np.int64)
+    np.add.accumulate(lengths, dtype=np.int64, out=ends[1:])
+    return ends
+
+
+_FEW = 500  # numbers, which are sorted sooner than their range is found
 
 
 def distinct(numbers: Indices) -> tuple[Indices, Indices]:
-    """np.unique(numbers, return_inverse=True). If their range is narrow, a lookup table avoids the sort."""
-    if not len(numbers):
-        return np.unique(numbers, return_inverse=True)
-    least = numbers.min()
-    span = int(numbers.max()) - int(least)
-    if span > 8 * len(numbers):
-        return np.unique(numbers, return_inverse=True)
+    """np.unique(numbers, return_inverse=True). It is quicker, by a table if their range is narrow."""
+    if len(numbers) < _FEW or (span := int(numbers.max()) - int(least := numbers.min())) > 8 * len(numbers):
+        order, is_first = numbers.argsort(), np.empty(len(numbers), bool)
+        ascending, places = numbers.take(order), np.empty(len(numbers), np.intp)
+        is_first[:1] = True
+        np.not_equal(ascending[1:], ascending[:-1], out=is_first[1:])
+        places[order] = is_first.cumsum() - 1
+        return ascending[is_first], places
     offsets = (numbers - least).astype(np.intp, copy=False)
     is_used = np.zeros(span + 1, bool)
     is_used[offsets] = True
-    used, places = np.flatnonzero(is_used), np.empty(span + 1, np.intp)
+    used, places = is_used.nonzero()[0], np.empty(span + 1, np.intp)
     places[used] = np.arange(len(used))
     return used.astype(numbers.dtype) + least, places.take(offsets, out=offsets, mode="clip")
 

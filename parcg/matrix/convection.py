@@ -23,7 +23,7 @@ def one_way_share(A: ParMatrix, among: Vector | None = None) -> float:
     differences. It hardly depends on how the rows are scaled.
     """
     mpi = A.rows.mpi
-    with mpi.together():
+    with A.allocating():
         share = _local_share(A, among)
     total, count = mpi.sums(share * A.entries, A.entries)
     return total / count if count else 0.0

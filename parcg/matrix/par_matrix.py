@@ -1,5 +1,6 @@
 """The distributed matrix, laid out as PETSc's MPIAIJ and hypre's ParCSR are, and its products."""
 
+from contextlib import AbstractContextManager
 from copy import copy
 from functools import partial
 
@@ -83,6 +84,10 @@ class ParMatrix(ParOperator):
         )
         self.summary = summarise(mpi, self.diagonal, self.entries, least_entry, worst.defect)
         self.asymmetry = worst_on_any_rank(mpi, worst) if self.summary.defect > TOLERANCE else None
+
+    def allocating(self) -> AbstractContextManager[None]:
+        """Guards local work whose memory is like this matrix's."""
+        return self.rows.mpi.allocating(self.summary.entries)
 
     def with_rows(self, local: sp.csr_array, keeps_pattern: bool = False) -> "ParMatrix":
         """A matrix for the same unknowns, with other entries. Collective."""

@@ -66,13 +66,21 @@ def found_block_size(A: ParMatrix) -> int:
 
 
 def _block_size(A: ParMatrix) -> int:
-    def is_null(m: int, unknown: int) -> bool:
-        sums = _row_sums(A, m, unknown)[(unknown - A.rows.start) % m :: m]
-        # A Dirichlet row has the relative sum 1, and is not counted as free.
-        null, free = A.rows.mpi.sums((sums <= _EXACT).sum(), (sums != 1).sum())
-        return 2 * null > max(free, A.rows.size / (2 * m))
+    def are_null(unknown: int, sizes: list[int]) -> list[int]:
+        counts = []
+        for m in sizes:
+            sums = _row_sums(A, m, unknown)[(unknown - A.rows.start) % m :: m]
+            # A Dirichlet row has the relative sum 1, and is not counted as free.
+            counts += [np.count_nonzero(sums <= _EXACT), np.count_nonzero(sums != 1)]
+        totals = A.rows.mpi.sums(*counts)
+        tests = zip(sizes, totals[::2], totals[1::2], strict=True)
+        return [m for m, null, free in tests if 2 * null > max(free, A.rows.size / (2 * m))]
 
-    return next((m for m in (3, 2) if A.rows.size % m == 0 and all(is_null(m, k) for k in range(m))), 1)
+    sizes = [m for m in (3, 2) if A.rows.size % m == 0]
+    for unknown in range(3):
+        tested = [m for m in sizes if m > unknown]
+        sizes = (are_null(unknown, tested) if tested else []) + [m for m in sizes if m <= unknown]
+    return max(sizes, default=1)
 
 
 def separator_size(A: ParMatrix) -> float:

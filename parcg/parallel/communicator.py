@@ -4,7 +4,7 @@ import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from struct import Struct
 from time import perf_counter
@@ -22,6 +22,8 @@ from parcg.parallel.unchecked_sums import UncheckedSums
 
 T = TypeVar("T")
 _MAX_SUBSETS = 32  # sub-communicators kept for each communicator: MPICH allows only 2,048 in all
+_FEW_ENTRIES = 10**6
+_UNGUARDED = nullcontext()
 _unpack_three = Struct("3H").unpack
 _SUBSET_TAG = 5  # `exchange` and `halo` use the tags 1 to 4
 
@@ -273,6 +275,13 @@ class Communicator:
     def together(self) -> "_Guard":
         """Run a block that does not communicate. If it raises on any rank, all raise the same error."""
         return _Guard(self._record_error, self.sums)
+
+    def allocating(self, entries: int) -> AbstractContextManager[None]:
+        """`together`, for a block that can only run out of memory, in work on so many entries in all.
+
+        Below some megabytes a rank it makes no reduction. An error then ends the job, as in `lockstep`.
+        """
+        return self.together() if entries > _FEW_ENTRIES * self.size else _UNGUARDED
 
     def errors_deferred(self) -> "_Guard":
         """Like `together`, but the caller must call `sums` next, which raises the error."""

@@ -34,7 +34,8 @@ class Shares:
     @classmethod
     def of_ranks(cls, ranks: Indices) -> "Shares":
         """From the rank of each entry, in ascending order."""
-        is_last = np.ones(len(ranks), bool)
+        is_last = np.empty(len(ranks), bool)
+        is_last[-1:] = True
         np.not_equal(ranks[:-1], ranks[1:], out=is_last[:-1])
         ends = is_last.nonzero()[0]
         counts = ends + 1
@@ -141,6 +142,8 @@ class Redistribution:
         """`exchange` of several arrays, in one message for each rank."""
         if not self.sent.total and not self.received.total:
             return list(arrays)
+        if len(arrays) == 1:
+            return [self.exchange(np.ascontiguousarray(arrays[0]))]
         fields = [(str(k), array.dtype, array.shape[1:]) for k, array in enumerate(arrays)]
         packed = np.empty(len(arrays[0]), fields)
         for (name, *_), array in zip(fields, arrays, strict=True):

@@ -118,7 +118,7 @@ class Scatter:
     def fill_ghosts(self, *arrays: Vector) -> None:
         """In one round, fetch the ghost rows of arrays that have room for them after this rank's own."""
         if not self.is_empty:
-            fetched = self.to_ghosts.exchange_packed(*[each.take(self.shared, axis=0) for each in arrays])
+            fetched = self.to_ghosts.exchange_packed(*[each[self.shared] for each in arrays])
             for array, ghosts in zip(arrays, fetched, strict=True):
                 array[self._count :] = ghosts
 

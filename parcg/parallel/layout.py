@@ -69,10 +69,9 @@ class Layout:
         mpi = self.mpi
         offsets = np.zeros(mpi.size + 1, np.int64)
         mpi.comm.Allgather(np.array([min(count, 2**63 - 1)], np.int64), offsets[1:])
-        size = offsets.sum(dtype=float)
-        if size >= 2**63:
+        if (size := np.add.reduce(offsets, dtype=float)) >= 2**63:
             raise InputError(f"{size:.0f} rows are more than 64-bit numbers can count")
-        self._set_offsets(np.cumsum(offsets, out=offsets), MPI.COMM_WORLD if comm is None else comm)
+        self._set_offsets(offsets.cumsum(), MPI.COMM_WORLD if comm is None else comm)
 
     def _set_offsets(self, offsets: Indices, comm: MPI.Intracomm) -> None:
         self.comm = comm

@@ -76,7 +76,7 @@ def test_the_galerkin_product(m, k, dtype, is_hermitian):
     halo = Scatter(blocks.columns, blocks.ghosts)
     unordered = from_rectangular(spread(A, rows, rows), m, m, np.dtype(dtype))
     for given, takes_half in (blocks, False), (blocks, is_hermitian), (unordered, is_hermitian):
-        plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts))
+        plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts), A.nnz)
         assert_is(to_matrix(plan.product(given, takes_half), columns), P.conj().T @ A @ P)
 
 

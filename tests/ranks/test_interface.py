@@ -23,7 +23,7 @@ RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
 SECOND_RELEASE = RELEASED.with_name("interface-28acc7d.json")
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
-    *("of_count", "active_ranks"),
+    *("of_count", "active_ranks", "as_part"),
     *(
         "operator",
         "correct",

@@ -23,7 +23,10 @@ def test_they_are_scipys_components_of_the_strong_entries(seed, gathered, monkey
     one_way = one_way - one_way.multiply((one_way.T + strong + strong.T) != 0)
     A = strong + strong.T + weak + weak.T + one_way + 9 * sp.eye_array(n)
     D = distribute(sp.diags_array(10 ** (rng.uniform(-9, 9, n) * (seed % 2))) @ A, random_split(rng, n))
-    found, labels = (graph := pieces.Graph(D.operator)).pieces(graph.forest()), connected_components(strong, directed=False)[1]
+    found, labels = (
+        (graph := pieces.Graph(D.operator)).pieces(graph.forest()),
+        connected_components(strong, directed=False)[1],
+    )
     names, v = whole(found.names[found.labels]), rng.standard_normal(n)
     assert np.array_equal(names == names[:, None], labels == labels[:, None])
     assert_close(whole(found.sums(mine(v, D.rows))[found.labels]), np.bincount(labels, v)[labels])

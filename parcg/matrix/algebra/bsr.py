@@ -28,7 +28,7 @@ def side(length: int) -> tuple[int, ...]:
     return (0,) * length
 
 
-@dataclass(frozen=True)
+@dataclass
 class ParBsr:
     """Compressed rows of blocks. Columns number the nodes that this rank owns in `columns`, then `ghosts`."""
 
@@ -41,24 +41,22 @@ class ParBsr:
     upper: Indices | None = None
     """Where each row's on-rank blocks above the diagonal begin, if they are last and the diagonal first."""
 
+    def __post_init__(self) -> None:
+        self.height = len(self.indptr) - 1
+        """The local rows of blocks."""
+        self.width = self.columns.count + len(self.ghosts)
+        """The local columns of blocks, ghosts included."""
+        self.sides = (0,) * self.values.shape[1], (0,) * self.values.shape[2]
+        """The `side` of each dimension of a block."""
+
     @property
     def arrays(self) -> Arrays:
         """As the kernels take them."""
         return self.indptr, self.indices, self.values.reshape(-1)
 
     @property
-    def sides(self) -> tuple[tuple[int, ...], ...]:
-        return side(self.values.shape[1]), side(self.values.shape[2])
-
-    @property
-    def height(self) -> int:
-        """The local rows of blocks."""
-        return len(self.indptr) - 1
-
-    @property
-    def width(self) -> int:
-        """The local columns of blocks, ghosts included."""
-        return self.columns.count + len(self.ghosts)
+    def lengths(self) -> Indices:
+        return self.indptr[1:] - self.indptr[:-1]
 
     @property
     def checksum(self) -> int:
@@ -81,7 +79,8 @@ class ParBsr:
         n = self.height
         moved, upper = self.room(n, len(self.indices) + n), np.empty(n, INDEX)
         block_rows.permute(self.arrays, side(self.values.shape[1] ** 2), order, new, moved.arrays, upper)
-        return replace(moved.trimmed(), upper=upper)
+        moved.upper = upper
+        return moved.trimmed()
 
     def without_values(self) -> "ParBsr":
         """The pattern, with the shape and the type of the blocks."""
@@ -104,6 +103,8 @@ class ParBsr:
 
     def sent_rows(self, rows: Indices, redistribution: Redistribution) -> Arrays:
         """Send `rows` by `redistribution`. Returns the lengths, global columns and values that arrive."""
+        if not redistribution.sent.total and not redistribution.received.total:
+            return rows, rows, self.values[:0]
         starts = self.indptr.take(rows).astype(np.int64)
         lengths = self.indptr[1:].take(rows) - starts
         places = (starts + lengths - lengths.cumsum()).repeat(lengths)
@@ -121,14 +122,13 @@ class ParBsr:
         """Other rows, given with global columns, on this matrix's columns. New ghosts go after the old."""
         count = self.columns.count
         local = numbers - self.columns.start
-        far = np.flatnonzero(local.view(np.uint64) >= count)
-        wanted, place = distinct(numbers.take(far))
-        known = np.searchsorted(self.ghosts, wanted, sorter=(order := np.argsort(self.ghosts, kind="stable")))
-        known = np.append(order, len(order)).take(known)
-        is_new = np.append(self.ghosts, -1).take(known) != wanted
-        known[is_new] = len(order) + np.arange(np.count_nonzero(is_new))
-        local[far] = (count + known).take(place)
-        ghosts = np.concatenate([self.ghosts, wanted[is_new]])
+        far = (local.view(np.uint64) >= count).nonzero()[0]
+        ghosts, place = distinct(np.concatenate([self.ghosts, numbers.take(far)]))
+        known, is_new = len(self.ghosts), np.ones(len(ghosts), bool)
+        is_new[place[:known]] = False
+        order = np.concatenate([place[:known], is_new.nonzero()[0]])
+        local[far] = order.argsort().take(place[known:]) + count
+        ghosts = ghosts.take(order)
         return ParBsr(pointers(lengths).astype(INDEX), local.astype(INDEX), values, self.columns, ghosts)
 
     def with_rows(self, lengths: Indices, numbers: Indices, values: Vector) -> "ParBsr":
@@ -143,17 +143,17 @@ class ParBsr:
     def with_ghosts(self, used: Indices) -> "ParBsr":
         """With only the ghosts at the places `used`, in ascending order. Renumbers in place."""
         count = self.columns.count
-        used = used[np.argsort(self.ghosts[used], kind="stable")]
-        new = np.arange(self.width, dtype=INDEX)
-        new[count + used] = count + np.arange(len(used))
         if len(used):
+            used = used[self.ghosts[used].argsort()]
+            new = np.arange(self.width, dtype=INDEX)
+            new[count + used] = np.arange(count, count + len(used))
             patterns.renumber(self.indices, new)
-        return replace(self, ghosts=self.ghosts[used])
+        return ParBsr(self.indptr, self.indices, self.values, self.columns, self.ghosts[used], self.upper)
 
 
 def ghost_nodes(A: ParMatrix, m: int) -> tuple[Indices, Indices]:
     """The nodes that A's ghosts belong to, and each ghost's local column if those nodes are stored whole."""
-    ghosts, place = distinct(A.halo.ghosts // m)
+    ghosts, place = distinct(A.halo.ghosts // m) if m > 1 else (A.halo.ghosts, np.arange(len(A.halo.ghosts)))
     return ghosts, (A.columns.count + m * place + A.halo.ghosts % m).astype(INDEX)
 
 
@@ -189,7 +189,7 @@ def from_matrix(A: ParMatrix, nodes: Layout, m: int) -> ParBsr:
     else:
         lower = _in_blocks(triangle.to_csr(), m, nodes, ghosts)
     rows = lower.room(lower.height, 2 * len(lower.indices) + lower.height + len(far.indices))
-    rows = replace(rows, upper=np.empty(rows.height, INDEX))
+    rows.upper = np.empty(rows.height, INDEX)
     block_rows.unfold(lower.arrays, A.diagonal, far.arrays, side(m), rows.arrays, rows.upper)
     if within_nodes is not None:
         i, j = np.tril_indices(3, -1)

@@ -24,12 +24,13 @@ class GalerkinPlan:
     touch, and the owners of those rows add the contributions up.
     """
 
-    def __init__(self, P: ParBsr, halo: Scatter, coarse_halo: Scatter) -> None:
-        """`halo` is the scatter for A's ghost columns, and `coarse_halo` that for P's."""
+    def __init__(self, P: ParBsr, halo: Scatter, coarse_halo: Scatter, entries: int) -> None:
+        """`halo` is the scatter for A's ghost columns, and `coarse_halo` that for P's. A has `entries`."""
         self._mpi = P.columns.mpi
+        self._allocating = self._mpi.allocating(entries)
         self._coarse_halo = coarse_halo
         fetched = ghost_rows(P, halo)
-        with self._mpi.together():
+        with self._allocating:
             self._P = P.with_rows(*fetched)
             self.R = local_adjoint(P)
             """Pᴴ, with a row for each of P's local columns."""
@@ -59,18 +60,21 @@ class GalerkinPlan:
         """
         P, halo = self._P, self._coarse_halo
         owned, touched = P.columns.count, self.R.height
-        with self._mpi.together():
+        with self._allocating:
             if is_hermitian and A.upper is None:
                 A = A.permuted(np.arange(A.height, dtype=INDEX), np.arange(A.width, dtype=INDEX))
             right = _with_columns_apart(P, A.height) if is_hermitian else P
             C = local_triple_product(self.R, A, right, is_hermitian)
             del right, self._P  # lowers the peak of memory
             mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
-            nothing = P.room(0, 0, C.values.shape[1:])
-            for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)
+            nothing = for_others = P.room(0, 0, C.values.shape[1:])
+            if touched > owned:
+                for_others = _added_up(C, mirrors, range(owned, touched), nothing, nothing.indices)
         received = for_others.sent_rows(np.arange(for_others.height), halo.redistribution)
-        with self._mpi.together():
-            coarse = _added_up(C, mirrors, range(owned), P.of_rows(*received), halo.shared)
+        with self._allocating:
+            coarse = _added_up(
+                C, mirrors, range(owned), P.of_rows(*received) if len(halo.shared) else nothing, halo.shared
+            )
         return coarse
 
 
@@ -86,11 +90,11 @@ def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
 
 def _added_up(C: ParBsr, mirrors: Csr, rows: range, received: ParBsr, targets: Indices) -> ParBsr:
     """These rows of C plus its `mirrors`. Row k of `received` is added to row targets[k]."""
-    entries = sum(int(each[rows.stop]) - int(each[rows.start]) for each in (C.indptr, mirrors.indptr))
+    entries = sum([int(each[rows.stop]) - int(each[rows.start]) for each in (C.indptr, mirrors.indptr)])
     result = received.room(len(rows), entries + len(received.indices) + len(rows) + 1)
-    result = replace(result, upper=np.empty(len(rows), INDEX))
+    result.upper = np.empty(len(rows), INDEX)
     picks = transposed_pattern(np.arange(len(targets) + 1, dtype=INDEX), targets, len(rows))[:2]
     work = *result.work(), np.empty(result.width + 1, INDEX)
     terms = C.arrays, mirrors[:], received.arrays, picks
     galerkin.add_up(*terms, C.sides[0], rows.start, work, result.arrays, result.upper)
-    return result.trimmed().with_ghosts(np.flatnonzero(work[0][result.columns.count :]))
+    return result.trimmed().with_ghosts(work[0][result.columns.count :].nonzero()[0])

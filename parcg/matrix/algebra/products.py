@@ -20,16 +20,15 @@ def matrix_product(A: ParMatrix, weights: Vector, B: ParMatrix) -> sp.csr_array:
 
     A's columns must be split as B's rows are. A row of B whose weight is zero adds no entries.
     """
-    mpi = A.rows.mpi
     dtype = np.result_type(A.dtype, weights, B.dtype)
-    with mpi.together():
+    with A.allocating():
         left = from_rectangular(A, 1, 1, dtype)
         right = from_rectangular(B, 1, 1, dtype)
-        factors = np.repeat(weights, np.diff(right.indptr).astype(np.int64))
+        factors = np.repeat(weights, right.lengths.astype(np.int64))
         indptr, indices, values = Csr(*right.arrays[:2], factors * right.arrays[2]).select(factors != 0)
         right = replace(right, indptr=indptr, indices=indices, values=values.reshape(-1, 1, 1))
     fetched = ghost_rows(right, A.halo)
-    with mpi.together():
+    with A.allocating():
         right = right.with_rows(*fetched)
         result = local_product(left, right, len(left.indices) + len(right.indices))
         rows = to_rows(result)

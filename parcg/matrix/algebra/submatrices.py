@@ -23,7 +23,7 @@ class Subset:
     def __init__(self, mask: Vector, whole: Layout, node_size: int = 1) -> None:
         self.mask = mask
         self.places = np.flatnonzero(mask)
-        self.layout = unmoved = Layout(len(self.places), comm=whole.comm)
+        self.layout = unmoved = Layout.of_count(len(self.places), whole.comm)
         self.start = unmoved.start
         """The new number of the first unknown that this rank's mask selects."""
         self.move: Redistribution | None = None
@@ -46,9 +46,9 @@ class Submatrices:
 
     def __init__(self, A: ParMatrix) -> None:
         self.A = A
-        with A.rows.mpi.together():
+        with A.allocating():
             self.local = from_matrix(A, A.rows, 1)
-            self.lengths = np.diff(self.local.indptr).astype(np.int64)
+            self.lengths = self.local.lengths.astype(np.int64)
 
     def rows(self, rows: Subset, columns: Subset, factors: Vector | None = None) -> sp.csr_array:
         """This rank's rows of a block, with global column numbers and no stored zeros. Collective.
@@ -57,7 +57,7 @@ class Submatrices:
         """
         A, mask = self.A, columns.mask
         numbers = A.halo.extended(np.where(mask, columns.start + np.cumsum(mask) - 1, -1))
-        with A.rows.mpi.together():
+        with A.allocating():
             most = int(self.lengths[rows.places].sum())
             index = np.int32 if max(most, A.rows.size) < 2**31 else np.int64
             indptr = np.zeros(len(rows.places) + 1, index)
@@ -86,7 +86,7 @@ def with_pattern_of(
 def without_columns(A: ParMatrix, columns: Vector) -> ParMatrix:
     """A square matrix without its off-diagonal entries in the columns that a mask selects. Collective."""
     is_selected = A.halo.extended(columns)
-    with A.rows.mpi.together():
+    with A.allocating():
         i, j, values = A.extended_entries()
         kept = (i == j) | ~is_selected[j]
         numbers = np.append(np.arange(A.rows.start, A.rows.stop), A.halo.ghosts)

@@ -103,8 +103,8 @@ class Aggregation:
         wanted = self.ranks_for(layout.size * rows_per_node)
         if wanted >= len(active):
             return layout
-        leaders = np.append(active[np.arange(wanted) * len(active) // wanted], layout.mpi.size)
-        next_leaders = leaders[np.searchsorted(leaders, np.arange(layout.mpi.size + 1))]
+        leaders = np.concatenate([active[np.arange(wanted) * len(active) // wanted], [layout.mpi.size]])
+        next_leaders = leaders[leaders.searchsorted(np.arange(layout.mpi.size + 1))]
         return Layout.of_offsets(layout.offsets[next_leaders], layout.comm)
 
 
@@ -113,7 +113,7 @@ aggregate = Aggregation()
 
 def _on_other_ranks(numbers: Indices, layout: Layout) -> Indices:
     """The positions of the global numbers that other ranks own."""
-    return np.flatnonzero((numbers >= layout.stop) | (numbers < layout.start))
+    return ((numbers >= layout.stop) | (numbers < layout.start)).nonzero()[0]
 
 
 def _find_roots(

@@ -147,7 +147,7 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
             prolongators = _prolongators(G, points, edges)
             self.spaces = [self._new_space(edges, P, old) for P, old in zip_longest(prolongators, earlier)]
         is_faint = self.spaces[0].rounding * options.faint_mass > ROUNDING
-        self._smoother = _edge_smoother(replace(edges, A=_InDouble(**vars(edges.A))) if is_faint else edges)
+        self._smoother = _edge_smoother(replace(edges, A=_InDouble.of(edges.A)) if is_faint else edges)
         self._scaling = edges.S.reshape(-1), side(1)
 
         super().__init__(*(space.inner for space in self.spaces))
@@ -183,7 +183,7 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
     def _space(self, step: CoarseStep, kept: KeptProlongator | None, earlier: _Space | None) -> _Space:
         A = step.level.A
         if not step.level.is_aggregated:
-            is_off_diagonal = A.indices != np.repeat(np.arange(A.height), np.diff(A.indptr))
+            is_off_diagonal = A.indices != np.repeat(np.arange(A.height), A.lengths)
             A.values[is_off_diagonal] *= 1 - self._options.regularisation
         operator = LevelOperator(step.level)
         inner = set_up_or_update(AMG(), operator, ProblemKind.DEFINITE, earlier.inner if earlier else None)
@@ -193,6 +193,10 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
 
 class _InDouble(ParBsr):
     """A matrix that a smoother stores without rounding."""
+
+    @classmethod
+    def of(cls, A: ParBsr) -> "_InDouble":
+        return cls(A.indptr, A.indices, A.values, A.columns, A.ghosts, A.upper)
 
     @property
     def single(self) -> Any:
@@ -239,7 +243,7 @@ def _prolongators(G: Matrix, points: Vector, edges: Level) -> list[Prolongator]:
         rows = edges.A.columns
         G = from_rows(G.to_local(), rows, columns=Layout(G.columns.count, comm=rows.comm))
     gradient = prolongator_of(G.operator, edges)
-    row_lengths = np.diff(gradient.P.indptr)
+    row_lengths = gradient.P.lengths
     weigh = partial(_vertex_masses, gradient.P.without_values(), gradient.halo, edges.unit)
     prolongators = [gradient._replace(masses=weigh(edges), weigh=weigh, is_exact=True)]
     for axis in points.T:  # an edge gets the mean of the component at its two ends, times its own extent
@@ -254,5 +258,5 @@ def _vertex_masses(G: ParBsr, halo: Scatter, unit: float, edges: Level) -> Vecto
     Multigrid leaves out whatever is rounding error beside that in GᴴAG: the vertices with no conductivity
     around them, and the constant on a conductor. A correction there would only add null vectors to x.
     """
-    diagonal = np.repeat(unit**2 * edges.masses[:, 0], np.diff(G.indptr))
+    diagonal = np.repeat(unit**2 * edges.masses[:, 0], G.lengths)
     return halo.add_to_owners(np.bincount(G.indices, diagonal, G.width).astype(float))[:, None]

@@ -25,7 +25,7 @@ class DenseInverse(CoarseSolver):
         n, m = level.S.shape[:2]
         with A.columns.mpi.together():
             blocks = np.zeros((n, m, n, m), A.values.dtype)
-            blocks[np.repeat(np.arange(n), np.diff(A.indptr).astype(int)), :, A.indices, :] = A.values
+            blocks[np.repeat(np.arange(n), A.lengths.astype(int)), :, A.indices, :] = A.values
             dense = blocks.reshape(n * m, n * m)
             if level.is_hermitian and _is_clearly_definite(dense, level):
                 self._apply = partial(cycle.dense_cholesky_solve, np.linalg.cholesky(dense).ravel())

@@ -50,7 +50,7 @@ class UnitDiagonal(Smoother):
         super().__init__(level)
         A = level.A
         m = level.S.shape[1]
-        with A.columns.mpi.together():
+        with level.allocating():
             nodes, places = diagonal_places(A)
             D = np.zeros_like(level.S)
             D[nodes] = A.values[places]

@@ -71,7 +71,7 @@ class Finest:
             halo = A.halo.copy() if is_as_given else None
         else:
             pattern, sources, order, halo = value_map
-            with self.rows.mpi.together():
+            with A.allocating():
                 values = refilled(np.concatenate(_values_of(A)), sources)
                 blocks = replace(pattern, values=values.reshape(-1, self.m, self.m))
         if self.finds_rotations:
@@ -100,11 +100,12 @@ class Finest:
         mpi = self.rows.mpi
         nodes = self.rows.scaled(1, self.m)
         realigned = None if self.rows == A.rows else realigned_blocks(A, self.rows, nodes, self.m)
-        needs_order = False
-        with mpi.errors_deferred():
+        with A.allocating():
             blocks = realigned or from_matrix(A, nodes, self.m)
-            needs_order = self.locality is not None and is_scattered(blocks, self.locality)
-        return renumbered(blocks) if mpi.any(needs_order) else (blocks, None)
+        locality = self.locality
+        if locality is None or (self.rows.offsets[1:] - self.rows.offsets[:-1]).max() < locality.fewest_rows:
+            return blocks, None
+        return renumbered(blocks) if mpi.any(is_scattered(blocks, locality)) else (blocks, None)
 
 
 def _values_of(A: Any) -> list[Vector]:
@@ -115,7 +116,7 @@ def _with_numbers(A: ParMatrix) -> ParMatrix:
     """A matrix with A's pattern, whose values encode their own positions in `_values_of`."""
     stored = _values_of(A)
     B = copy(A)
-    with A.rows.mpi.together():
+    with A.allocating():
         ends = np.cumsum([len(each) for each in stored])
         lower, B.diagonal, offdiagonal = np.split(numbered(ends[-1], REAL), ends[:-1])
         lower[(stored[0] == 0) & np.signbit(stored[0])] = -0.0  # the formats mark their padding so

@@ -31,7 +31,7 @@ class GaussSeidel(Smoother):
         mode, fraction = np.empty(0), 0.0
         if level.is_real_scalar:
             mode, fraction = level.modes.reshape(-1), parameters.rounding
-        with A.columns.mpi.together():
+        with level.allocating():
             lower, offdiagonal = (A.room(A.height, len(A.indices) + 1, dtype=A.single) for _ in range(2))
             lumped, stops = np.empty(A.height), A.indptr[1:] if A.upper is None else A.upper
             gauss_seidel.take_triangle(

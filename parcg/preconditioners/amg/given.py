@@ -34,10 +34,11 @@ def prolongator_of(P: ParMatrix, level: Level) -> Prolongator:
     if mpi.any(P.rows.count != m * level.A.height or is_wrong_type):
         raise InputError("the prolongator must have A's rows, split as they are, and be real if A is")
     k = 1 if mpi.any(P.columns.count % m) else m
-    with mpi.together():
+    with level.allocating():
         blocks = from_rectangular(P, m, k, level.S.dtype)
         # P must lead to the level's scaled unknowns.
-        R = (np.linalg.pinv(level.S) if m > 1 else 1 / level.S).repeat(np.diff(blocks.indptr), axis=0)
+        R = (np.linalg.pinv(level.S) if m > 1 else 1 / level.S).repeat(blocks.lengths, axis=0)
         blocks.values[:] = R @ blocks.values if m > 1 else R * blocks.values
+    mpi.require_same(near_nullspace=P.near_nullspace is not None)
     modes = nodal_modes(P.near_nullspace, P.columns, k, level.S.dtype)
     return Prolongator(blocks, Scatter(blocks.columns, blocks.ghosts), modes=modes)

@@ -5,6 +5,7 @@ smoother and the strength of connection independent of units, and orthogonalises
 """
 
 import zlib
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,7 +105,7 @@ class Level:
     def real_relative(self) -> "Level":
         """For a complex symmetric level, that of Re(A/phase), which is symmetric and definite. Collective."""
         assert self.phase is not None
-        with self.A.columns.mpi.together():
+        with self.allocating():
             values = self.phase.real * self.A.values.real + self.phase.imag * self.A.values.imag
             S, R, modes = (each.real.copy() for each in (self.S, self.R, self.modes))
             nodes, places = diagonal_places(self.A)
@@ -129,6 +130,10 @@ class Level:
             entries, ranks = A.columns.mpi.sums(A.values.size, A.height > 0)
             self._size = LevelSize(self.S.shape[1] * A.columns.size, int(entries), int(ranks))
         return self._size
+
+    def allocating(self) -> AbstractContextManager[None]:
+        """Guards local work whose memory is like this level's. Collective."""
+        return self.A.columns.mpi.allocating(self.size().entries)
 
     def rounding(self) -> Vector:
         """For each scaled unknown, the size of the rounding error in its diagonal entry."""

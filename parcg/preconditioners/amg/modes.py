@@ -71,7 +71,6 @@ def has_near_nullspace(A: ParOperator) -> bool:
 
 def nodal_modes(given: Any, layout: Layout, m: int, dtype: np.dtype) -> Vector:
     """An orthonormal basis, of shape (nodes, m, modes). By default, of constant vectors. Collective."""
-    layout.mpi.require_same(near_nullspace=given is not None)
     if given is None:
         return np.broadcast_to(np.eye(m, dtype=dtype), (layout.count // m, m, m))
     vectors = given_vectors(given, layout, "near_nullspace")

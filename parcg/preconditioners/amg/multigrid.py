@@ -54,6 +54,8 @@ class Nodes(NamedTuple):
     rows: Layout
     """The matrix's own layout, or if that splits a node between ranks, the nearest that does not."""
     near_nullspace: Any
+    has_modes: bool
+    """Whether any rank has one."""
 
 
 def find_nodes(options: Settings, A: ParMatrix) -> Nodes:
@@ -66,15 +68,19 @@ def find_nodes(options: Settings, A: ParMatrix) -> Nodes:
             raise InputError(f"{A.rows.count} rows are not a whole number of blocks of {block_size}")
         if has_prolongator and A.given_numbers is not None:
             raise InputError("a given prolongator is in your numbering, so it cannot go with partition=")
-    modes = options.near_nullspace if mpi.any(options.near_nullspace is not None) else near_nullspace_of(A)
-    if block_size > 1 or options.block_size is not None or has_prolongator:
-        return Nodes(block_size, False, A.rows, modes)
-    found = found_block_size(A)
-    if found == 1 or not mpi.any(A.rows.count % found):
-        return Nodes(found, found > 1, A.rows, modes)
-    if mpi.any(modes is not None):  # they are in A's layout, which must therefore stay
-        return Nodes(1, False, A.rows, modes)
-    return Nodes(found, True, whole_nodes(A.rows, found), None)
+    given = options.near_nullspace, A.near_nullspace, A.coordinates
+    has_modes, *hints = mpi.sums(*[each is not None for each in given])
+    modes = options.near_nullspace
+    if not has_modes and any(hints):
+        modes = near_nullspace_of(A)
+        has_modes = mpi.any(modes is not None)
+    found = 1
+    if block_size == 1 and options.block_size is None and not has_prolongator:
+        found = found_block_size(A)
+    splits_nodes = (A.rows.offsets % found).any()
+    if found == 1 or (splits_nodes and has_modes):  # they are in A's layout, which must therefore stay
+        return Nodes(block_size, False, A.rows, modes, bool(has_modes))
+    return Nodes(found, True, whole_nodes(A.rows, found) if splits_nodes else A.rows, modes, bool(has_modes))
 
 
 class Multigrid(FusedPreconditioner, Composite):
@@ -96,11 +102,13 @@ class Multigrid(FusedPreconditioner, Composite):
         self.layouts = A.rows, nodes.rows
         # The caller's own coarsening or prolongator may depend on the numbering.
         locality = parts.locality if isinstance(options.coarsening, str) else None
-        has_modes = A.rows.mpi.any(nodes.near_nullspace is not None)
+        has_modes = nodes.has_modes
         finds_rotations = nodes.block_size > 1 and not has_modes
         finest = Finest(A.pattern, nodes.block_size, nodes.rows, locality, finds_rotations)
         self._finest: Finest = finest if earlier is None else finest.or_same(earlier._finest)  # noqa: SLF001
 
+        if has_modes:
+            A.rows.mpi.require_same(near_nullspace=nodes.near_nullspace is not None)
         level = self._finest.level(A, nodes.near_nullspace, is_complex_symmetric)
         self._scaling = level.S.reshape(-1), side(nodes.block_size), level.order
         self._renumbered = None if level.order is None else np.empty(nodes.rows.count, level.S.dtype)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -27,6 +28,14 @@ from parcg.preconditioners.base import PreconditionerOptions
 
 def _gauss_seidel(level: Level) -> Smoother:
     return GaussSeidel(level) if level.is_hermitian else GeneralGaussSeidel(level)
+
+
+def _users_smoother(make: Callable[[Level], Smoother], level: Level) -> Smoother:
+    mpi = level.A.columns.mpi
+    with mpi.users_code():
+        smoother = make(level)
+    mpi.sums()  # raises an error that any rank has met
+    return smoother
 
 
 PARTS: dict[str, dict[str, Any]] = {
@@ -109,6 +118,8 @@ class AMG(PreconditionerOptions):
             if not is_object and str(given) not in known:
                 raise InputError(f"the {kind} {given!r} is unknown: choose from {', '.join(known)}")
             chosen[kind] = given if is_object else known[given]
+        if callable(self.smoother):
+            chosen["smoother"] = partial(_users_smoother, self.smoother)
         if isinstance(self.coarsening, Matrix):
             chosen["coarsening"] = GivenProlongator(
                 self.coarsening.operator, SmoothedAggregation(self.strength)

@@ -52,7 +52,7 @@ def _smoothed(
     level: Level, groups: Aggregates, omegas: tuple[float, float], few: int, longest: int, truncation: float
 ) -> ParBsr:
     A = level.A
-    with A.columns.mpi.together():
+    with level.allocating():
         P = replace(A, columns=groups.coarse, ghosts=groups.halo.ghosts)
         P = P.room(A.height, len(A.indices) + A.height + 2, level.modes.shape[1:])
         limits = longest, truncation

@@ -26,12 +26,11 @@ def _changes(given: Layout, aligned: Layout) -> tuple[int, Scatter]:
 
 def realigned_blocks(A: ParMatrix, aligned: Layout, nodes: Layout, m: int) -> ParBsr:
     """A in blocks of m×m, with its rows moved to the layout `aligned`. Collective."""
-    mpi = A.rows.mpi
     skipped, halo = _changes(A.rows, aligned)
-    with mpi.together():
+    with A.allocating():
         rows = from_matrix(A, A.rows, 1)
     fetched = ghost_rows(rows, halo)
-    with A.rows.mpi.together():
+    with A.allocating():
         rows = rows.with_rows(*fetched)
         numbers = np.append(np.arange(A.rows.start, A.rows.stop), rows.ghosts)
         remote = (numbers < aligned.start) | (numbers >= aligned.stop)

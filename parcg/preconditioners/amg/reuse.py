@@ -46,7 +46,7 @@ class KeptProlongator:
         self._given = given._replace(sparser=None)  # which holds the fine level
         self._coarse_halo = coarse.halo
         self._kind = _kind_of(fine)
-        with A.columns.mpi.together():
+        with fine.allocating():
             self._row_sums = _relative_row_sums(fine)
             self._old = replace(A, values=A.values.astype(A.single))
             self._unscale = fine.S * fine.unit

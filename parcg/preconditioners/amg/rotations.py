@@ -84,7 +84,6 @@ def found_points(
     a solid, or if the rotations would gain little.
     """
     parameters = parameters or RecoveryParameters()
-    mpi = A.rows.mpi
     if blocks.values.shape[1] not in (2, 3) or A.dtype != REAL or A.rows.size < parameters.fewest_rows:
         return None
     if A.summary.defect > parameters.max_asymmetry or not _couples_components(
@@ -93,7 +92,7 @@ def found_points(
         return None
     if A.summary.defect > parameters.shift:  # the cycle for Λ would magnify its nonzero column sums
         blocks, order = convert(_symmetric_part(A))
-    with mpi.together():
+    with A.allocating():
         blocks = replace(blocks, values=blocks.values / A.summary.largest_diagonal)
     X = _points(blocks, parameters)
     if X is not None and order is not None:
@@ -140,7 +139,7 @@ class _FreeBody:
         self.m = m = A.values.shape[1]
         self.mpi = A.columns.mpi
         self.halo = Scatter(A.columns, A.ghosts)
-        self.rows = np.repeat(np.arange(A.height, dtype=A.indices.dtype), np.diff(A.indptr).astype(int))
+        self.rows = np.repeat(np.arange(A.height, dtype=A.indices.dtype), A.lengths.astype(int))
         self.on_diagonal = np.flatnonzero(self.rows == A.indices)
         diagonal = A.values[self.on_diagonal]
         A.values[self.on_diagonal] = 0.0

@@ -16,7 +16,7 @@ _DIRICHLET = 1e-3  # a Dirichlet row's other entries sum to less than this share
 
 def diagonal_places(A: ParBsr) -> tuple[Indices, Indices]:
     """The nodes that have a diagonal block, and its position among the entries."""
-    nodes = np.repeat(np.arange(A.height, dtype=INDEX), np.diff(A.indptr))
+    nodes = np.repeat(np.arange(A.height, dtype=INDEX), A.lengths)
     places = np.flatnonzero(nodes == A.indices)
     return nodes[places], places
 
@@ -36,7 +36,7 @@ def relative_diagonal(A: ParBsr, noise: Vector) -> tuple[ParBsr, complex]:
         diagonal = blocks[:, unknowns, unknowns]
         sizes = abs(diagonal)
         row_sums = np.zeros((A.height, m))
-        filled = np.flatnonzero(np.diff(A.indptr))
+        filled = np.flatnonzero(A.lengths)
         row_sums[filled] = np.add.reduceat(abs(A.values).sum(axis=2), A.indptr[filled].astype(int))
         is_free = (row_sums > (1 + _DIRICHLET) * sizes) & (
             sizes > (noise.reshape(-1, m) if len(noise) else 0)

@@ -59,8 +59,10 @@ class Strength:
         is_stretched = k == 1 and stretched > parameters.stretched_share * A.height
         own -= parameters.well_shaped
         own *= parameters.rise
-        np.clip(own, parameters.beside_stretched if is_stretched else 0.0, parameters.highest, out=own)
-        level.halo.fill_ghosts(*self._nodes)
+        np.minimum(
+            np.maximum(own, parameters.beside_stretched * is_stretched, out=own), parameters.highest, out=own
+        )
+        level.halo.fill_ghosts(self._nodes.T)
         self.is_dominant = largest[: A.height] == 0
         """For each node, whether it is so diagonally dominant that it needs no coarse correction."""
 

@@ -22,7 +22,7 @@ class Transfer:
         k = R.values.shape[1]
         stored = R.values.dtype if is_exact else R.single
         if R.values.shape[1:] == (1, 1):
-            count = int(((np.diff(R.indptr) + 3) >> 2).sum())
+            count = int(((R.lengths + 3) >> 2).sum())
             arrays = np.empty(count, INDEX), np.empty(4 * count, INDEX), np.empty(4 * count, stored)
             quads.pack(R.arrays, arrays)
             self._restrict = partial(quads.add_product, arrays)
@@ -33,7 +33,8 @@ class Transfer:
             self._prolong = partial(cycle.add_adjoint_product, arrays, R.sides)
         self.halo = halo.in_blocks(k)
         self._extended = zeros(k * R.height, dtype)
-        self._own, self._ghosts = np.split(self._extended, [k * (R.height - len(halo.ghosts))])
+        owned = k * (R.height - len(halo.ghosts))
+        self._own, self._ghosts = self._extended[:owned], self._extended[owned:]
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, in a work vector that `prolong` overwrites."""
@@ -57,14 +58,14 @@ class CoarseStep(NamedTuple):
 
 def coarser(fine: Level, given: Prolongator, halo: Scatter | None = None) -> CoarseStep:
     """The Galerkin coarse level, and the transfers. `halo` is the coarse level's, if known. Collective."""
-    return _step(GalerkinPlan(given.P, fine.halo, given.halo), fine, given, halo)
+    return _step(GalerkinPlan(given.P, fine.halo, given.halo, fine.size().entries), fine, given, halo)
 
 
 def coarser_within(
     most_entries: Callable[[float], float], fine: Level, given: Prolongator
 ) -> CoarseStep | None:
     """`coarser`, or None if the level would have over `most_entries(the mean terms in an entry)` entries."""
-    plan = GalerkinPlan(given.P, fine.halo, given.halo)
+    plan = GalerkinPlan(given.P, fine.halo, given.halo, fine.size().entries)
     entries, terms = plan.estimate(fine.A)
     if entries > most_entries(terms):
         return None

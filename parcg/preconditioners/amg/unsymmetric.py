@@ -28,7 +28,7 @@ class GeneralGaussSeidel(Smoother):
         parameters = parameters or GeneralGaussSeidelParameters()
         A = level.A
         m = level.S.shape[1]
-        with A.columns.mpi.together():
+        with level.allocating():
             lower, rest = (A.room(A.height, len(A.indices), dtype=A.single) for _ in range(2))
             row_sums = np.empty(A.height)
             self._extended = np.zeros(m * A.width, self.x.dtype)

@@ -30,10 +30,10 @@ class Structure:
 
     @cached_property
     def _forest(self) -> Indices:
-        with self.A.rows.mpi.together():
-            if isinstance(self.A, ParMatrix):
-                return Graph(self.A).forest(fields=self.declared)
+        if not isinstance(self.A, ParMatrix):
             return np.arange(self.A.rows.count, dtype=index_type(self.A.rows.count))
+        with self.A.allocating():
+            return Graph(self.A).forest(fields=self.declared)
 
     @cached_property
     def parts(self) -> Pieces:

@@ -69,7 +69,7 @@ class WeakJoins:
 def _regions(A: ParMatrix, least_entries: list[float]) -> list[_Regions]:
     graph, regions = Graph(A), []
     for least in least_entries:
-        with A.rows.mpi.together():
+        with A.allocating():
             forest = graph.forest(least)
         pieces = graph.pieces(forest, least)
         holds = graph.holds(pieces)
