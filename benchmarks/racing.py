@@ -1,5 +1,6 @@
 """What the races on realistic problems share: each side's timed solve, and the true residual."""
 
+import ctypes
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -18,6 +19,7 @@ RTOL, MOST_ITERATIONS, REPEATS = 1e-6, 2000, 3
 LONG = 5.0  # seconds, from which a peer runs only once
 # hypre's own default smoother, one sweep each way. PETSc's default for it is a symmetric sweep each way.
 L1 = {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
+_PRELOADED = ctypes.CDLL(None)
 
 
 def boomeramg(prefix: str = "", **options: object) -> str:
@@ -32,9 +34,29 @@ def own(n: int, block: int = 1) -> slice:
     return slice(*(n // block * k // COMM.size * block for k in (COMM.rank, COMM.rank + 1)))
 
 
+def numbers_of(rows: sp.csr_matrix, block: int = 1) -> slice:
+    """The global numbers of these rows, or of their nodes. Collective."""
+    start = COMM.exscan(rows.shape[0]) or 0
+    return slice(start // block, (start + rows.shape[0]) // block)
+
+
+class Counts(ctypes.Structure):
+    """A rank's totals so far on the simulated cluster: see cluster_clock.c."""
+
+    _fields_ = [
+        (name, ctypes.c_double) for name in ("now", "busy", "messages", "bytes", "collectives", "unmatched")
+    ]
+
+
+def counts() -> Counts:
+    found = Counts()
+    _PRELOADED.cluster_clock(ctypes.byref(found))
+    return found
+
+
 def clock() -> float:
     COMM.Barrier()
-    return float(COMM.bcast(perf_counter()))
+    return float(COMM.bcast(counts().now if hasattr(_PRELOADED, "cluster_clock") else perf_counter()))
 
 
 def timed_solve(
@@ -42,10 +64,11 @@ def timed_solve(
 ) -> tuple[parcg.Result, float]:
     """parcg's result and its seconds. It is never told the fields."""
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
+    nodes = numbers_of(rows, block)
     started = clock()
     A = parcg.Matrix.from_local(rows, block_size=block)
     if block > 1:
-        A.coordinates = problem["coordinates"][own(n // block)]
+        A.coordinates = problem["coordinates"][nodes]
     keywords = {"rtol": RTOL, "maxiter": MOST_ITERATIONS} | keywords
     if "gradient" in problem:
         G = parcg.Matrix.from_local(problem["gradient"][own(n)])
@@ -74,6 +97,7 @@ def with_petsc(
     for option in PETSc.Options().getAll():  # in 3.18, `clear` keeps them
         PETSc.Options().delValue(option)
     PETSc.Options().insertString(f"-ksp_type {method} -ksp_norm_type unpreconditioned -pc_type {pc}")
+    mine, nodes = numbers_of(rows), numbers_of(rows, block)
     started = clock()
     A = PETSc.Mat().createAIJ(((len(b), n),) * 2, bsize=block, csr=(rows.indptr, rows.indices, rows.data))
     A.assemble()
@@ -82,14 +106,14 @@ def with_petsc(
         A.setOption(A.Option.SYMMETRIC, True)
     (x, rhs), ksp = A.createVecs(), PETSc.KSP().create()
     if block > 1:
-        x.array[:] = problem["coordinates"][own(n // block)].ravel()
+        x.array[:] = problem["coordinates"][nodes].ravel()
         A.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
     rhs.array[:] = b
     ksp.setOperators(A)
     ksp.setFromOptions()
     if pc.startswith("fieldsplit"):
-        fields = problem["fields"][own(n)]
-        places = (own(n).start + np.flatnonzero(fields == k).astype(PETSc.IntType) for k in (0, 1))
+        fields = problem["fields"][mine]
+        places = (mine.start + np.flatnonzero(fields == k).astype(PETSc.IntType) for k in (0, 1))
         ksp.pc.setFieldSplitIS(*((str(k), PETSc.IS().createGeneral(each)) for k, each in enumerate(places)))
     if name == "AMS":
         G, vertices = problem["gradient"][own(n)], problem["vertices"][own(len(problem["vertices"]))]
@@ -107,15 +131,17 @@ def with_petsc(
 def split(problem: Problem) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
     """Takes A out. Returns this rank's rows and b, and what gives an x's true relative residual."""
     A = problem.pop("A")
-    whole_b, mine = (
-        np.random.default_rng(0).standard_normal(A.shape[0]),
-        own(A.shape[0], int(problem.get("block_size", 1))),
-    )
-    rows, b = sp.csr_matrix(A[mine]), whole_b[mine]
+    return with_load(sp.csr_matrix(A[own(A.shape[0], int(problem.get("block_size", 1)))]))
+
+
+def with_load(rows: sp.csr_matrix) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
+    """`split`, for rows that are divided already."""
+    whole_b = np.random.default_rng(0).standard_normal(rows.shape[1])
+    b, size = whole_b[numbers_of(rows)].copy(), np.linalg.norm(whole_b)
 
     def residual(x: np.ndarray) -> float:
         r = b - rows @ np.concatenate(COMM.allgather(x))
-        return float(np.sqrt(COMM.allreduce(r @ r)) / np.linalg.norm(whole_b))
+        return float(np.sqrt(COMM.allreduce(r @ r)) / size)
 
     return rows, b, residual
 

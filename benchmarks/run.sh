@@ -2,7 +2,7 @@
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
 # Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
 # copied to benchmarks/results.json, and at the end the pages and the chart are made again.
-# The names `coupled` and `regret` each stand for the three functions that begin with them.
+# The names `coupled`, `cluster` and `regret` each stand for the three functions that begin with them.
 set -euo pipefail
 cd "$(dirname "$0")"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
@@ -162,6 +162,30 @@ variants() {
   on 2 variants.py
 }
 
+# The clock is for MPICH, and needs a C compiler. 64 ranks take about 14 GB.
+simulated() {
+  local ranks=$1 clock=$PWD/../build/cluster_clock.so mpi
+  shift
+  mpi=$(dirname "$(dirname "$(command -v mpiexec)")")
+  cc -O2 -shared -fPIC cluster_clock.c -o "$clock" -I"$mpi/include" -L"$mpi/lib" -Wl,-rpath,"$mpi/lib" -lmpi -lm
+  timeout 3600 mpiexec -n "$ranks" -genv LD_PRELOAD "$clock" python -m mpi4py cluster.py "$@" </dev/null
+}
+
+cluster_strong() {
+  assemble cluster_problems.py 8 32 64
+  for ranks in 8 32 64; do simulated $ranks strong; done
+  CLUSTER_LATENCY=2e-5 simulated 32 strong
+}
+
+cluster_weak() {
+  for ranks in 8 64; do simulated $ranks weak; done
+}
+
+cluster_predicted() {
+  simulated 32 models
+  python cluster_predictions.py 32
+}
+
 many_ranks() {
   for ranks in 8 32; do timeout 3600 mpiexec -n $ranks python memory.py parcg ic --entry many_ranks </dev/null; done
 }
@@ -174,7 +198,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field voxels field_ranks coupled regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks partitions variants startup reading"
+all="field voxels field_ranks coupled regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks cluster partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then
@@ -185,6 +209,7 @@ python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
 benchmarks=
 for name in ${@:-$all}; do
   if [ "$name" = coupled ]; then name="coupled_race coupled_growth coupled_ranks"; fi
+  if [ "$name" = cluster ]; then name="cluster_strong cluster_weak cluster_predicted"; fi
   if [ "$name" = regret ]; then name="regret_wide regret_field regret_coupled"; fi
   benchmarks="$benchmarks $name"
 done

@@ -165,7 +165,7 @@ def _add_scale(scale: ArgumentParser) -> None:
     report.add_argument("folder", metavar="DIR")
     predict = actions.add_parser(
         "predict",
-        help="estimate the time for an iteration on many ranks",
+        help="estimate the time for an iteration and a solve on many ranks",
         description="Launch this on 2 ranks, on two nodes, to measure the network; or give its figures.",
     )
     _add_source(predict)

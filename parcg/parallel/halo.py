@@ -1,6 +1,7 @@
 """Halo exchange: fetch the ghost entries of a vector from the ranks that own them."""
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -122,22 +123,23 @@ class Scatter:
             for array, ghosts in zip(arrays, fetched, strict=True):
                 array[self._count :] = ghosts
 
-    def swap(self, extended: Indices) -> tuple[Indices, Indices]:
-        """The owners' values of the ghosts, and the neighbours' values of `shared`, in one round.
+    def swapping(self) -> Callable[[Indices], tuple[Indices, Indices]]:
+        """A function that fetches the owners' values of the ghosts, and the neighbours' of `shared`, at once.
 
-        It takes int64, and the results are valid until the next call.
+        It takes int64, and its results are valid until its next call. Its buffers are freed with it.
         """
-        forth, back = self._both_ways
-        if not self.is_empty:
-            extended.take(self.shared, out=forth.shared)
-            back.ghosts[:] = extended[self._count :]
-            _start(requests := forth.fetch + back.give_back)
-            _wait(requests)
-        return forth.ghosts, back.shared
+        forth = ScatterBuffers(self.redistribution, np.dtype(np.int64))
+        back = ScatterBuffers(self.redistribution, np.dtype(np.int64), _RETURN_TAG)
 
-    @cached_property
-    def _both_ways(self) -> list["ScatterBuffers"]:
-        return [ScatterBuffers(self.redistribution, np.dtype(np.int64), tag) for tag in (_TAG, _RETURN_TAG)]
+        def swap(extended: Indices) -> tuple[Indices, Indices]:
+            if not self.is_empty:
+                extended.take(self.shared, out=forth.shared)
+                back.ghosts[:] = extended[self._count :]
+                _start(requests := forth.fetch + back.give_back)
+                _wait(requests)
+            return forth.ghosts, back.shared
+
+        return swap
 
     def add_to_owners(self, extended: Vector) -> Vector:
         """Add the ghost entries to their owners' (SCATTER_REVERSE, ADD_VALUES). Returns the owned part."""

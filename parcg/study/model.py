@@ -1,4 +1,4 @@
-"""Predict the time for an iteration on many ranks.
+"""Predict the time for an iteration, and for a whole solve, on many ranks.
 
 The busiest rank's computing time is interpolated from timed samples of the matrix. Its halo exchange costs
 one latency, a quarter of that for each further neighbour, and its bytes divided by the bandwidth. The local
@@ -7,6 +7,7 @@ product hides part of that. An Allreduce takes ⌈log₂ ranks⌉ rounds.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from timeit import repeat
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from parcg.solver.solver import Solver
 
 FORMS = ("cg", "single-reduction-cg", "pipelined-cg")
 _FURTHER_NEIGHBOUR = 0.25  # the cost of each neighbour after the first, in latencies
+_OTHER_REDUCTIONS = 10  # in a solve, beside those of its iterations
 
 
 class Load(NamedTuple):
@@ -82,7 +84,7 @@ def measure_network(mpi: Communicator) -> Network:
 
 
 class Computing:
-    """An iteration's time without communication, measured on leading submatrices of the diagonal block."""
+    """The times without communication, measured on leading submatrices of the diagonal block."""
 
     def __init__(self, A: Matrix, preconditioner: str) -> None:
         block = A.to_local()[:, A.columns.start : A.columns.stop]
@@ -93,14 +95,15 @@ class Computing:
         self._times = {form: [_time(part, form, preconditioner) for part in parts] for form in FORMS}
 
     def seconds(self, form: str, entries: float) -> list[float]:
-        """The seconds for a whole iteration, for its products, and for its preconditioner."""
+        """The seconds for a whole iteration, its products, its preconditioner, and the rest of a solve."""
         extrapolation = max(1.0, entries / self._entries[-1])
         columns = np.transpose(self._times[form])
         return [float(np.interp(entries, self._entries, column)) * extrapolation for column in columns]
 
 
-def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, float]:
-    solver = Solver(A, method=form, preconditioner=preconditioner, rtol=0, check=False)
+def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, float, float]:
+    make = partial(Solver, A, method=form, preconditioner=preconditioner, rtol=0, check=False)
+    solver, set_up = make(), min(repeat(make, number=1, repeat=2))
     b = random_vector(A.rows)
     # The difference of two solves leaves out the checks at either end. A first run may include compilation.
     short, long = (
@@ -111,7 +114,20 @@ def _time(A: Matrix, form: str, preconditioner: str) -> tuple[float, float, floa
         long.timings[name] / max(long.iterations, 1) for name in ("product", "preconditioner")
     )
     added = (long.timings["solve"] - short.timings["solve"]) / max(long.iterations - short.iterations, 1)
-    return max(added, products + preconditioning), products, preconditioning
+    iteration = max(added, products + preconditioning)
+    checks = max(short.timings["solve"] - short.iterations * iteration, 0)
+    return iteration, products, preconditioning, set_up + checks
+
+
+def iterations_for(rows: int, samples: list[Matrix], preconditioner: str) -> int:
+    """CG's, on the last sample. With two, their growth goes on to `rows`, as a power of the size."""
+    solvers = (Solver(A, method="cg", preconditioner=preconditioner, check=False) for A in samples)
+    counts = [
+        each.solve(random_vector(A.rows)).iterations or 1 for each, A in zip(solvers, samples, strict=True)
+    ]
+    first, last = samples[0].shape[0], samples[-1].shape[0]
+    power = max(math.log(counts[-1] / counts[0], last / first), 0) if last > first else 0
+    return round(counts[-1] * (rows / last) ** power)
 
 
 def exchange_seconds(load: Load, itemsize: int, network: Network) -> float:
@@ -129,7 +145,7 @@ def predict(
     cycle: float = 0.0,
 ) -> float:
     """The seconds for one iteration. `cycle` is the time of a multigrid cycle, which `computing` omits."""
-    whole, products, preconditioning = computing.seconds(form, load.entries)
+    whole, products, preconditioning, _ = computing.seconds(form, load.entries)
     reduction = math.ceil(math.log2(ranks)) * network.pair_latency
     halo = exchange_seconds(load, itemsize, network)
     if form != "pipelined-cg":
@@ -137,3 +153,9 @@ def predict(
     products_per_iteration = 1 + 1 / RECOMPUTE
     waiting = max(products_per_iteration * halo - products, 0) + products_per_iteration * cycle
     return whole + waiting + max(reduction - products - preconditioning - waiting, 0)
+
+
+def set_up_seconds(ranks: int, load: Load, computing: Computing, network: Network) -> float:
+    """What a solve takes beside its iterations and any multigrid levels: the set-up and the checks."""
+    reduction = math.ceil(math.log2(ranks)) * network.reduction_latency
+    return computing.seconds("cg", load.entries)[3] + _OTHER_REDUCTIONS * reduction

@@ -15,6 +15,13 @@ mpi, last = Communicator.of(world), world.rank == world.size - 1
 slow = pytest.mark.slow
 
 
+SOLVER = """import parcg
+A = parcg.gallery.poisson2d(3)
+b, solver = [1.0] * A.rows.count, parcg.Solver(A)
+M = solver.aspreconditioner()
+if not last: """
+
+
 def job(program, *options, before="", ranks=2, seconds=""):
     command = [sys.executable, *options, "-c", before + START + program]
     return finish(start(command, ranks, {"PARCG_ABORT_SECONDS": seconds}), 50)
@@ -25,7 +32,17 @@ def job(program, *options, before="", ranks=2, seconds=""):
     [
         "import parcg; L = parcg.Layout(1)\nif last: sys.exit()\nL.norm([1.0])",
         "if last: MPI.Finalize()\nelse: mpi.sums()",
-        "if not last:\n with mpi.lockstep(): mpi.unchecked.sums(1.0)",
+        SOLVER + "parcg.solve(A, b)",
+        *(
+            pytest.param(SOLVER + call, marks=slow)
+            for call in (
+                "parcg.Solver(A)",
+                "solver.solve(b)",
+                "solver.refresh()",
+                "M @ b",
+                "parcg.write_matrix('unwritten.mtx', A)",
+            )
+        ),
         pytest.param(
             "t = Communicator.of(c := world.Dup())\nc.Free() if last else t.sums()\nworld.Barrier()",
             marks=slow,

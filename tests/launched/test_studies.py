@@ -117,6 +117,15 @@ def test_a_prediction_for_multigrid_has_the_levels_of_the_real_hierarchy():
         0.011, rel=0.3
     )
     assert many["levels"][0]["ranks"] == 64 > many["levels"][1]["ranks"]
+    assert two["setup_seconds"] > 0.02 and two["solve_seconds"] > two["setup_seconds"] + 10 * 0.008
+
+
+@pytest.mark.slow
+def test_predicted_iterations_follow_the_mesh_beyond_the_sample():
+    source = "poisson3d:128", "--partition", "boxes", "--preconditioner", "jacobi"
+    said = parcg_json("scale", "predict", *source, "--latency", "1e-6", "--bandwidth", "1e10", "--ranks", "8")
+    real = parcg_json("solve", *source, "--rhs", "random")["iterations"]
+    assert said["iterations"] == pytest.approx(real, rel=0.2)
 
 
 @pytest.mark.slow

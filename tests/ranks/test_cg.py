@@ -7,6 +7,7 @@ import scipy.sparse.linalg as spla
 from helpers import (
     COMM,
     SIZE,
+    CountingComm,
     as_operator,
     assert_close,
     collectives_per_iteration,
@@ -71,6 +72,18 @@ def test_the_iterates_are_those_of_scipy(wrap):
 @pytest.mark.parametrize("preconditioner", [*PRECONDITIONERS[:3], BlockJacobi(3), np.copy], ids=str)
 def test_two_reductions_an_iteration(preconditioner):
     assert collectives_per_iteration(laplacian(30, 30), preconditioner=preconditioner) == 2
+
+
+def test_a_jacobi_solve_makes_ten_collectives_beyond_those_of_cg():
+    comm = CountingComm(COMM.Dup())
+    A = parcg.gallery.diffusion3d(12, comm=comm)
+    b = np.ones(A.rows.count)
+    parcg.solve(A, b, preconditioner="jacobi")  # the first also tests the calls into MPI
+    before = comm.calls
+    result = parcg.solve(A, b, preconditioner="jacobi")
+    of_recurrence = 1 + 2 * result.iterations  # the first is r₀·z₀
+    assert result.converged and comm.calls - before - of_recurrence <= 10
+    comm.Free()
 
 
 @pytest.mark.parametrize("preconditioner", [*PRECONDITIONERS[:3], BlockJacobi(3)], ids=str)

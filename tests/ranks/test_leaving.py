@@ -44,6 +44,7 @@ def test_sums_block_in_lockstep_and_a_block_within_another_is_free(monkeypatch):
     comm = CountingComm(COMM.Dup())
     mpi = Communicator.of(comm)
     with mpi.lockstep(), monkeypatch.context() as patch:
+        mpi.sums()  # the first still finds a rank that has exited
         patch.setattr(CountingComm, "Iallreduce", None)
         before = comm.calls
         with mpi.lockstep():

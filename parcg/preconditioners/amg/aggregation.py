@@ -140,10 +140,11 @@ def _find_roots(
     boundary = np.concatenate([shared, np.arange(n, A.width)])
     draw = splitmix64(0, np.concatenate([first + shared, A.ghosts]))
     priorities = np.zeros(A.width, np.uint64)
+    swap = halo.swapping()
 
     def exchange() -> None:
         """Tell the neighbours of this rank's roots, and of its claims on their nodes, in one round."""
-        told, claims = halo.swap(roots)
+        told, claims = swap(roots)
         aggregation.settle_claims(shared, claims, told, roots)
 
     def free() -> Indices:
@@ -177,5 +178,5 @@ def _find_roots(
         attach(ONE_SIDED)
     alone = free().astype(np.int64)
     roots[alone] = first + alone
-    roots[n:] = halo.swap(roots)[0]
+    roots[n:] = swap(roots)[0]
     return roots
