@@ -179,7 +179,7 @@ def memory() -> Iterator[Row]:
     for step in range(1, 2001):
         A.update(rows + (1 + np.sin(step / 50)) * other)
         solver.refresh()
-        u = solver.solve(u + np.sin(step / 10 + np.arange(len(u)) / 100), u).x
+        u = solver.solve(0.1 * u + np.sin(step / 10 + np.arange(len(u)) / 100), u).x
         if step in (200, 2000):
             used[f"megabytes_at_{step}"] = slowest(megabytes("VmRSS"))
     yield {"case": "memory"} | used

@@ -85,12 +85,11 @@ def run(arguments: Namespace) -> int:
         times += [f"{1e3 * row[key]:,.1f}" for key in ("setup_seconds", "solve_seconds")]
         cells.append([f"{row['ranks']:,}", f"{row['halo']:,}", str(row["neighbours"]), *times])
     lines = [
-        f"Prediction, not measurement: ms per iteration for {arguments.source}, "
-        f"preconditioner {arguments.preconditioner}",
+        f"Prediction, not measurement: ms for {arguments.source}, preconditioner {arguments.preconditioner}",
         f"  latency {1e6 * network.latency:.3g} us and bandwidth "
         f"{network.bandwidth / 1e9:.3g} GB/s ({origin})",
         *table(cells),
-        f"The whole solve, in ms, is the set-up with the checks, and about {iterations:,} iteration(s) of cg.",
+        f"A method's column is one iteration. The whole solve has about {iterations:,} of cg.",
         f"Predicted: cg scales well {cg_range}; pipelined-cg is the fastest {pipelined_range}.",
     ]
     display.show(arguments, record, lines)

@@ -61,23 +61,36 @@ def test_the_product_of_two_matrices(sizes, types):
 @pytest.mark.parametrize(
     ("m", "k", "dtype"), [(1, 1, float), (1, 1, complex), (3, 6, float), (2, 3, complex)]
 )
-def test_the_galerkin_product(m, k, dtype, is_hermitian):
+def test_the_galerkin_product_at_once_and_in_two_phases(m, k, dtype, is_hermitian):
     rng = np.random.default_rng(m)
     rows, columns = random_layout(rng, 30, m), random_layout(rng, 8, k)
     pattern = random_sparse(rng, 30, 30, density=0.08)
     pattern = sp.csr_array(sp.kron((pattern + pattern.T + sp.eye_array(30)) != 0, np.ones((m, m))))
     P = random_sparse(rng, 30 * m, 8 * k, dtype, 0.2 / (m * k))
 
-    A = pattern.astype(dtype)
-    A.data = random_values(rng, A.nnz, dtype)
-    A = A + A.conj().T if is_hermitian else A
-    blocks = from_matrix(spread(A, rows, rows), rows.scaled(1, m), m)
+    def with_new_values():
+        A = pattern.astype(dtype)
+        A.data = random_values(rng, A.nnz, dtype)
+        A = A + A.conj().T if is_hermitian else A
+        return A, from_matrix(spread(A, rows, rows), rows.scaled(1, m), m)
+
+    A, blocks = with_new_values()
     prolongator = from_rectangular(spread(P, rows, columns), m, k, np.dtype(dtype))
     halo = Scatter(blocks.columns, blocks.ghosts)
+    plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts), A.nnz)
     unordered = from_rectangular(spread(A, rows, rows), m, m, np.dtype(dtype))
     for given, takes_half in (blocks, False), (blocks, is_hermitian), (unordered, is_hermitian):
-        plan = GalerkinPlan(prolongator, halo, Scatter(prolongator.columns, prolongator.ghosts), A.nnz)
         assert_is(to_matrix(plan.product(given, takes_half), columns), P.conj().T @ A @ P)
+
+    plan.symbolic(blocks, is_hermitian)
+    for _ in range(2):
+        A, blocks = with_new_values()
+        assert_is(to_matrix(plan.numeric(blocks), columns), P.conj().T @ A @ P)
+    D = random_values(rng, (30, m, m), dtype)
+    own = mine(D, blocks.columns)
+    scaling = np.ascontiguousarray(own.conj().transpose(0, 2, 1)), halo.extended(own)
+    DP = sp.block_diag(list(D), format="csr") @ P
+    assert_is(to_matrix(plan.numeric(blocks, scaling), columns), DP.conj().T @ A @ DP)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -111,8 +111,8 @@ def as_scipy(blocks, height):
 def test_the_galerkin_product_across_ranks_is_scipys(problem, deep, monkeypatch):
     checked = []
 
-    def checking(limit, fine, given):
-        step, P = coarser(fine, given), given.P
+    def checking(limit, fine, given, keep_plan):
+        step, P = coarser(fine, given, keep_plan), given.P
         S = block_diag(*np.concatenate(P.columns.mpi.comm.allgather(step.level.S)))
         PS = as_scipy(P, P.height) @ S  # the coarse level is scaled
         assert_close(as_scipy(step.level.A, step.level.A.height), PS.T @ as_scipy(fine.A, P.height) @ PS)

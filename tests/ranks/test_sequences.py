@@ -35,9 +35,9 @@ from scipy.sparse.linalg import spsolve
 import parcg
 from parcg import gallery
 from parcg.matrix import folding
+from parcg.matrix.algebra.galerkin import GalerkinPlan
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import AMG, IC, ic
-from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 
 
 def with_values(pattern, rng, dtype=float):
@@ -141,7 +141,7 @@ def test_multigrid_keeps_its_prolongators_while_the_values_drift(kind, monkeypat
         A.update(1e4**step * (first + 0.15 * step * (last - first)))
         with monkeypatch.context() as patch:
             if step > 1:
-                patch.setattr(SmoothedAggregation, "coarsen", None)
+                patch.setattr(GalerkinPlan, "product", None)
             solver.refresh()
         result, fresh = solver.solve(b), parcg.solve(A, b, rtol=1e-10, **keywords)
         assert result.iterations <= fresh.iterations + 2
@@ -149,7 +149,7 @@ def test_multigrid_keeps_its_prolongators_while_the_values_drift(kind, monkeypat
 
 
 def test_a_kept_prolongator_gives_the_galerkin_product():
-    """The product with the kept P, rescaled, against that of the first refresh."""
+    """The product by halves, with its mirror images, against the whole one of the first refresh."""
     A = gallery.diffusion2d(40)
     solver, b = parcg.Solver(A, preconditioner="amg", maxiter=2, check=False), random_vector(A.rows)
     solver.refresh()

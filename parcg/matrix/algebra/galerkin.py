@@ -5,20 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from parcg.arrays import Indices
+from parcg.arrays import Indices, Vector, pointers
 from parcg.kernels.multigrid import galerkin
-from parcg.matrix.algebra.bsr import INDEX, ParBsr
+from parcg.matrix.algebra.assembly import AssemblyPlan
+from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.products import (
+    diagonally_scaled,
     ghost_rows,
     local_adjoint,
+    local_product,
     local_triple_product,
+    numeric_product,
 )
 from parcg.matrix.csr import Csr, transposed_pattern
 from parcg.parallel.halo import Scatter
 
 
 class GalerkinPlan:
-    """PᴴAP for one P and one A. Everything here is collective.
+    """PᴴAP for one P. Everything here is collective.
+
+    For one matrix A, `product` finds the pattern and the values in a single pass. For several of one pattern,
+    call `symbolic` once, and then `numeric` for each.
 
     Each rank multiplies its own rows of A. That gives its contribution to the coarse rows that its rows of P
     touch, and the owners of those rows add the contributions up.
@@ -54,7 +61,8 @@ class GalerkinPlan:
         return length * P.columns.size * P.values.shape[2] ** 2, terms / max(blocks, 1)
 
     def product(self, A: ParBsr, is_hermitian: bool = False) -> ParBsr:
-        """PᴴAP, whose pattern and values are found in a single pass.
+        """PᴴAP.
+
         The on-rank block of a Hermitian A is H + Hᴴ, where H is its lower triangle with half the diagonal.
         Its part of the product is then PᴴHP plus the adjoint of that, which nearly halves the work.
         """
@@ -65,7 +73,7 @@ class GalerkinPlan:
                 A = A.permuted(np.arange(A.height, dtype=INDEX), np.arange(A.width, dtype=INDEX))
             right = _with_columns_apart(P, A.height) if is_hermitian else P
             C = local_triple_product(self.R, A, right, is_hermitian)
-            del right, self._P  # lowers the peak of memory
+            del right
             mirrors = transposed_pattern(*(C if is_hermitian else C.room(0, 0)).arrays[:2], P.width)
             nothing = for_others = P.room(0, 0, C.values.shape[1:])
             if touched > owned:
@@ -76,6 +84,40 @@ class GalerkinPlan:
                 C, mirrors, range(owned), P.of_rows(*received) if len(halo.shared) else nothing, halo.shared
             )
         return coarse
+
+    def symbolic(self, A: ParBsr, is_hermitian: bool, coarse: ParBsr | None = None) -> None:
+        """Find the patterns that `numeric` needs. `coarse` is `product(A)`, if the caller has that already.
+
+        If A is Hermitian, H is its lower triangle over all ranks, with half the diagonal. Otherwise it is A.
+        """
+        self._coarse = (coarse or self.product(A, is_hermitian)).without_values()
+        with self._allocating:
+            self._picks, self._diagonal, H = _lower_triangle(A) if is_hermitian else (ALL, ALL, A)
+            HP = local_product(H, self._P, 2 * len(H.indices))
+            contribution = local_product(self.R, HP, len(H.indices))
+        self._is_hermitian = is_hermitian
+        self._H = H.without_values()
+        self._HP = HP.without_values()
+        self._contribution = contribution.without_values()
+        self._assembly = AssemblyPlan(contribution, self._coarse, adds_adjoint=is_hermitian)
+
+    def numeric(self, A: ParBsr, scaling: tuple[Vector, Vector] | None = None) -> ParBsr:
+        """PᴴAP, for an A with the pattern, type and symmetry that `symbolic` was given.
+
+        With `scaling`, it is PᴴDᴴADP for a block diagonal D. That is given as the blocks of Dᴴ for A's rows,
+        and those of D for its local columns.
+        """
+        with self._allocating:
+            H = replace(self._H, values=A.values)
+            if scaling is not None:
+                H = diagonally_scaled(scaling[0], H, self._picks, scaling[1], A.values.dtype)
+            elif self._is_hermitian:
+                H = replace(H, values=A.values[self._picks])
+            if self._is_hermitian:
+                H.values[self._diagonal] /= 2
+            contribution = numeric_product(self.R, numeric_product(H, self._P, self._HP), self._contribution)
+            del H  # lowers the peak of memory
+        return replace(self._coarse, values=self._assembly.assembled(contribution.values))
 
 
 def _with_columns_apart(P: ParBsr, own_rows: int) -> ParBsr:
@@ -98,3 +140,16 @@ def _added_up(C: ParBsr, mirrors: Csr, rows: range, received: ParBsr, targets: I
     terms = C.arrays, mirrors[:], received.arrays, picks
     galerkin.add_up(*terms, C.sides[0], rows.start, work, result.arrays, result.upper)
     return result.trimmed().with_ghosts(work[0][result.columns.count :].nonzero()[0])
+
+
+def _lower_triangle(A: ParBsr) -> tuple[Indices, Indices, ParBsr]:
+    """The positions of the blocks on or below the diagonal, which of those are on it, and their matrix."""
+    rows = np.repeat(np.arange(A.height, dtype=INDEX), A.lengths)
+    first_later_ghost = A.height + np.searchsorted(A.ghosts, A.columns.start)
+    is_earlier_ghost = (A.indices >= A.height) & (A.indices < first_later_ghost)
+    picks = np.flatnonzero((A.indices <= rows) | is_earlier_ghost)
+    rows = rows[picks]
+    indices = A.indices[picks]
+    indptr = pointers(np.bincount(rows, minlength=A.height)).astype(INDEX)
+    triangle = replace(A, indptr=indptr, indices=indices, values=A.values[picks])
+    return picks.astype(INDEX), np.flatnonzero(rows == indices).astype(INDEX), triangle

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Arrays, Vector
+from parcg.arrays import Arrays, Indices, Vector
 from parcg.kernels.multigrid import block_rows, galerkin, refresh
 from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_rectangular, to_rows
 from parcg.matrix.csr import Csr, transposed_pattern
@@ -66,6 +67,16 @@ def local_triple_product(R: ParBsr, A: ParBsr, P: ParBsr, takes_half: bool) -> P
     return _filled(kernel, P.room(R.height, len(A.indices) + P.width + 1, (n, n)))
 
 
+def numeric_product(left: ParBsr, right: ParBsr, pattern: ParBsr) -> ParBsr:
+    """left·right, whose `pattern` is known from an earlier `local_product`. Local."""
+    block = pattern.values.shape[1:]
+    dtype = pattern.values.dtype
+    result = replace(pattern, values=np.empty((len(pattern.indices), *block), dtype))
+    sums = np.zeros(result.width * np.prod(block), dtype)
+    refresh.known_product(left.arrays, right.arrays, (left.sides[0], *right.sides), sums, result.arrays)
+    return result
+
+
 def local_adjoint(P: ParBsr) -> ParBsr:
     """The adjoint of this rank's rows. It has a row for each of P's local columns, ghosts included."""
     R = P.room(P.width, len(P.indices), P.values.shape[:0:-1])
@@ -73,10 +84,17 @@ def local_adjoint(P: ParBsr) -> ParBsr:
     return R
 
 
-def with_rows_scaled(left: Vector, A: ParBsr) -> ParBsr:
-    """diag(left)·A, for an array of square blocks. Local."""
-    values = np.zeros_like(A.values)
-    refresh.scale_rows(left.reshape(-1), A.arrays, A.sides, values.reshape(-1))
+def diagonally_scaled(left: Vector, A: ParBsr, picks: Indices, right: Vector, dtype: Any) -> ParBsr:
+    """diag(left)·A·diag(right), for arrays of blocks, as a new matrix of type `dtype`. Local.
+
+    Entry k of A is `A.values[picks[k]]`, or `A.values[k]` if `picks` is `ALL`.
+    """
+    block = A.values.shape[1:]
+    values = np.empty((len(A.indices), *block), dtype)
+    work = np.zeros(2 * np.prod(block), A.values.dtype)
+    refresh.sandwich(
+        A.arrays, picks, A.sides, (left.reshape(-1), right.reshape(-1)), work, values.reshape(-1)
+    )
     return replace(A, values=values)
 
 

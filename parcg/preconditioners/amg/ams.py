@@ -171,8 +171,8 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         return wrapped(partial(_AuxiliarySpaces, self._options, self), A, uses_phases=True)
 
     def _new_space(self, edges: Level, prolongator: Prolongator, earlier: _Space | None) -> _Space:
-        step = coarser(edges, prolongator)
-        kept = None if earlier is None else KeptProlongator(edges, prolongator, step.level)
+        step = coarser(edges, prolongator, keep_plan=earlier is not None)
+        kept = None if earlier is None else KeptProlongator(edges, prolongator, step)
         return self._space(step, kept, earlier)
 
     def _updated_space(self, edges: Level, earlier: _Space) -> _Space:

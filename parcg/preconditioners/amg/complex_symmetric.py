@@ -12,7 +12,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.kernels.multigrid import cycle
 from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
-from parcg.matrix.algebra.products import with_rows_scaled
+from parcg.matrix.algebra.products import diagonally_scaled
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Coarsening, Prolongator, Smoother
 from parcg.preconditioners.amg.sector import diagonal_places
@@ -56,7 +56,8 @@ class UnitDiagonal(Smoother):
             D[nodes] = A.values[places]
             D += np.eye(m) * (D.diagonal(axis1=1, axis2=2) == 0)[:, None, :]  # for the empty rows
             inverse = 1 / D if m == 1 else np.linalg.pinv(D)
-            divided = with_rows_scaled(inverse, A)
+            identities = np.tile(np.eye(m, dtype=D.dtype), (A.width, 1, 1))
+            divided = diagonally_scaled(inverse, A, ALL, identities, D.dtype)
         self._inner = inner(replace(level, A=divided, phase=None))
         numbers = np.arange(A.height + 1, dtype=INDEX)
         self._D = (numbers, numbers[:-1], D.astype(A.single).reshape(-1)), A.sides

@@ -160,7 +160,7 @@ class Hierarchy(Levels, Preconditioner):
                 changes_slowly = True
                 self.smoothers.append(parts.smoother(level))
                 self.kept.append(old._replace(was_reused=True))
-                level, transfer = old.prolongator.coarser(level)
+                level, transfer, _ = old.prolongator.coarser(level)
                 self.transfers.append(transfer)
                 continue
 
@@ -186,26 +186,26 @@ class Hierarchy(Levels, Preconditioner):
 
     def _add_transfer(self, fine: Level, given: Prolongator, keep: bool) -> Level:
         """Returns the coarse level. With `keep`, a later update can use the same P."""
-        step = self._coarser_within_fill(fine, given)
+        step = self._coarser_within_fill(fine, given, keep)
         is_sparser = step is None or fine.uses_unsmoothed_prolongator
         if step is None:
             assert given.sparser is not None
             given = given._replace(P=given.sparser())
-            step = coarser(fine, given)
+            step = coarser(fine, given, keep)
         self.kept.append(
-            Kept(given.reusable, KeptProlongator(fine, given, step.level) if keep else None, is_sparser)
+            Kept(given.reusable, KeptProlongator(fine, given, step) if keep else None, is_sparser)
         )
         self.transfers.append(step.transfer)
         return step.level
 
-    def _coarser_within_fill(self, fine: Level, given: Prolongator) -> CoarseStep | None:
+    def _coarser_within_fill(self, fine: Level, given: Prolongator, keep: bool) -> CoarseStep | None:
         """None, if the sparser P is needed. A graph with no geometry would have dense coarse levels."""
         if given.sparser is None:
-            return coarser(fine, given)
+            return coarser(fine, given, keep)
         parts, is_scalar = self._parts, fine.modes.shape[1:] == (1, 1)
 
         def most_entries(terms: float) -> float:
             fill = parts.max_graph_fill if is_scalar and terms < parts.graph_terms else parts.max_fill
             return max(fill * self.levels[-1].entries, parts.slight_fill * self.levels[0].entries)
 
-        return None if fine.uses_unsmoothed_prolongator else coarser_within(most_entries, fine, given)
+        return None if fine.uses_unsmoothed_prolongator else coarser_within(most_entries, fine, given, keep)

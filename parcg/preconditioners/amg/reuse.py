@@ -1,4 +1,4 @@
-"""Keep a level's prolongator at a refresh, so that only PᴴAP is computed again."""
+"""Keep a level's prolongator at a refresh, so that only the numeric phase of PᴴAP is repeated."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,10 +8,10 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.kernels.multigrid import cycle, refresh
 from parcg.matrix.algebra.bsr import ALL, side
-from parcg.matrix.algebra.products import with_rows_scaled
+from parcg.matrix.algebra.products import diagonally_scaled
 from parcg.preconditioners.amg.level import Level
 from parcg.preconditioners.amg.parts import Prolongator
-from parcg.preconditioners.amg.transfer import CoarseStep, coarser
+from parcg.preconditioners.amg.transfer import CoarseStep, Transfer, coarse_level
 
 
 class DriftLimit(NamedTuple):
@@ -38,18 +38,23 @@ class ReuseParameters:
 
 
 class KeptProlongator:
-    """A prolongator, and the values it was made for. It never changes, so successive hierarchies share it."""
+    """A prolongator with its `GalerkinPlan`. It never changes, so successive hierarchies share it."""
 
-    def __init__(self, fine: Level, given: Prolongator, coarse: Level) -> None:
-        """`coarse` is what `given` has made of `fine`. Collective."""
+    def __init__(self, fine: Level, given: Prolongator, step: CoarseStep) -> None:
+        """`step` is what `given` has made of `fine`, with its plan kept. Collective."""
+        assert step.plan is not None
         A = fine.A
-        self._given = given._replace(sparser=None)  # which holds the fine level
-        self._coarse_halo = coarse.halo
+        self._plan = step.plan
+        self._halo = given.halo
+        self._is_exact = given.is_exact
+        self._coarse_halo = step.level.halo
+        self._weigh, self._modes = given.weigh, given.modes
         self._kind = _kind_of(fine)
         with fine.allocating():
             self._row_sums = _relative_row_sums(fine)
             self._old = replace(A, values=A.values.astype(A.single))
             self._unscale = fine.S * fine.unit
+        self._plan.symbolic(A, fine.is_hermitian, step.level.A)
 
     def has_pattern_of(self, level: Level) -> bool:
         """Whether `coarser` can be used for this level at all. Collective."""
@@ -78,15 +83,17 @@ class KeptProlongator:
 
     def coarser(self, fine: Level) -> CoarseStep:
         """The next level for new values. P stays the same in the unscaled unknowns. Collective."""
-        given = self._given
-        with (
-            fine.A.columns.mpi.together()
-        ):  # from the scaled unknowns that P was made for, to those of `fine`
-            multiply = np.multiply if fine.S.shape[1] == 1 else np.matmul
-            P = with_rows_scaled(multiply(fine.R / fine.unit, self._unscale), given.P)
-        return coarser(
-            fine, given._replace(P=P, masses=given.weigh(fine) if given.weigh else None), self._coarse_halo
-        )
+        # From the scaled unknowns that P was made for, to those of `fine`.
+        rescale = _block_products(fine.R / fine.unit, self._unscale)
+        adjoints = _block_adjoints(rescale)
+        A = self._plan.numeric(fine.A, (adjoints, fine.halo.extended(rescale)))
+        masses = self._weigh(fine) if self._weigh else None
+        level = coarse_level(A, fine, masses, self._modes, self._coarse_halo)
+        coarse_adjoints = _block_adjoints(self._halo.extended(level.S))
+        dtype = A.values.dtype if self._is_exact else A.single
+        with fine.allocating():
+            R = diagonally_scaled(coarse_adjoints, self._plan.R, ALL, adjoints, dtype)
+        return CoarseStep(level, Transfer(R, self._halo, fine.S.dtype, self._is_exact))
 
 
 def _kind_of(level: Level) -> tuple[object, ...]:
@@ -103,3 +110,11 @@ def _relative_row_sums(level: Level) -> Vector:
     cycle.add_product(A.arrays, A.sides, ALL, 1.0, mode.reshape(-1), image.reshape(-1))
     squares, sizes = (np.einsum("ia,ia->i", v, v.conj()).real for v in (image, mode[: A.height]))
     return np.sqrt(squares / np.where(sizes > 0, sizes, np.inf)).astype(np.float32)
+
+
+def _block_products(left: Vector, right: Vector) -> Vector:
+    return left * right if left.shape[1] == 1 else left @ right
+
+
+def _block_adjoints(blocks: Vector) -> Vector:
+    return np.ascontiguousarray(blocks.conj().transpose(0, 2, 1))

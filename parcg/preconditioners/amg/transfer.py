@@ -1,6 +1,7 @@
 """From one level to the next: the coarse matrix, and restriction and prolongation for the cycle."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -54,31 +55,45 @@ class Transfer:
 class CoarseStep(NamedTuple):
     level: Level
     transfer: Transfer
+    plan: GalerkinPlan | None = None
 
 
-def coarser(fine: Level, given: Prolongator, halo: Scatter | None = None) -> CoarseStep:
-    """The Galerkin coarse level, and the transfers. `halo` is the coarse level's, if known. Collective."""
-    return _step(GalerkinPlan(given.P, fine.halo, given.halo, fine.size().entries), fine, given, halo)
+def coarser(fine: Level, given: Prolongator, keep_plan: bool = False) -> CoarseStep:
+    """The Galerkin coarse level, and the transfer operators to and from it. Collective."""
+    step = coarser_within(None, fine, given, keep_plan)
+    assert step is not None
+    return step
 
 
 def coarser_within(
-    most_entries: Callable[[float], float], fine: Level, given: Prolongator
+    most_entries: Callable[[float], float] | None, fine: Level, given: Prolongator, keep_plan: bool
 ) -> CoarseStep | None:
     """`coarser`, or None if the level would have over `most_entries(the mean terms in an entry)` entries."""
     plan = GalerkinPlan(given.P, fine.halo, given.halo, fine.size().entries)
-    entries, terms = plan.estimate(fine.A)
-    if entries > most_entries(terms):
+    limit = None
+    if most_entries is not None:
+        entries, terms = plan.estimate(fine.A)
+        limit = most_entries(terms)
+        if entries > limit:
+            return None
+    A = plan.product(fine.A, fine.is_hermitian)
+    R = replace(plan.R, values=plan.R.values.copy()) if keep_plan else plan.R  # it is scaled in place below
+    kept = plan if keep_plan else None
+    del plan  # lowers the peak of memory
+    level = coarse_level(A, fine, given.masses, given.modes)
+    if limit is not None and level.size().entries > limit:
         return None
-    step = _step(plan, fine, given, None)
-    return step if step.level.size().entries <= most_entries(terms) else None
-
-
-def _step(plan: GalerkinPlan, fine: Level, given: Prolongator, halo: Scatter | None) -> CoarseStep:
-    A, R = plan.product(fine.A, fine.is_hermitian), plan.R
-    if given.masses is None:
-        level = Level.with_modes(A, given.modes, halo, fine.is_complex_symmetric)
-    else:
-        level = Level.of_aggregates(A, given.masses, halo, fine.is_complex_symmetric)
-    level.is_hermitian = fine.is_hermitian
     block_rows.scale(R.arrays, *R.sides, given.halo.extended(level.S).reshape(-1), np.empty(0, level.S.dtype))
-    return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype, given.is_exact))
+    return CoarseStep(level, Transfer(R, given.halo, fine.S.dtype, given.is_exact), kept)
+
+
+def coarse_level(
+    A: ParBsr, fine: Level, masses: Vector | None, modes: Vector | None, halo: Scatter | None = None
+) -> Level:
+    """The level for A = PᴴAP, which is scaled in place. `halo` is its own, if that is known. Collective."""
+    if masses is None:
+        level = Level.with_modes(A, modes, halo, fine.is_complex_symmetric)
+    else:
+        level = Level.of_aggregates(A, masses, halo, fine.is_complex_symmetric)
+    level.is_hermitian = fine.is_hermitian
+    return level
