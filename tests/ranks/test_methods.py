@@ -162,6 +162,16 @@ def test_a_singular_matrix(preconditioner, method):
     assert result.reason is Reason.INCONSISTENT and relative_residual(A, x, b) <= 1 + 1e-9
 
 
+@pytest.mark.parametrize("method", ["minres", "gmres"])
+@pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+def test_a_residual_that_is_only_rounding_does_not_make_an_iterate_the_best(preconditioner, method):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, b = neumann(6, 5, rng=rng), rng.standard_normal(30) + 0.5
+        result, x = solved(A, b, check=False, maxiter=2000, method=method, preconditioner=preconditioner)
+        assert result.reason is Reason.INCONSISTENT and relative_residual(A, x, b) <= 1 + 1e-9, seed
+
+
 def test_minres_is_judged_on_the_residual_alone():
     A = sp.diags_array(np.logspace(-10, 0, 50))
     result, x = solved(A, np.ones(50), method="minres", preconditioner=None, check=False)

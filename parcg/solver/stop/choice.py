@@ -71,12 +71,15 @@ class Test:
         self.criterion = criterion
 
     def badness(self, trial: Trial) -> float:
-        """The larger relative residual, plain or scaled. Rounding in heavy rows can swamp the plain one."""
+        """The larger relative residual, plain or scaled, and what rounding may hide of it."""
         plain, scaled = trial.relative, trial.scaled_relative
         if not self._has_solution:
             return plain
-        is_swamped = plain > scaled > 0 and not trial.progress.is_start and trial.is_at_rounding
-        return scaled if is_swamped else max(plain, scaled)
+        if trial.progress.is_start or not scaled or not trial.is_at_rounding:
+            return max(plain, scaled)
+        hidden = EPSILON * trial.rows.norm(trial.terms) / self.scales.scaled_b_norm
+        # Rounding in heavy rows swamps the plain residual.
+        return hidden + (scaled if trial.rows.is_uneven else max(plain, scaled))
 
     def attainable(self, trial: Trial) -> str | None:
         """A tolerance that this x meets with room to spare, as a keyword."""
