@@ -239,9 +239,11 @@ def ocean(n=24, depth=12):
 def test_a_singular_system_with_a_compatible_b_is_solved_to_rounding(preconditioner):
     A, b = ocean()
     result, x = solved(A, b, preconditioner=preconditioner, rtol=1e-10)
-    right = np.r_[0, exact(A[1:, 1:], b[1:])]
+    # Fix the mean. A pinned cell would collect the rounding errors of all the rows' sums, as a point source.
+    ones = sp.csr_array(np.ones((1, len(b))))
+    right = exact(sp.bmat([[A, ones.T], [ones, None]]), np.r_[b, 0])[:-1]
     assert result.reason is Reason.BACKWARD_ERROR and relative_residual(A, x, b) < 1e-5
-    assert_close(x - x.mean(), right - right.mean(), 1e-5)
+    assert_close(x - x.mean(), right, 1e-6)
     assert solved(A, b + 1e-2, preconditioner=preconditioner, check=False)[0].reason is Reason.INCONSISTENT
 
 

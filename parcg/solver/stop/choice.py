@@ -18,6 +18,7 @@ from parcg.solver.stop.trial import Scales, Trial
 from parcg.solver.task import Task
 
 _ROOM = 3.0  # by which the residual that rounding leaves may differ from one solve to another
+_RUN_OFF = 1e-3  # of b: with more rounding than this in its residual, x may look good only by luck
 _DROWNED = 1e-2  # below this, a restart for a small field costs less than going on with all
 _DROWNED_UNDER_ENERGY = 1e-8  # CG's estimate covers only the rows that it works on, so it keeps all longer
 
@@ -79,7 +80,7 @@ class Test:
             return max(plain, scaled)
         hidden = EPSILON * trial.rows.norm(trial.terms) / self.scales.scaled_b_norm
         # Rounding in heavy rows swamps the plain residual.
-        return hidden + (scaled if trial.rows.is_uneven else max(plain, scaled))
+        return (scaled if trial.rows.is_uneven else max(plain, scaled)) + hidden * (hidden > _RUN_OFF)
 
     def attainable(self, trial: Trial) -> str | None:
         """A tolerance that this x meets with room to spare, as a keyword."""
