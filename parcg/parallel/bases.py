@@ -32,19 +32,24 @@ def given_vectors(given: Any, layout: Layout, name: str) -> list[Vector]:
 
 
 def project_out(basis: list[Vector], v: Vector, layout: Layout) -> None:
-    """Make v orthogonal to an orthonormal basis, by two passes of modified Gram-Schmidt."""
-    for _ in range(2):
-        for u in basis:
-            axpy(-layout.dot(u, v), u, v)
+    """Make v orthogonal to an orthonormal basis of its type or real, by two passes of Gram-Schmidt.
+
+    As many vectors as fit share a reduction, which the second pass makes as stable as one at a time.
+    """
+    dots, width = (layout.complex_dots, 3) if v.dtype.kind == "c" else (layout.real_dots, 6)
+    for first in 2 * [*range(0, len(basis), width)]:
+        group = basis[first : first + width]
+        for u, product in zip(group, dots(*((u, v) for u in group)), strict=True):
+            axpy(-product, u, v)
 
 
 def orthonormal(vectors: list[Vector], layout: Layout) -> list[Vector]:
     """An orthonormal basis of the span of the vectors."""
     basis: list[Vector] = []
     for vector in vectors:
-        v = vector / (layout.norm(vector) or 1.0)
+        v = vector / (layout.norms(vector)[0] or 1.0)
         project_out(basis, v, layout)
-        length = layout.norm(v)
+        length = layout.norms(v)[0]
         if length > _DEPENDENT:
             basis.append(v / length)
     return basis

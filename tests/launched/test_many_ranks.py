@@ -41,7 +41,7 @@ def test_iterations_rise_little_from_1_to_64_ranks(record):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ranks", "collectives", "exchanges"), [("8", 54, 34), ("64", 66, 51)])
+@pytest.mark.parametrize(("ranks", "collectives", "exchanges"), [("8", 32, 33), ("64", 37, 49)])
 def test_a_set_up_waits_for_other_ranks_only_so_often(record, ranks, collectives, exchanges):
     costs = record["costs"][ranks]
     assert 0 < costs["set-up collectives"] <= collectives and 0 < costs["set-up exchanges"] <= exchanges

@@ -6,7 +6,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from helpers import (
+    COMM,
     SIZE,
+    CountingComm,
     assert_close,
     collectives_per_iteration,
     distribute,
@@ -262,6 +264,19 @@ def test_the_table_and_the_move_to_fewer_ranks():
         and entries.sum() < 1.8 * entries[0]
     )
     assert collectives_per_iteration(laplacian(150, 150), preconditioner="amg", rtol=1e-14) == 2
+
+
+@pytest.mark.parametrize(
+    ("build", "side", "most"), [(gallery.diffusion3d, 40, 30), (gallery.elasticity3d, 16, 85)]
+)
+def test_the_collectives_of_a_set_up(build, side, most):
+    comm = CountingComm(COMM.Dup())
+    A = build(side, comm=comm)
+    parcg.Solver(A, preconditioner="amg")  # the first also makes the sub-communicators
+    before = comm.calls
+    parcg.Solver(A, preconditioner="amg")
+    assert comm.calls - before <= most
+    comm.Free()
 
 
 @pytest.mark.parametrize("build", [lambda: gallery.diffusion3d(16), lambda: gallery.elasticity3d((5, 5, 12))])

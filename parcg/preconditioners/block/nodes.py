@@ -8,7 +8,7 @@ from parcg.arrays import Indices, Vector, pointers
 from parcg.matrix.algebra.submatrices import Submatrices
 from parcg.parallel.communicator import Communicator
 
-_SAMPLE = 600  # rows on a rank
+_SAMPLE, _LEAST_SAMPLE = 1200, 60  # rows in all, and on a rank
 _COUPLED = 0.05  # of a row's entries. With less in the other components, they are solved as separate scalars
 _CANCELLED = 0.01  # of the magnitudes. A sum below this shows that a translation is in the near null space
 _SMALL_SUM = 0.05  # of the diagonal. A larger row sum is from a mass term that leaves no need for multigrid
@@ -45,9 +45,8 @@ def find_nodes(blocks: Submatrices, free: Vector, fixed: Vector, must_keep_fixed
     for m in () if must_keep_fixed or not mpi.any(fixed.any()) else (3, 2):
         masks = [_by_pattern(blocks, free, fixed, m)]
         masks += [_completed(free, fixed, m, mpi, is_stacked) for is_stacked in (True, False)]
-        for mask in masks:
-            cancelled = sample.between_components(mask, m)[1]
-            if mpi.total(int(mask.sum())) % m == 0 and cancelled > most:
+        for mask, total in zip(masks, mpi.sums(*map(np.count_nonzero, masks)), strict=True):
+            if total % m == 0 and (cancelled := sample.between_components(mask, m)[1]) > most:
                 best, most = Nodes(m, mask), cancelled
         if best.size > 1:
             break
@@ -60,9 +59,8 @@ class _Sample:
     def __init__(self, blocks: Submatrices, free: Vector) -> None:
         self._A = blocks.A
         places = np.flatnonzero(free)
-        self._places = places[
-            :: 6 * (len(places) // (6 * _SAMPLE)) + 1
-        ]  # a stride that meets every component
+        wanted = max(_SAMPLE // self._A.rows.mpi.size, _LEAST_SAMPLE)
+        self._places = places[:: 6 * (len(places) // (6 * wanted)) + 1]  # a stride that meets every component
         lengths = blocks.lengths[self._places]
         ends = pointers(lengths)
         entries = np.repeat(blocks.local.indptr[self._places] - ends[:-1], lengths) + np.arange(ends[-1])
