@@ -4,7 +4,7 @@ from statistics import geometric_mean
 
 from results import Row
 
-from figures.markup import figure, span, table
+from figures.markup import figure, table
 from figures.published import NAMES, ratio, rows
 
 LOW, HIGH = 2e-6, 2e-5  # the latencies
@@ -35,11 +35,6 @@ def cluster_means() -> str:
         return f"{geometric_mean(ratio(row) for row in runs if row['problem'] != 'bracket'):.1f} on {ranks}"
 
     return f"{mean(8)} ranks, {mean(32)} and {mean(64)}"
-
-
-@figure
-def cluster_solid() -> str:
-    return span(map(ratio, rows("cluster_strong", problem="bracket", latency=LOW)), ".1f")
 
 
 @figure
