@@ -17,7 +17,7 @@ COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.rank, COMM.size
 LAST = RANK == SIZE - 1
 several_ranks = pytest.mark.mpi(min_size=2)
-FOR_ONE_FIELD = [name for name in PRECONDITIONERS if name != "schur"]
+FOR_ONE_FIELD = [name for name in PRECONDITIONERS if name not in ("schur", "fields", "cpr")]
 
 
 def tridiagonal(n):

@@ -66,7 +66,7 @@ def everything():
     wide = scattered.copy()
     wide.indices, wide.indptr = (a.astype(np.int64) for a in (wide.indices, wide.indptr))
     matrices.append(parcg.Matrix.from_local(wide))
-    for_one_field = [name for name in PRECONDITIONERS if name != "schur"]
+    for_one_field = [name for name in PRECONDITIONERS if name not in ("schur", "fields", "cpr")]
     for A in matrices:
         b = A.H @ np.ones(A.shape[0])
         for preconditioner in (None, *for_one_field, IC(levels=1), IC(threshold=0.01), BlockJacobi(3)):
@@ -115,6 +115,9 @@ def everything():
         B = sp.eye_array(10, stiffness.shape[0], k=99)
         tied = sp.block_array([[stiffness, B.T], [B, None]], format="csr")
         parcg.solve(tied, tied.diagonal(), maxiter=3, check=False)
+    pairs = parcg.Matrix.from_local(sp.kron(gallery.poisson2d(30).to_local(), [[2.0, 1], [0, 1]], "csr"), 2)
+    for preconditioner in ("fields", "cpr"):
+        parcg.solve(pairs, pairs.diagonal(), preconditioner=preconditioner, maxiter=3, check=False)
     with tempfile.TemporaryDirectory() as folder:
         parcg.write_matrix(Path(folder, "A.mtx"), gallery.poisson3d(3))
         parcg.read_matrix(Path(folder, "A.mtx"))

@@ -9,11 +9,12 @@ from math import inf, sqrt
 from parcg.auto.bid import IC_ITERATION, Candidate
 from parcg.auto.factorisation import Factorisation
 from parcg.auto.situation import Situation, Work
+from parcg.matrix.cells import pressure_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import is_one_sided, is_rescaled_diffusion
 from parcg.parallel.exact import ExactLayout
-from parcg.preconditioners import IC, ILU, Direct, Jacobi, Schur
+from parcg.preconditioners import CPR, IC, ILU, Direct, Fields, Jacobi, Schur
 from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.jacobi import Equilibration
@@ -68,6 +69,17 @@ def _blocks(s: Situation) -> float:
     return 20 if s.is_saddle_point else inf if s.second_field is None else 150
 
 
+def _field_by_field(s: Situation) -> float:
+    """The unknowns of one cell are usually coupled too tightly for it, so there ILU goes first."""
+    if not s.has_fields or s.is_saddle_point:
+        return inf
+    return max(150, _incomplete(s)) if s.has_cells else 20
+
+
+def _two_stages(s: Situation) -> float:
+    return 20 if s.has_cells and not s.is_saddle_point and s.P.once(pressure_of)[1] else inf
+
+
 def _multigrid(s: Situation) -> float:
     P = s.P
     if not isinstance(P, ParMatrix) or not P.has_full_diagonal():
@@ -102,6 +114,11 @@ TABLE: tuple[Candidate, ...] = (
     Candidate(Schur(), _SQUARE, Work(110), _CYCLE, _blocks,
               "the matrix is a saddle point", allowance=200, is_scalable=True, may_decline=True,
               least_budget=Work(12_000)),
+    Candidate(Fields(), _GENERAL, Work(90, 1e7), _CYCLE, _field_by_field,
+              "each field can have a preconditioner that suits it", patience=0.3, is_scalable=True,
+              may_decline=True, least_budget=Work(12_000)),
+    Candidate(CPR(), _GENERAL, Work(90, 5e6), _CYCLE, _two_stages,
+              "the unknowns of a cell include a pressure", patience=0.3, is_scalable=True, may_decline=True),
     Candidate(ILU(1e-3), _UNSYMMETRIC, Work(90, 1e6, 10), Work(5, 60_000), _threshold_ilu,
               "the estimated condition number is large, and multigrid would not suit",
               patience=0.3, may_decline=True),

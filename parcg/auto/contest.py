@@ -135,7 +135,7 @@ class Contest:
 
 
 def _bids_for_part(P: ParMatrix) -> Iterator[PreconditionerOptions]:
-    kind = ProblemKind.DEFINITE if P.asymmetry is None else ProblemKind.GENERAL
+    kind = ProblemKind.DEFINITE if P.asymmetry is None and P.has_full_diagonal() else ProblemKind.GENERAL
     contest = Contest(Situation(P, P, kind, is_standalone=True, outer_work=_REST_OF_ITERATION))
     while (bid := contest.first()) is not None:
         yield bid.options.as_part(P.block_size)

@@ -5,8 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 from parcg.arrays import Vector
+from parcg.matrix.cells import cells_of
 from parcg.matrix.convection import is_convective
 from parcg.matrix.facts import Facts, facts_of
+from parcg.matrix.fields import known_fields
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -92,6 +94,15 @@ class Situation:
         if self.second_field is None or not isinstance(A, ParMatrix):
             return False
         return not (A.has_one_sign() and is_convective(A, among=~self.second_field))
+
+    @cached_property
+    def has_fields(self) -> bool:
+        """Whether P has several. Those of a block preconditioner's part are only the components of one."""
+        return isinstance(self.P, ParMatrix) and not self.outer_work.per_entry and known_fields(self.P)[1] > 1
+
+    @cached_property
+    def has_cells(self) -> bool:
+        return self.has_fields and isinstance(self.P, ParMatrix) and cells_of(self.P) is not None
 
     @property
     def constants_are_null(self) -> bool:

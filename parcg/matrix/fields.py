@@ -29,6 +29,14 @@ def given_fields(A: ParOperator) -> Indices | None:
     return np.searchsorted(in_use, numbers)
 
 
+def known_fields(A: ParOperator) -> tuple[Indices, int]:
+    """The given fields, or else each row's place in its node, and how many there are. Collective."""
+    if (fields := given_fields(A)) is None:
+        count = getattr(A, "block_size", 1)
+        return np.arange(A.rows.count) % count, count
+    return fields, A.rows.mpi.max(int(fields.max(initial=0))) + 1
+
+
 def _checked_numbers(A: ParOperator) -> Indices:
     """This rank's field numbers, as integers. Local."""
     if A.rows.size != A.columns.size:

@@ -69,7 +69,7 @@ class Built:
             P = copies[0].operator
             A = copies[-1].operator
             hints = hints_of([Pmat, Amat] if is_separate else [Pmat], self._mpi)
-            hints.attach(A, P, isinstance(given, Schur))
+            hints.attach(A, P, getattr(given, "splits_fields", False))
             of_mesh = _coordinates_of_mesh(pc, P)
             P.coordinates = A.coordinates = of_mesh if points is None else points
             require_suitable(P, "richardson")
@@ -128,7 +128,7 @@ class Built:
 
     @property
     def is_block(self) -> bool:
-        return isinstance(self.options, Schur)
+        return getattr(self.options, "splits_fields", False)
 
     def suits(self, is_triangle: bool) -> bool:
         return not self.is_block or self.problem in (None, _block_problem(is_triangle))

@@ -10,7 +10,7 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import AMG, IC, ILU, BlockJacobi, Chebyshev, Direct, Jacobi, Schur
+from parcg.preconditioners import AMG, CPR, IC, ILU, BlockJacobi, Chebyshev, Direct, Fields, Jacobi, Schur
 from parcg.preconditioners.jacobi import Equilibration
 from parcg.solver import spelling
 from parcg.solver.result import Result
@@ -81,7 +81,7 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
             "fieldsplit_1_ksp_type": "preonly",
             "fieldsplit_1_pc_type": "jacobi" if preconditioner.approximation == "diagonal" else "gamg",
         }
-    elif isinstance(preconditioner, ILU):
+    elif isinstance(preconditioner, ILU | Fields | CPR):
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_shift_type": "nonzero"}
     elif preconditioner == BlockJacobi():
         options = {"pc_type": "bjacobi", "sub_pc_type": "cholesky", "sub_pc_factor_mat_ordering_type": "nd"}
@@ -102,7 +102,7 @@ def options_like(result: Result, keywords: dict[str, Any]) -> dict[str, Any]:
     if name.startswith(Schur.name):  # its parts' names may have options of their own
         is_diagonal = any("approximated by diagonal" in note for note in result.notes)
         name = "schur:approximation=diagonal" if is_diagonal else "schur"
-    chosen = spelling.preconditioner(name)
+    chosen = spelling.preconditioner(Fields.name if name.startswith(Fields.name) else name)
     options = matching_options(result.method, None if chosen == "none" else chosen)
     given = keywords.get("method_options") or {}
     return options | {theirs: given[ours] for ours, theirs in _OPTIONS.items() if ours in given}

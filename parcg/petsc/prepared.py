@@ -21,7 +21,6 @@ from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.hints import Hints, hints_of
 from parcg.petsc.mat_view import MatView
-from parcg.preconditioners import Schur
 from parcg.solver import spelling
 from parcg.solver.problem import FromMatrix
 from parcg.solver.solver import Solver
@@ -134,7 +133,7 @@ class Prepared:
         else:
             self.P = self._pmat.as_linear_map()
             self.A = self.amat.as_linear_map(self.P.operator.diagonal)
-        hints.attach(self.A.operator, self.P.operator, isinstance(chosen, Schur))
+        hints.attach(self.A.operator, self.P.operator, getattr(chosen, "splits_fields", False))
         if given.uses_initial_residual and self._method(given) != "cgls":
             keywords["relative_to"] = "start"
         self._two_sided, self.one_sided = self._split_nullspace(given)

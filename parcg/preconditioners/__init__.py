@@ -7,6 +7,8 @@ from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg import AMG, rigid_body_modes
 from parcg.preconditioners.amg.ams import AMS
 from parcg.preconditioners.base import PreconditionerOptions
+from parcg.preconditioners.block.cpr import CPR
+from parcg.preconditioners.block.fields import Fields
 from parcg.preconditioners.block.schur import Schur
 from parcg.preconditioners.block_jacobi import BlockJacobi
 from parcg.preconditioners.chebyshev import Chebyshev
@@ -24,6 +26,7 @@ __all__ = [
     "BlockJacobi",
     "Chebyshev",
     "Direct",
+    "Fields",
     "Jacobi",
     "Preconditioner",
     "PreconditionerOptions",
@@ -33,5 +36,6 @@ __all__ = [
 
 
 PRECONDITIONERS.update(
-    (each.name, each) for each in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Direct)
+    (each.name, each)
+    for each in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Fields, CPR, Direct)
 )

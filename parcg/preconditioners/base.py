@@ -56,6 +56,8 @@ class PreconditionerOptions:
     """Internal. Whether M is positive definite even where A is negative definite."""
     has_coarse_levels: ClassVar[bool] = False
     """Internal. Whether it treats the smooth errors too."""
+    splits_fields: ClassVar[bool] = False
+    """Internal. Whether it is a block triangle or a block diagonal, as the method allows."""
     why_gmres: ClassVar[str | None] = None
     """Internal. If "auto" is to take GMRES for it in place of MINRES, the reason."""
     restart: ClassVar[int | None] = None

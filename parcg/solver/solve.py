@@ -74,6 +74,8 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         - "chebyshev": a polynomial in A.
         - "amg": smoothed-aggregation algebraic multigrid.
         - "schur": a block preconditioner for two fields, such as velocity and pressure.
+        - "fields": a block triangle over any number of fields.
+        - "cpr": multigrid on a reservoir's pressure, and then ILU by cells.
         - "direct": an exact sparse factorisation, by MUMPS or on rank 0.
 
         Or an object from `parcg.preconditioners`, to give options. Or your own M⁻¹: a function r → z, an

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_close, laplacian, mine, whole, whole_matrix
+from helpers import FOR_ONE_FIELD, assert_close, laplacian, mine, whole, whole_matrix
 from ksp_helpers import direct, ksp_for, nest, petsc, shell, solved
 
 import parcg
 from parcg import gallery
 from parcg.petsc.library import PETSc
-from parcg.preconditioners.choice import PRECONDITIONERS
 
 PC = {"pc_type": "python", "pc_python_type": "parcg.petsc.PC"}
 CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -21,9 +20,7 @@ def under(prefix, options):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize(
-    "name", [name for name in ("auto", "none", *PRECONDITIONERS) if name != "schur"]
-)  # it needs two fields
+@pytest.mark.parametrize("name", ["auto", "none", *FOR_ONE_FIELD])
 def test_petscs_cg_takes_parcgs_steps(name, sign):
     ksp = ksp_for(mat := petsc(sign * L), **CG, **PC, parcg_preconditioner=name)
     assert_close(solved(ksp, B), direct(sign * L, B), 1e-8)

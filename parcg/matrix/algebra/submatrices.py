@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from parcg.arrays import Vector
 from parcg.kernels.formats.submatrix import take_submatrix
+from parcg.kernels.vectors import add_at
 from parcg.matrix.algebra.bsr import from_matrix
 from parcg.matrix.assembly import sent_rows
 from parcg.matrix.csr import from_entries
@@ -38,7 +39,14 @@ class Subset:
 
     def put(self, part: Vector, v: Vector) -> None:
         """Set the selected entries of v."""
-        v[self.places] = part if self.move is None else self.move.reversed().exchange(part)
+        v[self.places] = self._moved_back(part)
+
+    def add(self, part: Vector, v: Vector) -> None:
+        """Add to the selected entries of v."""
+        add_at(v, self.places, self._moved_back(part))
+
+    def _moved_back(self, part: Vector) -> Vector:
+        return part if self.move is None else self.move.reversed().exchange(part)
 
 
 class Submatrices:

@@ -12,6 +12,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.layout import Layout
+from parcg.preconditioners.amg.structural import structural_modes
 
 
 def rigid_body_modes(coordinates: ArrayLike) -> Vector:
@@ -52,16 +53,19 @@ def rigid_body_modes(coordinates: ArrayLike) -> Vector:
 
 
 def near_nullspace_of(A: ParOperator) -> Any:
-    """The matrix's own, or else a solid's rigid-body modes from its coordinates, or None. Collective."""
+    """The matrix's own, or else the rigid-body modes from its coordinates, or None. Collective."""
     mpi = A.rows.mpi
     has_modes, has_coordinates = mpi.sums(A.near_nullspace is not None, A.coordinates is not None)
     if has_modes or not has_coordinates:
         return A.near_nullspace
     points, m = node_points(A)
-    if (m, points.shape[1]) == (2, 3):  # meshers write three coordinates even in 2D: drop the constant one
+    varying = points
+    if m in (2, 3) and points.shape[1] == 3:  # meshers write three coordinates even in 2D
         ends = mpi.max_array(np.hstack([points, -points]).max(axis=0, initial=-np.inf))
-        points = points[:, ends[:3] > -ends[3:]]
-    return rigid_body_modes(points) if points.shape[1] == m in (2, 3) else None
+        varying = points[:, ends[:3] > -ends[3:]]
+    if (modes := structural_modes(A, varying, m)) is not None:
+        return modes
+    return next((rigid_body_modes(each) for each in (points, varying) if each.shape[1] == m in (2, 3)), None)
 
 
 def has_near_nullspace(A: ParOperator) -> bool:

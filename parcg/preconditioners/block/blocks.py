@@ -8,6 +8,7 @@ from parcg.errors import InputError
 from parcg.matrix.algebra.products import matrix_product
 from parcg.matrix.algebra.submatrices import Submatrices, Subset, with_pattern_of
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.preconditioners.block.parts import signs_of
 from parcg.preconditioners.block.split import Split
 
 _DENSE_ROW = 10  # times the mean length. A longer row of G would fill BD⁻¹G, and is left out of it
@@ -31,7 +32,7 @@ class Blocks:
         diagonal = first.take(A.diagonal)
         if self._mpi.any(not diagonal.all()):
             raise InputError('the preconditioner "schur" needs a first field with no zero on its diagonal')
-        signs = _signs(A.diagonal)
+        signs = signs_of(A.diagonal)
         self.first_signs = first.take(signs)
         self.D = self.first_signs * diagonal
         """F's diagonal."""
@@ -49,7 +50,7 @@ class Blocks:
         product = matrix_product(self.B, (lengths <= _DENSE_ROW * entries / (coupled or 1)) / self.D, self.G)
         del G, B
 
-        self.second_signs = _signs(second.take(A.diagonal) - self.diagonal_of(product))
+        self.second_signs = signs_of(second.take(A.diagonal) - self.diagonal_of(product))
         self.L = _with_rows_scaled(product, -self.second_signs)
         """BD⁻¹G, or None if it only takes from C, as it does in a definite matrix."""
         self.C = _with_rows_scaled(of_A.rows(second, second), self.second_signs)
@@ -69,11 +70,11 @@ class Blocks:
             return
         assert P.diagonal is not None and of_A.A.diagonal is not None
         of_P = Submatrices(P)
-        self.F = of_P.rows(first, first, _signs(P.diagonal))
+        self.F = of_P.rows(first, first, signs_of(P.diagonal))
         own, c = second.take(P.diagonal), second.take(of_A.A.diagonal)
         lacking, differing = self._mpi.sums(not own.all(), (abs(own) > 2 * abs(c)).sum())
         if not lacking and 2 * differing > second.layout.size:
-            self.own = of_P.rows(second, second, _signs(P.diagonal))
+            self.own = of_P.rows(second, second, signs_of(P.diagonal))
 
     def _has_like_first_block(self, P: ParMatrix) -> bool:
         """False for the Riesz map of a mixed method, whose first block needs a solver of its own."""
@@ -130,10 +131,6 @@ class Rest:
             return r
         self._columns.multiply(values, terms := np.empty_like(r), exactly=True)
         return np.subtract(r, terms, out=terms)
-
-
-def _signs(diagonal: Vector) -> Vector:
-    return np.where(np.where(diagonal.real == 0, diagonal.imag, diagonal.real) < 0, -1.0, 1.0)
 
 
 def _with_rows_scaled(rows: sp.csr_array, factors: Vector) -> sp.csr_array:

@@ -7,28 +7,32 @@ import numpy as np
 
 from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import Subset
+from parcg.matrix.fields import given_fields
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import node_points
 from parcg.parallel.bases import given_vectors, orthonormal
 from parcg.parallel.noise import random_vector
+from parcg.preconditioners import choice
 from parcg.preconditioners.block.parts import Part, offers_for, product, set_up_part
-from parcg.preconditioners.block.split import Split
 
 _TRIAL_STEPS = 2
 _HUGE_SHIFT = 0.5  # of IC, which a mass matrix never needs
 _TRIALS = 2  # preconditioners. If both fail, one for the whole matrix is the better hope
 
 
-def pass_hints(A: ParMatrix, F: ParMatrix, split: Split) -> None:
-    """Give F its block size, and its part of A's near null space or coordinates. Collective."""
-    mpi, first = A.rows.mpi, split.first
-    F.block_size = split.node_size
+def pass_hints(A: ParMatrix, F: ParMatrix, rows: Subset, node_size: int, given: Any) -> None:
+    """Give a block its nodes, its near null space or coordinates, and any fields to split. Collective."""
+    mpi = A.rows.mpi
+    F.block_size = node_size
+    if given != "auto" and getattr(choice.resolve(given), "splits_fields", False):
+        fields = given_fields(A)
+        F.fields = None if fields is None else rows.take(fields)
     if mpi.any(A.near_nullspace is not None):
-        F.near_nullspace = _restricted(A, first) or None
-    if F.near_nullspace is None and split.node_size > 1 and mpi.any(A.coordinates is not None):
+        F.near_nullspace = _restricted(A, rows) or None
+    if F.near_nullspace is None and node_size > 1 and mpi.any(A.coordinates is not None):
         points, rows_per_point = node_points(A)
-        F.coordinates = first.take(np.repeat(points, rows_per_point, axis=0))[:: split.node_size]
+        F.coordinates = rows.take(np.repeat(points, rows_per_point, axis=0))[::node_size]
 
 
 def _restricted(A: ParMatrix, rows: Subset) -> list[Vector]:

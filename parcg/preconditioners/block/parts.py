@@ -14,6 +14,7 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.preconditioner import Preconditioner
 from parcg.parallel.layout import Layout
 from parcg.preconditioners import choice
+from parcg.preconditioners.function import Functions
 
 
 class Part(NamedTuple):
@@ -27,6 +28,16 @@ class Part(NamedTuple):
     def solve(self, r: Vector) -> Vector:
         self.M.apply(r, z := np.empty_like(r))
         return z
+
+
+def checked_part(given: Any) -> Any:
+    """Anything that `preconditioner=` takes, with a function or a matrix as `Functions`."""
+    choice.name_of(given)
+    return Functions.of(given) or given
+
+
+def signs_of(diagonal: Vector) -> Vector:
+    return np.where(np.where(diagonal.real == 0, diagonal.imag, diagonal.real) < 0, -1.0, 1.0)
 
 
 def square_matrix(rows: sp.csr_array, layout: Layout, earlier: Part | None) -> ParMatrix:

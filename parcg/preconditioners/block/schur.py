@@ -21,9 +21,9 @@ from parcg.preconditioners.block.complement import (
     suits_augmentation,
 )
 from parcg.preconditioners.block.first_block import pass_hints, set_up_first
-from parcg.preconditioners.block.parts import Part, product, set_up_part, square_matrix
+from parcg.preconditioners.block.parts import Part, checked_part, product, set_up_part, square_matrix
 from parcg.preconditioners.block.split import Split
-from parcg.preconditioners.choice import PreconditionerLike, name_of
+from parcg.preconditioners.choice import PreconditionerLike
 from parcg.preconditioners.function import Functions
 
 
@@ -71,14 +71,13 @@ class Schur(PreconditionerOptions):
     approximation: str = "auto"
     name = "schur"
     has_adjoint = False
+    splits_fields = True
     why_gmres = "a block triangle needs half the iterations of a block diagonal"
     restart = 100  # a block triangle leaves outlying eigenvalues, which a restart would forget
 
     def __post_init__(self) -> None:
         for part in ("first", "second"):
-            given = getattr(self, part)
-            name_of(given)
-            object.__setattr__(self, part, Functions.of(given) or given)
+            object.__setattr__(self, part, checked_part(getattr(self, part)))
         if not isinstance(self.approximation, str) or self.approximation not in APPROXIMATIONS:
             raise InputError(
                 f"approximation is {self.approximation!r}, and must be one of {', '.join(APPROXIMATIONS)}"
@@ -134,7 +133,7 @@ class BlockPreconditioner(Composite):
         first_before = earlier.first if earlier else None
         F = square_matrix(blocks.F, split.first.layout, first_before)
         blocks.F = sp.csr_array((0, 0))  # lowers the peak of memory
-        pass_hints(A, F, split)
+        pass_hints(A, F, split.first, split.node_size, options.first)
         self.first, self.has_failed_trial = set_up_first(options.first, F, kind, first_before)
         if complement is None and isinstance(options.second, Functions):
             own = set_up_part(options.second, square_matrix(blocks.C, split.second.layout, None), kind, None)
