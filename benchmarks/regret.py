@@ -28,7 +28,7 @@ SETS = {
     "field": [name for name in field_problems.PROBLEMS if name != "eddy"],  # for which AMS is named
     "coupled": [name for name in coupled_problems.PROBLEMS if "coarse" not in name and "fine" not in name],
 }
-DEFINITE, OTHERS = ["amg", "ic", "jacobi"], ["schur", "ilu", "amg", ILU(threshold=1e-3)]
+DEFINITE, OTHERS = ["amg", "ic", "jacobi"], ["schur", "fields", "cpr", "ilu", "amg", ILU(threshold=1e-3)]
 CUT_OFF, WORST = 30.0, 20.0  # seconds for the default, and the regret if it fails
 WORK_A_SECOND = 2e9  # generous, so that a set-up is given up only if it is sure to lose
 

@@ -58,8 +58,8 @@ def joule_heating(n):
     average = sp.kron(*[sp.kron(sp.eye_array(n // 2), [[0.5, 0.5]])] * 2)
     blocks = [
         [G.T @ diag(mean @ sigma) @ G + ends * sigma, -4e-4 * G.T @ current @ mean, None],
-        [-2e-2 * mean.T @ current @ G, 50 * (G.T @ G + ends), 1e-22 * average.T / n**2],
-        [None, -1e8 * average / n**2, 1e-12 * (coarse.T @ coarse + sp.eye_array(n * n // 4) / n**2)],
+        [-2e-2 * mean.T @ current @ G, 50 * (G.T @ G + ends), 1e-9 * average.T / n**2],
+        [None, -1e-4 * average / n**2, 1e-12 * (coarse.T @ coarse + sp.eye_array(n * n // 4) / n**2)],
     ]
     return sp.csr_array(sp.bmat(blocks)), np.repeat([0, 1, 2], [n * n, n * n, n * n // 4])
 

@@ -9,7 +9,6 @@ from math import inf, sqrt
 from parcg.auto.bid import IC_ITERATION, Candidate
 from parcg.auto.factorisation import Factorisation
 from parcg.auto.situation import Situation, Work
-from parcg.matrix.cells import pressure_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import is_one_sided, is_rescaled_diffusion
@@ -22,7 +21,7 @@ from parcg.preconditioners.jacobi import Equilibration
 _DIAGONAL, _CYCLE = Work(0.5, 30_000), Work(3.0, 60_000)
 _RISK = Work(0, 5e6)  # that multigrid fails on a small problem other than diffusion
 _SHORT_ROW = 12  # entries
-_ON_SADDLE_POINT = 1000  # iterations of a preconditioner that ignores the fields
+_BLIND_TO_FIELDS = 1000  # iterations of a preconditioner that ignores the fields
 
 
 def _has_entries(s: Situation) -> bool:
@@ -33,8 +32,8 @@ def _one_level(s: Situation, for_diffusion: float, for_others: float) -> float:
     """Iterations grow with the depth of the mesh, by these factors."""
     if not _has_entries(s) or (s.kind is ProblemKind.DEFINITE and not s.P.has_full_diagonal()):
         return inf
-    if s.is_saddle_point:
-        return _ON_SADDLE_POINT
+    if s.is_saddle_point or (s.is_standalone and s.has_pressure):
+        return _BLIND_TO_FIELDS
     return s.depth * (for_diffusion if s.facts.is_like_diffusion else for_others)
 
 
@@ -77,7 +76,7 @@ def _field_by_field(s: Situation) -> float:
 
 
 def _two_stages(s: Situation) -> float:
-    return 20 if s.has_cells and not s.is_saddle_point and s.P.once(pressure_of)[1] else inf
+    return 20 if s.has_pressure and not s.is_saddle_point else inf
 
 
 def _multigrid(s: Situation) -> float:
@@ -87,7 +86,7 @@ def _multigrid(s: Situation) -> float:
     if s.kind is ProblemKind.GENERAL and (not is_one_sided(P) or s.is_convective):
         return inf
     if s.is_saddle_point:
-        return _ON_SADDLE_POINT
+        return _BLIND_TO_FIELDS
     if s.has_small_row_sums or has_near_nullspace(P):
         return 15 if s.facts.is_like_diffusion else 20 + s.cost(_RISK) / s.cost(_CYCLE)
     # Finding the near null vector costs about 35 iterations. With none, multigrid has little to work with.

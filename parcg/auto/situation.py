@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from parcg.arrays import Vector
-from parcg.matrix.cells import cells_of
+from parcg.matrix.cells import cells_of, pressure_of
 from parcg.matrix.convection import is_convective
 from parcg.matrix.facts import Facts, facts_of
 from parcg.matrix.fields import known_fields
@@ -103,6 +103,11 @@ class Situation:
     @cached_property
     def has_cells(self) -> bool:
         return self.has_fields and isinstance(self.P, ParMatrix) and cells_of(self.P) is not None
+
+    @property
+    def has_pressure(self) -> bool:
+        """Whether it is like a reservoir's Jacobian."""
+        return self.kind is ProblemKind.GENERAL and self.has_cells and self.P.once(pressure_of)[1]
 
     @property
     def constants_are_null(self) -> bool:

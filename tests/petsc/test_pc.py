@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from helpers import FOR_ONE_FIELD, assert_close, laplacian, mine, whole, whole_matrix
 from ksp_helpers import direct, ksp_for, nest, petsc, shell, solved
+from many_fields import waterflood
 
 import parcg
 from parcg import gallery
@@ -27,6 +28,29 @@ def test_petscs_cg_takes_parcgs_steps(name, sign):
     A = parcg.Matrix.from_petsc(mat)
     own = parcg.solve(A, mine(B, A.rows), preconditioner="amg" if name == "auto" else name, rtol=1e-10)
     assert abs(ksp.getIterationNumber() - own.iterations) <= 1
+
+
+@pytest.mark.parametrize(("method", "most"), [("cg", 3), ("gmres", 2)])
+def test_the_fields_of_a_nest_give_a_diagonal_or_a_triangle(method, most):
+    blocks = [[L, 0.3 * L], [0.3 * L, L]]
+    mat = nest(*([petsc(each) for each in row] for row in blocks))
+    ksp = ksp_for(mat, ksp_type=method, **PC, parcg_preconditioner="fields:parts=direct")
+    x, b = mat.createVecs()
+    right = np.cos(np.arange(*x.getOwnershipRange()))
+    x.array[:] = right
+    mat.mult(x, b)
+    ksp.solve(b, x)
+    assert_close(whole(x.array), whole(right), 1e-8)
+    assert ksp.getIterationNumber() <= most
+
+
+@pytest.mark.parametrize("keywords", [{}, {"ksp_type": "gmres", **PC}], ids=["KSP", "PC"])
+def test_a_reservoir_with_a_block_size_gets_two_stages(keywords):
+    A, fields = waterflood(100)
+    right = np.cos(np.arange(len(fields))) * 1e6**fields
+    ksp = ksp_for(petsc(A, block_size=2), **keywords)
+    assert_close(solved(ksp, A @ right) / 1e6**fields, right / 1e6**fields, 1e-4)
+    assert ksp.getIterationNumber() < 150
 
 
 @pytest.mark.parametrize("name", ["ilu", "amg", "direct"])

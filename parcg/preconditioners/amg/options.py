@@ -56,9 +56,10 @@ class AMG(PreconditionerOptions):
     ----------
     near_nullspace : array_like, optional
         This rank's entries of the vectors that A maps to nearly zero, as a list or as an array's columns. For
-        elasticity, `rigid_body_modes`. The default is the matrix's own. Without one, it is a constant for
-        each unknown of a node, and for a solid also the rotations, which are found from the entries. For a
-        rescaled diffusion matrix, such as a normalised graph Laplacian, one vector is found adaptively.
+        elasticity, `rigid_body_modes`. The default is the matrix's own, or a solid's or a shell's from its
+        coordinates. Otherwise it is a constant for each unknown of a node, and for a solid also the
+        rotations, which are found from the entries. For a rescaled diffusion matrix, such as a normalised
+        graph Laplacian, one vector is found adaptively.
     block_size : int, optional
         The unknowns per node. The default is the matrix's, or if that is 1, it is detected.
     strength : float
