@@ -65,12 +65,14 @@ def _threshold_ilu(s: Situation) -> float:
 
 
 def _blocks(s: Situation) -> float:
-    return 20 if s.is_saddle_point else inf if s.second_field is None else 150
+    if not s.is_saddle_point:
+        return inf if s.second_field is None else 150
+    return 40 if s.has_unconstrained_field else 20  # a first block of unlike fields is hard to precondition
 
 
 def _field_by_field(s: Situation) -> float:
     """The unknowns of one cell are usually coupled too tightly for it, so there ILU goes first."""
-    if not s.has_fields or s.is_saddle_point:
+    if not s.has_fields or (s.is_saddle_point and not s.has_unconstrained_field):
         return inf
     return max(150, _incomplete(s)) if s.has_cells else 20
 

@@ -8,7 +8,7 @@ from parcg.arrays import Vector
 from parcg.matrix.cells import cells_of, pressure_of
 from parcg.matrix.convection import is_convective
 from parcg.matrix.facts import Facts, facts_of
-from parcg.matrix.fields import known_fields
+from parcg.matrix.fields import constrained_fields, known_fields
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -99,6 +99,11 @@ class Situation:
     def has_fields(self) -> bool:
         """Whether P has several. Those of a block preconditioner's part are only the components of one."""
         return isinstance(self.P, ParMatrix) and not self.outer_work.per_entry and known_fields(self.P)[1] > 1
+
+    @cached_property
+    def has_unconstrained_field(self) -> bool:
+        """Whether P is a saddle point and a further field, such as a flow and its temperature."""
+        return self.has_fields and not self.P.has_full_diagonal() and not constrained_fields(self.P).all()
 
     @cached_property
     def has_cells(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parcg.arrays import Indices, as_vector
+from parcg.arrays import Indices, Vector, as_vector
 from parcg.errors import InputError
 from parcg.matrix.linear_map import ParOperator
 
@@ -35,6 +35,16 @@ def known_fields(A: ParOperator) -> tuple[Indices, int]:
         count = getattr(A, "block_size", 1)
         return np.arange(A.rows.count) % count, count
     return fields, A.rows.mpi.max(int(fields.max(initial=0))) + 1
+
+
+def constrained_fields(A: ParOperator) -> Vector:
+    """A mask of the fields that have zeros on the diagonal, or entries in those columns. Collective."""
+    fields, count = known_fields(A)
+    if A.diagonal is None or A.has_full_diagonal():
+        return np.zeros(count, bool)
+    is_zero = A.diagonal == 0
+    rows = is_zero | (A.multiply_magnitudes(is_zero.astype(float)) > 0)
+    return A.rows.mpi.sum_array(np.bincount(fields[rows], minlength=count)) > 0
 
 
 def _checked_numbers(A: ParOperator) -> Indices:

@@ -38,7 +38,7 @@ class Hints(NamedTuple):
     """Whether that space is made of those of the fields."""
 
     def attach(self, A: ParOperator, P: ParOperator, is_split: bool = False) -> None:
-        """Give them to the copies of Amat and Pmat. `is_split` if "schur" was asked for. Collective."""
+        """Give them to the copies of Amat and Pmat. `is_split` if a split was asked for. Collective."""
         A.fields = P.fields = self.fields
         # Multigrid for the whole matrix does not know the fields' nodes, so their modes would slow it.
         is_useless = self.is_by_field and self.fields is not None and not is_split

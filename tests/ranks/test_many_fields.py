@@ -46,16 +46,21 @@ def solved_by_fields(A, fields, bounds=None, **keywords):
     return checked(A, fields, parcg.solve(D, mine(load_for(A), D.rows), **keywords))
 
 
-@pytest.mark.parametrize(("build", "name"), [(joule_heating, "fields"), (waterflood, "cpr")])
+KINDS = pytest.mark.parametrize(
+    ("build", "name"), [(joule_heating, "fields"), (heated_channel, "fields"), (waterflood, "cpr")]
+)
+
+
+@KINDS
 def test_auto_takes_it_for_declared_fields(build, name, monkeypatch):
     without_fixed_costs(monkeypatch)
     result = solved_by_fields(*build(100))
     assert result.preconditioner == name and result.iterations < 150
 
 
-KINDS = pytest.mark.parametrize(
-    ("build", "name"), [(joule_heating, "fields"), (heated_channel, "fields"), (waterflood, "cpr")]
-)
+def test_constraints_share_a_block_with_their_field_wherever_it_is_numbered():
+    A, fields = heated_channel(24)
+    assert solved_by_fields(A, np.array([0, 2, 1])[fields], preconditioner="fields").iterations < 30
 
 
 @KINDS

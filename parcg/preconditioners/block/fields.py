@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from parcg.arrays import Indices, Vector
+from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.algebra.submatrices import Submatrices, Subset
-from parcg.matrix.fields import known_fields
+from parcg.matrix.fields import constrained_fields, known_fields
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -36,8 +36,8 @@ class Fields(PreconditionerOptions):
     ----------
     parts : str, object, callable, None, or a list of them
         Any preconditioner for each field, or one for all. "auto" takes the lowest bid for the field's block.
-        Without a list, a field with zeros on its diagonal shares a block with the one before it, and "auto"
-        gives that block "schur".
+        Without a list, a field with zeros on its diagonal shares a block with those that it constrains, and
+        "auto" gives that block "schur".
 
     Raises
     ------
@@ -117,14 +117,9 @@ def _blocks(A: ParMatrix, parts: Any) -> list[tuple[Vector, Any]]:
             "(--fields in the command)"
         )
     if not isinstance(parts, list):
-        numbers = _block_numbers(A, fields, count)
+        numbers, is_joined = np.arange(count), constrained_fields(A)
+        numbers[is_joined] = is_joined.argmax()
         return [(numbers[fields] == k, parts) for k in np.unique(numbers)]
     if len(parts) != count:
         raise InputError(f"the matrix has {count} fields, and Fields was given {len(parts)} parts")
     return [(fields == k, part) for k, part in enumerate(parts)]
-
-
-def _block_numbers(A: ParMatrix, fields: Indices, count: int) -> Indices:
-    """For each field. Constraints cannot be solved alone, so they join a neighbour. Collective."""
-    zeros = A.rows.mpi.sum_array(np.bincount(fields[A.diagonal == 0], minlength=count))
-    return np.maximum(np.cumsum(zeros == 0), 1)
