@@ -107,12 +107,12 @@ class Situation:
 
     @cached_property
     def has_cells(self) -> bool:
-        return self.has_fields and isinstance(self.P, ParMatrix) and cells_of(self.P) is not None
+        return self.has_fields and cells_of(self.P) is not None
 
-    @property
+    @cached_property
     def has_pressure(self) -> bool:
         """Whether it is like a reservoir's Jacobian."""
-        return self.kind is ProblemKind.GENERAL and self.has_cells and self.P.once(pressure_of)[1]
+        return self.kind is ProblemKind.GENERAL and self.has_cells and pressure_of(self.P)[1]
 
     @property
     def constants_are_null(self) -> bool:

@@ -5,14 +5,14 @@ import scipy.sparse as sp
 
 from parcg.arrays import Indices, Vector, pointers
 from parcg.matrix.fields import known_fields
-from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.linear_map import ParOperator
 
 _SINGULAR = 1e-12  # a cell's equilibrated determinant
 _NEARLY_NULL = 0.05  # of the terms of a pressure's constant: compressibility leaves less than this
 _STANDS_OUT = 0.1  # of what the next field's constant leaves
 
 
-def cells_of(A: ParMatrix) -> Indices | None:
+def cells_of(A: ParOperator) -> Indices | None:
     """The local rows of each cell: consecutive ones, of the fields in their order. None, unless most are.
 
     Any other row, such as a well's or one of a cell that two ranks share, is in no cell.
@@ -25,7 +25,7 @@ def cells_of(A: ParMatrix) -> Indices | None:
     return cells if 2 * A.rows.mpi.total(cells.size) > A.rows.size else None
 
 
-def pressure_of(A: ParMatrix) -> tuple[Vector, bool]:
+def pressure_of(A: ParOperator) -> tuple[Vector, bool]:
     """A mask of the field whose constant is nearest to a null vector, and whether it clearly is so.
 
     Only differences of pressure drive a flow, while a saturation or a temperature is also stored.

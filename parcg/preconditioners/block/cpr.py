@@ -43,7 +43,7 @@ class _TwoStages(Corrections):
                 'the preconditioner "cpr" needs cells of consecutive rows, one of each field: give '
                 "block_size=, or Matrix.fields such as 0, 1, 2, 0, 1, 2, …"
             )
-        whole, pressure = Subset(np.ones(A.rows.count, bool), A.rows), Subset(A.once(pressure_of)[0], A.rows)
+        whole, pressure = Subset(np.ones(A.rows.count, bool), A.rows), Subset(pressure_of(A)[0], A.rows)
         rows = Submatrices(A).rows(whole, whole)
         with A.rows.mpi.together():
             self._decoupling = decoupling(rows, A.rows.start, cells)
