@@ -1,35 +1,21 @@
 """Systems of several fields, and structures whose nodes rotate. Each is A, with its fields or its points."""
 
-from functools import reduce
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.ndimage import gaussian_filter
+from real_systems import differences, smooth_noise
 
 diag = sp.diags_array
 
 
-def differences(shape):
-    """For each axis, across the inner faces of a box of cells."""
-
-    def factor(n, is_along):
-        return diag([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) if is_along else sp.eye_array(n)
-
-    axes = range(len(shape))
-    return [sp.csr_array(reduce(sp.kron, [factor(shape[k], k == i) for k in axes])) for i in axes]
-
-
 def patchy(shape, seed=0):
-    field = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), shape[0] / 16)
-    return (field / field.std()).ravel()
+    return smooth_noise(np.random.default_rng(seed), shape, shape[0] / 16)
 
 
-def interleaved(blocks, extra=0):
-    """From square blocks of one size, and so many further rows at the end, which get field 0."""
-    A, m = sp.bmat(blocks, format="csr"), len(blocks) - bool(extra)
-    n = (A.shape[0] - extra) // m
-    order = np.r_[np.arange(m * n).reshape(m, n).T.ravel(), m * n + np.arange(extra)]
-    return sp.csr_array(A[order][:, order]), np.r_[np.arange(m * n) % m, np.zeros(extra, int)]
+def interleaved(blocks):
+    """From square blocks of one size."""
+    A, m = sp.bmat(blocks, format="csr"), len(blocks)
+    order = np.arange(A.shape[0]).reshape(m, -1).T.ravel()
+    return sp.csr_array(A[order][:, order]), np.arange(A.shape[0]) % m
 
 
 def waterflood(n, days=100.0):

@@ -71,7 +71,7 @@ def _blocks(s: Situation) -> float:
 
 
 def _field_by_field(s: Situation) -> float:
-    """The unknowns of one cell are usually coupled too tightly for it, so there ILU goes first."""
+    """Where the fields form cells, they are usually too tightly coupled to split, so ILU goes first."""
     if not s.has_fields or (s.is_saddle_point and not s.has_unconstrained_field):
         return inf
     return max(150, _incomplete(s)) if s.has_cells else 20

@@ -97,12 +97,12 @@ class Situation:
 
     @cached_property
     def has_fields(self) -> bool:
-        """Whether P has several. Those of a block preconditioner's part are only the components of one."""
+        """Whether P has several fields. A part of a block preconditioner is not split again."""
         return isinstance(self.P, ParMatrix) and not self.outer_work.per_entry and known_fields(self.P)[1] > 1
 
     @cached_property
     def has_unconstrained_field(self) -> bool:
-        """Whether P is a saddle point and a further field, such as a flow and its temperature."""
+        """Whether P has constraints and a field that they leave alone, such as a flow's temperature."""
         return self.has_fields and not self.P.has_full_diagonal() and not constrained_fields(self.P).all()
 
     @cached_property
@@ -111,7 +111,7 @@ class Situation:
 
     @cached_property
     def has_pressure(self) -> bool:
-        """Whether it is like a reservoir's Jacobian."""
+        """Whether P has cells with a pressure among their unknowns, as a reservoir's Jacobian has."""
         return self.kind is ProblemKind.GENERAL and self.has_cells and pressure_of(self.P)[1]
 
     @property

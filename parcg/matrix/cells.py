@@ -1,4 +1,4 @@
-"""Matrices with one unknown of each field in each cell, as finite volumes give. All is collective."""
+"""Matrices with one unknown of each field in each cell, as finite volumes give."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,15 +7,15 @@ from parcg.arrays import Indices, Vector, pointers
 from parcg.matrix.fields import known_fields
 from parcg.matrix.linear_map import ParOperator
 
-_SINGULAR = 1e-12  # a cell's equilibrated determinant
-_NEARLY_NULL = 0.05  # of the terms of a pressure's constant: compressibility leaves less than this
-_STANDS_OUT = 0.1  # of what the next field's constant leaves
+_SINGULAR = 1e-12  # a cell is singular if the determinant of its equilibrated block is below this
+_NEARLY_NULL = 0.05  # |Av| over |A|v is below this for a constant pressure v, even in a compressible fluid,
+_STANDS_OUT = 0.1  # and below this share of the same ratio for any other field
 
 
 def cells_of(A: ParOperator) -> Indices | None:
-    """The local rows of each cell: consecutive ones, of the fields in their order. None, unless most are.
+    """The local rows of each cell, or None unless most rows are in cells. Collective.
 
-    Any other row, such as a well's or one of a cell that two ranks share, is in no cell.
+    A cell is consecutive rows of fields 0, 1, 2, … on one rank. A well's row is in none.
     """
     fields, count = known_fields(A)
     if count < 2:
@@ -26,7 +26,7 @@ def cells_of(A: ParOperator) -> Indices | None:
 
 
 def pressure_of(A: ParOperator) -> tuple[Vector, bool]:
-    """A mask of the field whose constant is nearest to a null vector, and whether it clearly is so.
+    """A mask of the field whose constant is nearest to a null vector, and whether it clearly is. Collective.
 
     Only differences of pressure drive a flow, while a saturation or a temperature is also stored.
     """

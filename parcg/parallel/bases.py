@@ -32,9 +32,9 @@ def given_vectors(given: Any, layout: Layout, name: str) -> list[Vector]:
 
 
 def project_out(basis: list[Vector], v: Vector, layout: Layout) -> None:
-    """Make v orthogonal to an orthonormal basis of its type or real, by two passes of Gram-Schmidt.
+    """Make v orthogonal to an orthonormal basis, which must be real if v is.
 
-    As many vectors as fit share a reduction, which the second pass makes as stable as one at a time.
+    This is classical Gram-Schmidt, so that several dot products share a reduction, done twice for stability.
     """
     dots, width = (layout.complex_dots, 3) if v.dtype.kind == "c" else (layout.real_dots, 6)
     for first in 2 * [*range(0, len(basis), width)]:

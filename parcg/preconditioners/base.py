@@ -57,7 +57,7 @@ class PreconditionerOptions:
     has_coarse_levels: ClassVar[bool] = False
     """Internal. Whether it treats the smooth errors too."""
     splits_fields: ClassVar[bool] = False
-    """Internal. Whether it is a block triangle or a block diagonal, as the method allows."""
+    """Internal. Whether it is a field split: triangular under GMRES, and diagonal under CG or MINRES."""
     why_gmres: ClassVar[str | None] = None
     """Internal. If "auto" is to take GMRES for it in place of MINRES, the reason."""
     restart: ClassVar[int | None] = None

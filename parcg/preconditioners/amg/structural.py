@@ -5,7 +5,7 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.matrix.linear_map import ParOperator
 
-_CANCELLED = 0.5  # of the load on a node when the nodes rotate in place
+_CANCELLED = 0.5  # a node's load has cancelled if less than this share of it is left
 
 # How the rotations of a rigid body displace it: entry [i, j, k] is ∂uᵢ/∂xⱼ for rotation k.
 _SHELL = np.stack([np.cross(axis, np.eye(3)).T for axis in np.eye(3)], axis=2)
@@ -14,10 +14,10 @@ _KINDS = {(6, 3): [_SHELL], (6, 2): [_SHELL[:, :2]], (3, 2): [_FRAME, _PLATE, _B
 
 
 def structural_modes(A: ParOperator, points: Vector, m: int) -> Vector | None:
-    """As columns, if A's nodes of m unknowns end with their rotations, and else None. Collective.
+    """The modes as columns, or None unless a node's m unknowns are displacements, then rotations. Collective.
 
-    Codes differ in their conventions, and other systems have as many unknowns. So each is tried: if it is
-    right, the displacements cancel the load that the rotations alone would cause, at most nodes.
+    Codes differ in their conventions, so each is tried. Rotating the nodes in place loads them, and under
+    the right convention the displacements of a rigid body cancel that load at the majority of nodes.
     """
     best, most = None, A.rows.size / m / 2
     for gradient in _KINDS.get((m, points.shape[1]), []) if A.has_full_diagonal() else []:

@@ -23,7 +23,7 @@ from parcg.preconditioners.ilu import ILU
 class CPR(PreconditionerOptions):
     """Each cell's rows are multiplied by the inverse of its diagonal block, which decouples its unknowns.
 
-    Multigrid then corrects the pressure, and ILU(0), which now works by blocks, all the unknowns.
+    Multigrid then corrects the pressure, and ILU(0) of the decoupled matrix corrects all the unknowns.
     """
 
     name = "cpr"

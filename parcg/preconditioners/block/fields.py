@@ -85,16 +85,11 @@ class _Triangle(Corrections):
         kind = ProblemKind.GENERAL if is_triangle else ProblemKind.DEFINITE
         blocks, corrections = _blocks(A, options.parts), []
         for k, (mask, given) in enumerate(blocks):
-            # A function gets the rank's own rows, so no node may move.
-            size = (
-                1
-                if isinstance(given, Functions)
-                else find_nodes(of_A, mask & ~fixed, mask & fixed, True).size
-            )
-            rows, before = (
-                Subset(mask, A.rows, size),
-                earlier[k].part if len(earlier) == len(blocks) else None,
-            )
+            size = 1
+            if not isinstance(given, Functions):  # a function expects its own rows, so none may change ranks
+                size = find_nodes(of_A, mask & ~fixed, mask & fixed, must_keep_fixed=True).size
+            rows = Subset(mask, A.rows, size)
+            before = earlier[k].part if len(earlier) == len(blocks) else None
             F = square_matrix(of_A.rows(rows, rows, signs), rows.layout, before)
             pass_hints(A, F, rows, size, given)
             corrections.append(Correction(rows, set_up_part(given, F, kind, before), rows.take(signs)))
