@@ -14,14 +14,14 @@ import numpy as np
 import peer
 from coupled_problems import PROBLEMS
 from field_problems import load
-from racing import L1, RTOL, Outcome, boomeramg, in_turn, own, split, timed_solve, with_petsc
+from racing import L1, RTOL, Outcome, boomeramg, in_turn, numbers_of, split, timed_solve, with_petsc
 from results import Row, record
 from speed import COMM
 
 CUT_OFF = 60.0  # seconds
 GMRES = "gmres -ksp_gmres_restart 100 -ksp_pc_side right"
 _FIRST, _SECOND = "fieldsplit_0_", "fieldsplit_1_"
-_MUMPS = "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 100"
+MUMPS = "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 100"
 _HMIS = boomeramg(_FIRST, strong_threshold=0.5)
 _LSC = (
     f"lsc -{_SECOND}pc_lsc_scale_diag -{_SECOND}lsc_ksp_type preonly "
@@ -47,8 +47,8 @@ PEERS = {
     "field split, HMIS + LSC": schur(_HMIS, _LSC, "self"),
     "BoomerAMG, HMIS": boomeramg(),
     "ILU, overlap": "asm -sub_pc_type ilu",
-    "MUMPS, LDLᵀ": f"cholesky {_MUMPS}",
-    "MUMPS, LU": f"lu {_MUMPS}",
+    "MUMPS, LDLᵀ": f"cholesky {MUMPS}",
+    "MUMPS, LU": f"lu {MUMPS}",
 }
 # The fastest on each problem, and any that may come close. For the others, see --peers.
 FASTEST = {
@@ -115,7 +115,7 @@ class Case:
     def differences(self, x: np.ndarray, y: np.ndarray) -> Row:
         """‖x − y‖ over ‖y‖ in each field."""
         fields = self.problem.get("fields", np.zeros(self.size, int))
-        mine = fields[own(self.size)]
+        mine = fields[numbers_of(self.rows)]
 
         def norm(v: np.ndarray, field: int) -> float:
             return float(np.sqrt(COMM.allreduce(np.sum(v[mine == field] ** 2))))
@@ -128,13 +128,14 @@ def finite(value: float) -> float | None:
     return value if np.isfinite(value) else None
 
 
-def race(name: str, peers: list[str] | None, cut_off: float) -> Row:
+def race(name: str, peers: dict[str, tuple[str, str]], cut_off: float = CUT_OFF) -> Row:
+    """`peers` has the preconditioner and the method of each, as `with_petsc` takes them."""
     case = Case(name)
     trial = case.trial(cut_off)
     theirs: dict[str, Callable[[], Outcome]] = {
-        each: partial(with_petsc, case.problem, case.rows, case.b, each, PEERS[each], GMRES)
-        for each in peers or [each for each in PEERS if name in FASTEST.get(each, "").split()]
-        if "fields" in case.problem or not PEERS[each].startswith("fieldsplit")
+        each: partial(with_petsc, case.problem, case.rows, case.b, each, pc, method)
+        for each, (pc, method) in peers.items()
+        if "fields" in case.problem or not pc.startswith("fieldsplit")
     }
     (x, row), best = in_turn(case.solve if trial[1]["solved"] else lambda: trial, theirs, case.residual)
     row = {"problem": name, "rows": case.size, **row}
@@ -155,7 +156,12 @@ def main() -> None:
         "--entry", default="coupled_race", help="the entry of the data file that gets the rows"
     )
     arguments = parser.parse_args()
-    rows = (race(name, arguments.peers, arguments.cut_off) for name in arguments.problems)
+
+    def peers(name: str) -> dict[str, tuple[str, str]]:
+        fastest = (each for each in PEERS if name in FASTEST.get(each, "").split())
+        return {each: (PEERS[each], GMRES) for each in arguments.peers or fastest}
+
+    rows = (race(name, peers(name), arguments.cut_off) for name in arguments.problems)
     record(arguments.entry, rows, peer.VERSIONS)
 
 

@@ -62,13 +62,16 @@ def clock() -> float:
 def timed_solve(
     problem: Problem, rows: sp.csr_matrix, b: np.ndarray, **keywords: Any
 ) -> tuple[parcg.Result, float]:
-    """parcg's result and its seconds. It is never told the fields."""
+    """parcg's result and its seconds. It is told the fields only where there are three or more."""
     block, n = int(problem.get("block_size", 1)), rows.shape[1]
-    nodes = numbers_of(rows, block)
+    mine, nodes = numbers_of(rows), numbers_of(rows, block)
+    has_many_fields = np.max(problem.get("fields", 0)) > 1
     started = clock()
     A = parcg.Matrix.from_local(rows, block_size=block)
-    if block > 1:
+    if block > 1 and "coordinates" in problem:
         A.coordinates = problem["coordinates"][nodes]
+    if has_many_fields:
+        A.fields = problem["fields"][mine]
     keywords = {"rtol": RTOL, "maxiter": MOST_ITERATIONS} | keywords
     if "gradient" in problem:
         G = parcg.Matrix.from_local(problem["gradient"][own(n)])
@@ -105,15 +108,17 @@ def with_petsc(
     if pc.startswith("cholesky"):
         A.setOption(A.Option.SYMMETRIC, True)
     (x, rhs), ksp = A.createVecs(), PETSc.KSP().create()
-    if block > 1:
+    if block > 1 and np.shape(problem.get("coordinates"))[1:] == (block,):
         x.array[:] = problem["coordinates"][nodes].ravel()
         A.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
     rhs.array[:] = b
     ksp.setOperators(A)
     ksp.setFromOptions()
     if pc.startswith("fieldsplit"):
-        fields = problem["fields"][mine]
-        places = (mine.start + np.flatnonzero(fields == k).astype(PETSc.IntType) for k in (0, 1))
+        fields, count = problem["fields"][mine], problem["fields"].max() + 1
+        if "pc_fieldsplit_type schur" in pc:  # any further field goes with the first
+            fields, count = fields == 1, 2
+        places = (mine.start + np.flatnonzero(fields == k).astype(PETSc.IntType) for k in range(count))
         ksp.pc.setFieldSplitIS(*((str(k), PETSc.IS().createGeneral(each)) for k, each in enumerate(places)))
     if name == "AMS":
         G, vertices = problem["gradient"][own(n)], problem["vertices"][own(len(problem["vertices"]))]
@@ -131,12 +136,14 @@ def with_petsc(
 def split(problem: Problem) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
     """Takes A out. Returns this rank's rows and b, and what gives an x's true relative residual."""
     A = problem.pop("A")
-    return with_load(sp.csr_matrix(A[own(A.shape[0], int(problem.get("block_size", 1)))]))
+    return with_load(sp.csr_matrix(A[own(A.shape[0], int(problem.get("block_size", 1)))]), problem.get("b"))
 
 
-def with_load(rows: sp.csr_matrix) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
-    """`split`, for rows that are divided already."""
-    whole_b = np.random.default_rng(0).standard_normal(rows.shape[1])
+def with_load(
+    rows: sp.csr_matrix, whole_b: np.ndarray | None = None
+) -> tuple[sp.csr_matrix, np.ndarray, Callable[[np.ndarray], float]]:
+    """`split`, for rows that are divided already. By default, b is random."""
+    whole_b = np.random.default_rng(0).standard_normal(rows.shape[1]) if whole_b is None else whole_b
     b, size = whole_b[numbers_of(rows)].copy(), np.linalg.norm(whole_b)
 
     def residual(x: np.ndarray) -> float:
