@@ -108,7 +108,7 @@ def with_petsc(
     if pc.startswith("cholesky"):
         A.setOption(A.Option.SYMMETRIC, True)
     (x, rhs), ksp = A.createVecs(), PETSc.KSP().create()
-    if block > 1 and np.shape(problem.get("coordinates"))[1:] == (block,):
+    if block > 1 and np.shape(problem.get("coordinates", 0))[1:] == (block,):
         x.array[:] = problem["coordinates"][nodes].ravel()
         A.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
     rhs.array[:] = b

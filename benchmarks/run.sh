@@ -2,7 +2,7 @@
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
 # Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
 # copied to benchmarks/results.json, and at the end the pages and the chart are made again.
-# The names `coupled`, `cluster` and `regret` each stand for the three functions that begin with them.
+# The names `coupled`, `wide`, `cluster` and `regret` each stand for the three functions that begin with them.
 set -euo pipefail
 cd "$(dirname "$0")"
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 BLIS_NUM_THREADS=1
@@ -43,12 +43,27 @@ coupled_race() {
 
 coupled_growth() {
   assemble coupled_problems.py
-  on 2 coupled_scaling.py growth
+  on 2 growth.py coupled growth
 }
 
 coupled_ranks() {
   assemble coupled_problems.py
-  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python coupled_scaling.py ranks </dev/null; done
+  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python growth.py coupled ranks </dev/null; done
+}
+
+wide_race() {
+  assemble wide_problems.py
+  on 2 wide.py
+}
+
+wide_growth() {
+  assemble wide_problems.py
+  on 2 growth.py wide growth
+}
+
+wide_ranks() {
+  assemble wide_problems.py
+  for ranks in 1 16; do timeout 3600 mpiexec -n $ranks python growth.py wide ranks </dev/null; done
 }
 
 regret_wide() {
@@ -198,7 +213,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field voxels field_ranks coupled regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks cluster partitions variants startup reading"
+all="field voxels field_ranks coupled wide regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks cluster partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then
@@ -208,7 +223,7 @@ fi
 python problems.py diffusion diffusion2d tetrahedra elasticity delaunay
 benchmarks=
 for name in ${@:-$all}; do
-  if [ "$name" = coupled ]; then name="coupled_race coupled_growth coupled_ranks"; fi
+  if [ "$name" = coupled ] || [ "$name" = wide ]; then name="${name}_race ${name}_growth ${name}_ranks"; fi
   if [ "$name" = cluster ]; then name="cluster_strong cluster_weak cluster_predicted"; fi
   if [ "$name" = regret ]; then name="regret_wide regret_field regret_coupled"; fi
   benchmarks="$benchmarks $name"

@@ -465,6 +465,15 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "hot-rock": partial(biot, 22, "heat"),
     "tight-rock": partial(consolidation, size=0.13, permeability=1e-8),
 }
+# With eight times the unknowns.
+FINE: dict[str, Callable[[], Problem]] = {
+    "roof-fine": partial(shell, 340),
+    "contact-fine": partial(contact, 52, 1e5),
+    "incompressible-fine": partial(solid, 40, 0.4999),
+    "black-oil-fine": partial(blackoil, 100, 24),
+    "hot-rock-fine": partial(biot, 44, "heat"),
+}
+PAIRS = {name.removesuffix("-fine"): (name.removesuffix("-fine"), name) for name in FINE}
 
 if __name__ == "__main__":
-    store(PROBLEMS, sys.argv[1:])
+    store(PROBLEMS | FINE, sys.argv[1:])

@@ -41,6 +41,8 @@ class Candidate:
     """Its set-up is not given up for less."""
     may_decline: bool = False
     """Whether its set-up can fail on a sound matrix. If not, an error in a first choice is the user's."""
+    may_be_first: bool = True
+    """If not, its guess costs too much for a solve that may be quick."""
 
     def bids(self, situation: Situation) -> "list[Bid]":
         is_refused = isinstance(situation.P.rows, ExactLayout) and not self.options.is_reproducible
@@ -50,15 +52,13 @@ class Candidate:
 class Bid:
     """`price` starts as a lower bound, since a guess may itself cost some products. All collective."""
 
-    may_be_first = True
-
     def __init__(self, candidate: Candidate, situation: Situation) -> None:
         self.candidate, self.options, self.situation = candidate, candidate.options, situation
         self.set_up, self.iteration = situation.cost(candidate.set_up), situation.cost(candidate.iteration)
         self.iteration += situation.cost(situation.outer_work)
         if not situation.method_kind.is_hermitian:
             self.iteration += situation.cost(_UNSYMMETRIC)
-        self.iterations = 0.0
+        self.iterations, self.may_be_first = 0.0, candidate.may_be_first
         self.spent = 0.0
         """The work of its iterations, when it was last reviewed."""
         self.is_guessed = self.has_run = False

@@ -9,6 +9,7 @@ from math import inf, sqrt
 from parcg.auto.bid import IC_ITERATION, Candidate
 from parcg.auto.factorisation import Factorisation
 from parcg.auto.situation import Situation, Work
+from parcg.matrix.found_fields import fields_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import is_one_sided, is_rescaled_diffusion
@@ -17,6 +18,7 @@ from parcg.preconditioners import CPR, IC, ILU, Direct, Fields, Jacobi, Schur
 from parcg.preconditioners.amg.modes import has_near_nullspace
 from parcg.preconditioners.amg.options import AutomaticAMG
 from parcg.preconditioners.jacobi import Equilibration
+from parcg.preconditioners.schwarz import AutomaticSchwarz
 
 _DIAGONAL, _CYCLE = Work(0.5, 30_000), Work(3.0, 60_000)
 _RISK = Work(0, 5e6)  # that multigrid fails on a small problem other than diffusion
@@ -32,7 +34,7 @@ def _one_level(s: Situation, for_diffusion: float, for_others: float) -> float:
     """Iterations grow with the depth of the mesh, by these factors."""
     if not _has_entries(s) or (s.kind is ProblemKind.DEFINITE and not s.P.has_full_diagonal()):
         return inf
-    if s.is_saddle_point or (s.is_standalone and s.has_pressure):
+    if s.is_saddle_point or s.has_loose_fields or (s.is_standalone and s.has_pressure):
         return _BLIND_TO_FIELDS
     return s.depth * (for_diffusion if s.facts.is_like_diffusion else for_others)
 
@@ -71,14 +73,24 @@ def _blocks(s: Situation) -> float:
 
 
 def _field_by_field(s: Situation) -> float:
-    """Where the fields form cells, they are usually too tightly coupled to split, so ILU goes first."""
     if not s.has_fields or (s.is_saddle_point and not s.has_unconstrained_field):
         return inf
-    return max(150, _incomplete(s)) if s.has_cells else 20
+    return 20 if s.is_saddle_point or s.has_loose_fields else max(150, _incomplete(s))
+
+
+def _found_fields(s: Situation) -> float:
+    if s.has_fields or s.is_standalone or not isinstance(s.P, ParMatrix):
+        return inf
+    return 40 if fields_of(s.P)[1] > 1 else inf
 
 
 def _two_stages(s: Situation) -> float:
     return 20 if s.has_pressure and not s.is_saddle_point else inf
+
+
+def _patches(s: Situation) -> float:
+    """Its cycles have failed by themselves, so the hope is less than theirs."""
+    return 1.5 * _multigrid(s) if not s.is_standalone and not s.is_saddle_point else inf
 
 
 def _multigrid(s: Situation) -> float:
@@ -87,7 +99,7 @@ def _multigrid(s: Situation) -> float:
         return inf
     if s.kind is ProblemKind.GENERAL and (not is_one_sided(P) or s.is_convective):
         return inf
-    if s.is_saddle_point:
+    if s.is_saddle_point or s.has_loose_fields:
         return _BLIND_TO_FIELDS
     if s.has_small_row_sums or has_near_nullspace(P):
         return 15 if s.facts.is_like_diffusion else 20 + s.cost(_RISK) / s.cost(_CYCLE)
@@ -112,12 +124,16 @@ TABLE: tuple[Candidate, ...] = (
     Candidate(ILU(), _UNSYMMETRIC, Work(20), IC_ITERATION, _incomplete, _NOT_DEEP),
     Candidate(AutomaticAMG(), _DEFINITE + _GENERAL, Work(65, 5e6), _CYCLE, _multigrid,
               "the estimated condition number is large", patience=0.5, is_scalable=True),
+    Candidate(AutomaticSchwarz(), _DEFINITE, Work(110, 1e7), Work(8, 200_000), _patches,
+              patience=0.5, is_scalable=True, may_decline=True, least_budget=Work(0)),
     Candidate(Schur(), _SQUARE, Work(110), _CYCLE, _blocks,
               "the matrix is a saddle point", allowance=200, is_scalable=True, may_decline=True,
               least_budget=Work(12_000)),
     Candidate(Fields(), _GENERAL, Work(90, 1e7), _CYCLE, _field_by_field,
               "each field can have a preconditioner that suits it", patience=0.3, is_scalable=True,
               may_decline=True, least_budget=Work(12_000)),
+    Candidate(Fields(), _GENERAL, Work(100, 1e7), _CYCLE, _found_fields,
+              patience=0.3, is_scalable=True, may_decline=True, may_be_first=False),
     Candidate(CPR(), _GENERAL, Work(90, 5e6), _CYCLE, _two_stages,
               "the unknowns of a cell include a pressure", patience=0.3, is_scalable=True, may_decline=True),
     Candidate(ILU(1e-3), _UNSYMMETRIC, Work(90, 1e6, 10), Work(5, 60_000), _threshold_ilu,
@@ -125,6 +141,7 @@ TABLE: tuple[Candidate, ...] = (
               patience=0.3, may_decline=True),
     Candidate(ILU(1e-5), _UNSYMMETRIC, Work(500, 2e6, 60), Work(12, 60_000), _threshold_ilu, patience=0.3),
     Candidate(IC(threshold=1e-3), _DEFINITE, Work(1000, 2e6, 60), Work(4, 30_000), _threshold_ic),
-    Factorisation(Direct(), _SQUARE, Work(0, 2e6), Work(10, 60_000), lambda s: 1, patience=0.1),
+    Factorisation(Direct(), _SQUARE, Work(0, 2e6), Work(10, 60_000), lambda s: 1,
+                  patience=0.1, may_be_first=False),
 )
 # fmt: on

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 
 from parcg.auto import candidates
-from parcg.auto.bid import Bid
+from parcg.auto.bid import IC_ITERATION, Bid
 from parcg.auto.forecast import ACCELERATION, iterations_to_go
 from parcg.auto.situation import Situation
 from parcg.matrix.kind import ProblemKind
@@ -24,6 +24,7 @@ _LARGE_SHIFT = 0.02  # an incomplete factorisation that needs this may be no bet
 _AFTER_LARGE_SHIFT = 300  # and is taken to need so many iterations, however well it starts
 _OVERRUN = 6.0  # a set-up is given up if it would cost so many times its bid
 _REST_OF_ITERATION = 8.0  # the work of a block preconditioner's iteration beside one part's, for each entry
+_LONG = 100  # iterations with IC
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
 
 
@@ -72,6 +73,11 @@ class Contest:
             guessed = (each for each in alike if each.is_guessed and each.may_be_first)
             rival = max(guessed, key=lambda each: each.iteration)
         return rival if rival is not None and spent >= rival.wait else None, to_go
+
+    @property
+    def is_long(self) -> bool:
+        """Whether so much has been spent that a few more products do not matter."""
+        return sum(bid.spent for bid in self.bids) > _LONG * self.situation.cost(IC_ITERATION)
 
     def after_failure(self, only_back: bool) -> Bid | None:
         """The lowest bid, at any price. With `only_back`, among those that have run."""

@@ -40,8 +40,6 @@ class Factorisation(Candidate):
 
 
 class _DirectBid(Bid):
-    may_be_first = False
-
     def __init__(self, candidate: Candidate, situation: Situation, P: ParMatrix | None) -> None:
         """Without P, it is for the situation's A, whatever values that has by then."""
         super().__init__(candidate, situation)

@@ -8,6 +8,7 @@ from time import perf_counter
 
 from parcg.arrays import Vector
 from parcg.auto.bid import Bid
+from parcg.auto.edges import advice_on_edges
 from parcg.auto.forecast import iterations_to_go
 from parcg.auto.method import NEXT_METHOD
 from parcg.auto.selection import Request, Selection
@@ -121,6 +122,9 @@ class Policy:
             return may_renew and iterations_to_go(history, target, True) > _STALE_ITERATIONS
         with self._as_set_up():
             self._rival, self._to_go = contest.review(history, target)
+            is_direct = self._rival is not None and self._rival.options.name == "direct"
+            if (is_direct or contest.is_long) and (advice := advice_on_edges(self._P)):
+                self.selection.note_once(advice)
         return self._rival is not None
 
     def hand_over(self) -> bool:

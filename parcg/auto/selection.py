@@ -160,6 +160,10 @@ class Selection:
         self.notes.append(text)
         self.log(text)
 
+    def note_once(self, text: str) -> None:
+        if text not in self.notes:
+            self.note(text)
+
     def log(self, text: str) -> None:
         if self._mpi.rank == 0:
             _log.info(text)

@@ -103,11 +103,22 @@ class Situation:
     @cached_property
     def has_unconstrained_field(self) -> bool:
         """Whether P has constraints and a field that they leave alone, such as a flow's temperature."""
-        return self.has_fields and not self.P.has_full_diagonal() and not constrained_fields(self.P).all()
+        if not self.has_fields or self.P.has_full_diagonal():
+            return False
+        return not constrained_fields(self.P, *known_fields(self.P)).all()
 
     @cached_property
     def has_cells(self) -> bool:
         return self.has_fields and cells_of(self.P) is not None
+
+    @cached_property
+    def has_loose_fields(self) -> bool:
+        """Whether P's fields may be solved in turn. Cells or a fast flow couple them too tightly."""
+        if self.kind is not ProblemKind.GENERAL or not self.has_fields or self.has_cells:
+            return False
+        fields, count = known_fields(self.P)
+        assert isinstance(self.P, ParMatrix)
+        return not any(is_convective(self.P, among=fields == k) for k in range(count))
 
     @cached_property
     def has_pressure(self) -> bool:

@@ -122,7 +122,7 @@ def _add_system(command: ArgumentParser) -> None:
         default="auto",
         metavar="NAME",
         help="auto (the default), none, jacobi, equilibration, block-jacobi, ic, ilu, chebyshev, "
-        "amg, schur, fields, cpr or direct; options follow a colon: ic:levels=1",
+        "amg, schwarz, schur, fields, cpr or direct; options follow a colon: ic:levels=1",
     )
     add("--reproducible", action="store_true", help="give bitwise identical results at every rank count")
     add("--rtol", type=float, default=1e-8, help="the residual tolerance, relative to b (default: 1e-8)")

@@ -37,9 +37,8 @@ def known_fields(A: ParOperator) -> tuple[Indices, int]:
     return fields, A.rows.mpi.max(int(fields.max(initial=0))) + 1
 
 
-def constrained_fields(A: ParOperator) -> Vector:
+def constrained_fields(A: ParOperator, fields: Indices, count: int) -> Vector:
     """A mask of the fields that have zeros on the diagonal, or entries in those columns. Collective."""
-    fields, count = known_fields(A)
     if A.diagonal is None or A.has_full_diagonal():
         return np.zeros(count, bool)
     is_zero = A.diagonal == 0

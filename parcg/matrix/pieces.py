@@ -13,6 +13,9 @@ from parcg.matrix.par_matrix import ParMatrix
 from parcg.parallel.groups import Groups, connected
 from parcg.parallel.layout import Layout
 
+LARGE = 1 / 16
+"""A piece with more than this share of the rows is a field."""
+
 _ROUNDING = 16 * EPSILON  # of the diagonal, in a row that sums to zero
 _FEW_LINKS = 10_000  # between the ranks' parts. So many are gathered even by a rank with fewer rows
 

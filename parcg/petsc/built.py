@@ -18,6 +18,7 @@ from parcg.methods.preconditioner import Preconditioner
 from parcg.methods.requirements import require_suitable
 from parcg.parallel.communicator import Communicator
 from parcg.petsc.convert import communicator_of, has_entries
+from parcg.petsc.geometry import ams_of, coordinates_of
 from parcg.petsc.hints import hints_of
 from parcg.petsc.library import PETSc
 from parcg.petsc.mat_view import MatView
@@ -45,12 +46,11 @@ class Built:
         self,
         pc: Any,
         given: Any,
-        points: Vector | None,
         transposed: bool,
         previous: "Built | None",
         like: Any = None,
     ) -> None:
-        """`points` are the PC's coordinates. The vectors for a shell's products are made from `like`."""
+        """The vectors for a shell's products are made from `like`."""
         Amat, Pmat = pc.getOperators()
         given = spelling.preconditioner(given) if isinstance(given, str) else given
         self._is_auto = given == "auto"
@@ -70,7 +70,9 @@ class Built:
             A = copies[-1].operator
             hints = hints_of([Pmat, Amat] if is_separate else [Pmat], self._mpi)
             hints.attach(A, P, getattr(given, "splits_fields", False))
-            of_mesh = _coordinates_of_mesh(pc, P)
+            if self._is_auto and (ams := ams_of(pc, P)) is not None:
+                given, self._is_auto = ams, False
+            of_mesh, points = _coordinates_of_mesh(pc, P), coordinates_of(pc)
             P.coordinates = A.coordinates = of_mesh if points is None else points
             require_suitable(P, "richardson")
             if self._is_auto:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from numpy.ctypeslib import as_ctypes_type
 
 from parcg.petsc.attempt import Attempt, Ending, set_norm
+from parcg.petsc.geometry import listen
 from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
 from parcg.petsc.prepared import Choices, Prepared
@@ -70,6 +71,7 @@ class KSP:
         for norm, priority in _NORM_PRIORITIES.items():
             for side in PETSc.PC.Side.LEFT, PETSc.PC.Side.RIGHT:
                 call("KSPSetSupportedNorm", ksp.handle, norm, side, integer(priority))
+        _listen_to_hypre(ksp)
         data = ksp.getAttr("parcg")
         if data and data.is_set_up:  # PETSc will not call setUp again
             self.setUp(ksp)
@@ -81,6 +83,13 @@ class KSP:
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         """Read `-parcg_method`, `-parcg_preconditioner` and `-parcg_recycle`."""
+        if self._read_options(ksp).is_set_up:
+            self._set_pc_aside(ksp).pass_options_on(ksp)
+        elif PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type", "") == "hypre":
+            ksp.getPC().setType("hypre")  # PETSc would do so only after this call
+            _listen_to_hypre(ksp)
+
+    def _read_options(self, ksp: PETSc.KSP) -> _Data:
         options = PETSc.Options(ksp.getOptionsPrefix())
         data = ksp.getAttr("parcg") or _Data()
         method, preconditioner, recycle, uses_initial_residual = data.choices
@@ -97,8 +106,7 @@ class KSP:
         )
         data.last_untested = options.getInt("ksp_check_norm_iteration", data.last_untested)
         ksp.setAttr("parcg", data)
-        if data.is_set_up:
-            self._set_pc_aside(ksp).pass_options_on(ksp)
+        return data
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         """Set the KSP's PC aside, so that PETSc does not set it up. parcg sets up at the first solve.
@@ -110,7 +118,7 @@ class KSP:
         """
         require_double_precision()
         if ksp.getAttr("parcg") is None:
-            self.setFromOptions(ksp)
+            self._read_options(ksp)
         self._set_pc_aside(ksp).stop_skipping_options(ksp)
         ksp.getAttr("parcg").is_set_up = True
 
@@ -185,6 +193,11 @@ class KSP:
         ksp.setConvergedReason(ending.code)
         if ending.code < 0 or ending.is_short_of_target:
             _report_once(ksp, ending)
+
+
+def _listen_to_hypre(ksp: PETSc.KSP) -> None:
+    if (pc := ksp.getPC()).getType() == "hypre":
+        listen(pc)
 
 
 def _report_once(ksp: PETSc.KSP, ending: Ending) -> None:

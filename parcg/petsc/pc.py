@@ -1,35 +1,20 @@
 """parcg's preconditioners, for any of PETSc's Krylov solvers."""
 
-import ctypes
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-from numpy.ctypeslib import as_array, as_ctypes_type
-
-from parcg.arrays import Vector
 from parcg.petsc.built import Built
 from parcg.petsc.convert import has_entries
+from parcg.petsc.geometry import listen, stop_listening
 from parcg.petsc.leaving import alive
-from parcg.petsc.library import PETSc, call, require_double_precision
+from parcg.petsc.library import PETSc, require_double_precision
 from parcg.preconditioners.base import PreconditionerOptions
 
-_INTEGER = as_ctypes_type(PETSc.IntType)
 # The methods that need neither a definite preconditioner nor its transpose.
 _TAKE_A_TRIANGLE = frozenset(
     {"gmres", "fgmres", "lgmres", "dgmres", "pgmres", "pipefgmres", "gcr", "pipegcr", "richardson"}
     | {"bcgs", "bcgsl", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs", "cgs", "tfqmr"}
 )
-_coordinates: dict[int, Vector] = {}  # by the handle of the PC
-
-
-@ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, _INTEGER, _INTEGER, ctypes.POINTER(ctypes.c_double))
-def _set_coordinates(handle: int, dimensions: int, count: int, points: Any) -> int:
-    """What `PCSetCoordinates` calls. PETSc keeps no copy, and has no such call for a Python PC."""
-    _coordinates[handle] = (
-        as_array(points, (count, dimensions)).copy() if count else np.empty((0, dimensions))
-    )
-    return 0
 
 
 @dataclass
@@ -49,8 +34,8 @@ class PC:
     """A parcg preconditioner as PETSc's PC: `-pc_type python -pc_python_type parcg.petsc.PC`.
 
     It takes the option `-parcg_preconditioner` under the PC's prefix, and the block size, the near null
-    space, the coordinates and a nest's fields from PETSc. "schur" is the block triangle under GMRES and its
-    kin, and otherwise the definite block diagonal. Its methods are for PETSc to call.
+    space, the coordinates, a discrete gradient and a nest's fields from PETSc. "schur" is the block triangle
+    under GMRES and its kin, and otherwise the definite block diagonal. Its methods are for PETSc to call.
 
     Parameters
     ----------
@@ -78,23 +63,19 @@ class PC:
         self._given = preconditioner
 
     def create(self, pc: PETSc.PC) -> None:
-        """Register the function that `setCoordinates` calls."""
+        """Listen for the coordinates, and for the gradient of hypre's AMS."""
         require_double_precision()
         alive[pc.handle] = "PC"
-        points = pc.getAttr("parcg_coordinates")
-        if points is not None:
-            _coordinates[pc.handle] = points
         if self._given is not None:
             pc.setAttr("parcg", _Data(self._given))
         elif pc.getAttr("parcg") is None:
             pc.setAttr("parcg", _Data())
-        call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", _set_coordinates)
+        listen(pc)
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Remove that function. PETSc also calls this when the PC's type changes."""
+        """Stop listening. PETSc also calls this when the PC's type changes."""
         alive.pop(pc.handle, None)
-        pc.setAttr("parcg_coordinates", _coordinates.pop(pc.handle, None))
-        call("PetscObjectComposeFunction_Private", pc.handle, b"PCSetCoordinates_C", None)
+        stop_listening(pc)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read `-parcg_preconditioner`."""
@@ -120,7 +101,7 @@ class PC:
         previous = data.built.get(False)
         data.built = {}
         if has_entries(pc.getOperators()[1]):
-            data.built[False] = Built(pc, data.given, _coordinates.get(pc.handle), False, previous)
+            data.built[False] = Built(pc, data.given, False, previous)
             if data.is_triangle is not None:
                 data.built[False].finish(data.is_triangle)
 
@@ -165,6 +146,6 @@ class PC:
 def _built(pc: Any, transposed: bool, like: Any) -> Built:
     data = pc.getAttr("parcg")
     if transposed not in data.built:
-        data.built[transposed] = Built(pc, data.given, _coordinates.get(pc.handle), transposed, None, like)
+        data.built[transposed] = Built(pc, data.given, transposed, None, like)
     data.built[transposed].finish(bool(data.is_triangle))
     return data.built[transposed]

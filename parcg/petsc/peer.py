@@ -10,7 +10,19 @@ from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.petsc.convert import require_type
 from parcg.petsc.library import PETSc
-from parcg.preconditioners import AMG, CPR, IC, ILU, BlockJacobi, Chebyshev, Direct, Fields, Jacobi, Schur
+from parcg.preconditioners import (
+    AMG,
+    CPR,
+    IC,
+    ILU,
+    BlockJacobi,
+    Chebyshev,
+    Direct,
+    Fields,
+    Jacobi,
+    Schur,
+    Schwarz,
+)
 from parcg.preconditioners.jacobi import Equilibration
 from parcg.solver import spelling
 from parcg.solver.result import Result
@@ -70,6 +82,9 @@ def matching_options(method: str, preconditioner: Any) -> dict[str, Any]:
         options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_levels": preconditioner.levels}
     elif isinstance(preconditioner, AMG):
         options = {"pc_type": "gamg"}
+    elif isinstance(preconditioner, Schwarz):
+        options = {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": preconditioner.overlap}
+        options |= {"sub_pc_type": "lu"}
     elif isinstance(preconditioner, Schur):
         options = {
             "pc_type": "fieldsplit",

@@ -19,6 +19,7 @@ from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
+from parcg.petsc.geometry import ams_of
 from parcg.petsc.hints import Hints, hints_of
 from parcg.petsc.mat_view import MatView
 from parcg.solver import spelling
@@ -89,7 +90,7 @@ class Prepared:
         has_new_p = not reuse and (has_new_p or (is_out_of_date and len(views) == 1))
         self._fingerprints = {}  # in case the set-up fails
         if is_new or (has_new_hints and not reuse) or not self._refresh(given, has_new_a, has_new_p):
-            self._set_up(given, hints)
+            self._set_up(given, hints, users_pc)
         elif reuse:
             new |= {name: old[name] for name in ("P", "hints")}
         self._fingerprints = new
@@ -119,7 +120,7 @@ class Prepared:
         copy.operator.fields, copy.operator.near_nullspace = hints
         return not isinstance(copy, Matrix)
 
-    def _set_up(self, given: Choices, hints: Hints) -> None:
+    def _set_up(self, given: Choices, hints: Hints, users_pc: Any) -> None:
         for name in ("A", "P", "solver"):  # frees the old copies before new ones are made
             vars(self).pop(name, None)
         chosen = spelling.preconditioner(given.preconditioner)
@@ -134,6 +135,8 @@ class Prepared:
             self.P = self._pmat.as_linear_map()
             self.A = self.amat.as_linear_map(self.P.operator.diagonal)
         hints.attach(self.A.operator, self.P.operator, getattr(chosen, "splits_fields", False))
+        if chosen == "auto":
+            chosen = ams_of(users_pc, self.P.operator) or chosen
         if given.uses_initial_residual and self._method(given) != "cgls":
             keywords["relative_to"] = "start"
         self._two_sided, self.one_sided = self._split_nullspace(given)

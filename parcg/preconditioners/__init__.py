@@ -17,6 +17,7 @@ from parcg.preconditioners.direct import Direct
 from parcg.preconditioners.ic import IC
 from parcg.preconditioners.ilu import ILU
 from parcg.preconditioners.jacobi import Equilibration, Jacobi
+from parcg.preconditioners.schwarz import Schwarz
 
 __all__ = [
     "AMG",
@@ -31,11 +32,25 @@ __all__ = [
     "Preconditioner",
     "PreconditionerOptions",
     "Schur",
+    "Schwarz",
     "rigid_body_modes",
 ]
 
 
 PRECONDITIONERS.update(
     (each.name, each)
-    for each in (Jacobi, Equilibration, BlockJacobi, IC, ILU, Chebyshev, AMG, Schur, Fields, CPR, Direct)
+    for each in (
+        Jacobi,
+        Equilibration,
+        BlockJacobi,
+        IC,
+        ILU,
+        Chebyshev,
+        AMG,
+        Schwarz,
+        Schur,
+        Fields,
+        CPR,
+        Direct,
+    )
 )

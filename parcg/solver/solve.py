@@ -73,6 +73,7 @@ def solve(A: MatrixLike, b: ArrayLike, x0: ArrayLike | None = None, **keywords: 
         - "ilu": incomplete LU of that block.
         - "chebyshev": a polynomial in A.
         - "amg": smoothed-aggregation algebraic multigrid.
+        - "schwarz": exact solves on overlapping subdomains, between two multigrid cycles.
         - "schur": a block preconditioner for two fields, such as velocity and pressure.
         - "fields": a block triangle over any number of fields.
         - "cpr": multigrid on a reservoir's pressure, and then ILU by cells.

@@ -153,7 +153,7 @@ def test_refusals():
     with refused("'multigrid' is unknown"):
         Fields(["amg", "multigrid"])
     with refused("needs two fields or more"):
-        solved_by_fields(A, 0 * fields, preconditioner="fields")
+        solved_by_fields(laplacian(4, 4), np.zeros(16), preconditioner="fields")
     with refused("has 3 fields, and Fields was given 2 parts"):
         solved_by_fields(A, fields, preconditioner=Fields(["amg", "amg"]))
     with refused("needs cells of consecutive rows"):
@@ -195,3 +195,20 @@ def test_coordinates_give_nodes_that_rotate_their_modes(cells, order, signs):
 def test_other_nodes_of_as_many_unknowns_keep_their_constants(m):
     A = sp.csr_array(sp.kron(laplacian(30, 30), np.eye(m) + 0.1))
     assert iterations_with(A, m, np.indices((30, 30)).reshape(2, -1).T) == iterations_with(A, m, None)
+
+
+def test_fields_that_were_not_declared_are_found_from_the_pieces():
+    A, fields = joule_heating(60)
+    D = distribute(A)
+    found = checked(A, fields, parcg.solve(D, mine(load_for(A), D.rows), preconditioner="fields"))
+    assert found.iterations <= solved_by_fields(A, fields, preconditioner="fields").iterations + 2
+
+
+def test_a_wells_row_belongs_to_no_cell():
+    A, fields = waterflood(40)
+    pressures = np.flatnonzero(fields == 0)[:200:40]
+    index = abs(A.diagonal()[pressures])
+    inflow = sp.csr_array((index, (np.zeros(5, int), pressures)), (1, A.shape[0]))
+    A = A + sp.csr_array((index, (pressures, pressures)), A.shape)
+    A = sp.block_array([[A, -inflow.T], [-inflow, [[1.1 * index.sum()]]]], format="csr")
+    assert solved_by_fields(A, np.append(fields, 0), preconditioner="cpr").iterations < 40

@@ -1,18 +1,19 @@
 """AMS for singular and complex eddy-current matrices, and multigrid for complex symmetric ones."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
+from edges import edge_elements
 from helpers import (
     COMM,
     SIZE,
     assert_close,
     distribute,
     iterations_to,
+    laplacian,
     mine,
     refused,
     solved,
@@ -20,7 +21,7 @@ from helpers import (
     whole_matrix,
 )
 from scipy.sparse.linalg import splu, spsolve
-from skfem.helpers import curl, dot
+from skfem.helpers import dot
 from skfem.models import laplace, mass
 from systems import noise
 
@@ -29,44 +30,6 @@ from parcg import gallery
 from parcg.preconditioners import AMG, AMS
 
 MU = 4e-7 * np.pi
-
-
-class Edges(NamedTuple):
-    K: sp.csr_array
-    M: sp.csr_array
-    metal: sp.csr_array
-    """The mass matrix of a ring that touches no boundary."""
-    G: sp.csr_array
-    vertices: np.ndarray
-    boundary: np.ndarray
-
-    def ams(self):
-        G = distribute(self.G)
-        return AMS(G, mine(self.vertices, G.columns))
-
-
-@cache
-def edge_elements(cells, dimensions=3):
-    """On a unit cube or square, with its inner vertices moved at random."""
-    is_flat = dimensions == 2
-    mesh = (skfem.MeshTri if is_flat else skfem.MeshTet).init_tensor(
-        *[np.linspace(0, 1, cells + 1)] * dimensions
-    )
-    points, inner = mesh.p.copy(), mesh.interior_nodes()
-    points[:, inner] += np.random.default_rng(0).uniform(-0.2, 0.2, (dimensions, len(inner))) / cells
-    mesh = type(mesh)(points, mesh.t)
-    basis = skfem.Basis(mesh, skfem.ElementTriN1() if is_flat else skfem.ElementTetN0(), intorder=2)
-    x, y, *z = points[:, mesh.t].mean(axis=1) - 0.5
-    in_ring = np.hypot(np.hypot(x, y) - 0.22, sum(z)) < 0.13
-    forms = (
-        lambda u, v, _: curl(u) * curl(v) if is_flat else dot(curl(u), curl(v)),
-        lambda u, v, _: dot(u, v),
-        lambda u, v, _: in_ring[:, None] * dot(u, v),
-    )
-    matrices = (sp.csr_array(skfem.BilinearForm(form).assemble(basis)) for form in forms)
-    ends = np.sort((mesh.facets if is_flat else mesh.edges).T).ravel()
-    G = sp.csr_array((np.tile([-1.0, 1.0], basis.N), ends, 2 * np.arange(basis.N + 1)))
-    return Edges(*matrices, G, points.T, np.isin(np.arange(basis.N), basis.get_dofs().all()))
 
 
 def with_unit_rows(A, rows, keeps_columns=False):
@@ -261,3 +224,10 @@ def test_damped_elasticity(omega):
         assert_close(whole(result.x), direct(A, b), 1e-6)
         counts.append(result.iterations)
     assert counts[1] <= counts[0] + 7
+
+
+def test_a_slow_solve_of_curl_curl_asks_for_the_gradient():
+    edges, plate = edge_elements(12), laplacian(60, 60) @ laplacian(60, 60)
+    for A, asks in ((edges.K + edges.M, True), (plate, False)):
+        result = solved(sp.csr_array(A), noise(A.shape[0]))[0]
+        assert any("discrete gradient" in note for note in result.notes) == asks

@@ -189,3 +189,16 @@ OTHERS = {
 def test_other_matrices_give_none(name):
     A, _ = distributed(OTHERS[name](), 2, first_is_empty=True)
     assert points_of(A, 2) is None and points_of(A, 2, RecoveryParameters()) is None
+
+
+@pytest.mark.parametrize("is_clamped", [True, False])
+def test_a_thin_limb_gets_rotations_about_as_good_as_those_of_its_coordinates(is_clamped):
+    sides = (160, 3, 3)
+    K, points = clamped(sides) if is_clamped else stiffness(sides)
+    A, nodes = distributed(K + 1e-9 * sp.diags(K.diagonal()), 3)
+    b = np.random.default_rng(0).standard_normal(K.shape[0])[A.rows.start : A.rows.stop]
+    found, given = (
+        parcg.solve(A, b, preconditioner=AMG(modes), rtol=1e-6).iterations
+        for modes in (None, rigid_body_modes(points[nodes]))
+    )
+    assert found <= 2 * given

@@ -99,6 +99,22 @@ class AMS(PreconditionerOptions):
         # Even an iωσ so slight that A passes for Hermitian is all that A does to gradients.
         return wrapped(partial(_AuxiliarySpaces, self, None), matrix, uses_phases=True)
 
+    def extents(self, G: Matrix) -> Vector:
+        """Internal. A column for each axis, with each edge's extent along it. Collective."""
+        with G.rows.mpi.together():
+            points = as_array(self.coordinates, "coordinates")
+            if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
+                raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
+        G.rows.mpi.require_same(dimensions=points.shape[1])
+        return G @ points
+
+
+class AMSByExtents(AMS):
+    """Its `coordinates` are the edges' extents, which hypre calls the edge constant vectors."""
+
+    def extents(self, G: Matrix) -> Vector:
+        return np.asarray(self.coordinates)
+
 
 class _Space(NamedTuple):
     """One auxiliary space, with the matrix PᴴAP."""
@@ -127,14 +143,15 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         """`previous` is for earlier values of A. Its spaces are used if the mesh is still the same."""
         G = options.gradient
         assert isinstance(G, Matrix)
-        points = _checked_coordinates(G, options.coordinates, A)
+        _require_fit(G, A)
+        extents = options.extents(G)
         if A.asymmetry is not None and not is_complex_symmetric:
             raise InputError(
                 f'the preconditioner "{options}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
             )
         self._options = options
         self.finest = Finest(A.pattern, 1, A.rows)
-        self.mesh = G.operator, zlib.crc32(points.tobytes())
+        self.mesh = G.operator, zlib.crc32(extents.tobytes())
         earlier: list[_Space] = []
         if previous is not None:
             self.finest = self.finest.or_same(previous.finest)
@@ -144,7 +161,7 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         if earlier and all(each.kept is not None and each.kept.has_pattern_of(edges) for each in earlier):
             self.spaces = [self._updated_space(edges, each) for each in earlier]
         else:
-            prolongators = _prolongators(G, points, edges)
+            prolongators = _prolongators(G, extents, edges)
             self.spaces = [self._new_space(edges, P, old) for P, old in zip_longest(prolongators, earlier)]
         is_faint = self.spaces[0].rounding * options.faint_mass > ROUNDING
         self._smoother = _edge_smoother(replace(edges, A=_InDouble.of(edges.A)) if is_faint else edges)
@@ -211,8 +228,8 @@ def _edge_smoother(edges: Level) -> Smoother:
     return UnitDiagonal(undamped, edges)
 
 
-def _checked_coordinates(G: Matrix, coordinates: ArrayLike, A: ParMatrix) -> Vector:
-    """Also checks that the gradient fits A. Collective."""
+def _require_fit(G: Matrix, A: ParMatrix) -> None:
+    """Collective."""
     mpi = A.rows.mpi
     with mpi.together():
         if MPI.Comm.Compare(A.rows.comm, G.rows.comm) not in (MPI.IDENT, MPI.CONGRUENT):
@@ -230,14 +247,9 @@ def _checked_coordinates(G: Matrix, coordinates: ArrayLike, A: ParMatrix) -> Vec
                 f"gradient must have A's rows, split as they are, but has {G.rows.count} on a rank "
                 f"where A has {A.rows.count}"
             )
-        points = as_array(coordinates, "coordinates")
-        if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
-            raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
-    mpi.require_same(dimensions=points.shape[1])
-    return points
 
 
-def _prolongators(G: Matrix, points: Vector, edges: Level) -> list[Prolongator]:
+def _prolongators(G: Matrix, extents: Vector, edges: Level) -> list[Prolongator]:
     """The discrete gradient, and then the interpolation of each component of a nodal vector field."""
     if G.rows.mpi is not edges.A.columns.mpi:  # another communicator of the same ranks
         rows = edges.A.columns
@@ -246,8 +258,8 @@ def _prolongators(G: Matrix, points: Vector, edges: Level) -> list[Prolongator]:
     row_lengths = gradient.P.lengths
     weigh = partial(_vertex_masses, gradient.P.without_values(), gradient.halo, edges.unit)
     prolongators = [gradient._replace(masses=weigh(edges), weigh=weigh, is_exact=True)]
-    for axis in points.T:  # an edge gets the mean of the component at its two ends, times its own extent
-        values = abs(gradient.P.values) * np.repeat(G @ axis / 2, row_lengths)[:, None, None]
+    for extent in extents.T:  # an edge gets the mean of the component at its two ends, times its own extent
+        values = abs(gradient.P.values) * np.repeat(extent / 2, row_lengths)[:, None, None]
         prolongators.append(gradient._replace(P=replace(gradient.P, values=values.astype(edges.S.dtype))))
     return prolongators
 

@@ -6,7 +6,8 @@ XᵀSX / XᵀΛX is largest where ∇X is a multiple of the identity, that is, f
 
 The rotations of the true X also have no energy in A. Summed over the rotations, that reads ÃX = 0, with the
 blocks Ãᵢⱼ = tr(Aᵢⱼ)·I − Aᵢⱼᵀ. This holds for any material, but not beside a Dirichlet boundary, where the
-blocks' skew parts no longer cancel. So the quotient finds X, and Ã corrects it where materials differ.
+blocks' skew parts no longer cancel. So the quotient finds X, and Ã corrects it in thin limbs and
+where materials differ.
 """
 
 import math
@@ -21,12 +22,9 @@ from parcg.arrays import REAL, Indices, Vector
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, ParBsr, side
 from parcg.matrix.assembly import assemble
-from parcg.matrix.operator import Operator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods.cg import cg
-from parcg.methods.krylov import Krylov
-from parcg.methods.preconditioner import Applying
-from parcg.methods.system import Step
+from parcg.methods.krylov import Krylov, Until
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.halo import Scatter
 from parcg.parallel.noise import random_vector
@@ -34,7 +32,7 @@ from parcg.preconditioners.amg.coarse import Factorised
 from parcg.preconditioners.amg.cycles import v_cycle
 from parcg.preconditioners.amg.gauss_seidel import GaussSeidel
 from parcg.preconditioners.amg.hierarchy import Hierarchy, Parts
-from parcg.preconditioners.amg.level import Level
+from parcg.preconditioners.amg.level import Level, LevelOperator
 from parcg.preconditioners.amg.modes import nodal_modes
 from parcg.preconditioners.amg.smoothed_aggregation import SmoothedAggregation
 
@@ -62,7 +60,16 @@ class RecoveryParameters:
     max_defect: float = 0.15
     """A is not a solid's if the eigenvector leaves a larger relative residual in ÃX = 0."""
     final_defect: float = 0.02
-    """X is corrected until that residual is below this."""
+    """X is corrected if that residual is above this,"""
+    local_defect: float = 0.03
+    """or if its scale changes by more than this from node to node, as it does in thin limbs."""
+
+    reduction: float = 1e-4
+    """Of the correction's residual. It must be small, since the error in thin limbs hardly shows in it."""
+
+    anchor: float = 1e-6
+    """So much of Λ is added to Ã, or the correction would shrink a body with no support to a point."""
+
     max_corrections: int = 20
     least_extent: float = 0.1
     """The least eigenvalue of m·XᵀΛX. All are 1 for an isotropic solid, and some 0 for coupled diffusion."""
@@ -227,9 +234,7 @@ class _LaplacianCycle:
         scalar = replace(A, values=values.reshape(-1, 1, 1))
         level = Level.with_modes(scalar, nodal_modes(None, A.columns, 1, REAL), body.halo)
         self._scaling = np.where(is_zero, 0.0, level.S.ravel())
-        self._hierarchy = Hierarchy(
-            [level], Parts(SmoothedAggregation(), GaussSeidel, Factorised, v_cycle), kept=[]
-        )
+        self._hierarchy = _hierarchy(level)
 
     def apply(self, R: Vector) -> Vector:
         Z = np.empty_like(R)
@@ -306,21 +311,56 @@ def _least_extent(body: _FreeBody, X: Vector) -> float:
 
 
 def _corrected(body: _FreeBody, X: Vector, parameters: RecoveryParameters) -> Vector | None:
-    """CG on ÃX = 0, with the held nodes left in place. None if X is far from a solution. Collective."""
-    preconditioner = _LaplacianCycle(body, body.is_held, parameters.shift)
+    """X, moved towards ÃX = 0 unless it is near enough. None if it is far from a solution. Collective."""
     defect = body.rotation_defect(X)
-    first = body.dot(defect, preconditioner.apply(defect))
-    if first <= parameters.final_defect**2 or first > parameters.max_defect**2:
-        return X if first <= parameters.final_defect**2 else None
+    whole = body.dot(defect, _LaplacianCycle(body, body.is_held, parameters.shift).apply(defect))
+    if whole > parameters.max_defect**2:
+        return None
+    if whole <= parameters.final_defect**2 and _local_defect(body, X, defect) <= parameters.local_defect:
+        return X
+    level = _rotations_level(body, X, parameters)
+    S, A = level.S, LevelOperator(level)
+    krylov = Krylov(A, cg, _hierarchy(level), Until(parameters.max_corrections, parameters.reduction))
+    step = krylov.solve(np.einsum("iba,ib->ia", S, defect).ravel())[0]
+    return X - np.einsum("iab,ib->ia", S, step.reshape(X.shape))
 
-    def is_corrected(steps: list[Step], _: float) -> bool:
-        left = first * math.prod(step.coefficients[1] for step in steps if step.coefficients)
-        return left <= parameters.final_defect**2 or len(steps) >= parameters.max_corrections
 
-    rows = body.A.columns.scaled(body.m)
-    A = Operator(lambda x: body.rotation_defect(x.reshape(X.shape)).ravel(), rows).operator
-    M = Applying(lambda r: preconditioner.apply(r.reshape(X.shape)).ravel())
-    return X - Krylov(A, cg, M, is_corrected).solve(defect.ravel())[0].reshape(X.shape)
+def _local_defect(body: _FreeBody, X: Vector, defect: Vector) -> float:
+    """By what share X's scale changes from one node to the next, as a root mean square. Collective.
+
+    It counts for more in a slender body, which bends so easily that a slight strain outweighs the bending.
+    """
+    extended = body.halo.extended(X)
+    energies = 2 * (X * (body.laplacian @ extended)).sum(axis=1) - body.laplacian @ (extended**2).sum(axis=1)
+    is_counted = ~body.is_held & (energies > 0)
+    squares = (defect**2).sum(axis=1)[is_counted] / (body.traces[body.on_diagonal] * energies)[is_counted]
+    weights, nodes = body.traces[body.on_diagonal], body.A.columns.size
+    weight, *moments = body.mpi.sums(weights.sum(), *(weights @ X))
+    spread = weights @ ((X - np.array(moments) / weight) ** 2).sum(axis=1)
+    total, count, spread, energy = body.mpi.sums(
+        np.minimum(squares, 1.0).sum(), len(squares), spread, energies.sum()
+    )
+    slenderness = spread / energy / nodes ** (2 / body.m)  # below one for a cube or a square
+    return math.sqrt(total / (count or 1)) * max(slenderness, 1.0)
+
+
+def _rotations_level(body: _FreeBody, X: Vector, parameters: RecoveryParameters) -> Level:
+    """Ã, with the held nodes left in place. A change of scale has little energy, so X is a mode."""
+    A, identity = body.A, np.eye(body.m)
+    is_zero = body.is_held | (body.traces[body.on_diagonal] <= 0)
+    is_dropped = is_zero[body.rows] | body.halo.extended(is_zero)[A.indices]
+    with body.mpi.together():
+        values = (1 + parameters.anchor) * body.traces[:, None, None] * identity - A.values.transpose(0, 2, 1)
+        values[is_dropped] = 0.0
+        values[body.on_diagonal] *= 1 + parameters.shift
+        values[body.on_diagonal[is_zero]] = identity
+    given = np.column_stack([np.tile(identity, (len(X), 1)), X.ravel()])
+    modes = nodal_modes(given, A.columns.scaled(body.m), body.m, REAL)
+    return Level.with_modes(replace(A, values=values), modes, body.halo)
+
+
+def _hierarchy(level: Level) -> Hierarchy:
+    return Hierarchy([level], Parts(SmoothedAggregation(), GaussSeidel, Factorised, v_cycle), kept=[])
 
 
 def _product(A: ParBsr, extended: Vector) -> Vector:

@@ -9,7 +9,8 @@ import numpy as np
 from parcg.arrays import Vector
 from parcg.errors import InputError
 from parcg.matrix.algebra.submatrices import Submatrices, Subset
-from parcg.matrix.fields import constrained_fields, known_fields
+from parcg.matrix.fields import constrained_fields
+from parcg.matrix.found_fields import fields_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
@@ -28,9 +29,10 @@ from parcg.preconditioners.function import Functions
 class Fields(PreconditionerOptions):
     """A block triangle with one preconditioner for each field, such as displacement, pressure and heat.
 
-    The fields are `Matrix.fields`, in the order of their numbers, or else the unknowns of a node. Under
-    "gmres", each is solved with the earlier ones' terms on its right-hand side. Under "cg" and "minres" it
-    is the block diagonal. Each block is taken with the sign that makes its diagonal positive.
+    The fields are `Matrix.fields`, in the order of their numbers, or else the unknowns of a node, or else
+    the large parts of the matrix that only weak entries, or entries in unlike units, join. Under "gmres",
+    each is solved with the earlier ones' terms on its right-hand side. Under "cg" and "minres" it is the
+    block diagonal. Each block is taken with the sign that makes its diagonal positive.
 
     Parameters
     ----------
@@ -105,14 +107,14 @@ class _Triangle(Corrections):
 
 def _blocks(A: ParMatrix, parts: Any) -> list[tuple[Vector, Any]]:
     """A mask of each block's rows, and its preconditioner. Collective."""
-    fields, count = known_fields(A)
+    fields, count = fields_of(A)
     if count < 2:
         raise InputError(
             'the preconditioner "fields" needs two fields or more: give each row\'s field in Matrix.fields '
             "(--fields in the command)"
         )
     if not isinstance(parts, list):
-        numbers, is_joined = np.arange(count), constrained_fields(A)
+        numbers, is_joined = np.arange(count), constrained_fields(A, fields, count)
         numbers[is_joined] = is_joined.argmax()
         return [(numbers[fields] == k, parts) for k in np.unique(numbers)]
     if len(parts) != count:

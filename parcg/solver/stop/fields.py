@@ -13,9 +13,8 @@ from parcg.arrays import Indices, Vector, index_type
 from parcg.kernels.components import number_components
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.pieces import Graph, Pieces
+from parcg.matrix.pieces import LARGE, Graph, Pieces
 
-_LARGE = 1 / 16  # of the rows
 _ROW_BITS = 8  # rows look alike if their diagonal and their other entries agree to so many binary digits
 _STEPS = 8  # pieces are of one size if it differs by less than one of so many steps to a factor of two
 _SOURCE_BITS = 6  # a gap in the sources is at least so many wide
@@ -50,7 +49,7 @@ class Structure:
     @cached_property
     def small(self) -> Indices | None:
         """The parts of the small pieces, or None if no rank has any."""
-        small = np.flatnonzero(self.pieces.sizes <= _LARGE * self.A.rows.size)
+        small = np.flatnonzero(self.pieces.sizes <= LARGE * self.A.rows.size)
         return small if self.A.rows.mpi.any(len(small)) else None
 
     @cached_property

@@ -1,12 +1,16 @@
-"""parcg's defaults on coupled problems as the mesh is refined, or at the rank count of this launch."""
+"""parcg's defaults on the coupled or the wide problems, as the mesh is refined, or at the rank count of this launch."""
 
 import argparse
 
+import coupled_problems
+import wide_problems
 from coupled import CUT_OFF, Case
-from coupled_problems import PAIRS
 from racing import REPEATS, median
 from results import Row, record
 from speed import COMM
+
+SETS = {"coupled": coupled_problems.PAIRS, "wide": wide_problems.PAIRS}
+PAIRS = SETS["coupled"] | SETS["wide"]
 
 
 def growth(problem: str) -> Row:
@@ -37,11 +41,11 @@ def ranks(problem: str) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("set", choices=SETS)
     parser.add_argument("study", choices=["growth", "ranks"])
-    if parser.parse_args().study == "growth":
-        record("coupled_growth", map(growth, PAIRS))
-    else:
-        record("coupled_ranks", map(ranks, PAIRS), append=True)
+    arguments = parser.parse_args()
+    rows = map(growth if arguments.study == "growth" else ranks, SETS[arguments.set])
+    record(f"{arguments.set}_{arguments.study}", rows, append=arguments.study == "ranks")
 
 
 if __name__ == "__main__":
