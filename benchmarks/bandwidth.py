@@ -35,7 +35,7 @@ def triad_rate(arrays: np.ndarray) -> float:
 
 def bytes_per_iteration(A: Any, solver: Any) -> int:
     """Each array once for each sweep that reads it, and once more if that sweep writes it."""
-    par, inverse = A.operator, solver._policy.stage.M
+    par, inverse = A.operator, solver.equation.policy.stage.M
     vector = par.diagonal.nbytes
     # The product reads the diagonal, and reads and writes x, p and z.
     moved = sum(a.nbytes for a in (*par.diagonal_block.triangle.arrays, *par.offdiagonal_block)) + 7 * vector

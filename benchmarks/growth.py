@@ -1,4 +1,4 @@
-"""parcg's defaults on the coupled or the wide problems, as the mesh is refined, or at the rank count of this launch."""
+"""parcg's defaults on the coupled or the wide problems: on two meshes, or at this launch's rank count."""
 
 import argparse
 

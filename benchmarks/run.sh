@@ -94,6 +94,14 @@ sequences() {
   on 2 sequences.py
 }
 
+repeated() {
+  assemble field_problems.py linear bracket thin
+  assemble coupled_problems.py navier-stokes transport
+  assemble wide_problems.py richards black-oil hot-rock
+  on 2 repeated.py
+  on 1 repeated.py serial
+}
+
 costs() {
   on 2 costs.py
 }
@@ -213,7 +221,7 @@ reading() {
   for entries in 1000000 10000000; do for ranks in 1 2; do on $ranks reading.py $entries; done; done
 }
 
-all="field voxels field_ranks coupled wide regret gmres as_pc sequences speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks cluster partitions variants startup reading"
+all="field voxels field_ranks coupled wide regret gmres as_pc sequences repeated speed irregular minres small few_rows bandwidth serial memory many_ranks amg amg_memory multigrid amg_ranks cluster partitions variants startup reading"
 if [ -n "${PARCG_MATRICES:-}" ]; then
   all="$all matrices direct chen_carson"
 elif [ $# = 0 ]; then

@@ -19,6 +19,10 @@ Arrays = tuple[Indices, Indices, Vector]
 
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)
+WIDTH = 8
+COLUMNS = np.dtype([("columns", np.float64, WIDTH)])
+"""The dtype of a vector that holds so many real columns. Each entry fills a cache line."""
+
 EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -62,6 +66,11 @@ def aligned_copy(vector: Vector, dtype: Any = None) -> Vector:
     copy = aligned(len(vector), dtype or vector.dtype)
     copy[:] = vector
     return copy
+
+
+def as_table(vector: Vector) -> Vector:
+    """A view of a vector of the dtype `COLUMNS` as a 2-D array. Any other is returned as it is."""
+    return vector["columns"] if vector.dtype == COLUMNS else vector
 
 
 def as_array(values: Any, name: str) -> Vector:

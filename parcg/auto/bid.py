@@ -52,6 +52,9 @@ class Candidate:
 class Bid:
     """`price` starts as a lower bound, since a guess may itself cost some products. All collective."""
 
+    is_exact = False
+    """Whether a solve takes one iteration."""
+
     def __init__(self, candidate: Candidate, situation: Situation) -> None:
         self.candidate, self.options, self.situation = candidate, candidate.options, situation
         self.set_up, self.iteration = situation.cost(candidate.set_up), situation.cost(candidate.iteration)
@@ -77,6 +80,10 @@ class Bid:
         # Early forecasts are too high, so a small solve first spends the fixed cost of coarse levels.
         fixed = self.candidate.set_up.fixed if self.candidate.is_scalable and self.M is None else 0.0
         return max(self.candidate.patience * (self._to_set_up + trial), fixed, _RETURN * self.spent)
+
+    @property
+    def likely_set_up(self) -> float:
+        return self.set_up
 
     @property
     def _to_set_up(self) -> float:

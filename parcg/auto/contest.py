@@ -117,26 +117,38 @@ class Contest:
         self.present, bid.has_run = bid, True
         self._solves = self._iterations = self._digits = 0.0
 
-    def after_solve(self, history: list[float]) -> None:
-        """`history` has the residual norms of the solve's last stage."""
+    def after_solve(self, history: list[float], share: float) -> None:
+        """`history` has the residual norms of the last stage, which has cost this `share` of a lone solve."""
         for bid in self._rivals():
             bid.release()
         if 0 < 10 * history[-1] <= history[0] < math.inf:
-            self._solves += 1
-            self._iterations += len(history) - 1
-            self._digits += math.log10(history[0]) - math.log10(history[-1])
+            self._solves += share
+            self._iterations += share * (len(history) - 1)
+            self._digits += share * (math.log10(history[0]) - math.log10(history[-1]))
 
-    def over_many_solves(self, foreseen: int) -> Bid | None:
-        """The bid whose set-up would be repaid by the solves so far, and so many more like them."""
+    def over_many_solves(self, foreseen: float) -> Bid | None:
+        """The bid whose set-up would be best repaid by the solves so far, and so many more like them."""
         if self.present is None or not self._solves:
             return None
         repeats, work = 1 + foreseen / self._solves, self._iterations * self.present.iteration
-        for bid in self._rivals():
-            if repeats * work > bid.set_up and (bid.candidate.is_scalable or bid in self._per_digit):
-                bid.refine(0.0)
-                iterations = self._solves + self._digits * self._per_digit.get(bid, bid.iterations / _DIGITS)
-                if bid.price < math.inf and repeats * (work - iterations * bid.iteration) > bid.set_up:
-                    return bid
+
+        def saving(bid: Bid) -> float:
+            per_digit = self._per_digit.get(bid, bid.iterations / _DIGITS * (not bid.is_exact))
+            iterations = self._solves + self._digits * per_digit
+            return (
+                repeats * (work - iterations * bid.iteration) - bid.likely_set_up
+                if bid.price < math.inf
+                else 0.0
+            )
+
+        bids = [
+            bid
+            for bid in self._rivals()
+            if bid.candidate.is_scalable or bid.is_exact or bid in self._per_digit
+        ]
+        while bids and saving(bid := max(bids, key=saving)) > 0:
+            if not bid.refine(repeats * work):
+                return bid
         return None
 
 

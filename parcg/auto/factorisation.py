@@ -3,7 +3,7 @@
 import math
 
 from parcg.auto.bid import Bid, Candidate
-from parcg.auto.situation import Situation
+from parcg.auto.situation import Situation, Work
 from parcg.errors import InputError
 from parcg.matrix.facts import facts_of
 from parcg.matrix.kind import ProblemKind
@@ -21,6 +21,9 @@ FLOPS_PER_CUBED_SEPARATOR = 40.0  # in a minimum degree ordering
 MEMORY_SHARE = 0.25  # of a rank's, which factors that nobody has asked for may take
 _MUMPS_SPEEDUP = 2.5  # over SuperLU's factorisation, on one rank. On p ranks, it is taken √p times
 _BLOCK_SPEEDUP = 2.0  # of an iteration, and so of the unit of work, with several unknowns a node
+_SOLVE = 2.0  # for each entry of the factor
+_CHECKS = Work(3, 60_000)  # what a direct solve costs besides
+_FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, on a mesh
 _ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
 
@@ -40,14 +43,22 @@ class Factorisation(Candidate):
 
 
 class _DirectBid(Bid):
+    _guess = 0.0
+    """Of the set-up, from the separator."""
+
     def __init__(self, candidate: Candidate, situation: Situation, P: ParMatrix | None) -> None:
         """Without P, it is for the situation's A, whatever values that has by then."""
         super().__init__(candidate, situation)
-        self._P = P
+        self._P, self.is_exact = P, not situation.is_separate
         self._ordering = self.set_up = candidate.set_up.fixed + ORDERING * situation.entries
         self._speedup: float | None = None
         self._plan: DirectSolve | None = None
-        self._is_exact = False
+        self._is_ordered = False
+
+    @property
+    def likely_set_up(self) -> float:
+        """An ordering that shows the factors to cost too much is wasted, so until then it counts twice."""
+        return self.set_up if self._is_ordered else max(self.set_up, self._guess) + self._ordering
 
     def _matrix(self) -> ParMatrix:
         A = self._P or self.situation.A
@@ -60,7 +71,7 @@ class _DirectBid(Bid):
                 self.withdraw()  # a block Pmat's factors would be no better than its blocks' preconditioners
         elif self._speedup is None:
             self._guess_from_separator(self._matrix())
-        elif not self._is_exact and spent >= self.wait:
+        elif not self._is_ordered and spent >= self.wait:
             self._order()
         else:
             return False
@@ -72,14 +83,16 @@ class _DirectBid(Bid):
         self._speedup = _MUMPS_SPEEDUP * math.sqrt(A.rows.mpi.size) if uses_mumps(A) else 1.0
         if A.block_size > 1 or (A.has_full_diagonal() and found_block_size(A) > 1):
             self._speedup /= _BLOCK_SPEEDUP
-        self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator_size(A) ** 3)
+        separator = separator_size(A)
+        self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator**3)
+        self._solve_at(max(entries, _FILL_PER_SQUARED_SEPARATOR * separator**2))
         self._guess = self.set_up
         # For diffusion, multigrid is nearly as sure, and an ordering that proves too dear is wasted.
         least = self._ordering + ORDERING * entries * facts_of(A).is_like_diffusion
         self.set_up = min(max(self._guess, least), _ORDERINGS * self._ordering)
 
     def _order(self) -> None:
-        self._is_exact = True
+        self._is_ordered = True
         try:
             self._plan = plan = planned(self._matrix(), MEMORY_SHARE)
             if not plan.fits:
@@ -88,12 +101,18 @@ class _DirectBid(Bid):
                 self.set_up = self._guess  # the exact fill would hardly change it
             else:
                 self._price_at(*plan.work)
+                self._solve_at(plan.work[0])
         except InputError:  # too large even to order
             self.withdraw()
 
     def _price_at(self, fill: float, flops: float) -> None:
         assert self._speedup is not None
         self.set_up = self._ordering + (FLOP * flops + FILL * fill) / self._speedup
+
+    def _solve_at(self, fill: float) -> None:
+        A = self._matrix()
+        ranks = math.sqrt(A.rows.mpi.size) if uses_mumps(A) else 1.0
+        self.iteration = self.situation.cost(_CHECKS) + _SOLVE * fill / ranks
 
     def release(self) -> None:
         super().release()

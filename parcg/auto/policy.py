@@ -12,11 +12,14 @@ from parcg.auto.edges import advice_on_edges
 from parcg.auto.forecast import iterations_to_go
 from parcg.auto.method import NEXT_METHOD
 from parcg.auto.selection import Request, Selection
+from parcg.auto.situation import Work
 from parcg.auto.stage import Approximation, Outcome, Stage
+from parcg.copies import changed
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import Scaling
+from parcg.methods.preconditioner import Adjoint
 from parcg.methods.requirements import require_suitable
 from parcg.preconditioners import choice
 from parcg.preconditioners.jacobi import Diagonal, column_squares
@@ -25,6 +28,7 @@ from parcg.reason import PAUSES, Reason
 # After these, the last x may be worse than an earlier one.
 _ERRATIC = Reason.STAGNATED, Reason.INCONSISTENT, Reason.BREAKDOWN, Reason.DIVERGED
 _FAR_OFF = 1e8  # times the best residual: to go on from such an x would cost digits
+_CHOOSING = Work(6, 1e6)  # what a refresh costs besides the preconditioner
 _STALE_ITERATIONS = 1000  # the forecast at which GMRES gives up a preconditioner of earlier values
 
 
@@ -42,6 +46,7 @@ class Policy:
     """Whether the preconditioner is from earlier values."""
     set_up_seconds = 0.0
     """What the choices and the set-ups after the first have taken."""
+    _is_borrowed = False
     _best: Approximation | None = None
     _best_has_stagnated = False
     _rows: Scaling | None = None
@@ -57,6 +62,12 @@ class Policy:
         """The one with which the next solve begins."""
         return self.selection.stage
 
+    @property
+    def set_up_cost(self) -> float | None:
+        """In iterations, if "auto" has made the preconditioner from the present values."""
+        bid = self.selection.contest and self.selection.contest.present
+        return (bid.set_up + bid.situation.cost(_CHOOSING)) / bid.iteration if bid else None
+
     @contextmanager
     def _as_set_up(self) -> Iterator[None]:
         reducing = self._A.rows.mpi.seconds
@@ -71,6 +82,7 @@ class Policy:
         if self._request.may_change_method and self.stage.kind.is_hermitian and A.asymmetry is not None:
             selection.change_method("gmres", "the matrix is no longer symmetric")
         require_suitable(given, self.stage.method)
+        selection.stage = replace(selection.stage, is_exact=selection.stage.is_exact and A is self._A)
         if P is not self._P:
             selection.contest = None
             self.is_stale = self.stage.options is not None
@@ -78,18 +90,30 @@ class Policy:
             selection.contest.situation.A = A
         self._A, self._P = A, P
 
-    def before_solve(self, foreseen: int) -> None:
+    def for_adjoint(self, adjoint: ParOperator) -> "Policy":
+        """One for Aᴴ, which starts from this one's preconditioner."""
+        stage = replace(self.stage, M=Adjoint(self.stage.M))
+        selection = changed(self.selection, stage=stage, contest=None, notes=list(self.selection.notes))
+        return changed(
+            self, _A=adjoint, _P=adjoint, selection=selection, set_up_seconds=0.0, _is_borrowed=True
+        )
+
+    @property
+    def _may_renew(self) -> bool:
+        return (self.is_stale or self._is_borrowed) and self._request.may_change_preconditioner
+
+    def before_solve(self, foreseen: float) -> None:
         """Change the preconditioner, if that pays with so many solves to follow."""
         if (contest := self.selection.contest) is not None:
             with self._as_set_up():
                 if (bid := contest.over_many_solves(foreseen)) is not None:
                     self.selection.move_to(bid, "over many solves its set-up pays")
 
-    def after_solve(self, history: list[float]) -> None:
-        """`history` is of the last stage."""
+    def after_solve(self, history: list[float], share: float) -> None:
+        """As `Contest.after_solve`."""
         self._best = self.start = self._rows = self._rival = None  # frees their memory
         if self.selection.contest is not None:
-            self.selection.contest.after_solve(history)
+            self.selection.contest.after_solve(history, share)
 
     def first_stage(self, rows: Scaling, b: Vector, is_resumed: bool) -> Stage:
         """Begin a solve. The caller then sets `start` to its initial guess."""
@@ -118,7 +142,7 @@ class Policy:
         stage, contest = self.stage, self.selection.contest
         if contest is None:
             # GMRES can stall for ever with a preconditioner from earlier values, and so would never fail.
-            may_renew = self.is_stale and self._request.may_change_preconditioner and stage.method == "gmres"
+            may_renew = self._may_renew and stage.method == "gmres"
             return may_renew and iterations_to_go(history, target, True) > _STALE_ITERATIONS
         with self._as_set_up():
             self._rival, self._to_go = contest.review(history, target)
@@ -179,7 +203,7 @@ class Policy:
             return False
         if outcome.is_at_attainable_accuracy and not stage.M.is_of_singular:
             return False
-        if self.is_stale and self._request.may_change_preconditioner:
+        if self._may_renew:
             self._set_up_again(why)
             return True
         if contest is None or contest.present is None:
@@ -193,7 +217,7 @@ class Policy:
         return False
 
     def _set_up_again(self, why: str) -> None:
-        self.selection.note(f"set up again for the new values: {why}")
+        self.selection.note(f"set up again for the {'adjoint' if self._is_borrowed else 'new values'}: {why}")
         notes, self.selection = self.selection.notes, Selection(self._request, self._A, self._P, None)
         self.selection.notes[:0] = notes
-        self.is_stale = False
+        self.is_stale = self._is_borrowed = False

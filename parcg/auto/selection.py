@@ -49,7 +49,7 @@ class Selection:
 
     def __init__(self, request: Request, A: ParOperator, P: ParOperator, earlier: "Selection | None") -> None:
         """`earlier` was for other values of the same matrices, and is left as it is."""
-        self._request, self._mpi = request, A.rows.mpi
+        self._request, self._mpi, self._is_from_a = request, A.rows.mpi, P is A
         self.notes: list[str] = []
         self._method, why = first_method(A) if request.method == "auto" else (request.method, "")
         if why and self._method != "cgls" and A.asymmetry is None and P.asymmetry is not None:
@@ -147,7 +147,9 @@ class Selection:
         return "gmres" if may_switch and getattr(options, "why_gmres", None) else self._method
 
     def _use(self, method: str, options: Any, M: Preconditioner) -> None:
-        self.stage = Stage(method, options, M, choice.name_of(options))
+        self.stage = Stage(
+            method, options, M, choice.name_of(options), is_exact=M.is_exact and self._is_from_a
+        )
         self._built = options, self.stage.kind
         for text in M.notes:
             self.log(text)

@@ -25,6 +25,9 @@ class Stage:
     equilibrates_rows: bool = False
     """Whether the method runs on the system with its rows scaled to one size."""
 
+    is_exact: bool = False
+    """Whether M holds exact factors of the matrix as it now is."""
+
     @property
     def kind(self) -> ProblemKind:
         return METHODS[self.method].problem

@@ -25,14 +25,27 @@ def _is_in_one_unit(forward: complex, backward: complex) -> bool:
     return _is_definite(forward, backward) and max(abs(forward), abs(backward)) < _LARGEST
 
 
+@inline
+def _entry(block: Block, i: int, j: int) -> complex:
+    """By bisection. Few entries join two sets, so this is quicker than to transpose the block."""
+    _, indptr, columns, values = block
+    low, count = uint64(indptr[i]), uint64(indptr[i + ONE] - indptr[i])
+    while count > ONE:
+        half = count >> ONE
+        low += half * uint64(columns[low + half] <= j)
+        count -= half
+    return values[low] if count and columns[low] == j else 0.0
+
+
 @kernel
 def join(
     block: Block, mirrors: Vector, inverses: Vector, fields: Indices, least: float, parents: Indices
 ) -> None:
     """Unite two unknowns of a field if each counts in the other's equation, with a definite matrix's signs.
 
-    Given `least`, the entry must instead be at least that. `mirrors` has aⱼᵢ for each aᵢⱼ, and `inverses`
-    has 1/aᵢᵢ. This is Rem's union-find, in which a parent always has a lower number.
+    Given `least`, the entry must instead be at least that. `mirrors` has aⱼᵢ for each aᵢⱼ, or is empty
+    if the block has them itself. `inverses` has 1/aᵢᵢ. This is Rem's union-find, in which a parent always has
+    a lower number.
     """
     rows, indptr, columns, values = block
     for row in range(uint64(len(rows))):
@@ -42,7 +55,8 @@ def join(
             mine, other = parents[i], parents[j]
             if mine == other or abs(values[k]) < least:
                 continue
-            forward, backward = values[k] * inverses[i], mirrors[k] * inverses[j]
+            mirror = mirrors[k] if len(mirrors) else _entry(block, j, i)
+            forward, backward = values[k] * inverses[i], mirror * inverses[j]
             if least:
                 joins = _is_in_one_unit(forward, backward)
             else:

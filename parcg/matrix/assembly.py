@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from parcg.arrays import Indices, Vector, as_array, checked_numbers, pointers
 from parcg.errors import InputError, whole_number
 from parcg.matrix.csr import from_entries
+from parcg.parallel.communicator import Communicator
 from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.layout import Layout
 
@@ -25,6 +26,18 @@ def checked_triplets(i: Any, j: Any, values: Any, shape: tuple[int, int]) -> Tri
     if not len(i) == len(j) == len(values):
         raise InputError(f"i, j and values have different lengths: {len(i)}, {len(j)} and {len(values)}")
     return checked_numbers(i, shape[0], "i"), checked_numbers(j, shape[1], "j"), values
+
+
+def require_fit(layout: Any, mpi: Communicator, height: int, block_size: int) -> None:
+    """Check the user's layout for a matrix's rows. Local."""
+    if not isinstance(layout, Layout):
+        raise InputError(f"layout must be a parcg.Layout, such as Layout(this rank's rows), not {layout!r}")
+    if layout.mpi is not mpi:
+        raise InputError("layout and comm must have one communicator")
+    if layout.size != height:
+        raise InputError(f"layout has {layout.size} rows, and shape {height}")
+    if layout.count % block_size:
+        raise InputError(f"{layout.count} rows are not a whole number of blocks of {block_size}")
 
 
 def number_type(*shape: int) -> Any:

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parcg.arrays import Arrays, ByParts, Indices, Vector
-from parcg.kernels.formats import products
+from parcg.arrays import COLUMNS, REAL, Arrays, ByParts, Indices, Vector
+from parcg.copies import changed
+from parcg.kernels.formats import dia_solves, products
 from parcg.kernels.formats.csr import add_magnitudes
 from parcg.kernels.vectors import STRETCH
 from parcg.matrix.csr import Csr, from_entries
@@ -23,7 +24,7 @@ from parcg.matrix.symmetry import (
     worst_listed,
     worst_of,
 )
-from parcg.matrix.triangles import Triangle, for_products, sliced_product
+from parcg.matrix.triangles import Triangle, for_products, product_tiles
 
 _NO_PARTIAL_SUMS = np.empty(0)
 
@@ -31,18 +32,18 @@ _NO_PARTIAL_SUMS = np.empty(0)
 class GeneralBlock:
     """A block in CSR. If it is square and from a regular mesh, the iteration uses a copy in sliced DIA."""
 
-    def __init__(self, rows: Csr) -> None:
-        self.rows = rows
+    def __init__(self, rows: Csr, tiled: Callable[[Csr], tuple[Vector, ...] | None] = product_tiles) -> None:
+        self.rows, self._tiled = rows, tiled
 
     def multiply(self, x: Vector, y: Vector, exactly: bool) -> None:
-        if exactly or len(x) != len(y) or x.dtype != self.rows.values.dtype or self._sliced is None:
+        if exactly or len(x) != len(y) or x.dtype != self.rows.values.dtype or self._tiles is None:
             products.multiply_rows(*self.rows, x, y)
         else:
-            self._sliced(x, y)
+            dia_solves.multiply_tiles(*self._tiles, x, y)
 
     @cached_property
-    def _sliced(self) -> Callable[[Vector, Vector], None] | None:
-        return sliced_product(self.rows)
+    def _tiles(self) -> tuple[Vector, ...] | None:
+        return self._tiled(self.rows)
 
     def multiply_adjoint(self, x: Vector, y: Vector, exactly: bool) -> None:
         products.multiply_adjoint(None, *self.rows, x, y)
@@ -67,8 +68,8 @@ class GeneralBlock:
 class _PartialSums(threading.local):
     """A buffer for the partial sums of p·Ap in a fused product. Each thread has its own."""
 
-    def __init__(self, rows: int) -> None:
-        self.values = np.empty(-(-rows // int(STRETCH)))
+    def __init__(self, rows: int, dtype: np.dtype = REAL) -> None:
+        self.values = np.empty(-(-rows // int(STRETCH)), dtype)
 
 
 class SymmetricBlock:
@@ -111,6 +112,11 @@ class SymmetricBlock:
         block = copy(self)
         block.diagonal = diagonal
         return block
+
+    def for_columns(self) -> "SymmetricBlock":
+        return changed(
+            self, triangle=self.triangle.for_columns(), parts=_PartialSums(len(self.diagonal), COLUMNS)
+        )
 
     def entries(self) -> Arrays:
         """Both triangles and the diagonal as (i, j, values), without the padding."""

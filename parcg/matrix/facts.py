@@ -53,7 +53,7 @@ def _gather(A: ParMatrix) -> Facts:
             scale = 1 / np.sqrt(sizes)
             others = scale * A.multiply_magnitudes(scale) - 1
         else:
-            others = A.multiply_magnitudes(np.ones(len(sizes))) / sizes - 1
+            others = A.row_sizes() / sizes - 1
         sums, is_free = ratios.real, others > DIRICHLET
         free_sums = abs(sums if has_complex_diagonal(A) else ratios)[is_free]  # of K + iωM, judge K alone
         tests = sums < -_SMALL, (sums > _SMALL) & is_free, sums >= _MASS, sums < _HELD, free_sums <= _SMALL

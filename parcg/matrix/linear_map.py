@@ -227,7 +227,7 @@ class LinearMap:
         return y
 
 
-class _AdjointOperator(ParOperator):
+class AdjointOperator(ParOperator):
     def __init__(self, original: ParOperator) -> None:
         self.rows = original.columns
         self.columns = original.rows
@@ -248,11 +248,11 @@ class _AdjointOperator(ParOperator):
 class _Adjoint(LinearMap):
     def __init__(self, original: LinearMap) -> None:
         self._original = original
-        self._adjoint = _AdjointOperator(original.operator)
+        self._adjoint = AdjointOperator(original.operator)
 
     @property
     def operator(self) -> ParOperator:  # type: ignore[override]
         current = self._original.operator  # `update` replaces it
         if self._adjoint.original is not current or self._adjoint.fields is not current.fields:
-            self._adjoint = _AdjointOperator(current)
+            self._adjoint = AdjointOperator(current)
         return self._adjoint

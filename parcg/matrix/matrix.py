@@ -1,16 +1,21 @@
 """The distributed sparse matrix."""
 
+import zlib
+from numbers import Number
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from parcg.arrays import as_array
 from parcg.errors import InputError, whole_number
-from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, move_rows
+from parcg.matrix.arithmetic import combination
+from parcg.matrix.assembly import checked_shape, checked_triplets, move_rows, require_fit
 from parcg.matrix.intake import Rows, as_rows
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
+from parcg.matrix.reassembly import TripletPlan, assembled_with_plan
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -26,6 +31,9 @@ class Matrix(LinearMap):
 
     It keeps its own copy of the entries. `A @ x` and `A.H @ x` take and return this rank's entries. A square
     matrix's columns are distributed like its rows, and a rectangular matrix's evenly.
+
+    `A + B`, `A - B`, `c * A` and `A / c` make a new matrix, with A's block size, coordinates, near null space
+    and fields. A sum needs the same division of the rows, and has the entries of both patterns.
 
     Attributes
     ----------
@@ -46,6 +54,7 @@ class Matrix(LinearMap):
 
     operator: ParMatrix
     nnz: int
+    _plan: TripletPlan | None = None
 
     def __init__(self) -> None:
         raise TypeError("make a Matrix with Matrix.from_local, from_global, from_triplets or from_petsc")
@@ -152,10 +161,13 @@ class Matrix(LinearMap):
         values: ArrayLike,
         shape: tuple[int, int],
         *,
+        layout: Layout | None = None,
         block_size: int = 1,
         comm: MPI.Intracomm | None = None,
     ) -> "Matrix":
         """Assemble a matrix from entries in coordinate form. Any rank may give any entry.
+
+        The matrix remembers where each triplet has gone, in 4 bytes, so that `update` can take new values.
 
         Parameters
         ----------
@@ -165,20 +177,22 @@ class Matrix(LinearMap):
             What is added to A[i, j]. Duplicates add up, within a rank and across the ranks.
         shape : tuple of int
             The global numbers of rows and columns.
+        layout : Layout, optional
+            The division of the rows, such as a mesh's own. By default they are split evenly.
         block_size : int
             The number of unknowns per node. Each rank's number of rows is a multiple of it.
         comm : MPI.Intracomm, optional
-            The default is COMM_WORLD.
+            The default is that of `layout`, or else COMM_WORLD.
 
         Returns
         -------
         Matrix
-            With its rows split evenly.
+            The sum of all ranks' triplets.
 
         Raises
         ------
         InputError
-            If an index is out of range, a value is not finite, or the three lengths differ.
+            If an index is out of range, a value is not finite, the lengths differ, or `layout` does not fit.
 
         Examples
         --------
@@ -186,13 +200,20 @@ class Matrix(LinearMap):
         >>> parcg.Matrix.from_triplets([0, 0, 1], [0, 0, 1], [1.0, 1.0, 2.0], (2, 2))
         <Matrix 2×2, 2 entries, float64>
         """
-        mpi = Communicator.of(comm)
+        mpi = Communicator.of(layout.comm if isinstance(layout, Layout) and comm is None else comm)
         with mpi.together():
-            shape = checked_shape(shape)
+            shape, block_size = checked_shape(shape), whole_number(block_size, "block_size", 1)
             triplets = checked_triplets(i, j, values, shape)
-        mpi.require_same(shape=shape)
-        rows = Layout.even(shape[0], block_size=block_size, comm=comm)
-        return from_rows(assemble(rows, shape[1], *triplets), rows, block_size)
+            if layout is not None:
+                require_fit(layout, mpi, shape[0], block_size)
+        mpi.require_same(
+            shape=shape, block_size=block_size, layout=layout and zlib.crc32(layout.offsets.data)
+        )
+        rows = layout or Layout.even(shape[0], block_size=block_size, comm=comm)
+        local, plan = assembled_with_plan(rows, shape[1], *triplets)
+        matrix = from_rows(local, rows, block_size)
+        matrix._plan = plan  # noqa: SLF001
+        return matrix
 
     @classmethod
     def from_petsc(cls, mat: "PETSc.Mat", *, comm: MPI.Intracomm | None = None) -> "Matrix":
@@ -315,7 +336,9 @@ class Matrix(LinearMap):
         Parameters
         ----------
         rows : sparse matrix or array_like
-            This rank's rows, with global column indices. An entry that is left out becomes zero.
+            This rank's rows, with global column indices. An entry that is left out becomes zero. For a
+            matrix from triplets, it may instead be a 1-D array of new values, in the order of this rank's
+            triplets.
 
         Raises
         ------
@@ -330,12 +353,44 @@ class Matrix(LinearMap):
         >>> bool(np.all(A.diagonal() == 8))
         True
         """
+        is_flat = False
+        with self.rows.mpi.errors_deferred():
+            given: Any = rows if sp.issparse(rows) else as_array(rows, "rows")
+            is_flat = self._plan is not None and given.ndim == 1
+        if self.rows.mpi.any(is_flat) and self._plan is not None:
+            self.operator = self.operator.with_rows(self._plan.rows(given), keeps_pattern=True)
+            return
         with self.rows.mpi.together():
-            local = as_rows(rows, "rows")
+            local = as_rows(given, "rows")
             shape = (self.rows.count, self.columns.size)
             if local.shape != shape:
                 raise InputError(f"the new rows have the shape {local.shape}, and the matrix's have {shape}")
         self.operator = self.operator.with_rows(_in_common_type(local, self.rows), keeps_pattern=True)
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        return (
+            wrapped(combination(1, self.operator, 1, other.operator))
+            if isinstance(other, Matrix)
+            else NotImplemented
+        )
+
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        return (
+            wrapped(combination(1, self.operator, -1, other.operator))
+            if isinstance(other, Matrix)
+            else NotImplemented
+        )
+
+    def __mul__(self, factor: complex) -> "Matrix":
+        return wrapped(combination(factor, self.operator)) if isinstance(factor, Number) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> "Matrix":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Matrix":
+        return self * -1
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]}×{self.shape[1]}, {self.nnz} entries, {self.dtype}>"

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Arrays, Vector
+from parcg.arrays import COLUMNS, REAL, Arrays, Vector
+from parcg.copies import changed
 from parcg.kernels.formats import products
 from parcg.kernels.vectors import take_advanced
 from parcg.matrix.blocks import GeneralBlock, SymmetricBlock, square_block
@@ -18,7 +19,7 @@ from parcg.matrix.intake import Rows
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.pattern import Pattern
 from parcg.matrix.summary import summarise
-from parcg.matrix.symmetry import TOLERANCE, noise_floor, worst_of, worst_on_any_rank
+from parcg.matrix.symmetry import ROUNDING, TOLERANCE, Pair, noise_floor, worst_of, worst_on_any_rank
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 
@@ -43,6 +44,8 @@ class ParMatrix(ParOperator):
     preconditions: "ParMatrix | None" = None
     """If this is a Pmat, the matrix of the system."""
 
+    _worst_inside = Pair()
+
     def __init__(
         self, local: sp.csr_array, rows: Layout, columns: Layout, earlier: "ParMatrix | None" = None
     ) -> None:
@@ -63,7 +66,10 @@ class ParMatrix(ParOperator):
                 folding = earlier.pattern.fold
             least_entry = given.checked_least(rows.start)
             if is_square:
-                self.diagonal_block, self.diagonal, worst_inside = square_block(given, folding)
+                block = None
+                if earlier is not None and earlier._worst_inside.defect > TOLERANCE:  # noqa: SLF001
+                    block = self.pattern.unsymmetric_block(given, earlier._worst_inside)  # noqa: SLF001
+                self.diagonal_block, self.diagonal, self._worst_inside = block or square_block(given, folding)
             else:
                 self.diagonal_block = GeneralBlock(given.inside())
             i, j, values = given.outside_entries() if earlier is None else self.pattern.outside_entries(given)
@@ -80,7 +86,7 @@ class ParMatrix(ParOperator):
             self.summary = summarise(mpi, np.empty(0), self.entries)
             return
         worst = worst_of(
-            worst_inside, coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
+            self._worst_inside, coupling.worst_pair(self.diagonal, values, partial(noise_floor, given))
         )
         self.summary = summarise(mpi, self.diagonal, self.entries, least_entry, worst.defect)
         self.asymmetry = worst_on_any_rank(mpi, worst) if self.summary.defect > TOLERANCE else None
@@ -92,9 +98,22 @@ class ParMatrix(ParOperator):
     def with_rows(self, local: sp.csr_array, keeps_pattern: bool = False) -> "ParMatrix":
         """A matrix for the same unknowns, with other entries. Collective."""
         new = ParMatrix(local, self.rows, self.columns, self if keeps_pattern else None)
-        for name in _OF_UNKNOWNS:
-            setattr(new, name, getattr(self, name))
+        new.describe_like(self)
         return new
+
+    def for_columns(self) -> "ParMatrix | None":
+        """A copy whose `advance` takes the dtype `COLUMNS`, if it is real and symmetric. Collective."""
+        if self.dtype != REAL or self.summary.defect > ROUNDING:
+            return None
+        with self.allocating():
+            assert isinstance(self.diagonal_block, SymmetricBlock)
+            twin = changed(self, dtype=COLUMNS, diagonal_block=self.diagonal_block.for_columns())
+        return twin
+
+    def describe_like(self, other: "ParMatrix") -> None:
+        """Take what another matrix was told of its unknowns."""
+        for name in _OF_UNKNOWNS:
+            setattr(self, name, getattr(other, name))
 
     def multiply(self, x: Vector, y: Vector, exactly: bool = False) -> None:
         channel = self.halo.start(x)
@@ -145,6 +164,10 @@ class ParMatrix(ParOperator):
         indptr, indices, values = self.offdiagonal_block
         products.add_rows(self.boundary, indptr, indices, abs(values), self.halo.finish(channel), y)
         return y
+
+    def row_sizes(self) -> Vector:
+        """|A|·1, which must not be changed. Collective, the first time."""
+        return self.once(_row_sizes)
 
     def with_empty_rows_filled(self) -> "ParMatrix":
         """This matrix, with a diagonal entry added to each all-zero row (an unused mesh node). Collective."""
@@ -207,6 +230,10 @@ class ParMatrix(ParOperator):
         if max(shape) < 2**31:
             i, j = i.astype(np.int32), j.astype(np.int32)
         return from_entries(i, j, values, shape)
+
+
+def _row_sizes(A: ParMatrix) -> Vector:
+    return A.multiply_magnitudes(np.ones(A.columns.count))
 
 
 def as_pmat_of(P: ParOperator, A: ParOperator) -> ParOperator:

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import REAL, Arrays
+from parcg.arrays import REAL, Arrays, Vector
 from parcg.errors import InputError
+from parcg.matrix.blocks import GeneralBlock
 from parcg.matrix.coupling import Coupling
 from parcg.matrix.csr import from_entries
 from parcg.matrix.folding import Folded, FoldingMap
+from parcg.matrix.general_map import GeneralMap
 from parcg.matrix.intake import Rows
+from parcg.matrix.symmetry import Pair
 from parcg.matrix.value_map import numbered, read_only, refilled, sources_of
 
 
@@ -23,6 +26,7 @@ class Pattern:
         self._first, self._stop = rows.first, rows.stop
         self._stored: Rows | None = None
         self._folding_map: FoldingMap | None = None
+        self._general_map: GeneralMap | None = None
         self._outside: Arrays | None = None
         self.coupling: Coupling | None = None
 
@@ -50,6 +54,12 @@ class Pattern:
             i, j, numbers = rows.with_values(numbered(rows.entries, REAL)).outside_entries()
             self._outside = i, j, sources_of(numbers)
         return *self._outside[:2], refilled(rows.arrays[2], self._outside[2])
+
+    def unsymmetric_block(self, rows: Rows, pair: Pair) -> tuple[GeneralBlock, Vector, Pair] | None:
+        """What `square_block` gives, if this pair is still unsymmetric. `rows` is from `fitted`."""
+        if self._general_map is None:
+            self._general_map = GeneralMap(rows)
+        return self._general_map.block(rows, pair)
 
     def fold(self, rows: Rows) -> Folded:
         """`folding.fold` through a cached map. `rows` must come from `fitted`."""

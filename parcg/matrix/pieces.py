@@ -95,7 +95,13 @@ class Graph:
         """A parent for each row, in the union-find of `pieces` on this rank's own entries."""
         parents = np.arange(self._A.rows.count, dtype=self._index)
         fields = np.zeros(len(parents), np.intp) if fields is None else fields
-        components.join(*self._inner, self._own_inverses, fields, least, parents)
+        block = self._A.diagonal_block
+        inner = (
+            self._inner
+            if isinstance(block, SymmetricBlock)
+            else ((parents.copy(), *block.rows), block.rows.values[:0])
+        )
+        components.join(*inner, self._own_inverses, fields, least, parents)
         return parents
 
     def pieces(self, forest: Indices, least: float = 0.0, fields: Indices | None = None) -> Pieces:

@@ -46,14 +46,14 @@ def fixed_rows(A: ParMatrix) -> Vector:
     if A.has_full_diagonal():
         return is_fixed
     is_fixed &= A.multiply_magnitudes(is_zero.astype(float)) == 0
-    return is_fixed & (~is_zero | (A.multiply_magnitudes(np.ones(len(is_zero))) == 0))
+    return is_fixed & (~is_zero | (A.row_sizes() == 0))
 
 
-def field_units(A: ParMatrix) -> Vector:
-    """For each unknown 1, or in a second field the size at which its terms match the first field's."""
+def field_units(A: ParMatrix) -> Vector | None:
+    """1 in the first field, and in the second the size at which its terms match. None for a single field."""
     second = constraint_rows(A) if A.rows == A.columns else None
     if second is None:
-        return np.ones(A.columns.count)
+        return None
     of_first, of_second = (A.multiply_magnitudes(mask.astype(float)) for mask in (~second, second))
     has_both = (of_first > 0) & (of_second > 0)
     logarithms, is_second = np.log(of_first[has_both]) - np.log(of_second[has_both]), second[has_both]

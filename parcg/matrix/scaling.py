@@ -14,6 +14,7 @@ from parcg.parallel.layout import Layout
 
 UNEVEN = 50.0
 """Rows whose sizes differ by less than this count about alike in a norm."""
+_EXTREME = 1e15
 _CHANCE = 1e3  # by which sizes from random products may differ beyond that
 
 
@@ -40,9 +41,14 @@ class Scaling:
             scaling = cls(A.diagonal, A.rows)
             scaling.is_uneven = A.summary.largest_diagonal > UNEVEN * A.summary.least_diagonal
             return scaling
-        units = field_units(A) if isinstance(A, ParMatrix) else np.ones(A.columns.count)
+        if not isinstance(A, ParMatrix):
+            scaling = cls(A.multiply_magnitudes(np.ones(A.columns.count)), A.rows)
+            scaling.is_estimated = True
+            return scaling
+        if (units := field_units(A)) is None:
+            return cls(A.row_sizes(), A.rows)
         scaling = cls(A.multiply_magnitudes(units), A.rows)
-        scaling.units, scaling.is_estimated = units, not has_entries
+        scaling.units = units
         return scaling
 
     def norm(self, r: Vector) -> float:
@@ -61,8 +67,17 @@ class Scaling:
         return np.ldexp(1.0, np.where(known, round(total / count) - exponents, 0).astype(np.intc))
 
     @cached_property
-    def is_uneven(self) -> bool:
-        """Whether heavy rows can hide the residual of the others. Collective."""
+    def _ends(self) -> tuple[float, float]:
         sizes = abs(self.sizes[np.isfinite(self.sizes)])
         largest, negated_least = self._layout.mpi.maxima(sizes.max(initial=0.0), -sizes.min(initial=math.inf))
-        return largest > UNEVEN * (_CHANCE if self.is_estimated else 1.0) * -negated_least
+        return -negated_least, largest
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether heavy rows can hide the residual of the others. Collective."""
+        return self._ends[1] > UNEVEN * (_CHANCE if self.is_estimated else 1.0) * self._ends[0]
+
+    @property
+    def is_extreme(self) -> bool:
+        """Whether powers of A, or of a preconditioner that is made from it, might overflow. Collective."""
+        return not 1 / _EXTREME < self._ends[0] <= self._ends[1] < _EXTREME

@@ -150,7 +150,7 @@ def empty_rows(A: ParMatrix) -> Vector | None:
     """Marks the unknowns whose row and column are both zero. None, if there are none. Collective."""
     if A.diagonal is None or A.has_full_diagonal():
         return None
-    is_empty = A.multiply_magnitudes(np.ones(A.columns.count)) == 0
+    is_empty = A.row_sizes() == 0
     if A.asymmetry is not None:
         A.multiply_adjoint(random_vector(A.rows).astype(A.dtype), sums := np.empty(len(is_empty), A.dtype))
         is_empty &= sums == 0

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parcg.arrays import Vector, aligned, index_type, zeros
+from parcg.copies import changed
 from parcg.kernels.factorisations import bsr_cholesky, cholesky
 from parcg.kernels.formats import bsr, csr, dia, dia_solves, patterns, sell
 from parcg.matrix.csr import Csr
@@ -79,6 +80,10 @@ class Triangle(ABC):
         new = copy(self)
         new.bind((*self.arrays[:-1], values))
         return new
+
+    def for_columns(self) -> "Triangle":
+        """One whose `spmv` takes several columns. The formats that use SIMD along the rows cannot."""
+        return self.without_zeros()
 
     def without_zeros(self) -> "Triangle":
         """This triangle without its explicit zeros, so that they are not part of IC's pattern."""
@@ -192,6 +197,12 @@ class BsrTriangle(Triangle):
         n = 3 * (len(indptr) - 1)
         return indptr, indices // 3, values[n:-1].reshape(-1, 3, 3), values[:n].reshape(-1, 3)
 
+    def for_columns(self) -> Triangle:
+        indptr, nodes, values, within = self.blocks()
+        return changed(
+            self, spmv=partial(bsr.spmv_of_columns, (indptr, nodes, values.ravel()), within.ravel())
+        )
+
     def without_zeros(self) -> Triangle:
         return self  # the BSR factorisation skips zeros itself
 
@@ -266,6 +277,12 @@ class DiaFactor(Factor):
         self.forward = partial(dia_solves.forward, *arrays[:half])
         self.backward = partial(dia_solves.backward, *arrays[half:], self._bandwidth)
 
+    def solve_transposed(self, z: Vector) -> None:
+        """z = (I + L)⁻ᵀ(I + U)⁻ᵀz."""
+        half = len(self._arrays) // 2
+        dia_solves.solve_by_columns(*self._arrays[half:-1], 1, z)
+        dia_solves.solve_by_columns(*self._arrays[: half - 1], -1, z)
+
     @classmethod
     def attempt(cls, lower: Csr, upper: Csr | None = None) -> "DiaFactor | None":
         """The factor in this format, or None if it would not pay. `upper` defaults to `lower` transposed."""
@@ -296,15 +313,15 @@ def _tiled(triangle: Csr, padding: float, chain_apart: bool) -> tuple[Vector, ..
     return indptr, offsets[: indptr[-1]], values[: 4 * int(indptr[-1])], chain, awkward
 
 
-def sliced_product(rows: Csr) -> Callable[[Vector, Vector], None] | None:
-    """A function for y = Ax in sliced DIA, for both triangles of a square matrix. None if it is unsuited."""
+def product_tiles(rows: Csr) -> tuple[Vector, ...] | None:
+    """Both triangles of a square matrix in sliced DIA, for `multiply_tiles`. None if it is unsuited."""
     n = len(rows.indptr) - 1
     if not _suits_simd(rows) or n >= 2**31:
         return None
     # Shift the columns by n, so that the offsets of both triangles have the same sign.
     shifted = rows._replace(indices=rows.indices + rows.indices.dtype.type(n))
     tiles = _tiled(shifted, _DIA_PADDING, chain_apart=False)
-    return None if tiles is None else partial(dia_solves.multiply_tiles, *tiles[:3])
+    return None if tiles is None else tiles[:3]
 
 
 def _bandwidth(lower: Csr) -> int:

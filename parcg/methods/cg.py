@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
-from math import sqrt
 from typing import Any
 
 from parcg.arrays import Vector
@@ -28,7 +27,7 @@ def _recurrence(
     One vector holds z = M⁻¹r and Ap by turns. `p` and `beta` resume a solve from a checkpoint.
     """
     p, z = system.vector() if p is None else p, system.vector()
-    definite = Definiteness(system)
+    definite = Definiteness.of(system)
     _, rz = system.correct(r, 0.0, z)  # z = M⁻¹r
     for k in count(1):
         definite.of_preconditioner(rz)
@@ -41,5 +40,5 @@ def _recurrence(
             r /= x.unit
         rr, next_rz = system.correct(r, 0.0 if afresh else alpha, z)  # r −= αAp, z = M⁻¹r
         beta = next_rz / rz
-        yield Step(sqrt(rr), (alpha, beta, rz), p, z)
+        yield Step(rr**0.5, (alpha, beta, rz), p, z)
         rz = next_rz

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import COLUMNS, Vector
 from parcg.methods.system import System
 from parcg.parallel.noise import random_vector
 from parcg.reason import Reason
@@ -38,6 +38,11 @@ class Definiteness:
         self._system, self._blame_A = system, blame_matrix and system.M.from_matrix
         self._sign_of_A = self._sign_of_M = 0.0
         self._least, self._greatest, self._length = math.inf, 0.0, 0.0
+
+    @staticmethod
+    def of(system: System) -> "Definiteness":
+        """A block of columns must go on if one breaks down, so its caller watches each one's coefficients."""
+        return (_Unwatched if system.dtype == COLUMNS else Definiteness)(system)
 
     def of_preconditioner(self, rz: float) -> float:
         """Check r·M⁻¹r, and return its sign."""
@@ -73,6 +78,14 @@ class Definiteness:
             self._least = quotient
         if quotient > self._greatest:
             self._greatest = quotient
+
+
+class _Unwatched(Definiteness):
+    def of_preconditioner(self, rz: float) -> float:
+        return 1.0
+
+    def of_matrix(self, pAp: float, p: Direction, rz: float, beta: float = 0.0) -> None:
+        pass
 
 
 def is_null(system: System, v: Vector, strictly: bool = False) -> bool:

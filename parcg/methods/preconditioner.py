@@ -50,6 +50,9 @@ class Preconditioner:
     """Internal. Whether `apply` may meet an error on some ranks only, for the next reduction to raise."""
     is_of_singular = False
     """Internal. Whether M is a singular A with a small shift, so that M⁻¹ magnifies null vectors."""
+    is_exact = False
+    """Internal. Whether M is the matrix itself. `apply` then takes a 2-D array of columns too."""
+
     fused_divisors: Vector | None = None
     """Internal. If M⁻¹ only divides by real numbers: those, or an empty array for the identity."""
     has_failed_trial = False
@@ -80,7 +83,7 @@ class Preconditioner:
         raise NotImplementedError(f"{type(self).__name__} must define apply(r, z)")
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
-        """Set z = M⁻ᴴr, for "bicg". The default calls `apply`, which is right if M is Hermitian.
+        """Set z = M⁻ᴴr, for "bicg" and adjoint solves. The default, `apply`, is right if M is Hermitian.
 
         Parameters
         ----------
@@ -133,6 +136,10 @@ class Preconditioner:
         self.apply(r, z)
         return real_dot(r, r), real_dot(r, z)
 
+    def for_columns(self, A: ParOperator) -> "Preconditioner | None":
+        """Internal. One whose `correct` takes vectors of the dtype `COLUMNS`, if it can be had. Local."""
+        return None
+
     def for_type(self, dtype: np.dtype) -> "Preconditioner":
         """Internal. The same preconditioner, for vectors of `dtype`."""
         return self if self.dtype is None or self.dtype == dtype else _ByParts(self)
@@ -162,6 +169,43 @@ class Composite(Preconditioner):
         self.from_matrix = all(part.from_matrix for part in parts)
         self.runs_users_code = any(part.runs_users_code for part in parts)
         self.is_of_singular = any(part.is_of_singular for part in parts)
+
+
+class TwoWay(Preconditioner):
+    """A preconditioner whose adjoint takes much the same steps, so that one method does both."""
+
+    def solve(self, r: Vector, z: Vector, adjoint: bool) -> None:
+        raise NotImplementedError
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        self.solve(r, z, False)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self.solve(r, z, True)
+
+
+class Adjoint(Composite):
+    """M⁻ᴴ, for the adjoint of the matrix that M was set up for."""
+
+    def __init__(self, M: Preconditioner) -> None:
+        super().__init__(M)
+        self.is_exact = M.is_exact
+
+    def apply(self, r: Vector, z: Vector) -> None:
+        self.parts[0].apply_adjoint(r, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self.parts[0].apply(r, z)
+
+
+def applying(M: Preconditioner, adjoint: bool) -> Callable[[Vector, Vector], None]:
+    return M.apply_adjoint if adjoint else M.apply
+
+
+def apply_conjugate(M: Preconditioner, r: Vector, z: Vector) -> None:
+    """z = M⁻ᴴr, if M is complex symmetric."""
+    M.apply(r.conj(), z)
+    np.conjugate(z, out=z)
 
 
 class _ByParts(Composite):

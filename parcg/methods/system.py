@@ -95,7 +95,7 @@ class System:
         self._start_sums = self.mpi.unchecked.start if runs_only_kernels else self.mpi.start_sums
         self._reducing = self.mpi.seconds
         self.product_seconds = self.preconditioner_seconds = 0.0
-        self.size_of_A = self._size_of_M = 1.0
+        self.size_of_A = self.size_of_M = 1.0
         self.row_weights: Vector | None = None
 
     def _working_clock(self) -> float:
@@ -109,7 +109,7 @@ class System:
             apply(probe, image)
             size = self.norm(image) / (self.norm(probe) or 1.0)
             sizes.append(power_of_two(size) if 0 < size < 1 / _EXTREME or _EXTREME < size < math.inf else 1.0)
-        self.size_of_A, self._size_of_M = sizes
+        self.size_of_A, self.size_of_M = sizes
 
     def signs(self) -> Vector:
         """Random entries like x's, from −1 to 1."""
@@ -117,7 +117,7 @@ class System:
 
     def unbalanced(self, alpha: float, beta: float, rz: float) -> tuple[float, float, float]:
         """CG's coefficients as they would be for A and M as given."""
-        return alpha / self.size_of_A / self._size_of_M, beta, rz * self._size_of_M
+        return alpha / self.size_of_A / self.size_of_M, beta, rz * self.size_of_M
 
     def vector(self) -> Vector:
         """A new zero vector like x."""
@@ -160,8 +160,8 @@ class System:
         """z = M⁻¹r, or M⁻ᴴr."""
         started = perf_counter()
         (self.M.apply_adjoint if adjoint else self.M.apply)(r, z)
-        if self._size_of_M != 1.0:
-            z /= self._size_of_M
+        if self.size_of_M != 1.0:
+            z /= self.size_of_M
         self.preconditioner_seconds += perf_counter() - started
 
     def residual(self, x: Vector, r: Vector) -> None:
@@ -182,8 +182,8 @@ class System:
         """r −= αz, then z = M⁻¹r. Returns r·r and r·z."""
         started = perf_counter() - self._reducing[0]
         rr, rz = self.M.correct(r, alpha, z)
-        if self._size_of_M != 1.0:
-            z /= self._size_of_M
+        if self.size_of_M != 1.0:
+            z /= self.size_of_M
             rz = real_dot(r, z)
         sums = self._sums(rr, rz)
         self.preconditioner_seconds += perf_counter() - self._reducing[0] - started
@@ -192,7 +192,7 @@ class System:
     @property
     def divisors(self) -> Vector | None:
         """If M⁻¹ divides by real numbers: those, or none for the identity. Then a pass can apply it."""
-        return self.M.fused_divisors if self._size_of_M == 1.0 else None
+        return self.M.fused_divisors if self.size_of_M == 1.0 else None
 
     def sweep(
         self, x: Iterate, r: Vector, vectors: tuple[Vector, ...], alpha: float, beta: float

@@ -235,12 +235,12 @@ class Halo:
         Parameters
         ----------
         x : array_like
-            This rank's entries.
+            This rank's entries, or its rows of an array of columns.
 
         Returns
         -------
         ndarray
-            The whole vector's entries at `numbers`, in their shape.
+            The whole vector's entries at `numbers`, in their shape, and with a last axis for any columns.
 
         Raises
         ------
@@ -254,8 +254,9 @@ class Halo:
         >>> parcg.Halo(layout, [3, 0]).fetch(layout.scatter([10, 20, 30, 40])).tolist()
         [40.0, 10.0]
         """
-        x = self._layout.checked_vector(x, "x")
-        return np.concatenate([x, self._scatter.finish(self._scatter.start(x))])[self._places]
+        x = self._layout.checked_vector(x, "x", columns=True)
+        ghosts = self._scatter.fetch(x) if x.ndim == 1 else self._scatter.fetch_rows(x)
+        return np.concatenate([x, ghosts])[self._places]
 
     def accumulate(self, values: ArrayLike) -> Vector:
         """Add values into a distributed vector: the adjoint of `fetch`.
@@ -263,7 +264,7 @@ class Halo:
         Parameters
         ----------
         values : array_like
-            One for each of `numbers`.
+            One for each of `numbers`. A further axis at the end has several columns.
 
         Returns
         -------
@@ -285,10 +286,14 @@ class Halo:
         True
         """
         layout, scatter = self._layout, self._scatter
-        with layout.mpi.together():
+        columns: tuple[int, ...] = ()
+        with layout.mpi.errors_deferred():
             values = as_array(values, "values")
-            if values.shape != self._places.shape:
+            columns = values.shape[self._places.ndim :]
+            if values.shape[: self._places.ndim] != self._places.shape or len(columns) > 1:
                 raise InputError(f"values has the shape {values.shape}, and numbers {self._places.shape}")
-        sums = np.zeros(layout.count + len(scatter.ghosts), layout.common_type(values))
+        layout.mpi.require_same(columns=columns)
+        sums = np.zeros((layout.count + len(scatter.ghosts), *columns), layout.common_type(values))
         np.add.at(sums, self._places, values)
-        return scatter.add_to_owners(sums)
+        np.add.at(sums, scatter.shared, scatter.redistribution.exchange(sums[layout.count :]))
+        return sums[: layout.count]

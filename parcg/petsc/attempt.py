@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from parcg.advice import as_options
 from parcg.arrays import Vector
 from parcg.parallel.bases import project_out
@@ -43,17 +45,35 @@ class Attempt:
     """One call of the solver. A second continues from x, if the copy of the matrix was out of date."""
 
     def __init__(
-        self, ksp: Any, prepared: Prepared, stopping: Stopping, b: Any, x: Any, is_second: bool
+        self,
+        ksp: Any,
+        prepared: Prepared,
+        stopping: Stopping,
+        b: Any,
+        x: Any,
+        is_second: bool,
+        by_adjoint: bool,
     ) -> None:
+        """With `by_adjoint`, it solves Aᵀx = b as Aᴴx̄ = b̄, with the set-up for A."""
+        self._by_adjoint = by_adjoint
+        self._A = prepared.adjoint() if by_adjoint else prepared.A
+        self._product = prepared.amat.adjoint if by_adjoint else prepared.amat.apply
         self._ksp, self._prepared, self._stopping = ksp, prepared, stopping
         self._x = x
         self._is_second = is_second
         self._earlier_iterations = ksp.getIterationNumber()
-        self._b = b.getArray(readonly=True).copy()
+        self._b = self._read(b)
         has_guess = is_second or ksp.getInitialGuessNonzero()
-        self._x0 = x.getArray(readonly=True).copy() if has_guess else None
-        first_residual = self._b if self._x0 is None else self._b - prepared.A @ self._x0
-        self._judge = Judge(prepared.A, self._b, first_residual, stopping)
+        self._x0 = self._read(x) if has_guess else None
+        first_residual = self._b if self._x0 is None else self._b - self._A @ self._x0
+        self._judge = Judge(self._A, self._b, first_residual, stopping)
+
+    def _read(self, vector: Any) -> Vector:
+        entries = vector.getArray(readonly=True)
+        return np.conjugate(entries) if self._by_adjoint else entries.copy()
+
+    def _write(self, x: Vector) -> None:
+        self._x.array[:] = x.conj() if self._by_adjoint else x
 
     def run(self, has_monitor_option: bool, is_richardson: bool, uses_least_norm: bool) -> Ending | None:
         """None if x does not solve the system with PETSc's Mat as well as with the copy. Collective."""
@@ -75,7 +95,9 @@ class Attempt:
                 return Ending(
                     CODES.DIVERGED_NANORINF, "not started, since b or the initial guess is not finite"
                 )
-            result = prepared.solver.solve(self._b, self._x0, rtol=rtol, atol=atol, maxiter=maxiter)
+            result = prepared.solver.solve(
+                self._b, self._x0, rtol=rtol, atol=atol, maxiter=maxiter, adjoint=self._by_adjoint
+            )
         except _Stop as stop:
             return self._stopped(*stop.args)
         return self._finished(result)
@@ -87,10 +109,10 @@ class Attempt:
             self._stop_if_test_says(judge.norm_to_test(judge.first_norm, lambda: judge.first_residual))
 
     def _after_iteration(self, state: State) -> None:
-        A, norm = self._prepared.A, state.residual_norm
+        A, norm = self._A, state.residual_norm
         stop = self._early_stop(state)
         if self._may_read_x or stop:  # otherwise the copy would be wasted
-            self._x.array[:] = state.x
+            self._write(state.x)
         self._report(self._earlier_iterations + state.iteration, norm)
         if self._stopping.test == "custom":
             self._stop_if_test_says(self._judge.norm_to_test(norm, lambda: self._b - A @ state.x))
@@ -139,14 +161,16 @@ class Attempt:
     def _stopped(self, code: int, summary: str) -> Ending | None:
         if self._ksp.getIterationNumber() == 0:  # x is the initial guess
             return Ending(code, summary)
-        x = self._x.getArray(readonly=True).copy()
+        x = self._read(self._x)
         answer = self._store(x, self._prepared.null_vectors())
-        if code > 0 and not self._judge.holds_for(self._prepared.amat, x, answer):
+        if code > 0 and not self._judge.holds_for(self._product, x, answer):
             return None
         return Ending(code, summary)
 
     def _finished(self, result: Result) -> Ending | None:
         prepared, judge = self._prepared, self._judge
+        if not self._by_adjoint:
+            prepared.record(result)
         answer = self._store(result.x, prepared.one_sided)
         self._ksp.setIterationNumber(self._earlier_iterations + result.iterations)
         set_norm(self._ksp, result.residual_norm)
@@ -154,7 +178,7 @@ class Attempt:
         if (
             code > 0
             and self._stopping.test != "skip"
-            and not judge.holds_for(prepared.amat, result.x, answer)
+            and not judge.holds_for(self._product, result.x, answer)
         ):
             return None
         is_tightened = self._stopping.target_rtol < self._stopping.rtol
@@ -176,9 +200,9 @@ class Attempt:
         """Put x, less its part in the null space, in the KSP's solution vector, and return that."""
         answer = x.copy()
         project_out(null_vectors, answer, self._prepared.A.columns)
-        self._x.array[:] = answer
+        self._write(answer)
         self._prepared.remove_by_function(self._x)
-        return self._x.getArray(readonly=True).copy()
+        return self._read(self._x)
 
     def _summary(self, result: Result, code: int) -> str:
         prepared, stopping = self._prepared, self._stopping

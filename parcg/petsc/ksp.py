@@ -4,13 +4,17 @@ import math
 import sys
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.ctypeslib import as_ctypes_type
 
+from parcg.parallel.communicator import Communicator
+from parcg.petsc import mat_solve
 from parcg.petsc.attempt import Attempt, Ending, set_norm
+from parcg.petsc.convert import communicator_of
 from parcg.petsc.geometry import listen
 from parcg.petsc.leaving import alive
 from parcg.petsc.library import PETSc, call, require_double_precision
-from parcg.petsc.prepared import Choices, Prepared
+from parcg.petsc.prepared import Choices, Prepared, is_plain
 from parcg.petsc.stand_in import StandIn, reuses
 from parcg.petsc.stopping import Stopping
 from parcg.petsc.verdict import CODES
@@ -72,6 +76,7 @@ class KSP:
             for side in PETSc.PC.Side.LEFT, PETSc.PC.Side.RIGHT:
                 call("KSPSetSupportedNorm", ksp.handle, norm, side, integer(priority))
         _listen_to_hypre(ksp)
+        mat_solve.install(ksp, _solve_columns)
         data = ksp.getAttr("parcg")
         if data and data.is_set_up:  # PETSc will not call setUp again
             self.setUp(ksp)
@@ -79,6 +84,7 @@ class KSP:
     def destroy(self, ksp: PETSc.KSP) -> None:
         """Restore the user's PC. PETSc also calls this when the KSP's type changes."""
         alive.pop(ksp.handle, None)
+        mat_solve.remove(ksp)
         self._restore_pc(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
@@ -169,11 +175,42 @@ class KSP:
         if stand_in is not None:
             stand_in.leave(ksp)
 
+    def _solve_together(self, ksp: PETSc.KSP, B: PETSc.Mat, X: PETSc.Mat) -> bool:
+        """False, if the KSP is to show or test each iteration, or a column needs more care."""
+        self.setUp(ksp)
+        assert self._stand_in is not None
+        data, users_pc, (Amat, Pmat) = ksp.getAttr("parcg"), self._stand_in.users_pc, ksp.getOperators()
+        stopping = Stopping.of(ksp, users_pc, data.has_rtol_option, data.last_untested + 1)
+        b, x = B.getDenseArray(readonly=True), X.getDenseArray()
+        is_watched = data.has_monitor_option or ksp.getMonitor() or stopping.test != "default"
+        is_special = is_watched or stopping.min_iterations or data.uses_least_norm or not is_plain(Amat, Pmat)
+        if Communicator.of(communicator_of(Amat)).any(
+            is_special or not np.isfinite([b.sum(), x.sum()]).all()
+        ):
+            return False
+        prepared = data.prepared.setdefault(False, Prepared(False))
+        with prepared.amat.holding(Amat):
+            if not prepared.update(data.choices, users_pc, reuses(ksp.getPC()), is_out_of_date=False):
+                return False
+        result = prepared.solve_unwatched(b, x if ksp.getInitialGuessNonzero() else None, stopping)
+        if result.converged:
+            x[:] = result.x.reshape(x.shape)
+            ksp.setIterationNumber(max(column.iterations for column in result.columns))
+            set_norm(ksp, result.residual_norm)
+            ksp.setConvergedReason(CODES.CONVERGED_RTOL)
+            data.summary = "\n".join(
+                [f"{result.method}, preconditioner {result.preconditioner}", *result.notes]
+            )
+        return result.converged
+
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         self.setUp(ksp)
         assert self._stand_in is not None
         data = ksp.getAttr("parcg")
-        prepared = data.prepared.setdefault(transposed, Prepared(transposed))
+        by_adjoint = transposed and is_plain(*ksp.getOperators())
+        prepared = data.prepared.setdefault(
+            transposed and not by_adjoint, Prepared(transposed and not by_adjoint)
+        )
         users_pc = self._stand_in.users_pc
         stopping = Stopping.of(ksp, users_pc, data.has_rtol_option, data.last_untested + 1)
         is_richardson = data.choices.method.lower().startswith("richardson")
@@ -182,7 +219,7 @@ class KSP:
             if not prepared.update(data.choices, users_pc, reuses(ksp.getPC()), is_out_of_date=is_second):
                 set_norm(ksp, math.inf)
                 return Ending(CODES.DIVERGED_NANORINF, "not started, since an operator is not finite")
-            run = Attempt(ksp, prepared, stopping, b, x, is_second).run
+            run = Attempt(ksp, prepared, stopping, b, x, is_second, by_adjoint).run
             return run(data.has_monitor_option, is_richardson, data.uses_least_norm)
 
         ksp.setIterationNumber(0)
@@ -193,6 +230,19 @@ class KSP:
         ksp.setConvergedReason(ending.code)
         if ending.code < 0 or ending.is_short_of_target:
             _report_once(ksp, ending)
+
+
+def _solve_columns(ksp: PETSc.KSP, B: PETSc.Mat, X: PETSc.Mat) -> None:
+    """`KSPMatSolve`: in blocks if it can be, and otherwise as PETSc does it."""
+    transposed = mat_solve.is_transposed(ksp, B)
+    if not transposed and ksp.getPythonContext()._solve_together(ksp, B, X):  # noqa: SLF001
+        return
+    for k in range(B.getSize()[1]):
+        (ksp.solveTranspose if transposed else ksp.solve)(
+            B.getDenseColumnVec(k, "r"), X.getDenseColumnVec(k, "rw")
+        )
+        B.restoreDenseColumnVec(k, "r")
+        X.restoreDenseColumnVec(k, "rw")
 
 
 def _listen_to_hypre(ksp: PETSc.KSP) -> None:

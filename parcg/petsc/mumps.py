@@ -141,6 +141,10 @@ class Mumps(DirectSolve):
             self._refinements += 1
 
     def _residual(self, b: Vector, x: Vector, transposition: str) -> Vector:
+        if x.ndim == 2:
+            return np.column_stack(
+                [self._residual(u.copy(), v.copy(), transposition) for u, v in zip(b.T, x.T, strict=True)]
+            )
         product = np.empty_like(x)
         (self._A.multiply if transposition == "N" else self._A.multiply_adjoint)(x, product)
         return b - product
@@ -276,18 +280,36 @@ class _Instance:
 
     def solve(self, r: Vector, z: Vector, transposition: str) -> None:
         is_adjoint = transposition == "H" and self.kind == "LU"
-        self._b.setArray(r.conj() if is_adjoint else r)
+        b = r.conj() if is_adjoint else r
         try:
-            (self._factor.solveTranspose if is_adjoint else self._factor.solve)(self._b, self._x)
+            x = self._solved(b, is_adjoint) if b.ndim == 1 else self._solved_columns(b, is_adjoint)
         except PETSc.Error as error:
             status = self._factor.getMumpsInfog(1)
             self.holder = None
             lifetimes.destroy(self._objects)
             raise _failure(status) from error
-        x = self._x.getArray(readonly=True)
         if z.dtype.kind != "c":
             x = x.real
         z[:] = x.conj() if is_adjoint else x
+
+    def _solved(self, b: Vector, is_transposed: bool) -> Vector:
+        self._b.setArray(b)
+        (self._factor.solveTranspose if is_transposed else self._factor.solve)(self._b, self._x)
+        return self._x.getArray(readonly=True)
+
+    def _solved_columns(self, b: Vector, is_transposed: bool) -> Vector:
+        if is_transposed:  # petsc4py has no MatMatSolveTranspose
+            return np.column_stack([self._solved(column, True).copy() for column in b.T])
+        sizes = (self._rows.count, self._rows.size), (PETSc.DECIDE, b.shape[1])
+        B, X = (PETSc.Mat().createDense(sizes, comm=self._comm).setUp() for _ in range(2))
+        try:
+            B.getDenseArray()[:] = b
+            B.assemble()
+            X.assemble()
+            self._factor.matSolve(B, X)
+            return X.getDenseArray().copy("F")
+        finally:
+            lifetimes.destroy([B, X])
 
 
 def _failure(status: int) -> InputError:

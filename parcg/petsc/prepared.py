@@ -11,6 +11,7 @@ from parcg.auto.method import first_method
 from parcg.errors import InputError
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.matrix import Matrix
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.methods import METHODS, NAMES
 from parcg.methods.guards import NULL
 from parcg.methods.preconditioner import Composite, Preconditioner
@@ -21,9 +22,12 @@ from parcg.parallel.noise import random_vector
 from parcg.petsc.convert import communicator_of, has_entries
 from parcg.petsc.geometry import ams_of
 from parcg.petsc.hints import Hints, hints_of
+from parcg.petsc.lag import Lag
 from parcg.petsc.mat_view import MatView
+from parcg.petsc.stopping import Stopping
 from parcg.solver import spelling
 from parcg.solver.problem import FromMatrix
+from parcg.solver.result import Result
 from parcg.solver.solver import Solver
 from parcg.solver.state import State
 
@@ -38,7 +42,7 @@ class Choices(NamedTuple):
 
 
 class Prepared:
-    """For the solve, or for the transposed one. All its methods are collective."""
+    """For the solve, or for a transposed one that cannot share its set-up. All its methods are collective."""
 
     A: LinearMap
     P: LinearMap
@@ -46,6 +50,9 @@ class Prepared:
     solver: Solver
     one_sided: list[Vector]
     """A basis of vectors that A maps to zero and Aᴴ does not. They are to be removed from x."""
+
+    _lag: Lag | None = None
+    _is_refreshed = False
 
     def __init__(self, transposed: bool) -> None:
         self.amat, self._pmat = MatView(transposed), MatView(transposed)
@@ -99,17 +106,43 @@ class Prepared:
     def _refresh(self, given: Choices, has_new_a: bool, has_new_p: bool) -> bool:
         """Give the solver new values, and keep its recycled vectors. False if it must be set up anew."""
         is_separate = self.P is not self.A
-        if is_separate and has_new_p:
-            self._copy_again(self._pmat, self.P)
+        keeps_pattern = not (is_separate and has_new_p) or self._copy_again(self._pmat, self.P)
         if has_new_a or (has_new_p and not isinstance(self.A, Matrix)):  # a shell may borrow Pmat's diagonal
-            keeps_pattern = self._copy_again(self.amat, self.A)
+            keeps_pattern &= self._copy_again(self.amat, self.A)
             has_new_p |= not (keeps_pattern or is_separate)
             two_sided, one_sided = self._split_nullspace(given)
             if (two_sided is None) != (self._two_sided is None) or len(one_sided) != len(self.one_sided):
                 return False
-        if has_new_p:
+        if has_new_p and not (keeps_pattern and self._lag and self._lag.may_go_on(self.P.operator)):
             self.solver.refresh()
+            self._lag, self._is_refreshed = None, True
         return True
+
+    def adjoint(self) -> LinearMap:
+        """Aᴴ with its entries."""
+        equation = self.solver.equation
+        if equation.mpi.any(equation.is_behind):
+            equation.follow_update()
+        return LinearMap(equation.adjoint().problem.A)
+
+    def solve_unwatched(self, b: Vector, x0: Vector | None, stopping: Stopping) -> Result:
+        """Without the callback, so that columns can go together."""
+        solver = self.solver
+        solver.is_watched, solver.min_iterations = False, 0
+        try:
+            return solver.solve(
+                b, x0, rtol=stopping.target_rtol, atol=stopping.atol, maxiter=stopping.maxiter
+            )
+        finally:
+            solver.is_watched = True
+
+    def record(self, result: Result) -> None:
+        """Count a solve towards the next refresh. A matrix that is never changed needs no account."""
+        cost, P = self.solver.equation.policy.set_up_cost, self.P.operator
+        if self._is_refreshed and cost is not None and isinstance(P, ParMatrix):
+            self._lag = Lag(P, cost)
+        if self._lag is not None:
+            self._lag.record(result.history)
 
     def _copy_again(self, view: MatView, copy: LinearMap) -> bool:
         """Copy the Mat's entries again. False if the pattern has grown."""
@@ -123,6 +156,7 @@ class Prepared:
     def _set_up(self, given: Choices, hints: Hints, users_pc: Any) -> None:
         for name in ("A", "P", "solver"):  # frees the old copies before new ones are made
             vars(self).pop(name, None)
+        self._lag, self._is_refreshed = None, False
         chosen = spelling.preconditioner(given.preconditioner)
         keywords = spelling.method_keywords(given.method)
         if not given.recycle.isdecimal():
@@ -217,3 +251,9 @@ class _Projected(Composite):
 
 def _digest(vectors: list[Vector] | None) -> list[int]:
     return [zlib.crc32(vector.data) for vector in vectors or []]
+
+
+def is_plain(Amat: Any, Pmat: Any) -> bool:
+    """Whether the operators are one square Mat with entries, and no null space."""
+    has_nullspace = Amat.getNullSpace() or Amat.getTransposeNullSpace()
+    return Amat == Pmat and has_entries(Amat) and len(set(Amat.getSize())) == 1 and not has_nullspace

@@ -8,7 +8,6 @@ from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.scaling import UNEVEN, Scaling
 from parcg.petsc.library import PETSc
-from parcg.petsc.mat_view import MatView
 from parcg.petsc.stopping import Stopping
 from parcg.reason import Reason
 from parcg.solver.result import Result
@@ -93,12 +92,12 @@ class Judge:
         start = max(self._scaled(self.b), self._scaled(self.first_residual))
         return self._scaled(self.b - self.A @ x()) > divtol * start
 
-    def holds_for(self, view: MatView, x: Vector, answer: Vector) -> bool:
-        """Whether `answer` is as good for PETSc's Mat as `x` is for the copy."""
+    def holds_for(self, product: Callable[[Vector], Vector], x: Vector, answer: Vector) -> bool:
+        """Whether `answer` is as good for PETSc's `product` as `x` is for the copy."""
         A = self.A.operator
         if not isinstance(A, ParMatrix):
             return True
-        gap = view.apply(answer) - self.A @ x
+        gap = product(answer) - self.A @ x
         # A custom test's tolerance is unknown, so the residual that it has accepted stands for it.
         allowed = self._norm(self.b - self.A @ x) if self.stopping.test == "custom" else self.target
         relative = allowed / (self.b_norm or 1.0)

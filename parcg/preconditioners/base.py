@@ -28,7 +28,7 @@ class PreconditionerOptions:
         Whether to refuse a matrix that is not symmetric or Hermitian. The default is False.
     has_adjoint : bool
         Whether `apply_adjoint` is right for an unsymmetric matrix. The default is True. If it is False,
-        "bicg" refuses such a matrix.
+        "bicg" refuses such a matrix, and an adjoint solve has a set-up of its own.
 
     Examples
     --------

@@ -97,6 +97,10 @@ class DirectSolve(Preconditioner):
         self._backend = backend
 
     @property
+    def is_exact(self) -> bool:  # type: ignore[override]
+        return not self.is_of_singular
+
+    @property
     def work(self) -> tuple[int, float]:
         """The predicted entries of each triangular factor, and the flops of a Cholesky factor like it."""
         raise NotImplementedError

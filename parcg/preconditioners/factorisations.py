@@ -208,7 +208,9 @@ class SparseFactors(Preconditioner):
         solve = self._superlu(sp.csc_array((values, matrix.indices, matrix.indptr), matrix.shape))
         if solve is None:
             return None
-        return lambda b, kind: solve(weights * b, "N") if kind == "N" else weights * solve(b, kind)
+        return lambda b, kind: (
+            solve((weights * b.T).T, "N") if kind == "N" else (weights * solve(b, kind).T).T
+        )
 
     def _superlu(self, matrix: sp.csc_array) -> Solve | None:
         """Returns None if the matrix is singular."""
@@ -237,8 +239,7 @@ class SparseFactors(Preconditioner):
     def apply(self, r: Vector, z: Vector, transposition: str = "N") -> None:
         assert self._solve is not None
         before, after = self._scales if transposition == "N" else self._scales[::-1]
-        np.multiply(before, r, out=z)
-        np.multiply(after, self._solve(z, transposition), out=z)
+        np.multiply(after, self._solve((before * r.T).T, transposition).T, out=z.T)
 
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         self.apply(r, z, "H")

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import REAL, Indices, Vector, aligned, aligned_copy
+from parcg.arrays import COLUMNS, REAL, Indices, Vector, aligned, aligned_copy
 from parcg.errors import InputError, real_number, whole_number
 from parcg.kernels.factorisations import cholesky, threshold
+from parcg.kernels.formats import csr
 from parcg.matrix.blocks import SymmetricBlock
 from parcg.matrix.csr import Csr
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.pattern import Pattern
-from parcg.matrix.triangles import Factor, Triangle, for_factorising, for_solves
+from parcg.matrix.triangles import CsrTriangle, Factor, Triangle, for_factorising, for_solves
 from parcg.matrix.value_map import MOST, numbered, refilled, sources_of
 from parcg.methods.preconditioner import FusedPreconditioner, Preconditioner
 from parcg.preconditioners import budget
@@ -142,7 +144,13 @@ class _ByLevels(_IncompleteCholesky):
     """IC(k). `triangle` has the factor's pattern, and `pattern` is the matrix's."""
 
     def __init__(
-        self, triangle: Triangle, diagonal: Vector, fill: int, pattern: Pattern, symbolic: _Symbolic | None
+        self,
+        triangle: Triangle,
+        diagonal: Vector,
+        fill: int,
+        pattern: Pattern,
+        symbolic: _Symbolic | None,
+        formatted: Callable[[Csr], Factor] | None = None,
     ) -> None:
         self._fill = fill
         self._pattern = pattern
@@ -165,8 +173,25 @@ class _ByLevels(_IncompleteCholesky):
             np.multiply(scale, inverse_pivots, out=scale)
             return factor, inverse_pivots
 
-        formatted = for_solves if symbolic is None else symbolic.formatted
+        formatted = formatted or (for_solves if symbolic is None else symbolic.formatted)
         self._keep(triangle.cholesky(eliminate, fill > 0, formatted), scale)
+
+    def for_columns(self, A: ParOperator) -> Preconditioner | None:
+        """The other formats use SIMD along the rows, so this one is factorised again, in CSR."""
+        if not isinstance(A, ParMatrix) or A.pattern is not self._pattern:
+            return None
+        assert A.diagonal is not None
+        triangle = CsrTriangle(_working(_triangle_of(A), self._fill).to_csr())
+        M = _ByLevels(
+            triangle if self._fill else triangle.without_zeros(),
+            A.diagonal,
+            self._fill,
+            A.pattern,
+            None,
+            partial(Factor, csr),
+        )
+        M.dtype = COLUMNS
+        return M
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         if not isinstance(A, ParMatrix) or A.diagonal is None or A.asymmetry is not None:

@@ -104,7 +104,7 @@ class _Factors(Preconditioner):
         self.shift = with_smallest_shift(factorise, FIRST_SHIFT)
 
     def sliced(self) -> Preconditioner:
-        """The same in sliced DIA format and float32, if the pattern suits that. It then has no adjoint."""
+        """The same in sliced DIA format and float32, if the pattern suits that."""
         indptr, indices, values, diagonal_at = self._arrays
         n = len(self._scale)
         if values.dtype != REAL or len(values) == n:
@@ -140,3 +140,7 @@ class _Sliced(Preconditioner):
         z.fill(0.0)
         self._factor.forward(self._before, r, 0.0, z)
         self._factor.backward(self._after, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self._factor.solve_transposed(np.multiply(self._after, r, out=z))
+        z *= self._before

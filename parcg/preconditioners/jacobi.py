@@ -101,6 +101,9 @@ class Diagonal(Preconditioner):
     def apply(self, r: Vector, z: Vector) -> None:
         divide(r, self.divisors, z)
 
+    def for_columns(self, A: ParOperator) -> Preconditioner | None:
+        return Diagonal(self.divisors)
+
     def apply_adjoint(self, r: Vector, z: Vector) -> None:
         np.divide(r, 1.0 if self.divisors is None else self.divisors.conj(), out=z)
 

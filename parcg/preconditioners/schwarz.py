@@ -13,7 +13,7 @@ from parcg.matrix.kind import ProblemKind
 from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.subdomains import subdomains_of
-from parcg.methods.preconditioner import Composite, Preconditioner
+from parcg.methods.preconditioner import Composite, Preconditioner, TwoWay, applying
 from parcg.parallel.noise import random_vector
 from parcg.preconditioners import budget
 from parcg.preconditioners.amg.options import AutomaticAMG
@@ -57,52 +57,53 @@ class Schwarz(PreconditionerOptions):
     overlap: int = 1
     name = "schwarz"
     is_positive = True
-    has_adjoint = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "overlap", whole_number(self.overlap, "overlap"))
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        return self.for_values(self._entries_of(A), problem, None)
-
-    def for_values(
-        self, A: ParMatrix, problem: ProblemKind, earlier: Preconditioner | None
-    ) -> Preconditioner:
-        """Internal. `earlier` is the cycle for other values of A."""
-        if not (
-            facts_of(A).may_be_definite if A.asymmetry is None else A.has_one_sign() and not is_convective(A)
-        ):
-            return _SubdomainSolves(A, np.ones(A.rows.count, bool), self.overlap)
-        cycle = set_up_or_update(AutomaticAMG(), A, problem, earlier)
-        return _BetweenCycles(
-            self, problem, A, cycle, _SubdomainSolves(A, self._covered(A, cycle), self.overlap)
-        )
-
-    def _covered(self, A: ParMatrix, cycle: Preconditioner) -> Vector:
-        return np.ones(A.rows.count, bool)
+        return _schwarz(self, self._entries_of(A), problem, None)
 
 
 @dataclass(frozen=True)
 class AutomaticSchwarz(Schwarz):
     """As "auto" uses it: the subdomains cover only the rows in which the cycle leaves a random error."""
 
-    def _covered(self, A: ParMatrix, cycle: Preconditioner) -> Vector:
-        assert A.diagonal is not None
-        roots, sign = np.sqrt(abs(A.diagonal)), -1.0 if A.has_negative_diagonal() else 1.0
-        error = (random_vector(A.rows) / roots).astype(A.dtype)
-        image, correction = np.empty_like(error), np.empty_like(error)
-        for _ in range(_TRIAL_CYCLES):
-            A.multiply(error, image)
-            cycle.apply(image, correction)
-            axpy(-sign, correction, error)
-        covered = roots * abs(error) > _STUBBORN
-        if not A.rows.mpi.any(covered.any()):
-            raise InputError("multigrid leaves only smooth errors, which small subdomains cannot remove")
-        return covered
+
+def _schwarz(
+    options: Schwarz, A: ParMatrix, problem: ProblemKind, earlier: Preconditioner | None
+) -> Preconditioner:
+    """`earlier` is the cycle for other values of A. Collective."""
+    covered = np.ones(A.rows.count, bool)
+    if not (
+        facts_of(A).may_be_definite if A.asymmetry is None else A.has_one_sign() and not is_convective(A)
+    ):
+        return _SubdomainSolves(A, covered, options.overlap)
+    cycle = set_up_or_update(AutomaticAMG(), A, problem, earlier)
+    if isinstance(options, AutomaticSchwarz):
+        covered = _stubborn_rows(A, cycle)
+    return _BetweenCycles(options, problem, A, cycle, _SubdomainSolves(A, covered, options.overlap))
 
 
-class _SubdomainSolves(Preconditioner):
+def _stubborn_rows(A: ParMatrix, cycle: Preconditioner) -> Vector:
+    assert A.diagonal is not None
+    roots, sign = np.sqrt(abs(A.diagonal)), -1.0 if A.has_negative_diagonal() else 1.0
+    error = (random_vector(A.rows) / roots).astype(A.dtype)
+    image, correction = np.empty_like(error), np.empty_like(error)
+    for _ in range(_TRIAL_CYCLES):
+        A.multiply(error, image)
+        cycle.apply(image, correction)
+        axpy(-sign, correction, error)
+    is_stubborn = roots * abs(error) > _STUBBORN
+    if not A.rows.mpi.any(is_stubborn.any()):
+        raise InputError("multigrid leaves only smooth errors, which small subdomains cannot remove")
+    return is_stubborn
+
+
+class _SubdomainSolves(TwoWay):
     """The sum of the subdomains' inverses, of A or of −A if its diagonal is negative. Collective."""
+
+    from_matrix = True
 
     def __init__(self, A: ParMatrix, covered: Vector, overlap: int) -> None:
         mpi, self.dtype = A.rows.mpi, A.dtype
@@ -121,17 +122,17 @@ class _SubdomainSolves(Preconditioner):
             f"the subdomains have {mpi.total(len(self._places)):,} rows in all, with their overlap",
         )
 
-    def apply(self, r: Vector, z: Vector) -> None:
+    def solve(self, r: Vector, z: Vector, adjoint: bool) -> None:
         extended = np.concatenate([r, self._halo.fetch(r)])
         local = extended[self._places]
         if self._factors is not None:
-            self._factors.apply(local, local)
+            self._factors.apply(local, local, "H" if adjoint else "N")
         extended.fill(0.0)
         add_at(extended, self._places, local)
         z[:] = self._halo.add_to_owners(extended)
 
 
-class _BetweenCycles(Composite):
+class _BetweenCycles(TwoWay, Composite):
     """A cycle, the subdomains and a cycle, in turn. In this order it is definite for any damping."""
 
     def __init__(
@@ -146,15 +147,16 @@ class _BetweenCycles(Composite):
         self._options, self._problem, self._A = options, problem, A
         self._sign = -1.0 if A.has_negative_diagonal() else 1.0
 
-    def apply(self, r: Vector, z: Vector) -> None:
-        cycle, solves = (part.for_type(r.dtype) for part in self.parts)
+    def solve(self, r: Vector, z: Vector, adjoint: bool) -> None:
+        cycle, solves = (applying(part.for_type(r.dtype), adjoint) for part in self.parts)
+        multiply = self._A.multiply_adjoint if adjoint else self._A.multiply
         left, correction = np.empty_like(r), np.empty_like(r)
-        cycle.apply(r, z)
+        cycle(r, z)
         for weight, part in ((_DAMPING, solves), (1.0, cycle)):
-            self._A.multiply(z, left)
+            multiply(z, left)
             combine(1.0, r, -self._sign, left)
-            part.apply(left, correction)
+            part(left, correction)
             axpy(weight, correction, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
-        return self._options.for_values(A, self._problem, self.parts[0]) if isinstance(A, ParMatrix) else None
+        return _schwarz(self._options, A, self._problem, self.parts[0]) if isinstance(A, ParMatrix) else None

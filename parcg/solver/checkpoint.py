@@ -41,7 +41,11 @@ class Recurrence:
     cycle: Cycle
     restarts: Restarts
     arrived: bool
-    tolerance: float
+    tolerance: float | None
+    """None stands for that of the solve that goes on."""
+
+    z: Vector | None = None
+    """M⁻¹r, which is not saved."""
 
     def state(self, dtype: np.dtype) -> dict[str, Any]:
         """The method's keywords. A solve that was saved as real may resume as complex."""

@@ -22,6 +22,11 @@ _DIVERGED = 1e40  # times the residual at the start; short of that, a badly scal
 _SECANT_SPAN = 100.0  # the secant covers the last fall of the residual by this factor
 
 
+def wants_secant(cycle: Cycle, norm: float, to_go: float) -> bool:
+    """Whether to keep the iterate with this residual norm, which has that factor left to gain."""
+    return 3 < to_go <= _SECANT_SPAN < cycle.earlier_norm / (norm or math.inf)
+
+
 class Iteration:
     """`method` works on x, and on `r`, which is the residual divided by the cycle's unit."""
 
@@ -87,7 +92,7 @@ class Iteration:
         cycle = self.cycle
         cycle.peak = max(cycle.peak, norm)
         to_go = max(watched / (cycle.target or 1e-300), norm / (cycle.gain * cycle.peak))
-        if 3 < to_go <= _SECANT_SPAN < cycle.earlier_norm / (norm or math.inf):
+        if wants_secant(cycle, norm, to_go):
             cycle.earlier, cycle.earlier_norm = self._x.values.copy(), norm
         self.has_arrived = to_go <= 1 or norm <= EPSILON
         return to_go

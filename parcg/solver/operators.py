@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parcg.arrays import Vector
-from parcg.auto.stage import Stage
-from parcg.errors import InputError
-from parcg.matrix.kind import ProblemKind
+from parcg.auto.policy import Policy
 from parcg.matrix.operator import Operator
+from parcg.methods.columns import applied_to_columns, wide_form
 from parcg.parallel.layout import Layout
 from parcg.solver.problem import Problem
+from parcg.solver.together import FEWEST
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -19,23 +19,44 @@ if TYPE_CHECKING:
 Function = Callable[[Any], Vector]
 
 
+class _TakingColumns(Operator):
+    """Its function gets all the columns of a product at once."""
+
+    def __init__(
+        self, apply: Function, adjoint: Function, rows: Layout, columns: Layout, dtype: np.dtype
+    ) -> None:
+        super().__init__(apply, rows, columns, adjoint=adjoint, dtype=dtype)
+        self._apply = apply
+
+    def __matmul__(self, x: Any) -> Vector:
+        return self._apply(x)
+
+
 def as_operator(
     apply: Function, adjoint: Function, rows: Layout, columns: Layout, dtype: np.dtype
 ) -> "LinearOperator | Operator":
     """SciPy's on one rank, and parcg's on several. Collective."""
     if rows.mpi.size > 1:
-        return Operator(apply, rows, columns, adjoint=adjoint, dtype=dtype)
+        return _TakingColumns(apply, adjoint, rows, columns, dtype)
     from scipy.sparse.linalg import LinearOperator  # slow to import
 
-    return LinearOperator((rows.size, columns.size), matvec=apply, rmatvec=adjoint, dtype=dtype)
+    shape = rows.size, columns.size
+    return LinearOperator(shape, apply, adjoint, _keeping_shape(apply), dtype, _keeping_shape(adjoint))
 
 
-def preconditioned(problem: Problem, stage: Stage, r: Vector, adjoint: bool) -> Vector:
+def _keeping_shape(apply: Function) -> Function:
+    return lambda table: apply(table).reshape(-1, table.shape[1])
+
+
+def preconditioned(problem: Problem, policy: Policy, r: Vector, adjoint: bool) -> Vector:
     """M⁻¹r or M⁻ᴴr in the working numbering, with any null space taken out before and after. Collective."""
-    if adjoint and stage.kind in (ProblemKind.GENERAL, ProblemKind.STATIONARY):
-        raise InputError(f'the preconditioner of {stage.method} has no adjoint: use method="bicg"')
-    nullspace = problem.nullspace
+    nullspace, stage = problem.nullspace, policy.stage
     r = r.astype(np.result_type(r, problem.A.dtype, *([nullspace.dtype] if nullspace else [])))
+    if r.ndim == 2:
+        is_apart = nullspace or policy.is_stale or stage.M.runs_users_code or r.shape[1] < FEWEST
+        if is_apart or (adjoint and not stage.kind.is_hermitian):
+            return np.column_stack([preconditioned(problem, policy, v.copy(), adjoint) for v in r.T])
+        return applied_to_columns(stage.M, wide_form(stage.M, problem.A), r)
     z = np.empty_like(r)
     M = stage.M.for_type(r.dtype)
     if nullspace:

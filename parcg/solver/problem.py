@@ -74,6 +74,10 @@ class Problem:
         sizes = LinearMap(self.A).H.operator.multiply_magnitudes(np.ones(self.A.rows.count))
         return Scaling((sizes / (self.A.rows.mpi.largest(sizes) or 1.0)) ** 2, self.A.columns)
 
+    @cached_property
+    def for_columns(self) -> ParMatrix | None:
+        return self.A.for_columns() if isinstance(self.A, ParMatrix) else None
+
     def constrain(self, x: Vector, x0: Vector | None) -> None:
         """Reset what the equations leave free, which an old preconditioner or a recycled vector may move."""
         if self.unused is not None:

@@ -5,9 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from parcg.arrays import Vector
+from parcg.copies import changed
+from parcg.matrix.adjoint import Adjoints
 from parcg.matrix.fields import given_fields
-from parcg.matrix.linear_map import LinearMap, ParOperator
+from parcg.matrix.linear_map import AdjointOperator, LinearMap, ParOperator
 from parcg.matrix.ordered import reproducible
+from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.partition import Partition
 from parcg.parallel.bases import given_vectors
 from parcg.preconditioners import AMG, BlockJacobi
@@ -25,16 +28,28 @@ class Renumbering:
         self, A: LinearMap, partition: str | None, is_reproducible: bool, preconditioner: Any
     ) -> None:
         self._given, self._is_reproducible = A, is_reproducible
+        self._adjoints = Adjoints()
         if partition == "boxes" and getattr(A.operator, "is_in_boxes", False):
             partition = None
         # The search for a block size uses products whose rounding depends on the rank count.
         block_size = 1 if is_reproducible else _block_size_of(preconditioner, A.rows.size)
-        self._partition = None if partition is None else Partition(A.operator, partition, block_size)
+        self._partition = (
+            None if partition is None else Partition(self._with_entries(), partition, block_size)
+        )
         self._source: ParOperator | None = None
+
+    def _with_entries(self) -> Any:
+        A = self._given.operator
+        is_view = isinstance(A, AdjointOperator) and isinstance(A.original, ParMatrix)
+        return self._adjoints.of(A.original) if is_view else A  # type: ignore[attr-defined]
+
+    def for_adjoint(self) -> "Renumbering":
+        """The same numbering, for Aᴴ."""
+        return changed(self, _OfAdjoint, forward=self, _adjoints=Adjoints())
 
     def current(self, with_modes: bool = False) -> ParOperator:
         """The user's matrix as it is now, in the working numbering. Collective."""
-        source: Any = self._given.operator
+        source = self._with_entries()
         if source is not self._source:
             A = source if self._partition is None else self._partition.renumbered(source)
             self._A = reproducible(A) if self._is_reproducible else A
@@ -86,6 +101,14 @@ class Renumbering:
                 given(State(state.iteration, state.residual_norm, lambda: x))
 
         return renumbered
+
+
+class _OfAdjoint(Renumbering):
+    forward: Renumbering
+
+    def current(self, with_modes: bool = False) -> ParOperator:
+        A = self._adjoints.of(self.forward.current(with_modes))
+        return reproducible(A) if self._is_reproducible else A
 
 
 def _block_size_of(preconditioner: Any, rows: int) -> int | None:

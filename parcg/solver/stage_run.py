@@ -11,6 +11,7 @@ from parcg.auto.forecast import FIRST_REVIEW, REVIEW_GROWTH
 from parcg.auto.policy import Policy
 from parcg.auto.stage import Approximation, Outcome, Stage
 from parcg.methods import METHODS
+from parcg.methods.exact_step import exact_step
 from parcg.methods.system import Iterate, Step
 from parcg.parallel.bases import project_out
 from parcg.reason import PAUSES, Reason
@@ -37,9 +38,16 @@ class StageRun:
     def run(self, start: Vector | None, resumed: Recurrence | None, policy: Policy) -> Outcome:
         """At intervals, the policy reviews the stage's residual norms, and may stop it."""
         task, test = self.task, self.test
-        self.move_to(start)
+        if start is not None and resumed is not None and resumed.tolerance is None:
+            self.x.values[:], self.trial, best_x = (
+                start,
+                Trial(test.scales, None),
+                None,
+            )  # it is verified below
+        else:
+            self.move_to(best_x := start)
         task.history = task.history or [self.trial.norm]
-        self._best, self._restarts = Approximation(start, test.badness(self.trial)), Restarts()
+        self._best, self._restarts = Approximation(best_x, test.badness(self.trial)), Restarts()
         self.watch = NullSpaceWatch(
             self.system, self.stage.kind, self.x, task.history[0], test.tolerance, task.problem.found_null
         )
@@ -108,7 +116,7 @@ class StageRun:
 
     def _resume(self, saved: Recurrence) -> Reason | None:
         """Go on with a checkpoint's recurrence. Under another tolerance, x is judged first."""
-        verdict = None if saved.tolerance == self.test.tolerance else self._judged()
+        verdict = None if saved.tolerance in (None, self.test.tolerance) else self._judged()
         if verdict is not None and verdict.reason is not None:
             return verdict.reason
         self._restarts, self._r[:] = saved.restarts, saved.r
@@ -120,11 +128,18 @@ class StageRun:
         if verdict is not None:
             self._iteration.aim(verdict)
         elif saved.arrived:
-            self._iteration.step, self._iteration.has_arrived = Step(self.system.norm(self._r)), True
+            self._iteration.step, self._iteration.has_arrived = (
+                Step(self.system.norm(self._r), preconditioned=saved.z),
+                True,
+            )
         return None
 
     def _start(self, cycle: Cycle, options: dict[str, Any]) -> None:
         method = partial(METHODS[self.stage.method].steps, **(options | self.task.options))
+        if self.stage.is_exact and self.task.iterations == self._began_at:
+            method = partial(
+                exact_step, correction=None if self.task.has_changed_stage else self.task.correction
+            )
         self.watch.restart()
         self._iteration = Iteration(self.task, self.test, method, self.x, self._r, cycle)
 

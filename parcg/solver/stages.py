@@ -40,7 +40,9 @@ def run_stages(
             task.history[-1] = run.trial.norm
     if policy.start is not outcome.last.x:
         run.move_to(policy.start)
-    policy.after_solve(task.history[-outcome.iterations - 1 :])
+    policy.after_solve(
+        task.history[-outcome.iterations - 1 :] if task.has_changed_stage else task.history, task.share
+    )
     assert policy.reason is not None
     if recycled is not None and policy.reason.converged and saved is None and run.test.b_norm:
         recycled.add(run.system, task.x0, guess, run.x.values, task.iterations > 0)

@@ -39,6 +39,12 @@ class Task:
     wrap: Callable[[Preconditioner], Preconditioner] | None
     runs_only_kernels: bool
     min_iterations: int = 0
+    correction: Vector | None = None
+    """M⁻¹r for exact factors, if it was found together with those of other columns."""
+
+    share: float = 1.0
+    """Of what its iterations would cost alone, if it is one of a block's columns."""
+
     history: list[float] = field(default_factory=list)
     estimates: Estimates = field(default_factory=Estimates)
     product_seconds: float = 0.0
@@ -65,7 +71,7 @@ class Task:
             A, b, rows = RowScaled(A, weights), b * weights, Scaling(np.ones(len(b)), A.rows)
         M = stage.M if self.wrap is None else self.wrap(stage.M)
         system = system_for(A, M, b, problem.memory, self.runs_only_kernels)
-        if method.balanced:
+        if method.balanced and (M.runs_users_code or self.wrap is not None or rows.is_extreme):
             system.balance()
         if method.weighs_rows and rows.is_uneven:
             system.row_weights = rows.weights()

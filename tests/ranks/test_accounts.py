@@ -41,7 +41,7 @@ def test_a_change_is_logged_when_it_happens(caplog, monkeypatch):
 def test_a_later_set_up_counts_as_set_up(monkeypatch):
     starting_with(monkeypatch, "jacobi")
     clock, set_up = [0.0], AMG.set_up
-    for module in ("parcg.auto.policy", "parcg.solver.solver"):
+    for module in ("parcg.auto.policy", "parcg.solver.solver", "parcg.solver.equation"):
         monkeypatch.setattr(f"{module}.perf_counter", lambda: clock[0])
     monkeypatch.setattr(AMG, "set_up", lambda *arguments: clock.__setitem__(0, 7.0) or set_up(*arguments))
     without_candidates(monkeypatch, "ic", "direct")
@@ -64,7 +64,7 @@ def test_a_dropped_solver_frees_its_levels_without_the_garbage_collector():
     try:
         solver = parcg.Solver(A, preconditioner="amg")
         solver.solve(np.ones(A.rows.count))
-        vector = weakref.ref(solver._policy.stage.M.hierarchy.smoothers[0].x)
+        vector = weakref.ref(solver.equation.policy.stage.M.hierarchy.smoothers[0].x)
         del solver
         assert vector() is None
     finally:
@@ -74,7 +74,7 @@ def test_a_dropped_solver_frees_its_levels_without_the_garbage_collector():
 def test_a_solver_does_not_keep_a_preconditioner_that_auto_has_left():
     A = gallery.diffusion2d(60)
     solver, b = parcg.Solver(A), np.ones(A.rows.count)
-    first = weakref.ref(solver._policy.stage.M)
+    first = weakref.ref(solver.equation.policy.stage.M)
     names = [solver.solve(b).preconditioner for _ in range(30)]
     gc.collect()
     assert names[-1] != "ic" and first() is None

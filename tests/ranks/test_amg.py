@@ -78,7 +78,10 @@ def test_the_cycle_is_hermitian_positive_definite_and_contracts(smoother, proble
         A, phases = with_phases(A, rng) if problem == "complex" else (A, np.ones(A.shape[0]))
         D = distribute(A, random_split(rng, A.shape[0]))
         D.near_nullspace = mine(phases, D.rows)
-    inverse, columns = parcg.Solver(D, preconditioner=AMG(smoother=smoother, cycle=cycle))._policy.stage.M, []
+    inverse, columns = (
+        parcg.Solver(D, preconditioner=AMG(smoother=smoother, cycle=cycle)).equation.policy.stage.M,
+        [],
+    )
     assert len(inverse.levels) >= 3 and ("W-cycle" in str(inverse.notes)) == (problem == "w-cycle")
     for unit in np.eye(D.shape[0], dtype=D.dtype):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))

@@ -74,10 +74,7 @@ def test_the_adjoints_of_an_unsymmetric_problem():
     M = solver.aspreconditioner()
     assert D.rows.dot(u, M @ v) == pytest.approx(D.rows.dot(M.H @ u, v), rel=1e-6)
     assert D.rows.dot(u, M @ v) != pytest.approx(D.rows.dot(M @ u, v), rel=1e-2)
-    with refused("Hermitian"):
-        solver.asinverse().H @ u
-    with refused("no adjoint"):
-        parcg.Solver(D, method="gmres").aspreconditioner().H @ u
+    assert D.rows.norm(D.H @ (solver.asinverse().H @ u) - u) < 1e-7 * D.rows.norm(u)
 
 
 def test_a_null_space_is_taken_out():

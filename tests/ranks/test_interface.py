@@ -28,6 +28,7 @@ INTERNAL = {
         "operator",
         "correct",
         "for_type",
+        "for_columns",
         "parts",
         "shares",
         "shares_of_range",

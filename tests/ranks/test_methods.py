@@ -193,7 +193,10 @@ def test_bicg_takes_scipys_steps(preconditioner):
     rng = np.random.default_rng(4)
     A = whole_matrix(gallery.convection2d(8)) + sp.diags_array(1j * rng.random(64))
     D, b, theirs = distribute(A), random_values(rng, 64, complex), []
-    inverse, columns = parcg.Solver(D, method="bicg", preconditioner=preconditioner)._policy.stage.M, []
+    inverse, columns = (
+        parcg.Solver(D, method="bicg", preconditioner=preconditioner).equation.policy.stage.M,
+        [],
+    )
     for unit in np.eye(64, dtype=complex):
         inverse.apply(part := mine(unit, D.rows).copy(), z := np.empty_like(part))
         columns.append(whole(z))
@@ -253,7 +256,7 @@ def test_kept_directions_give_a_later_right_hand_side_its_start():
             D, method="conjugate-directions", preconditioner=None, rtol=1e-12, method_options={"keep": keep}
         )
         counts[keep] = [solver.solve(mine(b, D.rows)).iterations for b in rng.standard_normal((3, 40))]
-        assert len(solver._problem.memory[np.dtype(float)].p) == min(keep, 40)
+        assert len(solver.equation.problem.memory[np.dtype(float)].p) == min(keep, 40)
     assert counts[100][2] == 1 and counts[3][2] > 20
     D.update(2 * D.to_local())
     assert solver.solve(mine(np.ones(40), D.rows)).iterations > 20

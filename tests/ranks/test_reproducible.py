@@ -89,7 +89,7 @@ def test_it_takes_no_more_reductions():
 
 def test_what_depends_on_the_split_is_refused():
     A = parcg.gallery.poisson2d(5)
-    assert parcg.Solver(A, reproducible=True)._policy.stage.options == parcg.preconditioners.Jacobi()
+    assert parcg.Solver(A, reproducible=True).equation.policy.stage.options == parcg.preconditioners.Jacobi()
     for keywords in (
         {"preconditioner": "ic"},
         {"preconditioner": "amg"},

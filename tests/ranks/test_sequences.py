@@ -351,7 +351,7 @@ def test_auto_takes_up_multigrid_over_many_solves_and_keeps_it_at_a_refresh(monk
     solver, x = parcg.Solver(A), random_vector(A.rows)
     unforeseen = [solver.solve(A @ x).preconditioner for _ in range(30)]
     assert unforeseen[::29] == ["ic", "amg"]
-    columns = parcg.solve(A, np.column_stack([A @ x] * 30)).columns
+    columns = parcg.solve(A, np.column_stack([A @ x] * 80)).columns  # in blocks, each costs less
     assert [each.preconditioner for each in columns].index("amg") == 1 < unforeseen.index("amg")
     recycling, loads = parcg.Solver(A, recycle=4), (random_vector(A.rows, seed) for seed in range(30))
     assert [recycling.solve(A @ each).preconditioner for each in loads].index("amg") < unforeseen.index("amg")

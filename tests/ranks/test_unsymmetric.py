@@ -154,8 +154,7 @@ def test_auto_follows_new_values_that_are_not_symmetric():
 def test_multigrid_on_convection_with_diffusion(peclet):
     counts = [checked(convection(n, peclet), preconditioner="amg").iterations for n in (50, 150)]
     assert max(counts) <= 25 and counts[1] <= counts[0] + 5
-    with refused('needs a symmetric matrix.*method="gmres"'):
-        checked(convection(8), method="bicg", preconditioner="amg")
+    assert checked(convection(50, peclet), method="bicg", preconditioner="amg").iterations <= 30
 
 
 @pytest.mark.parametrize("coefficient", [1e-9, -1, 1e9])

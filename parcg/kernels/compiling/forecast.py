@@ -10,6 +10,8 @@ from typing import Any
 
 from numba import types
 
+from parcg.kernels.compiling.columns import ARRAY, ENTRY
+
 PATH = Path(__file__).with_name("forecast.json")
 
 
@@ -28,6 +30,8 @@ def decode(encoded: Any) -> Any:
     if isinstance(encoded, list):
         return types.BaseTuple.from_types([decode(each) for each in encoded])
     name, *array = encoded.split()
+    if name == ENTRY.name:
+        return ARRAY
     scalar = types.boolean if name == "bool" else getattr(types, name)
     return types.Array(scalar, int(array[0]), array[1], readonly=len(array) > 2) if array else scalar
 

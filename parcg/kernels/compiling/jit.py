@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic, is_jitted
 
-from parcg.kernels.compiling import cache, internals
+from parcg.kernels.compiling import cache, columns, internals  # noqa: F401  (`columns` registers its type)
 from parcg.kernels.compiling.internals import (
     ALWAYS_INLINE,
     HELPER_OPTIONS,

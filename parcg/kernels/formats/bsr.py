@@ -23,9 +23,11 @@ from parcg.kernels.compiling.simd import (
     totals_of_three,
 )
 from parcg.kernels.formats.chunks import begin, sum_behind, will_overflow
+from parcg.kernels.multigrid.small_blocks import add_column_times, add_row_times
 
 TWO: Any = np.uint64(2)
 THREE, SIX, NINE = TWO + ONE, np.uint64(6), np.uint64(9)
+_SIDES = (0, 0, 0), (0, 0, 0)
 _CHUNK = np.uint64(96)
 
 
@@ -146,16 +148,51 @@ def spmv(
 
 
 @kernel
+def spmv_of_columns(
+    blocks: Arrays,
+    within: Vector,
+    diagonal: Vector,
+    p: Vector,
+    z: Vector,
+    advance: bool,
+    x: Vector,
+    alpha: float,
+    beta: float,
+    parts: Vector,
+) -> int:
+    """`spmv` for several columns, from what `BsrTriangle.blocks` gives. It sums none of the `parts`."""
+    for node in range(uint64(len(blocks[0]) - 1)):
+        i, first, end = node * THREE, uint64(blocks[0][node]), uint64(blocks[0][node + ONE])
+        for row in range(i, i + THREE if advance else i):
+            x[row] += alpha * p[row]
+            p[row] = z[row] + beta * p[row]
+        p0, p1, p2, a10, a20, a21 = p[i], p[i + ONE], p[i + TWO], within[i], within[i + ONE], within[i + TWO]
+        z[i] = diagonal[i] * p0 + a10 * p1 + a20 * p2
+        z[i + ONE] = a10 * p0 + diagonal[i + ONE] * p1 + a21 * p2
+        z[i + TWO] = a20 * p0 + a21 * p1 + diagonal[i + TWO] * p2
+        add_row_times(z, i, 1.0, blocks[1:], first, end, p, _SIDES)
+        add_column_times(p, i, 1.0, blocks[1:], first, end, z, _SIDES)
+    return 0
+
+
+@inline
+def _magnitudes(values: Vector, k: int) -> Any:
+    return join(abs(values[k]), abs(values[k + ONE]), abs(values[k + TWO]), 0.0)
+
+
+@kernel
 def add_magnitudes(indptr: Indices, indices: Indices, values: Vector, x: Vector, y: Vector) -> None:
     n = uint64(len(x))
-    for i in range(n):
-        within, total = i % THREE, 0.0
-        for block in range(uint64(indptr[i // THREE]), uint64(indptr[i // THREE + ONE])):
-            for m in range(THREE):
-                size = abs(values[n + block * NINE + within * THREE + m])
-                total += size * x[indices[block] + m]
-                y[indices[block] + m] += size * x[i]
-        for m in range(within):
-            total += abs(values[i - ONE + m]) * x[i - within + m]
-            y[i - within + m] += abs(values[i - ONE + m]) * x[i]
-        y[i] += total
+    for node in range(n // THREE):
+        i = node * THREE
+        x0, x1, x2 = x[i], x[i + ONE], x[i + TWO]
+        row0 = row1 = row2 = repeat(0.0)
+        for block in range(uint64(indptr[node]), uint64(indptr[node + ONE])):
+            j, k = uint64(indices[block]), n + block * NINE
+            a0, a1, a2 = _magnitudes(values, k), _magnitudes(values, k + THREE), _magnitudes(values, k + SIX)
+            xj = load_three(x, j)
+            row0, row1, row2 = row0 + a0 * xj, row1 + a1 * xj, row2 + a2 * xj
+            store_three(y, j, load_three(y, j) + (a0 * repeat(x0) + a1 * repeat(x1) + a2 * repeat(x2)))
+        a10, a20, a21 = abs(values[i]), abs(values[i + ONE]), abs(values[i + TWO])
+        own = join(a10 * x1 + a20 * x2, a10 * x0 + a21 * x2, a20 * x0 + a21 * x1, 0.0)
+        store_three(y, i, load_three(y, i) + own + totals_of_three(row0, row1, row2))

@@ -202,3 +202,19 @@ def multiply_tiles(indptr: Indices, offsets: Indices, values: Vector, x: Vector,
             for tile in range(first, end):
                 if n <= row + offsets[tile] < n + n:
                     y[row] += values[tile * FOUR + row - i] * x[row + offsets[tile] - n]
+
+
+@kernel
+def solve_by_columns(
+    indptr: Indices, offsets: Indices, values: Vector, chain: Vector, side: int, z: Vector
+) -> None:
+    """z = (I + T)⁻ᵀz. `side` is 1 if T is an upper triangle, and −1 if it is a lower one."""
+    n, carried = len(z), 0.0
+    for step in range(n):
+        row = uint64(step if side > 0 else n - 1 - step)
+        zi = z[row] = z[row] - carried
+        carried = chain[row] * zi
+        for tile in range(uint64(indptr[row // FOUR]), uint64(indptr[row // FOUR + ONE])):
+            column = uint64(int64(row) + side * int64(offsets[tile]))
+            if column < uint64(n):
+                z[column] -= values[tile * FOUR + row % FOUR] * zi

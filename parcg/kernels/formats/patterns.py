@@ -64,3 +64,17 @@ def bandwidth(indptr: Indices, indices: Indices) -> int:
         if indptr[i] < indptr[i + ONE]:
             furthest = max(furthest, i - uint64(indices[indptr[i]]))
     return int64(furthest)
+
+
+@kernel
+def locate(indptr: Indices, indices: Indices, first: int, i: Indices, j: Indices, places: Indices) -> None:
+    """The place of each entry (i, j) in sorted rows from row `first` on. Other rows' places are left."""
+    for k in range(uint64(len(places))):
+        row = uint64(i[k] - first)
+        if row < uint64(len(indptr) - 1):
+            low, count = uint64(indptr[row]), uint64(indptr[row + ONE] - indptr[row])
+            while count > ONE:
+                half = count >> ONE
+                low += half * uint64(indices[low + half] <= j[k])
+                count -= half
+            places[k] = low

@@ -56,6 +56,18 @@ def sweep(A: Arrays, side: Side, inverse: Vector, backwards: bool, r: Vector, x:
             x[i + a] += inverse[node] * r[i + a]
 
 
+@kernel
+def sweep_by_columns(A: Arrays, side: Side, inverse: Vector, backwards: bool, r: Vector, x: Vector) -> None:
+    """For each node in turn, x += inverse·r, and then r −= (its column of Aᴴ)·x."""
+    indptr, m, n = A[0], uint64(len(side)), uint64(len(inverse))
+    for step in range(n):
+        node = n - ONE - step if backwards else step
+        i, first, end = node * m, uint64(indptr[node]), uint64(indptr[node + ONE])
+        for a in range(m):
+            x[i + a] += inverse[node] * r[i + a]
+        add_column_times(x, i, -1.0, A[1:], first, end, r, (side, side))
+
+
 @summing_kernel
 def add_product(
     A: Arrays, sides: tuple[Side, Side], rows: Indices, sign: float, x: Vector, y: Vector

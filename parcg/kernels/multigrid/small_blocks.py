@@ -14,6 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
+from parcg.arrays import WIDTH
+from parcg.kernels.compiling.columns import ENTRY
 from parcg.kernels.compiling.jit import OVERLOAD_OPTIONS
 from parcg.kernels.compiling.simd import vector_address
 
@@ -86,11 +88,14 @@ def _loop(builder: Any, first: Any, end: Any) -> Iterator[Any]:
     builder.position_at_end(after)
 
 
-def _with_simd(emit_simd: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def _with_simd(
+    emit_simd: Callable[..., None], emit_columns: Any = None
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Make a scalar function callable from kernels, with `emit_simd` as its version for real blocks.
 
     `emit_simd` gets a `_Rows`, and then the function's arguments. Each array comes with its Numba type, and
-    the block dimensions come as numbers, except the last, which is the length of the `_Rows`.
+    the block dimensions come as numbers, except the last, which is the length of the `_Rows`. `emit_columns`
+    is the version for vectors of several columns.
     """
 
     @intrinsic
@@ -99,7 +104,8 @@ def _with_simd(emit_simd: Callable[..., None]) -> Callable[[Callable[..., None]]
             given = [(arguments[k], builder.extract_value(operands[0], k)) for k in range(len(arguments) - 1)]
             values = [each if isinstance(each[0], types.Array) else each[1] for each in given]
             *others, n = (len(side) for side in arguments[-1])
-            emit_simd(_Rows(context, builder, n), *values, *others)
+            emitter = emit_columns if arguments[0].dtype == ENTRY else emit_simd
+            emitter(_Rows(context, builder, n), *values, *others)
 
         return types.void(arguments), emit
 
@@ -107,7 +113,8 @@ def _with_simd(emit_simd: Callable[..., None]) -> Callable[[Callable[..., None]]
         @wraps(plain)
         def choose(*arguments: Any) -> Any:
             is_real = arguments[0].dtype == types.float64
-            return emitted if is_real and len(arguments[-1][-1]) > 1 else plain
+            has_simd = (is_real and len(arguments[-1][-1]) > 1) or arguments[0].dtype == ENTRY
+            return emitted if has_simd else plain
 
         def emitted(out: Any, at: Any, sign: Any, left: Any, i: Any, j: Any, right: Any, sides: Any) -> None:
             by_lanes((out, np.uint64(at), sign, *left, np.uint64(i), np.uint64(j), right, sides))
@@ -138,7 +145,53 @@ def _gather(
         single.add_combination(out, rows.at(at, 1, a), [single.repeated(sign)], [single.repeated(terms[0])])
 
 
-@_with_simd(_gather)
+class _Columns:
+    """Emits LLVM operations on the entries of vectors of several columns."""
+
+    def __init__(self, rows: _Rows) -> None:
+        self._rows, self.wide = rows, _Rows(rows.context, rows.builder, WIDTH)
+
+    def address(self, array: Any, at: Any) -> Any:
+        rows = self._rows
+        return rows.builder.gep(
+            rows.context.make_array(array[0])(rows.context, rows.builder, array[1]).data, [at]
+        )
+
+    def node(self, array: Any, at: Any, count: int) -> list[Any]:
+        """The addresses of so many entries."""
+        return [self.address(array, self._rows.at(at, 1, a)) for a in range(count)]
+
+    def block(self, values: Any, k: Any, m: int) -> list[list[Any]]:
+        """Each number of a block, for all columns."""
+        rows = self._rows
+        return [
+            [self.wide.repeated(rows.builder.extract_element(row, _LANE(c))) for c in range(rows.n)]
+            for row in rows.block(values, k, m)
+        ]
+
+
+def _gather_columns(
+    rows: _Rows, out: Any, at: Any, sign: Any, indices: Any, values: Any, first: Any, end: Any, x: Any, m: int
+) -> None:
+    builder, columns = rows.builder, _Columns(rows)
+    with builder.goto_entry_block():
+        sums = [builder.alloca(columns.wide.lanes) for _ in range(m)]
+    for total in sums:
+        builder.store(columns.wide.lanes(None), total)
+    with _loop(builder, first, end) as k:
+        j = rows.at(builder.zext(rows.entry(indices, k), _INDEX), rows.n)
+        xj = [builder.load(each, align=8) for each in columns.node(x, j, rows.n)]
+        for total, row in zip(sums, columns.block(values, k, m), strict=True):
+            term = builder.load(total)
+            for value, entry in zip(row, xj, strict=True):
+                term = rows.fma(value, entry, term)
+            builder.store(term, total)
+    for total, target in zip(sums, columns.node(out, at, m), strict=True):
+        new = rows.fma(columns.wide.repeated(sign), builder.load(total), builder.load(target, align=8))
+        builder.store(new, target, align=8)
+
+
+@_with_simd(_gather, _gather_columns)
 def add_row_times(out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any) -> None:
     """out[at : at + m] += sign·(a block row)·`right`.
 
@@ -163,7 +216,22 @@ def _scatter(
         rows.add_combination(y, target, weights, rows.block(values, k, m))
 
 
-@_with_simd(_scatter)
+def _scatter_columns(
+    rows: _Rows, x: Any, at: Any, sign: Any, indices: Any, values: Any, first: Any, end: Any, y: Any, m: int
+) -> None:
+    builder, columns = rows.builder, _Columns(rows)
+    sign = columns.wide.repeated(sign)
+    weights = [builder.fmul(sign, builder.load(each, align=8)) for each in columns.node(x, at, m)]
+    with _loop(builder, first, end) as k:
+        j, block = rows.at(builder.zext(rows.entry(indices, k), _INDEX), rows.n), columns.block(values, k, m)
+        for c, target in enumerate(columns.node(y, j, rows.n)):
+            total = builder.load(target, align=8)
+            for row, weight in zip(block, weights, strict=True):
+                total = rows.fma(row[c], weight, total)
+            builder.store(total, target, align=8)
+
+
+@_with_simd(_scatter, _scatter_columns)
 def add_column_times(
     out: Any, at: int, sign: float, left: Any, i: int, j: int, right: Any, sides: Any
 ) -> None:

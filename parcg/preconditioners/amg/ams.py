@@ -19,7 +19,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix, from_rows
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.serial import MatrixLike, has_entries
-from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner
+from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner, apply_conjugate
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -78,7 +78,6 @@ class AMS(PreconditionerOptions):
     coordinates: ArrayLike = field(compare=False)
     name = "ams"
     is_positive = True
-    has_adjoint = False
     regularisation: ClassVar[float] = 1e-7
     """Internal. A component's PᴴAP may be singular, so its off-diagonal entries lose this fraction."""
     faint_mass: ClassVar[float] = 1e-9
@@ -99,21 +98,9 @@ class AMS(PreconditionerOptions):
         # Even an iωσ so slight that A passes for Hermitian is all that A does to gradients.
         return wrapped(partial(_AuxiliarySpaces, self, None), matrix, uses_phases=True)
 
-    def extents(self, G: Matrix) -> Vector:
-        """Internal. A column for each axis, with each edge's extent along it. Collective."""
-        with G.rows.mpi.together():
-            points = as_array(self.coordinates, "coordinates")
-            if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
-                raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
-        G.rows.mpi.require_same(dimensions=points.shape[1])
-        return G @ points
-
 
 class AMSByExtents(AMS):
     """Its `coordinates` are the edges' extents, which hypre calls the edge constant vectors."""
-
-    def extents(self, G: Matrix) -> Vector:
-        return np.asarray(self.coordinates)
 
 
 class _Space(NamedTuple):
@@ -144,12 +131,12 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
         G = options.gradient
         assert isinstance(G, Matrix)
         _require_fit(G, A)
-        extents = options.extents(G)
+        extents = _extents(G, options)
         if A.asymmetry is not None and not is_complex_symmetric:
             raise InputError(
                 f'the preconditioner "{options}" needs a symmetric matrix, but {A.asymmetry}: use "ilu"'
             )
-        self._options = options
+        self._options, self._is_complex_symmetric = options, is_complex_symmetric
         self.finest = Finest(A.pattern, 1, A.rows)
         self.mesh = G.operator, zlib.crc32(extents.tobytes())
         earlier: list[_Space] = []
@@ -181,6 +168,12 @@ class _AuxiliarySpaces(FusedPreconditioner, Composite):
             transfer.prolong(x, smoother.x)
         smoother.postsmooth(z)
         return rr, cycle.leave(*self._scaling, None, smoother.x, z, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        if self._is_complex_symmetric:
+            apply_conjugate(self, r, z)
+        else:
+            self.apply(r, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         if not isinstance(A, ParMatrix) or not A.has_full_diagonal():
@@ -247,6 +240,18 @@ def _require_fit(G: Matrix, A: ParMatrix) -> None:
                 f"gradient must have A's rows, split as they are, but has {G.rows.count} on a rank "
                 f"where A has {A.rows.count}"
             )
+
+
+def _extents(G: Matrix, options: AMS) -> Vector:
+    """A column for each axis, with each edge's extent along it. Collective."""
+    if isinstance(options, AMSByExtents):
+        return np.asarray(options.coordinates)
+    with G.rows.mpi.together():
+        points = as_array(options.coordinates, "coordinates")
+        if points.ndim != 2 or len(points) != G.columns.count or points.shape[1] not in (2, 3):
+            raise InputError(f"coordinates must have {G.columns.count} rows, and 2 or 3 columns")
+    G.rows.mpi.require_same(dimensions=points.shape[1])
+    return G @ points
 
 
 def _prolongators(G: Matrix, extents: Vector, edges: Level) -> list[Prolongator]:

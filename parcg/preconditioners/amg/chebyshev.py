@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcg.arrays import Vector, zeros
-from parcg.kernels.multigrid.cycle import add_product
+from parcg.copies import changed
+from parcg.kernels.multigrid.cycle import add_adjoint_product, add_product
 from parcg.kernels.vectors import axpy, combine
 from parcg.matrix.algebra.bsr import ALL
 from parcg.preconditioners.amg.level import Level
@@ -63,3 +64,13 @@ class ChebyshevSmoother(Smoother):
         self._extended[count:] = self.halo.fetch(self.x)
         self.r[:] = b
         add_product(*self._A, ALL, -1.0, self._extended, self.r)
+
+    def adjoint(self) -> Smoother:
+        return changed(self, _OfAdjoint)
+
+
+class _OfAdjoint(ChebyshevSmoother):
+    def _set_residual(self, b: Vector) -> None:
+        self._extended.fill(0.0)
+        add_adjoint_product(*self._A, self.x, self._extended)
+        np.subtract(b, self.halo.add_to_owners(self._extended), out=self.r)

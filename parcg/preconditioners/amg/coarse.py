@@ -4,9 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from parcg.arrays import Vector, zeros
+from parcg.arrays import Vector, as_table, zeros
+from parcg.copies import changed
 from parcg.kernels.multigrid import cycle
 from parcg.matrix.algebra.bsr import to_matrix
+from parcg.methods.preconditioner import Adjoint, Preconditioner
 from parcg.preconditioners.amg.level import ROUNDING, Level
 from parcg.preconditioners.amg.parts import CoarseSolver
 from parcg.preconditioners.direct import GatheredLU
@@ -37,6 +39,10 @@ class DenseInverse(CoarseSolver):
     def solve(self, b: Vector) -> Vector:
         self._apply(b, self.x)
         return self.x
+
+    def adjoint(self) -> CoarseSolver:
+        (inverse,), n = self._apply.args, len(self.x)
+        return changed(self, _apply=partial(cycle.dense_product, inverse.reshape(n, n).conj().T.ravel()))
 
 
 def _definite_inverse(dense: Vector, level: Level) -> Vector:
@@ -80,9 +86,12 @@ class Factorised(CoarseSolver):
     def __init__(self, level: Level) -> None:
         A = to_matrix(level.A, level.A.columns.scaled(level.S.shape[1]))
         # A mode that is linearly dependent on the others of its aggregate has an empty row.
-        self._factors = GatheredLU(A.with_empty_rows_filled(), 1.0).factorised()
+        self._factors: Preconditioner = GatheredLU(A.with_empty_rows_filled(), 1.0).factorised()
         self.x = zeros(A.rows.count, A.dtype)
 
     def solve(self, b: Vector) -> Vector:
-        self._factors.apply(b, self.x)
+        self._factors.apply(as_table(b), as_table(self.x))
         return self.x
+
+    def adjoint(self) -> CoarseSolver:
+        return changed(self, _factors=Adjoint(self._factors))

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from parcg.arrays import REAL, Vector, zeros
+from parcg.arrays import COLUMNS, REAL, Vector, zeros
+from parcg.copies import changed
 from parcg.kernels.multigrid import cycle
 from parcg.kernels.vectors import combine
 from parcg.matrix.algebra.bsr import ALL
@@ -85,6 +86,10 @@ class TwoVisits:
         self._halo = level.halo.in_blocks(m)
         self._extended, self._r = zeros(m * level.A.width, REAL), zeros(m * level.A.height, REAL)
         self._x, self._ghosts = np.split(self._extended, [len(self._r)])
+
+    def for_columns(self) -> "TwoVisits":
+        extended, r = zeros(len(self._extended), COLUMNS), zeros(len(self._r), COLUMNS)
+        return changed(self, _extended=extended, _r=r, _x=extended[: len(r)], _ghosts=extended[len(r) :])
 
     def solve(self, once: Callable[[Vector], Vector], b: Vector) -> Vector:
         """The result is a work vector, which the next call overwrites."""

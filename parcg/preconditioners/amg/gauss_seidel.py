@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import COLUMNS, Vector, zeros
+from parcg.copies import changed
 from parcg.kernels.formats import products
 from parcg.kernels.multigrid import cycle, gauss_seidel
 from parcg.matrix.algebra.bsr import INDEX, side
@@ -66,3 +67,6 @@ class GaussSeidel(Smoother):
         self.r.fill(0.0)
         self._subtract_coupling(self.x)
         gauss_seidel.postsmooth(*self._sweep, b, self.x, self.r)
+
+    def for_columns(self) -> Smoother:
+        return changed(self, x=zeros(len(self.x), COLUMNS), r=zeros(len(self.r), COLUMNS))

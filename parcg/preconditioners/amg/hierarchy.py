@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.copies import changed
 from parcg.matrix.linear_map import ParOperator
 from parcg.methods.preconditioner import Preconditioner
 from parcg.preconditioners.amg.adaptive import AdaptiveParameters
@@ -19,6 +20,7 @@ from parcg.preconditioners.amg.cycles import (
     TwoVisits,
     WCycleParameters,
     is_v_cycle_weak,
+    v_cycle,
     v_or_w_cycle,
 )
 from parcg.preconditioners.amg.level import Level, LevelOperator
@@ -79,10 +81,10 @@ class _OnOtherRanks(CoarseSolver):
     """Ends the hierarchy on a rank that has no rows from here down."""
 
     def __init__(self, dtype: np.dtype) -> None:
-        self._x = np.empty(0, dtype)
+        self.x = np.empty(0, dtype)
 
     def solve(self, b: Vector) -> Vector:
-        return self._x
+        return self.x
 
 
 class Hierarchy(Levels, Preconditioner):
@@ -121,6 +123,18 @@ class Hierarchy(Levels, Preconditioner):
         if not isinstance(A, LevelOperator) or A.rows != self._rows:
             return None
         return Hierarchy([A.level], self._parts, self.kept)
+
+    def for_columns(self, A: ParOperator) -> Preconditioner | None:
+        smoothers = [each.for_columns() for each in self.smoothers]
+        if None in smoothers or self._parts.cycle not in (v_cycle, v_or_w_cycle):
+            return None
+        return changed(
+            self,
+            smoothers=smoothers,
+            transfers=[each.for_columns() for each in self.transfers],
+            coarse_solver=self.coarse_solver and self.coarse_solver.for_columns(),
+            repeated={depth: each.for_columns() for depth, each in self.repeated.items()},
+        )
 
     def _tests_as_weak(self, repeatable: dict[int, Level]) -> bool:
         """Whether this rank has found the V-cycle weak. A refresh that keeps P keeps the verdict too."""

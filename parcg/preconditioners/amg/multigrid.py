@@ -1,10 +1,12 @@
 """Multigrid for a `ParMatrix`: find its nodes and near null space, and apply a hierarchy to its vectors."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Vector
+from parcg.arrays import COLUMNS, Vector, zeros
+from parcg.copies import changed
 from parcg.errors import InputError
 from parcg.kernels.multigrid import cycle
 from parcg.matrix.algebra.bsr import side
@@ -12,7 +14,7 @@ from parcg.matrix.linear_map import ParOperator
 from parcg.matrix.matrix import Matrix
 from parcg.matrix.par_matrix import ParMatrix
 from parcg.matrix.structure import found_block_size, is_rescaled_diffusion
-from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner
+from parcg.methods.preconditioner import Composite, FusedPreconditioner, Preconditioner, apply_conjugate
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.adaptive import adapted
 from parcg.preconditioners.amg.finest import Finest
@@ -99,6 +101,7 @@ class Multigrid(FusedPreconditioner, Composite):
         earlier: "Multigrid | None",
     ) -> None:
         self._options, parts = options, options.parts
+        self._is_complex_symmetric, self._is_hermitian = is_complex_symmetric, A.asymmetry is None
         self.layouts = A.rows, nodes.rows
         # The caller's own coarsening or prolongator may depend on the numbering.
         locality = parts.locality if isinstance(options.coarsening, str) else None
@@ -142,6 +145,27 @@ class Multigrid(FusedPreconditioner, Composite):
         b = z if self._renumbered is None else self._renumbered
         rr = cycle.enter(*self._scaling, r, alpha, z, b)
         return rr, cycle.leave(*self._scaling, self.hierarchy.cycle(b), b, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        if self._is_complex_symmetric:
+            apply_conjugate(self, r, z)
+        else:
+            (self if self._is_hermitian else self._adjoint).apply(r, z)
+
+    @cached_property
+    def _adjoint(self) -> "Multigrid":
+        """The coarse levels of Aᴴ are the adjoints of A's, so it has the same prolongators."""
+        hierarchy = self.hierarchy
+        smoothers, coarse = [each.adjoint() for each in hierarchy.smoothers], hierarchy.coarse_solver
+        return changed(
+            self, hierarchy=changed(hierarchy, smoothers=smoothers, coarse_solver=coarse and coarse.adjoint())
+        )
+
+    def for_columns(self, A: ParOperator) -> Preconditioner | None:
+        if (hierarchy := self.hierarchy.for_columns(A)) is None:
+            return None
+        renumbered = None if self._renumbered is None else zeros(len(self._renumbered), COLUMNS)
+        return changed(self, hierarchy=hierarchy, _renumbered=renumbered, dtype=COLUMNS)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         return (

@@ -100,7 +100,6 @@ class AMG(PreconditionerOptions):
     name = "amg"
     is_positive = True
     has_coarse_levels = True
-    has_adjoint = False
 
     def __post_init__(self) -> None:
         if self.block_size is not None:

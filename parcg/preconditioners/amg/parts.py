@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from parcg.arrays import Vector, zeros
+from parcg.arrays import COLUMNS, Vector, zeros
+from parcg.copies import changed
 from parcg.matrix.algebra.bsr import ParBsr
 from parcg.parallel.halo import Scatter
 from parcg.preconditioners.amg.level import Level
@@ -63,10 +64,28 @@ class Smoother(ABC):
     def postsmooth(self, b: Vector) -> None:
         """Improve `x`. `r` is work space."""
 
+    def adjoint(self) -> "Smoother":
+        """The smoother for the adjoint of an unsymmetric level. The default, this one, is weaker."""
+        return self
+
+    def for_columns(self) -> "Smoother | None":
+        """The same for vectors of the dtype `COLUMNS`. With None, the default, columns are solved in turn."""
+        return None
+
 
 class CoarseSolver(ABC):
     """Solves on the coarsest level, from whose `Level` it is made."""
 
+    x: Vector
+
     @abstractmethod
     def solve(self, b: Vector) -> Vector:
         """The solution, in a work vector that the next call may overwrite."""
+
+    def adjoint(self) -> "CoarseSolver":
+        """The solver for the adjoint of an unsymmetric level."""
+        return self
+
+    def for_columns(self) -> "CoarseSolver":
+        """The same for vectors of the dtype `COLUMNS`."""
+        return changed(self, x=zeros(len(self.x), COLUMNS))

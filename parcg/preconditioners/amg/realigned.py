@@ -7,7 +7,7 @@ from parcg.matrix.algebra.bsr import INDEX, ParBsr, from_blocks, from_matrix
 from parcg.matrix.algebra.products import ghost_rows
 from parcg.matrix.csr import Csr
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.methods.preconditioner import Preconditioner
+from parcg.methods.preconditioner import Preconditioner, TwoWay, applying
 from parcg.parallel.halo import Scatter
 from parcg.parallel.layout import Layout
 from parcg.preconditioners.amg.wrapping import Wrapper
@@ -44,7 +44,7 @@ def realigned_blocks(A: ParMatrix, aligned: Layout, nodes: Layout, m: int) -> Pa
     return blocks
 
 
-class Realigned(Wrapper):
+class Realigned(TwoWay, Wrapper):
     """Applies `inner`, which is in the layout `aligned`, to vectors in the layout `given`."""
 
     def __init__(self, inner: Preconditioner, given: Layout, aligned: Layout) -> None:
@@ -52,8 +52,10 @@ class Realigned(Wrapper):
         self._skipped, self._halo = _changes(given, aligned)
         self._extended = np.zeros(self._skipped + aligned.count, inner.dtype)
 
-    def apply(self, r: Vector, z: Vector) -> None:
+    def solve(self, r: Vector, z: Vector, adjoint: bool) -> None:
         ghosts = self._halo.finish(self._halo.start(r))
         self._extended[: self._skipped] = 0.0
-        self.inner.apply(np.concatenate([r[self._skipped :], ghosts]), self._extended[self._skipped :])
+        applying(self.inner, adjoint)(
+            np.concatenate([r[self._skipped :], ghosts]), self._extended[self._skipped :]
+        )
         z[:] = self._halo.add_to_owners(self._extended)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parcg.arrays import Vector, zeros
+from parcg.arrays import COLUMNS, Vector, zeros
+from parcg.copies import changed
 from parcg.kernels.multigrid import block_rows, cycle, quads
 from parcg.matrix.algebra.bsr import ALL, INDEX, ParBsr
 from parcg.matrix.algebra.galerkin import GalerkinPlan
@@ -36,6 +37,10 @@ class Transfer:
         self._extended = zeros(k * R.height, dtype)
         owned = k * (R.height - len(halo.ghosts))
         self._own, self._ghosts = self._extended[:owned], self._extended[owned:]
+
+    def for_columns(self) -> "Transfer":
+        extended, owned = zeros(len(self._extended), COLUMNS), len(self._own)
+        return changed(self, _extended=extended, _own=extended[:owned], _ghosts=extended[owned:])
 
     def restrict(self, r: Vector) -> Vector:
         """Rr, in a work vector that `prolong` overwrites."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parcg.arrays import Vector
+from parcg.copies import changed
 from parcg.kernels.multigrid import block_rows, cycle
 from parcg.matrix.algebra.bsr import ALL, side
 from parcg.preconditioners.amg.level import Level
@@ -54,3 +55,25 @@ class GeneralGaussSeidel(Smoother):
     def _subtract(self, part: tuple[Vector, ...]) -> None:
         self._extended[len(self.x) :] = self.halo.fetch(self.x)
         cycle.add_product(part, (self._side, self._side), ALL, -1.0, self._extended, self.r)
+
+    def adjoint(self) -> Smoother:
+        return changed(self, _ByColumns)
+
+
+class _ByColumns(GeneralGaussSeidel):
+    """The same sweeps for Aᴴ, whose columns are the stored rows."""
+
+    def presmooth(self, b: Vector) -> None:
+        self.x.fill(0.0)
+        r = self._residual = np.concatenate([b, np.zeros(len(self._extended) - len(b), b.dtype)])
+        cycle.sweep_by_columns(self._rest, self._side, self._inverse, False, r, self.x)
+        cycle.add_adjoint_product(self._lower, (self._side, self._side), -self.x, r)
+        self.r = self.halo.add_to_owners(r)
+
+    def postsmooth(self, b: Vector) -> None:
+        r = self._residual
+        r[: len(b)], r[len(b) :] = b, 0.0
+        cycle.add_adjoint_product(self._rest, (self._side, self._side), -self.x, r)
+        cycle.sweep_by_columns(
+            self._lower, self._side, self._inverse, True, self.halo.add_to_owners(r), self.x
+        )

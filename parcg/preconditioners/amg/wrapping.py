@@ -55,7 +55,7 @@ def coupled_dirichlet_rows(A: ParMatrix) -> Vector | None:
         return None
     assert A.diagonal is not None
     mpi = A.rows.mpi
-    rows = A.multiply_magnitudes(np.ones(A.rows.count)) == abs(A.diagonal)
+    rows = A.row_sizes() == abs(A.diagonal)
     if mpi.any(rows.any()) and mpi.any(A.multiply_magnitudes(rows.astype(float))[~rows].any()):
         return rows
     return None
@@ -86,6 +86,14 @@ class Lifted(Wrapper):
         self.inner.apply(self._rest, z)
         z[self._rows] = self._sign * values  # multigrid is set up for −A if A is negative definite
 
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self._rest[:] = r
+        self._rest[self._rows] = 0.0
+        self.inner.apply_adjoint(self._rest, z)
+        z[self._rows] = 0.0
+        self._A.multiply_adjoint(z, self._rest)
+        z[self._rows] = (self._sign * r[self._rows] - self._rest[self._rows]) / self._diagonal.conj()
+
 
 def needs_rotation(A: ParMatrix) -> bool:
     """Whether to divide A's rows by their phases, unless that would only spoil its symmetry. Collective."""
@@ -107,3 +115,7 @@ class Rotated(Wrapper):
 
     def apply(self, r: Vector, z: Vector) -> None:
         self._typed.apply(np.multiply(self._factors, r, out=self._rotated), z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        self._typed.apply_adjoint(r, z)
+        z *= self._factors.conj()

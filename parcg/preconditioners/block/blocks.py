@@ -8,7 +8,7 @@ from parcg.errors import InputError
 from parcg.matrix.algebra.products import matrix_product
 from parcg.matrix.algebra.submatrices import Submatrices, Subset, with_pattern_of
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.preconditioners.block.parts import signs_of
+from parcg.preconditioners.block.parts import product, signs_of
 from parcg.preconditioners.block.split import Split
 
 _DENSE_ROW = 10  # times the mean length. A longer row of G would fill BD⁻¹G, and is left out of it
@@ -47,11 +47,11 @@ class Blocks:
         """The share of the first block's rows in which the second field appears."""
         self.squared_lengths = self._mpi.total(int((np.diff(B.indptr).astype(np.int64) ** 2).sum()))
         """A bound on the entries of GB."""
-        product = matrix_product(self.B, (lengths <= _DENSE_ROW * entries / (coupled or 1)) / self.D, self.G)
+        L = matrix_product(self.B, (lengths <= _DENSE_ROW * entries / (coupled or 1)) / self.D, self.G)
         del G, B
 
-        self.second_signs = signs_of(second.take(A.diagonal) - self.diagonal_of(product))
-        self.L = _with_rows_scaled(product, -self.second_signs)
+        self.second_signs = signs_of(second.take(A.diagonal) - self.diagonal_of(L))
+        self.L = _with_rows_scaled(L, -self.second_signs)
         """BD⁻¹G, or None if it only takes from C, as it does in a definite matrix."""
         self.C = _with_rows_scaled(of_A.rows(second, second), self.second_signs)
         if self._is_mostly_negative(self.L):
@@ -131,6 +131,13 @@ class Rest:
             return r
         self._columns.multiply(values, terms := np.empty_like(r), exactly=True)
         return np.subtract(r, terms, out=terms)
+
+    def finish_adjoint(self, r: Vector, z: Vector) -> None:
+        """Set these rows of z = M⁻ᴴr, once it has the others."""
+        values = self.rows.take(r)
+        if self._columns is not None:
+            values -= product(self._columns, np.where(self.rows.mask, 0.0, z), adjoint=True)
+        self.rows.put(values / self.divisors.conj(), z)
 
 
 def _with_rows_scaled(rows: sp.csr_array, factors: Vector) -> sp.csr_array:

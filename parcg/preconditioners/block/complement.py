@@ -27,7 +27,8 @@ class Complement(NamedTuple):
     """r → S⁻¹r, approximately."""
 
     name: str
-    solve: Callable[[Vector], Vector]
+    solve: Callable[[Vector, bool], Vector]
+    """Its second argument asks for the adjoint."""
     parts: dict[str, Part]
     coupling: float = 1.0
     """The block triangle has this times G."""
@@ -47,7 +48,7 @@ def augmented(blocks: Blocks) -> tuple[sp.csr_array, Complement]:
     weights = _AUGMENTATION / blocks.schur_diagonal()
     F = blocks.F + matrix_product(blocks.G, -blocks.second_signs * weights, blocks.B)
     # Adding GW times the constraints to the first equations changes their right-hand side by another Gp.
-    return F, Complement("augmented", lambda r: weights * r, {}, coupling=2.0)
+    return F, Complement("augmented", lambda r, _: weights * r, {}, coupling=2.0)
 
 
 class ComplementBuilder:
@@ -83,13 +84,18 @@ class ComplementBuilder:
 
         convection = _convection(self._blocks, self._first.A, L)
         if approximation == "auto" and self._may_be_convective:
-            sizes = (np.sqrt(self._diagonal) * each for each in (convection(smooth_image), smooth_probe))
+            sizes = (
+                np.sqrt(self._diagonal) * each for each in (convection(smooth_image, False), smooth_probe)
+            )
             added, whole = self._layout.norms(*sizes)
             approximation = "commutator" if added > _LEAST_CONVECTION * whole else approximation
         if approximation != "commutator":
             return complement
-        solve = complement.solve
-        return Complement("commutator", lambda r: solve(r) + convection(r), complement.parts | {"product": L})
+
+        def solve(r: Vector, adjoint: bool) -> Vector:
+            return complement.solve(r, adjoint) + convection(r, adjoint)
+
+        return Complement("commutator", solve, complement.parts | {"product": L})
 
     @property
     def _may_be_convective(self) -> bool:
@@ -100,8 +106,8 @@ class ComplementBuilder:
         rough = "diagonal" if self._blocks.own is None else "the Pmat's block"
         name = " + ".join(rough if key == "rough" else key for key in terms)
 
-        def solve(r: Vector) -> Vector:
-            first, *others = (weight * part.solve(r) for weight, part in weighted)
+        def solve(r: Vector, adjoint: bool) -> Vector:
+            first, *others = (weight * part.solve(r, adjoint) for weight, part in weighted)
             return first + others[0] if others else first
 
         parts = {key: part for key, (_, part) in terms.items()}
@@ -175,15 +181,21 @@ def _weights(ratios: Vector, keeps_both: bool) -> tuple[float, float]:
         return (0.0, 1 / np.sqrt(l0 * l1)) if needs_smooth else (1 / r0, 0.0)
 
 
-def _convection(blocks: Blocks, F: ParMatrix, L: Part) -> Callable[[Vector], Vector]:
+def _convection(blocks: Blocks, F: ParMatrix, L: Part) -> Callable[[Vector, bool], Vector]:
     """L⁻¹BD⁻¹ND⁻¹GL⁻¹: the least-squares commutator (Elman and others 2006) of F's skew part, N.
 
     The commutator of all F would treat viscosity too, but with iterations that grow with the mesh.
     """
 
-    def solve(r: Vector) -> Vector:
+    def skew(u: Vector) -> Vector:
+        return (product(F, u, adjoint=True) - product(F, u)) / 2
+
+    def solve(r: Vector, adjoint: bool) -> Vector:
+        if adjoint:
+            D = blocks.D.conj()
+            u = product(blocks.B, blocks.second_signs * L.solve(r, True), True) / D
+            return -L.solve(product(blocks.G, skew(u) / D, True), True)
         u = product(blocks.G, L.solve(r)) / blocks.D
-        F.multiply_adjoint(u, back := np.empty_like(u))
-        return L.solve(product(blocks.B, (product(F, u) - back) / blocks.D) * blocks.second_signs / -2)
+        return L.solve(product(blocks.B, skew(u) / blocks.D) * blocks.second_signs)
 
     return solve

@@ -43,3 +43,15 @@ class Corrections(Composite):
             if self._is_triangle:
                 left *= signs
             rows.add(part.solve(left), z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        z.fill(0.0)
+        r = r.copy()
+        for k, (rows, part, signs) in reversed(list(enumerate(self.corrections))):
+            correction = part.solve(rows.take(r), adjoint=True)
+            if self._is_triangle:
+                correction *= signs
+            rows.add(correction, z)
+            if k in self._couplings:
+                done, coupling = self._couplings[k]
+                done.add(-product(coupling, correction, adjoint=True), r)

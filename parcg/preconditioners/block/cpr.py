@@ -27,11 +27,10 @@ class CPR(PreconditionerOptions):
     """
 
     name = "cpr"
-    has_adjoint = False
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        if problem not in (ProblemKind.GENERAL, ProblemKind.STATIONARY):
-            raise InputError('"cpr" is not symmetric, and has no adjoint: use method="gmres"')
+        if problem.is_hermitian:
+            raise InputError('"cpr" is not symmetric: use method="gmres"')
         return _TwoStages(self._entries_of(A), None)
 
 
@@ -60,6 +59,10 @@ class _TwoStages(Corrections):
 
     def apply(self, r: Vector, z: Vector) -> None:
         super().apply(self._decoupling @ r, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        super().apply_adjoint(r, z)
+        z[:] = (self._decoupling.T @ z.conj()).conj()
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         return _TwoStages(A, self.corrections[0].part) if isinstance(A, ParMatrix) else None

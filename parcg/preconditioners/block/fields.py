@@ -59,7 +59,6 @@ class Fields(PreconditionerOptions):
 
     parts: PreconditionerLike | Sequence[PreconditionerLike] = "auto"
     name = "fields"
-    has_adjoint = False
     splits_fields = True
 
     def __post_init__(self) -> None:
@@ -74,7 +73,7 @@ class Fields(PreconditionerOptions):
         return f"{self.name}(parts=[{', '.join(map(name_of, self.parts))}])"
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        is_triangle = problem in (ProblemKind.GENERAL, ProblemKind.STATIONARY)
+        is_triangle = not problem.is_hermitian
         return _Triangle(self, self._entries_of(A), is_triangle, [])
 
 

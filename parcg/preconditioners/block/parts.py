@@ -11,7 +11,7 @@ from parcg.arrays import Vector
 from parcg.matrix.algebra.submatrices import with_pattern_of
 from parcg.matrix.kind import ProblemKind
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.methods.preconditioner import Preconditioner
+from parcg.methods.preconditioner import Preconditioner, applying
 from parcg.parallel.layout import Layout
 from parcg.preconditioners import choice
 from parcg.preconditioners.function import Functions
@@ -25,8 +25,8 @@ class Part(NamedTuple):
     kind: ProblemKind
     M: Preconditioner
 
-    def solve(self, r: Vector) -> Vector:
-        self.M.apply(r, z := np.empty_like(r))
+    def solve(self, r: Vector, adjoint: bool = False) -> Vector:
+        applying(self.M, adjoint)(r, z := np.empty_like(r))
         return z
 
 
@@ -58,6 +58,7 @@ def set_up_part(given: Any, A: ParMatrix, kind: ProblemKind, earlier: Part | Non
     return Part(A, options, kind, choice.build(options, A, kind, previous))
 
 
-def product(A: ParMatrix, x: Vector) -> Vector:
-    A.multiply(x, y := np.empty(A.rows.count, x.dtype))
+def product(A: ParMatrix, x: Vector, adjoint: bool = False) -> Vector:
+    y = np.empty((A.columns if adjoint else A.rows).count, x.dtype)
+    (A.multiply_adjoint if adjoint else A.multiply)(x, y)
     return y

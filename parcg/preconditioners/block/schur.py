@@ -70,7 +70,6 @@ class Schur(PreconditionerOptions):
     second: PreconditionerLike = "auto"
     approximation: str = "auto"
     name = "schur"
-    has_adjoint = False
     splits_fields = True
     why_gmres = "a block triangle needs half the iterations of a block diagonal"
     restart = 100  # a block triangle leaves outlying eigenvalues, which a restart would forget
@@ -84,7 +83,7 @@ class Schur(PreconditionerOptions):
             )
 
     def set_up(self, A: ParOperator, problem: ProblemKind) -> Preconditioner:
-        is_triangle = problem in (ProblemKind.GENERAL, ProblemKind.STATIONARY)
+        is_triangle = not problem.is_hermitian
         return BlockPreconditioner(self, self._entries_of(A), is_triangle, None)
 
 
@@ -160,13 +159,26 @@ class BlockPreconditioner(Composite):
         r = self._rest.solve(r, z)
         r1, r2 = split.first.take(r), split.second.take(r)
         if self._is_triangle:
-            p = self.complement.solve(blocks.second_signs * r2)
+            p = self.complement.solve(blocks.second_signs * r2, False)
             r1 *= blocks.first_signs
             r1 -= product(blocks.G, self.complement.coupling * p)
         else:
-            p = self.complement.solve(r2)
+            p = self.complement.solve(r2, False)
         split.first.put(self.first.solve(r1), z)
         split.second.put(p, z)
+
+    def apply_adjoint(self, r: Vector, z: Vector) -> None:
+        blocks, split = self.blocks, self.blocks.split
+        u, r2 = self.first.solve(split.first.take(r), adjoint=True), split.second.take(r)
+        if self._is_triangle:
+            r2 -= self.complement.coupling * product(blocks.G, u, adjoint=True)
+            p = blocks.second_signs * self.complement.solve(r2, True)
+            u *= blocks.first_signs
+        else:
+            p = self.complement.solve(r2, True)
+        split.first.put(u, z)
+        split.second.put(p, z)
+        self._rest.finish_adjoint(r, z)
 
     def update(self, A: ParOperator) -> Preconditioner | None:
         if not isinstance(A, ParMatrix) or A.rows != self._rows:

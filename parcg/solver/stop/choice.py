@@ -61,6 +61,7 @@ class Test:
                 is_relative_to_start=is_relative_to_start,
                 has_definite_entries=stage.kind is ProblemKind.DEFINITE and isinstance(system.A, ParMatrix),
                 drowned=_DROWNED if error_rtol is None else _DROWNED_UNDER_ENERGY,
+                has_exact_factors=stage.is_exact,
             )
             tolerance = self.tolerance if error_rtol is None else 0.0
             norm = Residual(tolerance) if error_rtol is None else EnergyError(error_rtol, task.estimates)

@@ -47,8 +47,18 @@ class FieldError(Criterion):
     drowned: float
     """If the failing fields hold less than this share of the residual's norm, the others are set aside."""
 
+    has_exact_factors: bool
+
+    def is_direct_solve(self, trial: Trial) -> bool:
+        """Whether x is what exact factors give. An estimate of its error would cost as much again."""
+        return (
+            self.has_exact_factors
+            and not trial.progress.is_start
+            and trial.backward_error() <= _AS_GOOD_AS_DIRECT
+        )
+
     def judge(self, trial: Trial) -> Verdict:
-        if self.rtol >= 1 or not trial.norm:
+        if self.rtol >= 1 or not trial.norm or self.is_direct_solve(trial):
             return Verdict(Reason.CONVERGED)
         errors = Errors(self, trial)
         if errors.passes_row_by_row() or errors.passes_part_by_part():
