@@ -204,7 +204,7 @@ def reassembly(n: int = 46) -> Row:
 
 
 def adjoint(name: str) -> Row:
-    """For random loads, after a forward solve has settled the choice. The first also transposes the matrix."""
+    """After a forward solve has settled the choice. The first also transposes the matrix."""
     problem = load(name)
     problem.pop("b", None)
     rows, b, _ = split(problem)
@@ -221,7 +221,7 @@ def adjoint(name: str) -> Row:
 
 def serial() -> Iterator[Row]:
     """Against the libraries that parcg calls."""
-    from sksparse.cholmod import cho_factor
+    from sksparse.cholmod import cho_factor  # type: ignore[import-not-found]
 
     A, sources = parcg.gallery.poisson2d(300).to_local(), np.zeros((90_000, 64))
     sources[np.arange(64) * 1399, np.arange(64)] = 1

@@ -81,8 +81,8 @@ class Bid:
         fixed = self.candidate.set_up.fixed if self.candidate.is_scalable and self.M is None else 0.0
         return max(self.candidate.patience * (self._to_set_up + trial), fixed, _RETURN * self.spent)
 
-    @property
-    def likely_set_up(self) -> float:
+    def likely_set_up(self, repeats: float) -> float:
+        """For a sequence that is taken to be so many times as long as it has been."""
         return self.set_up
 
     @property

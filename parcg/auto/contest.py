@@ -136,7 +136,7 @@ class Contest:
             per_digit = self._per_digit.get(bid, bid.iterations / _DIGITS * (not bid.is_exact))
             iterations = self._solves + self._digits * per_digit
             return (
-                repeats * (work - iterations * bid.iteration) - bid.likely_set_up
+                repeats * (work - iterations * bid.iteration) - bid.likely_set_up(repeats)
                 if bid.price < math.inf
                 else 0.0
             )

@@ -23,7 +23,8 @@ _MUMPS_SPEEDUP = 2.5  # over SuperLU's factorisation, on one rank. On p ranks, i
 _BLOCK_SPEEDUP = 2.0  # of an iteration, and so of the unit of work, with several unknowns a node
 _SOLVE = 2.0  # for each entry of the factor
 _CHECKS = Work(3, 60_000)  # what a direct solve costs besides
-_FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, on a mesh
+_FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, in 3-D. In 2-D, each level of a dissection adds about as much
+_ORDERINGS_IN_SEQUENCE = 2.5
 _ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
 
@@ -55,10 +56,13 @@ class _DirectBid(Bid):
         self._plan: DirectSolve | None = None
         self._is_ordered = False
 
-    @property
-    def likely_set_up(self) -> float:
-        """An ordering that shows the factors to cost too much is wasted, so until then it counts twice."""
-        return self.set_up if self._is_ordered else max(self.set_up, self._guess) + self._ordering
+    def likely_set_up(self, repeats: float) -> float:
+        """The ordering may be wasted, so it counts twice, until the solves have cost a few of them."""
+        if self._is_ordered:
+            return self.set_up - self._ordering * (self._plan is not None)
+        return min(
+            max(self.set_up, self._guess) + self._ordering, _ORDERINGS_IN_SEQUENCE * self._ordering * repeats
+        )
 
     def _matrix(self) -> ParMatrix:
         A = self._P or self.situation.A
@@ -85,7 +89,9 @@ class _DirectBid(Bid):
             self._speedup /= _BLOCK_SPEEDUP
         separator = separator_size(A)
         self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator**3)
-        self._solve_at(max(entries, _FILL_PER_SQUARED_SEPARATOR * separator**2))
+        self._solve_at(
+            max(entries * math.log2(2 + separator) / 2, _FILL_PER_SQUARED_SEPARATOR * separator**2)
+        )
         self._guess = self.set_up
         # For diffusion, multigrid is nearly as sure, and an ordering that proves too dear is wasted.
         least = self._ordering + ORDERING * entries * facts_of(A).is_like_diffusion

@@ -167,8 +167,7 @@ def _scalings(A: ParOperator, kind: ProblemKind) -> list[tuple[Vector, Vector]]:
     """Divisors of the rows and the columns. A bad choice of units must not pass for singularity."""
     ones, scalings = np.ones(A.rows.count), []
     if isinstance(A, ParMatrix):
-        filled = A.with_empty_rows_filled()  # a tiny diagonal may be rounding, or a small coefficient
-        scalings += [(equilibrating_roots(filled),) * 2, (equilibrating_roots(filled, noise=0.0),) * 2]
+        scalings += A.once(_equilibrations)
     elif A.diagonal is not None and A.has_full_diagonal():
         scalings.append((np.sqrt(abs(A.diagonal)),) * 2)
     if isinstance(A, ParMatrix) and not is_hermitian(A, kind):
@@ -178,3 +177,8 @@ def _scalings(A: ParOperator, kind: ProblemKind) -> list[tuple[Vector, Vector]]:
         sizes = A.multiply_magnitudes(ones)
         scalings.append((np.where(sizes > 0, sizes, 1.0), ones))
     return scalings
+
+
+def _equilibrations(A: ParMatrix) -> list[tuple[Vector, Vector]]:
+    filled = A.with_empty_rows_filled()  # a tiny diagonal may be rounding, or a small coefficient
+    return [(roots, roots) for roots in (equilibrating_roots(filled), equilibrating_roots(filled, noise=0.0))]

@@ -218,7 +218,7 @@ class StageRun:
 
     def _unless_run_off(self, reason: Reason | None) -> Reason | None:
         """An x that has run off along a null vector has a tiny backward error too."""
-        if reason is not Reason.BACKWARD_ERROR:
+        if reason is not Reason.BACKWARD_ERROR or self.stage.is_exact:  # its factors show A to be regular
             return reason
         if self.watch.is_inconsistent(self.trial):
             return Reason.INCONSISTENT

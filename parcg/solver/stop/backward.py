@@ -23,11 +23,14 @@ class OrAtRounding(Criterion):
         has_stopped = not trial.progress.is_start and trial.norm > self._tolerance and trial.is_at_rounding
         if verdict.reason is not None or not has_stopped:
             return verdict
+        is_out_of_reach = self._accepts and self._tolerance / _OUT_OF_REACH < trial.rounding
+        if is_out_of_reach and self._error.is_direct_solve(trial):
+            return Verdict(Reason.BACKWARD_ERROR)
         errors = Errors(self._error, trial)
         refinement = errors.verdict(errors.excess_over_rounding)
         if refinement.reason is None:
             verdict = refinement
-        elif self._accepts and max(self._tolerance / _OUT_OF_REACH, trial.norm) < trial.rounding:
+        elif is_out_of_reach and trial.norm < trial.rounding:
             return Verdict(Reason.BACKWARD_ERROR)
         if self._accepts and (errors.is_as_direct() or errors.pass_all()):
             return verdict._replace(fallback=lambda: Reason.BACKWARD_ERROR)

@@ -19,6 +19,7 @@ from parcg.solver.stop.trial import Trial
 
 _SOLVED = 8 * EPSILON  # the backward error at which a field needs no more refinement
 _AS_GOOD_AS_DIRECT = 1e-13  # the backward error, field by field, that a factorisation may leave
+_STABLE = 1e-14  # the backward error, row by row, that one with good pivots leaves
 _ERROR_OVER_RTOL = 100.0  # mostly a safeguard, since a residual of rtol leaves a smaller error,
 _WITH_HEAVY_ROWS = 2.0  # but not if heavy rows dominate its norm,
 _UNTIL_SCALED = 0.3  # until the scaled residual is below this share of rtol
@@ -51,11 +52,7 @@ class FieldError(Criterion):
 
     def is_direct_solve(self, trial: Trial) -> bool:
         """Whether x is what exact factors give. An estimate of its error would cost as much again."""
-        return (
-            self.has_exact_factors
-            and not trial.progress.is_start
-            and trial.backward_error() <= _AS_GOOD_AS_DIRECT
-        )
+        return self.has_exact_factors and not trial.progress.is_start and trial.backward_error() <= _STABLE
 
     def judge(self, trial: Trial) -> Verdict:
         if self.rtol >= 1 or not trial.norm or self.is_direct_solve(trial):
