@@ -8,5 +8,6 @@ export OMP_NUM_THREADS=1
 
 parcg doctor  # compiles the kernels, and checks the launcher
 binding=()
-if [ "$ranks" -le "$(getconf _NPROCESSORS_ONLN)" ]; then binding=(--bind-to core); fi
-exec mpiexec "${binding[@]}" -n "$ranks" parcg solve --checkpoint "${CHECKPOINT:-parcg.checkpoint}" "$@" </dev/null
+# macOS cannot bind a process, and Open MPI refuses the request.
+if [ "$(uname)" = Linux ] && [ "$ranks" -le "$(getconf _NPROCESSORS_ONLN)" ]; then binding=(--bind-to core); fi
+exec mpiexec ${binding[@]+"${binding[@]}"} -n "$ranks" parcg solve --checkpoint "${CHECKPOINT:-parcg.checkpoint}" "$@" </dev/null

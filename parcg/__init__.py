@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from parcg.solver.solve import solve
     from parcg.solver.solver import Solver
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Halo",

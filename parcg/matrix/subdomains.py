@@ -32,7 +32,7 @@ def subdomains_of(A: ParMatrix, covered: Vector, overlap: int) -> Subdomains:
     with mpi.together():
         local = A.local_matrix()
         numbers = np.flatnonzero(covered)
-        domains = _compact_sets(local[numbers][:, layout.start + numbers], random_vector(layout)[numbers])
+        domains = _compact_sets(local[numbers], layout.start + numbers, random_vector(layout)[numbers])
         order = np.argsort(domains, kind="stable")
         domains, numbers = domains[order], layout.start + numbers[order]
     for layer in range(overlap + 1):
@@ -52,21 +52,26 @@ def subdomains_of(A: ParMatrix, covered: Vector, overlap: int) -> Subdomains:
     return Subdomains(matrix, places[members], halo)
 
 
-def _compact_sets(block: sp.csr_array, noise: Vector) -> Indices:
-    """For each row, the number of the nearest of some random seeds in the graph. Each component has one."""
+def _compact_sets(rows: sp.csr_array, numbers: Indices, noise: Vector) -> Indices:
+    """For each of these rows, the number of the nearest of some random seeds. Each component has one.
+
+    A path may pass through a column that is not among the rows, as between one rank's edges of one direction.
+    """
     from scipy.sparse.csgraph import connected_components, dijkstra  # slow to import
 
-    if not len(noise):
+    if not len(numbers):
         return np.empty(0, np.int64)
+    reached, columns = distinct(np.concatenate([numbers, rows.indices]))
+    own, columns = np.split(columns.astype(np.intc), [len(numbers)])
     graph = sp.csr_array(
-        (np.ones(block.nnz), block.indices.astype(np.intc), block.indptr.astype(np.intc)), block.shape
+        (np.ones(rows.nnz), (np.repeat(own, np.diff(rows.indptr)), columns)), (len(reached),) * 2
     )
-    order = np.argsort(noise)
+    shuffled = own[np.argsort(noise)]
     components = connected_components(graph, directed=False)[1]
-    firsts = order[np.unique(components[order], return_index=True)[1]]
-    seeds = np.union1d(order[: len(noise) // _ROWS], firsts)
+    firsts = shuffled[np.unique(components[shuffled], return_index=True)[1]]
+    seeds = np.union1d(shuffled[: len(own) // _ROWS], firsts)
     nearest = dijkstra(graph, False, seeds, return_predecessors=True, unweighted=True, min_only=True)[2]
-    return seeds.searchsorted(nearest)
+    return seeds.searchsorted(nearest[own])
 
 
 def _grown(

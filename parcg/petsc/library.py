@@ -20,8 +20,9 @@ try:
     from petsc4py import PETSc
 except ImportError as error:
     raise ImportError(
-        "this needs petsc4py, built with the MPI that mpi4py uses: load your site's, or run "
-        f"`pip install petsc petsc4py`. Python said: {error}"
+        "this needs petsc4py, built with the MPI that mpi4py uses: load your site's, or install both from "
+        "conda-forge. `pip install petsc petsc4py` works only with that MPI's mpicc on the PATH, and "
+        f"otherwise builds a PETSc without MPI. Python said: {error}"
     ) from error
 
 __all__ = ["PETSc", "address_of", "call", "require_double_precision", "silent_errors"]

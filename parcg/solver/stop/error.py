@@ -19,7 +19,7 @@ from parcg.solver.stop.trial import Trial
 
 _SOLVED = 8 * EPSILON  # the backward error at which a field needs no more refinement
 _AS_GOOD_AS_DIRECT = 1e-13  # the backward error, field by field, that a factorisation may leave
-_STABLE = 1e-14  # the backward error, row by row, that one with good pivots leaves
+_STABLE = 1e-14  # the backward error that one with good pivots leaves
 _ERROR_OVER_RTOL = 100.0  # mostly a safeguard, since a residual of rtol leaves a smaller error,
 _WITH_HEAVY_ROWS = 2.0  # but not if heavy rows dominate its norm,
 _UNTIL_SCALED = 0.3  # until the scaled residual is below this share of rtol
@@ -52,7 +52,14 @@ class FieldError(Criterion):
 
     def is_direct_solve(self, trial: Trial) -> bool:
         """Whether x is what exact factors give. An estimate of its error would cost as much again."""
-        return self.has_exact_factors and not trial.progress.is_start and trial.backward_error() <= _STABLE
+        if not self.has_exact_factors or trial.progress.is_start:
+            return False
+        if trial.backward_error() <= _STABLE:
+            return True
+        parts = self.structure.parts
+        return not trial.system.mpi.any(
+            not (_backward(trial, parts, parts.largest(trial.x)[0]) <= _STABLE).all()
+        )
 
     def judge(self, trial: Trial) -> Verdict:
         if self.rtol >= 1 or not trial.norm or self.is_direct_solve(trial):
@@ -103,7 +110,7 @@ class Errors:
         error, allowed, size, _ = self._measured(parts, 0.0)
         if self._mpi.any(not (error <= allowed).all()):
             return False
-        return self._largest(self._backward(parts, size)) <= self._tolerance
+        return self._largest(_backward(self._trial, parts, size)) <= self._tolerance
 
     @cached_property
     def _fields(self) -> Fields:
@@ -160,14 +167,7 @@ class Errors:
 
     @cached_property
     def backward(self) -> Vector:
-        return self._backward(self._fields, self._by_field.size)
-
-    def _backward(self, fields: Fields | Pieces, size: Vector) -> Vector:
-        """The residual of each field's equations over their terms, with each unknown at its field's size."""
-        trial = self._trial
-        trial.terms_of_fields = trial.system.A.multiply_magnitudes(size[fields.labels]) + abs(trial.system.b)
-        residual, terms = fields.largest(*map(trial.rows.applied, (trial.in_range, trial.terms_of_fields)))
-        return residual / np.where(terms > 0, terms, 1.0)
+        return _backward(self._trial, self._fields, self._by_field.size)
 
     @cached_property
     def excess(self) -> Vector:
@@ -232,6 +232,13 @@ class Errors:
     def _largest(self, values: Vector) -> float:
         largest = float(values.max(initial=0.0))
         return self._mpi.ends(math.inf if math.isnan(largest) else largest)[1]
+
+
+def _backward(trial: Trial, fields: Fields | Pieces, size: Vector) -> Vector:
+    """The residual of each field's equations over their terms, with each unknown at its field's size."""
+    trial.terms_of_fields = trial.system.A.multiply_magnitudes(size[fields.labels]) + abs(trial.system.b)
+    residual, terms = fields.largest(*map(trial.rows.applied, (trial.in_range, trial.terms_of_fields)))
+    return residual / np.where(terms > 0, terms, 1.0)
 
 
 def _of_error(rtol: float, factor: float) -> float:
