@@ -1,56 +1,65 @@
-"""The chart docs/speed.png, which pages.py draws from the data file."""
+"""The two charts, which pages.py draws from the data file."""
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from statistics import geometric_mean
+from typing import Any
 
-PANELS = {
-    "realistic": ("#009E73", "Realistic definite problems, with no option set"),
-    "coupled": ("#E69F00", "Coupled problems, with no option set"),
-    "few rows": ("#0072B2", "Few rows per rank, with no option set"),
-    "small": ("#56B4E9", "Few rows per rank, with one preconditioner on both sides"),
-}
+OURS, THEIRS = "#0072B2", "#D55E00"
 
-
-class Bar(NamedTuple):
-    group: str
-    label: str
-    ratio: float | None
-    """None if parcg has not solved the problem."""
+Races = dict[str, list[float]]
+"""For each race, the ratio on each problem."""
+Curves = dict[str, list[tuple[int, float, float]]]
+"""For each problem, the ranks with parcg's seconds and the peer's."""
 
 
-def description(bars: list[Bar]) -> str:
+def description(data: Races | Curves) -> str:
     """The plotted numbers. The file holds them as text, so that a test can tell whether it is current."""
-    return json.dumps(bars)
+    return json.dumps(data)
 
 
-def draw(bars: list[Bar], path: Path) -> None:
+def _figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
-    ratios = [1.0, *(bar.ratio for bar in bars if bar.ratio is not None)]
-    room = (max(ratios) / min(ratios)) ** 0.13  # for the labels
-    left, right = min(ratios) / room, max(ratios) * room
-    groups = [[bar for bar in bars if bar.group == group] for group in PANELS]
-    figure = Figure((7.5, 1.6 + 0.19 * len(bars)), layout="constrained")
-    panels = figure.subplots(len(groups), sharex=True, height_ratios=[len(group) for group in groups])
-    for axes, group, (colour, title) in zip(panels, groups, PANELS.values(), strict=True):
-        for place, bar in enumerate(group):
-            if bar.ratio is None:
-                axes.barh(place, left - 1, left=1, fill=False, edgecolor=colour, hatch="///")
-                axes.annotate("not solved", (1, place), (3, 0), textcoords="offset points", va="center")
-            else:
-                drawn = axes.barh(place, bar.ratio - 1, left=1, color=colour)
-                axes.bar_label(drawn, [f"{bar.ratio:.2f}"], padding=3)
-        axes.set_yticks(range(len(group)), [bar.label for bar in group])
-        axes.set_ylim(len(group) - 0.4, -0.6)
-        axes.set_title(title, loc="left", fontsize="medium", fontweight="bold")
-        axes.axvline(1, color="black", linewidth=0.8)
+    return Figure((8, height), layout="constrained")
+
+
+def _save(figure: Any, data: Races | Curves, path: Path) -> None:
+    for axes in figure.axes:
+        axes.minorticks_off()
         axes.spines[["top", "right"]].set_visible(False)
-    axes = panels[-1]
-    axes.set_xscale("log")
-    powers = range(-8, 9)
+    figure.savefig(path, dpi=100, metadata={"Software": None, "Description": description(data)})
+
+
+def draw_races(races: Races, path: Path) -> None:
+    figure = _figure(0.9 + 0.42 * len(races))
+    axes = figure.subplots()
+    for place, ratios in enumerate(races.values()):
+        mean = geometric_mean(ratios)
+        colour = OURS if mean >= 1 else THEIRS
+        axes.plot(ratios, [place] * len(ratios), "|-", color="grey", linewidth=1)
+        axes.plot(mean, place, "o", color=colour, markersize=9)
+        axes.annotate(f"{mean:.1f}", (mean, place), (0, 7), textcoords="offset points", ha="center")
+    axes.axvline(1, color="black", linewidth=0.8, zorder=0)
+    axes.set(xscale="log", ylim=(len(races) - 0.6, -0.8))
+    limits, powers = axes.get_xlim(), range(-8, 9)
     axes.set_xticks([2.0**k for k in powers], [f"1/{2**-k}" if k < 0 else str(2**k) for k in powers])
-    axes.set_xlim(left, right)
-    axes.minorticks_off()
-    axes.set_xlabel("the fastest peer's time ÷ parcg's, with set-up, on 2 ranks")
-    figure.savefig(path, dpi=100, metadata={"Software": None, "Description": description(bars)})
+    axes.set_yticks(range(len(races)), list(races))
+    axes.set(xlim=limits, xlabel="PETSc's time ÷ parcg's: each problem, and the geometric mean")
+    _save(figure, races, path)
+
+
+def draw_curves(curves: Curves, path: Path) -> None:
+    figure = _figure(2.9)
+    panels = figure.subplots(1, len(curves), sharey=True)
+    for axes, (problem, points) in zip(panels, curves.items(), strict=True):
+        ranks, ours, theirs = zip(*points, strict=True)
+        axes.loglog(ranks, theirs, "s--", color=THEIRS, label="PETSc")
+        axes.loglog(ranks, ours, "o-", color=OURS, label="parcg")
+        axes.set_xticks(ranks, map(str, ranks))
+        axes.set(title=problem, xlabel="simulated ranks")
+    limits, ticks = panels[0].get_ylim(), [step * 10.0**k for k in range(-3, 2) for step in (1, 3)]
+    panels[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    panels[0].set(ylim=limits, ylabel="simulated seconds, with set-up")
+    panels[0].legend(frameon=False)
+    _save(figure, curves, path)

@@ -11,7 +11,7 @@ import peer
 from field import PEERS
 from field_problems import Problem, conduction, load, ordered, part, reservoir, store
 from racing import Outcome, in_turn, split, with_parcg, with_petsc
-from results import Row, entry_for_this_mpi, record
+from results import Row, record
 
 REPEATS = 15
 SCALAR = "Jacobi", "ICC", "BoomerAMG, aggressive, ℓ1", "BoomerAMG, HMIS, ℓ1"
@@ -50,4 +50,4 @@ if __name__ == "__main__":
         store({f"{name}-{size}": make for size in SIZES for name, make in SIZES[size].items()}, [])
     else:
         races = (race(name, size) for size in SIZES for name in RIVALS)
-        record(entry_for_this_mpi("few_rows"), races, peer.VERSIONS)
+        record("few_rows", races, peer.VERSIONS)

@@ -76,13 +76,6 @@ def record(
         save(LATEST, entries)
 
 
-def entry_for_this_mpi(name: str) -> str:
-    """For a benchmark that is published under both MPICH and Open MPI."""
-    from mpi4py import MPI
-
-    return f"{name}_openmpi" if MPI.get_vendor()[0] == "Open MPI" else name
-
-
 def _plain(value: Any) -> Any:
     value = value.item() if hasattr(value, "item") else value  # NumPy's scalars
     return float(f"{value:.5g}") if isinstance(value, float) else value

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The benchmarks behind docs/performance.md: all of them, or those named. `make bench` runs this.
 # Each function replaces the entry of its own name in build/results.json. With PUBLISH=1, that entry is then
-# copied to benchmarks/results.json, and at the end the pages and the chart are made again.
+# copied to benchmarks/results.json, and at the end the pages and the charts are made again.
 # The names `coupled`, `wide`, `cluster` and `regret` each stand for the three functions that begin with them.
 set -euo pipefail
 cd "$(dirname "$0")"
@@ -127,10 +127,6 @@ few_rows() {
   assemble few_rows.py assemble
   on 2 few_rows.py
 }
-
-# These two need PETSC=openmpi.
-small_openmpi() { small; }
-few_rows_openmpi() { few_rows; }
 
 bandwidth() {
   on 2 bandwidth.py

@@ -5,7 +5,7 @@ from functools import partial
 from statistics import median
 
 import peer
-from results import Row, entry_for_this_mpi, record
+from results import Row, record
 from speed import COMM, Timed, in_turn, run_parcg, run_petsc
 
 from parcg import gallery
@@ -41,4 +41,4 @@ def measure() -> Iterator[Row]:
             }
 
 
-record(entry_for_this_mpi("small"), measure(), peer.VERSIONS)
+record("small", measure(), peer.VERSIONS)

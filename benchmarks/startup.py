@@ -1,7 +1,4 @@
-"""The wall time of a small solve by the command on 2 ranks, with an empty kernel cache and a full one.
-
-An earlier commit runs beside it, from this repository's history.
-"""
+"""The wall time of a small solve by the command on 2 ranks, with an empty kernel cache and a full one."""
 
 import os
 import subprocess
@@ -10,17 +7,14 @@ import tempfile
 from statistics import median
 from time import perf_counter
 
-from results import ROOT, Row, record
-
-RELEASE = "28acc7d"
+from results import Row, record
 
 
-def seconds(arguments: str, source: object, cache: str) -> float:
+def seconds(arguments: str, cache: str) -> float:
     started = perf_counter()
     subprocess.run(
         ["mpiexec", "-n", "2", sys.executable, "-m", "parcg", "solve", *arguments.split()],
         env=os.environ | {"NUMBA_CACHE_DIR": cache},
-        cwd=str(source),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         check=True,
@@ -29,21 +23,14 @@ def seconds(arguments: str, source: object, cache: str) -> float:
     return perf_counter() - started
 
 
-def measure(arguments: str, repeats: int) -> Row:
-    """With several `repeats`, the release is timed too."""
-    first, later, released = [], [], []
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", f"{old}/parcg"], check=True)
-        for _ in range(repeats):
-            with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
-                first.append(seconds(arguments, ROOT, cache))
-                later.append(seconds(arguments, ROOT, cache))
-                released += [seconds(arguments, old, other)] if repeats > 1 else []
-    row = {"arguments": arguments, "first": median(first), "later": median(later)}
-    return row | {"released_first": median(released) if released else None}
+def measure(arguments: str) -> Row:
+    first, later = [], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            first.append(seconds(arguments, cache))
+            later.append(seconds(arguments, cache))
+    return {"arguments": arguments, "first": median(first), "later": median(later)}
 
 
 # A list, so that the launches are over before `record` starts MPI in this process.
-record("startup", [measure(arguments, 1 if k else 3) for k, arguments in enumerate(sys.argv[1:])], ranks=2)
+record("startup", [measure(arguments) for arguments in sys.argv[1:]], ranks=2)

@@ -115,6 +115,12 @@ def everything():
         B = sp.eye_array(10, stiffness.shape[0], k=99)
         tied = sp.block_array([[stiffness, B.T], [B, None]], format="csr")
         parcg.solve(tied, tied.diagonal(), maxiter=3, check=False)
+    for A in systems[:3]:  # several columns, and the adjoint
+        for preconditioner in ("jacobi", "ic", AMG()):
+            parcg.solve(A, rng.random((A.shape[0], 5)), preconditioner=preconditioner, check=False)
+    for preconditioner in ("ilu", ILU(0.001), AMG()):
+        solver = parcg.Solver(gallery.convection2d(40), preconditioner=preconditioner)
+        solver.solve(np.ones(1600), adjoint=True)
     pairs = parcg.Matrix.from_local(sp.kron(gallery.poisson2d(30).to_local(), [[2.0, 1], [0, 1]], "csr"), 2)
     for preconditioner in ("fields", "cpr"):
         parcg.solve(pairs, pairs.diagonal(), preconditioner=preconditioner, maxiter=3, check=False)

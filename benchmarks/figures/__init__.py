@@ -1,3 +1,3 @@
 """What stands in the pages' marked places. Importing a module registers its figures."""
 
-from figures import cluster, coupled, iterations, model, realistic, regret, resources  # noqa: F401
+from figures import charts, iterations, model, realistic, regret, resources  # noqa: F401

@@ -1,7 +1,5 @@
 """Figures for the simulated cluster."""
 
-from statistics import geometric_mean
-
 from results import Row
 
 from figures.markup import figure, table
@@ -24,17 +22,6 @@ def cluster_strong() -> str:
     headings = (f"{row['ranks']} ranks" + f", {1e6 * HIGH:.0f} µs" * (row["latency"] == HIGH) for row in runs)
     problems = dict.fromkeys(row["problem"] for row in rows("cluster_strong"))
     return table(" | ".join(["problem", "rows", *headings]), 1, map(line, problems))
-
-
-@figure
-def cluster_means() -> str:
-    """Without the solid, whose ratio is far above the others'."""
-
-    def mean(ranks: int) -> str:
-        runs = rows("cluster_strong", ranks=ranks, latency=LOW)
-        return f"{geometric_mean(ratio(row) for row in runs if row['problem'] != 'bracket'):.1f} on {ranks}"
-
-    return f"{mean(8)} ranks, {mean(32)} and {mean(64)}"
 
 
 @figure

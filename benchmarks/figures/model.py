@@ -86,31 +86,13 @@ def small() -> str:
             NAMES.get(row["format"], row["format"].upper()),
         ]
         + [f"{row['parcg_microseconds']:.1f} / {row['petsc_microseconds']:.1f}"]
-        + [f"{row[key]:.2f} ({other[key]:.2f})" for key in ("iteration_ratio", "ratio")]
-        for row, other in zip(rows("small"), rows("small_openmpi"), strict=True)
+        + [f"{row[key]:.2f}" for key in ("iteration_ratio", "ratio")]
+        for row in rows("small")
     )
     heading = (
         "rows per rank | preconditioner | peer | µs per iteration | ratio per iteration | ratio with set-up"
     )
     return table(heading, 3, lines)
-
-
-def small_ratios(size: int) -> str:
-    """With set-up, for each preconditioner."""
-    first, second, third = (
-        f"{row['ratio']:.2f} with {NAMES[row['preconditioner']]}" for row in rows("small", rows_per_rank=size)
-    )
-    return f"{first}, {second} and {third}"
-
-
-@figure
-def small_win() -> str:
-    return small_ratios(10_000)
-
-
-@figure
-def small_loss() -> str:
-    return small_ratios(1_000)
 
 
 def serial_ratios(preconditioner: str) -> str:

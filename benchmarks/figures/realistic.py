@@ -37,11 +37,6 @@ def voxels() -> str:
     return field_table("voxels")
 
 
-@figure
-def field_mean() -> str:
-    return f"{geometric_mean(map(ratio, rows('field'))):.1f}"
-
-
 def scalar_rows() -> list[Row]:
     return [row for row in rows("field") if row["hypre_megabytes"] is not None]
 
@@ -67,28 +62,20 @@ def field_ranks() -> str:
 
 
 @figure
-def field_span() -> str:
-    return span(map(ratio, rows("field")), ".1f")
-
-
-@figure
 def few_rows() -> str:
     lines = (
         [f"{row['rows_per_rank']:,}", row["problem"], row["choice"], *raced(row)[:2]]
         + [f"{1e3 * row['seconds']:.1f} / {1e3 * row['peer_seconds']:.1f}"]
-        + [f"{ratio(row):.2f} ({ratio(other):.2f})"]
-        for row, other in zip(rows("few_rows"), rows("few_rows_openmpi"), strict=True)
+        + [f"{ratio(row):.2f}"]
+        for row in rows("few_rows")
     )
     return table("rows per rank | problem | choice | peer | iterations | total, ms | ratio", 4, lines)
 
 
 @figure
 def few_rows_means() -> str:
-    def mean(name: str, size: int) -> str:
-        return f"{geometric_mean(map(ratio, rows(name, rows_per_rank=size))):.1f}"
-
     first, second, third = (
-        f"{mean('few_rows', size)} ({mean('few_rows_openmpi', size)}) at {size:,}"
+        f"{geometric_mean(map(ratio, rows('few_rows', rows_per_rank=size))):.1f} at {size:,}"
         for size in (2_000, 10_000, 40_000)
     )
     return f"{first}, {second} and {third}"

@@ -70,12 +70,6 @@ def partitions() -> str:
 
 
 @figure
-def released_start() -> str:
-    now, then = (rows("startup")[0][key] for key in ("first", "released_first"))
-    return f"{now:.1f} s against {then:.1f} s, or {now / then:.2f}"
-
-
-@figure
 def first_start() -> str:
     return span((row["first"] for row in rows("startup")), ".0f")
 

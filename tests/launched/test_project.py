@@ -19,7 +19,7 @@ LAYERS = [
     {"matrix"},
     {"parallel"},
     {"kernels"},
-    {"advice", "arrays", "errors", "reason", "signals", "subprocesses", "__version__"},
+    {"advice", "arrays", "copies", "errors", "reason", "signals", "subprocesses", "__version__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 # Matrix.from_petsc and Matrix.to_petsc load their conversions when they are called, and Direct loads MUMPS.

@@ -14,7 +14,7 @@ def run(*arguments, root):
     return done.stdout.split()
 
 
-def test_the_pages_and_the_chart_are_current():
+def test_the_pages_and_the_charts_are_current():
     assert run("-c", STALE, root=ROOT) == [], "run python benchmarks/pages.py"
 
 
@@ -24,16 +24,16 @@ def test_a_run_reaches_the_pages_only_when_it_is_published(tmp_path):
     shutil.copy(ROOT / "README.md", tmp_path)
     published = tmp_path / "benchmarks/results.json"
     before = json.loads(published.read_text())["benchmarks"]
-    rows = [row | {"ratio": 0.125} for row in before["small"]["rows"]]
+    rows = [row | {"peer_seconds": row["seconds"] / 2} for row in before["field"]["rows"]]
 
-    run("-c", f"import results; results.record('small', {rows})", root=tmp_path)
+    run("-c", f"import results; results.record('field', {rows})", root=tmp_path)
     assert json.loads(published.read_text())["benchmarks"] == before
 
-    run("results.py", "publish", "small", root=tmp_path)
+    run("results.py", "publish", "field", root=tmp_path)
     after = json.loads(published.read_text())["benchmarks"]
-    assert after["small"]["rows"] == rows and after | {"small": before["small"]} == before
+    assert after["field"]["rows"] == rows and after | {"field": before["field"]} == before
     assert run("-c", STALE, root=tmp_path) == ["README.md", "performance.md", "speed.png"]
 
     run("pages.py", root=tmp_path)
-    assert "<!--small_loss-->0.12 with Jacobi" in (tmp_path / "README.md").read_text()
+    assert "problems | 0.5 | 0.50 | 18 of 18 |" in (tmp_path / "README.md").read_text()
     assert run("-c", STALE, root=tmp_path) == []
