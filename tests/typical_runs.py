@@ -97,6 +97,9 @@ def everything():
     with patch.object(finest, "is_scattered", return_value=True):  # as a large mesh in a mesher's order is
         for A in systems[:3]:
             parcg.solve(A, A.diagonal(), preconditioner=AMG(), maxiter=2, check=False)
+    for A in systems[:3]:
+        for preconditioner in ("jacobi", "ic", AMG()):
+            parcg.solve(A, rng.random((A.shape[0], 5)), preconditioner=preconditioner, check=False)
     for A in systems:
         for preconditioner in ("ic", AMG()):
             solver = parcg.Solver(A, preconditioner=preconditioner, recycle=1, maxiter=500, check=False)
@@ -115,9 +118,6 @@ def everything():
         B = sp.eye_array(10, stiffness.shape[0], k=99)
         tied = sp.block_array([[stiffness, B.T], [B, None]], format="csr")
         parcg.solve(tied, tied.diagonal(), maxiter=3, check=False)
-    for A in systems[:3]:  # several columns, and the adjoint
-        for preconditioner in ("jacobi", "ic", AMG()):
-            parcg.solve(A, rng.random((A.shape[0], 5)), preconditioner=preconditioner, check=False)
     for preconditioner in ("ilu", ILU(0.001), AMG()):
         solver = parcg.Solver(gallery.convection2d(40), preconditioner=preconditioner)
         solver.solve(np.ones(1600), adjoint=True)

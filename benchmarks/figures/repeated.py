@@ -16,7 +16,7 @@ def sequences() -> list[Row]:
 
 @figure
 def repeated() -> str:
-    def line(row: Row) -> list[str]:
+    def line(row: Row) -> list[object]:
         labels = CASES.get(row["case"], row["case"]), row["problem"], row.get("choice", ""), row["peer"]
         seconds = f"{row['seconds']:.3g} / {row['peer_seconds']:.3g}"
         return [*labels, f"{row['rows']:,}", seconds, f"{ratio(row):.2f}"]

@@ -20,7 +20,7 @@ from parcg.methods import NAMES as METHODS
 from parcg.preconditioners import choice
 
 RELEASED = Path(__file__).parents[1] / "samples/interface-0.1.0.json"
-SECOND_RELEASE = RELEASED.with_name("interface-28acc7d.json")
+LATER = [RELEASED.with_name(f"interface-{commit}.json") for commit in ("28acc7d", "242c853")]
 INTERNAL = {
     *("checked_vector", "common_type", "owners", "redistribute", "real_dots", "complex_dots"),
     *("of_count", "active_ranks", "as_part"),
@@ -248,8 +248,9 @@ def test_what_was_released_is_kept():
         assert not set(old) - set(now[kind]), kind
 
 
-def test_what_the_second_release_added_is_kept():
-    released, now = with_todays_method(json.loads(SECOND_RELEASE.read_text())), surface()
+@pytest.mark.parametrize("release", LATER, ids=lambda path: path.stem)
+def test_what_a_later_release_added_is_kept(release):
+    released, now = with_todays_method(json.loads(release.read_text())), surface()
     del released["ksp"]
     for name, old in released.pop("signatures").items():
         assert keeps(old, now["signatures"][name]), name
@@ -263,7 +264,7 @@ def ksp_signatures():
 
 def test_the_ksp_has_help_and_types_and_keeps_what_was_released():
     pytest.importorskip("petsc4py")
-    for release in (RELEASED, SECOND_RELEASE):
+    for release in (RELEASED, *LATER):
         for name, old in json.loads(release.read_text())["ksp"].items():
             assert keeps(old, ksp_signatures()[name]), name
     for name, thing in (*public("KSP", parcg.petsc.KSP), *public("PC", parcg.petsc.PC)):
