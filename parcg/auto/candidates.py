@@ -124,7 +124,7 @@ TABLE: tuple[Candidate, ...] = (
     Candidate(ILU(), _UNSYMMETRIC, Work(20), IC_ITERATION, _incomplete, _NOT_DEEP),
     Candidate(AutomaticAMG(), _DEFINITE + _GENERAL, Work(65, 5e6), _CYCLE, _multigrid,
               "the estimated condition number is large", patience=0.5, is_scalable=True),
-    Candidate(AutomaticSchwarz(), _DEFINITE, Work(110, 1e7), Work(8, 200_000), _patches,
+    Candidate(AutomaticSchwarz(), _DEFINITE, Work(200, 1e7), Work(12, 200_000), _patches,
               patience=0.5, is_scalable=True, may_decline=True, least_budget=Work(0)),
     Candidate(Schur(), _SQUARE, Work(110), _CYCLE, _blocks,
               "the matrix is a saddle point", allowance=200, is_scalable=True, may_decline=True,

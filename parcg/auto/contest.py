@@ -24,6 +24,7 @@ _LARGE_SHIFT = 0.02  # an incomplete factorisation that needs this may be no bet
 _AFTER_LARGE_SHIFT = 300  # and is taken to need so many iterations, however well it starts
 _OVERRUN = 6.0  # a set-up is given up if it would cost so many times its bid
 _REST_OF_ITERATION = 8.0  # the work of a block preconditioner's iteration beside one part's, for each entry
+_LEAST_GAIN = 1e6  # about any solve's fixed cost. Factors that save less are not worth their memory
 _LONG = 100  # iterations with IC
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
 
@@ -135,11 +136,8 @@ class Contest:
         def saving(bid: Bid) -> float:
             per_digit = self._per_digit.get(bid, bid.iterations / _DIGITS * (not bid.is_exact))
             iterations = self._solves + self._digits * per_digit
-            return (
-                repeats * (work - iterations * bid.iteration) - bid.likely_set_up(repeats)
-                if bid.price < math.inf
-                else 0.0
-            )
+            gain = work - iterations * bid.iteration - bid.is_exact * self._solves * _LEAST_GAIN
+            return repeats * gain - bid.likely_set_up(repeats) if bid.price < math.inf else 0.0
 
         bids = [
             bid

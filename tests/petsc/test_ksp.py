@@ -118,7 +118,7 @@ def test_the_set_up_is_redone_only_for_a_change(system, monkeypatch):
     monkeypatch.setattr(
         parcg.preconditioners.ic._ByLevels, "__init__", lambda *all: builds.append(1) or build(*all)
     )
-    ksp = ksp_for(mat := petsc(A))
+    ksp = ksp_for(mat := petsc(A), parcg_preconditioner="ic")  # "auto" keeps it through a small change
     solved(ksp, b)
     ksp.setTolerances(rtol=1e-11)
     ksp.setOperators(mat)

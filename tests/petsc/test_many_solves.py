@@ -1,5 +1,7 @@
 """`KSPMatSolve`, transposed solves that share the set-up, and short steps that keep it."""
 
+from ctypes import c_void_p
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from ksp_helpers import direct, ksp_for, petsc, solved
 from systems import noise
 
 from parcg.auto import bid
-from parcg.petsc.library import PETSc
+from parcg.petsc.library import PETSc, call
 from parcg.solver import columns
 
 K = laplacian(30, 30)
@@ -28,7 +30,10 @@ def solved_columns(ksp, B, how="matSolve"):
     loads.getDenseArray()[:] = B[slice(*mat.getOwnershipRange())]
     for each in (loads, X):
         each.assemble()
-    getattr(ksp, how)(loads, X)
+    if hasattr(ksp, how):
+        getattr(ksp, how)(loads, X)
+    else:  # Debian's petsc4py lacks it, but its PETSc does not
+        assert call("KSPMatSolve", ksp.handle, c_void_p(loads.handle), c_void_p(X.handle))
     return whole(X.getDenseArray().copy())
 
 

@@ -129,7 +129,7 @@ def test_symmetric_and_rectangular_matrices_and_operators():
     A = convection(12)[0]
     operator = as_operator(distribute(A))
     checked_adjoint(A, operator, parcg.Solver(operator))
-    tall, b = sp.csr_array(sp.vstack([A, sp.eye_array(144)])), noise(144)
+    tall, b = sp.csr_array(sp.vstack([A, sp.eye_array(100, 144)])), noise(144)
     D = distribute(tall)
     x = parcg.Solver(D).solve(mine(b, D.columns), adjoint=True).x
     assert_close(whole(x), np.linalg.pinv(tall.T.toarray()) @ b, 1e-6)
