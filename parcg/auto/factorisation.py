@@ -23,7 +23,7 @@ _MUMPS_SPEEDUP = 2.5  # over SuperLU's factorisation, on one rank. On p ranks, i
 _BLOCK_SPEEDUP = 2.0  # of an iteration, and so of the unit of work, with several unknowns a node
 _SOLVE = 2.0  # for each entry of the factor
 _CHECKS = Work(3, 60_000)  # what a direct solve costs besides
-_FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, in 3-D. In 2-D, each level of a dissection adds about as much
+_FILL_PER_SQUARED_SEPARATOR = 50.0  # a 7-point cube has 150. A guess that is too low wastes an ordering
 _ORDERINGS_IN_SEQUENCE = 2.5
 _ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
