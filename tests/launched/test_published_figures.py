@@ -24,7 +24,7 @@ def test_a_run_reaches_the_pages_only_when_it_is_published(tmp_path):
     shutil.copy(ROOT / "README.md", tmp_path)
     published = tmp_path / "benchmarks/results.json"
     before = json.loads(published.read_text())["benchmarks"]
-    rows = [row | {"peer_seconds": row["seconds"] / 2} for row in before["field"]["rows"]]
+    rows = [row | {"seconds": 2.0, "peer_seconds": 1.0} for row in before["field"]["rows"]]
 
     run("-c", f"import results; results.record('field', {rows})", root=tmp_path)
     assert json.loads(published.read_text())["benchmarks"] == before
