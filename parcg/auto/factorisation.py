@@ -23,7 +23,8 @@ _MUMPS_SPEEDUP = 2.5  # over SuperLU's factorisation, on one rank. On p ranks, i
 _BLOCK_SPEEDUP = 2.0  # of an iteration, and so of the unit of work, with several unknowns a node
 _SOLVE = 2.0  # for each entry of the factor
 _CHECKS = Work(3, 60_000)  # what a direct solve costs besides
-_FILL_PER_SQUARED_SEPARATOR = 50.0  # a 7-point cube has 150. A guess that is too low wastes an ordering
+_FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, in 3-D. In 2-D, each level of a dissection adds about as much
+_FILL_OF_DIFFUSION = 50.0  # the same for a small stencil, whose fronts are short. A 7-point cube has 150
 _ORDERINGS_IN_SEQUENCE = 2.5
 _ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
@@ -89,9 +90,8 @@ class _DirectBid(Bid):
             self._speedup /= _BLOCK_SPEEDUP
         separator = separator_size(A)
         self._price_at(0, FLOPS_PER_CUBED_SEPARATOR * separator**3)
-        self._solve_at(
-            max(entries * math.log2(2 + separator) / 2, _FILL_PER_SQUARED_SEPARATOR * separator**2)
-        )
+        fill = _FILL_OF_DIFFUSION if facts_of(A).is_like_diffusion else _FILL_PER_SQUARED_SEPARATOR
+        self._solve_at(max(entries * math.log2(2 + separator) / 2, fill * separator**2))
         self._guess = self.set_up
         # For diffusion, multigrid is nearly as sure, and an ordering that proves too dear is wasted.
         least = self._ordering + ORDERING * entries * facts_of(A).is_like_diffusion
