@@ -42,7 +42,7 @@ class Candidate:
     may_decline: bool = False
     """Whether its set-up can fail on a sound matrix. If not, an error in a first choice is the user's."""
     may_be_first: bool = True
-    """If not, its guess costs too much for a solve that may be quick."""
+    """False if even to guess its price would slow a quick solve."""
 
     def bids(self, situation: Situation) -> "list[Bid]":
         is_refused = isinstance(situation.P.rows, ExactLayout) and not self.options.is_reproducible
@@ -82,7 +82,7 @@ class Bid:
         return max(self.candidate.patience * (self._to_set_up + trial), fixed, _RETURN * self.spent)
 
     def likely_set_up(self, repeats: float) -> float:
-        """For a sequence that is taken to be so many times as long as it has been."""
+        """The set-up's cost, if the whole sequence will be `repeats` times the solves so far."""
         return self.set_up
 
     @property

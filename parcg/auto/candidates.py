@@ -89,7 +89,7 @@ def _two_stages(s: Situation) -> float:
 
 
 def _patches(s: Situation) -> float:
-    """Its cycles have failed by themselves, so the hope is less than theirs."""
+    """Schwarz is tried where multigrid is slow, so its guess is above multigrid's."""
     return 1.5 * _multigrid(s) if not s.is_standalone and not s.is_saddle_point else inf
 
 

@@ -25,7 +25,7 @@ _AFTER_LARGE_SHIFT = 300  # and is taken to need so many iterations, however wel
 _OVERRUN = 6.0  # a set-up is given up if it would cost so many times its bid
 _REST_OF_ITERATION = 8.0  # the work of a block preconditioner's iteration beside one part's, for each entry
 _LEAST_GAIN = 1e6  # about any solve's fixed cost. Factors that save less are not worth their memory
-_LONG = 100  # iterations with IC
+_LONG = 100  # a solve is long once it has cost so many iterations with IC
 _DIGITS = 8.0  # that a solve is taken to gain, in a guess at its iterations
 
 

@@ -13,7 +13,7 @@ from parcg.preconditioners.jacobi import Diagonal
 
 _STEPS = 12
 _GRADIENTS = 0.1  # of the unknowns. They are a seventh on tetrahedra, and more on other cells
-_PLATEAU = 0.85  # of the error that is left: more steps hardly reduce it, as they would a plate's
+_PLATEAU = 0.85  # a second round of steps leaves more of the error than this. On a plate it leaves less
 _ADVICE = (
     "much of the space is nearly null, as with curl curl on edge elements. If it is that, give the discrete "
     "gradient: preconditioner=AMS(gradient, coordinates), or under PETSc, call setHYPREDiscreteGradient and "

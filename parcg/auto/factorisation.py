@@ -25,7 +25,7 @@ _SOLVE = 2.0  # for each entry of the factor
 _CHECKS = Work(3, 60_000)  # what a direct solve costs besides
 _FILL_PER_SQUARED_SEPARATOR = 10.0  # at least, in 3-D. In 2-D, each level of a dissection adds about as much
 _FILL_OF_DIFFUSION = 50.0  # the same for a small stencil, whose fronts are short. A 7-point cube has 150
-_ORDERINGS_IN_SEQUENCE = 2.5
+_ORDERINGS_IN_SEQUENCE = 2.5  # a sequence finds the exact price once its solves have cost so many orderings
 _ORDERINGS = 5.0  # the separator can mislead, so the price is found exactly once the others cost this many
 
 
@@ -46,7 +46,7 @@ class Factorisation(Candidate):
 
 class _DirectBid(Bid):
     _guess = 0.0
-    """Of the set-up, from the separator."""
+    """The set-up's cost, as the size of a separator suggests it."""
 
     def __init__(self, candidate: Candidate, situation: Situation, P: ParMatrix | None) -> None:
         """Without P, it is for the situation's A, whatever values that has by then."""

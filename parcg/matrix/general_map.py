@@ -52,7 +52,7 @@ class GeneralMap:
 
 
 def _entry(rows: Rows, row: int, column: int) -> tuple[Vector, float]:
-    """As an array of one number, and the largest magnitude in its row."""
+    """The entry, in an array of length one, and the largest magnitude in its row."""
     indptr, indices, values = rows.arrays
     entries = slice(indptr[row], indptr[row + 1])
     return values[entries][indices[entries] == column].sum(keepdims=True), abs(values[entries]).max(

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from parcg.arrays import as_array
 from parcg.errors import InputError, whole_number
 from parcg.matrix.arithmetic import combination
-from parcg.matrix.assembly import checked_shape, checked_triplets, move_rows, require_fit
+from parcg.matrix.assembly import assemble, checked_shape, checked_triplets, move_rows, require_fit
 from parcg.matrix.intake import Rows, as_rows
 from parcg.matrix.linear_map import LinearMap
 from parcg.matrix.par_matrix import ParMatrix
-from parcg.matrix.reassembly import TripletPlan, assembled_with_plan
+from parcg.matrix.reassembly import TripletPlan
 from parcg.parallel.communicator import Communicator
 from parcg.parallel.layout import Layout
 from parcg.parallel.mpi import MPI
@@ -210,7 +210,8 @@ class Matrix(LinearMap):
             shape=shape, block_size=block_size, layout=layout and zlib.crc32(layout.offsets.data)
         )
         rows = layout or Layout.even(shape[0], block_size=block_size, comm=comm)
-        local, plan = assembled_with_plan(rows, shape[1], *triplets)
+        local = assemble(rows, shape[1], *triplets)
+        plan = TripletPlan(rows, local, *triplets[:2])
         matrix = from_rows(local, rows, block_size)
         matrix._plan = plan  # noqa: SLF001
         return matrix

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parcg.arrays import Indices, Vector, index_type
+from parcg.arrays import Indices, index_type
 from parcg.errors import InputError
 from parcg.kernels.formats.patterns import locate
 from parcg.kernels.vectors import add_at
-from parcg.matrix.assembly import assemble, number_type
+from parcg.matrix.assembly import number_type
 from parcg.matrix.value_map import read_only
 from parcg.parallel.exchange import Redistribution, Shares
 from parcg.parallel.layout import Layout
@@ -51,11 +51,3 @@ class TripletPlan:
             add_at(sums, self._places, values)
         add_at(sums, self._arriving_places, self._sending.exchange(values.take(self._remote)))
         return sp.csr_array((sums[:-1], *self._pattern), self._shape)
-
-
-def assembled_with_plan(
-    layout: Layout, width: int, i: Indices, j: Indices, values: Vector
-) -> tuple[sp.csr_array, TripletPlan]:
-    """Collective."""
-    local = assemble(layout, width, i, j, values)
-    return local, TripletPlan(layout, local, i, j)

@@ -14,7 +14,7 @@ from parcg.parallel.layout import Layout
 
 UNEVEN = 50.0
 """Rows whose sizes differ by less than this count about alike in a norm."""
-_EXTREME = 1e15
+_EXTREME = 1e15  # rows with sizes from its inverse up to this are safe from overflow
 _CHANCE = 1e3  # by which sizes from random products may differ beyond that
 
 

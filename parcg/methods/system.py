@@ -12,7 +12,7 @@ from parcg.arrays import Vector, power_of_two, zeros
 from parcg.kernels import variants
 from parcg.kernels.vectors import axpy, combine_and_measure, real_dot, xpay
 from parcg.matrix.linear_map import ParOperator
-from parcg.methods.preconditioner import Preconditioner
+from parcg.methods.preconditioner import Preconditioner, applying
 from parcg.parallel.noise import random_vector
 
 _EXTREME = 1e20  # a size of A or M beyond this, or below its inverse, is divided out
@@ -159,7 +159,7 @@ class System:
     def precondition(self, r: Vector, z: Vector, adjoint: bool = False) -> None:
         """z = M⁻¹r, or M⁻ᴴr."""
         started = perf_counter()
-        (self.M.apply_adjoint if adjoint else self.M.apply)(r, z)
+        applying(self.M, adjoint)(r, z)
         if self.size_of_M != 1.0:
             z /= self.size_of_M
         self.preconditioner_seconds += perf_counter() - started

@@ -25,7 +25,7 @@ _GRADIENT, _EXTENTS = ["parcg_gradient"], [f"parcg_extent_{axis}" for axis in "x
 
 
 class _Listener:
-    """It is stored on the PC, and so lives as long as PETSc may call it."""
+    """The hooks for one PC's setters. It is stored on the PC, so it lives as long as PETSc may call them."""
 
     def __init__(self) -> None:
         self.points: Vector | None = None
@@ -78,7 +78,7 @@ def coordinates_of(pc: Any) -> Vector | None:
 
 
 def ams_of(pc: Any, P: ParOperator) -> AMS | None:
-    """If the PC was given what AMS needs for P, on lowest-order edges. Collective."""
+    """AMS, if the PC was given a gradient of lowest-order edges for P, and their geometry. Collective."""
     gradient = pc.query(_GRADIENT[0])
     if not gradient or not has_entries(gradient) or not isinstance(P, ParMatrix) or not P.has_full_diagonal():
         return None

@@ -176,7 +176,7 @@ class KSP:
             stand_in.leave(ksp)
 
     def _solve_together(self, ksp: PETSc.KSP, B: PETSc.Mat, X: PETSc.Mat) -> bool:
-        """False, if the KSP is to show or test each iteration, or a column needs more care."""
+        """Solve in blocks. False if the columns must go one by one, as with a monitor or after a failure."""
         self.setUp(ksp)
         assert self._stand_in is not None
         data, users_pc, (Amat, Pmat) = ksp.getAttr("parcg"), self._stand_in.users_pc, ksp.getOperators()
@@ -208,9 +208,8 @@ class KSP:
         assert self._stand_in is not None
         data = ksp.getAttr("parcg")
         by_adjoint = transposed and is_plain(*ksp.getOperators())
-        prepared = data.prepared.setdefault(
-            transposed and not by_adjoint, Prepared(transposed and not by_adjoint)
-        )
+        copies_transpose = transposed and not by_adjoint
+        prepared = data.prepared.setdefault(copies_transpose, Prepared(copies_transpose))
         users_pc = self._stand_in.users_pc
         stopping = Stopping.of(ksp, users_pc, data.has_rtol_option, data.last_untested + 1)
         is_richardson = data.choices.method.lower().startswith("richardson")

@@ -13,14 +13,14 @@ _SLIGHT = 3.0  # a solve that costs so many refreshes gains little by skipping o
 
 
 class Lag:
-    """The account of one set-up, which has cost as much as so many iterations. All methods are collective."""
+    """Counts the iterations that an ageing preconditioner loses. `cost` is a refresh's, in iterations."""
 
     def __init__(self, P: ParMatrix, cost: float) -> None:
         self._sizes, self._cost = _sizes(P), cost
         self._per_digit = self._lost = self._last = 0.0
 
     def record(self, history: Vector) -> None:
-        """Of a solve. The first shows the rate that the preconditioner has when it is new."""
+        """Add a solve's residual norms. The first solve gives the rate of the new preconditioner."""
         self._last = len(history) - 1
         if 0 < history[-1] < history[0] < math.inf:
             digits = math.log10(history[0]) - math.log10(history[-1])
@@ -28,7 +28,7 @@ class Lag:
             self._lost = max(self._lost + self._last - self._per_digit * digits, 0.0)
 
     def may_go_on(self, P: ParOperator) -> bool:
-        """With these new values, until the iterations that were lost would have paid for a refresh."""
+        """Whether to keep it for P: the rows have changed little, and a refresh would not pay. Collective."""
         if not isinstance(P, ParMatrix) or self._lost > self._cost or self._last > _SLIGHT * self._cost:
             return False
         pairs = zip(_sizes(P), self._sizes, strict=True)

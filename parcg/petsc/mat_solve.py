@@ -87,7 +87,7 @@ def _callback(solve: Callable[[Any, Any, Any], None]) -> Any:
 
 
 def _wrapped(handle: int) -> Any:
-    """Composing an object on another is the way from a handle to petsc4py."""
+    """The petsc4py object for a C handle, found by composing it on a Vec and querying that."""
     holder = PETSc.Vec().create(PETSc.COMM_SELF)
     call("PetscObjectCompose", holder.handle, b"held", ctypes.c_void_p(handle))
     held = holder.query("held")
